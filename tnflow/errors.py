@@ -1,0 +1,18 @@
+"""The exception for numerical failures, and warnings that point at the caller."""
+
+import sys
+import warnings
+from types import FrameType
+
+
+class ConvergenceError(RuntimeError):
+    """A numerical method failed to reach the accuracy that it was asked for."""
+
+
+def warn(message: str) -> None:
+    """Issue a ``UserWarning`` attributed to the first caller outside tnflow."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("tnflow."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)

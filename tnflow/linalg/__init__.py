@@ -1,0 +1,1 @@
+"""Algorithms on plain arrays: factorisations, Krylov, Runge-Kutta and BLAS threads."""

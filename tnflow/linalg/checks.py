@@ -1,0 +1,100 @@
+"""Turn what users pass into clean arrays and numbers, or say what is wrong with it."""
+
+import contextlib
+import math
+import numbers
+import os
+from collections.abc import Iterable
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+
+def as_array(data: Any, name: str) -> np.ndarray:
+    """Return a finite, C-ordered float64 or complex128 copy of `data`."""
+    if scipy.sparse.issparse(data):
+        require_memory(data.shape, data.dtype, f"the dense form of {name}")
+        data = data.toarray()
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged; its rows must have equal lengths") from error
+    if array.dtype == object and all(isinstance(x, numbers.Number) for x in array.flat):
+        array = array.astype(
+            float if all(isinstance(x, numbers.Real) for x in array.flat) else complex
+        )
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, not {type(data).__name__}")
+    array = np.array(array, dtype=complex if array.dtype.kind == "c" else float, order="C")
+    if not np.isfinite(array).all():
+        place = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+        raise ValueError(f"{name} has NaN or infinity at {place}; every entry must be finite")
+    return array
+
+
+def as_scalar(value: Any, name: str) -> float | complex:
+    """Return `value` as a finite Python float, or as a complex if it has that type."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, numbers.Number):
+        raise TypeError(f"{name} must be a number, not {type(value).__name__}")
+    number = complex(value)  # type: ignore[call-overload]
+    if not (math.isfinite(number.real) and math.isfinite(number.imag)):
+        raise ValueError(f"{name} is {value}; it must be finite, not NaN or infinity")
+    return number.real if isinstance(value, numbers.Real) else number
+
+
+def as_count(value: Any, name: str) -> int:
+    """Return `value` as a positive Python int."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a positive integer, not {value!r}")
+    if int(value) < 1:
+        raise ValueError(f"{name} must be a positive integer, not {value}")
+    return int(value)
+
+
+def as_rank(value: Any) -> int | None:
+    """Return an upper limit on ranks: a positive int, or None for no limit."""
+    return None if value is None else as_count(value, "rank")
+
+
+def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
+    """Return `value` as a finite, positive Python float."""
+    number = as_scalar(value, name)
+    if isinstance(number, complex):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    if number < 0 or (number == 0 and not or_zero):
+        raise ValueError(f"{name} must be {'zero or ' * or_zero}positive, not {value}")
+    return number
+
+
+def memory_size() -> int:
+    """Return the bytes of memory that this machine or container has."""
+    sizes = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ValueError, OSError):
+        sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(sizes, default=2**40)
+
+
+def format_bytes(count: int) -> str:
+    """Write a byte count for people, however large it is."""
+    for power, unit in enumerate(("B", "kB", "MB", "GB", "TB", "PB")):
+        if count < 999.5 * 1000**power:
+            return f"{count / 1000**power:.3g} {unit}"
+    return f"{Decimal(count):.2e} bytes"
+
+
+def require_memory(shape: Iterable[int], dtype: Any, what: str) -> None:
+    """Refuse an array that cannot fit in memory, before anything is allocated."""
+    entries = math.prod(int(size) for size in shape)
+    needed = entries * np.dtype(dtype).itemsize
+    if needed > 2**26 and needed > memory_size():
+        raise ValueError(
+            f"{what} has {Decimal(entries):.3g} entries and needs {format_bytes(needed)}, "
+            f"but there are only {format_bytes(memory_size())} of memory"
+        )

@@ -1,0 +1,85 @@
+"""QR, SVD and truncation of matrices."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+from tnflow.errors import ConvergenceError
+
+_LAPACK_BLOCK = 32
+
+
+class Truncation(NamedTuple):
+    """A matrix approximated by ``isometry @ weights``, and the relative error of that."""
+
+    isometry: np.ndarray
+    weights: np.ndarray
+    error: float
+
+
+@functools.lru_cache(maxsize=64)
+def _upper_triangle(rows: int, columns: int) -> np.ndarray:
+    return np.triu(np.ones((rows, columns), bool))
+
+
+def qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the thin Householder QR factors, which stay orthonormal for deficient ranks."""
+    # LAPACK directly: on small cores the wrappers of NumPy and SciPy cost as much as the work.
+    factorise, expand = (
+        (lapack.zgeqrf, lapack.zungqr)
+        if matrix.dtype == complex
+        else (lapack.dgeqrf, lapack.dorgqr)
+    )
+    rank, columns = min(matrix.shape), matrix.shape[1]
+    packed, reflectors, _, _ = factorise(matrix, _LAPACK_BLOCK * columns)
+    triangle = packed[:rank] * _upper_triangle(rank, columns)
+    isometry, _, _ = expand(packed[:, :rank], reflectors, _LAPACK_BLOCK * columns, True)
+    return isometry, triangle
+
+
+def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the thin SVD, from LAPACK's slower driver if the fast one fails."""
+    for driver in ("gesdd", "gesvd"):
+        try:
+            left, values, right = scipy.linalg.svd(
+                matrix, full_matrices=False, check_finite=False, lapack_driver=driver
+            )
+        except (np.linalg.LinAlgError, ValueError):
+            continue
+        if np.isfinite(values).all():
+            return left, values, right
+    raise ConvergenceError(f"the SVD of a matrix of shape {matrix.shape} did not converge")
+
+
+def tail_norms(values: np.ndarray) -> np.ndarray:
+    """Return the norm of ``values[k:]`` for each k up to ``len(values)``, without overflow."""
+    return np.append(np.hypot.accumulate(values[::-1])[::-1], 0.0)
+
+
+def truncate(matrix: np.ndarray, rank: int | None, tol: float) -> Truncation:
+    """Return the best approximation of the least rank whose relative error is within `tol`.
+
+    The rank is at least 1 and at most `rank`.
+    """
+    left, values, right = svd(matrix)
+    tails = tail_norms(values)
+    kept = max(1, min(int(np.count_nonzero(tails > tol * tails[0])), rank or len(values)))
+    error = float(tails[kept] / tails[0]) if tails[0] else 0.0
+    return Truncation(left[:, :kept], values[:kept, None] * right[:kept], error)
+
+
+def outside(isometry: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Return the part of `matrix` that is orthogonal to the columns of `isometry`."""
+    return matrix - isometry @ (isometry.conj().T @ matrix)
+
+
+def extend_basis(isometry: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Append one orthonormal column to `isometry` for each of `directions`, while there is room.
+
+    The span of the result contains `directions`. The old columns are kept as they are.
+    """
+    basis, _ = qr(np.hstack([isometry, directions]))
+    return np.hstack([isometry, basis[:, isometry.shape[1] :]])

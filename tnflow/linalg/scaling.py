@@ -1,0 +1,42 @@
+"""Norms and exact rescaling by powers of two, for numbers beyond the range of a float."""
+
+import math
+
+import numpy as np
+
+LOG_2 = math.log(2)
+# Squares and products of a few numbers within 2 ** +-SAFE_EXPONENT neither overflow nor underflow.
+SAFE_EXPONENT = 200
+
+
+def norm(array: np.ndarray) -> float:
+    """Return the Euclidean norm, also where the sum of squares overflows or underflows."""
+    square = np.vdot(array, array).real
+    if 1e-280 < square < 1e280:
+        return math.sqrt(square)
+    largest = float(np.abs(array).max(initial=0.0))
+    if largest == 0 or not math.isfinite(largest):
+        return largest
+    exponent = math.frexp(largest)[1]
+    scaled = shift(array, -exponent)
+    return float(shift(np.array(np.linalg.norm(scaled)), exponent))
+
+
+def shift(array: np.ndarray, exponent: int) -> np.ndarray:
+    """Return ``array * 2**exponent``, exactly; what leaves the range becomes 0 or infinity."""
+    if exponent == 0:
+        return array
+    exponent = max(-4000, min(exponent, 4000))
+    with np.errstate(over="ignore", under="ignore"):
+        if array.dtype.kind != "c":
+            return np.ldexp(array, exponent)
+        parts = np.ascontiguousarray(array).view(float)
+        return np.ldexp(parts, exponent).view(complex).reshape(array.shape)
+
+
+def split_exponent(array: np.ndarray) -> tuple[np.ndarray, int]:
+    """Write `array` as ``mantissa * 2**exponent``, with a mantissa of moderate norm."""
+    exponent = math.frexp(norm(array))[1]
+    if abs(exponent) <= 16:
+        return array, 0
+    return shift(array, -exponent), exponent

@@ -1,0 +1,73 @@
+"""Choose the number of BLAS threads by the size of the work.
+
+NumPy and SciPy wheels each bring a thread pool, and two busy pools fight over the cores. Inside
+`managed` both run on one thread, and `widen` lets NumPy's pool alone use what the user allowed,
+for products that are large enough to gain from it.
+"""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import scipy.linalg  # noqa: F401 - SciPy's BLAS must be loaded before the pools are looked up
+import threadpoolctl
+
+# Multiply-adds in one operation from which a second thread pays.
+_PARALLEL_WORK = 4e6
+
+# The setting belongs to the process, so the first caller in saves it and the last one out
+# restores it.
+_lock = threading.RLock()
+_callers: list[int] = []
+_user_limits: dict[Any, int] = {}
+
+
+@functools.cache
+def _pools() -> list[Any]:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+@functools.cache
+def _product_pools() -> list[Any]:
+    return [pool for pool in _pools() if "numpy" in pool.filepath] or _pools()
+
+
+@contextlib.contextmanager
+def managed() -> Iterator[None]:
+    """Run BLAS on one thread, and restore the user's setting afterwards."""
+    with _lock:
+        if not _callers:
+            _user_limits.update((pool, pool.get_num_threads() or 1) for pool in _pools())
+        _callers.append(threading.get_ident())
+        for pool in _pools():
+            pool.set_num_threads(1)
+    try:
+        yield
+    finally:
+        with _lock:
+            _callers.remove(threading.get_ident())
+            if not _callers:
+                for pool, limit in _user_limits.items():
+                    pool.set_num_threads(limit)
+
+
+def widen(work: float) -> contextlib.AbstractContextManager[None]:
+    """Within `managed`, give products of `work` multiply-adds the user's threads if that pays."""
+    return _widened() if work >= _PARALLEL_WORK else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _widened() -> Iterator[None]:
+    with _lock:
+        alone = set(_callers) == {threading.get_ident()}
+        pools = _product_pools() if alone else []
+        for pool in pools:
+            pool.set_num_threads(_user_limits[pool])
+    try:
+        yield
+    finally:
+        with _lock:
+            for pool in pools:
+                pool.set_num_threads(1)
