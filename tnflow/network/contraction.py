@@ -1,0 +1,120 @@
+"""Contract a user's tensors with care for memory and for the range of floats."""
+
+import math
+from collections.abc import Hashable, Iterable
+from concurrent.futures import Executor
+
+import numpy as np
+
+from tnflow.errors import ConvergenceError
+from tnflow.linalg.checks import as_positive, format_bytes, memory_size
+from tnflow.linalg.scaling import norm, shift
+from tnflow.network import planner
+from tnflow.network.labels import Tensors, carriers
+from tnflow.network.paths import Optimizer
+from tnflow.network.plan import Plan
+from tnflow.network.slicing import choose_slices, sum_slices
+from tnflow.network.tensor import Tensor, as_labels
+
+_MAX_AXES = 64 if np.lib.NumpyVersion(np.__version__) >= "2.0.0" else 32
+# The norm of a product is at most the product of the norms. While their binary exponents add up
+# to less than this, nothing needs rescaling.
+_SAFE_EXPONENTS = 800
+# Bytes that fit anywhere, so that small contractions need not ask the system.
+_ALWAYS_FITS = 2**26
+
+
+class Contraction:
+    """What is needed to contract a fixed set of tensors, worked out once."""
+
+    def __init__(self, tensors: Tensors) -> None:
+        self._names = list(tensors)
+        self._arrays = [tensor.data for tensor in tensors.values()]
+        self._inputs = [tensor.indices for tensor in tensors.values()]
+        self._shapes = [array.shape for array in self._arrays]
+        self._carriers = carriers(tensors)
+        self._open = {index for index, nodes in self._carriers.items() if len(nodes) == 1}
+        self._itemsize = max(array.itemsize for array in self._arrays)
+        norms = [norm(array) for array in self._arrays]
+        self._in_range = sum(abs(math.log2(x)) for x in norms if x) < _SAFE_EXPONENTS
+
+    def checked_output(self, output: Iterable[Hashable]) -> tuple[Hashable, ...]:
+        """Return `output` as a tuple of distinct indices that includes the open ones."""
+        labels = as_labels(output, "output")
+        distinct = set(labels)
+        for index in labels:
+            if index not in self._carriers:
+                raise ValueError(f"output has {index!r}, which is not an index of the network")
+        if len(distinct) < len(labels):
+            repeated = next(index for index in labels if labels.count(index) > 1)
+            raise ValueError(f"output has the index {repeated!r} twice; list each index once")
+        if not self._open <= distinct:
+            missing = [i for i in self._carriers if i in self._open and i not in distinct]
+            raise ValueError(
+                f"output lacks the open indices {missing}; list them, or join a vector of ones "
+                "to each that is to be summed"
+            )
+        return labels
+
+    def plan(
+        self, output: tuple[Hashable, ...], optimize: Optimizer, memory_limit: float | None
+    ) -> Plan:
+        """Return the order and cost of `run`."""
+        order = planner.prepare(self._shapes, self._inputs, output, optimize).order
+        slicing = choose_slices(order, self._itemsize, _as_limit(memory_limit))
+        return Plan(slicing, self._names, self._itemsize)
+
+    def run(
+        self,
+        output: tuple[Hashable, ...],
+        optimize: Optimizer = "auto",
+        memory_limit: float | None = None,
+        executor: Executor | None = None,
+    ) -> Tensor:
+        """Return the contraction, or refuse it before anything is allocated."""
+        program = planner.prepare(self._shapes, self._inputs, output, optimize)
+        if memory_limit is None and executor is None:
+            _require_room(program.order.peak * self._itemsize, output)
+            if self._in_range:
+                return Tensor._wrap(program.run(self._arrays), output)
+            return Tensor._wrap(_unscaled(*program.run_scaled(self._arrays)), output)
+
+        if executor is not None and not isinstance(executor, Executor):
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
+                "for a Dask client, pass client.get_executor()"
+            )
+        slicing = choose_slices(program.order, self._itemsize, _as_limit(memory_limit))
+        # The workers of an executor may have more memory than this machine.
+        held_here = slicing.reserved() + (slicing.order().peak if executor is None else 0)
+        _require_room(held_here * self._itemsize, output)
+        return Tensor._wrap(_unscaled(*sum_slices(slicing, self._arrays, executor)), output)
+
+
+def _as_limit(memory_limit: float | None) -> float | None:
+    return None if memory_limit is None else as_positive(memory_limit, "memory_limit")
+
+
+def _require_room(needed: int, output: tuple[Hashable, ...]) -> None:
+    if needed > _ALWAYS_FITS and needed > memory_size():
+        raise ValueError(
+            f"the contraction needs {format_bytes(needed)}, but there are only "
+            f"{format_bytes(memory_size())} of memory; if the result itself is small, "
+            "set a memory_limit= that fits, or find a better order with optimize="
+        )
+    if len(output) > _MAX_AXES:
+        raise ValueError(
+            f"the result would have {len(output)} axes, but NumPy allows {_MAX_AXES}; "
+            "drop the open indices of size 1"
+        )
+
+
+def _unscaled(mantissa: np.ndarray, exponent: int) -> np.ndarray:
+    result = shift(mantissa, exponent)
+    if not np.isfinite(result).all():
+        digits = math.log10(np.abs(mantissa).max()) + exponent * math.log10(2)
+        raise ConvergenceError(
+            f"the contraction overflows: its largest entry is about 10**{digits:.1f}; "
+            "divide the tensors by a constant and keep its logarithm apart"
+        )
+    return result

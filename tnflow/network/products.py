@@ -1,0 +1,49 @@
+"""Products of matrices, or of stacks of them, that keep real factors real."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+Product = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+# Entries of a real factor below which making it complex costs less than avoiding that.
+_CHEAP_CAST = 512
+# Uses of each entry of a complex factor from which a transposed copy of it pays.
+_REUSE = 48
+
+
+def stacked_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return ``left @ right`` through BLAS, which needs adjacent entries in rows or in columns."""
+    if left.itemsize not in left.strides[-2:]:
+        left = np.ascontiguousarray(left)
+    if right.itemsize not in right.strides[-2:]:
+        right = np.ascontiguousarray(right)
+    return left @ right
+
+
+def mixed_product(product: Product, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return ``product(left, right)`` for factors of different types.
+
+    A complex matrix is, in memory, a real one with twice the columns. A real matrix can act on
+    that from the left, with half the arithmetic of a complex product.
+    """
+    if product is np.multiply:
+        return product(left, right)
+    if left.dtype == float and right.dtype == complex:
+        if _pays(left, right):
+            return product(left, np.ascontiguousarray(right).view(float)).view(complex)
+    elif left.dtype == complex and right.dtype == float:
+        real, other = right.swapaxes(-1, -2), left.swapaxes(-1, -2)
+        if real.size > _CHEAP_CAST and _copy_pays(real, other):
+            return mixed_product(product, real, other).swapaxes(-1, -2)
+    return product(left, right)
+
+
+def _pays(real: np.ndarray, other: np.ndarray) -> bool:
+    if real.size <= _CHEAP_CAST and other.size <= _CHEAP_CAST:
+        return False
+    return other.flags.c_contiguous or _copy_pays(real, other)
+
+
+def _copy_pays(real: np.ndarray, other: np.ndarray) -> bool:
+    return real.size >= other.size or min(real.shape[-2:]) >= _REUSE

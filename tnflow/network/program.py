@@ -1,0 +1,186 @@
+"""Compile an order of contraction to reshapes, transposes and matrix products, and run it."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tnflow.linalg.scaling import split_exponent
+from tnflow.network.paths import Expression, Order, Term
+from tnflow.network.products import Product, mixed_product, stacked_product
+
+# Columns from which a stack of products is faster than one product of a transposed copy.
+_WIDE_STACK = 16
+
+
+class _Layout(NamedTuple):
+    """The recipe ``array.reshape(split).transpose(axes).reshape(shape)``."""
+
+    split: tuple[int, ...]
+    axes: tuple[int, ...] | None  # None if the last reshape does it all
+    shape: tuple[int, ...]
+
+    def apply(self, array: np.ndarray) -> np.ndarray:
+        split, axes, shape = self
+        if axes is None:
+            return array.reshape(shape)
+        return array.reshape(split).transpose(axes).reshape(shape)
+
+
+class _Reduction(NamedTuple):
+    """The traces and sums within one operand."""
+
+    slot: int
+    shape: tuple[int, ...]
+    before: list[int]
+    after: list[int]
+
+
+class _Step(NamedTuple):
+    """The product of the tensors in two slots."""
+
+    left: int
+    left_layout: _Layout
+    right: int
+    right_layout: _Layout
+    product: Product
+
+
+class _Grouping(NamedTuple):
+    """A product as ``(stack, rows, inner) @ (stack, inner, columns)``."""
+
+    left: int
+    right: int
+    stack: Term
+    rows: Term
+    inner: Term
+    columns: Term
+
+    @property
+    def result(self) -> Term:
+        return self.stack + self.rows + self.columns
+
+
+class Program:
+    """A contraction that is ready to run on any arrays of the right shapes."""
+
+    def __init__(self, order: Order) -> None:
+        self.order = order
+        expression = order.expression
+        output = expression.squeeze(expression.output)
+        stored = list(expression.factors)  # the indices in each slot, in their order in memory
+        self._reductions = [
+            _reduction(expression, slot)
+            for slot, term in enumerate(expression.inputs)
+            if expression.squeeze(term) != stored[slot]
+        ]
+        partner = dict(order.pairs) | {b: a for a, b in order.pairs}
+        self._steps = []
+        for slot, pair in enumerate(order.pairs, len(stored)):
+            options = _groupings(expression, stored, pair, order.terms[slot])
+            if slot in partner:
+                shared = order.terms[partner[slot]]
+                grouping = min(options, key=lambda option: _pieces(option.result, shared))
+            else:
+                grouping = min(options, key=lambda option: option.result != output)
+            self._steps.append(_step(expression, stored, grouping))
+            stored.append(grouping.result)
+        self._result = _layout(expression, stored[-1], output, expression.shape(expression.output))
+
+    def run(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the contraction of `arrays`, which may be a view of one of them."""
+        slots = self._reduce(arrays)
+        for step in self._steps:
+            slots.append(_multiply(slots, step))
+        return self._result.apply(slots[-1])
+
+    def run_scaled(self, arrays: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
+        """Return the contraction as ``mantissa * 2**exponent``; no product leaves the range."""
+        slots, total = self._reduce(arrays), 0
+        for step in self._steps:
+            for slot in (step.left, step.right):
+                slots[slot], exponent = split_exponent(slots[slot])
+                total += exponent
+            slots.append(_multiply(slots, step))
+        return self._result.apply(slots[-1]), total
+
+    def _reduce(self, arrays: Sequence[np.ndarray]) -> list[Any]:
+        slots = list(arrays)
+        for slot, shape, before, after in self._reductions:
+            slots[slot] = np.asarray(np.einsum(slots[slot].reshape(shape), before, after))
+        return slots
+
+
+def _multiply(slots: list[Any], step: _Step) -> np.ndarray:
+    """Take the factors of `step` out of their slots, so that they are freed, and multiply them."""
+    a, left_layout, b, right_layout, product = step
+    left, slots[a] = left_layout.apply(slots[a]), None
+    right, slots[b] = right_layout.apply(slots[b]), None
+    if left.dtype is right.dtype:
+        return product(left, right)
+    return mixed_product(product, left, right)
+
+
+def _reduction(expression: Expression, slot: int) -> _Reduction:
+    term = expression.squeeze(expression.inputs[slot])
+    before, after = ([term.index(i) for i in side] for side in (term, expression.factors[slot]))
+    return _Reduction(slot, expression.shape(term), before, after)
+
+
+def _groupings(
+    expression: Expression, stored: list[Term], pair: tuple[int, int], kept: frozenset[int]
+) -> list[_Grouping]:
+    """List the ways to multiply a pair that spare the larger factor a copy, if any does."""
+    small, large = sorted(pair, key=lambda slot: expression.entries(stored[slot]))
+    term, other = stored[large], stored[small]
+    stack = tuple(i for i in term if i in other and i in kept)
+    inner = tuple(i for i in term if i not in kept)
+    large_only = tuple(i for i in term if i not in other)
+    small_only = tuple(i for i in other if i not in term)
+    if inner:
+        # With the summed indices in the middle, those before them can count the stack.
+        start = term.index(inner[0])
+        before, after = term[:start], term[start + len(inner) :]
+        if (
+            before != stack
+            and term == before + inner + after
+            and set(stack) <= set(before)
+            and expression.entries(after) >= max(_WIDE_STACK, expression.entries(small_only))
+        ):
+            return [_Grouping(small, large, before, small_only, inner, after)]
+    return [
+        _Grouping(small, large, stack, small_only, inner, large_only),
+        _Grouping(large, small, stack, large_only, inner, small_only),
+    ]
+
+
+def _pieces(term: Term, shared: frozenset[int]) -> int:
+    """Count the stretches of `term` in and outside `shared`; up to two make a matrix as it is."""
+    return sum(1 for _ in itertools.groupby(term, shared.__contains__))
+
+
+def _step(expression: Expression, stored: list[Term], grouping: _Grouping) -> _Step:
+    left, right, stack, rows, inner, columns = grouping
+    # One axis serves the whole stack, unless the left factor is repeated along some of it.
+    levels = [tuple(run) for _, run in itertools.groupby(stack, stored[left].__contains__)]
+
+    def as_matrices(slot: int, *sides: Term) -> _Layout:
+        groups = [[i for i in group if i in stored[slot]] for group in (*levels, *sides)]
+        shape = tuple(map(expression.entries, groups))
+        return _layout(expression, stored[slot], itertools.chain(*groups), shape)
+
+    product: Product = np.multiply
+    if inner:
+        product = stacked_product if stack else np.ndarray.dot
+    return _Step(
+        left, as_matrices(left, rows, inner), right, as_matrices(right, inner, columns), product
+    )
+
+
+def _layout(
+    expression: Expression, stored: Term, wanted: Iterable[int], shape: tuple[int, ...]
+) -> _Layout:
+    axes = tuple(map(stored.index, wanted))
+    in_order = axes == tuple(range(len(axes)))
+    return _Layout(expression.shape(stored), None if in_order else axes, shape)

@@ -1,0 +1,165 @@
+"""Run a contraction within a memory limit, as a sum over slices of some of its indices."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor, Future
+from typing import Any
+
+import numpy as np
+
+from tnflow.linalg.checks import format_bytes
+from tnflow.linalg.scaling import shift
+from tnflow.network import planner
+from tnflow.network.paths import Expression, Order, Path
+
+MAX_SLICES = 10**9
+MAX_TASKS = 64
+
+# The pair (mantissa, exponent) that stands for mantissa * 2**exponent.
+Scaled = tuple[np.ndarray, int]
+
+
+@dataclasses.dataclass(frozen=True)
+class Slicing:
+    """A contraction in which each index in `widths` is cut into stretches of that width."""
+
+    expression: Expression
+    path: Path
+    widths: Mapping[int, int]
+
+    @functools.cached_property
+    def counts(self) -> dict[int, int]:
+        """The number of stretches of each sliced index."""
+        sizes = self.expression.sizes
+        return {index: -(-sizes[index] // width) for index, width in self.widths.items()}
+
+    @property
+    def count(self) -> int:
+        """The number of slices."""
+        return math.prod(self.counts.values())
+
+    def order(self) -> Order:
+        """Return the products of a slice of full width."""
+        sizes = {**self.expression.sizes, **self.widths}
+        return Order(dataclasses.replace(self.expression, sizes=sizes), self.path)
+
+    def reserved(self) -> int:
+        """Return the entries held beside those of a slice: the sum, and a rescaled copy."""
+        return 2 * self.expression.entries(self.expression.output) if self.widths else 0
+
+    def window(self, number: int) -> dict[int, slice]:
+        """Return the stretch of each sliced index in the slice of this number."""
+        window = {}
+        for index, count in self.counts.items():
+            number, position = divmod(number, count)
+            window[index] = slice(
+                position * self.widths[index], (position + 1) * self.widths[index]
+            )
+        return window
+
+
+def choose_slices(order: Order, itemsize: int, memory_limit: float | None) -> Slicing:
+    """Halve one index after another until the contraction fits in `memory_limit` bytes."""
+    slicing = Slicing(order.expression, order.path, {})
+    if memory_limit is None:
+        return slicing
+    while order.peak > (budget := int(memory_limit // itemsize) - slicing.reserved()):
+        index = _best_index(order, budget) if budget > 0 else None
+        if index is None or slicing.count > MAX_SLICES:
+            result = order.expression.output
+            raise ValueError(
+                f"memory_limit={format_bytes(int(memory_limit))} is too small: the result has "
+                f"{format_bytes(slicing.expression.entries(result) * itemsize)} and must fit "
+                f"twice, beside one of at most {MAX_SLICES:,} slices; raise the limit, or find "
+                "a better order with optimize="
+            )
+        halved = -(-order.expression.sizes[index] // 2)
+        slicing = dataclasses.replace(slicing, widths={**slicing.widths, index: halved})
+        order = slicing.order()
+    return slicing
+
+
+def _best_index(order: Order, budget: int) -> int | None:
+    """Return the index whose halving frees most memory where it is short, for its extra work."""
+    operands = len(order.expression.inputs)
+    too_large = [0, *itertools.accumulate(size > budget for size in order.footprints())]
+    last_use = {slot: step for step, pair in enumerate(order.pairs) for slot in pair}
+    relief: Counter[int] = Counter()
+    for slot, term in enumerate(order.terms):
+        last = last_use.get(slot, len(order.pairs) - 1)
+        first = slot - operands if slot >= operands else max(last, 0)
+        weight = order.expression.entries(term) * (too_large[last + 1] - too_large[first])
+        relief.update(dict.fromkeys(term, weight))
+
+    # The products that lack the index are repeated for both halves.
+    work = order.work()
+    divided: Counter[int] = Counter()
+    for (a, b), amount in zip(order.pairs, work):
+        divided.update(dict.fromkeys(order.terms[a] | order.terms[b], amount))
+    doubled = 2 * sum(work)
+    return max(
+        sorted(+relief),
+        key=lambda index: math.log(relief[index]) - math.log(doubled - divided[index]),
+        default=None,
+    )
+
+
+def sum_slices(slicing: Slicing, arrays: Sequence[np.ndarray], executor: Executor | None) -> Scaled:
+    """Add up all slices, in an order that does not depend on who finishes first."""
+    count = slicing.count
+    if executor is None:
+        return _sum_range(slicing, arrays, range(count))
+    tasks = min(count, MAX_TASKS)
+    bounds = [count * task // tasks for task in range(tasks + 1)]
+    futures: list[Future[Scaled]] = []
+    try:
+        for start, stop in itertools.pairwise(bounds):
+            futures.append(executor.submit(_sum_range, slicing, arrays, range(start, stop)))
+        # Each future is dropped once it is read, and its partial sum with it.
+        return _total(slicing, arrays, (({}, futures.pop(0).result()) for _ in range(tasks)))
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _sum_range(slicing: Slicing, arrays: Sequence[np.ndarray], numbers: range) -> Scaled:
+    return _total(slicing, arrays, _slices(slicing, arrays, numbers))
+
+
+def _slices(
+    slicing: Slicing, arrays: Sequence[np.ndarray], numbers: range
+) -> Iterator[tuple[dict[int, slice], Scaled]]:
+    inputs, output = slicing.expression.inputs, slicing.expression.output
+    for window in map(slicing.window, numbers):
+        views = [_cut(array, term, window) for array, term in zip(arrays, inputs)]
+        program = planner.prepare([view.shape for view in views], inputs, output, slicing.path)
+        yield window, program.run_scaled(views)
+
+
+def _total(
+    slicing: Slicing,
+    arrays: Sequence[np.ndarray],
+    parts: Iterable[tuple[dict[int, slice], Scaled]],
+) -> Scaled:
+    """Add each part to its window of the result, at the largest exponent met so far."""
+    output = slicing.expression.output
+    dtype = np.result_type(*{array.dtype for array in arrays})
+    total, scale = np.zeros(slicing.expression.shape(output), dtype), None
+    for window, (part, exponent) in parts:
+        if not part.any():  # the exponent of zero means nothing
+            continue
+        if scale is None:
+            scale = exponent
+        elif exponent > scale:
+            total, scale = np.asarray(shift(total, scale - exponent)), exponent
+        _cut(total, output, window)[...] += shift(part, exponent - scale)
+    return total, scale or 0
+
+
+def _cut(array: np.ndarray, term: Iterable[int], window: Mapping[int, slice]) -> np.ndarray:
+    key: list[Any] = [window.get(index, slice(None)) for index in term]
+    return array[(*key, ...)]  # with the ellipsis, a scalar too gives a view
