@@ -72,19 +72,21 @@ class Contraction:
         executor: Executor | None = None,
     ) -> Tensor:
         """Return the contraction, or refuse it before anything is allocated."""
-        program = planner.prepare(self._shapes, self._inputs, output, optimize)
-        if memory_limit is None and executor is None:
-            _require_room(program.order.peak * self._itemsize, output)
-            if self._in_range:
-                return Tensor._wrap(program.run(self._arrays), output)
-            return Tensor._wrap(_unscaled(*program.run_scaled(self._arrays)), output)
-
         if executor is not None and not isinstance(executor, Executor):
             raise TypeError(
                 f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
                 "for a Dask client, pass client.get_executor()"
             )
-        slicing = choose_slices(program.order, self._itemsize, _as_limit(memory_limit))
+        limit = _as_limit(memory_limit)
+        program = planner.prepare(self._shapes, self._inputs, output, optimize)
+        needed = program.order.peak * self._itemsize
+        if executor is None and (limit is None or needed <= limit):
+            _require_room(needed, output)
+            if self._in_range:
+                return Tensor._wrap(program.run(self._arrays), output)
+            return Tensor._wrap(_unscaled(*program.run_scaled(self._arrays)), output)
+
+        slicing = choose_slices(program.order, self._itemsize, limit)
         # The workers of an executor may have more memory than this machine.
         held_here = slicing.reserved() + (slicing.order().peak if executor is None else 0)
         _require_room(held_here * self._itemsize, output)

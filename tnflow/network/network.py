@@ -107,8 +107,8 @@ class Network:
             The name of an opt_einsum optimizer, an optimizer object (cotengra's too), or a path.
             An object searches on every call; the plans of names and paths are cached.
         memory_limit : float, optional
-            Bytes that one process may use beside the network's tensors. Indices are sliced until
-            the contraction fits.
+            Bytes of arrays that one process or task may hold beside the network's tensors.
+            Indices are sliced until the contraction fits.
         executor : concurrent.futures.Executor, optional
             Where to compute the slices. The order of summation is fixed.
 

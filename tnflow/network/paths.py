@@ -5,6 +5,7 @@ each product takes the next one.
 """
 
 import functools
+import inspect
 import math
 import operator
 from collections import Counter
@@ -85,7 +86,12 @@ def find_path(expression: Expression, optimize: str | Callable[..., Any]) -> Pat
     inputs = [frozenset(map(symbol, term)) for term in expression.factors]
     output = frozenset(map(symbol, expression.squeeze(expression.output)))
     sizes = {symbol(i): expression.sizes[i] for term in expression.factors for i in term}
-    return as_path(search(inputs, output, sizes, None), operands)
+    arguments = (inputs, output, sizes, None)
+    try:
+        inspect.signature(search).bind(*arguments)
+    except TypeError:  # some of cotengra's optimizers do not take opt_einsum's memory limit
+        return as_path(search(*arguments[:3]), operands)
+    return as_path(search(*arguments), operands)
 
 
 class Order:

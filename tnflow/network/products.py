@@ -40,10 +40,12 @@ def mixed_product(product: Product, left: np.ndarray, right: np.ndarray) -> np.n
 
 
 def _pays(real: np.ndarray, other: np.ndarray) -> bool:
+    """Say whether ``real @ other`` is faster in real arithmetic than with `real` made complex."""
     if real.size <= _CHEAP_CAST and other.size <= _CHEAP_CAST:
         return False
     return other.flags.c_contiguous or _copy_pays(real, other)
 
 
 def _copy_pays(real: np.ndarray, other: np.ndarray) -> bool:
+    """Say whether real arithmetic is worth a rearranged copy of the complex factor `other`."""
     return real.size >= other.size or min(real.shape[-2:]) >= _REUSE

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.linalg.checks import format_bytes
+from tnflow.linalg.checks import format_bytes, memory_size
 from tnflow.linalg.scaling import shift
 from tnflow.network import planner
 from tnflow.network.paths import Expression, Order, Path
@@ -113,7 +113,11 @@ def sum_slices(slicing: Slicing, arrays: Sequence[np.ndarray], executor: Executo
     count = slicing.count
     if executor is None:
         return _sum_range(slicing, arrays, range(count))
-    tasks = min(count, MAX_TASKS)
+    # At worst all partial sums wait here at once, so they must fit in a part of the memory.
+    result_bytes = (
+        slicing.expression.entries(slicing.expression.output) * np.dtype(complex).itemsize
+    )
+    tasks = max(1, min(count, MAX_TASKS, memory_size() // (2 * result_bytes)))
     bounds = [count * task // tasks for task in range(tasks + 1)]
     futures: list[Future[Scaled]] = []
     try:
