@@ -1,5 +1,6 @@
 """QR, SVD and truncation of matrices."""
 
+import contextlib
 import functools
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from tnflow.errors import ConvergenceError
+from tnflow.linalg import threads
 
 _LAPACK_BLOCK = 32
 
@@ -27,6 +29,9 @@ def _upper_triangle(rows: int, columns: int) -> np.ndarray:
 
 def qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the thin Householder QR factors, which stay orthonormal for deficient ranks."""
+    if _parallel_work(matrix) >= threads.PARALLEL_WORK:
+        with threads.widen(_parallel_work(matrix)):
+            return np.linalg.qr(matrix)
     # LAPACK directly: on small cores the wrappers of NumPy and SciPy cost as much as the work.
     factorise, expand = (
         (lapack.zgeqrf, lapack.zungqr)
@@ -42,16 +47,18 @@ def qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the thin SVD, from LAPACK's slower driver if the fast one fails."""
-    for driver in ("gesdd", "gesvd"):
-        try:
-            left, values, right = scipy.linalg.svd(
-                matrix, full_matrices=False, check_finite=False, lapack_driver=driver
-            )
-        except (np.linalg.LinAlgError, ValueError):
-            continue
-        if np.isfinite(values).all():
-            return left, values, right
+    slower = functools.partial(scipy.linalg.svd, check_finite=False, lapack_driver="gesvd")
+    for driver in (np.linalg.svd, slower):
+        with contextlib.suppress(np.linalg.LinAlgError), threads.widen(_parallel_work(matrix)):
+            left, values, right = driver(matrix, full_matrices=False)
+            if np.isfinite(values).all():
+                return left, values, right
     raise ConvergenceError(f"the SVD of a matrix of shape {matrix.shape} did not converge")
+
+
+def _parallel_work(matrix: np.ndarray) -> float:
+    """Return the work of one blocked update, which is all that LAPACK runs in parallel."""
+    return matrix.size * min(matrix.shape) / _LAPACK_BLOCK
 
 
 def tail_norms(values: np.ndarray) -> np.ndarray:

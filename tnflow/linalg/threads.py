@@ -15,7 +15,7 @@ import scipy.linalg  # noqa: F401 - SciPy's BLAS must be loaded before the pools
 import threadpoolctl
 
 # Multiply-adds in one operation from which a second thread pays.
-_PARALLEL_WORK = 4e6
+PARALLEL_WORK = 4e6
 
 # The setting belongs to the process, so the first caller in saves it and the last one out
 # restores it.
@@ -55,7 +55,7 @@ def managed() -> Iterator[None]:
 
 def widen(work: float) -> contextlib.AbstractContextManager[None]:
     """Within `managed`, give products of `work` multiply-adds the user's threads if that pays."""
-    return _widened() if work >= _PARALLEL_WORK else contextlib.nullcontext()
+    return _widened() if work >= PARALLEL_WORK else contextlib.nullcontext()
 
 
 @contextlib.contextmanager

@@ -1,0 +1,1 @@
+"""Tensors on trees and chains, and the sparse and lazy tensors that act on them."""

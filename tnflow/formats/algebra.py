@@ -1,0 +1,118 @@
+"""Sums, products and full contractions of the cores of trees."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from tnflow.formats.cores import multiply, unfold
+from tnflow.formats.tree import Tree
+from tnflow.linalg.scaling import shift, split_exponent
+from tnflow.network.planner import contract
+
+Cores = Sequence[np.ndarray]
+
+
+def direct_sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the core of a sum: block diagonal in the bonds."""
+    bonds = first.shape[1:]
+    shape = (len(first), *(a + b for a, b in zip(bonds, second.shape[1:])))
+    core = np.zeros(shape, np.result_type(first, second))
+    core[tuple(map(slice, first.shape))] = first
+    core[(slice(None), *(slice(size, None) for size in bonds))] += second
+    return core
+
+
+def stack(first: np.ndarray, second: np.ndarray, sites: tuple[str, str, str]) -> np.ndarray:
+    """Return the core of a product; `sites` labels the site axes of both and of the result."""
+    bonds = range(first.ndim - len(sites[0]))
+    labels = [(*sites[layer], *((layer, bond) for bond in bonds)) for layer in (0, 1)]
+    output = (*sites[2], *((layer, bond) for bond in bonds for layer in (0, 1)))
+    ranks = [a * b for a, b in zip(first.shape[len(sites[0]) :], second.shape[len(sites[1]) :])]
+    return contract((first, second), labels, output).reshape(-1, *ranks)
+
+
+def overlap(tree: Tree, layers: Sequence[Cores], sites: Sequence[str]) -> tuple[np.ndarray, int]:
+    """Contract layers of cores from the leaves up; `sites` labels the site axes of each layer.
+
+    Returns the value as a mantissa and a binary exponent.
+    """
+    blocks: dict[int, np.ndarray] = {}
+    total = 0
+    for node in range(len(tree) - 1, -1, -1):
+        arrays, labels = [], []
+        for layer, (cores, site) in enumerate(zip(layers, sites)):
+            core, exponent = split_exponent(cores[node])
+            total += exponent
+            arrays.append(core)
+            labels.append([*site, *((layer, other) for other in tree.neighbours[node])])
+        for child in tree.children[node]:
+            arrays.append(blocks.pop(child))
+            labels.append([(layer, child) for layer in range(len(layers))])
+        output = [(layer, tree.parents[node]) for layer in range(len(layers)) if node]
+        blocks[node], exponent = split_exponent(contract(arrays, labels, output))
+        total += exponent
+    return blocks[0], total
+
+
+def product_expectation(
+    tree: Tree, cores: Cores, centres: Cores, matrices: dict[int, np.ndarray]
+) -> float | complex:
+    """Return <x|matrices|x> from orthogonalised cores, touching only the nodes between them."""
+    blocks: dict[int, np.ndarray] = {}
+    waiting = set(matrices) or {0}
+    while True:
+        node = max(waiting)
+        waiting.remove(node)
+        ket = bra = cores[node] if waiting else centres[node]
+        if node in matrices:
+            ket = multiply(matrices[node], ket, 0)
+        for child in tree.children[node]:
+            if child in blocks:
+                ket = multiply(blocks.pop(child), ket, tree.axis(node, child))
+        if not waiting:
+            return np.vdot(bra, ket).item()
+        blocks[node] = unfold(bra, 1).conj().T @ unfold(ket, 1)
+        waiting.add(tree.parents[node])
+
+
+def multiply_out(cores: Cores) -> np.ndarray:
+    """Return the dense tensor, flat, with its axes in the order of the nodes."""
+    dense, total = split_exponent(cores[0])
+    done = len(dense)
+    for core in cores[1:]:
+        # `dense` is (sites of earlier nodes, bond to this node, other bonds).
+        core, exponent = split_exponent(core)
+        dense, more = split_exponent(
+            multiply(unfold(core, 1), _middle(dense, done, core.shape[1]), 1)
+        )
+        done, total = done * len(core), total + exponent + more
+    return shift(dense.reshape(-1), total)
+
+
+def _middle(array: np.ndarray, before: int, size: int) -> np.ndarray:
+    after = array.size // (before * size)
+    return array.reshape((before, size, after) if after > 1 else (before, size))
+
+
+def to_node_order(tree: Tree, array: np.ndarray, legs: int) -> np.ndarray:
+    """Flatten a dense state (1 leg on a site) or operator (2 legs) in the order of the nodes."""
+    shape, order = _dense_axes(tree, legs)
+    return array.reshape(shape).transpose(order).reshape(-1)
+
+
+def to_site_order(tree: Tree, flat: np.ndarray, legs: int) -> np.ndarray:
+    """Undo `to_node_order`, giving an array with one axis for each site, or a matrix."""
+    shape, order = _dense_axes(tree, legs)
+    array = flat.reshape([shape[axis] for axis in order]).transpose(np.argsort(order))
+    return np.array(array, order="C").reshape(dense_shape(tree, legs))
+
+
+def dense_shape(tree: Tree, legs: int) -> tuple[int, ...]:
+    """Return the shape of the dense form of a state (1 leg on a site) or operator (2 legs)."""
+    return tree.shape if legs == 1 else (math.prod(tree.shape),) * 2
+
+
+def _dense_axes(tree: Tree, legs: int) -> tuple[list[int], list[int]]:
+    axes = [(node, leg) for leg in range(legs) for node in tree.sites if tree.sizes[node] > 1]
+    return [tree.sizes[node] for node, _ in axes], sorted(range(len(axes)), key=axes.__getitem__)

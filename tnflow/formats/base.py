@@ -1,0 +1,283 @@
+"""What states and operators on trees have in common."""
+
+import functools
+import math
+import numbers
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, ClassVar, NoReturn, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tnflow.formats import algebra, gauge
+from tnflow.formats.cores import unfold
+from tnflow.formats.labels import bond_label, read_network, site_labels
+from tnflow.formats.tree import Tree
+from tnflow.linalg import threads
+from tnflow.linalg.checks import (
+    as_array,
+    as_count,
+    as_positive,
+    as_rank,
+    as_scalar,
+    require_memory,
+)
+from tnflow.linalg.factor import svd
+from tnflow.linalg.scaling import norm, shift
+from tnflow.network.network import Network
+from tnflow.network.tensor import Tensor
+
+DEFAULT_TOL = 1e-12
+
+
+class TreeTensor(Network):
+    """A network on a tree, with at most one site on each node.
+
+    Costs are given for d nodes of a chain with sites of size n and rank r.
+    """
+
+    # Cores have the axes (site, *bonds), and are shared between objects but never written to.
+    # An operator's site axis is (out, in) fused, so that every algorithm serves both kinds.
+    _tree: Tree
+    _cores: list[np.ndarray]
+    _legs: ClassVar[int]
+    __array_ufunc__ = None  # makes NumPy scalars defer to __rmul__
+    __iter__ = None
+
+    def __init__(self, network: Network) -> None:
+        self._tree, self._cores = read_network(network, self._legs)
+
+    @classmethod
+    def _new(cls, tree: Tree, cores: Iterable[np.ndarray]) -> Self:
+        """Wrap cores without checking or copying them."""
+        tensor = cls.__new__(cls)
+        tensor._tree, tensor._cores = tree, list(cores)
+        return tensor
+
+    @classmethod
+    def _from_scaled(cls, tree: Tree, scaled: gauge.Scaled) -> Self:
+        # An operator's norm grows exponentially with its sites: no one core should carry it.
+        return cls._new(tree, scaled.plain_cores(evenly=cls._legs == 2))
+
+    @classmethod
+    @threads.managed()
+    def _from_dense(cls, tree: Tree, array: Any, name: str, rank: int | None, tol: float) -> Self:
+        rank, tol = as_rank(rank), as_positive(tol, "tol", or_zero=True)
+        array, shape = as_array(array, name), algebra.dense_shape(tree, cls._legs)
+        if array.shape not in (shape, tree.shape * cls._legs, (math.prod(shape),)):
+            raise ValueError(f"{name} has shape {array.shape}, but dims calls for {shape}")
+        sizes = [size**cls._legs for size in tree.sizes]
+        flat = algebra.to_node_order(tree, array, cls._legs)
+        return cls._from_scaled(tree, gauge.decompose(tree, sizes, flat, rank, tol))
+
+    def __reduce__(self) -> tuple:
+        return self._new, (self._tree, self._cores)
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(sites={len(self._tree.sites)}, rank={self._max_rank}, "
+            f"dtype={self.dtype})"
+        )
+
+    @functools.cached_property
+    def _tensors(self) -> dict[Hashable, Tensor]:  # type: ignore[override]
+        tree, tensors = self._tree, {}
+        for node, (name, core) in enumerate(zip(tree.names, self._cores)):
+            sites = site_labels(name, self._legs) if name in tree.dims else ()
+            bonds = [bond_label(tree, node, other) for other in tree.neighbours[node]]
+            shape = (*[tree.sizes[node]] * len(sites), *core.shape[1:])
+            tensors[name] = Tensor._wrap(core.reshape(shape), (*sites, *bonds))
+        return tensors
+
+    @functools.cached_property
+    def _canonical(self) -> gauge.Scaled:
+        with threads.managed():
+            return gauge.orthogonalise(self._tree, self._cores)
+
+    @functools.cached_property
+    def _centres(self) -> list[np.ndarray]:
+        with threads.managed():
+            return gauge.centres(self._tree, self._canonical.cores)
+
+    @property
+    def _max_rank(self) -> int:
+        return gauge.Scaled(self._cores, 0).max_rank
+
+    def _require_same(self, other: Any, name: str, what: str = "the operands") -> None:
+        if not isinstance(other, TreeTensor) or other._legs != self._legs:
+            kind = "a state" if self._legs == 1 else "an operator"
+            raise TypeError(f"{name} must be {kind}, not {type(other).__name__}")
+        self._tree.require_same(other._tree, what)
+
+    @property
+    def open_indices(self) -> tuple[Hashable, ...]:
+        """The sites of a state; for an operator, each ``("out", site)``, then ``("in", site)``."""
+        by_site = [site_labels(name, self._legs) for name in self._tree.dims]
+        return tuple(label for labels in zip(*by_site) for label in labels)
+
+    @property
+    def dims(self) -> Any:
+        """The size of each site, as ``{node: size}`` in the order of the dense axes."""
+        return dict(self._tree.dims)
+
+    @property
+    def ranks(self) -> Any:
+        """The size of each bond, as ``{(node, node): size}``."""
+        names, parents = self._tree.names, self._tree.parents
+        return {
+            (names[parents[node]], names[node]): core.shape[1]
+            for node, core in enumerate(self._cores[1:], 1)
+        }
+
+    @property
+    def dtype(self) -> np.dtype:
+        """complex128 if any core is complex, else float64."""
+        return np.result_type(*{core.dtype for core in self._cores})
+
+    def copy(self) -> Self:
+        """Return an equal tensor that no rewrite of this one can change."""
+        return self._new(self._tree, self._cores)
+
+    def conj(self) -> Self:
+        """Return the complex conjugate."""
+        return self._new(self._tree, (core.conj() for core in self._cores))
+
+    def replace(self, node: Hashable, tensor: Tensor | ArrayLike) -> None:
+        """Replace the tensor on a node, in place, by one with the same indices and sizes."""
+        number, old = self._tree.node(node), self._tensors[node]
+        new = tensor if isinstance(tensor, Tensor) else Tensor(tensor, old.indices)
+        legs = dict(zip(old.indices, old.shape))
+        if len(new.shape) != len(legs) or dict(zip(new.indices, new.shape)) != legs:
+            raise ValueError(f"the tensor on node {node!r} must keep the indices and sizes {legs}")
+        data = new.data.transpose([new.indices.index(label) for label in old.indices])
+        tree, cores = self._tree, list(self._cores)
+        cores[number] = np.array(data, order="C").reshape(cores[number].shape)
+        self.__dict__.clear()  # forget all that was derived from the old cores
+        self._tree, self._cores = tree, cores
+
+    def _keep_tree(self, *args: Any, **options: Any) -> NoReturn:
+        """Not available, as it would leave the format; rewrite ``tn.Network(x)`` instead."""
+        raise TypeError(
+            f"a {type(self).__name__} must keep its nodes and indices; "
+            "rewrite the plain network tn.Network(x) instead"
+        )
+
+    split = merge = rename = _keep_tree
+
+    def to_dense(self) -> np.ndarray:
+        """Return a state as an array of shape `dims`, or an operator as a matrix, in C order."""
+        require_memory(algebra.dense_shape(self._tree, self._legs), self.dtype, "the dense form")
+        return algebra.to_site_order(self._tree, algebra.multiply_out(self._cores), self._legs)
+
+    def norm(self) -> float:
+        """Return the Euclidean (Frobenius) norm, in O(d n r^3); see `log_norm` beyond 1e308."""
+        cores, exponent, _ = self._canonical
+        return float(shift(np.array(norm(cores[0])), exponent))
+
+    def log_norm(self) -> float:
+        """Return the natural logarithm of the norm, which need not fit in a float."""
+        return self._canonical.log_norm()
+
+    def inner(self, other: "TreeTensor") -> float | complex:
+        """Return the inner product with `other`, conjugating this tensor, in O(d n r^3)."""
+        self._require_same(other, "other")
+        return shift(*algebra.overlap(self._tree, (self.conj()._cores, other._cores), "ss")).item()
+
+    def distance(self, other: "TreeTensor") -> float:
+        """Return the norm of the difference, good to rounding error also for close tensors."""
+        self._require_same(other, "other")
+        return (self - other).norm()
+
+    @threads.managed()
+    def round(self, rank: int | None = None, *, tol: float = DEFAULT_TOL) -> Self:
+        """Return an approximation with smaller bonds, by TT-SVD in O(d n r^3).
+
+        Parameters
+        ----------
+        rank : int, optional
+            The largest bond. It takes precedence over `tol`.
+        tol : float
+            The relative error allowed in the whole tensor.
+        """
+        rank, tol = as_rank(rank), as_positive(tol, "tol", or_zero=True)
+        return self._from_scaled(self._tree, gauge.rounded(self._tree, self._canonical, rank, tol))
+
+    @threads.managed()
+    def pad(self, rank: int, *, seed: int = 0) -> Self:
+        """Return the same tensor with room to grow.
+
+        Each bond is widened to `rank`, or to what it can hold, by random directions of weight
+        zero. Wider bonds stay as they are.
+        """
+        wider = gauge.padded(self._tree, self._canonical, as_count(rank, "rank"), seed)
+        return self._from_scaled(self._tree, wider)
+
+    def _spectrum(self, edge: Any) -> np.ndarray:
+        if not isinstance(edge, Sequence) or len(edge) != 2:
+            raise TypeError(f"edge must be a pair of neighbouring nodes, not {edge!r}")
+        return svd(unfold(self._centres[max(self._tree.edge(*edge))], 1))[1]
+
+    def singular_values(self, edge: Any) -> np.ndarray:
+        """Return the singular values of the unfolding at `edge`, a pair of neighbouring nodes.
+
+        They are not normalised. All edges together cost O(d n r^3).
+        """
+        return shift(self._spectrum(edge), self._canonical.exponent)
+
+    def entropy(self, edge: Any) -> float:
+        """Return the von Neumann entropy (natural logarithm) across `edge`, as if normalised."""
+        values = self._spectrum(edge)
+        weights = (values / (norm(values) or 1.0)) ** 2
+        weights = weights[weights > 0]
+        return float(abs(weights @ np.log(weights)))
+
+    def _entry(self, *by_leg: Sequence[int]) -> float | complex:
+        tree, positions = self._tree, [0] * len(self._tree)
+        for indices in by_leg:
+            if len(indices) != len(tree.sites):
+                raise IndexError(f"{len(indices)} indices were given for {len(tree.sites)} sites")
+            for node, index in zip(tree.sites, indices):
+                name, size = tree.names[node], tree.sizes[node]
+                if not isinstance(index, numbers.Integral):
+                    raise TypeError(f"the index of site {name!r} must be an integer, not {index!r}")
+                if not -size <= index < size:
+                    raise IndexError(f"index {index} is beyond site {name!r} of size {size}")
+                positions[node] = positions[node] * size + int(index) % size
+        slices = [core[at, ...] for core, at in zip(self._cores, positions)]
+        return shift(*algebra.overlap(tree, [slices], [""])).item()
+
+    def __add__(self, other: "TreeTensor") -> Self:
+        if not isinstance(other, TreeTensor):
+            return NotImplemented
+        self._require_same(other, "the second term")
+        return self._new(self._tree, map(algebra.direct_sum, self._cores, other._cores))
+
+    def __sub__(self, other: "TreeTensor") -> Self:
+        return self + -other if isinstance(other, TreeTensor) else NotImplemented
+
+    def __neg__(self) -> Self:
+        return self * -1
+
+    def __mul__(self, other: Any) -> Self:
+        if isinstance(other, TreeTensor):
+            self._require_same(other, "the second factor")
+            pairs = zip(self._cores, other._cores)
+            return self._new(self._tree, (algebra.stack(a, b, ("s", "s", "s")) for a, b in pairs))
+        if not isinstance(other, numbers.Number) and getattr(other, "shape", None) != ():
+            return NotImplemented
+        return self._new(
+            self._tree, [as_scalar(other, "the factor") * self._cores[0], *self._cores[1:]]
+        )
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: complex) -> Self:
+        return self * (1 / as_scalar(other, "the divisor"))
+
+
+def require_tree_tensor(value: Any, name: str) -> TreeTensor:
+    """Return `value`, which must be a state or an operator."""
+    if not isinstance(value, TreeTensor):
+        hint = "; convert an array with MPS.from_dense" if isinstance(value, np.ndarray) else ""
+        raise TypeError(f"{name} must be a state or an operator, not {type(value).__name__}{hint}")
+    return value

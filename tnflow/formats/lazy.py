@@ -1,0 +1,118 @@
+"""Sums and products of tensors that are never multiplied out."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Union
+
+import numpy as np
+
+from tnflow.formats.sparse import Sparse, entrywise
+from tnflow.linalg.checks import as_array, as_scalar
+from tnflow.network.network import Network
+from tnflow.network.tensor import Tensor
+
+Factor = Union[np.ndarray, Sparse, Network, "Product"]
+
+
+class Product(NamedTuple):
+    """An entrywise (``*``) or matrix (``@``) product of two factors."""
+
+    symbol: str
+    left: Factor
+    right: Factor
+
+
+class Expression:
+    """A linear combination of products, made by `lazy`."""
+
+    __array_ufunc__ = None  # makes arrays defer to the reflected methods
+
+    def __init__(self, terms: Iterable[tuple[complex, Factor]]) -> None:
+        self._terms = tuple(terms)
+
+    def __repr__(self) -> str:
+        return f"lazy({' + '.join(f'{c:g} * {_show(factor)}' for c, factor in self._terms)})"
+
+    def __add__(self, other: Any) -> "Expression":
+        return Expression(self._terms + lazy(other)._terms)
+
+    __radd__ = __add__
+
+    def __neg__(self) -> "Expression":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Expression":
+        return self + -lazy(other)
+
+    def __rsub__(self, other: Any) -> "Expression":
+        return -self + other
+
+    def __mul__(self, other: Any) -> "Expression":
+        if isinstance(other, numbers.Number) or (isinstance(other, np.ndarray) and not other.ndim):
+            number = as_scalar(other, "the factor")
+            return Expression((number * c, factor) for c, factor in self._terms)
+        return self._times("*", lazy(other))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: complex) -> "Expression":
+        return self * (1 / as_scalar(other, "the divisor"))
+
+    def __matmul__(self, other: Any) -> "Expression":
+        return self._times("@", lazy(other))
+
+    def __rmatmul__(self, other: Any) -> "Expression":
+        return lazy(other) @ self
+
+    def _times(self, symbol: str, other: "Expression") -> "Expression":
+        return Expression(
+            (a * b, _product(symbol, left, right))
+            for a, left in self._terms
+            for b, right in other._terms
+        )
+
+
+def lazy(x: Any) -> Expression:
+    """Start an expression that is never multiplied out.
+
+    ``+``, ``-``, ``*`` (by a number, or entrywise) and ``@`` on the result give further
+    expressions. Integrators, `project` and `retract` contract each term on its own, so
+    ``lazy(y) @ a @ y`` never forms cores with the product of three ranks.
+
+    Parameters
+    ----------
+    x : state, operator, array_like, Sparse or Network
+        The first operand; the others may be of any of these kinds.
+    """
+    return as_expression(x, "an operand of a lazy expression")
+
+
+def as_expression(value: Any, name: str) -> Expression:
+    """Return any kind of tensor as an expression that its owner can no longer change."""
+    if isinstance(value, Expression):
+        return value
+    if isinstance(value, Sparse):
+        return Expression([(1.0, value)])
+    if isinstance(value, Network):
+        return Expression([(1.0, value.copy())])
+    if isinstance(value, Tensor):
+        return Expression([(1.0, Network({0: value}))])
+    if value is None or callable(value) or isinstance(value, numbers.Number):
+        raise TypeError(
+            f"{name} must be a state, an array, a Sparse, a lazy expression or a Network, "
+            f"not {type(value).__name__}"
+        )
+    return Expression([(1.0, as_array(value, name))])
+
+
+def _product(symbol: str, left: Factor, right: Factor) -> Factor:
+    # Contracting two lists of entries with each other would cost the product of their lengths.
+    if symbol == "*" and isinstance(left, Sparse) and isinstance(right, Sparse):
+        return entrywise(left, right)
+    return Product(symbol, left, right)
+
+
+def _show(factor: Factor) -> str:
+    if isinstance(factor, Product):
+        return f"({_show(factor.left)} {factor.symbol} {_show(factor.right)})"
+    return type(factor).__name__

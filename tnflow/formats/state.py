@@ -1,0 +1,176 @@
+"""States: tensors with one index on each site."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, Self
+
+import networkx as nx
+import numpy as np
+
+from tnflow.formats import algebra
+from tnflow.formats.base import DEFAULT_TOL, TreeTensor
+from tnflow.formats.chain import Chain
+from tnflow.formats.operator import TreeOperator
+from tnflow.formats.terms import read_matrices
+from tnflow.formats.tree import Tree
+from tnflow.linalg.checks import as_array, as_count
+from tnflow.linalg.scaling import norm, shift
+
+# An imaginary part up to this fraction is taken for rounding error, if the operator is Hermitian.
+_ROUNDING = 1e-9
+
+
+class TreeState(TreeTensor):
+    """A tensor in the tree tensor network format.
+
+    Supports ``x + y``, ``x - y``, ``2 * x``, ``x / 2``, the entrywise ``x * y`` and entries
+    ``x[i, j, ...]``. Sums add ranks and products multiply them; nothing is rounded unasked.
+
+    Parameters
+    ----------
+    network : Network
+        A network without loops, with at most one open index on each tensor. A node that has one
+        takes that index as its name.
+
+    Examples
+    --------
+    >>> x = tn.TreeState.random(nx.star_graph(3), {1: 4, 2: 4, 3: 4}, rank=2)
+    >>> x.to_dense().shape
+    (4, 4, 4)
+    """
+
+    _legs = 1
+
+    @classmethod
+    def product(cls, graph: nx.Graph, vectors: Mapping[Hashable, Any]) -> Self:
+        """Return the outer product of ``{node: vector}``; other nodes have no site."""
+        if not isinstance(vectors, Mapping):
+            raise TypeError("vectors must be a dictionary {node: vector} on a tree")
+        arrays = _read_vectors(vectors)
+        dims = {name: len(vector) for name, vector in arrays.items()}
+        return cls._product(Tree.from_graph(graph, dims), arrays)
+
+    @classmethod
+    def random(
+        cls,
+        graph: nx.Graph,
+        dims: Mapping[Hashable, int],
+        rank: int,
+        *,
+        seed: int = 0,
+        dtype: Any = float,
+    ) -> Self:
+        """Return a state of norm 1 from Gaussian cores, with `rank` cut to what each bond holds.
+
+        `dims` is ``{node: size}``. Its order is that of the dense axes, and other nodes have no
+        site.
+        """
+        return cls._random(Tree.from_graph(graph, dims), rank, seed, dtype)
+
+    @classmethod
+    def from_dense(
+        cls,
+        graph: nx.Graph,
+        array: Any,
+        dims: Mapping[Hashable, int],
+        *,
+        rank: int | None = None,
+        tol: float = DEFAULT_TOL,
+    ) -> Self:
+        """Compress `array`, whose axes are the sites in `dims`; `rank` and `tol` as in `round`."""
+        return cls._from_dense(Tree.from_graph(graph, dims), array, "array", rank, tol)
+
+    @classmethod
+    def _product(cls, tree: Tree, vectors: Mapping[Any, np.ndarray]) -> Self:
+        cores = (
+            vectors.get(name, np.ones(1)).reshape(-1, *[1] * len(neighbours))
+            for name, neighbours in zip(tree.names, tree.neighbours)
+        )
+        return cls._new(tree, cores)
+
+    @classmethod
+    def _random(cls, tree: Tree, rank: int, seed: int, dtype: Any) -> Self:
+        kind = np.dtype(dtype).kind
+        if kind not in "fc":
+            raise TypeError(f"dtype must be float or complex, not {dtype!r}")
+        random, cores = np.random.default_rng(seed), []
+        ranks = tree.capacities(tree.sizes, as_count(rank, "rank"))
+        for node, neighbours in enumerate(tree.neighbours):
+            shape = (tree.sizes[node], *(ranks[max(node, other)] for other in neighbours))
+            core = random.standard_normal(shape)
+            cores.append(core + 1j * random.standard_normal(shape) if kind == "c" else core)
+        root, *others = cls._new(tree, cores)._canonical.cores
+        return cls._new(tree, [root / norm(root), *others])
+
+    def __getitem__(self, indices: Any) -> Any:
+        return self._entry(indices if isinstance(indices, tuple) else (indices,))
+
+    def expect(self, op: TreeOperator | Mapping[Hashable, Any]) -> float | complex:
+        """Return ``<x|op|x> / <x|x>``, as a float if `op` is Hermitian.
+
+        Parameters
+        ----------
+        op : TreeOperator or dict
+            An operator, or a product of matrices ``{site: matrix, ...}``. After one sweep over
+            the state, which is remembered, a product costs only the nodes between its sites.
+        """
+        tree, (cores, _, _) = self._tree, self._canonical
+        if isinstance(op, Mapping):
+            matrices = read_matrices(tree, op, "op")
+            value = algebra.product_expectation(tree, cores, self._centres, matrices)
+            hermitian = all(np.array_equal(m, m.conj().T) for m in matrices.values())
+        elif isinstance(op, TreeOperator):
+            tree.require_same(op._tree, "the state and the operator")
+            layers = [core.conj() for core in cores], op._matrix_cores, cores
+            value = shift(*algebra.overlap(tree, layers, ("o", "oi", "i"))).item()
+            hermitian = op._is_hermitian and abs(value.imag) <= _ROUNDING * op._typical_size
+        else:
+            raise TypeError(f"op must be an operator or {{site: matrix}}, not {type(op).__name__}")
+        length = norm(cores[0])
+        if length == 0:
+            raise ValueError("the state is zero, so it has no expectation values")
+        return (value.real if hermitian else value) / length**2
+
+
+class MPS(Chain, TreeState):
+    """A matrix product state, or tensor train: a `TreeState` on the path 0, 1, ..., d - 1.
+
+    Parameters
+    ----------
+    cores : list of array_like
+        Cores with the axes ``(left, site, right)``. They are copied. The end bonds have size 1
+        and may be left out.
+    """
+
+    @classmethod
+    def product(cls, vectors: Iterable[Any]) -> Self:  # type: ignore[override]
+        """Return the outer product of one vector for each site."""
+        if isinstance(vectors, Mapping) or not isinstance(vectors, Iterable):
+            raise TypeError("vectors must be a list with one vector for each site")
+        arrays = _read_vectors(dict(enumerate(vectors)))
+        return cls._product(Tree.chain(map(len, arrays.values())), arrays)
+
+    @classmethod
+    def random(  # type: ignore[override]
+        cls, dims: Iterable[int], rank: int, *, seed: int = 0, dtype: Any = float
+    ) -> Self:
+        """Return a state of norm 1 from Gaussian cores, with `rank` cut to what each bond holds."""
+        return cls._random(Tree.chain(dims), rank, seed, dtype)
+
+    @classmethod
+    def from_dense(  # type: ignore[override]
+        cls, array: Any, *, rank: int | None = None, tol: float = DEFAULT_TOL
+    ) -> Self:
+        """Compress `array`, with one axis for each site, by TT-SVD; see `round` for the limits."""
+        array = as_array(array, "array")
+        return cls._from_dense(Tree.chain(array.shape), array, "array", rank, tol)
+
+
+def _read_vectors(vectors: Mapping[Any, Any]) -> dict[Hashable, np.ndarray]:
+    arrays = {}
+    for name, vector in vectors.items():
+        arrays[name] = array = as_array(vector, f"the vector of site {name!r}")
+        if array.ndim != 1:
+            raise ValueError(
+                f"the vector of site {name!r} has shape {array.shape}; give it one axis"
+            )
+    return arrays

@@ -1,0 +1,191 @@
+"""Build the cores of an operator from a sum of products.
+
+At each edge, every term falls into a part inside the subtree and a part outside. These parts form
+a bipartite graph with one edge for each term, and a minimum vertex cover of it gives the channels
+of the bond (Ren, Li, Jiang and Shuai, J. Chem. Phys. 153, 084118). Numbers are only added and
+multiplied, never compared with a threshold, so no weak term can be lost.
+"""
+
+import bisect
+import collections
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from tnflow.formats.tree import Tree
+from tnflow.linalg.checks import as_array, as_scalar, require_memory
+
+Term = tuple[complex, Mapping[Hashable, Any]]
+
+# A product is a sorted tuple of factors (-node, axis, value), so the deepest node comes first.
+# On axis 0 the value numbers a matrix; on another axis it is the channel of a finished subtree.
+# A missing factor is the identity, which is matrix 0 and channel 0.
+_Product = tuple[tuple[int, int, int], ...]
+_Sum = dict[_Product, complex]
+
+
+def read_matrices(tree: Tree, factors: Mapping[Hashable, Any], what: str) -> dict[int, np.ndarray]:
+    """Return ``{site: matrix}`` checked, as ``{node: matrix}``."""
+    matrices = {}
+    for name, matrix in factors.items():
+        try:
+            node = tree.site(name)
+        except ValueError as error:
+            raise ValueError(f"in {what}, {error}") from None
+        matrices[node] = array = as_array(matrix, f"the matrix on site {name!r} of {what}")
+        if array.shape != (tree.sizes[node],) * 2:
+            raise ValueError(
+                f"the matrix on site {name!r} of {what} has shape {array.shape}, "
+                f"but that site needs {(tree.sizes[node],) * 2}"
+            )
+    return matrices
+
+
+class _Alphabet:
+    """The distinct matrices on one site; multiples of one matrix count once."""
+
+    def __init__(self, size: int) -> None:
+        self.matrices: list[np.ndarray] = []
+        self._known: dict[bytes, tuple[int, complex]] = {}
+        self.spell(np.eye(size))
+
+    def spell(self, matrix: np.ndarray) -> tuple[int, complex]:
+        """Return (number, factor) such that `matrix` is ``factor * matrices[number]``."""
+        pivot = matrix.flat[np.abs(matrix).argmax()].item()
+        if pivot == 0:
+            return 0, 0.0
+        key = (matrix / pivot + 0j).tobytes()  # adding zero turns -0.0 into 0.0
+        number, first_pivot = self._known.setdefault(key, (len(self.matrices), pivot))
+        if number == len(self.matrices):
+            self.matrices.append(matrix)
+        return number, 1.0 if pivot == first_pivot else pivot / first_pivot
+
+
+def cores_from_terms(tree: Tree, terms: Iterable[Term]) -> list[np.ndarray]:
+    """Return the cores, with fused site axes, of a sum of products."""
+    alphabets = [_Alphabet(size) for size in tree.sizes]
+    waiting, dtype = _read_terms(tree, terms, alphabets)
+    unfinished = sum(map(len, waiting))
+    cores: dict[int, np.ndarray] = {}
+    for node in range(len(tree) - 1, -1, -1):
+        products, waiting[node] = waiting[node], {}
+        unfinished -= len(products)
+        by_inside = _split(products, node)
+        channels, remainders = _choose_channels(by_inside, with_identity=unfinished > 0)
+        bonds = [cores[child].shape[1] for child in tree.children[node]]
+        core = _assemble(channels, alphabets[node].matrices, bonds, dtype)
+        if node == 0:
+            cores[0] = core[:, 0]
+            break
+        cores[node], parent = core, tree.parents[node]
+        axis = 1 + tree.children[parent].index(node)
+        for channel, outside, coefficient in remainders:
+            factor = (-parent, axis, channel)
+            at = bisect.bisect(outside, factor)
+            product = (*outside[:at], factor, *outside[at:])
+            waiting[-product[0][0]][product] = coefficient
+        unfinished += len(remainders)
+    return [np.ascontiguousarray(cores[node]) for node in range(len(tree))]
+
+
+def _read_terms(
+    tree: Tree, terms: Iterable[Term], alphabets: list[_Alphabet]
+) -> tuple[list[_Sum], type]:
+    """Sum equal terms, and file each under the deepest node on which it acts."""
+    total: _Sum = collections.defaultdict(float)
+    dtype: type = float
+    for position, term in enumerate(terms):
+        what = f"term {position}"
+        if not isinstance(term, tuple | list) or len(term) != 2 or not isinstance(term[1], Mapping):
+            raise TypeError(f"{what} must be a pair (coefficient, {{site: matrix, ...}})")
+        coefficient, factors = as_scalar(term[0], f"the coefficient of {what}"), []
+        for node, matrix in read_matrices(tree, term[1], what).items():
+            number, factor = alphabets[node].spell(matrix)
+            coefficient *= factor
+            factors += [(-node, 0, number)] if number else []
+            dtype = complex if matrix.dtype == complex else dtype
+        dtype = complex if isinstance(coefficient, complex) else dtype
+        total[tuple(sorted(factors))] += coefficient
+    waiting: list[_Sum] = [{} for _ in alphabets]
+    for product, coefficient in total.items():
+        if coefficient:
+            waiting[-product[0][0] if product else 0][product] = coefficient
+    return waiting, dtype
+
+
+def _split(products: _Sum, node: int) -> dict[_Product, _Sum]:
+    """Return ``{inside: {outside: coefficient}}`` for products whose deepest node is `node`."""
+    by_inside: dict[_Product, _Sum] = collections.defaultdict(dict)
+    boundary = (1 - node,)
+    for product, coefficient in products.items():
+        at = bisect.bisect(product, boundary)
+        by_inside[product[:at]][product[at:]] = coefficient
+    return by_inside
+
+
+def _choose_channels(
+    by_inside: dict[_Product, _Sum], with_identity: bool
+) -> tuple[list[_Sum], list[tuple[int, _Product, complex]]]:
+    """Return what each channel sums inside, and the terms (channel, outside, coefficient) left."""
+    covered = _covered_insides(by_inside)
+    channels: list[_Sum] = [{(): 1.0}] if with_identity else []
+    remainders = []
+    by_outside: dict[_Product, _Sum] = collections.defaultdict(dict)
+    for inside, outsides in by_inside.items():
+        if inside in covered:
+            remainders += [(len(channels), out, value) for out, value in outsides.items() if out]
+            channels.append({inside: 1.0})
+        for outside, coefficient in outsides.items():
+            if inside not in covered or not outside:
+                by_outside[outside][inside] = coefficient
+    for outside, insides in by_outside.items():
+        remainders.append((len(channels), outside, 1.0))
+        channels.append(insides)
+    return channels or [{}], remainders
+
+
+def _covered_insides(by_inside: dict[_Product, _Sum]) -> set[_Product]:
+    """Return the inside parts in a minimum vertex cover, by Koenig's theorem.
+
+    Terms that are complete take no part: they always share one channel.
+    """
+    columns: dict[_Product, int] = {}
+    rows = [
+        [columns.setdefault(outside, len(columns)) for outside in outsides if outside]
+        for outsides in by_inside.values()
+    ]
+    if not columns:
+        return set()
+    starts = np.cumsum([0, *map(len, rows)], dtype=np.int32)
+    ends = np.array([column for row in rows for column in row], np.int32)
+    graph = scipy.sparse.csr_matrix(
+        (np.ones(len(ends), bool), ends, starts), (len(rows), len(columns))
+    )
+    partners = maximum_bipartite_matching(graph, perm_type="row").tolist()
+    reached = set(range(len(rows))) - set(partners)
+    frontier = list(reached)
+    while frontier:
+        found = {partners[column] for column in rows[frontier.pop()]} - reached
+        reached |= found
+        frontier += found
+    return {inside for row, inside in enumerate(by_inside) if row not in reached}
+
+
+def _assemble(
+    channels: list[_Sum], matrices: list[np.ndarray], bonds: list[int], dtype: type
+) -> np.ndarray:
+    """Return the core with the axes (site, channel, *children)."""
+    shape = (matrices[0].size, len(channels), *bonds)
+    require_memory(shape, dtype, f"an operator core of shape {shape}")
+    core: np.ndarray = np.zeros(shape, dtype)
+    by_channels = np.moveaxis(core, 0, -1)
+    for channel, insides in enumerate(channels):
+        for inside, coefficient in insides.items():
+            values = [0] * (1 + len(bonds))
+            for _, axis, value in inside:
+                values[axis] = value
+            by_channels[(channel, *values[1:])] += coefficient * matrices[values[0]].ravel()
+    return core

@@ -1,0 +1,215 @@
+"""The action of a matrix exponential on a vector, by Lanczos or Arnoldi iteration."""
+
+import cmath
+import math
+from collections import Counter
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import blas, lapack
+
+from tnflow.errors import ConvergenceError
+from tnflow.linalg.scaling import LOG_2, norm
+from tnflow.linalg.workspace import Workspace
+
+Product = Callable[[np.ndarray, np.ndarray], object]
+
+_EPSILON = float(np.finfo(float).eps)
+_MAX_VECTORS = 30
+_MAX_SUBSTEPS = 10_000
+# Up to here the three-term recurrence alone keeps a Lanczos basis orthogonal.
+_SHORT_RECURRENCE = 8
+# The last product is saved only if it would have gained at most this factor in accuracy.
+_MAX_FORECAST_GAIN = 100
+
+
+class LinearMap(Protocol):
+    """A square matrix that writes its product with a flat vector into another."""
+
+    apply: Product
+    # The absolute error of `apply_roughly` on a unit vector; infinite if it is not to be used.
+    rough_error: float
+
+    @property
+    def apply_roughly(self) -> Product:
+        """The product in single precision."""
+
+
+class Krylov:
+    """Applies exponentials, reusing its memory and adding up its products in `counts`."""
+
+    def __init__(self, counts: Counter[str]) -> None:
+        self._counts, self._workspace = counts, Workspace()
+
+    def exponential(
+        self, matrix: LinearMap, vector: np.ndarray, step: complex, tol: float
+    ) -> tuple[np.ndarray, int]:
+        """Return ``exp(step * matrix) @ vector`` to the relative error `tol`.
+
+        The result is a flat mantissa and a binary exponent, so it cannot overflow. `vector` must
+        have the dtype of the result.
+        """
+        length = norm(vector)
+        if length == 0:
+            return vector.reshape(-1), 0
+        basis = self._workspace.array("basis", (_MAX_VECTORS + 1, vector.size), vector.dtype)
+        np.multiply(vector, 1 / length, basis[0].reshape(vector.shape))
+        mantissa, exponent = math.frexp(length)
+        remaining, growth = 1.0, 0.0
+        for _ in range(_MAX_SUBSTEPS):
+            weights, gain, done = self._substep(matrix, basis, step * remaining, tol * remaining)
+            growth += gain
+            if done == 1:
+                doublings = round(growth / LOG_2)
+                weights *= mantissa * math.exp(growth - doublings * LOG_2)
+                return weights.dot(basis[: len(weights)]), exponent + doublings
+            vector = weights.dot(basis[: len(weights)])
+            shrinkage = norm(vector)
+            np.multiply(vector, 1 / shrinkage, basis[0])
+            growth += math.log(shrinkage)
+            remaining *= 1 - done
+        raise ConvergenceError(
+            f"a local exponential over {abs(step):g} needs more than {_MAX_SUBSTEPS} Krylov "
+            "substeps; use a smaller step size dt"
+        )
+
+    def affine(
+        self, matrix: LinearMap, vector: np.ndarray, inflow: np.ndarray, step: complex, tol: float
+    ) -> tuple[np.ndarray, int]:
+        """Like `exponential` for ``x' = matrix @ x + inflow``, with flat vectors."""
+        if not inflow.any():
+            return self.exponential(matrix, vector, step, tol)
+        constant = max(norm(vector), 0.1 * abs(step) * norm(inflow))
+        bordered = _Bordered(matrix, inflow / constant)
+        result, exponent = self.exponential(bordered, np.append(vector, constant), step, tol)
+        return result[:-1], exponent
+
+    def _substep(
+        self, matrix: LinearMap, basis: np.ndarray, step: complex, tol: float
+    ) -> tuple[np.ndarray, float, float]:
+        """Extend ``basis[0]`` to a Krylov basis, and advance by as much of `step` as it allows.
+
+        Returns the weights of the basis vectors, the logarithm of a factor on them, and the
+        fraction of the step that was done.
+        """
+        size, duration, tol = basis.shape[1], abs(step), max(tol, _EPSILON)
+        is_complex = basis.dtype.kind == "c"
+        dot, add = (blas.zdotc, blas.zaxpy) if is_complex else (blas.ddot, blas.daxpy)
+        rescale = blas.zscal if is_complex else blas.dscal
+        projected = np.zeros((_MAX_VECTORS + 1, _MAX_VECTORS + 1), basis.dtype)
+        vectors, hermitian = [basis[0]], True
+        # `bound` is the Taylor bound on the weight of the newest vector, and so on the error.
+        bound, scale, spread, alpha, beta = 1.0, 0.0, 0.0, 0.0, 0.0
+        for count in range(1, _MAX_VECTORS + 1):
+            last, new = count - 1, basis[count]
+            rough = matrix.rough_error * duration * bound < 0.3 * tol * count
+            (matrix.apply_roughly if rough else matrix.apply)(vectors[last], new)
+            self._counts["products"] += 1
+
+            # Symmetry is read off the coefficients. Whatever is subtracted is also recorded, so
+            # the Arnoldi relation, and the error bound with it, holds even after a wrong guess.
+            previous_alpha, previous_beta, asymmetry = alpha, beta, 0.0
+            for row in range(
+                last - 1 if hermitian and 1 < count <= _SHORT_RECURRENCE else 0, count
+            ):
+                projected[row, last] = alpha = dot(vectors[row], new)
+                add(vectors[row], new, size, -alpha)
+                if row < last:
+                    asymmetry += abs(alpha - previous_beta) if row == last - 1 else abs(alpha)
+            square = dot(new, new).real
+            beta = math.sqrt(square) if 1e-280 < square < 1e280 else norm(new)
+            scale = max(scale, abs(alpha), beta)
+            if not math.isfinite(beta):
+                raise ConvergenceError("a product with the operator overflowed; rescale it")
+            if beta < 1e-4 * scale:  # cancellation has spoilt the orthogonality
+                for row, vector in enumerate(vectors):
+                    correction = dot(vector, new)
+                    add(vector, new, size, -correction)
+                    projected[row, last] += correction
+                beta = norm(new)
+            noise = 1e-13 * scale + (10 * matrix.rough_error if rough else 0)
+            hermitian = hermitian and asymmetry + abs(alpha.imag) <= noise
+            if beta <= 4 * _EPSILON * scale:  # the subspace is invariant
+                return *_first_column(projected[:count, :count], step, hermitian), 1.0
+            rescale(1 / beta, new)
+            vectors.append(new)
+            projected[count, last] = beta
+
+            bound *= duration * beta / count
+            forecast = bound
+            if count > 1:
+                # The new vector joins the result without being multiplied: its column is guessed
+                # from the previous one, and what that misses is of the next order.
+                spread = max(
+                    spread, beta * max(1, beta / previous_beta), abs(alpha - previous_alpha)
+                )
+                forecast *= min(1, max(2 * duration * spread / (count + 1), 1 / _MAX_FORECAST_GAIN))
+            if forecast <= tol:
+                projected[count, count] = alpha
+                weights, gain = _first_column(projected[: count + 1, : count + 1], step, hermitian)
+                if (hermitian and not step.real) or forecast <= tol * norm(weights):
+                    return weights, gain, 1.0
+                projected[count, count] = 0
+            # The Taylor bound is far too cautious for long or stiff steps.
+            if count >= 10 and count % 5 == 0 and _error(projected, count, step) <= tol:
+                return *_first_column(projected[:count, :count], step, hermitian), 1.0
+
+        done = 1.0
+        while not _error(projected, count, done * step) <= max(done * tol, _EPSILON):
+            done *= 0.8 if done * duration * scale < 4 * _MAX_VECTORS else 0.4
+        return *_first_column(projected[:count, :count], done * step, hermitian), done
+
+
+class _Bordered:
+    """The matrix ``[[matrix, column], [0, 0]]``, which makes an affine equation linear."""
+
+    def __init__(self, matrix: LinearMap, column: np.ndarray) -> None:
+        self._matrix, self._column, self.rough_error = matrix, column, matrix.rough_error
+        self.apply = self._bordered(matrix.apply)
+
+    @property
+    def apply_roughly(self) -> Product:
+        return self._bordered(self._matrix.apply_roughly)
+
+    def _bordered(self, product: Product) -> Product:
+        def apply(x: np.ndarray, out: np.ndarray) -> None:
+            product(x[:-1], out[:-1])
+            out[:-1] += x[-1] * self._column
+            out[-1] = 0
+
+        return apply
+
+
+def _first_column(small: np.ndarray, step: complex, hermitian: bool) -> tuple[np.ndarray, float]:
+    """Return the first column of ``exp(step * small)`` as a vector and the log of a factor."""
+    if hermitian and len(small) > 1:
+        values, vectors, failed = lapack.dstev(small.diagonal().real, small.diagonal(-1).real)
+        if not failed:
+            gain = step.real * values[-1 if step.real > 0 else 0] if step.real else 0.0
+            powers = step * values - gain if gain else step * values
+            return vectors.dot(np.exp(powers) * vectors[0]), gain
+    generator = step * small
+    shift = _abscissa(generator) + (generator[0, 0] - generator[0, 0].real)
+    generator.flat[:: len(small) + 1] -= shift
+    column = scipy.linalg.expm(generator)[:, 0]
+    return (column * cmath.exp(1j * shift.imag) if shift.imag else column), shift.real
+
+
+def _abscissa(generator: np.ndarray) -> float:
+    """Return about the largest real part of an eigenvalue: enough to prevent overflow."""
+    if norm(generator) < 10:
+        return generator[0, 0].real
+    return np.linalg.eigvals(generator).real.max()
+
+
+def _error(projected: np.ndarray, count: int, step: complex) -> float:
+    """Estimate the relative error with `count` vectors from the residual (Saad, 1992)."""
+    generator = step * projected[: count + 1, : count + 1]
+    inner = generator[:count, :count]
+    inner -= (_abscissa(inner) + inner[-1, -1] - inner[-1, -1].real) * np.eye(count)
+    with np.errstate(all="ignore"):
+        column = np.abs(scipy.linalg.expm(generator)[:, 0])
+        # The integral of the residual can vanish by oscillation; then its last value does not.
+        return (column[-1] + abs(generator[-1, -2]) * column[-2] / count) / norm(column[:-1])
