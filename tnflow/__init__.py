@@ -1,7 +1,46 @@
 """Time integration of tensor networks by projector splitting."""
 
+from tnflow.dynamics.adaptive import Adaptive
+from tnflow.dynamics.equations import Curve, Field, Linear, Schrodinger
+from tnflow.dynamics.evolve import evolve, trajectory
+from tnflow.dynamics.methods import BUG, Splitting, TwoSite
+from tnflow.dynamics.projection import project, retract
+from tnflow.dynamics.solution import Solution
+from tnflow.dynamics.spectra import spectrum
 from tnflow.errors import ConvergenceError
+from tnflow.formats.lazy import lazy
+from tnflow.formats.operator import MPO, TreeOperator
+from tnflow.formats.sparse import Sparse
+from tnflow.formats.state import MPS, TreeState
+from tnflow.network.network import Network
+from tnflow.network.tensor import Tensor
+from tnflow.sweep import rewrites
 
 __version__ = "0.1.0"
 
-__all__ = ["ConvergenceError"]
+__all__ = [
+    "BUG",
+    "MPO",
+    "MPS",
+    "Adaptive",
+    "ConvergenceError",
+    "Curve",
+    "Field",
+    "Linear",
+    "Network",
+    "Schrodinger",
+    "Solution",
+    "Sparse",
+    "Splitting",
+    "Tensor",
+    "TreeOperator",
+    "TreeState",
+    "TwoSite",
+    "evolve",
+    "lazy",
+    "project",
+    "retract",
+    "rewrites",
+    "spectrum",
+    "trajectory",
+]

@@ -1,0 +1,1 @@
+"""Equations, methods and runs; projection, retraction and spectra."""

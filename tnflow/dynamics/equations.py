@@ -1,0 +1,156 @@
+"""The equations that can be integrated."""
+
+import abc
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from tnflow.dynamics.flows import Coefficient, CurveFlow, FieldFlow, Flow, LinearFlow
+from tnflow.formats.base import TreeTensor
+from tnflow.formats.lazy import as_expression
+from tnflow.formats.operator import TreeOperator, require_operator
+from tnflow.linalg.checks import as_scalar
+
+
+class Equation(abc.ABC):
+    """A differential equation for a state or an operator. It can be used for any number of runs."""
+
+    @abc.abstractmethod
+    def _flow(self, y0: TreeTensor) -> Flow:
+        """Bind the equation to the tree of `y0`, for one run."""
+
+    @property
+    def _can_normalize(self) -> bool:
+        return True
+
+
+class Linear(Equation):
+    """The equation ``Y' = a(t) Y + source(t)``.
+
+    Substeps are Krylov exponentials that use the structure of the operator. If the unknown is an
+    operator, `a` multiplies it from the left.
+
+    Parameters
+    ----------
+    a : operator or list
+        An operator, or ``[a0, (a1, f1), ...]`` for ``a0 + f1(t) * a1 + ...``.
+    source : tensor or callable, optional
+        A state, array, `Sparse`, `lazy` expression or `Network`, or a function of t that
+        returns one.
+    """
+
+    _factor: complex = 1.0
+    _argument = "a"
+
+    def __init__(self, a: Any, source: Any = None) -> None:
+        self._operators = _read_operators(a, self._argument)
+        self._source = (
+            source if source is None or callable(source) else as_expression(source, "source")
+        )
+
+    def __repr__(self) -> str:
+        terms = " + ".join(f"{'f(t) * ' * bool(f)}{op!r}" for op, f in self._operators)
+        return f"{type(self).__name__}({terms}{', source' * (self._source is not None)})"
+
+    def _flow(self, y0: TreeTensor) -> Flow:
+        y0._tree.require_same(self._operators[0][0]._tree, f"y0 and the operator {self._argument}")
+        return LinearFlow(y0, self._factor, self._operators, self._source)
+
+    @property
+    def _can_normalize(self) -> bool:
+        return self._source is None
+
+
+class Schrodinger(Linear):
+    """The equation ``Y' = -i h(t) Y``.
+
+    Parameters
+    ----------
+    h : operator or list
+        An operator, Hermitian or not, or ``[h0, (h1, f1), ...]`` for ``h0 + f1(t) * h1 + ...``.
+    """
+
+    _factor = -1j
+    _argument = "h"
+
+    def __init__(self, h: Any) -> None:
+        super().__init__(h)
+
+
+class Curve(Equation):
+    """The equation ``Y' = A'(t)``, which makes Y follow a given tensor A(t).
+
+    Substeps have a closed form, and are exact if A(t) has the rank of Y. Only differences of A
+    enter, so start from an approximation to A at the first time.
+
+    Parameters
+    ----------
+    a : callable
+        ``a(t)`` returns a state, array, `Sparse`, `lazy` expression or `Network`. It is called
+        once for each time that is needed.
+    """
+
+    def __init__(self, a: Callable[[float], Any]) -> None:
+        self._curve = _require_function(a, "a", "a(t)")
+
+    def __repr__(self) -> str:
+        return f"Curve({self._curve!r})"
+
+    def _flow(self, y0: TreeTensor) -> Flow:
+        return CurveFlow(y0, self._curve)
+
+    @property
+    def _can_normalize(self) -> bool:
+        return False
+
+
+class Field(Equation):
+    """The equation ``Y' = f(t, Y)``, for any function f.
+
+    Substeps use a Runge-Kutta pair held to the method's ``local_tol``. Each calls `f` at least six
+    times and contracts its value anew, so a step costs O(d^2) on d sites; prefer `Linear` where it
+    applies.
+
+    Parameters
+    ----------
+    f : callable
+        ``f(t, y)`` gets a tensor like the start, and returns a state, array, `Sparse`, `lazy`
+        expression or `Network`.
+    """
+
+    def __init__(self, f: Callable[[float, Any], Any]) -> None:
+        self._field = _require_function(f, "f", "f(t, y)")
+
+    def __repr__(self) -> str:
+        return f"Field({self._field!r})"
+
+    def _flow(self, y0: TreeTensor) -> Flow:
+        return FieldFlow(y0, self._field)
+
+
+def _require_function(function: Any, name: str, form: str) -> Any:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function {form}, not {type(function).__name__}")
+    return function
+
+
+def _read_operators(value: Any, name: str) -> list[tuple[TreeOperator, Coefficient | None]]:
+    """Return the sum of the constant operators, and each other one with its coefficient."""
+    if not isinstance(value, list | tuple):
+        return [(require_operator(value, name).copy(), None)]
+    if not value:
+        raise ValueError(f"{name} is empty; give it at least one operator")
+    constant, driven = [], []
+    for position, item in enumerate([value] if len(value) == 2 and callable(value[1]) else value):
+        where = f"item {position} of {name}"
+        term, coefficient = item if isinstance(item, list | tuple) and len(item) == 2 else (item, 1)
+        term = require_operator(term, where).copy()
+        if position == 0:
+            tree = term._tree
+        tree.require_same(term._tree, f"item 0 and {where}")
+        if callable(coefficient):
+            driven.append((term, coefficient))
+        else:
+            constant.append(as_scalar(coefficient, f"the coefficient of {where}") * term)
+    return [*([(functools.reduce(operator.add, constant), None)] if constant else []), *driven]

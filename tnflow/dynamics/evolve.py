@@ -1,0 +1,101 @@
+"""The two ways to run an equation: to the end, or time by time."""
+
+import os
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any
+
+from tnflow.dynamics.equations import Equation
+from tnflow.dynamics.methods import Method
+from tnflow.dynamics.run import Run
+from tnflow.dynamics.solution import Solution
+from tnflow.formats.base import TreeTensor
+from tnflow.linalg.checks import as_positive
+
+
+def evolve(
+    equation: Equation,
+    y0: TreeTensor,
+    times: Any,
+    *,
+    dt: float | None = None,
+    method: Method | None = None,
+    observe: Mapping[Hashable, Any] | None = None,
+    normalize: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
+    progress: bool | None = None,
+) -> Solution:
+    """Integrate `equation` from `y0` through `times`.
+
+    Parameters
+    ----------
+    equation : Linear, Schrodinger, Curve or Field
+        The differential equation.
+    y0 : state or operator
+        The value at ``times[0]``.
+    times : array_like
+        Increasing or decreasing output times. Each is hit exactly.
+    dt : float, optional
+        The largest step. Without it a fixed-step method goes from each time to the next in one.
+    method : Splitting, TwoSite, BUG or Adaptive, optional
+        By default ``Splitting()``.
+    observe : dict, optional
+        ``{name: operator | {site: matrix} | function(t, state)}``, measured at each of `times`.
+    normalize : bool
+        Scale the state to norm 1 after each step, and keep count in ``solution.log_norm``.
+    checkpoint : path, optional
+        A file that is kept up to date, and from which the same call resumes.
+    checkpoint_every : float
+        The seconds between two writes of `checkpoint`.
+    progress : bool, optional
+        Show a progress bar; by default only on a terminal or in a notebook.
+
+    Returns
+    -------
+    Solution
+        The last state, the observations and statistics.
+
+    Raises
+    ------
+    ConvergenceError
+        If a step fails. This and any other exception during the run, Ctrl-C included, carries the
+        result up to the last good step as its attribute ``solution``.
+    """
+    checkpoint_every = as_positive(checkpoint_every, "checkpoint_every", or_zero=True)
+    run = Run(equation, y0, times, dt, method, observe, normalize)
+    try:
+        while True:
+            for _ in run.outputs(progress):
+                pass
+            if not run.review(may_repeat=True):
+                break
+    except BaseException as error:
+        error.solution = run.solution()  # type: ignore[attr-defined]
+        error.add_note(f"The run up to t = {run.position.t:g} is in this exception's .solution")
+        raise
+    return run.solution()
+
+
+def trajectory(
+    equation: Equation,
+    y0: TreeTensor,
+    times: Any,
+    *,
+    dt: float | None = None,
+    method: Method | None = None,
+    normalize: bool = False,
+    progress: bool | None = None,
+) -> Iterator[tuple[float, Any]]:
+    """Return the run of `evolve` as an iterator of ``(t, state)``, one for each of `times`.
+
+    The arguments are those of `evolve`, and are checked at once. Each state is computed when it is
+    asked for, and is not changed afterwards.
+    """
+    run = Run(equation, y0, times, dt, method, None, normalize)
+
+    def states() -> Iterator[tuple[float, Any]]:
+        for t in run.outputs(progress):
+            yield t, run.state()
+        run.review(may_repeat=False)
+
+    return states()

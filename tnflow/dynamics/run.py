@@ -1,0 +1,190 @@
+"""A run in progress: the loop over steps and output times."""
+
+import contextlib
+import dataclasses
+import math
+import sys
+import time
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from tnflow.dynamics.equations import Equation
+from tnflow.dynamics.methods import Method, Splitting
+from tnflow.dynamics.observables import Observables
+from tnflow.dynamics.solution import Solution
+from tnflow.dynamics.stepping import Position
+from tnflow.errors import ConvergenceError
+from tnflow.formats.base import TreeTensor, require_tree_tensor
+from tnflow.linalg import threads
+from tnflow.linalg.checks import as_array, as_positive
+
+_STATISTICS = {
+    "steps": 0,
+    "rejected_steps": 0,
+    "discarded_weight": 0.0,
+    "products": 0,
+    "evaluations": 0,
+    "environment_updates": 0,
+    "seconds": 0.0,
+}
+
+
+class Run:
+    """The checked arguments of `evolve`, and how far it has got.
+
+    Attributes
+    ----------
+    position : Position
+        The end of the last good step. It is replaced in one assignment, so that it is whole
+        whenever an exception strikes.
+    rows : list
+        The observations at each output time that has been reached.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        y0: TreeTensor,
+        times: Any,
+        dt: float | None,
+        method: Method | None,
+        observe: Mapping[Hashable, Any] | None,
+        normalize: bool,
+    ) -> None:
+        if not isinstance(equation, Equation):
+            raise TypeError(
+                "equation must be tn.Schrodinger(h), tn.Linear(a), tn.Curve(a) or tn.Field(f), "
+                f"not {type(equation).__name__}"
+            )
+        if not isinstance(method, Method | None):
+            raise TypeError(f"method must be one such as tn.Splitting(rank=10), not {method!r}")
+        if normalize and not equation._can_normalize:
+            raise ValueError(
+                "normalize=True would change an equation with a source or a given curve"
+            )
+        self.equation, self.y0 = equation, require_tree_tensor(y0, "y0").copy()
+        self.times, self.dt = _as_times(times), math.inf if dt is None else as_positive(dt, "dt")
+        if self.dt < 1e-14 * max(abs(self.times[0]), abs(self.times[-1])):
+            raise ValueError(f"dt = {dt:g} is lost in the rounding error of times")
+        self.method, self.normalize = method or Splitting(), bool(normalize)
+        self.observables = Observables(observe, self.y0)
+        self.rows: list[list[Any]] = []
+        with threads.managed():
+            self._flow = equation._flow(self.y0)
+            self._stepper = self.method._stepper(
+                self._flow, (self.times[0], self.times[-1]), self.dt
+            )
+            self.position = self._settled(self._stepper.start().counted(**_STATISTICS))
+
+    def outputs(
+        self, progress: bool | None, after_step: Callable[[], None] | None = None
+    ) -> Iterator[float]:
+        """Go on to each output time that is left, observe there, and yield it."""
+        with _progress_bar(self.times, self.position.t, progress) as show:
+            while len(self.rows) < len(self.times):
+                previous, target = self.times[len(self.rows) - 1], self.times[len(self.rows)]
+                while self.position.t != target:
+                    self.position = self._step(previous, target)
+                    show(self.position)
+                    if after_step:
+                        after_step()
+                self.rows.append(
+                    self.observables.measure(target, self.state()) if self.observables.items else []
+                )
+                yield target
+
+    def review(self, may_repeat: bool) -> bool:
+        """Let the method judge the finished run; tell whether it was set back to the start."""
+        with threads.managed():
+            start = self._stepper.review(self.position, may_repeat)
+        if start is not None:
+            self.position, self.rows = self._settled(start), []
+        return start is not None
+
+    def state(self) -> Any:
+        """Return the state at the end of the last good step."""
+        return self._flow.tensor(self.position.state)
+
+    def solution(self) -> Solution:
+        """Return the result so far."""
+        position = self.position
+        return Solution(
+            t=np.array(self.times[: len(self.rows)]),
+            state=self.state(),
+            observed=self.observables.table(self.rows),
+            log_norm=position.log_factor + position.state.log_norm(),
+            error_estimate=position.error,
+            stats=dict(position.stats),
+        )
+
+    def _step(self, previous: float, target: float) -> Position:
+        began = time.perf_counter()
+        self._flow.counts.clear()
+        with threads.managed():
+            position = self._settled(self._stepper.step(self.position, previous, target))
+        self._flow.forget(keep=position.t)
+        return position.counted(steps=1, seconds=time.perf_counter() - began, **self._flow.counts)
+
+    def _settled(self, position: Position) -> Position:
+        """Return the position normalised if that was asked for, and with its statistics."""
+        state, twin, level = position.state, position.twin, position.state.log_norm()
+        if self.normalize:
+            if level == -math.inf:
+                raise ValueError(
+                    f"the state is zero at t = {position.t:g}, so it cannot be normalised"
+                )
+            position = dataclasses.replace(
+                position,
+                state=state.divided(state),
+                twin=twin and twin.divided(state),
+                log_factor=position.log_factor + level,
+            )
+        elif not state.is_representable:
+            raise ConvergenceError(
+                f"the norm has grown to exp({level:.4g}) at t = {position.t:g}, which floating "
+                "point cannot hold; use normalize=True"
+            )
+        rank = max(state.max_rank, position.stats.get("max_rank", 0))
+        return dataclasses.replace(
+            position, stats=position.stats | {"max_rank": rank, "time_reached": position.t}
+        )
+
+
+def _as_times(times: Any) -> list[float]:
+    array = as_array(times, "times")
+    if array.ndim != 1 or not array.size or array.dtype == complex:
+        raise ValueError("times must list real times, the first being the start, such as [0, 10]")
+    steps = np.sign(np.diff(array))
+    wrong = np.flatnonzero((steps == 0) | (steps != steps[:1]))
+    if wrong.size:
+        at = wrong[0] + 1
+        raise ValueError(
+            f"times must be strictly monotonic, increasing or decreasing, but times[{at}] = "
+            f"{array[at]:g} follows {array[at - 1]:g}; sort them and drop repeats"
+        )
+    return array.tolist()
+
+
+@contextlib.contextmanager
+def _progress_bar(
+    times: list[float], t: float, wanted: bool | None
+) -> Iterator[Callable[[Position], None]]:
+    if wanted is None:
+        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not wanted:
+        yield lambda position: None
+        return
+    from tqdm.auto import tqdm  # slow to import, and seldom needed
+
+    layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+    with tqdm(total=abs(times[-1] - times[0]), initial=abs(t - times[0]), bar_format=layout) as bar:
+
+        def show(position: Position) -> None:
+            bar.set_postfix_str(
+                f"t={position.t:.4g}, rank={position.state.max_rank}", refresh=False
+            )
+            bar.update(abs(position.t - times[0]) * (1 - 1e-12) - bar.n)
+
+        yield show

@@ -1,0 +1,51 @@
+"""The result of a run."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Solution:
+    """What `evolve` returns.
+
+    Attributes
+    ----------
+    t : ndarray
+        The output times.
+    state : state or operator
+        The solution at the last time.
+    observed : dict
+        For each name in ``observe``, an array with one entry for each time.
+    log_norm : float
+        The logarithm of the norm at the last time, before any normalisation.
+    error_estimate : float or None
+        The estimated relative error of `state`. Only `Adaptive` has one.
+    stats : dict
+        ``steps``, ``rejected_steps``, ``max_rank``, ``discarded_weight`` (the summed squares of
+        relative truncation errors), ``products`` (with local operators), ``evaluations`` (of
+        functions that return tensors), ``environment_updates``, ``seconds``, and ``time_reached``,
+        the time of `state`, which in an interrupted run lies at or beyond ``t[-1]``.
+    """
+
+    t: np.ndarray
+    state: Any
+    observed: dict[Hashable, np.ndarray]
+    log_norm: float
+    error_estimate: float | None
+    stats: dict[str, Any]
+
+    def __repr__(self) -> str:
+        names = list(self.observed)
+        parts = [
+            f"t={self.stats['time_reached']:g}",
+            f"steps={self.stats['steps']}",
+            f"state={self.state!r}",
+        ]
+        if names:
+            parts.append(f"observed={names if len(names) <= 4 else f'[{len(names)} names]'}")
+        if self.error_estimate is not None:
+            parts.append(f"error_estimate={self.error_estimate:.1e}")
+        return f"Solution({', '.join(parts)})"

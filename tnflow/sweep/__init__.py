@@ -1,0 +1,1 @@
+"""The engine: environments, local operators, schedules and their interpreter."""

@@ -1,0 +1,161 @@
+"""Given tensors seen from the centre of a frame: the environments of ``<Y|Z>``."""
+
+import collections
+import math
+from collections.abc import Hashable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from tnflow.formats.cores import axis_last
+from tnflow.formats.tree import Edge, Tree
+from tnflow.linalg import threads
+from tnflow.network.planner import contract
+from tnflow.sweep.environments import Bases, Environments, Term
+from tnflow.sweep.frame import Region
+
+# An array and its index labels. The labels of the sites are (node, leg); all others are integers.
+Piece = tuple[np.ndarray, Sequence[Hashable]]
+
+
+class GivenTerm(Term, Protocol):
+    """One term of a given tensor."""
+
+    def project(self, region: Region, blocks: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the term projected onto `region`, from the blocks on its legs."""
+
+
+class Given:
+    """A linear combination of terms, each contracted through its own environments."""
+
+    def __init__(
+        self,
+        tree: Tree,
+        terms: Sequence[tuple[complex, GivenTerm]],
+        counts: collections.Counter[str] | None = None,
+    ) -> None:
+        self.terms = terms
+        self.environments = [Environments(tree, term, counts) for _, term in terms]
+
+    def project(self, region: Region, bases: Bases) -> np.ndarray:
+        """Return the tensor projected onto `region`, with the shape of a centre there."""
+        parts = (
+            weight * term.project(region, [blocks.block(leg, bases) for leg in region.legs])
+            for (weight, term), blocks in zip(self.terms, self.environments)
+        )
+        return sum(parts, start=next(parts))
+
+
+class NetworkTerm:
+    """Any network whose pieces are shared out among the nodes of the tree.
+
+    A block has the bond of the basis as its first axis, and then each index that crosses its edge.
+    That is one bond for a state, three for ``Y A Y``, and sites for a dense array.
+    """
+
+    def __init__(self, tree: Tree, legs: int, pieces: Sequence[Sequence[Piece]]) -> None:
+        self._tree, self._pieces = tree, pieces
+        self._sites = [
+            [(node, leg) for leg in range(legs) if name in tree.dims]
+            for node, name in enumerate(tree.names)
+        ]
+        below = [
+            collections.Counter(
+                dict.fromkeys([*sites, *(i for _, labels in own for i in labels)], 1)
+            )
+            for sites, own in zip(self._sites, pieces)
+        ]
+        total = collections.Counter(label for labels in below for label in labels)
+        self._crossing: dict[int, list[Hashable]] = {}
+        for node in range(len(tree) - 1, 0, -1):
+            crossing = {
+                label: count for label, count in below[node].items() if count < total[label]
+            }
+            below[tree.parents[node]].update(crossing)
+            self._crossing[node] = list(crossing)
+
+    def extend(self, edge: Edge, basis: np.ndarray, behind: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the block on `edge` from the blocks on the other edges into its tail."""
+        (tail, head), tree = edge, self._tree
+        neighbours, sites = tree.neighbours[tail], self._sites[tail]
+        bra = basis.conj().reshape((*[tree.sizes[tail]] * len(sites), *basis.shape[1:]))
+        own = [(bra, [*sites, *(("bra", other) for other in neighbours)]), *self._pieces[tail]]
+        legs = [(other, tail) for other in neighbours if other != head]
+        return self._contract(own, legs, behind, [("bra", head), *self._crossing[max(edge)]])
+
+    def project(self, region: Region, blocks: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the term projected onto `region`, from the blocks on its legs."""
+        own = [piece for node in region.nodes for piece in self._pieces[node]]
+        sites = [site for node in region.nodes for site in self._sites[node]]
+        output = [*sites, *(("bra", tail) for tail, _ in region.legs)]
+        return self._contract(own, region.legs, blocks, output).reshape(-1, *map(len, blocks))
+
+    def _contract(
+        self, own: list[Piece], legs: Sequence[Edge], blocks: Sequence[np.ndarray], output: list
+    ) -> np.ndarray:
+        labelled = [
+            (block, [("bra", leg[0]), *self._crossing[max(leg)]])
+            for leg, block in zip(legs, blocks)
+        ]
+        arrays, labels = zip(*own, *labelled)
+        with threads.widen(max(block.size * len(block) for block in blocks) if blocks else 0):
+            return contract(arrays, labels, output)
+
+
+class SparseTerm:
+    """A list of entries. A block has the axes (entry, bond of the basis).
+
+    `positions` gives, for each node, the fused site index of each entry.
+    """
+
+    def __init__(
+        self, tree: Tree, legs: int, positions: Sequence[np.ndarray], values: np.ndarray
+    ) -> None:
+        self._tree, self._positions, self._values = tree, positions, values
+        self._sizes = [size**legs for size in tree.sizes]
+        self._groups = [_groups(indices) for indices in positions]
+
+    def extend(self, edge: Edge, basis: np.ndarray, behind: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the block on `edge` from the blocks on the other edges into its tail."""
+        bra = axis_last(basis, self._tree.axis(*edge)).conj()
+        rank = bra.shape[-1]
+        block = np.empty((len(self._values), rank), np.result_type(bra, *behind))
+        for index, entries in self._groups[edge[0]]:
+            block[entries] = _row_products(np.ones(len(entries)), behind, entries) @ bra[
+                index
+            ].reshape(-1, rank)
+        return block
+
+    def project(self, region: Region, blocks: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the term projected onto `region`, from the blocks on its legs."""
+        sizes, ranks = [self._sizes[node] for node in region.nodes], [b.shape[1] for b in blocks]
+        if len(sizes) == 1:
+            groups = self._groups[region.nodes[0]]
+        else:
+            fused = np.zeros(len(self._values), int)
+            for node, size in zip(region.nodes, sizes):
+                fused = fused * size + self._positions[node]
+            groups = _groups(fused)
+        local = np.zeros((math.prod(sizes), *ranks), np.result_type(self._values, *blocks))
+        for index, entries in groups:
+            rows = _row_products(self._values[entries], blocks[:-1], entries)
+            total = rows.T @ blocks[-1][entries] if blocks else rows.sum()
+            local[index] = total.reshape(ranks)
+        return local
+
+
+def _groups(indices: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """Return each value of `indices` with the entries that have it."""
+    order = np.argsort(indices, kind="stable")
+    values, starts = np.unique(indices[order], return_index=True)
+    return list(zip(values.tolist(), np.split(order, starts[1:])))
+
+
+def _row_products(
+    weights: np.ndarray, blocks: Sequence[np.ndarray], entries: np.ndarray
+) -> np.ndarray:
+    """Return for each of `entries` its weight times the outer product of its rows in `blocks`."""
+    rows = weights[:, None]
+    for block in blocks:
+        rows = (rows[:, :, None] * block[entries][:, None, :]).reshape(len(entries), -1)
+    return rows

@@ -1,0 +1,160 @@
+"""Lay any kind of given tensor over the tree of the unknown, term by term."""
+
+import collections
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tnflow.formats.algebra import dense_shape
+from tnflow.formats.base import TreeTensor
+from tnflow.formats.labels import site_labels
+from tnflow.formats.lazy import Factor, Product, as_expression
+from tnflow.formats.sparse import Sparse
+from tnflow.network.network import Network
+from tnflow.sweep.given import Given, GivenTerm, NetworkTerm, Piece, SparseTerm
+
+# For each leg of a site (one for a state; out and in for an operator), the label at each node.
+_Labels = Sequence[Mapping[int, Hashable]]
+
+
+def place(
+    value: Any, like: TreeTensor, name: str, counts: collections.Counter[str] | None = None
+) -> Given:
+    """Return `value`, which must have the sites of `like`, ready for projection."""
+    placer = _Placer(like, name)
+    terms = as_expression(value, name)._terms
+    return Given(like._tree, [(weight, placer.term(factor)) for weight, factor in terms], counts)
+
+
+class _Placer:
+    def __init__(self, like: TreeTensor, name: str) -> None:
+        self._tree, self._legs, self._name = like._tree, like._legs, name
+        self._fresh = itertools.count()
+
+    def term(self, factor: Factor) -> GivenTerm:
+        tree = self._tree
+        if isinstance(factor, Sparse):
+            fused = [np.zeros(len(factor.values), int) for _ in tree.names]
+            for (node, _), column in self._columns(factor, self._legs).items():
+                fused[node] = fused[node] * tree.sizes[node] + column
+            return SparseTerm(tree, self._legs, fused, factor.values)
+        pieces: list[list[Piece]] = [[] for _ in tree.names]
+        labels = [{node: (node, leg) for node in tree.sites} for leg in range(self._legs)]
+        for node, piece in self._pieces(factor, labels):
+            pieces[node].append(piece)
+        return NetworkTerm(tree, self._legs, pieces)
+
+    def _pieces(self, factor: Factor, labels: _Labels) -> Iterator[tuple[int, Piece]]:
+        """Yield the arrays of `factor`, each with the node at which it is contracted."""
+        if isinstance(factor, Product):
+            left = right = labels
+            if factor.symbol == "@":
+                between = dict(zip(self._tree.sites, self._fresh))
+                left, right = [labels[0], between], [between, *labels[1:]]
+            yield from self._pieces(factor.left, left)
+            yield from self._pieces(factor.right, right)
+        elif isinstance(factor, np.ndarray):
+            yield self._dense(factor, labels)
+        elif isinstance(factor, Sparse):
+            yield from self._selectors(factor, labels)
+        elif isinstance(factor, TreeTensor) and self._lies_on_tree(factor, len(labels)):
+            yield from self._cores(factor, labels)
+        else:
+            yield from self._network(factor, labels)
+
+    def _lies_on_tree(self, tensor: TreeTensor, legs: int) -> bool:
+        if tensor._legs != legs:
+            found, wanted = ("a state", "an operator")[:: 1 if legs == 2 else -1]
+            raise TypeError(f"{self._name} has {found} where {wanted} is needed")
+        if tensor._tree.dims != self._tree.dims:
+            self._tree.require_same(tensor._tree, f"the state and {self._name}")
+        return self._tree.same_graph(tensor._tree)
+
+    def _cores(self, tensor: TreeTensor, labels: _Labels) -> Iterator[tuple[int, Piece]]:
+        tree = self._tree
+        bonds = list(itertools.islice(self._fresh, len(tree)))
+        for node, core in enumerate(tensor._cores):
+            sites = [leg[node] for leg in labels if node in leg]
+            core = core.reshape((*[tree.sizes[node]] * len(sites), *core.shape[1:]))
+            yield node, (core, [*sites, *(bonds[max(node, o)] for o in tree.neighbours[node])])
+
+    def _dense(self, array: np.ndarray, labels: _Labels) -> tuple[int, Piece]:
+        tree = self._tree
+        self._require_shape(array.shape, len(labels))
+        axes = [leg[node] for leg in labels for node in tree.sites]
+        # From the middle, the bases that are multiplied out to meet the array are smallest.
+        return self._middle(tree.sites), (array.reshape(tree.shape * len(labels)), axes)
+
+    def _selectors(self, sparse: Sparse, labels: _Labels) -> Iterator[tuple[int, Piece]]:
+        """Write a sparse factor of a product as unit vectors that share the index of the entry."""
+        entry = next(self._fresh)
+        yield 0, (sparse.values if sparse.values.size else np.zeros(1), [entry])
+        for (node, leg), column in self._columns(sparse, len(labels)).items():
+            selector = np.zeros((max(len(column), 1), self._tree.sizes[node]))
+            selector[np.arange(len(column)), column] = 1
+            yield node, (selector, [entry, labels[leg][node]])
+
+    def _network(self, network: Network, labels: _Labels) -> Iterator[tuple[int, Piece]]:
+        tree, legs = self._tree, len(labels)
+        sites = {
+            label: (node, leg[node])
+            for node in tree.sites
+            for label, leg in zip(site_labels(tree.names[node], legs), labels)
+        }
+        if set(network.open_indices) != set(sites):
+            raise ValueError(
+                f"{self._name} has the open indices {network.open_indices}, "
+                f"but they must be the sites {tuple(sites)}; rename them"
+            )
+        tensors, holders, homes = list(network.tensors.values()), collections.defaultdict(list), {}
+        for number, tensor in enumerate(tensors):
+            for label, size in zip(tensor.indices, tensor.shape):
+                holders[label].append(number)
+                if label in sites and size != tree.sizes[sites[label][0]]:
+                    raise ValueError(
+                        f"index {label!r} of {self._name} has size {size}, "
+                        f"but that site has size {tree.sizes[sites[label][0]]}"
+                    )
+            if nodes := {sites[label][0] for label in tensor.indices if label in sites}:
+                homes[number] = self._middle(list(nodes))
+        renamed = {
+            label: sites[label][1] if label in sites else next(self._fresh) for label in holders
+        }
+        placed = list(homes)
+        for number in placed:  # an inner tensor joins the nearest one that has a site
+            for other in (o for label in tensors[number].indices for o in holders.pop(label, ())):
+                if other not in homes:
+                    homes[other] = homes[number]
+                    placed.append(other)
+        for number, tensor in enumerate(tensors):
+            yield homes.get(number, 0), (tensor.data, [renamed[label] for label in tensor.indices])
+
+    def _middle(self, nodes: Sequence[int]) -> int:
+        if len(nodes) == 1:
+            return nodes[0]
+        weights = [0.0] * len(self._tree)
+        for node in nodes:
+            weights[node] = math.log(self._tree.sizes[node])
+        return self._tree.median(weights)
+
+    def _columns(self, sparse: Sparse, legs: int) -> dict[tuple[int, int], np.ndarray]:
+        """Return the indices of the entries at each (node, leg)."""
+        tree, columns = self._tree, list(sparse.indices.T)
+        if isinstance(sparse.dims, dict) and legs == 1:
+            if sparse.dims != tree.dims:
+                raise ValueError(f"{self._name} has the dims {sparse.dims}, not {tree.dims}")
+            return {(tree.node(name), 0): column for name, column in zip(sparse.dims, columns)}
+        self._require_shape(sparse._shape, legs)
+        if len(columns) != legs * len(tree.sites):
+            columns = [
+                digit for column in columns for digit in np.unravel_index(column, tree.shape)
+            ]
+        return dict(zip(((node, leg) for leg in range(legs) for node in tree.sites), columns))
+
+    def _require_shape(self, shape: tuple[int, ...], legs: int) -> None:
+        wanted = dense_shape(self._tree, legs)
+        if shape not in (wanted, self._tree.shape * legs):
+            raise ValueError(f"{self._name} has shape {shape}, but it must have the shape {wanted}")
