@@ -1,5 +1,6 @@
 """Time integration of tensor networks by projector splitting."""
 
+from tnflow import models
 from tnflow.dynamics.adaptive import Adaptive
 from tnflow.dynamics.equations import Curve, Field, Linear, Schrodinger
 from tnflow.dynamics.evolve import evolve, trajectory
@@ -38,6 +39,7 @@ __all__ = [
     "TwoSite",
     "evolve",
     "lazy",
+    "models",
     "project",
     "retract",
     "rewrites",

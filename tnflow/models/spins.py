@@ -1,0 +1,77 @@
+"""Chains of spins 1/2 with open ends. On each site, index 0 is up and index 1 is down."""
+
+from typing import Any
+
+import numpy as np
+
+from tnflow.formats.operator import MPO
+from tnflow.formats.terms import Term
+from tnflow.linalg.checks import as_array, as_count
+
+_X = np.array([[0.0, 1.0], [1.0, 0.0]])
+_Z = np.diag([1.0, -1.0])
+_RAISE = np.array([[0.0, 1.0], [0.0, 0.0]])
+
+
+def heisenberg(sites: int, *, j: Any = 1.0, delta: Any = 1.0, field: Any = 0.0) -> MPO:
+    """Return the Heisenberg (XXZ) chain with open ends, in spin operators S = sigma / 2.
+
+    ``H = j sum_k (Sx_k Sx_k+1 + Sy_k Sy_k+1 + delta Sz_k Sz_k+1) - field sum_k Sz_k``
+
+    The cores are real for real parameters, and the bonds are at most 5. Index 0 is spin up.
+
+    Parameters
+    ----------
+    sites : int
+        The number of spins.
+    j, delta : float or array_like
+        The coupling and its anisotropy: one number, or one for each of the ``sites - 1`` bonds.
+    field : float or array_like
+        One number, or one for each site.
+    """
+    sites = as_count(sites, "sites")
+    couplings = _spread(j, "j", sites - 1, "bond")
+    anisotropies = _spread(delta, "delta", sites - 1, "bond")
+    fields = _spread(field, "field", sites, "site")
+    terms: list[Term] = [(-strength, {k: _Z / 2}) for k, strength in enumerate(fields)]
+    for k, (coupling, anisotropy) in enumerate(zip(couplings, anisotropies)):
+        terms += [
+            (coupling / 2, {k: _RAISE, k + 1: _RAISE.T}),
+            (coupling / 2, {k: _RAISE.T, k + 1: _RAISE}),
+            (coupling * anisotropy, {k: _Z / 2, k + 1: _Z / 2}),
+        ]
+    return MPO.from_terms(terms, [2] * sites)
+
+
+def ising(sites: int, *, j: Any = 1.0, g: Any = 1.0) -> MPO:
+    """Return the transverse-field Ising chain with open ends, in Pauli matrices.
+
+    ``H = -j sum_k Z_k Z_k+1 - g sum_k X_k``
+
+    It is critical at ``g = j``. The cores are real for real parameters, and the bonds are at most
+    3. Index 0 is spin up.
+
+    Parameters
+    ----------
+    sites : int
+        The number of spins.
+    j : float or array_like
+        The coupling: one number, or one for each of the ``sites - 1`` bonds.
+    g : float or array_like
+        The transverse field: one number, or one for each site.
+    """
+    sites = as_count(sites, "sites")
+    couplings, fields = _spread(j, "j", sites - 1, "bond"), _spread(g, "g", sites, "site")
+    terms: list[Term] = [(-strength, {k: _X}) for k, strength in enumerate(fields)]
+    terms += [(-coupling, {k: _Z, k + 1: _Z}) for k, coupling in enumerate(couplings)]
+    return MPO.from_terms(terms, [2] * sites)
+
+
+def _spread(value: Any, name: str, count: int, place: str) -> np.ndarray:
+    """Return `count` numbers from one number or from as many."""
+    values = as_array(value, name)
+    if values.shape not in ((), (count,)):
+        raise ValueError(
+            f"{name} has shape {values.shape}; give one number, or one for each {place} ({count})"
+        )
+    return np.broadcast_to(values, count)
