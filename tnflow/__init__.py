@@ -9,12 +9,17 @@ from tnflow.dynamics.projection import project, retract
 from tnflow.dynamics.solution import Solution
 from tnflow.dynamics.spectra import spectrum
 from tnflow.errors import ConvergenceError
+from tnflow.formats import qtt
 from tnflow.formats.lazy import lazy
 from tnflow.formats.operator import MPO, TreeOperator
 from tnflow.formats.sparse import Sparse
 from tnflow.formats.state import MPS, TreeState
+from tnflow.io.storage import load, save
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
+from tnflow.solvers.dmrg import ground_state
+from tnflow.solvers.linear import solve
+from tnflow.solvers.newton_schulz import inverse
 from tnflow.sweep import rewrites
 
 __version__ = "0.1.0"
@@ -38,11 +43,17 @@ __all__ = [
     "TreeState",
     "TwoSite",
     "evolve",
+    "ground_state",
+    "inverse",
     "lazy",
+    "load",
     "models",
     "project",
+    "qtt",
     "retract",
     "rewrites",
+    "save",
+    "solve",
     "spectrum",
     "trajectory",
 ]

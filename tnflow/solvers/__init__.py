@@ -1,0 +1,1 @@
+"""Inverses, ground states and linear systems."""

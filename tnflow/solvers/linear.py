@@ -1,0 +1,158 @@
+"""Linear systems, by the alternating linear scheme with rank growth."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from tnflow.dynamics.methods import as_tolerance
+from tnflow.errors import warn
+from tnflow.formats.base import TreeTensor, require_tree_tensor
+from tnflow.formats.gauge import Scaled
+from tnflow.formats.lazy import lazy
+from tnflow.formats.operator import TreeOperator, require_operator
+from tnflow.linalg import threads
+from tnflow.linalg.checks import as_rank
+from tnflow.linalg.iterative import linear_solution
+from tnflow.linalg.scaling import norm
+from tnflow.solvers.alternating import Iterate, Stop, alternate
+from tnflow.solvers.dmrg import survey
+from tnflow.solvers.measures import log_residual, trace_phase
+from tnflow.sweep.channels import Channels
+from tnflow.sweep.frame import Frame
+from tnflow.sweep.given import Given
+from tnflow.sweep.local import LocalSum, OperatorTerm
+from tnflow.sweep.placement import place
+
+_START_RANK = 4
+# An eigenvalue below this fraction of the typical one cannot be told from zero.
+_ROUNDING = 1e-14
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class LinearSolution:
+    """What `solve` returns.
+
+    Attributes
+    ----------
+    state : state or operator
+        The approximate solution, of the type of ``b``.
+    residual : float
+        ``|a state - b| / |b|``.
+    converged : bool
+        Whether `residual` is within ``tol``.
+    """
+
+    state: Any
+    residual: float
+    converged: bool
+
+    def __repr__(self) -> str:
+        return (
+            f"LinearSolution(state={self.state!r}, residual={self.residual:.1e}, "
+            f"converged={self.converged})"
+        )
+
+
+def solve(
+    a: TreeOperator, b: TreeTensor, *, rank: int | None = None, tol: float = 1e-8
+) -> LinearSolution:
+    """Solve ``a @ x = b`` node by node, with ranks that grow as the residual demands.
+
+    Each node solves the Galerkin projection of the system, at O(d n R r^3) for each product on a
+    chain of d sites, where `a` has the rank R and the solution the rank r. If that fails and `a`
+    is not definite, the normal equations are solved instead. If `tol` is out of reach there is a
+    warning, and the result has ``converged=False``.
+
+    Parameters
+    ----------
+    a : operator
+        Any invertible operator, Hermitian or not.
+    b : state or operator
+        The right-hand side.
+    rank : int, optional
+        The largest bond.
+    tol : float
+        The residual ``|a x - b|`` to reach, relative to ``|b|``. The relative error of x can be
+        larger by the condition number of `a`.
+
+    Returns
+    -------
+    LinearSolution
+        With the attributes ``state``, ``residual`` and ``converged``.
+    """
+    a, b = require_operator(a, "a"), require_tree_tensor(b, "b")
+    rank, tol = as_rank(rank), as_tolerance(tol, "tol")
+    a._tree.require_same(b._tree, "a and b")
+    if a.log_norm() == -math.inf:
+        raise ValueError("a is zero, so the system has no unique solution")
+    if b.log_norm() == -math.inf:
+        return LinearSolution(state=b.round(1), residual=0.0, converged=True)
+
+    cores, exponent, _ = b._canonical
+    with threads.managed():
+        system = _System(a, b._new(b._tree, cores), tol)
+        found, stop = alternate(system, system.start(rank), rank)
+        # Only the projections of a definite operator are sure to be regular.
+        if stop not in (Stop.CONVERGED, Stop.ROUNDING) and not _seems_definite(a):
+            system = _System(a, b._new(b._tree, cores), tol, least_squares=True)
+            again = alternate(system, system.start(rank), rank)
+            found, stop = min(again, (found, stop), key=lambda run: run[0].residual)
+    residual = found.residual / norm(cores[0])
+    if not found.converged:
+        warn(
+            f"solve reached a relative residual of {residual:.1e}, not tol = {tol:g}: "
+            f"{stop.explain(rank)}"
+        )
+    state = b._from_scaled(b._tree, found.state._replace(exponent=exponent))
+    return LinearSolution(state=state, residual=residual, converged=found.converged)
+
+
+def _seems_definite(a: TreeOperator) -> bool:
+    """Tell whether a short search finds all ``<x|a|x>`` on one side of zero."""
+    turned = trace_phase(a).conjugate() * a
+    return survey((turned + turned.H).round()).energy > _ROUNDING * a._typical_size
+
+
+class _System:
+    """``a @ x = b``, for a `b` of moderate norm.
+
+    With `least_squares` the nodes solve the normal equations, but the measure stays the same.
+    """
+
+    def __init__(
+        self, a: TreeOperator, b: TreeTensor, tol: float, least_squares: bool = False
+    ) -> None:
+        self.tree, self._a, self._b = b._tree, a, b
+        self._size, self._length, self._tol = a._typical_size, b.norm(), tol
+        self._matrix, self._rhs = a, b
+        if least_squares:
+            adjoint = a.H / self._size
+            self._matrix, self._rhs = adjoint @ a, adjoint @ b
+        self._term = OperatorTerm(Channels.of(self._matrix, on_operator=b._legs == 2))
+        self._given = place(self._rhs, b, "b")
+
+    def start(self, rank: int | None) -> Scaled:
+        """Return the zero tensor, in the leading bases of the right-hand side."""
+        rounded = self._rhs.round(min(rank or _START_RANK, _START_RANK))
+        centre, *bases = rounded._canonical.cores
+        return Scaled([np.zeros_like(centre), *bases], 0)
+
+    def assess(self, state: Scaled) -> Iterate:
+        residual = math.exp(log_residual(self._a, self._b._new(self.tree, state.cores), self._b))
+        sensitivity = max(self._size * norm(state.cores[state.centre]), self._length)
+        return Iterate(state, residual, self._tol * self._length, sensitivity)
+
+    def improve(self, frame: Frame, accuracy: float) -> None:
+        rhs = self._given.project(frame.region, frame.isometry)
+        matrix = LocalSum([(1.0, self._term.local(frame))], frame.centre, np.iscomplexobj(rhs))
+        with threads.widen(matrix.work):
+            vector = linear_solution(
+                matrix.apply, matrix.flatten(rhs), matrix.flatten(frame.centre), accuracy
+            )
+        frame.centre = matrix.restore(vector)
+
+    def defect(self, state: Scaled) -> Given:
+        y = self._b._new(self.tree, state.cores)
+        return place(lazy(self._rhs) - lazy(self._matrix) @ y, y, "b")

@@ -1,0 +1,167 @@
+"""Approximate inverses by the Newton-Schulz iteration (section 6.3 of the paper)."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tnflow.dynamics.projection import retract
+from tnflow.errors import warn
+from tnflow.formats.lazy import lazy
+from tnflow.formats.operator import TreeOperator, require_operator
+from tnflow.linalg import threads
+from tnflow.linalg.checks import as_count, as_positive, as_scalar, require_memory
+from tnflow.solvers.measures import log_norm_bound, log_residual, trace_phase
+
+_ROUNDING = 1e-15
+# The residual of a matrix that is not normal can rise for a while. A true divergence squares it in
+# each iteration, so waiting for this factor costs little.
+_DIVERGENCE = 1e8
+# An iteration is idle unless it cuts the least residual, or lengthens the step, by these factors.
+_FALL, _GROWTH = 0.99, 1.5
+_MAX_IDLE = 4
+
+_Step = Callable[[TreeOperator, TreeOperator, int], TreeOperator]
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Inverse:
+    """What `inverse` returns.
+
+    Attributes
+    ----------
+    operator : operator
+        The iterate with the least residual.
+    residuals : ndarray
+        ``|a Y_k - I| / |a Y_0 - I|`` in the Frobenius norm, for k = 0, 1, ...
+    converged : bool
+        Whether the residual of `operator` is within ``tol``, or is mere rounding error.
+    """
+
+    operator: Any
+    residuals: np.ndarray
+    converged: bool
+
+    def __repr__(self) -> str:
+        return (
+            f"Inverse(operator={self.operator!r}, iterations={len(self.residuals) - 1}, "
+            f"residual={self.residuals.min():.1e}, converged={self.converged})"
+        )
+
+
+def inverse(
+    a: TreeOperator,
+    rank: int,
+    *,
+    alpha: complex | None = None,
+    retraction: str = "splitting",
+    max_iterations: int = 100,
+    tol: float = 1e-10,
+) -> Inverse:
+    """Approximate the inverse of `a` by the iteration ``Y <- 2 Y - Y a Y`` at a fixed rank.
+
+    If the iteration stalls, diverges or runs out before it reaches `tol`, there is a warning, and
+    the result holds the best iterate with ``converged=False``.
+
+    Parameters
+    ----------
+    a : operator
+        Any invertible operator.
+    rank : int
+        The largest bond of the inverse.
+    alpha : number, optional
+        Start from ``alpha * I``. By default a safe multiple of I is found; if the residual then
+        grows, as for an indefinite matrix, the iteration starts again from a multiple of ``a.H``.
+    retraction : {"splitting", "svd"}
+        How each iterate returns to `rank`. For d sites and an operator of rank R, `retract` costs
+        O(d R rank^4). TT-SVD forms ``Y a Y`` and costs O(d R^3 rank^6).
+    max_iterations : int
+        The most iterations from one start.
+    tol : float
+        The residual ``|a Y - I|`` to reach, relative to that of the start.
+
+    Returns
+    -------
+    Inverse
+        With the attributes ``operator``, ``residuals`` and ``converged``.
+    """
+    a, rank = require_operator(a, "a"), as_count(rank, "rank")
+    if retraction not in tuple(_STEPS):
+        raise ValueError(f"retraction must be 'splitting' or 'svd', not {retraction!r}")
+    limits = as_count(max_iterations, "max_iterations"), as_positive(tol, "tol", or_zero=True)
+    if alpha is not None and as_scalar(alpha, "alpha") == 0:
+        raise ValueError("alpha is zero, from which the iteration never moves; leave it out")
+    if a.log_norm() == -math.inf:
+        raise ValueError("a is zero, so it has no inverse")
+
+    step, identity = _STEPS[retraction], a._identity(a._tree)
+    with threads.managed():
+        scale = math.exp(-log_norm_bound(a)) / 2
+        first = trace_phase(a).conjugate() * scale if alpha is None else alpha
+        run = _iterate(a, first * identity, step, rank, *limits)
+        if alpha is None and run.logs[-1] > run.logs[0]:
+            # The eigenvalues of a @ a.H are positive for any `a`, but the condition is squared.
+            adjoint = scale * (scale * a.H).round(rank, tol=_ROUNDING)
+            run = min(_iterate(a, adjoint, step, rank, *limits), run, key=lambda run: min(run.logs))
+
+    logs = np.array(run.logs)
+    residuals = np.exp(np.minimum(logs - logs[0], 700)) if logs[0] > -math.inf else np.zeros(1)
+    if run.failure:
+        warn(
+            f"inverse {run.failure}. It returns its best iterate, number {logs.argmin()}, whose "
+            f"relative residual is {residuals.min():.1e} and not tol = {tol:g}"
+        )
+    return Inverse(operator=run.best, residuals=residuals, converged=not run.failure)
+
+
+def _splitting_step(a: TreeOperator, y: TreeOperator, rank: int) -> TreeOperator:
+    y = y.pad(rank)
+    return retract(y, lazy(y) - lazy(y) @ a @ y)
+
+
+def _svd_step(a: TreeOperator, y: TreeOperator, rank: int) -> TreeOperator:
+    entries = sum(u.size**2 * v.size // len(u) ** 2 for u, v in zip(y._cores, a._cores))
+    require_memory([entries], y.dtype, "the product Y a Y, which retraction='splitting' avoids,")
+    return (2 * y - y @ a @ y).round(rank, tol=_ROUNDING)
+
+
+_STEPS: dict[str, _Step] = {"splitting": _splitting_step, "svd": _svd_step}
+
+
+class _Run(NamedTuple):
+    """The best iterate, the logarithm of each ``|a Y - I|``, and what went wrong, if anything."""
+
+    best: TreeOperator
+    logs: list[float]
+    failure: str | None
+
+
+def _iterate(
+    a: TreeOperator, y: TreeOperator, step: _Step, rank: int, max_iterations: int, tol: float
+) -> _Run:
+    identity = a._identity(a._tree)
+    best, logs = y, [log_residual(a, y, identity)]
+    goal = identity.log_norm() + math.log(_ROUNDING * len(a._tree))
+    goal = max(goal, logs[0] + math.log(tol)) if tol else goal
+    idle, log_stride = 0, -math.inf
+    while logs[-1] > goal:
+        if logs[-1] > min(logs[0], identity.log_norm()) + math.log(_DIVERGENCE):
+            cause = "the rank is too low, a is singular, or alpha does not suit it"
+            return _Run(best, logs, f"diverged: {cause}")
+        if idle == _MAX_IDLE:
+            return _Run(best, logs, "stalled: the rank is too low, or a is too near to singular")
+        if len(logs) > max_iterations:
+            return _Run(best, logs, f"stopped at max_iterations = {max_iterations}")
+        previous, previous_stride, least = y, log_stride, min(logs)
+        y = step(a, y, rank)
+        logs.append(log_residual(a, y, identity))
+        best = y if logs[-1] < least else best
+        if logs[-1] < least + math.log(_FALL):
+            idle, log_stride = 0, -math.inf
+        else:
+            # While Y is far too small for some eigenvalue, the residual rests but the steps double.
+            log_stride = (y - previous).log_norm()
+            idle = 0 if log_stride > previous_stride + math.log(_GROWTH) else idle + 1
+    return _Run(best, logs, None)
