@@ -20,6 +20,10 @@ class Equation(abc.ABC):
     def _flow(self, y0: TreeTensor) -> Flow:
         """Bind the equation to the tree of `y0`, for one run."""
 
+    @abc.abstractmethod
+    def _parts(self) -> dict[str, Any]:
+        """Return the tensors and functions that define the equation, by name, for checkpoints."""
+
     @property
     def _can_normalize(self) -> bool:
         return True
@@ -56,6 +60,13 @@ class Linear(Equation):
     def _flow(self, y0: TreeTensor) -> Flow:
         y0._tree.require_same(self._operators[0][0]._tree, f"y0 and the operator {self._argument}")
         return LinearFlow(y0, self._factor, self._operators, self._source)
+
+    def _parts(self) -> dict[str, Any]:
+        parts = {"source": self._source}
+        for number, (term, coefficient) in enumerate(self._operators):
+            parts[f"operator {number} of the equation"] = term
+            parts[f"coefficient {number} of the equation"] = coefficient
+        return parts
 
     @property
     def _can_normalize(self) -> bool:
@@ -100,6 +111,9 @@ class Curve(Equation):
     def _flow(self, y0: TreeTensor) -> Flow:
         return CurveFlow(y0, self._curve)
 
+    def _parts(self) -> dict[str, Any]:
+        return {"the curve a": self._curve}
+
     @property
     def _can_normalize(self) -> bool:
         return False
@@ -127,6 +141,9 @@ class Field(Equation):
 
     def _flow(self, y0: TreeTensor) -> Flow:
         return FieldFlow(y0, self._field)
+
+    def _parts(self) -> dict[str, Any]:
+        return {"the field f": self._field}
 
 
 def _require_function(function: Any, name: str, form: str) -> Any:

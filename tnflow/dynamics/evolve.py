@@ -1,5 +1,6 @@
 """The two ways to run an equation: to the end, or time by time."""
 
+import contextlib
 import os
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
@@ -44,9 +45,11 @@ def evolve(
     normalize : bool
         Scale the state to norm 1 after each step, and keep count in ``solution.log_norm``.
     checkpoint : path, optional
-        A file that is kept up to date, and from which the same call resumes.
+        A file that is kept up to date, and from which the same call resumes; `load` reads the
+        result so far from it. If a write fails during the run, there is a warning, the file stays
+        as it was, and the run goes on.
     checkpoint_every : float
-        The seconds between two writes of `checkpoint`.
+        The seconds between two writes of `checkpoint`; 0 writes after each step.
     progress : bool, optional
         Show a progress bar; by default only on a terminal or in a notebook.
 
@@ -59,21 +62,38 @@ def evolve(
     ------
     ConvergenceError
         If a step fails. This and any other exception during the run, Ctrl-C included, carries the
-        result up to the last good step as its attribute ``solution``.
+        result up to the last good step as its attribute ``solution``, and leaves that step in
+        `checkpoint`.
+    ValueError
+        If `checkpoint` exists and is not a checkpoint of this very problem. It is left untouched.
+    OSError
+        If `checkpoint` cannot be written, before the first step.
     """
     checkpoint_every = as_positive(checkpoint_every, "checkpoint_every", or_zero=True)
     run = Run(equation, y0, times, dt, method, observe, normalize)
+    file = None
+    if checkpoint is not None:
+        from tnflow.io.checkpoint import Checkpoint  # late, as tnflow.io builds on this package
+
+        file = Checkpoint(checkpoint, checkpoint_every, run)
     try:
         while True:
-            for _ in run.outputs(progress):
-                pass
+            for _ in run.outputs(progress, file.after_step if file else None):
+                if file:
+                    file.after_output()
             if not run.review(may_repeat=True):
                 break
+        if file:
+            file.update()
+        return run.solution()
     except BaseException as error:
-        error.solution = run.solution()  # type: ignore[attr-defined]
-        error.add_note(f"The run up to t = {run.position.t:g} is in this exception's .solution")
+        notes = [f"The run up to t = {run.position.t:g} is in this exception's .solution"]
+        if file:
+            notes.append(file.rescue())
+        with contextlib.suppress(AttributeError):  # the user's exception may be frozen
+            error.solution = run.solution()  # type: ignore[attr-defined]
+            error.add_note(". ".join(notes))
         raise
-    return run.solution()
 
 
 def trajectory(

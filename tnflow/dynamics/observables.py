@@ -1,5 +1,6 @@
 """What is measured at the output times."""
 
+import contextlib
 import copy
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
@@ -32,9 +33,19 @@ class Observables:
             for item in self.items.values()
         ]
 
-    def table(self, rows: Sequence[Sequence[Any]]) -> dict[Hashable, np.ndarray]:
-        """Turn the results of `measure` into one array for each name."""
-        return {name: _column([row[at] for row in rows]) for at, name in enumerate(self.items)}
+    def by_name(self, rows: Sequence[Sequence[Any]]) -> dict[Hashable, list[Any]]:
+        """Turn the results of `measure` into one list for each name."""
+        return {name: [row[at] for row in rows] for at, name in enumerate(self.items)}
+
+
+def as_column(values: list[Any]) -> np.ndarray:
+    """Stack numbers or equal arrays; keep anything else, such as states, as objects."""
+    if all(isinstance(v, numbers.Number | np.generic | np.ndarray | list | tuple) for v in values):
+        with contextlib.suppress(ValueError):  # they are ragged
+            stacked = np.array(values)
+            if stacked.dtype.kind not in "US":  # one string would turn the numbers into text
+                return stacked
+    return np.fromiter(values, object, len(values))
 
 
 def _checked(item: Any, what: str, y0: TreeTensor) -> Any:
@@ -55,14 +66,8 @@ def _checked(item: Any, what: str, y0: TreeTensor) -> Any:
 
 def _kept(value: Any) -> Any:
     """Return `value` safe from a function that reuses its buffer."""
-    return copy.copy(value) if isinstance(value, np.ndarray | list | dict) else value
-
-
-def _column(values: list[Any]) -> np.ndarray:
-    """Stack numbers or equal arrays; keep anything else, such as states, as objects."""
-    if all(isinstance(v, numbers.Number | np.generic | np.ndarray | list | tuple) for v in values):
-        try:
-            return np.array(values)
-        except ValueError:
-            pass
-    return np.fromiter(values, object, len(values))
+    if type(value) in (list, tuple):
+        return type(value)(map(_kept, value))
+    if type(value) is dict:
+        return {key: _kept(item) for key, item in value.items()}
+    return copy.copy(value) if isinstance(value, np.ndarray | list | dict | set) else value

@@ -12,7 +12,7 @@ import numpy as np
 
 from tnflow.dynamics.equations import Equation
 from tnflow.dynamics.methods import Method, Splitting
-from tnflow.dynamics.observables import Observables
+from tnflow.dynamics.observables import Observables, as_column
 from tnflow.dynamics.solution import Solution
 from tnflow.dynamics.stepping import Position
 from tnflow.errors import ConvergenceError
@@ -100,8 +100,13 @@ class Run:
         with threads.managed():
             start = self._stepper.review(self.position, may_repeat)
         if start is not None:
-            self.position, self.rows = self._settled(start), []
+            self.restore(self._settled(start), [])
         return start is not None
+
+    def restore(self, position: Position, rows: list[list[Any]]) -> None:
+        """Move the run to `position`, with the observations `rows` behind it."""
+        # In one call, since an interruption between two assignments would leave them at odds.
+        vars(self).update(position=position, rows=rows)
 
     def state(self) -> Any:
         """Return the state at the end of the last good step."""
@@ -109,15 +114,9 @@ class Run:
 
     def solution(self) -> Solution:
         """Return the result so far."""
-        position = self.position
-        return Solution(
-            t=np.array(self.times[: len(self.rows)]),
-            state=self.state(),
-            observed=self.observables.table(self.rows),
-            log_norm=position.log_factor + position.state.log_norm(),
-            error_estimate=position.error,
-            stats=dict(position.stats),
-        )
+        columns = self.observables.by_name(self.rows)
+        observed = {name: as_column(values) for name, values in columns.items()}
+        return Solution._at(self.position, self.y0, self.times[: len(self.rows)], observed)
 
     def _step(self, previous: float, target: float) -> Position:
         began = time.perf_counter()

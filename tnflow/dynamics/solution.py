@@ -1,10 +1,13 @@
 """The result of a run."""
 
 import dataclasses
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
 
 import numpy as np
+
+from tnflow.dynamics.stepping import Position
+from tnflow.formats.base import TreeTensor
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -36,6 +39,24 @@ class Solution:
     log_norm: float
     error_estimate: float | None
     stats: dict[str, Any]
+
+    @classmethod
+    def _at(
+        cls,
+        position: Position,
+        like: TreeTensor,
+        t: Sequence[float],
+        observed: dict[Hashable, np.ndarray],
+    ) -> Self:
+        """Return the result of a run that stands at `position`, with a state like `like`."""
+        return cls(
+            t=np.array(t, float),
+            state=like._from_scaled(like._tree, position.state),
+            observed=observed,
+            log_norm=position.log_factor + position.state.log_norm(),
+            error_estimate=position.error,
+            stats=dict(position.stats),
+        )
 
     def __repr__(self) -> str:
         names = list(self.observed)

@@ -1,0 +1,1 @@
+"""Files, checkpoints, drawings, and the objects of other libraries."""

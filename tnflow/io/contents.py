@@ -1,0 +1,179 @@
+"""What a stored solution and a checkpoint consist of, and the checks that they must pass."""
+
+import dataclasses
+import numbers
+from collections.abc import Hashable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from tnflow.dynamics.observables import as_column
+from tnflow.dynamics.solution import Solution
+from tnflow.dynamics.stepping import Position
+from tnflow.formats.base import TreeTensor
+from tnflow.formats.gauge import Scaled
+
+SOLUTION_FIELDS = ("t", "state", "observed", "log_norm", "error_estimate", "stats")
+
+# A time, and what each function of the equation gave there.
+Probe = tuple[float, dict[str, np.ndarray]]
+
+
+class Witness(NamedTuple):
+    """The state on which the observation number `row` was made."""
+
+    row: int
+    state: Scaled
+
+
+@dataclasses.dataclass(frozen=True)
+class Snapshot:
+    """The content of a checkpoint.
+
+    Attributes
+    ----------
+    like : TreeTensor
+        Any tensor with the type and the tree of the states.
+    t : list of float
+        The output times that have been reached.
+    observed : dict
+        For each name, the value at each of those times, just as it was measured.
+    problem, probes, witness
+        What identifies the problem: its data, the functions of its equation, and its observers.
+    """
+
+    like: TreeTensor
+    position: Position
+    t: list[float]
+    observed: dict[Hashable, list[Any]]
+    problem: dict[Hashable, Any]
+    probes: list[Probe]
+    witness: Witness | None
+
+    def solution(self) -> Solution:
+        """Return the result so far."""
+        observed = {name: as_column(values) for name, values in self.observed.items()}
+        return Solution._at(self.position, self.like, self.t, observed)
+
+    def fields(self) -> dict[str, Any]:
+        """Return the fields of the record in a file."""
+        position, witness = self.position, self.witness
+        is_other = witness is not None and witness.state is not position.state
+        return {
+            "t": np.array(self.t, float),
+            "observed": {name: _packed(values) for name, values in self.observed.items()},
+            "time": position.t,
+            "state": self._stored(position.state),
+            "twin": self._stored(position.twin),
+            "log_factor": position.log_factor,
+            "error_estimate": position.error,
+            "stats": position.stats,
+            "control": position.control,
+            "problem": self.problem,
+            "probes": self.probes,
+            "witness": witness and (witness.row, self._stored(witness.state if is_other else None)),
+        }
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> Self:
+        """Undo `fields`, and check the result."""
+        like, twin, witness = fields["state"][0], fields["twin"], fields["witness"]
+        _require(isinstance(like, TreeTensor), "state", "a state or an operator")
+        _require(_is_times(fields["t"]), "t", "an array of times")
+        for name in ("time", "log_factor"):
+            _require(_is_real(fields[name]) and np.isfinite(fields[name]), name, "a number")
+        _require(_is_numbers(fields["control"]), "control", "a dict of numbers")
+        _require(isinstance(fields["problem"], dict), "problem", "a dict")
+        _require(all(map(_is_probe, fields["probes"])), "probes", "a list of times and values")
+        position = Position(
+            t=fields["time"],
+            state=_scaled(fields["state"], like),
+            log_factor=fields["log_factor"],
+            error=fields["error_estimate"],
+            stats=fields["stats"],
+            control=fields["control"],
+            twin=None if twin is None else _scaled(twin, like),
+        )
+        _require(position.state.is_representable, "the norm", "within the range of floats")
+        t = fields["t"].tolist()
+        if witness is not None:
+            row, state = witness
+            _require(type(row) is int and 0 <= row < len(t), "witness", "one of the observations")
+            witness = Witness(row, position.state if state is None else _scaled(state, like))
+        observed = {name: _unpacked(values, len(t)) for name, values in fields["observed"].items()}
+        snapshot = cls(like, position, t, observed, fields["problem"], [*fields["probes"]], witness)
+        check_solution(snapshot.solution())
+        return snapshot
+
+    def _stored(self, state: Scaled | None) -> tuple[TreeTensor, int, Hashable] | None:
+        """Wrap the cores as they are: a new gauge would lose the directions of weight zero."""
+        if state is None:
+            return None
+        tree = self.like._tree
+        return self.like._new(tree, state.cores), int(state.exponent), tree.names[state.centre]
+
+
+def check_solution(solution: Solution) -> None:
+    """Refuse a solution whose parts do not fit together."""
+    t, observed, stats = solution.t, solution.observed, solution.stats
+    _require(_is_times(t), "t", "an array of times")
+    _require(isinstance(solution.state, TreeTensor), "state", "a state or an operator")
+    _require(
+        isinstance(observed, dict)
+        and all(isinstance(c, np.ndarray) and c.shape[:1] == t.shape for c in observed.values()),
+        "observed",
+        "a dict of arrays with one entry for each time",
+    )
+    _require(_is_real(solution.log_norm), "log_norm", "a number")
+    error = solution.error_estimate
+    _require(error is None or _is_real(error), "error_estimate", "a number or None")
+    _require(
+        isinstance(stats, dict) and all(_is_real(stats.get(n)) for n in ("steps", "time_reached")),
+        "stats",
+        "a dict with the numbers steps and time_reached",
+    )
+
+
+def _scaled(stored: Any, like: TreeTensor) -> Scaled:
+    tensor, exponent, centre = stored
+    like._require_same(tensor, "each state", "the states")
+    _require(type(exponent) is int, "an exponent", "an integer")
+    return Scaled(tensor._cores, exponent, tensor._tree.node(centre))
+
+
+def _packed(values: list[Any]) -> Any:
+    """Move plain numbers out of the header, where they are slow."""
+    return np.array(values) if {*map(type, values)} in ({float}, {complex}) else values
+
+
+def _unpacked(values: Any, count: int) -> list[Any]:
+    shape = (len(values),) if isinstance(values, list) else values.shape
+    _require(shape == (count,), "observed", "a dict of lists with one entry for each time")
+    return values if isinstance(values, list) else values.tolist()
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, numbers.Real)
+
+
+def _is_numbers(values: Any) -> bool:
+    return isinstance(values, dict) and all(
+        isinstance(value, numbers.Number | np.bool_) for value in values.values()
+    )
+
+
+def _is_times(t: Any) -> bool:
+    is_vector = isinstance(t, np.ndarray) and t.ndim == 1 and t.dtype == float
+    return is_vector and bool(np.isfinite(t).all())
+
+
+def _is_probe(probe: Any) -> bool:
+    t, values = probe
+    return _is_real(t) and all(
+        isinstance(value, np.ndarray) and value.dtype == complex for value in values.values()
+    )
+
+
+def _require(condition: Any, name: str, wanted: str) -> None:
+    if not condition:
+        raise ValueError(f"{name} must be {wanted}")

@@ -1,0 +1,92 @@
+"""From the records of the header to objects, through the constructors that check them."""
+
+import reprlib
+from typing import Any
+
+import numpy as np
+
+from tnflow.dynamics.solution import Solution
+from tnflow.formats.labels import site_labels
+from tnflow.formats.operator import MPO, TreeOperator
+from tnflow.formats.sparse import Sparse
+from tnflow.formats.state import MPS, TreeState
+from tnflow.io.archive import DTYPES, ArrayReader
+from tnflow.io.contents import SOLUTION_FIELDS, check_solution
+from tnflow.network.network import Network
+from tnflow.network.tensor import Tensor
+
+_COLLECTIONS = {"tuple": tuple, "set": set, "frozenset": frozenset}
+_CHAINS = {"MPS": MPS, "MPO": MPO}
+_TREES = {"TreeState": TreeState, "TreeOperator": TreeOperator}
+# A part of each bond's label that no name from a file can equal.
+_BOND = object()
+
+
+def decode(record: Any, arrays: ArrayReader) -> Any:
+    """Return the value of `record`, which shares no memory with `arrays`."""
+
+    def part(item: Any) -> Any:
+        return decode(item, arrays)
+
+    match record:
+        case None | bool() | int() | float() | str():
+            return record
+        case list():
+            return [*map(part, record)]
+        case {"type": "array"}:
+            return arrays.view(record).copy()
+        case {"type": "float", "value": "inf" | "-inf" | "nan" as value}:
+            return float(value)
+        case {"type": "complex", "real": real, "imag": imag}:
+            return complex(part(real), part(imag))
+        case {"type": "bytes", "hex": str(digits)}:
+            return bytes.fromhex(digits)
+        case {"type": "scalar", "dtype": "str", "value": str(value)}:
+            return np.str_(value)
+        case {"type": "scalar", "dtype": str(dtype), "value": value} if dtype in DTYPES:
+            return np.array(part(value), dtype).reshape(())[()]
+        case {"type": str(kind), "items": list(items)} if kind in _COLLECTIONS:
+            return _COLLECTIONS[kind](map(part, items))
+        case {"type": "dict", "items": list(pairs)}:
+            return _mapping(part(pairs))
+        case {"type": "objects", "shape": list(shape), "items": list(items)}:
+            return np.fromiter(map(part, items), object, len(items)).reshape(shape)
+        case {"type": "Tensor", "indices": list(indices), "data": data}:
+            return Tensor(arrays.view(data), part(indices))
+        case {"type": "Network", "tensors": list(pairs)}:
+            return Network(_mapping(part(pairs)))
+        case {"type": "Sparse", "indices": indices, "values": values, "dims": dims}:
+            return Sparse(arrays.view(indices), arrays.view(values), part(dims))
+        case {"type": str(kind), "cores": list(cores)} if kind in _CHAINS:
+            return _CHAINS[kind](map(arrays.view, cores))
+        case {"type": str(kind), "nodes": list(nodes), "sites": list(sites)} if kind in _TREES:
+            return _tree_tensor(_TREES[kind], nodes, sites, arrays)
+        case {"type": "Solution"}:
+            solution = Solution(**{name: part(record[name]) for name in SOLUTION_FIELDS})
+            check_solution(solution)
+            return solution
+    raise ValueError(f"the record {reprlib.repr(record)} is not one of the format")
+
+
+def _mapping(pairs: list[Any]) -> dict[Any, Any]:
+    mapping = dict(pairs)
+    if len(mapping) != len(pairs):
+        raise ValueError("a name occurs twice")
+    return mapping
+
+
+def _tree_tensor(cls: Any, nodes: list[Any], sites: list[int], arrays: ArrayReader) -> Any:
+    names = [decode(node["name"], arrays) for node in nodes]
+    with_site, pairs = set(sites), []
+    if not with_site <= set(range(len(nodes))):
+        raise ValueError("a site is not among the nodes")
+    # The order of a network's open indices becomes that of the dense axes.
+    for number in [*sites, *(other for other in range(len(nodes)) if other not in with_site)]:
+        name, node = names[number], nodes[number]
+        own = site_labels(name, cls._legs) if number in with_site else ()
+        bonds = [(_BOND, *sorted((number, other))) for other in node["neighbours"]]
+        pairs.append((name, Tensor(arrays.view(node["data"]), [*own, *bonds])))
+    tensor = cls(Network(_mapping(pairs)))
+    if list(tensor.dims) != [names[number] for number in sites]:
+        raise ValueError("the neighbours of the nodes do not match each other")
+    return tensor

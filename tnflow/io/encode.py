@@ -1,0 +1,129 @@
+"""From objects to the records of the header, as docs/file-format.md defines them."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from tnflow.dynamics.solution import Solution
+from tnflow.formats.base import TreeTensor
+from tnflow.formats.chain import Chain
+from tnflow.formats.sparse import Sparse
+from tnflow.io.archive import DTYPES, ArrayWriter
+from tnflow.io.contents import SOLUTION_FIELDS, check_solution
+from tnflow.network.network import Network
+from tnflow.network.tensor import Tensor
+
+# Deeper records might be written and then overflow the stack of their reader.
+_MAX_DEPTH = 50
+
+
+def encode(value: Any, arrays: ArrayWriter, where: str, depth: int = 0) -> Any:
+    """Return the record of `value`, and add its numbers to `arrays`; `where` names it in errors."""
+    _require_shallow(depth, where)
+
+    def part(item: Any, place: str = where) -> Any:
+        return encode(item, arrays, place, depth + 1)
+
+    kind = type(value)
+    if kind is np.ndarray and value.dtype.name in DTYPES:
+        return arrays.add(value)
+    if kind is np.ndarray and value.dtype == object:
+        return {"type": "objects", "shape": list(value.shape), "items": [*map(part, value.flat)]}
+    if kind is list:
+        return [*map(part, value)]
+    if kind is tuple:
+        return {"type": "tuple", "items": [*map(part, value)]}
+    if kind is dict:
+        pairs = [[_label(k, where), part(item, f"{where}[{k!r}]")] for k, item in value.items()]
+        return {"type": "dict", "items": pairs}
+    if kind in (set, frozenset):
+        return _label(frozenset(value), where) | {"type": kind.__name__}
+    if isinstance(value, Solution):
+        check_solution(value)
+        fields = {name: part(getattr(value, name), f"{where}.{name}") for name in SOLUTION_FIELDS}
+        return {"type": "Solution", **fields}
+    if isinstance(value, Tensor | Network | Sparse):
+        return _tensor(value, arrays, where)
+    return _scalar(value, where, "numbers, strings, arrays, tensors, and lists or dicts of them")
+
+
+def _tensor(x: Tensor | Network | Sparse, arrays: ArrayWriter, where: str) -> dict[str, Any]:
+    if isinstance(x, Tensor):
+        indices = [_label(index, where) for index in x.indices]
+        return {"type": "Tensor", "indices": indices, "data": _finite(x.data, arrays, where)}
+    if isinstance(x, Sparse):
+        return {
+            "type": "Sparse",
+            "indices": arrays.add(x.indices.astype(np.int64, copy=False)),
+            "values": arrays.add(x.values),
+            "dims": encode(x.dims, arrays, where),
+        }
+    if isinstance(x, Chain):
+        cores = [_finite(core, arrays, where) for core in x.cores]
+        return {"type": "MPS" if x._legs == 1 else "MPO", "cores": cores}
+    if isinstance(x, TreeTensor):
+        return _tree_tensor(x, arrays, where)
+    pairs = [[_label(name, where), _tensor(t, arrays, where)] for name, t in x.tensors.items()]
+    return {"type": "Network", "tensors": pairs}
+
+
+def _tree_tensor(x: TreeTensor, arrays: ArrayWriter, where: str) -> dict[str, Any]:
+    tree = x._tree
+    nodes = [
+        {
+            "name": _label(name, where),
+            "neighbours": list(neighbours),
+            "data": _finite(x.tensors[name].data, arrays, where),
+        }
+        for name, neighbours in zip(tree.names, tree.neighbours)
+    ]
+    kind = "TreeState" if x._legs == 1 else "TreeOperator"
+    return {"type": kind, "nodes": nodes, "sites": list(tree.sites)}
+
+
+def _finite(array: np.ndarray, arrays: ArrayWriter, where: str) -> dict[str, Any]:
+    if not np.isfinite(array).all():
+        raise ValueError(
+            f"{where} has overflowed to NaN or infinity, and could not be loaded again"
+        )
+    return arrays.add(array)
+
+
+def _label(label: Any, where: str, depth: int = 0) -> Any:
+    """Return the record of a name, which must come back equal to itself."""
+    _require_shallow(depth, where)
+    if type(label) in (tuple, frozenset):
+        items = [_label(item, where, depth + 1) for item in label]
+        if type(label) is frozenset:  # whose order differs from process to process
+            items.sort(key=json.dumps)
+        return {"type": type(label).__name__, "items": items}
+    record = _scalar(label, f"a label of {where}", "strings, numbers, or tuples of them")
+    if label != label:
+        raise ValueError(f"{where} has NaN as a label, which would not come back equal; rename it")
+    return record
+
+
+def _scalar(value: Any, where: str, remedy: str) -> Any:
+    # Types are matched exactly: an enum or a named tuple would come back as something else.
+    kind = type(value)
+    if value is None or kind in (bool, int, str):
+        return value
+    if kind is float:
+        return value if math.isfinite(value) else {"type": "float", "value": repr(value)}
+    if kind is complex:
+        real, imag = (_scalar(part, where, remedy) for part in (value.real, value.imag))
+        return {"type": "complex", "real": real, "imag": imag}
+    if kind is bytes:
+        return {"type": "bytes", "hex": value.hex()}
+    if kind is np.str_ or (isinstance(value, np.generic) and value.dtype.name in DTYPES):
+        dtype = "str" if kind is np.str_ else value.dtype.name
+        return {"type": "scalar", "dtype": dtype, "value": _scalar(value.item(), where, remedy)}
+    found = f"an array of {value.dtype}" if kind is np.ndarray else f"the type {kind.__name__}"
+    raise TypeError(f"{where} has {found}, which cannot be stored; use {remedy}")
+
+
+def _require_shallow(depth: int, where: str) -> None:
+    if depth > _MAX_DEPTH:
+        raise ValueError(f"{where} is nested more than {_MAX_DEPTH} deep, and cannot be stored")

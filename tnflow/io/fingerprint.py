@@ -1,0 +1,203 @@
+"""Tell whether two runs solve the same problem.
+
+Data are compared by their hashes. Functions are compared by their values, since their code neither
+shows a changed parameter nor stays the same when a print is added.
+"""
+
+import contextlib
+import functools
+import hashlib
+import json
+import math
+import numbers
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from tnflow.dynamics.equations import Field
+from tnflow.dynamics.methods import Method
+from tnflow.dynamics.run import Run
+from tnflow.formats.base import TreeTensor
+from tnflow.formats.gauge import Scaled
+from tnflow.formats.lazy import Expression, Product
+from tnflow.io.archive import ArrayWriter
+from tnflow.io.encode import encode
+from tnflow.linalg import threads
+from tnflow.network.network import Network
+from tnflow.network.tensor import Tensor
+from tnflow.sweep.frame import Frame
+from tnflow.sweep.placement import place
+
+METHOD_OPTIONS = ("rank", "order", "cutoff", "local_tol", "tol")
+# Values of a function may differ by this fraction, as they do between machines.
+_TOLERANCE = 1e-9
+_HASH = "sha256:"
+
+
+def describe(run: Run) -> dict[Hashable, Any]:
+    """Return all that defines the problem of `run`, but for what its functions do."""
+    method = run.method
+    problem: dict[Hashable, Any] = {
+        "equation": _own_class(run.equation).__name__,
+        **{name: _digest(part, name) for name, part in run.equation._parts().items()},
+        "y0": _digest(run.y0, "y0"),
+        "times": _digest(np.array(run.times), "times"),
+        "dt": None if run.dt == math.inf else run.dt,
+        "method": _own_class(method).__name__,
+        **{f"method.{name}": getattr(method, name, None) for name in METHOD_OPTIONS},
+        "method.schedule": _schedule_digest(method, run.y0),
+        "normalize": run.normalize,
+    }
+    for name, item in run.observables.items.items():
+        problem["observe", name] = _digest(item, f"observe[{name!r}]")
+    return {key: value for key, value in problem.items() if value is not None}
+
+
+def differences(stored: dict[Hashable, Any], present: dict[Hashable, Any]) -> list[str]:
+    """Name the entries in which two results of `describe` differ."""
+    found = []
+    for key in present | stored:
+        old, new = stored.get(key), present.get(key)
+        if repr(old) != repr(new):
+            name = f"observe[{key[1]!r}]" if isinstance(key, tuple) else str(key)
+            is_hashed = any(str(value).startswith(_HASH) for value in (old, new))
+            found.append(name if is_hashed else f"{name} ({old} there, {new} here)")
+    return found
+
+
+def samplers(run: Run) -> dict[str, Callable[[float], np.ndarray]]:
+    """Return for each function of the equation one that reduces its value at t to a number."""
+    functions = {name: part for name, part in run.equation._parts().items() if callable(part)}
+    if not functions:
+        return {}
+    y0, product = run.y0, _generic_product(run.y0)
+    if isinstance(run.equation, Field):
+        # The start alone may hide a parameter, by being zero or an eigenvector.
+        ((name, f),) = functions.items()
+        positive = [(2 + core.real) / np.linalg.norm(2 + core.real) for core in product]
+        functions = {
+            name: lambda t: f(t, y0.copy()),
+            f"{name} on a test state": lambda t: f(t, y0._new(y0._tree, positive)),
+        }
+    return {
+        name: functools.partial(_sample, function, name, y0, product)
+        for name, function in functions.items()
+    }
+
+
+def sample_all(functions: dict[str, Callable[[float], np.ndarray]], t: float) -> dict[str, Any]:
+    """Return the values at `t`, leaving out those that fail: the run does not need them."""
+    values = {}
+    for name, function in functions.items():
+        with contextlib.suppress(Exception):
+            values[name] = function(t)
+    return values
+
+
+def has_changed(compute: Callable[[], Any], before: Any, noise: float = 0.0) -> bool:
+    """Tell whether `compute` no longer gives `before`, within the absolute error `noise`.
+
+    A function that does not repeat its own value, such as a clock, cannot be judged and passes.
+    """
+    old, new = _numbers(before), _numbers(compute())
+    if old.shape == new.shape:
+        scale = np.abs(old[np.isfinite(old)]).max(initial=0.0)
+        with np.errstate(all="ignore"):
+            if np.allclose(new, old, rtol=0, atol=max(_TOLERANCE * scale, noise), equal_nan=True):
+                return False
+    return np.array_equal(new, _numbers(compute()), equal_nan=True)
+
+
+def _own_class(value: Any) -> type:
+    """Return the class of tnflow's from which `value` derives."""
+    return next(cls for cls in type(value).__mro__ if cls.__module__.startswith("tnflow."))
+
+
+def _schedule_digest(method: Method, y0: TreeTensor) -> str | None:
+    """Return the hash of a user's own schedule; a built-in one follows from the options."""
+    if getattr(method.schedule, "__func__", None) is getattr(_own_class(method), "schedule", None):
+        return None
+    rewrites = [
+        (repr(rewrite), *(float(getattr(rewrite, name, 0)) for name in ("step", "start")))
+        for rewrite in method.schedule(y0)
+    ]
+    return _digest(rewrites, "the schedule")
+
+
+def _digest(value: Any, name: str) -> str | None:
+    """Return the hash of `value` as it would be stored."""
+    if value is None:
+        return None
+    if callable(value):
+        return "a function"
+    arrays = ArrayWriter()
+    record = encode(_storable(value), arrays, name)
+    digest = hashlib.sha256(json.dumps(record, separators=(",", ":")).encode())
+    for pieces in arrays.members.values():
+        for piece in pieces:
+            digest.update(piece.view(np.uint8).data)
+    return _HASH + digest.hexdigest()
+
+
+def _storable(value: Any) -> Any:
+    """Spell out a lazy expression, and number the inner indices of the networks in it."""
+    if isinstance(value, Expression):
+        return [(weight, _storable(factor)) for weight, factor in value._terms]
+    if isinstance(value, Product):
+        return value.symbol, _storable(value.left), _storable(value.right)
+    if isinstance(value, Network) and not isinstance(value, TreeTensor):
+        order = {index: number for number, index in enumerate(value.open_indices)}
+        return value.open_indices, [
+            (tensor.data, [order.setdefault(index, len(order)) for index in tensor.indices])
+            for tensor in value.tensors.values()
+        ]
+    return value
+
+
+def _generic_product(like: TreeTensor) -> list[np.ndarray]:
+    """Return the cores of a product of irregular phases, the same on every machine."""
+    tree, count = like._tree, 0
+    cores = [np.ones([1] * (1 + len(neighbours)), complex) for neighbours in tree.neighbours]
+    for node in tree.sites:
+        size = tree.sizes[node] ** like._legs
+        phases = np.arange(count + 1, count + size + 1, dtype=np.int64) ** 2 % 10007
+        cores[node] = np.exp(1j * phases).reshape(size, *cores[node].shape[1:])
+        count += size
+    return cores
+
+
+def _sample(
+    function: Callable[[float], Any],
+    name: str,
+    like: TreeTensor,
+    product: list[np.ndarray],
+    t: float,
+) -> np.ndarray:
+    """Return the value of a coefficient, or the inner product of `product` with a tensor."""
+    with threads.managed(), np.errstate(all="ignore"):
+        value = function(t)
+        if isinstance(value, numbers.Number) or getattr(value, "shape", None) == ():
+            return _numbers(value)
+        frame = Frame(like._tree, Scaled(product, 0))
+        projected = place(value, like, name).project(frame.region, frame.isometry)
+        return _numbers(np.vdot(frame.centre, projected))
+
+
+def _numbers(value: Any) -> np.ndarray:
+    """Return the numbers in `value` that do not depend on a gauge, as a flat complex array."""
+    if isinstance(value, TreeTensor):
+        value = value.log_norm()
+    elif isinstance(value, Tensor):
+        value = value.data
+    elif isinstance(value, dict):
+        value = list(value.values())
+    elif isinstance(value, int):
+        value = max(-1e300, min(value, 1e300))
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = list(value.flat)
+    if isinstance(value, list | tuple):
+        return np.concatenate([np.zeros(0, complex), *map(_numbers, value)])
+    if isinstance(value, numbers.Number | np.bool_ | np.ndarray):
+        return np.array(value, complex).reshape(-1)
+    return np.zeros(0, complex)
