@@ -43,7 +43,7 @@ def spectrum(
         raise ValueError("t must list at least two real, strictly increasing times")
     if a.shape != t.shape:
         raise ValueError(f"a has shape {a.shape}, but needs one value for each of {len(t)} times")
-    if window not in _WINDOWS:
+    if not isinstance(window, str | None) or window not in _WINDOWS:
         raise ValueError(f"window must be one of {list(_WINDOWS)}, not {window!r}")
     steps, length = np.diff(t), t[-1] - t[0]
     weighted = a * _WINDOWS[window]((t - t[0]) / length) * np.convolve(steps, [0.5, 0.5])

@@ -1,6 +1,6 @@
 """Standard problems of molecular quantum dynamics, each with its initial state."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -112,7 +112,9 @@ def pyrazine(*, levels: Sequence[int] = (22, 32, 12, 21)) -> tuple[MPO, MPS]:
     ]
     electronic = np.diag([1.0, 0.0]), np.diag([0.0, 1.0]), np.array([[0.0, 1.0], [1.0, 0.0]])
     for product, coefficients in _VIBRONIC.items():
-        factors = {sites[mode]: bases[mode].position(product.count(mode)) for mode in product}
+        factors: dict[Hashable, np.ndarray] = {
+            sites[mode]: bases[mode].position(product.count(mode)) for mode in product
+        }
         terms += [(c / _HBAR, {0: m, **factors}) for c, m in zip(coefficients, electronic)]
     vectors = [np.array([0.0, 1.0]), *(np.eye(basis.size)[0] for basis in bases.values())]
     return MPO.from_terms(terms, map(len, vectors)), MPS.product(vectors)
