@@ -17,7 +17,7 @@ from tnflow.sweep.rewrites import Evolve, Rewrite
 
 # Shares of the error that one step may make. Expansion aims well below the rest, because what lies
 # outside the tangent space grows during the step.
-_TRUNCATION, _EXPANSION, _SUBSTEPS = 0.4, 0.1, 0.05
+_STEP, _TRUNCATION, _EXPANSION, _SUBSTEPS = 0.5, 0.4, 0.1, 0.05
 # The part of the tolerance that is handed out by the number of steps and not by their length. It
 # pays for the short steps at a start from low rank and at a jump in the equation.
 _RESERVE = 0.25
@@ -73,6 +73,8 @@ class _Control:
     order: int = 2
     steps: int = 0
     repeats: int = 0
+    # What earlier steps have left of their allowances.
+    savings: float = 0.0
     # Order 4 is tried at step `next_trial`, and kept while it beats the size `low_order_size`.
     next_trial: int = 4
     low_order_size: float = 0.0
@@ -85,6 +87,7 @@ class _Attempt(NamedTuple):
     fine: Scaled
     coarse: Scaled
     order: int
+    # The error that a shorter step would reduce, and the one that wider bonds would.
     step_error: float
     projection_error: float
 
@@ -120,12 +123,13 @@ class _Controller:
                     self._attempt(position.state, span, control.order, allowance),
                     None,
                 )
-                error = attempt.step_error + attempt.projection_error
+                error = attempt.step_error
             except ConvergenceError as caught:
                 error, failure = math.inf, caught
-            excess = error / ((1 - _TRUNCATION) * allowance)
-            _adjust(control, size, excess, longest)
-            if excess <= 1:
+            # Errors jump when a bond gains a direction. Savings absorb that without a rejection.
+            accepted = error <= _STEP * allowance + control.savings / 2
+            _adjust(control, size, error / (_STEP * allowance), accepted, longest)
+            if accepted:
                 break
             rejected += 1
             if control.size < 1e-13 * max(abs(position.t), self._duration):
@@ -138,7 +142,9 @@ class _Controller:
         forced = cut if cut > _TRUNCATION * allowance else 0.0
         control.forced, control.forced_rate = control.forced + forced, forced / size
         growth, twin = self._follow_twin(position, attempt, span, allowance)
-        estimate = growth * (position.error or 0.0) + error + cut
+        error += attempt.projection_error + cut
+        control.savings = max(0.0, control.savings + allowance - error)
+        estimate = growth * (position.error or 0.0) + error
         after = dataclasses.replace(
             position, t=span[1], state=state, error=estimate, control=vars(control), twin=twin
         )
@@ -188,11 +194,9 @@ class _Controller:
         difference = self._distance(fine, coarse)
         # What had newly left the tangent space halfway is an error of first order. The whole step
         # lacks the second expansion, so the difference bounds that error too.
-        escaped = min(found, difference)
-        step_error = (difference - escaped) / _RICHARDSON[order]
-        return _Attempt(
-            fine, coarse, order, step_error, escaped + (missed_first + missed_second) / 2
-        )
+        escaped = min(found - missed_second, difference)
+        step_error = escaped + (difference - escaped) / _RICHARDSON[order]
+        return _Attempt(fine, coarse, order, step_error, (missed_first + missed_second) / 2)
 
     def _follow_twin(
         self, position: Position, attempt: _Attempt, span: tuple[float, float], allowance: float
@@ -245,18 +249,19 @@ class _Controller:
         return math.exp((a - b).log_norm() + base * math.log(2) - scale)
 
 
-def _adjust(control: _Control, size: float, excess: float, longest: float) -> None:
+def _adjust(control: _Control, size: float, excess: float, accepted: bool, longest: float) -> None:
     """Choose the next size and order, from the error of a step in units of its allowance."""
-    factor = min(3.0, max(0.2, 0.85 * excess ** (-1 / control.order))) if excess else 3.0
+    factor = 0.9 * excess ** (-1 / (control.order + 1)) if excess else math.inf
+    factor = min(max(factor, 0.5), 2.5) if accepted else min(max(factor, 0.1), 0.7)
     # A step that was shortened to meet an output time says nothing against longer ones.
     control.size = max(size * factor, control.size if factor > 1 else 0)
-    control.steps += excess <= 1
+    control.steps += accepted
     if control.order == 4 and control.size < 0.8 * _HIGH_ORDER_COST * control.low_order_size:
         control.order, control.size = 2, min(control.low_order_size, control.size)
         control.next_trial = 2 * control.steps + 4
     elif (
         control.order == 2
-        and excess <= 1
+        and accepted
         and factor < 1.3
         and control.steps >= control.next_trial
         and _HIGH_ORDER_COST * control.size <= longest

@@ -110,14 +110,17 @@ class Krylov:
 
             # Symmetry is read off the coefficients. Whatever is subtracted is also recorded, so
             # the Arnoldi relation, and the error bound with it, holds even after a wrong guess.
-            previous_alpha, previous_beta, asymmetry = alpha, beta, 0.0
-            for row in range(
-                last - 1 if hermitian and 1 < count <= _SHORT_RECURRENCE else 0, count
-            ):
-                projected[row, last] = alpha = dot(vectors[row], new)
-                add(vectors[row], new, size, -alpha)
-                if row < last:
-                    asymmetry += abs(alpha - previous_beta) if row == last - 1 else abs(alpha)
+            # The newest vector goes first: it takes out any large shift of the spectrum, which
+            # would otherwise magnify the loss of orthogonality from step to step.
+            previous_alpha, previous_beta = alpha, beta
+            projected[last, last] = alpha = dot(vectors[last], new)
+            add(vectors[last], new, size, -alpha)
+            asymmetry, expected = abs(alpha.imag), previous_beta
+            oldest = max(last - 1, 0) if hermitian and count <= _SHORT_RECURRENCE else 0
+            for row in range(last - 1, oldest - 1, -1):
+                projected[row, last] = overlap = dot(vectors[row], new)
+                add(vectors[row], new, size, -overlap)
+                asymmetry, expected = asymmetry + abs(overlap - expected), 0.0
             square = dot(new, new).real
             beta = math.sqrt(square) if 1e-280 < square < 1e280 else norm(new)
             scale = max(scale, abs(alpha), beta)
@@ -130,8 +133,10 @@ class Krylov:
                     projected[row, last] += correction
                 beta = norm(new)
             noise = 1e-13 * scale + (10 * matrix.rough_error if rough else 0)
-            hermitian = hermitian and asymmetry + abs(alpha.imag) <= noise
-            if beta <= 4 * _EPSILON * scale:  # the subspace is invariant
+            hermitian = hermitian and asymmetry <= noise
+            if beta <= 4 * _EPSILON * scale or (
+                count == size and not oldest
+            ):  # the subspace is invariant
                 return *_first_column(projected[:count, :count], step, hermitian), 1.0
             rescale(1 / beta, new)
             vectors.append(new)

@@ -1,5 +1,6 @@
 """An embedded Runge-Kutta pair of orders 5 and 4 (Cash and Karp, 1990)."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -32,7 +33,7 @@ def integrate(slope: Slope, x: np.ndarray, start: float, stop: float, tol: float
         if t == stop:
             return x
         end = stop if abs(h) >= abs(stop - t) else t + h
-        if end == t:
+        if end != stop and abs(h) < 4 * math.ulp(t):
             break
         first = slope(t, x) if first is None else first
         trial, error = _attempt(slope, x, first, t, end)
