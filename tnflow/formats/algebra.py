@@ -6,7 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from tnflow.formats.cores import multiply, unfold
+from tnflow.formats.gauge import unscaled
 from tnflow.formats.tree import Tree
+from tnflow.linalg.checks import require_memory
 from tnflow.linalg.scaling import shift, split_exponent
 from tnflow.network.planner import contract
 
@@ -17,18 +19,33 @@ def direct_sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the core of a sum: block diagonal in the bonds."""
     bonds = first.shape[1:]
     shape = (len(first), *(a + b for a, b in zip(bonds, second.shape[1:])))
+    require_memory(shape, np.result_type(first, second), "a core of the sum")
     core = np.zeros(shape, np.result_type(first, second))
     core[tuple(map(slice, first.shape))] = first
     core[(slice(None), *(slice(size, None) for size in bonds))] += second
     return core
 
 
-def stack(first: np.ndarray, second: np.ndarray, sites: tuple[str, str, str]) -> np.ndarray:
-    """Return the core of a product; `sites` labels the site axes of both and of the result."""
+def scale(factor: complex, cores: Cores) -> list[np.ndarray]:
+    """Return the cores of a multiple. Unless it is extreme, only the root changes."""
+    (root, exponent), *others = map(split_exponent, cores)
+    mantissa, more = split_exponent(np.array([factor]))
+    return unscaled([(mantissa * root, exponent + more), *others])
+
+
+def product(first: Cores, second: Cores, sites: tuple[str, str, str]) -> list[np.ndarray]:
+    """Return the cores of a product; `sites` labels the site axes of both and of the result."""
+    pairs = zip(map(split_exponent, first), map(split_exponent, second))
+    return unscaled((_stack(a, b, sites), m + n) for (a, m), (b, n) in pairs)
+
+
+def _stack(first: np.ndarray, second: np.ndarray, sites: tuple[str, str, str]) -> np.ndarray:
     bonds = range(first.ndim - len(sites[0]))
     labels = [(*sites[layer], *((layer, bond) for bond in bonds)) for layer in (0, 1)]
     output = (*sites[2], *((layer, bond) for bond in bonds for layer in (0, 1)))
     ranks = [a * b for a, b in zip(first.shape[len(sites[0]) :], second.shape[len(sites[1]) :])]
+    sizes = dict(zip((*labels[0], *labels[1]), first.shape + second.shape))
+    require_memory(map(sizes.__getitem__, output), np.result_type(first, second), "a product core")
     return contract((first, second), labels, output).reshape(-1, *ranks)
 
 
@@ -61,8 +78,10 @@ def product_expectation(
     """Return <x|matrices|x> from orthogonalised cores, touching only the nodes between them."""
     blocks: dict[int, np.ndarray] = {}
     waiting = set(matrices) or {0}
+    node = max(waiting)
     while True:
-        node = max(waiting)
+        while node not in waiting:
+            node -= 1
         waiting.remove(node)
         ket = bra = cores[node] if waiting else centres[node]
         if node in matrices:
@@ -78,6 +97,10 @@ def product_expectation(
 
 def multiply_out(cores: Cores) -> np.ndarray:
     """Return the dense tensor, flat, with its axes in the order of the nodes."""
+    size = cores[0].size
+    for core in cores[1:]:  # bonds that are wider than they need be make these exceed the result
+        size = size * core.size // core.shape[1] ** 2
+        require_memory([size], np.result_type(cores[0], core), "a step towards the dense form")
     dense, total = split_exponent(cores[0])
     done = len(dense)
     for core in cores[1:]:

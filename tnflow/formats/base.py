@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from tnflow.formats import algebra, gauge
 from tnflow.formats.cores import unfold
-from tnflow.formats.labels import bond_label, read_network, site_labels
+from tnflow.formats.labels import as_core, as_tensors, read_network, site_labels
 from tnflow.formats.tree import Tree
 from tnflow.linalg import threads
 from tnflow.linalg.checks import (
@@ -81,13 +81,7 @@ class TreeTensor(Network):
 
     @functools.cached_property
     def _tensors(self) -> dict[Hashable, Tensor]:  # type: ignore[override]
-        tree, tensors = self._tree, {}
-        for node, (name, core) in enumerate(zip(tree.names, self._cores)):
-            sites = site_labels(name, self._legs) if name in tree.dims else ()
-            bonds = [bond_label(tree, node, other) for other in tree.neighbours[node]]
-            shape = (*[tree.sizes[node]] * len(sites), *core.shape[1:])
-            tensors[name] = Tensor._wrap(core.reshape(shape), (*sites, *bonds))
-        return tensors
+        return as_tensors(self._tree, self._cores, self._legs)
 
     @functools.cached_property
     def _canonical(self) -> gauge.Scaled:
@@ -106,7 +100,8 @@ class TreeTensor(Network):
     def _require_same(self, other: Any, name: str, what: str = "the operands") -> None:
         if not isinstance(other, TreeTensor) or other._legs != self._legs:
             kind = "a state" if self._legs == 1 else "an operator"
-            raise TypeError(f"{name} must be {kind}, not {type(other).__name__}")
+            hint = "; to apply an operator, write op @ x" * isinstance(other, TreeTensor)
+            raise TypeError(f"{name} must be {kind}, not {type(other).__name__}{hint}")
         self._tree.require_same(other._tree, what)
 
     @property
@@ -143,15 +138,17 @@ class TreeTensor(Network):
         return self._new(self._tree, (core.conj() for core in self._cores))
 
     def replace(self, node: Hashable, tensor: Tensor | ArrayLike) -> None:
-        """Replace the tensor on a node, in place, by one with the same indices and sizes."""
+        """Replace the tensor on a node, in place, by one with the same indices and sizes.
+
+        An array must have the axes of ``tensors[node]``: the site first, unlike a chain's `cores`.
+        """
         number, old = self._tree.node(node), self._tensors[node]
         new = tensor if isinstance(tensor, Tensor) else Tensor(tensor, old.indices)
         legs = dict(zip(old.indices, old.shape))
         if len(new.shape) != len(legs) or dict(zip(new.indices, new.shape)) != legs:
             raise ValueError(f"the tensor on node {node!r} must keep the indices and sizes {legs}")
-        data = new.data.transpose([new.indices.index(label) for label in old.indices])
         tree, cores = self._tree, list(self._cores)
-        cores[number] = np.array(data, order="C").reshape(cores[number].shape)
+        cores[number] = as_core(tree, number, new, self._legs)
         self.__dict__.clear()  # forget all that was derived from the old cores
         self._tree, self._cores = tree, cores
 
@@ -207,7 +204,7 @@ class TreeTensor(Network):
         """Return the same tensor with room to grow.
 
         Each bond is widened to `rank`, or to what it can hold, by random directions of weight
-        zero. Wider bonds stay as they are.
+        zero. Nothing is truncated.
         """
         wider = gauge.padded(self._tree, self._canonical, as_count(rank, "rank"), seed)
         return self._from_scaled(self._tree, wider)
@@ -220,7 +217,8 @@ class TreeTensor(Network):
     def singular_values(self, edge: Any) -> np.ndarray:
         """Return the singular values of the unfolding at `edge`, a pair of neighbouring nodes.
 
-        They are not normalised. All edges together cost O(d n r^3).
+        On a chain, the number k stands for the edge ``(k - 1, k)``, whose size is ``ranks[k]``.
+        The values are not normalised. All edges together cost O(d n r^3).
         """
         return shift(self._spectrum(edge), self._canonical.exponent)
 
@@ -235,7 +233,9 @@ class TreeTensor(Network):
         tree, positions = self._tree, [0] * len(self._tree)
         for indices in by_leg:
             if len(indices) != len(tree.sites):
-                raise IndexError(f"{len(indices)} indices were given for {len(tree.sites)} sites")
+                raise IndexError(
+                    f"give {len(tree.sites)} indices, one per site, not {len(indices)}"
+                )
             for node, index in zip(tree.sites, indices):
                 name, size = tree.names[node], tree.sizes[node]
                 if not isinstance(index, numbers.Integral):
@@ -261,13 +261,11 @@ class TreeTensor(Network):
     def __mul__(self, other: Any) -> Self:
         if isinstance(other, TreeTensor):
             self._require_same(other, "the second factor")
-            pairs = zip(self._cores, other._cores)
-            return self._new(self._tree, (algebra.stack(a, b, ("s", "s", "s")) for a, b in pairs))
+            cores = algebra.product(self._cores, other._cores, ("s", "s", "s"))
+            return self._new(self._tree, cores)
         if not isinstance(other, numbers.Number) and getattr(other, "shape", None) != ():
             return NotImplemented
-        return self._new(
-            self._tree, [as_scalar(other, "the factor") * self._cores[0], *self._cores[1:]]
-        )
+        return self._new(self._tree, algebra.scale(as_scalar(other, "the factor"), self._cores))
 
     __rmul__ = __mul__
 

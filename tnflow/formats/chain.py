@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from tnflow.formats.base import TreeTensor
+from tnflow.formats.labels import read_network
 from tnflow.formats.tree import Tree
 from tnflow.linalg.checks import as_array
 from tnflow.network.network import Network
+
+Shape = tuple[int, ...]
 
 _AXES = {1: "(left, site, right)", 2: "(left, out, in, right)"}
 
@@ -17,16 +20,17 @@ _AXES = {1: "(left, site, right)", 2: "(left, out, in, right)"}
 class Chain(TreeTensor):
     """A tree tensor on the path 0, 1, ..., d - 1."""
 
-    def __init__(self, cores: Iterable[Any]) -> None:
-        if isinstance(cores, Network) or not isinstance(cores, Iterable):
-            raise TypeError(f"cores must be a list of arrays with the axes {_AXES[self._legs]}")
-        arrays = [as_array(core, f"core {site}") for site, core in enumerate(cores)]
-        if not arrays:
-            raise ValueError("cores is empty; at least one site is needed")
-        arrays = _with_end_bonds(arrays, self._legs)
-        fault = _fault([core.shape for core in arrays], self._legs)
-        if fault:
-            raise ValueError(f"{fault}; {_remedy(arrays, self._legs)}")
+    def __init__(self, cores: Iterable[Any] | Network) -> None:
+        if isinstance(cores, Network):
+            tree, self._cores = read_network(cores, self._legs)
+            self._tree = Tree.chain(tree.sizes)
+            if not tree.same_graph(self._tree) or len(tree.sites) < len(tree):
+                raise ValueError(
+                    "the network is not a path with the sites 0, 1, ... in order; rename its open "
+                    "indices, or use TreeState or TreeOperator"
+                )
+            return
+        arrays = _read_cores(cores, self._legs)
         self._tree = Tree.chain(core.shape[1] for core in arrays)
         self._cores = []
         for site, core in enumerate(arrays):
@@ -58,24 +62,47 @@ class Chain(TreeTensor):
         return (1, *(core.shape[1] for core in self._cores[1:]), 1)
 
     def _spectrum(self, edge: Any) -> np.ndarray:
-        # A number counts bonds as `ranks` does.
-        return super()._spectrum(
-            (int(edge) - 1, edge) if isinstance(edge, numbers.Integral) else edge
+        if isinstance(edge, numbers.Integral):
+            bond, sites = int(edge), len(self._tree)
+            if not 0 < bond < sites:
+                raise ValueError(
+                    f"there is no edge {bond} on {sites} sites; edge k joins the sites k - 1 and k"
+                )
+            edge = bond - 1, bond
+        return super()._spectrum(edge)
+
+
+def _read_cores(cores: Any, legs: int) -> list[np.ndarray]:
+    """Return clean copies of the cores of a chain, with their end bonds."""
+    # Iterating over a dense tensor could give arrays that happen to fit together.
+    dense = isinstance(cores, np.ndarray) and cores.dtype != object and cores.ndim != legs + 3
+    if dense or not isinstance(cores, Iterable):
+        raise TypeError(
+            f"cores must be a list of arrays with the axes {_AXES[legs]}; "
+            "to compress one dense array, use from_dense"
         )
+    arrays = [as_array(core, f"core {site}") for site, core in enumerate(cores)]
+    if not arrays:
+        raise ValueError("cores is empty; at least one site is needed")
+    given = [core.shape for core in arrays]
+    shapes = _with_end_bonds(given, legs)
+    if fault := _fault(shapes, legs):
+        raise ValueError(f"{fault}; {_remedy(given, legs)}")
+    return [core.reshape(shape) for core, shape in zip(arrays, shapes)]
 
 
-def _with_end_bonds(cores: list[np.ndarray], legs: int) -> list[np.ndarray]:
-    if len(cores) == 1 and cores[0].ndim == legs:
-        return [cores[0][None, ..., None]]
-    cores = list(cores)
-    if cores[-1].ndim == legs + 1 and (len(cores) > 1 or len(cores[0]) == 1):
-        cores[-1] = cores[-1][..., None]
-    if cores[0].ndim == legs + 1:
-        cores[0] = cores[0][None]
-    return cores
+def _with_end_bonds(shapes: list[Shape], legs: int) -> list[Shape]:
+    if len(shapes) == 1 and len(shapes[0]) == legs:
+        return [(1, *shapes[0], 1)]
+    shapes = list(shapes)
+    if len(shapes[-1]) == legs + 1 and (len(shapes) > 1 or shapes[0][0] == 1):
+        shapes[-1] = (*shapes[-1], 1)
+    if len(shapes[0]) == legs + 1:
+        shapes[0] = (1, *shapes[0])
+    return shapes
 
 
-def _fault(shapes: list[tuple[int, ...]], legs: int) -> str | None:
+def _fault(shapes: list[Shape], legs: int) -> str | None:
     """Describe the first thing that keeps cores of these shapes from forming a chain."""
     for site, shape in enumerate(shapes):
         if len(shape) != legs + 2 or 0 in shape:
@@ -93,19 +120,24 @@ def _fault(shapes: list[tuple[int, ...]], legs: int) -> str | None:
     return None
 
 
-def _remedy(cores: list[np.ndarray], legs: int) -> str:
-    """Name the transposition that would make the cores fit, if there is one."""
-    sites, count = range(legs), legs + 2
-    guesses = {
-        "first": (legs, *sites, legs + 1),
-        "last": (0, *(2 + leg for leg in sites), 1),
-    }
-    for place, order in guesses.items():
-        if all(core.ndim == count for core in cores) and not _fault(
-            [core.transpose(order).shape for core in cores], legs
+def _remedy(shapes: list[Shape], legs: int) -> str:
+    """Say what these cores seem to be, if another reading would make them fit."""
+    if all(len(shape) == 1 for shape in shapes) and legs == 1:
+        return "for one vector on each site, use MPS.product"
+    # For each place that the site may have: where the left bond is, and where the right one.
+    for place, (left, right) in {"first": (legs, legs + 1), "last": (0, 1)}.items():
+        full = [list(shape) for shape in shapes]
+        for end, axis in ((0, left), (-1, right)):
+            if len(full[end]) == legs + 1:
+                full[end].insert(axis, 1)
+        order = (left, *(axis for axis in range(legs + 2) if axis not in (left, right)), right)
+        if all(len(shape) == legs + 2 for shape in full) and not _fault(
+            [tuple(shape[axis] for axis in order) for shape in full], legs
         ):
             return (
                 f"the site axis seems to come {place}, but the axis order must be "
-                f"{_AXES[legs]}: pass core.transpose{order}"
+                f"{_AXES[legs]}: pass core.transpose{order}, with both bonds on the end cores"
             )
+    if not _fault(_with_end_bonds(shapes, 3 - legs), 3 - legs):
+        return f"these would be the cores of an {'MPO' if legs == 1 else 'MPS'}"
     return f"cores must have the axis order {_AXES[legs]}, with matching bonds"

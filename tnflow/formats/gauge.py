@@ -4,15 +4,20 @@ Scales are carried as a binary exponent beside the cores, so that long chains do
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from tnflow.errors import ConvergenceError
 from tnflow.formats.cores import embed, fold, multiply, unfold
 from tnflow.formats.tree import Tree
+from tnflow.linalg.checks import require_memory
 from tnflow.linalg.factor import extend_basis, qr, truncate
 from tnflow.linalg.scaling import LOG_2, SAFE_EXPONENT, norm, shift, split_exponent
+
+# One core may carry a scale up to 2 ** +-_CORE_EXPONENT; a larger one is shared among all.
+_CORE_EXPONENT = 700
 
 
 class Scaled(NamedTuple):
@@ -45,12 +50,27 @@ class Scaled(NamedTuple):
 
     def plain_cores(self, *, evenly: bool = False) -> list[np.ndarray]:
         """Multiply the scale into the centre, or into all cores if it is extreme or `evenly`."""
-        cores, count = list(self.cores), len(self.cores)
-        if abs(self.exponent) <= SAFE_EXPONENT and not evenly:
-            cores[self.centre] = shift(cores[self.centre], self.exponent)
-            return cores
-        bounds = [self.exponent * node // count for node in range(count + 1)]
-        return [shift(core, high - low) for core, low, high in zip(cores, bounds, bounds[1:])]
+        if evenly or abs(self.exponent) > SAFE_EXPONENT:
+            return _spread(self.cores, self.exponent)
+        cores = list(self.cores)
+        cores[self.centre] = shift(cores[self.centre], self.exponent)
+        return cores
+
+
+def unscaled(parts: Iterable[tuple[np.ndarray, int]]) -> list[np.ndarray]:
+    """Return the cores ``mantissa * 2**exponent``, with their scales shared if one is extreme."""
+    mantissas, exponents = zip(*parts)
+    if max(map(abs, exponents)) <= _CORE_EXPONENT:
+        return list(map(shift, mantissas, exponents))
+    cores = _spread(mantissas, sum(exponents))
+    if not all(np.isfinite(core).all() for core in cores):
+        raise ConvergenceError("the product is too large for floats; scale a factor down")
+    return cores
+
+
+def _spread(cores: Sequence[np.ndarray], exponent: int) -> list[np.ndarray]:
+    bounds = [exponent * node // len(cores) for node in range(len(cores) + 1)]
+    return [shift(core, high - low) for core, low, high in zip(cores, bounds, bounds[1:])]
 
 
 def orthogonalise(tree: Tree, cores: Sequence[np.ndarray]) -> Scaled:
@@ -91,6 +111,8 @@ def padded(tree: Tree, start: Scaled, rank: int, seed: int) -> Scaled:
     for node in range(len(tree) - 1, -1, -1):
         above = cores[node].shape[: 2 if node else 1]
         shape = (*above, *(cores[child].shape[1] for child in tree.children[node]))
+        what = f"the padded core of node {tree.names[node]!r}"
+        require_memory((shape[0], wanted[node], *shape[len(above) :]), cores[node].dtype, what)
         cores[node] = embed(cores[node], shape)
         if node and wanted[node] > shape[1]:
             basis = unfold(cores[node], 1)

@@ -1,13 +1,14 @@
 """How the cores of a tree appear as a network of named indices, and the way back."""
 
 import collections
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import networkx as nx
 import numpy as np
 
 from tnflow.formats.tree import Tree
 from tnflow.network.network import Network
+from tnflow.network.tensor import Tensor
 
 
 def site_labels(name: Hashable, legs: int) -> tuple[Hashable, ...]:
@@ -15,9 +16,27 @@ def site_labels(name: Hashable, legs: int) -> tuple[Hashable, ...]:
     return (name,) if legs == 1 else (("out", name), ("in", name))
 
 
-def bond_label(tree: Tree, node: int, other: int) -> Hashable:
+def _bond_label(tree: Tree, node: int, other: int) -> Hashable:
     """Return the index that joins two neighbours."""
     return ("bond", tree.names[min(node, other)], tree.names[max(node, other)])
+
+
+def as_tensors(tree: Tree, cores: Sequence[np.ndarray], legs: int) -> dict[Hashable, Tensor]:
+    """Return labelled views of the cores; those with sites come first, in the dense order."""
+    tensors = {}
+    for node in dict.fromkeys([*tree.sites, *range(len(tree))]):
+        name, core = tree.names[node], cores[node]
+        sites = site_labels(name, legs) if name in tree.dims else ()
+        bonds = [_bond_label(tree, node, other) for other in tree.neighbours[node]]
+        array = core.reshape((*[tree.sizes[node]] * len(sites), *core.shape[1:]))
+        tensors[name] = Tensor._wrap(array, (*sites, *bonds))
+    return tensors
+
+
+def as_core(tree: Tree, node: int, tensor: Tensor, legs: int) -> np.ndarray:
+    """Return a copy of a tensor that has the labels of `as_tensors`, as the core of `node`."""
+    bonds = [_bond_label(tree, node, other) for other in tree.neighbours[node]]
+    return _core(tree, node, tensor, legs, bonds)
 
 
 def read_network(network: Network, legs: int) -> tuple[Tree, list[np.ndarray]]:
@@ -28,6 +47,8 @@ def read_network(network: Network, legs: int) -> tuple[Tree, list[np.ndarray]]:
             "use one of the constructors such as product, random or from_terms"
         )
     place = {label: position for position, label in enumerate(network.open_indices)}
+    if not place:
+        raise ValueError("the network has no open index; at least one site is needed")
     tensors, sites, owners = {}, {}, collections.defaultdict(list)
     for node, tensor in network.tensors.items():
         own = [label for label in tensor.indices if label in place]
@@ -36,32 +57,31 @@ def read_network(network: Network, legs: int) -> tuple[Tree, list[np.ndarray]]:
             raise ValueError(f"{name!r} names both a site and another node; rename the index")
         tensors[name] = tensor
         if own:
-            sites[min(map(place.__getitem__, own))] = (
-                name,
-                tensor.shape[tensor.indices.index(own[0])],
-            )
-        for axis, label in enumerate(tensor.indices):
+            sizes = {tensor.shape[tensor.indices.index(label)] for label in own}
+            if len(sizes) > 1:
+                raise ValueError(f"the out and in indices of site {name!r} must have the same size")
+            sites[min(map(place.__getitem__, own))] = name, sizes.pop()
+        for label in tensor.indices:
             if label not in place:
-                owners[label].append((name, axis))
+                owners[label].append(name)
     graph = nx.MultiGraph()
     graph.add_nodes_from(tensors)
-    axes = {}
     for label, ends in owners.items():
         if len(ends) != 2:
             raise ValueError(f"index {label!r} is on {len(ends)} tensors; a bond must join two")
-        (first, first_axis), (second, second_axis) = ends
-        graph.add_edge(first, second)
-        axes[first, second], axes[second, first] = first_axis, second_axis
+        graph.add_edge(*ends, label=label)
     tree = Tree.from_graph(graph, dict(sites[position] for position in sorted(sites)))
     cores = []
     for node, name in enumerate(tree.names):
-        tensor, labels = tensors[name], site_labels(name, legs) if name in tree.dims else ()
-        bonds = [axes[name, tree.names[other]] for other in tree.neighbours[node]]
-        core = tensor.data.transpose([*map(tensor.indices.index, labels), *bonds])
-        if len(set(core.shape[: len(labels)])) > 1:
-            raise ValueError(f"the out and in indices of site {name!r} must have the same size")
-        cores.append(np.array(core, order="C").reshape(-1, *core.shape[len(labels) :]))
+        bonds = [graph[name][tree.names[other]][0]["label"] for other in tree.neighbours[node]]
+        cores.append(_core(tree, node, tensors[name], legs, bonds))
     return tree, cores
+
+
+def _core(tree: Tree, node: int, tensor: Tensor, legs: int, bonds: list[Hashable]) -> np.ndarray:
+    sites = site_labels(tree.names[node], legs) if tree.names[node] in tree.dims else ()
+    core = tensor.data.transpose([*map(tensor.indices.index, (*sites, *bonds))])
+    return np.array(core, order="C").reshape(-1, *core.shape[len(sites) :])
 
 
 def _site_of(node: Hashable, own: list[Hashable], legs: int) -> Hashable:

@@ -88,13 +88,13 @@ class TreeOperator(TreeTensor):
         return self._new(self._tree, cores)
 
     def __matmul__(self, other: Operand) -> Operand:
+        if isinstance(other, np.ndarray):
+            raise TypeError("the right factor of @ is an array; convert it with from_dense")
         if not isinstance(other, TreeTensor):
             return NotImplemented
         self._tree.require_same(other._tree, "the factors of @")
-        cores = (
-            algebra.stack(a, b.reshape(len(a), -1, *b.shape[1:]), ("om", "mi", "oi"))
-            for a, b in zip(self._matrix_cores, other._cores)
-        )
+        right = [c.reshape(n, -1, *c.shape[1:]) for c, n in zip(other._cores, other._tree.sizes)]
+        cores = algebra.product(self._matrix_cores, right, ("om", "mi", "oi"))
         return other._new(other._tree, cores)
 
     def __getitem__(self, indices: Any) -> Any:
@@ -103,8 +103,10 @@ class TreeOperator(TreeTensor):
         return self._entry(*(self._digits(index) for index in indices))
 
     def _digits(self, index: Any) -> Sequence[int]:
-        if not isinstance(index, numbers.Integral):
+        if isinstance(index, tuple | list):
             return index
+        if not isinstance(index, numbers.Integral):
+            raise TypeError(f"a row or column must be an integer or a tuple of them, not {index!r}")
         rest, digits = int(index), []
         for size in reversed(self._tree.shape):
             rest, digit = divmod(rest, size)
@@ -119,9 +121,9 @@ class MPO(Chain, TreeOperator):
 
     Parameters
     ----------
-    cores : list of array_like
+    cores : list of array_like, or Network
         Cores with the axes ``(left, out, in, right)``. They are copied. The end bonds have size 1
-        and may be left out.
+        and may be left out. A network must be a path with the sites 0, 1, ... in order.
     """
 
     @classmethod

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.linalg.checks import as_array, as_count, require_memory
+from tnflow.formats.tree import checked_dims
+from tnflow.linalg.checks import as_array, require_memory
 
 
 class Sparse:
@@ -31,8 +32,9 @@ class Sparse:
     def __init__(
         self, indices: Any, values: Any, dims: Iterable[int] | Mapping[Hashable, int]
     ) -> None:
-        named = dims if isinstance(dims, Mapping) else dict(enumerate(dims))
-        sizes = {name: as_count(size, f"the size of site {name!r}") for name, size in named.items()}
+        if not isinstance(dims, Iterable):
+            raise TypeError(f"dims must list the size of each site, such as [2] * 10; got {dims!r}")
+        sizes = checked_dims(dims if isinstance(dims, Mapping) else dict(enumerate(dims)))
         self._shape = tuple(sizes.values())
         self.dims = sizes if isinstance(dims, Mapping) else self._shape
         self.values, positions = as_array(values, "values"), as_array(indices, "indices")
@@ -41,7 +43,8 @@ class Sparse:
         wanted = (len(self.values), len(sizes))
         if positions.shape != wanted and (positions.size or self.values.size):
             raise ValueError(
-                f"indices has shape {positions.shape}, not (entries, sites) = {wanted}"
+                f"indices has shape {positions.shape}, not (entries, sites) = {wanted}; "
+                "give one row for each value"
             )
         positions = positions.reshape(wanted)
         if positions.dtype == complex or (positions % 1).any():
@@ -73,11 +76,14 @@ class Sparse:
 
 def entrywise(first: Sparse, second: Sparse) -> Sparse:
     """Return the entrywise product, at the cost of sorting the entries."""
-    if first._shape != second._shape:
-        raise ValueError(f"sparse factors have the dims {first.dims} and {second.dims}")
-    positions, slots = np.unique(
-        np.vstack([first.indices, second.indices]), axis=0, return_inverse=True
-    )
+    if first.dims != second.dims:
+        raise ValueError(
+            f"sparse factors have the dims {first.dims} and {second.dims}; give both the same"
+        )
+    theirs = second.indices
+    if isinstance(first.dims, dict):  # equal dictionaries may list the sites in another order
+        theirs = theirs[:, [list(second.dims).index(name) for name in first.dims]]
+    positions, slots = np.unique(np.vstack([first.indices, theirs]), axis=0, return_inverse=True)
     slots = slots.reshape(-1)
     merged = np.zeros(len(positions), second.values.dtype)
     np.add.at(merged, slots[len(first.values) :], second.values)

@@ -12,11 +12,13 @@ from tnflow.formats.chain import Chain
 from tnflow.formats.operator import TreeOperator
 from tnflow.formats.terms import read_matrices
 from tnflow.formats.tree import Tree
-from tnflow.linalg.checks import as_array, as_count
+from tnflow.linalg.checks import as_array, as_count, require_memory
 from tnflow.linalg.scaling import norm, shift
 
 # An imaginary part up to this fraction is taken for rounding error, if the operator is Hermitian.
 _ROUNDING = 1e-9
+# A small matrix is Hermitian if it differs from its adjoint by no more than this fraction.
+_ASYMMETRY = 1e-14
 
 
 class TreeState(TreeTensor):
@@ -96,6 +98,7 @@ class TreeState(TreeTensor):
         ranks = tree.capacities(tree.sizes, as_count(rank, "rank"))
         for node, neighbours in enumerate(tree.neighbours):
             shape = (tree.sizes[node], *(ranks[max(node, other)] for other in neighbours))
+            require_memory(shape, dtype, f"the core of node {tree.names[node]!r}")
             core = random.standard_normal(shape)
             cores.append(core + 1j * random.standard_normal(shape) if kind == "c" else core)
         root, *others = cls._new(tree, cores)._canonical.cores
@@ -114,21 +117,25 @@ class TreeState(TreeTensor):
             the state, which is remembered, a product costs only the nodes between its sites.
         """
         tree, (cores, _, _) = self._tree, self._canonical
+        weight = norm(cores[0]) ** 2
+        if weight == 0:
+            raise ValueError("the state is zero, so it has no expectation values")
         if isinstance(op, Mapping):
             matrices = read_matrices(tree, op, "op")
-            value = algebra.product_expectation(tree, cores, self._centres, matrices)
-            hermitian = all(np.array_equal(m, m.conj().T) for m in matrices.values())
+            value = algebra.product_expectation(tree, cores, self._centres, matrices) / weight
+            hermitian = all(norm(m - m.conj().T) <= _ASYMMETRY * norm(m) for m in matrices.values())
         elif isinstance(op, TreeOperator):
             tree.require_same(op._tree, "the state and the operator")
             layers = [core.conj() for core in cores], op._matrix_cores, cores
-            value = shift(*algebra.overlap(tree, layers, ("o", "oi", "i"))).item()
-            hermitian = op._is_hermitian and abs(value.imag) <= _ROUNDING * op._typical_size
+            value = shift(*algebra.overlap(tree, layers, ("o", "oi", "i"))).item() / weight
+            # On long chains, the norm behind `_is_hermitian` is blind to a term of low rank.
+            hermitian = isinstance(value, float) or (
+                op._is_hermitian
+                and abs(value.imag) <= _ROUNDING * max(op._typical_size, abs(value))
+            )
         else:
             raise TypeError(f"op must be an operator or {{site: matrix}}, not {type(op).__name__}")
-        length = norm(cores[0])
-        if length == 0:
-            raise ValueError("the state is zero, so it has no expectation values")
-        return (value.real if hermitian else value) / length**2
+        return value.real if hermitian else value
 
 
 class MPS(Chain, TreeState):
@@ -136,9 +143,9 @@ class MPS(Chain, TreeState):
 
     Parameters
     ----------
-    cores : list of array_like
+    cores : list of array_like, or Network
         Cores with the axes ``(left, site, right)``. They are copied. The end bonds have size 1
-        and may be left out.
+        and may be left out. A network must be a path with the sites 0, 1, ... in order.
     """
 
     @classmethod
@@ -168,9 +175,10 @@ class MPS(Chain, TreeState):
 def _read_vectors(vectors: Mapping[Any, Any]) -> dict[Hashable, np.ndarray]:
     arrays = {}
     for name, vector in vectors.items():
-        arrays[name] = array = as_array(vector, f"the vector of site {name!r}")
-        if array.ndim != 1:
+        array = as_array(vector, f"the vector of site {name!r}")
+        if array.size not in array.shape:  # a row or a column will do, as SciPy's are matrices
             raise ValueError(
                 f"the vector of site {name!r} has shape {array.shape}; give it one axis"
             )
+        arrays[name] = array.reshape(-1)
     return arrays

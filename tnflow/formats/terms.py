@@ -7,7 +7,9 @@ multiplied, never compared with a threshold, so no weak term can be lost.
 """
 
 import bisect
+import cmath
 import collections
+import math
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -69,18 +71,15 @@ def cores_from_terms(tree: Tree, terms: Iterable[Term]) -> list[np.ndarray]:
     alphabets = [_Alphabet(size) for size in tree.sizes]
     waiting, dtype = _read_terms(tree, terms, alphabets)
     unfinished = sum(map(len, waiting))
-    cores: dict[int, np.ndarray] = {}
+    channels: dict[int, list[_Sum]] = {}
     for node in range(len(tree) - 1, -1, -1):
         products, waiting[node] = waiting[node], {}
         unfinished -= len(products)
         by_inside = _split(products, node)
-        channels, remainders = _choose_channels(by_inside, with_identity=unfinished > 0)
-        bonds = [cores[child].shape[1] for child in tree.children[node]]
-        core = _assemble(channels, alphabets[node].matrices, bonds, dtype)
+        channels[node], remainders = _choose_channels(by_inside, with_identity=unfinished > 0)
         if node == 0:
-            cores[0] = core[:, 0]
             break
-        cores[node], parent = core, tree.parents[node]
+        parent = tree.parents[node]
         axis = 1 + tree.children[parent].index(node)
         for channel, outside, coefficient in remainders:
             factor = (-parent, axis, channel)
@@ -88,13 +87,25 @@ def cores_from_terms(tree: Tree, terms: Iterable[Term]) -> list[np.ndarray]:
             product = (*outside[:at], factor, *outside[at:])
             waiting[-product[0][0]][product] = coefficient
         unfinished += len(remainders)
-    return [np.ascontiguousarray(cores[node]) for node in range(len(tree))]
+    shapes = [
+        (size**2, *(len(channels[other]) for other in (node, *tree.children[node])))
+        for node, size in enumerate(tree.sizes)
+    ]
+    widest = max(map(len, channels.values()))
+    require_memory([sum(map(math.prod, shapes))], dtype, f"the operator, of rank {widest},")
+    root, *others = (
+        _assemble(channels[node], alphabets[node].matrices, shape, dtype)
+        for node, shape in enumerate(shapes)
+    )
+    return [root[:, 0], *others]
 
 
 def _read_terms(
     tree: Tree, terms: Iterable[Term], alphabets: list[_Alphabet]
 ) -> tuple[list[_Sum], type]:
     """Sum equal terms, and file each under the deepest node on which it acts."""
+    if not isinstance(terms, Iterable):
+        raise TypeError("terms must be a list of pairs (coefficient, {site: matrix, ...})")
     total: _Sum = collections.defaultdict(float)
     dtype: type = float
     for position, term in enumerate(terms):
@@ -108,7 +119,10 @@ def _read_terms(
             factors += [(-node, 0, number)] if number else []
             dtype = complex if matrix.dtype == complex else dtype
         dtype = complex if isinstance(coefficient, complex) else dtype
-        total[tuple(sorted(factors))] += coefficient
+        product = tuple(sorted(factors))
+        total[product] += coefficient
+        if not cmath.isfinite(total[product]):
+            raise ValueError(f"{what} is too large for floats; scale the operator down")
     waiting: list[_Sum] = [{} for _ in alphabets]
     for product, coefficient in total.items():
         if coefficient:
@@ -175,16 +189,14 @@ def _covered_insides(by_inside: dict[_Product, _Sum]) -> set[_Product]:
 
 
 def _assemble(
-    channels: list[_Sum], matrices: list[np.ndarray], bonds: list[int], dtype: type
+    channels: list[_Sum], matrices: list[np.ndarray], shape: tuple[int, ...], dtype: type
 ) -> np.ndarray:
     """Return the core with the axes (site, channel, *children)."""
-    shape = (matrices[0].size, len(channels), *bonds)
-    require_memory(shape, dtype, f"an operator core of shape {shape}")
     core: np.ndarray = np.zeros(shape, dtype)
     by_channels = np.moveaxis(core, 0, -1)
     for channel, insides in enumerate(channels):
         for inside, coefficient in insides.items():
-            values = [0] * (1 + len(bonds))
+            values = [0] * (len(shape) - 1)
             for _, axis, value in inside:
                 values[axis] = value
             by_channels[(channel, *values[1:])] += coefficient * matrices[values[0]].ravel()

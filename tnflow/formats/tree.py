@@ -12,6 +12,9 @@ from tnflow.linalg.checks import as_count
 
 Edge = tuple[int, int]
 
+# NumPy 1 allows 32 axes, of which an operator's site takes two.
+_MAX_NEIGHBOURS = 30
+
 
 def _sort_key(name: Any) -> tuple:
     """Order names of mixed types, so that a tree does not depend on how its graph was built."""
@@ -62,7 +65,7 @@ class Tree:
         """Return the path with sites 0, 1, ... of the given sizes."""
         if isinstance(dims, Mapping) or not isinstance(dims, Iterable):
             raise TypeError(f"dims must list the size of each site, such as [2] * 10; got {dims!r}")
-        sizes = _checked_dims(dict(enumerate(dims)))
+        sizes = checked_dims(dict(enumerate(dims)))
         return cls(range(len(sizes)), range(-1, len(sizes) - 1), sizes)
 
     @classmethod
@@ -72,7 +75,7 @@ class Tree:
             raise TypeError(f"graph must be a networkx graph, not {type(graph).__name__}")
         if not isinstance(dims, Mapping):
             raise TypeError("dims must be a dictionary {node: size} on a tree")
-        dims = _checked_dims(dims)
+        dims = checked_dims(dims)
         graph = nx.MultiGraph(graph) if graph.is_multigraph() else nx.Graph(graph)
         if not graph or not nx.is_connected(graph):
             pieces = nx.number_connected_components(graph)
@@ -80,6 +83,12 @@ class Tree:
         if not nx.is_tree(graph):
             cycle = [edge[0] for edge in nx.find_cycle(graph)]
             raise ValueError(f"graph is not a tree: remove an edge from the cycle {cycle}")
+        hub, degree = max(graph.degree, key=lambda item: item[1])
+        if degree > _MAX_NEIGHBOURS:
+            raise ValueError(
+                f"node {hub!r} has {degree} neighbours, and a core grows exponentially with their "
+                "number; replace it by a tree of nodes without sites"
+            )
         root = min((name for name, degree in graph.degree if degree <= 1), key=_sort_key)
         numbering, parents = {root: 0}, [-1]
         in_order = functools.partial(sorted, key=_sort_key)
@@ -198,7 +207,8 @@ class Tree:
             raise ValueError(f"{what} lie on different trees; build both on the same graph")
 
 
-def _checked_dims(dims: Mapping[Any, int]) -> dict[Hashable, int]:
+def checked_dims(dims: Mapping[Any, int]) -> dict[Hashable, int]:
+    """Return ``{site: size}`` with sizes that are positive Python integers."""
     if not dims:
         raise ValueError("dims is empty; at least one site is needed")
     return {name: as_count(size, f"the size of site {name!r}") for name, size in dims.items()}
