@@ -1,6 +1,5 @@
 """The two ways to run an equation: to the end, or time by time."""
 
-import contextlib
 import os
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
@@ -87,12 +86,9 @@ def evolve(
             file.update()
         return run.solution()
     except BaseException as error:
-        notes = [f"The run up to t = {run.position.t:g} is in this exception's .solution"]
-        if file:
-            notes.append(file.rescue())
-        with contextlib.suppress(AttributeError):  # the user's exception may be frozen
-            error.solution = run.solution()  # type: ignore[attr-defined]
-            error.add_note(". ".join(notes))
+        note = f"The run up to t = {run.position.t:g} is in this exception's .solution"
+        error.add_note(f"{note}. {file.rescue()}" if file else note)
+        error.solution = run.solution()  # type: ignore[attr-defined]
         raise
 
 

@@ -70,15 +70,11 @@ def _tensor(x: Tensor | Network | Sparse, arrays: ArrayWriter, where: str) -> di
 
 
 def _tree_tensor(x: TreeTensor, arrays: ArrayWriter, where: str) -> dict[str, Any]:
-    tree = x._tree
-    nodes = [
-        {
-            "name": _label(name, where),
-            "neighbours": list(neighbours),
-            "data": _finite(x.tensors[name].data, arrays, where),
-        }
-        for name, neighbours in zip(tree.names, tree.neighbours)
-    ]
+    tree, nodes = x._tree, []
+    for name, neighbours, core in zip(tree.names, tree.neighbours, x._cores):
+        site = [tree.dims[name]] * x._legs if name in tree.dims else []
+        data = _finite(core.reshape((*site, *core.shape[1:])), arrays, where)
+        nodes.append({"name": _label(name, where), "neighbours": list(neighbours), "data": data})
     kind = "TreeState" if x._legs == 1 else "TreeOperator"
     return {"type": kind, "nodes": nodes, "sites": list(tree.sites)}
 
