@@ -1,6 +1,6 @@
 """Time integration of tensor networks by projector splitting."""
 
-from tnflow import models
+from tnflow import models, rewrites
 from tnflow.dynamics.adaptive import Adaptive
 from tnflow.dynamics.equations import Curve, Field, Linear, Schrodinger
 from tnflow.dynamics.evolve import evolve, trajectory
@@ -14,13 +14,15 @@ from tnflow.formats.lazy import lazy
 from tnflow.formats.operator import MPO, TreeOperator
 from tnflow.formats.sparse import Sparse
 from tnflow.formats.state import MPS, TreeState
+from tnflow.io.quimb import from_quimb, to_quimb
 from tnflow.io.storage import load, save
+from tnflow.io.storyboard import draw_schedule
+from tnflow.io.tenpy import from_tenpy, to_tenpy
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.solvers.dmrg import ground_state
 from tnflow.solvers.linear import solve
 from tnflow.solvers.newton_schulz import inverse
-from tnflow.sweep import rewrites
 
 __version__ = "0.1.0"
 
@@ -42,7 +44,10 @@ __all__ = [
     "TreeOperator",
     "TreeState",
     "TwoSite",
+    "draw_schedule",
     "evolve",
+    "from_quimb",
+    "from_tenpy",
     "ground_state",
     "inverse",
     "lazy",
@@ -55,5 +60,7 @@ __all__ = [
     "save",
     "solve",
     "spectrum",
+    "to_quimb",
+    "to_tenpy",
     "trajectory",
 ]

@@ -196,6 +196,7 @@ class _Controller:
         # lacks the second expansion, so the difference bounds that error too.
         escaped = min(found - missed_second, difference)
         step_error = escaped + (difference - escaped) / _RICHARDSON[order]
+        step_error += self._flow.jump_error(fine, begin, end)
         return _Attempt(fine, coarse, order, step_error, (missed_first + missed_second) / 2)
 
     def _follow_twin(

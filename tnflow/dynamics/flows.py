@@ -15,7 +15,7 @@ from tnflow.formats.operator import TreeOperator
 from tnflow.linalg import runge_kutta, threads
 from tnflow.linalg.checks import as_scalar
 from tnflow.linalg.krylov import Krylov
-from tnflow.linalg.scaling import shift
+from tnflow.linalg.scaling import norm, shift
 from tnflow.sweep.channels import Channels
 from tnflow.sweep.frame import Frame
 from tnflow.sweep.given import Given
@@ -23,6 +23,10 @@ from tnflow.sweep.local import LocalSum, OperatorTerm
 from tnflow.sweep.placement import place
 
 Coefficient = Callable[[float], complex]
+
+# The eighth difference over a step vanishes rapidly for a smooth function, but not across a jump.
+# The outer nodes lie just inside, so that a jump at an output time costs nothing.
+_JUMP_NODES = np.linspace(1e-12, 1 - 1e-12, 9).tolist()
 
 
 class Flow(abc.ABC):
@@ -52,6 +56,10 @@ class Flow(abc.ABC):
     @abc.abstractmethod
     def increment(self, state: Scaled, start: float, stop: float) -> Given:
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
+
+    def jump_error(self, state: Scaled, start: float, stop: float) -> float:
+        """Return the relative error from a jump in t that the substeps could pass over unseen."""
+        return 0.0
 
     def preserves_distances(self) -> bool:
         """Tell whether the exact flow is known to neither damp nor amplify errors."""
@@ -148,6 +156,19 @@ class LinearFlow(Flow):
             *parts, *([] if source is None else [(stop - start, -state.exponent, source)])
         )
 
+    def jump_error(self, state: Scaled, start: float, stop: float) -> float:
+        """Return the relative error from a jump in t that the substeps could pass over unseen."""
+        if self.autonomous:
+            return 0.0
+        weights, sources = zip(*(self._sample(start + at * (stop - start)) for at in _JUMP_NODES))
+        jumps = zip(np.transpose(weights), self._operators, self._coefficients)
+        rate = sum(_jump(values) * operator._typical_size for values, operator, f in jumps if f)
+        if callable(self._source):
+            frame = Frame(self.tree, state)
+            inflows = np.array([self._project(source, frame) for source in sources])
+            rate += _jump(inflows) / (norm(frame.centre) or 1.0)
+        return rate * abs(stop - start) / 8
+
     def preserves_distances(self) -> bool:
         """Tell whether the exact flow is known to neither damp nor amplify errors."""
         return (
@@ -215,3 +236,8 @@ class FieldFlow(Flow):
 
     def _at(self, t: float, state: Scaled) -> Given:
         return self._call(self._field, "f", t, self.tensor(state))
+
+
+def _jump(samples: np.ndarray) -> float:
+    """Return at least about the size of a jump between samples at `_JUMP_NODES`."""
+    return max(0.0, norm(np.diff(samples, 8, axis=0)) - 1e-13 * norm(samples))

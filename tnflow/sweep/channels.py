@@ -5,6 +5,9 @@ identity, then so is its environment block, because the bases are orthonormal. S
 no arithmetic, and neither do blocks of a core that are zero.
 """
 
+import hashlib
+from collections.abc import Hashable
+
 import numpy as np
 
 from tnflow.formats.operator import TreeOperator
@@ -31,6 +34,7 @@ class Channels:
         self._cores = operator._matrix_cores
         self.identity: dict[Edge, int] = {}
         self._wirings: dict[Region, Wiring] = {}
+        self._distinct: dict[Hashable, Wiring] = {}
         up = [(node, self.tree.parents[node]) for node in range(len(self.tree) - 1, 0, -1)]
         for edge in up + [edge[::-1] for edge in reversed(up)]:
             self._gather_identities(edge)
@@ -61,7 +65,10 @@ class Channels:
     def wiring(self, region: Region) -> Wiring:
         """Return the nonzero blocks of the nodes in `region`, for its order of the legs."""
         if region not in self._wirings:
-            self._wirings[region] = self._wire(region)
+            key = self._content(region)  # the nodes of a uniform chain share one wiring
+            if key not in self._distinct:
+                self._distinct[key] = self._wire(region)
+            self._wirings[region] = self._distinct[key]
         return self._wirings[region]
 
     def _gather_identities(self, edge: Edge) -> None:
@@ -94,6 +101,17 @@ class Channels:
         self._cores[tail] = np.moveaxis(np.concatenate([unit, core[~found]][::order]), 0, near)
         self._cores[head] = np.moveaxis(np.concatenate([merged, opposite[~found]][::order]), 0, far)
         self.identity[edge] = 0 if tail > head else self.width(edge) - 1
+
+    def _content(self, region: Region) -> Hashable:
+        """Return all that the wiring of `region` depends on."""
+        cores = [self._cores[node] for node in region.nodes]
+        return (
+            tuple(
+                (core.shape, core.dtype, hashlib.sha256(core.tobytes()).digest()) for core in cores
+            ),
+            tuple((self.width(leg), self.identity.get(leg)) for leg in region.legs),
+            tuple((region.nodes.index(b), self.tree.axis(b, a)) for a, b in region.legs if cores),
+        )
 
     def _wire(self, region: Region) -> Wiring:
         columns: dict[Edge, np.ndarray] = {}

@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from tnflow.linalg.krylov import Product
-from tnflow.linalg.workspace import Workspace
-from tnflow.sweep.staged import CALL, mix_blocks, run
+from tnflow.sweep.kernel import CALL, Kernel
+from tnflow.sweep.staged import mix_blocks
 from tnflow.sweep.wiring import Wiring
 
 
@@ -19,29 +17,21 @@ def two_sided_work(wiring: Wiring, shape: Sequence[int]) -> float:
     return math.prod(shape) * shape[0] * (shape[1] + shape[2]) + 3 * CALL
 
 
-def two_sided(
-    wiring: Wiring, blocks: Sequence[np.ndarray], shape: Sequence[int], dtype: Any, space: Workspace
-) -> Product:
-    """Return ``H_left @ x + x @ H_right`` for vectors with the axes (left, site, right)."""
+def two_sided(kernel: Kernel, wiring: Wiring, shape: Sequence[int]) -> None:
+    """Record ``H_left @ x + x @ H_right``, for vectors with the axes (left, site, right)."""
     site, left, right = shape
     first, second = (
-        fold.reshape(len(fold), -1)
-        .T.dot(block.reshape(len(block), -1))
-        .reshape(site, site, rank, rank)
-        for fold, block, rank in zip(wiring.folds, blocks, shape[1:])
+        kernel.combined(fold.reshape(len(fold), -1).T, leg).reshape(site, site, rank, rank)
+        for leg, (fold, rank) in enumerate(zip(wiring.folds, (left, right)))
     )
-    rows, columns = (left * site, right), (left, site * right)
-    on_left = first.transpose(2, 0, 3, 1).astype(dtype, order="C").reshape(rows[0], -1)
-    on_right = second.transpose(1, 3, 0, 2).astype(dtype, order="C").reshape(columns[1], -1)
-    scratch = space.array("mixed", columns, dtype)
-    flat = scratch.reshape(-1)
-
-    def apply(x: np.ndarray, out: np.ndarray) -> None:
-        on_left.dot(x.reshape(rows), out.reshape(rows))
-        x.reshape(columns).dot(on_right, scratch)
-        out += flat
-
-    return apply
+    x, total, term = kernel.buffer(3, math.prod(shape))
+    on_left = kernel.arranged(first.transpose(2, 0, 3, 1)).reshape(left * site, -1)
+    kernel.from_left(on_left, x.reshape(-1, right), total.reshape(-1, right))
+    kernel.from_right(
+        x.reshape(left, -1), second.transpose(1, 3, 0, 2), term.reshape(left, -1), split=-2
+    )
+    kernel.call(np.add, total, term, total)
+    kernel.vector, kernel.result = x, total
 
 
 def diagonal_work(wiring: Wiring, shape: Sequence[int]) -> float:
@@ -52,40 +42,23 @@ def diagonal_work(wiring: Wiring, shape: Sequence[int]) -> float:
     return math.prod(shape) * (sum(shape[1:]) + on_site) + 2 * len(shape) * CALL
 
 
-def diagonal(
-    wiring: Wiring, blocks: Sequence[np.ndarray], shape: Sequence[int], dtype: Any, space: Workspace
-) -> Product:
-    """Return the product with one matrix on each leg for each value of the site index.
+def diagonal(kernel: Kernel, wiring: Wiring, shape: Sequence[int]) -> None:
+    """Record the product with one matrix on each leg for each value of the site index.
 
     This is the form of a potential on a grid. Vectors have the axes (site, *legs).
     """
     folds, on_site = wiring.diagonal_folds
-    vector, total, term = space.array("slabs", (3, math.prod(shape)), dtype)
-    calls = mix_blocks(on_site, vector[None], total[None], space)
-    for leg, (fold, block) in enumerate(zip(folds, blocks), 1):
-        rank = shape[leg]
-        matrices = (
-            fold.dot(block.reshape(len(block), -1))
-            .reshape(-1, rank, rank)
-            .astype(dtype, copy=False)
-        )
-        view = (shape[0], math.prod(shape[1:leg]), rank)
-        if leg == len(blocks):
-            calls.append(
-                (np.matmul, (vector.reshape(view), matrices.swapaxes(1, 2), term.reshape(view)))
-            )
+    x, total, term = kernel.buffer(3, math.prod(shape))
+    mix_blocks(kernel, on_site, x[None], total[None])
+    for leg, fold in enumerate(folds):
+        matrices = kernel.combined(fold, leg)
+        view = (shape[0], math.prod(shape[1 : 1 + leg]), shape[1 + leg])
+        if leg == len(folds) - 1:
+            kernel.from_right(x.reshape(view), matrices.swapaxes(1, 2), term.reshape(view))
         else:
-            calls.append(
-                (np.matmul, (matrices[:, None], vector.reshape(*view, -1), term.reshape(*view, -1)))
-            )
-        calls.append((np.add, (total, term, total)))
-
-    def apply(x: np.ndarray, out: np.ndarray) -> None:
-        vector[:] = x
-        run(calls)
-        out[:] = total
-
-    return apply
+            kernel.from_left(matrices[:, None], x.reshape(*view, -1), term.reshape(*view, -1))
+        kernel.call(np.add, total, term, total)
+    kernel.vector, kernel.result = x, total
 
 
 def bond_work(wiring: Wiring, shape: Sequence[int]) -> float:
@@ -93,26 +66,17 @@ def bond_work(wiring: Wiring, shape: Sequence[int]) -> float:
     return math.prod(shape) * (wiring.counts[0] * shape[1] + wiring.counts[1] * shape[2]) + 4 * CALL
 
 
-def bond(
-    wiring: Wiring, blocks: Sequence[np.ndarray], shape: Sequence[int], dtype: Any, space: Workspace
-) -> Product:
-    """Return the sum over the channels c of ``left[c] @ x @ right[c].T``."""
-    (_, rows, columns), (left_identity, right_identity) = shape, wiring.identity
-    left = blocks[0][wiring.active[0]].astype(dtype, copy=False)
-    right = blocks[1][wiring.active[1]].swapaxes(1, 2).astype(dtype, order="C").reshape(-1, columns)
-    slabs = space.array("slabs", (rows, wiring.widths[0], columns), dtype)
-    written = slabs[:, wiring.active[0]].swapaxes(0, 1)
-    read = slabs[:, wiring.active[1]].reshape(rows, len(right))
-    copied = None if left_identity is None else slabs[:, left_identity]
-    added = None if right_identity is None else slabs[:, right_identity]
-
-    def apply(x: np.ndarray, out: np.ndarray) -> None:
-        x, out = x.reshape(rows, columns), out.reshape(rows, columns)
-        np.matmul(left, x, written)
-        if copied is not None:
-            copied[:] = x
-        np.matmul(read, right, out)
-        if added is not None:
-            out += added
-
-    return apply
+def bond(kernel: Kernel, wiring: Wiring, shape: Sequence[int]) -> None:
+    """Record the sum over the channels c of ``left[c] @ x @ right[c].T``."""
+    _, rows, columns = shape
+    (left, right), (left_identity, right_identity) = wiring.active, wiring.identity
+    slabs = kernel.buffer(rows, wiring.widths[0], columns)
+    x, total = kernel.buffer(2, rows, columns)
+    kernel.from_left(kernel.blocks[0][left], x, slabs[:, left].swapaxes(0, 1))
+    if left_identity is not None:
+        kernel.call(slabs[:, left_identity].__setitem__, ..., x)
+    stacked = slabs[:, right].reshape(rows, wiring.counts[1] * columns)
+    kernel.from_right(stacked, kernel.blocks[1][right].swapaxes(1, 2), total)
+    if right_identity is not None:
+        kernel.call(np.add, total, slabs[:, right_identity], total)
+    kernel.vector, kernel.result = x.reshape(-1), total.reshape(-1)

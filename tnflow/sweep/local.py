@@ -1,9 +1,10 @@
 """An operator seen from the centre of a frame: its environments and its local matrix."""
 
+import dataclasses
 import functools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,35 @@ from tnflow.formats.cores import axis_last
 from tnflow.formats.tree import Edge
 from tnflow.linalg import threads
 from tnflow.linalg.krylov import Product
+from tnflow.linalg.scaling import norm
 from tnflow.linalg.workspace import Workspace
 from tnflow.sweep import folded, staged
 from tnflow.sweep.channels import Channels
 from tnflow.sweep.environments import Environments
 from tnflow.sweep.frame import Frame, Region
+from tnflow.sweep.kernel import Kernel
 from tnflow.sweep.wiring import Wiring
 
 # Multiply-adds from which single precision repays the second set-up and the conversions.
 _ROUGH_WORK = 1e6
 # Magnitudes within which single precision is safe from overflow and underflow.
 _ROUGH_RANGE = 1e9
+_SINGLE_EPSILON = float(np.finfo(np.float32).eps)
+# Equal nodes share a wiring, which so meets several shapes; adaptive ranks bring ever new ones.
+_SHAPES_KEPT = 32
+
+# The forms that can serve each purpose, with their costs.
+_FORMS = {
+    "node": [
+        (folded.diagonal_work, folded.diagonal),
+        (folded.two_sided_work, folded.two_sided),
+        (staged.work, staged.product),
+    ],
+    "bond": [(folded.bond_work, folded.bond)],
+    "block": [(staged.work, staged.spread_and_mix)],
+}
+
+Form = Callable[[Kernel, Wiring, Sequence[int]], None]
 
 
 class OperatorTerm:
@@ -31,36 +50,73 @@ class OperatorTerm:
     def __init__(self, channels: Channels, counts: Counter[str] | None = None) -> None:
         self._environments = Environments(channels.tree, self, counts)
         self._channels, self._space = channels, Workspace()
+        self._plans: dict[tuple[Wiring, str], dict[tuple[int, ...], _Plan]] = {}
 
     def local(self, frame: Frame) -> "LocalOperator":
         """Return the operator projected onto the centre of `frame`."""
-        blocks = [self._environments.block(leg, frame.isometry) for leg in frame.region.legs]
-        wiring = self._channels.wiring(frame.region)
-        return LocalOperator(
-            wiring, blocks, frame.centre.shape, not frame.region.nodes, self._space
-        )
+        region = frame.region
+        blocks = [self._environments.block(leg, frame.isometry) for leg in region.legs]
+        purpose = "node" if region.nodes else "bond"
+        return LocalOperator(self._plan(region, purpose, frame.centre.shape), blocks)
 
     def extend(self, edge: Edge, basis: np.ndarray, behind: Sequence[np.ndarray]) -> np.ndarray:
         """Return the block on `edge` from the blocks on the other edges into its tail."""
         (tail, head), tree = edge, self._channels.tree
         legs = [(other, tail) for other in tree.neighbours[tail] if other != head]
-        wiring = self._channels.wiring(Region((tail,), (*legs, (head, tail))))
         ket = axis_last(basis, tree.axis(tail, head))
-        dtype, rank = np.result_type(basis, wiring.dtype, *behind), ket.shape[-1]
-        vector, mixed, calls = staged.spread_and_mix(wiring, behind, ket.shape, dtype, self._space)
-        vector.reshape(ket.shape)[:] = ket
-        block = np.empty((len(mixed), rank, rank), dtype)
-        active = self._channels.active(edge)
+        plan = self._plan(Region((tail,), (*legs, (head, tail))), "block", ket.shape)
+        kernel, rank = plan.kernel(np.result_type(basis, plan.wiring.dtype, *behind)), ket.shape[-1]
+        kernel.bind(behind)
+        kernel.vector.reshape(ket.shape)[...] = ket
+        block = np.empty((len(kernel.result), rank, rank), kernel.dtype)
+        active, identity = self._channels.active(edge), self._channels.identity.get(edge)
         with threads.widen(basis.size * rank):
-            staged.run(calls)
-            np.matmul(vector.reshape(-1, rank).conj().T, mixed[active], block[active])
-        if edge in self._channels.identity:
-            block[self._channels.identity[edge]] = np.eye(rank)
+            kernel.run()
+            np.matmul(
+                kernel.vector.reshape(-1, rank).conj().T, kernel.result[active], block[active]
+            )
+        if identity is not None:
+            block[identity] = _eye(rank)
         return block
+
+    def _plan(self, region: Region, purpose: str, shape: tuple[int, ...]) -> "_Plan":
+        wiring = self._channels.wiring(region)
+        plans = self._plans.setdefault((wiring, purpose), {})
+        if shape not in plans:
+            if len(plans) == _SHAPES_KEPT:
+                del plans[next(iter(plans))]
+            work, form = min(
+                ((cost(wiring, shape), form) for cost, form in _FORMS[purpose]),
+                key=lambda pair: pair[0],
+            )
+            plans[shape] = _Plan(wiring, shape, form, work, self._space)
+        return plans[shape]
+
+
+@dataclasses.dataclass
+class _Plan:
+    """The cheapest form of a product on one shape, and its kernel for each precision."""
+
+    wiring: Wiring
+    shape: tuple[int, ...]
+    form: Form
+    work: float
+    space: Workspace
+    kernels: dict[Any, Kernel] = dataclasses.field(default_factory=dict)
+
+    def kernel(self, dtype: Any) -> Kernel:
+        if dtype not in self.kernels:
+            blocks = [
+                (width, rank, rank) for width, rank in zip(self.wiring.widths, self.shape[1:])
+            ]
+            kernel = Kernel(blocks, dtype, self.space)
+            self.form(kernel, self.wiring, self.shape)
+            self.kernels[dtype] = kernel
+        return self.kernels[dtype]
 
 
 class LocalOperator:
-    """An operator on the centre of a frame, in whichever form costs least.
+    """An operator on the centre of a frame.
 
     Attributes
     ----------
@@ -70,36 +126,31 @@ class LocalOperator:
         The multiply-adds of one product.
     """
 
-    def __init__(
-        self,
-        wiring: Wiring,
-        blocks: Sequence[np.ndarray],
-        shape: tuple[int, ...],
-        on_bond: bool,
-        space: Workspace,
-    ) -> None:
-        self._wiring, self._blocks, self._shape, self._space = wiring, blocks, shape, space
-        self.work, self._form = _cheapest_form(wiring, shape, on_bond)
-        self.swapped = self._form is folded.two_sided
-        self.dtype = np.result_type(wiring.dtype, *blocks)
+    def __init__(self, plan: _Plan, blocks: Sequence[np.ndarray]) -> None:
+        self._plan, self._blocks = plan, blocks
+        self.work, self.swapped = plan.work, plan.form is folded.two_sided
+        self.dtype = np.result_type(plan.wiring.dtype, *blocks)
 
     def product(self, dtype: Any) -> Product:
-        """Return the product with flat vectors of `dtype`."""
-        return self._form(self._wiring, self._blocks, self._shape, dtype, self._space)
+        """Return the product, computed in `dtype`, with flat vectors."""
+        kernel = self._plan.kernel(dtype)
+        kernel.bind(self._blocks)
+        return kernel.apply
 
     def rough_error(self) -> float:
         """Estimate the absolute error of a product with a unit vector in single precision."""
         if self.work < _ROUGH_WORK:
             return math.inf
-        sizes = largest = self._wiring.magnitudes
-        for block, channels in zip(self._blocks, self._wiring.index):
-            parts = block.reshape(len(block), -1).view(float)
-            by_channel = np.sqrt(np.einsum("ij,ij->i", parts, parts) / block.shape[1])
-            sizes, largest = sizes * by_channel[channels], np.append(largest, by_channel)
-        size = sizes.sum()
-        if size < 1 / _ROUGH_RANGE or largest.max() > _ROUGH_RANGE:
-            return math.inf
-        return float(size * np.finfo(np.float32).eps)
+        wiring = self._plan.wiring
+        sizes, largest = wiring.magnitudes, wiring.magnitudes.max(initial=0)
+        for block, channels in zip(self._blocks, wiring.index):
+            by_channel = np.array([norm(matrix) for matrix in block]) / math.sqrt(block.shape[1])
+            largest = max(largest, by_channel.max())
+            if largest > _ROUGH_RANGE:
+                return math.inf
+            sizes = sizes * by_channel[channels]
+        size = float(sizes.sum())
+        return size * _SINGLE_EPSILON if size > 1 / _ROUGH_RANGE else math.inf
 
 
 class LocalSum:
@@ -132,19 +183,8 @@ class LocalSum:
 
     @functools.cached_property
     def apply_roughly(self) -> Product:
-        """The product in single precision, between vectors in double precision."""
-        single = np.complex64 if self.dtype.kind == "c" else np.float32
-        product, (vector, result) = (
-            self._product(single),
-            np.empty((2, math.prod(self._shape)), single),
-        )
-
-        def apply(x: np.ndarray, out: np.ndarray) -> None:
-            vector[:] = x
-            product(vector, result)
-            out[:] = result
-
-        return apply
+        """The product in single precision."""
+        return self._product(np.complex64 if self.dtype.kind == "c" else np.float32)
 
     def _arrange(self, centre: np.ndarray) -> np.ndarray:
         return centre.swapaxes(0, 1) if self._swapped else centre
@@ -155,7 +195,7 @@ class LocalSum:
         if first_weight == 1 and not others:
             return lead
         rest = [(weight, self._in_own_layout(term, dtype)) for weight, term in others]
-        scratch = np.empty(math.prod(self._shape), dtype)
+        scratch = np.empty(math.prod(self._shape), self.dtype)
 
         def apply(x: np.ndarray, out: np.ndarray) -> None:
             lead(x, out)
@@ -170,7 +210,7 @@ class LocalSum:
         product, shape = term.product(dtype), self._shape
         if term.swapped == self._swapped:
             return product
-        vector, result = np.empty((2, shape[1], shape[0], *shape[2:]), dtype)
+        vector, result = np.empty((2, shape[1], shape[0], *shape[2:]), self.dtype)
 
         def apply(x: np.ndarray, out: np.ndarray) -> None:
             vector[:] = x.reshape(shape).swapaxes(0, 1)
@@ -180,13 +220,6 @@ class LocalSum:
         return apply
 
 
-def _cheapest_form(wiring: Wiring, shape: tuple[int, ...], on_bond: bool) -> tuple[float, Any]:
-    if on_bond:
-        return folded.bond_work(wiring, shape), folded.bond
-    forms = [
-        (folded.diagonal_work(wiring, shape), folded.diagonal),
-        (folded.two_sided_work(wiring, shape), folded.two_sided),
-    ]
-    if len(shape) > 1:
-        forms.append((staged.work(wiring, shape), staged.product))
-    return min(forms, key=lambda form: form[0])
+@functools.lru_cache(maxsize=16)
+def _eye(size: int) -> np.ndarray:
+    return np.eye(size)

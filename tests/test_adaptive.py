@@ -1,0 +1,75 @@
+import importlib.util
+import pathlib
+
+import numpy as np
+import pytest
+from dense import DOWN, UP, X, Z, error, matrix, propagate
+
+import tnflow as tn
+
+spec = importlib.util.spec_from_file_location(
+    "accuracy", pathlib.Path(__file__).parents[1] / "examples/benchmarks/accuracy.py"
+)
+accuracy = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(accuracy)
+
+
+@pytest.mark.parametrize("tol", accuracy.TOLERANCES)
+@pytest.mark.parametrize("problem", accuracy.PROBLEMS, ids=lambda build: build.__name__)
+def test_the_error_is_within_the_tolerance_and_the_estimate_is_honest(problem, tol):
+    solution, true_error = accuracy.measure(problem(), tol)
+    assert true_error <= 3 * tol
+    assert true_error / 3 <= solution.error_estimate <= 30 * true_error
+
+
+def test_a_rank_that_is_too_low_warns_and_reports_what_was_reached():
+    equation, y0, end, answer = accuracy.linear(
+        accuracy.exchange(zip(range(7), range(1, 8))), [UP, DOWN] * 4, 2.0
+    )
+    with pytest.warns(UserWarning, match="rank = 4 is too low"):
+        solution = tn.evolve(equation, y0, [0, end], method=tn.Adaptive(1e-8, rank=4))
+    reached = error(solution.state, answer)
+    assert solution.stats["max_rank"] == 4
+    assert solution.stats["steps"] < 60
+    assert 1e-3 < reached / 3 <= solution.error_estimate <= 30 * reached
+
+
+def test_output_times_and_the_largest_step_are_respected():
+    terms = [(1, {0: X, 2: X}), (0.5, {1: X, 2: Z})]
+    equation, y0 = tn.Schrodinger(tn.MPO.from_terms(terms, [2] * 3)), tn.MPS.product([UP] * 3)
+    times, method = [1, 0.9, 0.899, 0], tn.Adaptive(1e-6)
+    for t, state in tn.trajectory(equation, y0, times, method=method):
+        assert error(state, propagate(-1j * (t - 1) * matrix(terms, [2] * 3), y0.to_dense())) < 1e-6
+    assert tn.evolve(equation, y0, times, dt=0.02, method=method).stats["steps"] >= 50
+
+
+@pytest.mark.parametrize("moment", [0.1234, 0.37, 0.5, 0.9])
+def test_a_jump_in_a_drive_or_source_is_resolved(moment):
+    h, y0 = tn.MPO.from_terms([(1, {0: X, 1: X})], [2, 2]), tn.MPS.product([UP, UP])
+    method, left = tn.Adaptive(1e-6), 1 - moment
+    driven = tn.Schrodinger([(h, lambda t: float(t > moment))])
+    state = tn.evolve(driven, y0, [0, 0.5, 1], method=method).state
+    assert error(state, [np.cos(left), 0, 0, -1j * np.sin(left)]) < 3e-6
+    fed = tn.Linear(0 * h, source=lambda t: (t > moment) * np.ones((2, 2)))
+    assert error(tn.evolve(fed, y0, [0, 0.5, 1], method=method).state, y0.to_dense() + left) < 3e-6
+
+
+def test_a_run_whose_errors_were_amplified_is_repeated_more_strictly():
+    """A weak coupling feeds a component that outlives the large one."""
+    decay, feed = (
+        tn.MPO.from_terms([(1, {0: m})], [2]) for m in (np.diag([-15, 0]), np.outer(DOWN, UP))
+    )
+    equation, y0 = tn.Linear([decay, (feed, lambda t: 1e-4 * np.cos(20 * t))]), tn.MPS.product([UP])
+    answer = [np.exp(-15), 1e-4 * ((np.exp(20j - 15) - 1) / (20j - 15)).real]
+    solution = tn.evolve(equation, y0, [0, 1], method=tn.Adaptive(1e-4))
+    assert error(solution.state, answer) < 3e-4
+    with pytest.warns(UserWarning, match="amplifies"):
+        *_, (_, state) = tn.trajectory(equation, y0, [0, 1], method=tn.Adaptive(1e-4))
+    assert error(state, answer) > 3e-4
+
+
+def test_a_solution_that_blows_up_is_refused():
+    with pytest.raises(tn.ConvergenceError, match="blow"):
+        tn.evolve(
+            tn.Field(lambda t, y: y * y), tn.MPS.product([[1.0]]), [0, 2], method=tn.Adaptive(1e-2)
+        )

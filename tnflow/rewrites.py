@@ -1,0 +1,34 @@
+"""The rewrites of which integrators are made.
+
+A method's ``schedule(state)`` is a list of these values. They act on the *centre*: the one tensor
+of the network that is not an isometry. A rewrite that names another node first carries the centre
+there, by QR factorisations that leave the state as it is.
+"""
+
+from tnflow.sweep.rewrites import (
+    Absorb,
+    Augment,
+    Bond,
+    Evolve,
+    Expand,
+    Merge,
+    Pair,
+    Split,
+    Truncate,
+    compose,
+    symmetric,
+)
+
+__all__ = [
+    "Absorb",
+    "Augment",
+    "Bond",
+    "Evolve",
+    "Expand",
+    "Merge",
+    "Pair",
+    "Split",
+    "Truncate",
+    "compose",
+    "symmetric",
+]
