@@ -20,7 +20,7 @@ PARALLEL_WORK = 4e6
 # The setting belongs to the process, so the first caller in saves it and the last one out
 # restores it.
 _lock = threading.RLock()
-_callers: list[int] = []
+_callers: dict[object, int] = {}
 _user_limits: dict[Any, int] = {}
 
 
@@ -37,18 +37,18 @@ def _product_pools() -> list[Any]:
 @contextlib.contextmanager
 def managed() -> Iterator[None]:
     """Run BLAS on one thread, and restore the user's setting afterwards."""
-    with _lock:
-        if not _callers:
-            _user_limits.update((pool, pool.get_num_threads() or 1) for pool in _pools())
-        _callers.append(threading.get_ident())
-        for pool in _pools():
-            pool.set_num_threads(1)
+    token = object()
     try:
+        with _lock:
+            if not _callers:
+                _user_limits.update((pool, pool.get_num_threads() or 1) for pool in _pools())
+            _callers[token] = threading.get_ident()
+            for pool in _pools():
+                pool.set_num_threads(1)
         yield
     finally:
         with _lock:
-            _callers.remove(threading.get_ident())
-            if not _callers:
+            if _callers.pop(token, None) is not None and not _callers:
                 for pool, limit in _user_limits.items():
                     pool.set_num_threads(limit)
 
@@ -61,7 +61,7 @@ def widen(work: float) -> contextlib.AbstractContextManager[None]:
 @contextlib.contextmanager
 def _widened() -> Iterator[None]:
     with _lock:
-        alone = set(_callers) == {threading.get_ident()}
+        alone = set(_callers.values()) == {threading.get_ident()}
         pools = _product_pools() if alone else []
         for pool in pools:
             pool.set_num_threads(_user_limits[pool])
