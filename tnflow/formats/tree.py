@@ -1,6 +1,5 @@
 """The shape of a tree network: nodes, edges and sites, without any numbers."""
 
-import functools
 import math
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -91,8 +90,8 @@ class Tree:
             )
         root = min((name for name, degree in graph.degree if degree <= 1), key=_sort_key)
         numbering, parents = {root: 0}, [-1]
-        in_order = functools.partial(sorted, key=_sort_key)
-        for parent, child in nx.dfs_edges(graph, root, sort_neighbors=in_order):
+        in_order = nx.DiGraph({name: sorted(graph[name], key=_sort_key) for name in graph})
+        for parent, child in nx.dfs_edges(in_order, root):
             numbering[child] = len(parents)
             parents.append(numbering[parent])
         return cls(list(numbering), parents, dims)
