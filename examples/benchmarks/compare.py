@@ -3,7 +3,8 @@
 Each run is a process of its own. tnflow runs through `tn.evolve` with local_tol=1e-8 and no thread
 variable set. A peer's run counts only if its final state lies within 1e-6 of tnflow's. Each peer
 is tried on one BLAS thread and on all cores. Those within a factor of 2 of the fastest peer also
-have their tolerance loosened for as long as they agree, and are repeated in turn with tnflow.
+have their tolerance loosened for as long as they agree. Then tnflow, the fastest peer and its close
+rivals are repeated in turn.
 
 Times exclude set-up, and the first step, in which programs make their plans and blocks. Each
 later step counts with its best time in any repeat. Memory is the peak resident size of the
@@ -39,9 +40,10 @@ from threadpoolctl import threadpool_limits
 import tnflow as tn
 
 AGREEMENT = 1e-6
-# A peer stays in the race within this factor of the fastest, and a setting within this factor of
-# the peer's best, because one measurement of either may have been unlucky.
-PEER_MARGIN, SETTING_MARGIN = 2.0, 1.25
+# Within these factors of the fastest peer, another is tuned, and repeated in case it was unlucky.
+TUNING_MARGIN, REPEAT_MARGIN = 2.0, 1.5
+# The seconds from which a run is repeated only if it is the fastest peer's.
+LONG_RUN = 15
 CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
 THREAD_VARIABLES = [
     *(f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "GOTO", "MKL", "BLIS", "RENO")),
@@ -126,7 +128,7 @@ class Race:
         """Return the peers that may be the fastest, with the fastest first."""
         peers = filter(None, (self.best(name) for name in RUNNERS if name != "tnflow"))
         peers = sorted(peers, key=lambda entry: entry.seconds)
-        return [peer.program for peer in peers if peer.seconds <= PEER_MARGIN * peers[0].seconds]
+        return [peer.program for peer in peers if peer.seconds <= TUNING_MARGIN * peers[0].seconds]
 
     def enter(self, peer):
         """Tighten the setting of `peer` until it agrees."""
@@ -143,16 +145,18 @@ class Race:
                     break
         if CORES > 1:
             best = self.best(peer)
-            patience = SETTING_MARGIN * best.runs[0]["wall"] + 1
+            patience = 1.25 * best.runs[0]["wall"] + 1
             self.run(Entry(peer, best.setting, threads=CORES), timeout=patience)
 
     def repeat(self):
         """Run once more whatever may decide the result."""
-        for program in ["tnflow", *self.contenders()]:
-            limit = SETTING_MARGIN * self.best(program).seconds
-            for entry in self.entries:
-                if entry.program == program and entry.seconds <= limit:
-                    self.run(entry)
+        ours, *others = self.entries
+        self.run(ours)
+        others.sort(key=lambda entry: entry.seconds)
+        for entry in others:
+            close = entry.seconds <= REPEAT_MARGIN * others[0].seconds
+            if entry is others[0] or (close and entry.runs[0]["wall"] < LONG_RUN):
+                self.run(entry)
 
 
 def run_in_process(entry, task, timeout):

@@ -69,7 +69,7 @@ def long_range(quick=False):
     pairs = itertools.combinations(range(sites), 2)
     terms = [((j - i) ** -1.5 / 4, {i: x, j: x}) for i, j in pairs]
     terms += [(0.5, {i: z}) for i in range(sites)]
-    return _from_random_state("Long-range Ising", tn.MPO.from_terms(terms, [2] * sites), rank, 4)
+    return _from_random_state("Long-range Ising", tn.MPO.from_terms(terms, [2] * sites), rank, 3)
 
 
 def spin_boson(quick=False):
@@ -83,7 +83,7 @@ def spin_boson(quick=False):
         if k + 1 in lower:
             hopping, c = np.sqrt(k * (k + 1)) / (4 * k + 2), lower[k + 1]
             terms += [(hopping, {k: b.T, k + 1: c}), (hopping, {k: b, k + 1: c.T})]
-    return _from_random_state("Spin-boson", tn.MPO.from_terms(terms, [2, *levels]), rank, 4)
+    return _from_random_state("Spin-boson", tn.MPO.from_terms(terms, [2, *levels]), rank, 3)
 
 
 def dense(quick=False):
@@ -93,12 +93,12 @@ def dense(quick=False):
     for left, right in itertools.pairwise([1, *[bond] * (sites - 1), 1]):
         core = random.standard_normal((left, size, size, right, 2)) @ [1, 1j]
         core = core + core.conj().swapaxes(1, 2)
-        # A large mean keeps the local operators as strong as those of a physical chain.
+        # With a mean of zero, the local operators would vanish exponentially with the length.
         core += 4 * np.sqrt(size) * np.eye(size)[:, :, None]
         cores.append(core)
     h = tn.MPO(cores)
     h = h * (np.sqrt(sites * size**sites) / h.norm())
-    return _from_random_state("Random dense MPO", h, rank, 4)
+    return _from_random_state("Random dense MPO", h, rank, 3)
 
 
 def _from_random_state(name, h, rank, steps, two_site=False):
@@ -116,5 +116,5 @@ PROBLEMS = {
     "long-range": long_range,
     "spin-boson": spin_boson,
     "dense": dense,
-    "two-site": functools.partial(heisenberg, 32, 64, 2, two_site=True),
+    "two-site": functools.partial(heisenberg, 20, 64, 2, two_site=True),
 }
