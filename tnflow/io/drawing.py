@@ -19,7 +19,7 @@ from tnflow.network.tensor import Tensor
 
 _SIZE_COLOUR = "#a23b2a"
 _LEG = 0.52
-_LARGEST_FIGURE = 14
+_LARGEST_FIGURE = 14  # inches
 _LONGEST_LABEL = 14
 
 
@@ -80,7 +80,7 @@ class _Diagram:
     def _bond(self, a: Hashable, b: Hashable, index: Hashable, bulge: float) -> None:
         start, end = self._at[a], self._at[b]
         normal = 1j * (end - start) / abs(end - start)
-        points = _curve(start, *np.linspace(start, end, 4)[1:3] + 0.7 * bulge * normal, end)
+        points = _curve(start, np.linspace(start, end, 4)[1:3] + 0.7 * bulge * normal, end)
         self.sketch.line(points)
         joins_tensors = a in self._tensors and b in self._tensors
         for node, path in ((a, points), (b, points[::-1])):
@@ -110,7 +110,7 @@ class _Diagram:
         at, direction = self._at[node], self._claim(node, UP)
         handles = direction * np.array([0.75 - 0.5j, 0.75 + 0.5j])
         self._taken[node] += handles.tolist()
-        self.sketch.line(_curve(at, *at + handles, at))
+        self.sketch.line(_curve(at, at + handles, at))
         self.sketch.text(at + 0.6 * direction, str(self._sizes[index]), direction, _SIZE_COLOUR)
 
     def _node(self, node: Hashable) -> None:
@@ -141,10 +141,10 @@ def _is_isometry(tensor: Tensor, index: Hashable) -> bool:
     return np.allclose(matrix.conj().T @ matrix, np.eye(columns), rtol=0, atol=1e-8)
 
 
-def _curve(a: complex, b: complex, c: complex, d: complex) -> np.ndarray:
-    """Return points on the cubic Bezier curve with these control points."""
-    t = np.linspace(0, 1, 41)
-    return a * (1 - t) ** 3 + 3 * t * (1 - t) * (b * (1 - t) + c * t) + d * t**3
+def _curve(start: complex, handles: np.ndarray, end: complex) -> np.ndarray:
+    """Return points on the cubic Bezier curve with two `handles` between its ends."""
+    t, (first, second) = np.linspace(0, 1, 41), handles
+    return start * (1 - t) ** 3 + 3 * t * (1 - t) * (first * (1 - t) + second * t) + end * t**3
 
 
 def _label(name: Hashable) -> str:

@@ -18,8 +18,8 @@ from tnflow.sweep.rewrites import Augment, Evolve, Expand, Rewrite, Truncate
 
 _FORWARD, _BACKWARD, _RESIZED = "#7cc68d", "#ee8f86", "#8a5fc0"
 _LEG = 0.36
-_LARGEST_FIGURE = 24
-_MOST_TENSORS = 5000
+_LARGEST_FIGURE = 40  # inches
+_MOST_TENSORS = 3000
 
 
 def draw_schedule(schedule: Iterable[Rewrite], state: TreeTensor) -> Any:
