@@ -1,0 +1,38 @@
+site_name: tnflow
+site_description: Time integration of tensor networks
+exclude_docs: "*.py"
+theme: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - Overview: index.md
+  - Tutorial: tutorial.md
+  - Gallery: gallery.md
+  - Equations and methods: methods.md
+  - Accuracy on request: adaptive.md
+  - Solvers and QTT: solvers.md
+  - Custom networks: networks.md
+  - Your own integrator: schedules.md
+  - Long runs: long-runs.md
+  - File format: file-format.md
+  - Coming from other libraries: migrating.md
+  - Conventions and limits: conventions.md
+  - Performance: performance.md
+  - The paper in the code: paper.md
+  - Architecture: architecture.md
+  - API reference: api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            inherited_members: true
+            merge_init_into_class: true
+            filters: ["!^_"]
