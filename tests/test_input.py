@@ -220,3 +220,8 @@ def test_work_that_outgrows_the_memory_is_refused(monkeypatch):
     }.items():
         with pytest.raises(ValueError, match=f"{message} .* only 100 MB"):
             call()
+
+
+def test_contracting_a_very_long_chain_is_refused_before_it_is_planned():
+    with pytest.raises(ValueError, match=r"needs .*e\+3011 bytes"):
+        tn.MPS.product([[1, 0]] * 10_000).contract()

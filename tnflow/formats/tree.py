@@ -21,6 +21,8 @@ def _sort_key(name: Any) -> tuple:
         return (0, name)
     if isinstance(name, tuple):
         return (1, tuple(_sort_key(part) for part in name))
+    if isinstance(name, frozenset):  # its repr differs from process to process
+        return (4, tuple(sorted(map(_sort_key, name))))
     return (2, name) if isinstance(name, str) else (3, repr(name))
 
 

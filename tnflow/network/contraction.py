@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable
 from concurrent.futures import Executor
+from typing import NoReturn
 
 import numpy as np
 
@@ -78,10 +79,12 @@ class Contraction:
                 "for a Dask client, pass client.get_executor()"
             )
         limit = _as_limit(memory_limit)
+        if len(output) > _MAX_AXES:  # planning so many open indices could take hours
+            self._refuse_axes(output)
         program = planner.prepare(self._shapes, self._inputs, output, optimize)
         needed = program.order.peak * self._itemsize
         if executor is None and (limit is None or needed <= limit):
-            _require_room(needed, output)
+            _require_room(needed)
             if self._in_range:
                 return Tensor._wrap(program.run(self._arrays), output)
             return Tensor._wrap(_unscaled(*program.run_scaled(self._arrays)), output)
@@ -89,25 +92,30 @@ class Contraction:
         slicing = choose_slices(program.order, self._itemsize, limit)
         # The workers of an executor may have more memory than this machine.
         held_here = slicing.reserved() + (slicing.order().peak if executor is None else 0)
-        _require_room(held_here * self._itemsize, output)
+        _require_room(held_here * self._itemsize)
         return Tensor._wrap(_unscaled(*sum_slices(slicing, self._arrays, executor)), output)
+
+    def _refuse_axes(self, output: tuple[Hashable, ...]) -> NoReturn:
+        sizes = {
+            i: n for labels, shape in zip(self._inputs, self._shapes) for i, n in zip(labels, shape)
+        }
+        _require_room(math.prod(sizes[index] for index in output) * self._itemsize)
+        raise ValueError(
+            f"the result would have {len(output)} axes, but NumPy allows {_MAX_AXES}; "
+            "drop the open indices of size 1"
+        )
 
 
 def _as_limit(memory_limit: float | None) -> float | None:
     return None if memory_limit is None else as_positive(memory_limit, "memory_limit")
 
 
-def _require_room(needed: int, output: tuple[Hashable, ...]) -> None:
+def _require_room(needed: int) -> None:
     if needed > _ALWAYS_FITS and needed > memory_size():
         raise ValueError(
             f"the contraction needs {format_bytes(needed)}, but there are only "
             f"{format_bytes(memory_size())} of memory; if the result itself is small, "
             "set a memory_limit= that fits, or find a better order with optimize="
-        )
-    if len(output) > _MAX_AXES:
-        raise ValueError(
-            f"the result would have {len(output)} axes, but NumPy allows {_MAX_AXES}; "
-            "drop the open indices of size 1"
         )
 
 
