@@ -61,17 +61,14 @@ def check_products(operators, weights, y, tolerance=1e-12, rough=False):
             y._new(y._tree, frame.snapshot(c).cores).to_dense().ravel() for c in (ket, bra)
         )
         scale = np.linalg.norm(dense @ full_ket) * np.linalg.norm(bra)
-        assert (
-            abs(np.vdot(bra, matrix.restore(out)) - np.vdot(full_bra, dense @ full_ket))
-            <= tolerance * scale
-        )
+        assert abs(np.vdot(bra, out) - np.vdot(full_bra, dense @ full_ket)) <= tolerance * scale
 
 
-@settings(max_examples=60)
+@settings(max_examples=120)
 @given(
     trees(max_nodes=5),
     st.sampled_from(["long range", "neighbours", "grid"]),
-    st.sampled_from([folded.diagonal, folded.two_sided, staged.product]),
+    st.sampled_from([0, 1, 2]),
     st.sampled_from([0, 10**9]),
     dtypes,
     dtypes,
@@ -80,12 +77,13 @@ def check_products(operators, weights, y, tolerance=1e-12, rough=False):
 )
 def test_each_form_on_each_region(tree, kind, favourite, extreme, y_type, a_type, rough, seed):
     a = tn.TreeOperator.from_terms(tree[0], terms_of_kind(kind, *tree, seed, a_type), tree[1])
-    biased = [
-        (lambda *args, cost=cost, form=form: cost(*args) + 1e15 * (form is not favourite), form)
-        for cost, form in local._FORMS["node"]
-    ]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(local._FORMS, "node", biased)
+        for purpose, forms in local._FORMS.items():
+            biased = [
+                (lambda *args, cost=cost, last=at != favourite: cost(*args) + 1e15 * last, form)
+                for at, (cost, form) in enumerate(forms)
+            ]
+            patch.setitem(local._FORMS, purpose, biased)
         patch.setattr(kernel, "_SMALL_PRODUCT", extreme)
         patch.setattr(staged, "_mix_work", lambda *args: (extreme, 1))
         y = tn.TreeState.random(*tree, 3, seed=seed, dtype=y_type)
@@ -93,7 +91,7 @@ def test_each_form_on_each_region(tree, kind, favourite, extreme, y_type, a_type
 
 
 @pytest.mark.parametrize("rough", [False, True])
-def test_sums_of_operators_with_different_layouts(rough):
+def test_sums_of_operators_in_different_forms(rough):
     dims = [2] * 5
     near, far = tn.models.heisenberg(5), tn.MPO.from_terms(random_terms(dims), dims)
     y = tn.MPS.random(dims, 3)

@@ -141,7 +141,7 @@ class LinearFlow(Flow):
                 vector, exponent = self._krylov.affine(
                     matrix, vector, matrix.flatten(inflow), step, tol
                 )
-        frame.centre, frame.exponent = matrix.restore(vector), frame.exponent + exponent
+        frame.centre, frame.exponent = vector.reshape(frame.centre.shape), frame.exponent + exponent
 
     def increment(self, state: Scaled, start: float, stop: float) -> Given:
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""

@@ -22,9 +22,9 @@ class Truncation(NamedTuple):
     error: float
 
 
-@functools.lru_cache(maxsize=64)
-def _upper_triangle(rows: int, columns: int) -> np.ndarray:
-    return np.triu(np.ones((rows, columns), bool))
+@functools.lru_cache(maxsize=16)
+def _upper_triangle(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
+    return np.asfortranarray(np.triu(np.ones((rows, columns), dtype)))
 
 
 def qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,7 +40,7 @@ def qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
     rank, columns = min(matrix.shape), matrix.shape[1]
     packed, reflectors, _, _ = factorise(matrix, _LAPACK_BLOCK * columns)
-    triangle = packed[:rank] * _upper_triangle(rank, columns)
+    triangle = packed[:rank] * _upper_triangle(rank, columns, packed.dtype)
     isometry, _, _ = expand(packed[:, :rank], reflectors, _LAPACK_BLOCK * columns, True)
     return isometry, triangle
 

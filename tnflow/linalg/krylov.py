@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
@@ -23,6 +23,9 @@ _MAX_SUBSTEPS = 10_000
 _SHORT_RECURRENCE = 8
 # The last product is saved only if it would have gained at most this factor in accuracy.
 _MAX_FORECAST_GAIN = 100
+# The share of the tolerance that one product in single precision may use.
+_ROUGH_SHARE = 0.3
+_LEVEL_1 = {"c": (blas.zdotc, blas.zaxpy, blas.zscal), "f": (blas.ddot, blas.daxpy, blas.dscal)}
 
 
 class LinearMap(Protocol):
@@ -48,14 +51,14 @@ class Krylov:
     ) -> tuple[np.ndarray, int]:
         """Return ``exp(step * matrix) @ vector`` to the relative error `tol`.
 
-        The result is a flat mantissa and a binary exponent, so it cannot overflow. `vector` must
-        have the dtype of the result.
+        The result is a mantissa and a binary exponent, so it cannot overflow. `vector` must be flat
+        and have the dtype of the result.
         """
         length = norm(vector)
         if length == 0:
-            return vector.reshape(-1), 0
+            return vector, 0
         basis = self._workspace.array("basis", (_MAX_VECTORS + 1, vector.size), vector.dtype)
-        np.multiply(vector, 1 / length, basis[0].reshape(vector.shape))
+        np.multiply(vector, 1 / length, basis[0])
         mantissa, exponent = math.frexp(length)
         remaining, growth = 1.0, 0.0
         for _ in range(_MAX_SUBSTEPS):
@@ -78,7 +81,7 @@ class Krylov:
     def affine(
         self, matrix: LinearMap, vector: np.ndarray, inflow: np.ndarray, step: complex, tol: float
     ) -> tuple[np.ndarray, int]:
-        """Like `exponential` for ``x' = matrix @ x + inflow``, with flat vectors."""
+        """Like `exponential` for ``x' = matrix @ x + inflow``."""
         if not inflow.any():
             return self.exponential(matrix, vector, step, tol)
         constant = max(norm(vector), 0.1 * abs(step) * norm(inflow))
@@ -94,77 +97,92 @@ class Krylov:
         Returns the weights of the basis vectors, the logarithm of a factor on them, and the
         fraction of the step that was done.
         """
-        size, duration, tol = basis.shape[1], abs(step), max(tol, _EPSILON)
-        is_complex = basis.dtype.kind == "c"
-        dot, add = (blas.zdotc, blas.zaxpy) if is_complex else (blas.ddot, blas.daxpy)
-        rescale = blas.zscal if is_complex else blas.dscal
+        duration, tol = abs(step), max(tol, _EPSILON)
         projected = np.zeros((_MAX_VECTORS + 1, _MAX_VECTORS + 1), basis.dtype)
-        vectors, hermitian = [basis[0]], True
-        # `bound` is the Taylor bound on the weight of the newest vector, and so on the error.
-        bound, scale, spread, alpha, beta = 1.0, 0.0, 0.0, 0.0, 0.0
-        for count in range(1, _MAX_VECTORS + 1):
-            last, new = count - 1, basis[count]
-            rough = matrix.rough_error * duration * bound < 0.3 * tol * count
-            (matrix.apply_roughly if rough else matrix.apply)(vectors[last], new)
+        for count, bound, hermitian in _arnoldi(matrix, basis, projected, duration, tol):
             self._counts["products"] += 1
-
-            # Symmetry is read off the coefficients. Whatever is subtracted is also recorded, so
-            # the Arnoldi relation, and the error bound with it, holds even after a wrong guess.
-            # The newest vector goes first: it takes out any large shift of the spectrum, which
-            # would otherwise magnify the loss of orthogonality from step to step.
-            previous_alpha, previous_beta = alpha, beta
-            projected[last, last] = alpha = dot(vectors[last], new)
-            add(vectors[last], new, size, -alpha)
-            asymmetry, expected = abs(alpha.imag), previous_beta
-            oldest = max(last - 1, 0) if hermitian and count <= _SHORT_RECURRENCE else 0
-            for row in range(last - 1, oldest - 1, -1):
-                projected[row, last] = overlap = dot(vectors[row], new)
-                add(vectors[row], new, size, -overlap)
-                asymmetry, expected = asymmetry + abs(overlap - expected), 0.0
-            square = dot(new, new).real
-            beta = math.sqrt(square) if 1e-280 < square < 1e280 else norm(new)
-            scale = max(scale, abs(alpha), beta)
-            if not math.isfinite(beta):
-                raise ConvergenceError("a product with the operator overflowed; rescale it")
-            if beta < 1e-4 * scale:  # cancellation has spoilt the orthogonality
-                for row, vector in enumerate(vectors):
-                    correction = dot(vector, new)
-                    add(vector, new, size, -correction)
-                    projected[row, last] += correction
-                beta = norm(new)
-            noise = 1e-13 * scale + (10 * matrix.rough_error if rough else 0)
-            hermitian = hermitian and asymmetry <= noise
-            if beta <= 4 * _EPSILON * scale or (
-                count == size and not oldest
-            ):  # the subspace is invariant
-                return *_first_column(projected[:count, :count], step, hermitian), 1.0
-            rescale(1 / beta, new)
-            vectors.append(new)
-            projected[count, last] = beta
-
-            bound *= duration * beta / count
-            forecast = bound
-            if count > 1:
-                # The new vector joins the result without being multiplied: its column is guessed
-                # from the previous one, and what that misses is of the next order.
-                spread = max(
-                    spread, beta * max(1, beta / previous_beta), abs(alpha - previous_alpha)
-                )
-                forecast *= min(1, max(2 * duration * spread / (count + 1), 1 / _MAX_FORECAST_GAIN))
-            if forecast <= tol:
-                projected[count, count] = alpha
-                weights, gain = _first_column(projected[: count + 1, : count + 1], step, hermitian)
-                if (hermitian and not step.real) or forecast <= tol * norm(weights):
-                    return weights, gain, 1.0
-                projected[count, count] = 0
+            if bound == 0:
+                break
+            if bound <= _MAX_FORECAST_GAIN * tol:
+                # The newest vector joins the result without being multiplied: its column is
+                # guessed from the previous one, and what that misses is of the next order.
+                forecast = bound * _next_order(projected, count, duration)
+                if forecast <= tol:
+                    small = projected[: count + 1, : count + 1].copy()
+                    small[count, count] = small[count - 1, count - 1]
+                    weights, gain = _first_column(small, step, hermitian)
+                    if (hermitian and not step.real) or forecast <= tol * norm(weights):
+                        return weights, gain, 1.0
             # The Taylor bound is far too cautious for long or stiff steps.
             if count >= 10 and count % 5 == 0 and _error(projected, count, step) <= tol:
-                return *_first_column(projected[:count, :count], step, hermitian), 1.0
+                break
+        else:
+            done, reach = 1.0, duration * np.abs(projected).max()
+            while not _error(projected, count, done * step) <= max(done * tol, _EPSILON):
+                done *= 0.8 if done * reach < 4 * _MAX_VECTORS else 0.4
+            return *_first_column(projected[:count, :count], done * step, hermitian), done
+        return *_first_column(projected[:count, :count], step, hermitian), 1.0
 
-        done = 1.0
-        while not _error(projected, count, done * step) <= max(done * tol, _EPSILON):
-            done *= 0.8 if done * duration * scale < 4 * _MAX_VECTORS else 0.4
-        return *_first_column(projected[:count, :count], done * step, hermitian), done
+
+def _arnoldi(
+    matrix: LinearMap, basis: np.ndarray, projected: np.ndarray, duration: float, tol: float
+) -> Iterator[tuple[int, float, bool]]:
+    """Fill `basis` and the Hessenberg matrix `projected`, with one product for each item.
+
+    An item is the number of products; the Taylor bound on the weight that the newest vector has
+    after `duration`, which is 0 once the subspace is invariant; and whether `projected` is
+    Hermitian. For as long as it is, this is the Lanczos iteration. Whatever is subtracted is also
+    recorded, so the Arnoldi relation, and the bound with it, holds even after a wrong guess.
+    """
+    size, (dot, add, rescale) = basis.shape[1], _LEVEL_1[basis.dtype.kind]
+    vectors, hermitian, bound, scale, beta = [basis[0]], True, 1.0, 0.0, 0.0
+    rough_cost = matrix.rough_error * duration / (_ROUGH_SHARE * tol)
+    for count in range(1, _MAX_VECTORS + 1):
+        last, new, rough = count - 1, basis[count], rough_cost * bound < count
+        (matrix.apply_roughly if rough else matrix.apply)(vectors[last], new)
+        # The newest vector goes first: it takes out any large shift of the spectrum, which would
+        # otherwise magnify the loss of orthogonality from step to step.
+        projected[last, last] = alpha = dot(vectors[last], new)
+        add(vectors[last], new, size, -alpha)
+        asymmetry, expected = abs(alpha.imag), beta
+        oldest = last - 1 if hermitian and 0 < last < _SHORT_RECURRENCE else 0
+        for row in range(last - 1, oldest - 1, -1):
+            projected[row, last] = overlap = dot(vectors[row], new)
+            add(vectors[row], new, size, -overlap)
+            asymmetry, expected = asymmetry + abs(overlap - expected), 0.0
+        square = dot(new, new).real
+        beta = square**0.5 if 1e-280 < square < 1e280 else norm(new)
+        if not beta < math.inf:
+            raise ConvergenceError("a product with the operator overflowed; rescale it")
+        scale = max(scale, abs(alpha), beta)
+        if beta < 1e-4 * scale:  # cancellation has spoilt the orthogonality
+            for row, vector in enumerate(vectors):
+                overlap = dot(vector, new)
+                add(vector, new, size, -overlap)
+                projected[row, last] += overlap
+            beta = norm(new)
+        if asymmetry > 1e-13 * scale + (10 * matrix.rough_error if rough else 0):
+            hermitian = False
+        if beta <= 4 * _EPSILON * scale or (count == size and not oldest):
+            yield count, 0.0, hermitian
+            return
+        projected[count, last] = beta
+        vectors.append(rescale(1 / beta, new))
+        bound *= duration * beta / count
+        yield count, bound, hermitian
+
+
+def _next_order(projected: np.ndarray, count: int, duration: float) -> float:
+    """Estimate the factor by which one more product would lower the Taylor bound."""
+    if count == 1:
+        return 1.0
+    newest, before = (
+        projected.item(count, count - 1).real,
+        projected.item(count - 1, count - 2).real,
+    )
+    drift = abs(projected.item(count - 1, count - 1) - projected.item(count - 2, count - 2))
+    spread = max(before, newest * (newest / before), drift)
+    return min(1.0, 2 * duration * spread / (count + 1))
 
 
 class _Bordered:

@@ -16,6 +16,7 @@ import threadpoolctl
 
 # Multiply-adds in one operation from which a second thread pays.
 PARALLEL_WORK = 4e6
+_UNCHANGED = contextlib.nullcontext()
 
 # The setting belongs to the process, so the first caller in saves it and the last one out
 # restores it.
@@ -55,7 +56,7 @@ def managed() -> Iterator[None]:
 
 def widen(work: float) -> contextlib.AbstractContextManager[None]:
     """Within `managed`, give products of `work` multiply-adds the user's threads if that pays."""
-    return _widened() if work >= PARALLEL_WORK else contextlib.nullcontext()
+    return _widened() if work >= PARALLEL_WORK else _UNCHANGED
 
 
 @contextlib.contextmanager

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.linalg import blas
 
 from tnflow.linalg.workspace import Workspace
 
@@ -67,6 +68,12 @@ class Kernel:
     def call(self, function: Callable[..., Any], *arguments: Any) -> None:
         """Record a call of the product."""
         self._calls.append((function, arguments))
+
+    def accumulate(self, term: np.ndarray, total: np.ndarray) -> None:
+        """Record ``total += term``, for contiguous buffers."""
+        self.call(
+            blas.get_blas_funcs("axpy", dtype=self.dtype), term.reshape(-1), total.reshape(-1)
+        )
 
     def combined(self, weights: np.ndarray, leg: int) -> np.ndarray:
         """Return the buffer in which `bind` leaves sums of the channels of a block."""

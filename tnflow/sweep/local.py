@@ -15,7 +15,7 @@ from tnflow.linalg import threads
 from tnflow.linalg.krylov import Product
 from tnflow.linalg.scaling import norm
 from tnflow.linalg.workspace import Workspace
-from tnflow.sweep import folded, staged
+from tnflow.sweep import bonds, folded, staged
 from tnflow.sweep.channels import Channels
 from tnflow.sweep.environments import Environments
 from tnflow.sweep.frame import Frame, Region
@@ -37,8 +37,12 @@ _FORMS = {
         (folded.two_sided_work, folded.two_sided),
         (staged.work, staged.product),
     ],
-    "bond": [(folded.bond_work, folded.bond)],
-    "block": [(staged.work, staged.spread_and_mix)],
+    "bond": [(bonds.skipping_work, bonds.skipping), (bonds.stacked_work, bonds.stacked)],
+    "block": [
+        (folded.open_diagonal_work, folded.open_diagonal),
+        (folded.one_sided_work, folded.one_sided),
+        (staged.open_work, staged.spread_and_mix),
+    ],
 }
 
 Form = Callable[[Kernel, Wiring, Sequence[int]], None]
@@ -65,7 +69,8 @@ class OperatorTerm:
         legs = [(other, tail) for other in tree.neighbours[tail] if other != head]
         ket = axis_last(basis, tree.axis(tail, head))
         plan = self._plan(Region((tail,), (*legs, (head, tail))), "block", ket.shape)
-        kernel, rank = plan.kernel(np.result_type(basis, plan.wiring.dtype, *behind)), ket.shape[-1]
+        dtype = complex if _any_complex(basis, plan.wiring, *behind) else float
+        kernel, rank = plan.kernel(dtype), ket.shape[-1]
         kernel.bind(behind)
         kernel.vector.reshape(ket.shape)[...] = ket
         block = np.empty((len(kernel.result), rank, rank), kernel.dtype)
@@ -116,20 +121,15 @@ class _Plan:
 
 
 class LocalOperator:
-    """An operator on the centre of a frame.
-
-    Attributes
-    ----------
-    swapped : bool
-        Whether its vectors have the site and the first leg exchanged.
-    work : float
-        The multiply-adds of one product.
-    """
+    """An operator on the centre of a frame; one product takes `work` multiply-adds."""
 
     def __init__(self, plan: _Plan, blocks: Sequence[np.ndarray]) -> None:
-        self._plan, self._blocks = plan, blocks
-        self.work, self.swapped = plan.work, plan.form is folded.two_sided
-        self.dtype = np.result_type(plan.wiring.dtype, *blocks)
+        self._plan, self._blocks, self.work = plan, blocks, plan.work
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether the operator or the bases are complex."""
+        return _any_complex(self._plan.wiring, *self._blocks)
 
     def product(self, dtype: Any) -> Product:
         """Return the product, computed in `dtype`, with flat vectors."""
@@ -162,40 +162,32 @@ class LocalSum:
         centre: np.ndarray,
         is_complex: bool = False,
     ) -> None:
-        self._terms, self._swapped = terms, terms[0][1].swapped
-        self._shape = self._arrange(centre).shape
-        self.dtype = np.dtype(complex) if is_complex else centre.dtype
+        self._terms, self._size = terms, centre.size
+        is_complex = is_complex or centre.dtype.kind == "c"
         self.work = self.rough_error = 0.0
         for weight, term in terms:
-            if isinstance(weight, complex) or term.dtype.kind == "c":
-                self.dtype = np.dtype(complex)
+            is_complex = is_complex or isinstance(weight, complex) or term.is_complex
             self.work += term.work
             self.rough_error += abs(weight) * term.rough_error() if weight else 0
+        self.dtype = complex if is_complex else float
         self.apply = self._product(self.dtype)
 
     def flatten(self, centre: np.ndarray) -> np.ndarray:
         """Return an array of the centre's shape as a vector for `apply`."""
-        return np.ascontiguousarray(self._arrange(centre), self.dtype).reshape(-1)
-
-    def restore(self, vector: np.ndarray) -> np.ndarray:
-        """Undo `flatten`."""
-        return self._arrange(vector.reshape(self._shape))
+        return centre.astype(self.dtype, copy=False).ravel()
 
     @functools.cached_property
     def apply_roughly(self) -> Product:
         """The product in single precision."""
-        return self._product(np.complex64 if self.dtype.kind == "c" else np.float32)
-
-    def _arrange(self, centre: np.ndarray) -> np.ndarray:
-        return centre.swapaxes(0, 1) if self._swapped else centre
+        return self._product(np.complex64 if self.dtype is complex else np.float32)
 
     def _product(self, dtype: Any) -> Product:
         (first_weight, first), *others = self._terms
         lead = first.product(dtype)
         if first_weight == 1 and not others:
             return lead
-        rest = [(weight, self._in_own_layout(term, dtype)) for weight, term in others]
-        scratch = np.empty(math.prod(self._shape), self.dtype)
+        rest = [(weight, term.product(dtype)) for weight, term in others]
+        scratch = np.empty(self._size, self.dtype)
 
         def apply(x: np.ndarray, out: np.ndarray) -> None:
             lead(x, out)
@@ -206,18 +198,9 @@ class LocalSum:
 
         return apply
 
-    def _in_own_layout(self, term: LocalOperator, dtype: Any) -> Product:
-        product, shape = term.product(dtype), self._shape
-        if term.swapped == self._swapped:
-            return product
-        vector, result = np.empty((2, shape[1], shape[0], *shape[2:]), self.dtype)
 
-        def apply(x: np.ndarray, out: np.ndarray) -> None:
-            vector[:] = x.reshape(shape).swapaxes(0, 1)
-            product(vector.reshape(-1), result.reshape(-1))
-            out.reshape(shape)[:] = result.swapaxes(0, 1)
-
-        return apply
+def _any_complex(*parts: np.ndarray | Wiring) -> bool:
+    return any(part.dtype.kind == "c" for part in parts)
 
 
 @functools.lru_cache(maxsize=16)

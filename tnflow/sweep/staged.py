@@ -22,10 +22,14 @@ def work(wiring: Wiring, shape: Sequence[int]) -> float:
     """Return the cost of `product` in multiply-adds, which is infinite where there is no leg."""
     if len(shape) == 1:
         return math.inf
+    return open_work(wiring, shape) + math.prod(shape) * wiring.counts[-1] * shape[-1] + 3 * CALL
+
+
+def open_work(wiring: Wiring, shape: Sequence[int]) -> float:
+    """Return the cost of `spread_and_mix`."""
     further = sum(shape[1 + leg] for _, leg, _ in wiring.slabs[0])
     first = wiring.counts[0] * shape[1] if len(shape) > 2 else 0
-    products = math.prod(shape) * (first + further + wiring.counts[-1] * shape[-1])
-    return products + min(_mix_work(wiring, shape)) + 5 * CALL
+    return math.prod(shape) * (first + further) + min(_mix_work(wiring, shape)) + 3 * CALL
 
 
 def product(kernel: Kernel, wiring: Wiring, shape: Sequence[int]) -> None:
@@ -39,7 +43,7 @@ def product(kernel: Kernel, wiring: Wiring, shape: Sequence[int]) -> None:
     else:
         kernel.call(kernel.result.fill, 0)
     if identity is not None:
-        kernel.call(np.add, kernel.result, mixed[identity].reshape(-1), kernel.result)
+        kernel.accumulate(mixed[identity], kernel.result)
 
 
 def spread_and_mix(kernel: Kernel, wiring: Wiring, shape: Sequence[int]) -> None:
@@ -82,7 +86,7 @@ def mix_blocks(
             kernel.on_site(factor, before, term, out)
             term = out
         if not is_first:
-            kernel.call(np.add, total, term, total)
+            kernel.accumulate(term, total)
         untouched.discard(target)
     for target in untouched:
         kernel.call(mixed[target].fill, 0)
