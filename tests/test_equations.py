@@ -199,3 +199,10 @@ def test_normalize_shows_a_field_unit_states_and_is_refused_where_it_changes_the
     for equation in (tn.Curve(lambda t: y0), tn.Linear(tn.MPO.identity([2]), source=y0)):
         with pytest.raises(ValueError, match="normalize"):
             run(equation)
+
+
+def test_a_drive_that_only_turns_the_phase_makes_no_error():
+    field = tn.MPO.from_terms([(1, {site: Z}) for site in range(20)], [2] * 20)
+    y0 = tn.MPS.product([UP] * 20)
+    state = tn.evolve(tn.Schrodinger([(field, np.cos)]), y0, [0, 1], dt=0.1).state
+    assert y0.inner(state) == pytest.approx(np.exp(-20j * np.sin(1)), abs=1e-9)

@@ -198,7 +198,7 @@ def test_entrywise_products_and_states_on_other_trees():
     dims = dict.fromkeys(range(4), 3)
     y, x = tn.MPS.random([3] * 4, 2), tn.TreeState.random(nx.star_graph(3), dims, 2)
     sparse = tn.Sparse([[0, 1, 2, 0], [1, 1, 1, 1], [0, 1, 2, 0]], [1, 2, 3], [3] * 4)
-    z = tn.lazy(y) * y * x + tn.lazy(sparse) * sparse + tn.Sparse([], [], [3] * 4)
+    z = tn.lazy(y) ** 2 * x + tn.lazy(sparse) * sparse + tn.Sparse([], [], [3] * 4)
     dense = y.to_dense() ** 2 * x.to_dense() + sparse.to_dense() ** 2
     assert error(tn.project(y, z), dense_projector(y) @ dense.ravel()) < 1e-11
 

@@ -6,7 +6,8 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from tnflow.dynamics.flows import Coefficient, CurveFlow, FieldFlow, Flow, LinearFlow
+from tnflow.dynamics.flows import CurveFlow, FieldFlow, Flow
+from tnflow.dynamics.linear_flow import Coefficient, LinearFlow
 from tnflow.formats.base import TreeTensor
 from tnflow.formats.lazy import as_expression
 from tnflow.formats.operator import TreeOperator, require_operator

@@ -1,5 +1,6 @@
 """Sums and products of tensors that are never multiplied out."""
 
+import math
 import numbers
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Union
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple, Union
 import numpy as np
 
 from tnflow.formats.sparse import Sparse, entrywise
-from tnflow.linalg.checks import as_array, as_scalar
+from tnflow.linalg.checks import as_array, as_count, as_scalar
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 
@@ -58,6 +59,9 @@ class Expression:
     def __truediv__(self, other: complex) -> "Expression":
         return self * (1 / as_scalar(other, "the divisor"))
 
+    def __pow__(self, power: int) -> "Expression":
+        return math.prod([self] * (as_count(power, "the power") - 1), start=self)
+
     def __matmul__(self, other: Any) -> "Expression":
         return self._times("@", lazy(other))
 
@@ -75,7 +79,7 @@ class Expression:
 def lazy(x: Any) -> Expression:
     """Start an expression that is never multiplied out.
 
-    ``+``, ``-``, ``*`` (by a number, or entrywise) and ``@`` on the result give further
+    ``+``, ``-``, ``*`` (by a number, or entrywise), ``**`` and ``@`` on the result give further
     expressions. Integrators, `project` and `retract` contract each term on its own, so
     ``lazy(y) @ a @ y`` never forms cores with the product of three ranks.
 

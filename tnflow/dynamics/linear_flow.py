@@ -1,0 +1,136 @@
+"""The flow of linear equations, by Krylov exponentials of structured local operators."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from tnflow.dynamics.flows import Flow
+from tnflow.formats.base import TreeTensor
+from tnflow.formats.gauge import Scaled
+from tnflow.formats.lazy import Expression, Product
+from tnflow.formats.operator import TreeOperator
+from tnflow.linalg import threads
+from tnflow.linalg.checks import as_scalar
+from tnflow.linalg.krylov import Krylov
+from tnflow.linalg.scaling import norm
+from tnflow.sweep.channels import Channels
+from tnflow.sweep.frame import Frame
+from tnflow.sweep.given import Given
+from tnflow.sweep.local import LocalSum, OperatorTerm
+from tnflow.sweep.placement import place
+
+Coefficient = Callable[[float], complex]
+
+# Three-point Gauss quadrature on [0, 1]: nodes and weights.
+_GAUSS = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18))
+# The eighth difference over a step vanishes rapidly for a smooth function, but not across a jump.
+# The outer nodes lie just inside, so that a jump at an output time costs nothing.
+_JUMP_NODES = np.linspace(1e-12, 1 - 1e-12, 9).tolist()
+
+
+class LinearFlow(Flow):
+    """``Y' = factor * sum of f(t) A Y + source``.
+
+    In each substep the coefficients are replaced by their means, and the source by its value at the
+    middle. That is symmetric in time, so each method keeps its order. With means, the part of a
+    drive that only turns the phase, which grows with the number of sites, makes no error.
+    """
+
+    def __init__(
+        self,
+        like: TreeTensor,
+        factor: complex,
+        operators: Sequence[tuple[TreeOperator, Coefficient | None]],
+        source: Any,
+    ) -> None:
+        super().__init__(like)
+        self._factor, self._source = factor, source
+        self._operators, self._coefficients = zip(*operators)
+        self._channels = [Channels.of(op, on_operator=like._legs == 2) for op in self._operators]
+        self._terms = [OperatorTerm(channels, self.counts) for channels in self._channels]
+        self._krylov = Krylov(self.counts)
+        self.autonomous = not any(map(callable, (source, *self._coefficients)))
+        if source is not None and not callable(source):
+            self._source = place(source, like, "source", self.counts)
+
+    def advance(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+        """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
+        weights, source = self._frozen(start, stop)
+        inflow = None if source is None else self._project(source, frame) / self._factor
+        step = self._factor * (stop - start)
+        terms = [(weight, term.local(frame)) for weight, term in zip(weights, self._terms)]
+        matrix = LocalSum(terms, frame.centre, isinstance(step, complex) or np.iscomplexobj(inflow))
+        x = matrix.flatten(frame.centre)
+        with threads.widen(matrix.work):
+            if inflow is None:
+                x, exponent = self._krylov.exponential(matrix, x, step, tol)
+            else:
+                x, exponent = self._krylov.affine(matrix, x, matrix.flatten(inflow), step, tol)
+        frame.centre = x.reshape(frame.centre.shape)
+        frame.exponent += exponent
+
+    def increment(self, state: Scaled, start: float, stop: float) -> Given:
+        """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
+        weights, source = self._frozen(start, stop)
+        y = self.like._new(self.tree, state.cores)
+        products = Expression(
+            (self._factor * weight, Product("@", operator, y))
+            for weight, operator in zip(weights, self._operators)
+        )
+        parts = [(stop - start, 0, place(products, self.like, "the operator"))]
+        if source is not None:
+            parts.append((stop - start, -state.exponent, source))
+        return self._combine(*parts)
+
+    def jump_error(self, state: Scaled, start: float, stop: float) -> float:
+        """Return the relative error from a jump in t that the substeps could pass over unseen."""
+        times = [start + node * (stop - start) for node in _JUMP_NODES]
+        rate = sum(
+            _jump([_value(f, t) for t in times]) * operator._typical_size
+            for operator, f in zip(self._operators, self._coefficients)
+            if f is not None
+        )
+        if callable(self._source):
+            frame = Frame(self.tree, state)
+            inflows = [self._project(self._call(self._source, "source", t), frame) for t in times]
+            rate += _jump(inflows) / (norm(frame.centre) or 1.0)
+        return rate * abs(stop - start) / 8
+
+    def preserves_distances(self) -> bool:
+        """Tell whether the exact flow is known to neither damp nor amplify errors."""
+        return (
+            self._factor == -1j
+            and all(operator._is_hermitian for operator in self._operators)
+            and not any(weight.imag for weights, _ in self._samples.values() for weight in weights)
+        )
+
+    def couples_sites(self) -> bool:
+        """Tell whether the equation is known to have an operator that couples sites."""
+        return any(channels.couples_sites() for channels in self._channels)
+
+    def _frozen(self, start: float, stop: float) -> tuple[list[complex], Given | None]:
+        """Return the coefficients and the source for a substep, in either direction."""
+        return self._sampled((start, stop) if start < stop else (stop, start), self._freeze)
+
+    def _freeze(self, window: tuple[float, float]) -> tuple[list[complex], Given | None]:
+        low, high = window
+        means = [
+            1.0
+            if f is None
+            else sum(w * _value(f, low + node * (high - low)) for node, w in _GAUSS)
+            for f in self._coefficients
+        ]
+        if callable(self._source):
+            return means, self._call(self._source, "source", (low + high) / 2)
+        return means, self._source
+
+
+def _value(coefficient: Coefficient, t: float) -> complex:
+    return as_scalar(coefficient(t), f"the value of a coefficient at t = {t:g}")
+
+
+def _jump(samples: Sequence[Any]) -> float:
+    """Return at least about the size of a jump between samples at `_JUMP_NODES`."""
+    return max(0.0, norm(np.diff(samples, 8, axis=0)) - 1e-13 * norm(np.array(samples)))
