@@ -17,14 +17,14 @@ from tnflow.sweep.rewrites import Evolve, Rewrite
 
 # Shares of the error that one step may make. Expansion aims well below the rest, because what lies
 # outside the tangent space grows during the step.
-_STEP, _TRUNCATION, _EXPANSION, _SUBSTEPS = 0.5, 0.4, 0.1, 0.05
+_STEP, _TRUNCATION, _EXPANSION, _SUBSTEPS = 0.5, 0.4, 0.02, 0.2
 # The part of the tolerance that is handed out by the number of steps and not by their length. It
 # pays for the short steps at a start from low rank and at a jump in the equation.
 _RESERVE = 0.25
 # One step differs from two half steps by 2**order - 1 times the error of the latter; with a margin:
 _RICHARDSON = {2: 2.0, 4: 8.0}
-# A step of order 4 costs about as much as this many of order 2.
-_HIGH_ORDER_COST = 4
+# A step of order 4 pays if it replaces this many of order 2.
+_HIGH_ORDER_COST = 6
 _ROUNDING = 1e-15
 _MAX_REPEATS = 2
 
@@ -104,7 +104,9 @@ class _Controller:
         self._root_edges = math.sqrt(max(1, len(flow.tree) - 1))
 
     def start(self) -> Position:
-        control = _Control(size=self._duration / 1000, tol=self._method.tol)
+        # From a start of low rank, the error of the first step is of an order between 2 and 3.
+        tol = self._method.tol
+        control = _Control(size=0.3 * self._duration * tol**0.4, tol=tol)
         state = self._flow.like._canonical
         state, error = self._truncated(state, 0.0) if self._method.rank else (state, 0.0)
         control.forced = error
