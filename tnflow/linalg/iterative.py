@@ -13,11 +13,14 @@ from tnflow.linalg.krylov import Product
 from tnflow.linalg.scaling import norm
 
 _EPSILON = float(np.finfo(float).eps)
-# A Krylov basis has at most this many vectors; or more, while it is within so many entries.
+# A Krylov basis has this many vectors. For Lanczos it may have more, up to so many entries in all.
 _VECTORS, _ENTRIES = 40, 2**16
-_RESTARTS = 4
-# Up to the first size a system is solved as a dense matrix; up to the second if GMRES is too slow.
-_SMALL, _DENSE = 200, 2000
+# On small vectors a test for convergence costs more than a product.
+_CHECK_EVERY = 4
+# GMRES cuts the residual by this factor at most, as the next sweep changes the system anyway.
+_REDUCTION, _CYCLES = 1e-2, 2
+# A system is solved as a dense matrix up to the first size; up to the second if GMRES is this slow.
+_SMALL, _DENSE, _SLOW = 100, 1000, 0.3
 
 
 def lowest_eigenvector(product: Product, guess: np.ndarray, accuracy: float) -> np.ndarray:
@@ -39,9 +42,11 @@ def lowest_eigenvector(product: Product, guess: np.ndarray, accuracy: float) -> 
             diagonal[count - 1] += overlaps[-1].real
         beside[count - 1] = length = norm(new)
         scale = max(norm(diagonal), norm(beside)) or 1.0
-        weights = _lowest(diagonal[:count] / scale, beside[: count - 1] / scale)
-        if length * abs(weights[-1]) <= max(accuracy, _EPSILON * scale):
-            break
+        goal = max(accuracy, _EPSILON * scale)
+        if length <= goal or count % _CHECK_EVERY == 0 or count == most:
+            weights = _lowest(diagonal[:count] / scale, beside[: count - 1] / scale)
+            if length * abs(weights[-1]) <= goal:
+                break
         new /= length
     return weights @ known
 
@@ -49,9 +54,9 @@ def lowest_eigenvector(product: Product, guess: np.ndarray, accuracy: float) -> 
 def linear_solution(
     product: Product, rhs: np.ndarray, guess: np.ndarray, accuracy: float
 ) -> np.ndarray:
-    """Return a solution with no larger a residual than `guess`, and if possible within `accuracy`.
+    """Return a solution with no larger a residual than `guess`, which is kept if within `accuracy`.
 
-    A singular system is solved in the sense of least squares.
+    A small system is solved outright, in the sense of least squares if it is singular.
     """
 
     def apply(x: np.ndarray) -> np.ndarray:
@@ -68,15 +73,15 @@ def linear_solution(
     gain = norm(apply(direction))
     if gain == 0:
         return guess
-    unfinished = True
+    correction, goal = np.zeros_like(rhs), max(accuracy / length, _REDUCTION)
     if size > _SMALL:
         matrix = scipy.sparse.linalg.LinearOperator(
             (size, size), lambda x: apply(x) / gain, dtype=rhs.dtype
         )
-        correction, unfinished = scipy.sparse.linalg.gmres(
-            matrix, direction, atol=accuracy / length, restart=_VECTORS, maxiter=_RESTARTS
+        correction, _ = scipy.sparse.linalg.gmres(
+            matrix, direction, atol=goal, restart=_VECTORS, maxiter=_CYCLES
         )
-    if unfinished and size <= _DENSE:
+    if size <= _DENSE and norm(direction - apply(correction) / gain) > max(_SLOW, goal):
         columns = np.array([apply(unit) for unit in np.eye(size, dtype=rhs.dtype)])
         correction = _dense_solution(columns.T / gain, direction)
     better = guess + correction * (length / gain)

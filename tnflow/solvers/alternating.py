@@ -2,24 +2,24 @@
 
 import enum
 import math
+from statistics import geometric_mean
 from typing import NamedTuple, Protocol
 
 from tnflow.formats.gauge import Scaled
 from tnflow.formats.tree import Tree
-from tnflow.sweep import interpreter
-from tnflow.sweep.expansion import expand_all
+from tnflow.sweep import interpreter, schedules
+from tnflow.sweep.expansion import Expansion
 from tnflow.sweep.frame import Frame
 from tnflow.sweep.given import Given
 from tnflow.sweep.rewrites import Evolve, Rewrite, Truncate
 
-MAX_SWEEPS = 200
-
+_MAX_SWEEPS = 200
 _ROUNDING = 1e-15
 # A sweep aims at this fraction of the residual, so that ranks grow no sooner than they are needed.
-_AIM = 0.02
+_AIM = 0.002
 # The part of the residual that the expansion may leave outside the bases.
-_MISSED = 0.2
-# The iteration has stalled if so many sweeps do not cut the residual of as many before by so much.
+_MISSED = 0.02
+# The iteration has stalled unless so many sweeps cut the residual, on average, by this factor.
 _WINDOW, _FALL = 3, 0.9
 # Truncation is made stricter while the residual falls slowly, down to this factor.
 _LEAST_MARGIN = 1e-3
@@ -80,32 +80,43 @@ class Stop(enum.Enum):
 
 
 def alternate(
-    problem: Problem, start: Scaled, rank: int | None, max_sweeps: int = MAX_SWEEPS
+    problem: Problem, start: Scaled, rank: int | None, max_sweeps: int = _MAX_SWEEPS
 ) -> tuple[Iterate, Stop]:
     """Sweep until the true residual meets its goal or no longer falls; return the last iterate."""
-    history, margin = [problem.assess(start)], 1.0
-    latest, aim = history[0], math.inf
-    for _ in range(max_sweeps):
-        if latest.converged:
-            break
-        aim = max(min(aim / 2, _AIM * latest.residual), latest.goal / 2)
-        state, at_limit = _sweep(problem, latest, rank, margin * aim)
-        previous, latest = latest, problem.assess(state)
-        history = [*history[1 - 2 * _WINDOW :], latest]
-        if latest.converged:
-            break
-        noise = _ROUNDING * math.sqrt(len(problem.tree)) * latest.sensitivity
-        if latest.residual > previous.residual / 2:
-            if latest.residual <= 3 * noise:
+    latest, aim, margin = problem.assess(start), math.inf, 1.0
+    history = [_Record.of(latest)]
+    while not latest.converged:
+        if len(history) > max_sweeps:
+            return latest, Stop.SWEEPS
+        if _has_stalled(history, rank):
+            return latest, Stop.RANK if latest.state.max_rank == rank else Stop.STALLED
+        if len(history) > 1 and latest.residual > history[-2].residual / 2:
+            if latest.residual <= 3 * _ROUNDING * math.sqrt(len(problem.tree)) * latest.sensitivity:
                 return latest, Stop.ROUNDING
             margin = max(margin / 2, _LEAST_MARGIN)
-        if _has_stalled(history):
-            return latest, Stop.RANK if at_limit else Stop.STALLED
-    return latest, Stop.CONVERGED if latest.converged else Stop.SWEEPS
+        aim = max(min(aim, _AIM * latest.residual), latest.goal / 2)
+        latest = problem.assess(_sweep(problem, latest, rank, margin * aim))
+        history.append(_Record.of(latest))
+    return latest, Stop.CONVERGED
 
 
-def _sweep(problem: Problem, start: Iterate, rank: int | None, aim: float) -> tuple[Scaled, bool]:
-    """Return a state whose residual is about `aim` at best, and whether it has reached `rank`."""
+class _Record(NamedTuple):
+    """What is remembered of an iterate."""
+
+    rank: int
+    residual: float
+    energy: float
+    negligible_gain: float
+
+    @classmethod
+    def of(cls, iterate: Iterate) -> "_Record":
+        state, residual, _, sensitivity, energy = iterate
+        relative = residual / sensitivity if residual else 0.0
+        return cls(state.max_rank, residual, energy, max(relative**2, 10 * _ROUNDING) * sensitivity)
+
+
+def _sweep(problem: Problem, start: Iterate, rank: int | None, aim: float) -> Scaled:
+    """Return the state after one sweep, whose own inaccuracies add about `aim` to the residual."""
     tree, state = problem.tree, start.state
     share = 1 / math.sqrt(len(tree))
 
@@ -115,13 +126,15 @@ def _sweep(problem: Problem, start: Iterate, rank: int | None, aim: float) -> tu
     # The expansion measures by the norm of the state, or by the defect if the state is zero.
     length = math.exp(state.log_norm()) or start.residual
     missed = share * max(_MISSED * start.residual, _ROUNDING * start.sensitivity) / length
-    frame = Frame(tree, expand_all(tree, state, problem.defect(state), missed)[0])
+    frame = Frame(tree, state)
+    # One round of samples bounds the growth of a sweep; what it misses, the next one finds.
+    expand = Expansion(frame, problem.defect(state), missed)
     cutoff = max(share * aim / start.sensitivity, _ROUNDING / 4)
-    interpreter.run(_outwards(tree) + _inwards(tree), frame, update, rank=rank, cutoff=cutoff)
-    at_limit = frame.snapshot().max_rank == rank
-    if at_limit:  # the truncation may have cut deep, and left the nodes far from their optimum
+    schedule = [*schedules.expansion(tree), *_outwards(tree), *_inwards(tree)]
+    interpreter.run(schedule, frame, update, expand=expand, rank=rank, cutoff=cutoff)
+    if frame.snapshot().max_rank == rank:  # the cuts may have left the nodes far from their best
         interpreter.run(_outwards(tree), frame, update)
-    return frame.snapshot(), at_limit
+    return frame.snapshot()
 
 
 def _outwards(tree: Tree) -> list[Rewrite]:
@@ -138,13 +151,15 @@ def _inwards(tree: Tree) -> list[Rewrite]:
     return sweep
 
 
-def _has_stalled(history: list[Iterate]) -> bool:
-    if len(history) < 2 * _WINDOW:
+def _has_stalled(history: list[_Record], rank: int | None) -> bool:
+    ranks = [record.rank for record in history[-1 - _WINDOW :]]
+    # While ranks grow, the residual of an ill-conditioned problem falls only by fits and starts.
+    window = 2 * _WINDOW if ranks[0] < ranks[-1] != rank else _WINDOW
+    if len(history) < 2 * window:
         return False
-    earlier, later = history[:_WINDOW], history[_WINDOW:]
-    if min(it.residual for it in later) < _FALL * min(it.residual for it in earlier):
+    earlier, later = history[-2 * window : -window], history[-window:]
+    if geometric_mean(new.residual / old.residual for old, new in zip(earlier, later)) < _FALL:
         return False
     # On the way out of a metastable state the residual rises, but the energy falls.
     gain = min(it.energy for it in earlier) - min(it.energy for it in later)
-    _, residual, _, sensitivity, _ = history[-1]
-    return gain <= max(residual * (residual / sensitivity), 10 * _ROUNDING * sensitivity)
+    return gain <= history[-1].negligible_gain

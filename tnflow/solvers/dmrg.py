@@ -137,7 +137,7 @@ class _Eigenproblem:
         matrix = LocalSum([(1.0, self._term.local(frame))], frame.centre)
         with threads.widen(matrix.work):
             vector = lowest_eigenvector(matrix.apply, matrix.flatten(frame.centre), accuracy)
-        frame.centre = matrix.restore(vector)
+        frame.centre = vector.reshape(frame.centre.shape)
 
     def defect(self, state: Scaled) -> Given:
         y = TreeState._new(self.tree, state.cores)

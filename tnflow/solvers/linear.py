@@ -26,6 +26,8 @@ from tnflow.sweep.local import LocalSum, OperatorTerm
 from tnflow.sweep.placement import place
 
 _START_RANK = 4
+# Rounding errors beyond this relative residual may come from a singular projection.
+_NEARLY_SOLVED = 1e-3
 # An eigenvalue below this fraction of the typical one cannot be told from zero.
 _ROUNDING = 1e-14
 
@@ -94,8 +96,9 @@ def solve(
     with threads.managed():
         system = _System(a, b._new(b._tree, cores), tol)
         found, stop = alternate(system, system.start(rank), rank)
+        at_best = stop is Stop.ROUNDING and found.residual < _NEARLY_SOLVED * norm(cores[0])
         # Only the projections of a definite operator are sure to be regular.
-        if stop not in (Stop.CONVERGED, Stop.ROUNDING) and not _seems_definite(a):
+        if not (found.converged or at_best or _seems_definite(a)):
             system = _System(a, b._new(b._tree, cores), tol, least_squares=True)
             again = alternate(system, system.start(rank), rank)
             found, stop = min(again, (found, stop), key=lambda run: run[0].residual)
@@ -151,7 +154,7 @@ class _System:
             vector = linear_solution(
                 matrix.apply, matrix.flatten(rhs), matrix.flatten(frame.centre), accuracy
             )
-        frame.centre = matrix.restore(vector)
+        frame.centre = vector.reshape(frame.centre.shape)
 
     def defect(self, state: Scaled) -> Given:
         y = self._b._new(self.tree, state.cores)

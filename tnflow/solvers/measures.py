@@ -29,7 +29,7 @@ def log_residual(a: TreeOperator, y: TreeTensor, b: TreeTensor) -> float:
     target = _Coordinates(tree, [b_cores], ["oi"])
     for node in range(len(tree) - 1, 0, -1):
         first, second = product.unfolding(node), target.unfolding(node)
-        triangle = np.linalg.qr(np.hstack([first, second]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.hstack([first, second]), mode="r"))
         product.keep(node, triangle[:, : first.shape[1]])
         target.keep(node, triangle[:, first.shape[1] :])
     terms = [(term.unfolding(0), term.exponent) for term in (product, target)]

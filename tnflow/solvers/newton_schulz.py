@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tnflow.dynamics.methods import as_tolerance
 from tnflow.dynamics.projection import retract
 from tnflow.errors import warn
 from tnflow.formats.lazy import lazy
 from tnflow.formats.operator import TreeOperator, require_operator
 from tnflow.linalg import threads
-from tnflow.linalg.checks import as_count, as_positive, as_scalar, require_memory
+from tnflow.linalg.checks import as_count, as_scalar, require_memory
 from tnflow.solvers.measures import log_norm_bound, log_residual, trace_phase
 
 _ROUNDING = 1e-15
@@ -35,7 +36,8 @@ class Inverse:
     operator : operator
         The iterate with the least residual.
     residuals : ndarray
-        ``|a Y_k - I| / |a Y_0 - I|`` in the Frobenius norm, for k = 0, 1, ...
+        ``|a Y_k - I| / |a Y_0 - I|`` in the Frobenius norm, for k = 0, 1, ...; or a single zero
+        if the start is already the inverse.
     converged : bool
         Whether the residual of `operator` is within ``tol``, or is mere rounding error.
     """
@@ -90,7 +92,7 @@ def inverse(
     a, rank = require_operator(a, "a"), as_count(rank, "rank")
     if retraction not in tuple(_STEPS):
         raise ValueError(f"retraction must be 'splitting' or 'svd', not {retraction!r}")
-    limits = as_count(max_iterations, "max_iterations"), as_positive(tol, "tol", or_zero=True)
+    limits = as_count(max_iterations, "max_iterations"), as_tolerance(tol, "tol", or_zero=True)
     if alpha is not None and as_scalar(alpha, "alpha") == 0:
         raise ValueError("alpha is zero, from which the iteration never moves; leave it out")
     if a.log_norm() == -math.inf:
@@ -107,7 +109,8 @@ def inverse(
             run = min(_iterate(a, adjoint, step, rank, *limits), run, key=lambda run: min(run.logs))
 
     logs = np.array(run.logs)
-    residuals = np.exp(np.minimum(logs - logs[0], 700)) if logs[0] > -math.inf else np.zeros(1)
+    exact_start = len(logs) == 1 and not run.failure
+    residuals = np.zeros(1) if exact_start else np.exp(np.minimum(logs - logs[0], 700))
     if run.failure:
         warn(
             f"inverse {run.failure}. It returns its best iterate, number {logs.argmin()}, whose "
