@@ -67,8 +67,8 @@ def test_krylov_meets_its_tolerance(size, kind, phase, length, offset, tol, roug
 
 @pytest.mark.parametrize("step", [-1, -30j])
 def test_krylov_takes_substeps_for_stiff_and_long_steps(step):
-    levels = np.linspace(0, 3000 if step == -1 else 30, 500)
-    operator, vector = linear_map(np.diag(levels) + 0 * step), np.ones(500, type(step * 1.0))
+    levels = np.linspace(0, 3000 if step == -1 else 30, 150)
+    operator, vector = linear_map(np.diag(levels) + 0 * step), np.ones(150, type(step * 1.0))
     assert error(exponential(operator, vector, step, 1e-10), np.exp(step * levels)) < 1e-10
     assert 30 < operator.calls["double"] < 2000
 

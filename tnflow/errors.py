@@ -4,6 +4,8 @@ import sys
 import warnings
 from types import FrameType
 
+_INSIDE = ("tnflow.", "contextlib")
+
 
 class ConvergenceError(RuntimeError):
     """A numerical method failed to reach the accuracy that it was asked for."""
@@ -13,6 +15,6 @@ def warn(message: str) -> None:
     """Issue a ``UserWarning`` attributed to the first caller outside tnflow."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("tnflow."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)

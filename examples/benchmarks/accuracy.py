@@ -57,8 +57,8 @@ def laplacian(points):
 
 
 def short_range():
-    """Heisenberg quench, 14 spins."""
-    return linear(exchange(itertools.pairwise(range(14))), [UP, DOWN] * 7, 2.0)
+    """Heisenberg quench, 12 spins."""
+    return linear(exchange(itertools.pairwise(range(12))), [UP, DOWN] * 6, 2.0)
 
 
 def long_range():

@@ -5,12 +5,12 @@ import math
 from typing import NamedTuple
 
 from tnflow.dynamics.flows import Flow
-from tnflow.dynamics.methods import Method, Stepper, as_tolerance, step_count
+from tnflow.dynamics.methods import Method, Stepper, step_count
 from tnflow.dynamics.stepping import Position, take_step
 from tnflow.errors import ConvergenceError, warn
 from tnflow.formats.base import TreeTensor, require_tree_tensor
 from tnflow.formats.gauge import Scaled
-from tnflow.linalg.checks import as_rank
+from tnflow.linalg.checks import as_rank, as_tolerance
 from tnflow.sweep import schedules
 from tnflow.sweep.expansion import expand_all
 from tnflow.sweep.rewrites import Evolve, Rewrite

@@ -9,7 +9,7 @@ from tnflow.dynamics.flows import Flow
 from tnflow.dynamics.stepping import Position, take_step
 from tnflow.errors import warn
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor, require_tree_tensor
-from tnflow.linalg.checks import as_positive, as_rank
+from tnflow.linalg.checks import as_rank, as_tolerance
 from tnflow.sweep import schedules
 from tnflow.sweep.expansion import expand_all
 from tnflow.sweep.rewrites import Rewrite
@@ -227,14 +227,6 @@ class _EqualSteps:
 def step_count(interval: float, dt: float) -> int:
     """Return the least number of steps of at most `dt`, not counting a rounding error as one."""
     return max(1, math.ceil(abs(interval) / dt * (1 - 1e-9)))
-
-
-def as_tolerance(value: Any, name: str, *, or_zero: bool = False) -> float:
-    """Return a relative tolerance, which must be below 1."""
-    tol = as_positive(value, name, or_zero=or_zero)
-    if tol >= 1:
-        raise ValueError(f"{name} is relative, so it must be below 1, not {value}")
-    return tol
 
 
 def _as_order(order: Any) -> int:

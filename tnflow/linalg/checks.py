@@ -71,6 +71,14 @@ def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     return number
 
 
+def as_tolerance(value: Any, name: str, *, or_zero: bool = False) -> float:
+    """Return a relative tolerance, which must be below 1."""
+    tol = as_positive(value, name, or_zero=or_zero)
+    if tol >= 1:
+        raise ValueError(f"{name} is relative, so it must be below 1, not {value}")
+    return tol
+
+
 def memory_size() -> int:
     """Return the bytes of memory that this machine or container has."""
     sizes = []

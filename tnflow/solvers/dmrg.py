@@ -4,14 +4,13 @@ import dataclasses
 import math
 from typing import Any
 
-from tnflow.dynamics.methods import as_tolerance
 from tnflow.errors import warn
 from tnflow.formats.gauge import Scaled
 from tnflow.formats.lazy import lazy
 from tnflow.formats.operator import TreeOperator, require_operator
 from tnflow.formats.state import TreeState
 from tnflow.linalg import threads
-from tnflow.linalg.checks import as_rank
+from tnflow.linalg.checks import as_rank, as_tolerance
 from tnflow.linalg.iterative import lowest_eigenvector
 from tnflow.solvers.alternating import Iterate, alternate
 from tnflow.solvers.measures import log_residual

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.dynamics.methods import as_tolerance
 from tnflow.errors import warn
 from tnflow.formats.base import TreeTensor, require_tree_tensor
 from tnflow.formats.gauge import Scaled
 from tnflow.formats.lazy import lazy
 from tnflow.formats.operator import TreeOperator, require_operator
 from tnflow.linalg import threads
-from tnflow.linalg.checks import as_rank
+from tnflow.linalg.checks import as_rank, as_tolerance
 from tnflow.linalg.iterative import linear_solution
 from tnflow.linalg.scaling import norm
 from tnflow.solvers.alternating import Iterate, Stop, alternate

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnflow.dynamics.methods import as_tolerance
 from tnflow.dynamics.projection import retract
 from tnflow.errors import warn
 from tnflow.formats.lazy import lazy
 from tnflow.formats.operator import TreeOperator, require_operator
 from tnflow.linalg import threads
-from tnflow.linalg.checks import as_count, as_scalar, require_memory
+from tnflow.linalg.checks import as_count, as_scalar, as_tolerance, require_memory
 from tnflow.solvers.measures import log_norm_bound, log_residual, trace_phase
 
 _ROUNDING = 1e-15
