@@ -73,3 +73,36 @@ def test_a_solution_that_blows_up_is_refused():
         tn.evolve(
             tn.Field(lambda t, y: y * y), tn.MPS.product([[1.0]]), [0, 2], method=tn.Adaptive(1e-2)
         )
+
+
+@pytest.mark.parametrize("moment", [0.29, 0.77, 0.99])
+def test_a_switch_towards_a_new_direction_is_seen(moment):
+    y0, other = tn.MPS.product([UP, UP]), tn.MPS.product([DOWN, DOWN])
+    flip, left = tn.MPO.from_terms([(1, {0: X, 1: X})], [2, 2]), 1 - moment
+    fed = tn.Linear(-tn.MPO.identity([2, 2]), lambda t: float(t > moment) * other)
+    turned = tn.Field(lambda t, y: -1j * float(t > moment) * (flip @ y))
+    for equation, answer in [
+        (fed, [np.exp(-1), 0, 0, 1 - np.exp(-left)]),
+        (turned, [np.cos(left), 0, 0, -1j * np.sin(left)]),
+    ]:
+        assert error(tn.evolve(equation, y0, [0, 1], method=tn.Adaptive(1e-4)).state, answer) < 3e-4
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1e100])
+@pytest.mark.parametrize(
+    ("inflow", "total"),
+    [
+        (lambda t: t**2, 1 / 3),
+        (lambda t: t**6, 1 / 7),
+        (lambda t: t > 0.41, 0.59),
+        (lambda t: t > 0.77, 0.23),
+    ],
+)
+def test_a_state_builds_up_from_zero_under_an_inflow_that_starts_at_zero(inflow, total, scale):
+    y = scale * tn.MPS.product([UP, UP])
+    for equation, method in [
+        (tn.Linear(0 * tn.MPO.identity([2, 2]), lambda t: float(inflow(t)) * y), tn.Adaptive(1e-4)),
+        (tn.Field(lambda t, _: float(inflow(t)) * y), tn.Splitting(local_tol=1e-7)),
+    ]:
+        state = tn.evolve(equation, 0 * y, [0, 1], method=method).state
+        assert error(state / scale, [total, 0, 0, 0]) < 3e-4

@@ -37,7 +37,7 @@ def test_adaptive_leaves_a_product_state_under_a_long_range_term(sites):
     assert state.expect({0: Z}) == pytest.approx(np.cos(1), abs=3e-7)
 
 
-@pytest.mark.parametrize("stuck", [tn.Splitting(), tn.TwoSite(), tn.BUG()], ids=repr)
+@pytest.mark.parametrize("stuck", [tn.Splitting(), tn.TwoSite()], ids=repr)
 def test_a_method_that_cannot_leave_the_start_warns_once(stuck):
     swap = np.eye(4)[::-1]
     equation = tn.Schrodinger(tn.MPO.from_terms([(1, {0: swap, 5: swap})], [4] * 6))
@@ -217,3 +217,54 @@ def test_the_order_of_nodes_and_sites_does_not_matter():
     y0 = tn.TreeState.random(nx.Graph(edges), dims, 9)
     state = tn.evolve(tn.Schrodinger(h), y0, [0, 1]).state
     assert error(state, propagate(-1j * matrix(terms, dims), y0.to_dense())) < 1e-9
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("far", [False, True])
+def test_bug_leaves_a_product_state(far):
+    h = tn.MPO.from_terms([(1, {0: X, 5: X})], [2] * 6) if far else tn.models.heisenberg(6)
+    y0 = tn.MPS.product([UP, DOWN] * 3)
+    state = tn.evolve(tn.Schrodinger(h), y0, [0, 1], dt=0.05, method=tn.BUG()).state
+    assert error(state, propagate(-1j * h.to_dense(), y0.to_dense())) < 5e-3
+
+
+@pytest.mark.parametrize("rate", [3, 10, 30, 100, 1e4])
+@pytest.mark.parametrize("order", [1, 2, 4])
+@pytest.mark.parametrize("kind", [tn.Splitting, tn.TwoSite])
+def test_stiff_steps_at_full_rank_are_right_or_refused(kind, order, rate):
+    decay = tn.MPO.from_terms([(1, {site: NUMBER}) for site in range(4)], [2] * 4)
+    for h, y0 in [
+        (decay, tn.MPS.product([PLUS] * 4).pad(4)),
+        (tn.models.heisenberg(4), tn.MPS.random([2] * 4, 4)),
+    ]:
+        values, vectors = np.linalg.eigh(h.to_dense())
+        answer = vectors @ (
+            np.exp(-rate * (values - values[0])) * (y0.to_dense().ravel() @ vectors)
+        )
+        try:
+            run = tn.evolve(
+                tn.Linear(-rate * h), y0, [0, 1], method=kind(order=order), normalize=True
+            )
+        except tn.ConvergenceError as refusal:
+            assert rate > 3
+            assert "BUG" in str(refusal)
+        else:
+            assert error(np.exp(run.log_norm + rate * values[0]) * run.state, answer) < 1e-5
+
+
+@pytest.mark.parametrize("method", [tn.Splitting(), tn.BUG(), tn.Adaptive(1e-3)], ids=repr)
+def test_a_node_with_many_neighbours_needs_little_memory(method):
+    star, dims = nx.star_graph(10), dict.fromkeys(range(1, 11), 8)
+    h = tn.TreeOperator.from_terms(star, [(1, {3: np.eye(8)[::-1]})], dims)
+    y0 = tn.TreeState.product(star, dict.fromkeys(dims, np.eye(8)[0]))
+    state = tn.evolve(tn.Schrodinger(h), y0, [0, 1], method=method).state
+    assert y0.inner(state) == pytest.approx(np.cos(1))
+
+
+def test_a_term_that_is_switched_off_takes_no_part():
+    h, y0 = tn.models.heisenberg(12), tn.MPS.random([2] * 12, 64, dtype=complex)
+    alone, beside = (
+        tn.evolve(tn.Schrodinger(terms), y0, [0, 0.05]).state
+        for terms in (h, [h, (1e100 * h, lambda t: 0)])
+    )
+    assert alone.distance(beside) < 1e-13

@@ -60,6 +60,10 @@ def test_quick_run_is_accurate_and_draws(script, saved_figures, tmp_path, monkey
     monkeypatch.setattr(sys, "argv", [str(script), "--quick"])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        # Old releases of matplotlib call names that pyparsing has since deprecated.
+        warnings.filterwarnings(
+            "ignore", category=DeprecationWarning, module="matplotlib._|pyparsing"
+        )
         runpy.run_path(str(script), run_name="__main__")
     assert [str(warning.message) for warning in caught] == []
 

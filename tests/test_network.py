@@ -10,8 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tnflow import Network, Tensor
 from tnflow.errors import ConvergenceError
-from tnflow.network import Network, Tensor, planner
+from tnflow.network import planner
 
 
 def random_network(terms, seed=0, size=3):

@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tnflow.network import Network, Tensor, slicing
+from tnflow import Network, Tensor
+from tnflow.network import slicing
 
 
 def network(terms, sizes, is_complex=False):

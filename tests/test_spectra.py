@@ -88,3 +88,9 @@ def test_a_coherent_state_shows_the_levels_with_poisson_weights():
 def test_bad_input_is_named(t, a, options, message):
     with pytest.raises(ValueError, match=message):
         tn.spectrum(t, a, **options)
+
+
+def test_the_window_of_a_two_sided_record_is_centred_on_zero():
+    t = np.linspace(-30, 30, 601)
+    _, transform = tn.spectrum(t, np.exp(-(t**2) / 2), [0, 1])
+    assert transform == pytest.approx(np.sqrt(2 * np.pi) * np.exp([0, -0.5]), rel=2e-3)

@@ -340,3 +340,10 @@ def test_lazy_expressions_have_the_value_of_the_dense_ones():
     x.replace(0, 0 * x.tensors[0].data)
     for expression, expected in cases:
         assert error(tn.project(full, expression), expected) < 1e-13
+
+
+def test_the_builtin_sum_adds_states():
+    x = tn.MPS.random([2, 3, 2], 2)
+    assert np.allclose(sum([x, x, x]).to_dense(), 3 * x.to_dense())
+    with pytest.raises(TypeError):
+        1 + x

@@ -2,30 +2,24 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 from tnflow.dynamics.flows import Flow
 from tnflow.dynamics.methods import Method, Stepper, step_count
-from tnflow.dynamics.stepping import Position, take_step
+from tnflow.dynamics.stepping import Position, Span
+from tnflow.dynamics.trials import Trial, Trials
 from tnflow.errors import ConvergenceError, warn
 from tnflow.formats.base import TreeTensor, require_tree_tensor
-from tnflow.formats.gauge import Scaled
 from tnflow.linalg.checks import as_rank, as_tolerance
 from tnflow.sweep import schedules
-from tnflow.sweep.expansion import expand_all
-from tnflow.sweep.rewrites import Evolve, Rewrite
+from tnflow.sweep.rewrites import Rewrite
 
-# Shares of the error that one step may make. Expansion aims well below the rest, because what lies
-# outside the tangent space grows during the step.
-_STEP, _TRUNCATION, _EXPANSION, _SUBSTEPS = 0.5, 0.4, 0.02, 0.2
+# Shares of the error that one step may make, its allowance.
+_STEP, _TRUNCATION = 0.5, 0.4
 # The part of the tolerance that is handed out by the number of steps and not by their length. It
 # pays for the short steps at a start from low rank and at a jump in the equation.
 _RESERVE = 0.25
-# One step differs from two half steps by 2**order - 1 times the error of the latter; with a margin:
-_RICHARDSON = {2: 2.0, 4: 8.0}
 # A step of order 4 pays if it replaces this many of order 2.
 _HIGH_ORDER_COST = 6
-_ROUNDING = 1e-15
 _MAX_REPEATS = 2
 
 
@@ -56,7 +50,7 @@ class Adaptive(Method):
         sweep = schedules.with_order(schedules.splitting(tree), 2)
         return [*schedules.expansion(tree), *sweep, *schedules.truncation(tree)]
 
-    def _stepper(self, flow: Flow, span: tuple[float, float], dt: float) -> Stepper:
+    def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
         if type(self).schedule is not Adaptive.schedule:
             raise TypeError(
                 "Adaptive cannot estimate the error of another schedule; subclass TwoSite"
@@ -81,74 +75,45 @@ class _Control:
     # The error beyond the allowance that the limit on the rank has forced: in all, and per time.
     forced: float = 0.0
     forced_rate: float = 0.0
-
-
-class _Attempt(NamedTuple):
-    fine: Scaled
-    coarse: Scaled
-    order: int
-    # The error that a shorter step would reduce, and the one that wider bonds would.
-    step_error: float
-    projection_error: float
+    # Whether the state has been zero, and the logarithm of a norm that it is bound to reach.
+    from_zero: int = 0
+    log_scale: float = 0.0
 
 
 class _Controller:
-    def __init__(self, method: Adaptive, flow: Flow, span: tuple[float, float], dt: float) -> None:
+    def __init__(self, method: Adaptive, flow: Flow, span: Span, dt: float) -> None:
         self._method, self._flow, self._span = method, flow, span
-        self._duration = abs(span[1] - span[0])
+        self._trials, self._duration = Trials(flow, method.rank), abs(span[1] - span[0])
         # A long step could pass over a pulse without sampling it.
         self._dt = dt if flow.autonomous else min(dt, self._duration / 10)
-        sweep = schedules.splitting(flow.tree)
-        self._sweeps = {order: schedules.with_order(sweep, order) for order in _RICHARDSON}
-        self._truncation = schedules.truncation(flow.tree)
-        self._root_edges = math.sqrt(max(1, len(flow.tree) - 1))
 
     def start(self) -> Position:
+        tol, state = self._method.tol, self._flow.like._canonical
+        state, error = self._trials.truncated(state, 0.0) if self._method.rank else (state, 0.0)
         # From a start of low rank, the error of the first step is of an order between 2 and 3.
-        tol = self._method.tol
-        control = _Control(size=0.3 * self._duration * tol**0.4, tol=tol)
-        state = self._flow.like._canonical
-        state, error = self._truncated(state, 0.0) if self._method.rank else (state, 0.0)
-        control.forced = error
+        control = _Control(size=0.3 * self._duration * tol**0.4, tol=tol, forced=error)
         return Position(self._span[0], state, error=error, control=vars(control))
 
     def step(self, position: Position, previous: float, target: float) -> Position:
         control = _Control(**position.control)  # type: ignore[arg-type]
-        longest, rejected = min(self._dt, abs(target - previous)), 0
-        while True:
-            count = step_count(target - position.t, min(control.size, self._dt))
-            span = position.t, target if count == 1 else position.t + (target - position.t) / count
-            size = abs(span[1] - span[0])
-            allowance = self._allowance(control, size)
-            try:
-                attempt, failure = (
-                    self._attempt(position.state, span, control.order, allowance),
-                    None,
-                )
-                error = attempt.step_error
-            except ConvergenceError as caught:
-                error, failure = math.inf, caught
-            # Errors jump when a bond gains a direction. Savings absorb that without a rejection.
-            accepted = error <= _STEP * allowance + control.savings / 2
-            _adjust(control, size, error / (_STEP * allowance), accepted, longest)
-            if accepted:
-                break
-            rejected += 1
-            if control.size < 1e-13 * max(abs(position.t), self._duration):
-                raise ConvergenceError(
-                    f"Adaptive cannot meet tol = {self._method.tol:g} at t = {position.t:g} "
-                    "with any step size; the solution may blow up there"
-                ) from failure
+        trial, rejected = self._first_accepted(position, control, previous, target)
+        share = _TRUNCATION * trial.allowance
+        state, cut = self._trials.truncated(trial.fine, share)
+        forced = cut if cut > share else 0.0
+        control.forced += forced
+        control.forced_rate = forced / abs(trial.span[1] - trial.span[0])
+        error = trial.step_error + trial.projection_error + cut
+        control.savings = max(0.0, control.savings + trial.allowance - error)
 
-        state, cut = self._truncated(attempt.fine, _TRUNCATION * allowance)
-        forced = cut if cut > _TRUNCATION * allowance else 0.0
-        control.forced, control.forced_rate = control.forced + forced, forced / size
-        growth, twin = self._follow_twin(position, attempt, span, allowance)
-        error += attempt.projection_error + cut
-        control.savings = max(0.0, control.savings + allowance - error)
+        growth, twin = None, None
+        if position.twin is not None or not self._flow.preserves_distances():
+            growth, twin = self._trials.follow(position.state, position.twin, trial)
+            twin, _ = self._trials.truncated(twin, 2 * share)
+        if growth is None:  # after a start from zero, early errors fade as the state builds up
+            growth = _ratio(position.state.log_norm(), state.log_norm()) if control.from_zero else 1
         estimate = growth * (position.error or 0.0) + error
         after = dataclasses.replace(
-            position, t=span[1], state=state, error=estimate, control=vars(control), twin=twin
+            position, t=trial.span[1], state=state, error=estimate, control=vars(control), twin=twin
         )
         return after.counted(rejected_steps=rejected, discarded_weight=cut**2)
 
@@ -158,7 +123,7 @@ class _Controller:
             cause = f"rank = {self._method.rank} is too low"
         elif error <= 2 * tol:
             return None
-        elif control["tol"] < 1e3 * _ROUNDING * position.stats["steps"]:
+        elif control["tol"] < 10 * self._trials.noise * position.stats["steps"]:
             cause = "rounding errors stand in the way"
         elif may_repeat and control["repeats"] < _MAX_REPEATS:
             start = self.start()
@@ -179,77 +144,49 @@ class _Controller:
         by_length = (1 - _RESERVE) * size / self._duration
         by_number = _RESERVE * 10 / ((control.steps + 10) * (control.steps + 11))
         # There is no use in being much more accurate than the limit on the rank permits.
-        floor = max(0.5 * control.forced_rate * size, 30 * _ROUNDING * self._root_edges)
+        floor = max(0.5 * control.forced_rate * size, self._trials.noise)
         return max(control.tol * (by_length + by_number), floor)
 
-    def _attempt(
-        self, state: Scaled, span: tuple[float, float], order: int, allowance: float
-    ) -> _Attempt:
-        """Take the step in two halves, and as a whole."""
-        begin, end = span
-        middle = begin + 0.5 * (end - begin)
-        start, _, missed_first = self._expanded(state, (begin, middle), allowance)
-        coarse = self._swept(start, span, order, allowance)
-        halfway = self._swept(start, (begin, middle), order, allowance)
-        halfway, found, missed_second = self._expanded(halfway, (middle, end), allowance)
-        fine = self._swept(halfway, (middle, end), order, allowance)
-        difference = self._distance(fine, coarse)
-        # What had newly left the tangent space halfway is an error of first order. The whole step
-        # lacks the second expansion, so the difference bounds that error too.
-        escaped = min(found - missed_second, difference)
-        step_error = escaped + (difference - escaped) / _RICHARDSON[order]
-        step_error += self._flow.jump_error(fine, begin, end)
-        return _Attempt(fine, coarse, order, step_error, (missed_first + missed_second) / 2)
+    def _first_accepted(
+        self, position: Position, control: _Control, previous: float, target: float
+    ) -> tuple[Trial, int]:
+        """Try ever shorter steps; return the one that is good enough, and how many were not."""
+        t, longest, rejected, failure = position.t, min(self._dt, abs(target - previous)), 0, None
+        while not rejected or control.size > 1e-13 * max(abs(t), self._duration):
+            count = step_count(target - t, min(control.size, self._dt))
+            span = t, target if count == 1 else t + (target - t) / count
+            size = abs(span[1] - span[0])
+            allowance = self._allowance(control, size)
+            try:
+                trial = self._trials.attempt(position.state, span, control.order, allowance)
+                error = trial.step_error * _weight(control, position, trial)
+            except ConvergenceError as caught:
+                error, failure = math.inf, caught
+            # Errors jump when a bond gains a direction. Savings absorb that without a rejection.
+            accepted = error <= _STEP * allowance + control.savings / 2
+            _adjust(control, size, error / (_STEP * allowance), accepted, longest)
+            if accepted:
+                return trial, rejected
+            rejected += 1
+        raise ConvergenceError(
+            f"Adaptive cannot meet tol = {self._method.tol:g} at t = {t:g} with any step size; "
+            "the solution may blow up there"
+        ) from failure
 
-    def _follow_twin(
-        self, position: Position, attempt: _Attempt, span: tuple[float, float], allowance: float
-    ) -> tuple[float, Scaled | None]:
-        """Return the factor by which the step has changed earlier errors, and the new twin."""
-        if position.twin is None and self._flow.preserves_distances():
-            return 1.0, None
-        growth, twin = 1.0, attempt.coarse
-        before = 0.0 if position.twin is None else self._distance(position.state, position.twin)
-        if position.twin is not None and before > 30 * _ROUNDING * self._root_edges:
-            half = span[0], span[0] + 0.5 * (span[1] - span[0])
-            twin = self._swept(
-                self._expanded(position.twin, half, allowance)[0], span, attempt.order, allowance
-            )
-            after, noise = self._distance(attempt.coarse, twin), attempt.projection_error
-            # The two steps make different errors of their own, which must not count as growth.
-            low, high = math.sqrt(max(0, after**2 - noise**2)), math.hypot(after, noise)
-            growth = min(max(1.0, low / before), high / before)
-        return growth, self._truncated(twin, 2 * _TRUNCATION * allowance)[0]
 
-    def _expanded(
-        self, state: Scaled, span: tuple[float, float], allowance: float
-    ) -> tuple[Scaled, float, float]:
-        """Return the wider state, and what lay outside its tangent space before and after."""
-        tol = _EXPANSION * allowance / self._root_edges
-        wider, report = expand_all(self._flow.tree, state, self._flow.increment(state, *span), tol)
-        return wider, math.hypot(*report.found.values()), math.hypot(*report.missed.values())
+def _weight(control: _Control, position: Position, trial: Trial) -> float:
+    """Return how much a relative error counts, which is less while a state builds up from zero.
 
-    def _swept(
-        self, state: Scaled, span: tuple[float, float], order: int, allowance: float
-    ) -> Scaled:
-        sweep = self._sweeps[order]
-        local_tol = _SUBSTEPS * allowance / sum(isinstance(rewrite, Evolve) for rewrite in sweep)
-        return take_step(self._flow, sweep, state, span, max(local_tol, _ROUNDING))[0]
+    Its relative error need not fall with the step then, so the first trial sets the scale.
+    """
+    level = trial.fine.log_norm()
+    if not control.from_zero and position.state.log_norm() == -math.inf and level > -math.inf:
+        control.from_zero, control.log_scale = 1, level
+    return _ratio(level, control.log_scale) if control.from_zero and level > -math.inf else 1.0
 
-    def _truncated(self, state: Scaled, tol: float) -> tuple[Scaled, float]:
-        limits = self._method.rank, tol / self._root_edges
-        state, weight = take_step(self._flow, self._truncation, state, self._span, 0.0, *limits)
-        return state, math.sqrt(weight)
 
-    def _distance(self, reference: Scaled, other: Scaled) -> float:
-        """Return the distance, relative to the larger norm."""
-        scale = max(reference.log_norm(), other.log_norm())
-        if scale == -math.inf:
-            return 0.0
-        base = max(reference.exponent, other.exponent)
-        a, b = (
-            self._flow.tensor(s._replace(exponent=s.exponent - base)) for s in (reference, other)
-        )
-        return math.exp((a - b).log_norm() + base * math.log(2) - scale)
+def _ratio(log_part: float, log_whole: float) -> float:
+    return math.exp(log_part - log_whole) if log_part < log_whole else 1.0
 
 
 def _adjust(control: _Control, size: float, excess: float, accepted: bool, longest: float) -> None:

@@ -104,8 +104,8 @@ def trajectory(
 ) -> Iterator[tuple[float, Any]]:
     """Return the run of `evolve` as an iterator of ``(t, state)``, one for each of `times`.
 
-    The arguments are those of `evolve`, and are checked at once. Each state is computed when it is
-    asked for, and is not changed afterwards.
+    The arguments are those of `evolve` but for observations and checkpoints, and are checked at
+    once. Each state is computed when it is asked for, and is not changed afterwards.
     """
     run = Run(equation, y0, times, dt, method, None, normalize)
 

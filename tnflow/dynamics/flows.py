@@ -11,7 +11,7 @@ import numpy as np
 from tnflow.formats.base import TreeTensor
 from tnflow.formats.gauge import Scaled
 from tnflow.linalg import runge_kutta
-from tnflow.linalg.scaling import shift
+from tnflow.linalg.scaling import norm, shift
 from tnflow.sweep.frame import Frame
 from tnflow.sweep.given import Given
 from tnflow.sweep.placement import place
@@ -28,9 +28,12 @@ class Flow(abc.ABC):
         The work done so far, for `Solution.stats`.
     """
 
-    # Whether F does not depend on t; whether backward substeps can be unstable.
+    # Whether F is known not to depend on t.
     autonomous = False
+    # Whether backward substeps can be unstable.
     amplifies = True
+    # Whether F can point to a new direction at any moment, without the substeps noticing.
+    can_turn = True
 
     def __init__(self, like: TreeTensor) -> None:
         self.like, self.tree = like, like._tree
@@ -53,8 +56,12 @@ class Flow(abc.ABC):
         """Tell whether the exact flow is known to neither damp nor amplify errors."""
         return False
 
-    def couples_sites(self) -> bool:
-        """Tell whether the equation is known to have an operator that couples sites."""
+    def couples_sites(self) -> bool | None:
+        """Tell whether the equation couples sites, or return None if that cannot be seen."""
+        return None
+
+    def is_too_stiff(self, frame: Frame, start: float, stop: float, tol: float) -> bool:
+        """Tell whether a backward substep is known to amplify errors beyond repair."""
         return False
 
     def tensor(self, state: Scaled) -> Any:
@@ -92,7 +99,7 @@ class Flow(abc.ABC):
 class CurveFlow(Flow):
     """``Y' = A'(t)``, whose substeps have a closed form (Theorem 4.1)."""
 
-    amplifies = False
+    amplifies = can_turn = False
 
     def __init__(self, like: TreeTensor, curve: Callable[[float], Any]) -> None:
         super().__init__(like)
@@ -119,6 +126,7 @@ class FieldFlow(Flow):
     def __init__(self, like: TreeTensor, field: Callable[[float, Any], Any]) -> None:
         super().__init__(like)
         self._field = field
+        self._largest = 0.0  # of the centre's norms in this step
 
     def advance(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
@@ -126,7 +134,12 @@ class FieldFlow(Flow):
         def slope(t: float, centre: np.ndarray) -> np.ndarray:
             return self._project(self._at(t, frame.snapshot(centre)), frame)
 
-        frame.centre = runge_kutta.integrate(slope, frame.centre, start, stop, tol)
+        self._largest = max(self._largest, norm(frame.centre))
+        frame.centre = runge_kutta.integrate(slope, frame.centre, start, stop, tol, self._largest)
+
+    def forget(self, keep: float) -> None:
+        """Drop what was learnt in the step that has ended at the time `keep`."""
+        self._largest = 0.0
 
     def increment(self, state: Scaled, start: float, stop: float) -> Given:
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""

@@ -25,9 +25,8 @@ Coefficient = Callable[[float], complex]
 
 # Three-point Gauss quadrature on [0, 1]: nodes and weights.
 _GAUSS = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18))
-# The eighth difference over a step vanishes rapidly for a smooth function, but not across a jump.
-# The outer nodes lie just inside, so that a jump at an output time costs nothing.
-_JUMP_NODES = np.linspace(1e-12, 1 - 1e-12, 9).tolist()
+# The most that a backward substep may, at worst, make of the error of the substep before it.
+_WORST_ERROR = 1e-3
 
 
 class LinearFlow(Flow):
@@ -52,6 +51,7 @@ class LinearFlow(Flow):
         self._terms = [OperatorTerm(channels, self.counts) for channels in self._channels]
         self._krylov = Krylov(self.counts)
         self.autonomous = not any(map(callable, (source, *self._coefficients)))
+        self.can_turn = not self.autonomous
         if source is not None and not callable(source):
             self._source = place(source, like, "source", self.counts)
 
@@ -60,8 +60,7 @@ class LinearFlow(Flow):
         weights, source = self._frozen(start, stop)
         inflow = None if source is None else self._project(source, frame) / self._factor
         step = self._factor * (stop - start)
-        terms = [(weight, term.local(frame)) for weight, term in zip(weights, self._terms)]
-        matrix = LocalSum(terms, frame.centre, isinstance(step, complex) or np.iscomplexobj(inflow))
+        matrix = self._matrix(frame, weights, isinstance(step, complex) or np.iscomplexobj(inflow))
         x = matrix.flatten(frame.centre)
         with threads.widen(matrix.work):
             if inflow is None:
@@ -86,7 +85,10 @@ class LinearFlow(Flow):
 
     def jump_error(self, state: Scaled, start: float, stop: float) -> float:
         """Return the relative error from a jump in t that the substeps could pass over unseen."""
-        times = [start + node * (stop - start) for node in _JUMP_NODES]
+        if self.autonomous:
+            return 0.0
+        # The outer times lie just inside, so that a jump at an output time costs nothing.
+        times = np.linspace(math.nextafter(start, stop), math.nextafter(stop, start), 9).tolist()
         rate = sum(
             _jump([_value(f, t) for t in times]) * operator._typical_size
             for operator, f in zip(self._operators, self._coefficients)
@@ -95,7 +97,8 @@ class LinearFlow(Flow):
         if callable(self._source):
             frame = Frame(self.tree, state)
             inflows = [self._project(self._call(self._source, "source", t), frame) for t in times]
-            rate += _jump(inflows) / (norm(frame.centre) or 1.0)
+            if jump := _jump(inflows):
+                rate += jump / norm(frame.centre) if frame.centre.any() else math.inf
         return rate * abs(stop - start) / 8
 
     def preserves_distances(self) -> bool:
@@ -106,9 +109,30 @@ class LinearFlow(Flow):
             and not any(weight.imag for weights, _ in self._samples.values() for weight in weights)
         )
 
-    def couples_sites(self) -> bool:
-        """Tell whether the equation is known to have an operator that couples sites."""
-        return any(channels.couples_sites() for channels in self._channels)
+    def couples_sites(self) -> bool | None:
+        """Tell whether the equation couples sites, or return None if that cannot be seen."""
+        if any(channels.couples_sites() for channels in self._channels):
+            return True
+        return False if self._source is None else None
+
+    def is_too_stiff(self, frame: Frame, start: float, stop: float, tol: float) -> bool:
+        """Tell whether a backward substep is known to amplify errors beyond repair."""
+        # This operator is a compression of the last one, so it cannot be stiffer than that. The
+        # centre is no guide to how stiff it is: what it would need has been damped away.
+        limit = max(math.log(_WORST_ERROR / tol), math.log(1 / _WORST_ERROR))
+        if self._krylov.damping < limit / 4:
+            return False
+        step = self._factor * (stop - start)
+        matrix = self._matrix(frame, self._frozen(start, stop)[0], isinstance(step, complex))
+        noise = np.random.default_rng(0).standard_normal(frame.centre.shape)
+        return self._krylov.measure_damping(matrix, matrix.flatten(noise), step) > limit
+
+    def _matrix(self, frame: Frame, weights: Sequence[complex], is_complex: bool) -> LocalSum:
+        """Return the local operator, without the terms that are switched off."""
+        terms = [
+            (weight, term.local(frame)) for weight, term in zip(weights, self._terms) if weight
+        ]
+        return LocalSum(terms, frame.centre, is_complex)
 
     def _frozen(self, start: float, stop: float) -> tuple[list[complex], Given | None]:
         """Return the coefficients and the source for a substep, in either direction."""
@@ -132,5 +156,6 @@ def _value(coefficient: Coefficient, t: float) -> complex:
 
 
 def _jump(samples: Sequence[Any]) -> float:
-    """Return at least about the size of a jump between samples at `_JUMP_NODES`."""
+    """Return at least about the size of a jump between nine equally spaced samples."""
+    # The eighth difference vanishes rapidly for a smooth function, but not across a jump.
     return max(0.0, norm(np.diff(samples, 8, axis=0)) - 1e-13 * norm(np.array(samples)))

@@ -6,7 +6,7 @@ import math
 from typing import Any, Protocol
 
 from tnflow.dynamics.flows import Flow
-from tnflow.dynamics.stepping import Position, take_step
+from tnflow.dynamics.stepping import Position, Span, take_step
 from tnflow.errors import warn
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor, require_tree_tensor
 from tnflow.linalg.checks import as_rank, as_tolerance
@@ -38,7 +38,7 @@ class Method(abc.ABC):
         """Return the rewrites of one step on the tree of `state`."""
 
     @abc.abstractmethod
-    def _stepper(self, flow: Flow, span: tuple[float, float], dt: float) -> Stepper:
+    def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
         """Bind the method to a run over `span`, with steps of at most `dt`."""
 
     def __repr__(self) -> str:
@@ -59,9 +59,12 @@ class FixedStep(Method):
     """A method that runs its schedule on equal steps between the output times."""
 
     local_tol: float
-    cutoff = 0.0
 
-    def _stepper(self, flow: Flow, span: tuple[float, float], dt: float) -> Stepper:
+    @property
+    def _cutoff(self) -> float:
+        return getattr(self, "cutoff", 0.0)
+
+    def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
         return _EqualSteps(self, flow, span, dt)
 
     def _prepared(self, flow: Flow) -> tuple[TreeTensor, bool]:
@@ -150,7 +153,8 @@ class BUG(FixedStep):
 
     It has order 1 and no backward substep, so it suits stiff dissipative equations. A step doubles
     the ranks and then truncates; the weight that is cut off is summed in
-    ``solution.stats["discarded_weight"]``.
+    ``solution.stats["discarded_weight"]``. Since the basis update alone cannot leave a product
+    state, a bond of rank 1 also gains the directions that F(t, Y) has outside the tangent space.
 
     Parameters
     ----------
@@ -174,7 +178,7 @@ class BUG(FixedStep):
 
 
 class _EqualSteps:
-    def __init__(self, method: FixedStep, flow: Flow, span: tuple[float, float], dt: float) -> None:
+    def __init__(self, method: FixedStep, flow: Flow, span: Span, dt: float) -> None:
         self._method, self._flow, self._span, self._dt = method, flow, span, dt
         self._y0, self._watch = method._prepared(flow)
         self._schedule = list(method.schedule(self._y0))
@@ -195,7 +199,7 @@ class _EqualSteps:
             span,
             method.local_tol,
             method.rank,
-            method.cutoff,
+            method._cutoff,
         )
         after = dataclasses.replace(position, t=span[1], state=state)
         never_left = position.t == self._span[0] and state.max_rank == 1
@@ -206,12 +210,12 @@ class _EqualSteps:
     def review(self, position: Position, may_repeat: bool) -> None:
         return None
 
-    def _warn_if_stuck(self, position: Position, span: tuple[float, float]) -> None:
+    def _warn_if_stuck(self, position: Position, span: Span) -> None:
         tree, state = self._flow.tree, position.state
         thin = [node for node in range(1, len(tree)) if state.cores[node].shape[1] == 1]
-        if not thin:
+        if not thin or self._flow.couples_sites() is False:
             return
-        threshold = max(1e3 * self._method.cutoff, 1e-7)
+        threshold = max(1e3 * self._method._cutoff, 1e-7)
         _, expansion = expand_all(tree, state, self._flow.increment(state, *span), threshold)
         for node in thin:
             if expansion.found[node, tree.parents[node]] > threshold:

@@ -5,11 +5,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tnflow.dynamics.methods import Splitting
+from tnflow.formats import gauge
 from tnflow.formats.base import TreeTensor, require_tree_tensor
-from tnflow.formats.cores import fold, multiply, unfold
-from tnflow.formats.tree import Edge
+from tnflow.formats.cores import fold, unfold
 from tnflow.linalg import threads
-from tnflow.linalg.factor import outside, qr
+from tnflow.linalg.factor import outside
 from tnflow.linalg.scaling import shift
 from tnflow.sweep import interpreter
 from tnflow.sweep.frame import Frame, Region
@@ -36,16 +36,7 @@ def project(y: Point, z: Any) -> Point:
     """
     tree, given = require_tree_tensor(y, "y")._tree, place(z, y, "z")
     inwards = y._canonical.cores
-    bases: dict[Edge, np.ndarray] = {}
-    centres = [inwards[0]]
-    for node, parent in enumerate(tree.parents[1:], 1):
-        axis = tree.axis(parent, node)
-        isometry, triangle = qr(unfold(centres[parent], axis))
-        bases[node, parent], bases[parent, node] = (
-            inwards[node],
-            fold(isometry, centres[parent].shape, axis),
-        )
-        centres.append(multiply(triangle, inwards[node], 1))
+    centres, bases = gauge.centres(tree, inwards)
 
     # Each bond has two halves: in the first the variation lies above it, in the second below.
     cores = []

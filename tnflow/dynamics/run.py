@@ -59,7 +59,10 @@ class Run:
                 f"not {type(equation).__name__}"
             )
         if not isinstance(method, Method | None):
-            raise TypeError(f"method must be one such as tn.Splitting(rank=10), not {method!r}")
+            hint = f"; call it, as in {method.__name__}()" if isinstance(method, type) else ""
+            raise TypeError(
+                f"method must be one such as tn.Splitting(rank=10), not {method!r}{hint}"
+            )
         if normalize and not equation._can_normalize:
             raise ValueError(
                 "normalize=True would change an equation with a source or a given curve"
@@ -154,7 +157,10 @@ class Run:
 def _as_times(times: Any) -> list[float]:
     array = as_array(times, "times")
     if array.ndim != 1 or not array.size or array.dtype == complex:
-        raise ValueError("times must list real times, the first being the start, such as [0, 10]")
+        hint = "; for imaginary time use tn.Linear(-h)" * (array.dtype == complex)
+        raise ValueError(
+            f"times must list real times, the first being the start, such as [0, 10]{hint}"
+        )
     steps = np.sign(np.diff(array))
     wrong = np.flatnonzero((steps == 0) | (steps != steps[:1]))
     if wrong.size:

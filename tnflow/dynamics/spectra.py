@@ -31,7 +31,7 @@ def spectrum(
         pi / dt, at eight points to 2 pi / T for a record of length T.
     window : {"cos", "cos2", None}
         The window w, which damps the ringing from the end of the record: ``cos(pi s / 2)`` as s
-        goes from 0 to 1, its square, or none.
+        goes from 0 to 1, its square, or none. On a record from -T to T, s is ``abs(t) / T``.
 
     Returns
     -------
@@ -45,8 +45,9 @@ def spectrum(
         raise ValueError(f"a has shape {a.shape}, but needs one value for each of {len(t)} times")
     if not isinstance(window, str | None) or window not in _WINDOWS:
         raise ValueError(f"window must be one of {list(_WINDOWS)}, not {window!r}")
-    steps, length = np.diff(t), t[-1] - t[0]
-    weighted = a * _WINDOWS[window]((t - t[0]) / length) * np.convolve(steps, [0.5, 0.5])
+    origin = 0.0 if abs(t[0] + t[-1]) < 1.5 * np.diff(t).max() and t[0] < 0 else t[0]
+    steps, fraction = np.diff(t), np.abs(t - origin) / np.abs(t - origin).max()
+    weighted = a * _WINDOWS[window](fraction) * np.convolve(steps, [0.5, 0.5])
     if energies is None:
         count = _OVERSAMPLING * len(steps)
         energies = 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(count, steps.mean()))

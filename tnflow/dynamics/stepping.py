@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from tnflow.dynamics.flows import Flow
 from tnflow.errors import ConvergenceError
 from tnflow.formats.gauge import Scaled
@@ -13,6 +15,8 @@ from tnflow.sweep import interpreter
 from tnflow.sweep.expansion import Expansion
 from tnflow.sweep.frame import Frame
 from tnflow.sweep.rewrites import Rewrite
+
+Span = tuple[float, float]
 
 # A backward substep undoes a forward one. If it overshoots by this factor, it has amplified noise.
 _UNSTABLE = math.log(1e3)
@@ -52,7 +56,7 @@ def take_step(
     flow: Flow,
     schedule: Sequence[Rewrite],
     state: Scaled,
-    span: tuple[float, float],
+    span: Span,
     local_tol: float,
     rank: int | None = None,
     cutoff: float = 0.0,
@@ -65,6 +69,8 @@ def take_step(
         return end if fraction == 1 else begin + fraction * (end - begin)
 
     def update(frame: Frame, start: float, stop: float) -> None:
+        if stop < start and flow.is_too_stiff(frame, clock(start), clock(stop), local_tol):
+            raise _unstable(span)
         try:
             flow.advance(frame, clock(start), clock(stop), local_tol)
         except ConvergenceError as error:
@@ -88,20 +94,20 @@ def take_step(
 
 
 class _LazyExpansion:
-    """The meaning of `Expand` in a user's schedule: F is evaluated when it is first needed."""
+    """The directions of `Expand` and `Augment`; F is evaluated when it is first needed."""
 
-    def __init__(self, flow: Flow, span: tuple[float, float], cutoff: float) -> None:
+    def __init__(self, flow: Flow, span: Span, cutoff: float) -> None:
         self._flow, self._span, self._cutoff = flow, span, cutoff
         self._expansion: Expansion | None = None
 
-    def __call__(self, frame: Frame, towards: int) -> None:
+    def __call__(self, frame: Frame, towards: int, basis: np.ndarray) -> np.ndarray:
         if self._expansion is None:
             increment = self._flow.increment(frame.snapshot(), *self._span)
             self._expansion = Expansion(frame, increment, self._cutoff)
-        self._expansion(frame, towards)
+        return self._expansion(frame, towards, basis)
 
 
-def _unstable(span: tuple[float, float]) -> ConvergenceError:
+def _unstable(span: Span) -> ConvergenceError:
     return ConvergenceError(
         f"a backward substep blew up in the step of size {abs(span[1] - span[0]):g} from "
         f"t = {span[0]:g}: the equation is too stiff for it. Use a smaller step size dt, or "

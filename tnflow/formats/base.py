@@ -91,7 +91,7 @@ class TreeTensor(Network):
     @functools.cached_property
     def _centres(self) -> list[np.ndarray]:
         with threads.managed():
-            return gauge.centres(self._tree, self._canonical.cores)
+            return gauge.centres(self._tree, self._canonical.cores)[0]
 
     @property
     def _max_rank(self) -> int:
@@ -251,6 +251,10 @@ class TreeTensor(Network):
             return NotImplemented
         self._require_same(other, "the second term")
         return self._new(self._tree, map(algebra.direct_sum, self._cores, other._cores))
+
+    def __radd__(self, other: int) -> Self:
+        # `sum` starts from the integer 0.
+        return self.copy() if type(other) is int and other == 0 else NotImplemented
 
     def __sub__(self, other: "TreeTensor") -> Self:
         return self + -other if isinstance(other, TreeTensor) else NotImplemented

@@ -11,7 +11,7 @@ import numpy as np
 
 from tnflow.errors import ConvergenceError
 from tnflow.formats.cores import embed, fold, multiply, unfold
-from tnflow.formats.tree import Tree
+from tnflow.formats.tree import Edge, Tree
 from tnflow.linalg.checks import require_memory
 from tnflow.linalg.factor import extend_basis, qr, truncate
 from tnflow.linalg.scaling import LOG_2, SAFE_EXPONENT, norm, shift, split_exponent
@@ -85,13 +85,21 @@ def orthogonalise(tree: Tree, cores: Sequence[np.ndarray]) -> Scaled:
     return Scaled(cores, total)
 
 
-def centres(tree: Tree, cores: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Return each of the orthogonalised `cores` as it would be if the centre were moved there."""
-    moved = [cores[0]]
+def centres(
+    tree: Tree, cores: Sequence[np.ndarray]
+) -> tuple[list[np.ndarray], dict[Edge, np.ndarray]]:
+    """Move the centre of orthogonalised `cores` to each node in turn.
+
+    Returns the centre on each node, and the isometry that it leaves at the tail of each edge.
+    """
+    moved, bases = [cores[0]], {}
     for node, parent in enumerate(tree.parents[1:], 1):
-        _, triangle = qr(unfold(moved[parent], tree.axis(parent, node)))
+        axis = tree.axis(parent, node)
+        isometry, triangle = qr(unfold(moved[parent], axis))
+        bases[parent, node] = fold(isometry, moved[parent].shape, axis)
+        bases[node, parent] = cores[node]
         moved.append(multiply(triangle, cores[node], 1))
-    return moved
+    return moved, bases
 
 
 def rounded(tree: Tree, start: Scaled, rank: int | None, tol: float) -> Scaled:

@@ -101,12 +101,24 @@ def as_expression(value: Any, name: str) -> Expression:
         return Expression([(1.0, value.copy())])
     if isinstance(value, Tensor):
         return Expression([(1.0, Network({0: value}))])
-    if value is None or callable(value) or isinstance(value, numbers.Number):
+    if (
+        value is None
+        or callable(value)
+        or isinstance(value, numbers.Number)
+        or _holds_tensors(value)
+    ):
         raise TypeError(
             f"{name} must be a state, an array, a Sparse, a lazy expression or a Network, "
-            f"not {type(value).__name__}"
+            f"not {type(value).__name__}; write a constant as a product state of ones, and "
+            "dependence on time as a function such as lambda t: f(t) * x"
         )
     return Expression([(1.0, as_array(value, name))])
+
+
+def _holds_tensors(value: Any) -> bool:
+    return isinstance(value, list | tuple) and any(
+        isinstance(item, Network) or _holds_tensors(item) for item in value[:2]
+    )
 
 
 def _product(symbol: str, left: Factor, right: Factor) -> Factor:

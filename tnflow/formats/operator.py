@@ -160,5 +160,7 @@ def require_operator(value: Any, name: str) -> TreeOperator:
     """Return `value`, which must be an operator."""
     if not isinstance(value, TreeOperator):
         hint = "; convert a matrix with MPO.from_dense" if isinstance(value, np.ndarray) else ""
+        if callable(value):
+            hint = "; write dependence on time as [h0, (h1, f1), ...], with numbers f1(t)"
         raise TypeError(f"{name} must be an MPO or TreeOperator, not {type(value).__name__}{hint}")
     return value

@@ -178,7 +178,7 @@ def _read_vectors(vectors: Mapping[Any, Any]) -> dict[Hashable, np.ndarray]:
         array = as_array(vector, f"the vector of site {name!r}")
         if array.size not in array.shape:  # a row or a column will do, as SciPy's are matrices
             raise ValueError(
-                f"the vector of site {name!r} has shape {array.shape}; give it one axis"
+                f"the vector of site {name!r} has shape {array.shape}, not one axis like [1, 0]"
             )
         arrays[name] = array.reshape(-1)
     return arrays

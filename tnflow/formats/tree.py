@@ -194,9 +194,12 @@ class Tree:
         if self is other:
             return
         if len(self.dims) != len(other.dims):
+            flat = math.prod(self.shape) == math.prod(other.shape)
             raise ValueError(
                 f"{what} have {len(self.dims)} and {len(other.dims)} sites; "
                 "build both with the same dims"
+                + " (reshape a flat vector to dims before from_dense)"
+                * flat
             )
         for name, size in self.dims.items():
             if other.dims.get(name) != size:

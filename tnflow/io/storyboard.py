@@ -82,7 +82,9 @@ def _regions(tree: Tree, rewrites: list[Rewrite]) -> list[Region]:
             yield rewrite
             regions.append(frame.region)
 
-    interpreter.run(watched(), frame, lambda frame, start, end: None, expand=Frame.move_to)
+    interpreter.run(
+        watched(), frame, lambda frame, start, end: None, expand=lambda _, __, basis: basis[:, :0]
+    )
     return regions
 
 

@@ -58,6 +58,8 @@ def as_count(value: Any, name: str) -> int:
 
 def as_rank(value: Any) -> int | None:
     """Return an upper limit on ranks: a positive int, or None for no limit."""
+    if isinstance(value, float) and 0 < value < 1:
+        raise TypeError(f"rank must be a positive integer, not {value!r}; pass a tolerance as tol=")
     return None if value is None else as_count(value, "rank")
 
 

@@ -10,9 +10,8 @@ import scipy.sparse.linalg
 
 from tnflow.linalg.factor import svd
 from tnflow.linalg.krylov import Product
-from tnflow.linalg.scaling import norm
+from tnflow.linalg.scaling import EPSILON, norm
 
-_EPSILON = float(np.finfo(float).eps)
 # A Krylov basis has this many vectors. For Lanczos it may have more, up to so many entries in all.
 _VECTORS, _ENTRIES = 40, 2**16
 # On small vectors a test for convergence costs more than a product.
@@ -42,7 +41,7 @@ def lowest_eigenvector(product: Product, guess: np.ndarray, accuracy: float) -> 
             diagonal[count - 1] += overlaps[-1].real
         beside[count - 1] = length = norm(new)
         scale = max(norm(diagonal), norm(beside)) or 1.0
-        goal = max(accuracy, _EPSILON * scale)
+        goal = max(accuracy, EPSILON * scale)
         if length <= goal or count % _CHECK_EVERY == 0 or count == most:
             weights = _lowest(diagonal[:count] / scale, beside[: count - 1] / scale)
             if length * abs(weights[-1]) <= goal:
@@ -103,8 +102,8 @@ def _dense_solution(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         ("getrf", "gecon", "getrs"), (matrix, rhs)
     )
     factors, pivots, singular = factorise(matrix)
-    if not singular and condition(factors, np.linalg.norm(matrix, 1))[0] > _EPSILON:
+    if not singular and condition(factors, np.linalg.norm(matrix, 1))[0] > EPSILON:
         return substitute(factors, pivots, rhs)[0]
     left, values, right = svd(matrix)
-    kept = values > len(values) * _EPSILON * values[0]
+    kept = values > len(values) * EPSILON * values[0]
     return right[kept].conj().T @ (left[:, kept].conj().T @ rhs / values[kept])

@@ -1,6 +1,7 @@
 """The action of a matrix exponential on a vector, by Lanczos or Arnoldi iteration."""
 
 import cmath
+import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -11,12 +12,11 @@ import scipy.linalg
 from scipy.linalg import blas, lapack
 
 from tnflow.errors import ConvergenceError
-from tnflow.linalg.scaling import LOG_2, norm
+from tnflow.linalg.scaling import EPSILON, LOG_2, norm
 from tnflow.linalg.workspace import Workspace
 
 Product = Callable[[np.ndarray, np.ndarray], object]
 
-_EPSILON = float(np.finfo(float).eps)
 _MAX_VECTORS = 30
 _MAX_SUBSTEPS = 10_000
 # Up to here the three-term recurrence alone keeps a Lanczos basis orthogonal.
@@ -41,10 +41,17 @@ class LinearMap(Protocol):
 
 
 class Krylov:
-    """Applies exponentials, reusing its memory and adding up its products in `counts`."""
+    """Applies exponentials, reusing its memory and adding up its products in `counts`.
+
+    Attributes
+    ----------
+    damping : float
+        The logarithm of the largest ratio between the growth of two modes that the last
+        exponential has met. Below a few units it may be given as 0.
+    """
 
     def __init__(self, counts: Counter[str]) -> None:
-        self._counts, self._workspace = counts, Workspace()
+        self._counts, self._workspace, self.damping = counts, Workspace(), 0.0
 
     def exponential(
         self, matrix: LinearMap, vector: np.ndarray, step: complex, tol: float
@@ -54,15 +61,17 @@ class Krylov:
         The result is a mantissa and a binary exponent, so it cannot overflow. `vector` must be flat
         and have the dtype of the result.
         """
-        length = norm(vector)
+        length, self.damping = norm(vector), 0.0
         if length == 0:
             return vector, 0
         basis = self._workspace.array("basis", (_MAX_VECTORS + 1, vector.size), vector.dtype)
         np.multiply(vector, 1 / length, basis[0])
         mantissa, exponent = math.frexp(length)
-        remaining, growth = 1.0, 0.0
+        remaining, growth, most = 1.0, 0.0, 1.0
         for _ in range(_MAX_SUBSTEPS):
-            weights, gain, done = self._substep(matrix, basis, step * remaining, tol * remaining)
+            weights, gain, done = self._substep(
+                matrix, basis, step * remaining, tol * remaining, most
+            )
             growth += gain
             if done == 1:
                 doublings = round(growth / LOG_2)
@@ -72,7 +81,7 @@ class Krylov:
             shrinkage = norm(vector)
             np.multiply(vector, 1 / shrinkage, basis[0])
             growth += math.log(shrinkage)
-            remaining *= 1 - done
+            remaining, most = remaining * (1 - done), min(1.0, 1.5 * done / (1 - done))
         raise ConvergenceError(
             f"a local exponential over {abs(step):g} needs more than {_MAX_SUBSTEPS} Krylov "
             "substeps; use a smaller step size dt"
@@ -89,39 +98,48 @@ class Krylov:
         result, exponent = self.exponential(bordered, np.append(vector, constant), step, tol)
         return result[:-1], exponent
 
+    def measure_damping(self, matrix: LinearMap, vector: np.ndarray, step: complex) -> float:
+        """Return what `damping` would be after that exponential, from a few products."""
+        basis = self._workspace.array("basis", (_MAX_VECTORS + 1, vector.size), vector.dtype)
+        basis[0] = vector / norm(vector)
+        projected = np.zeros((_MAX_VECTORS + 1, _MAX_VECTORS + 1), basis.dtype)
+        iteration = _arnoldi(matrix, basis, projected, abs(step), EPSILON)
+        *_, (count, _, _) = itertools.islice(iteration, _SHORT_RECURRENCE)
+        self._counts["products"] += count
+        return _damping(projected[:count, :count], step)
+
     def _substep(
-        self, matrix: LinearMap, basis: np.ndarray, step: complex, tol: float
+        self, matrix: LinearMap, basis: np.ndarray, step: complex, tol: float, most: float
     ) -> tuple[np.ndarray, float, float]:
         """Extend ``basis[0]`` to a Krylov basis, and advance by as much of `step` as it allows.
 
         Returns the weights of the basis vectors, the logarithm of a factor on them, and the
-        fraction of the step that was done.
+        fraction of the step that was done: all of it, or at most the guess `most`.
         """
-        duration, tol = abs(step), max(tol, _EPSILON)
+        duration, tol = abs(step), max(tol, EPSILON)
         projected = np.zeros((_MAX_VECTORS + 1, _MAX_VECTORS + 1), basis.dtype)
+        column, done = None, 1.0
         for count, bound, hermitian in _arnoldi(matrix, basis, projected, duration, tol):
-            self._counts["products"] += 1
-            if bound == 0:
+            if 0 < bound <= _MAX_FORECAST_GAIN * tol:
+                column = _with_newest(projected, count, step, hermitian, bound, tol)
+            if column or bound == 0:
                 break
-            if bound <= _MAX_FORECAST_GAIN * tol:
-                # The newest vector joins the result without being multiplied: its column is
-                # guessed from the previous one, and what that misses is of the next order.
-                forecast = bound * _next_order(projected, count, duration)
-                if forecast <= tol:
-                    small = projected[: count + 1, : count + 1].copy()
-                    small[count, count] = small[count - 1, count - 1]
-                    weights, gain = _first_column(small, step, hermitian)
-                    if (hermitian and not step.real) or forecast <= tol * norm(weights):
-                        return weights, gain, 1.0
             # The Taylor bound is far too cautious for long or stiff steps.
-            if count >= 10 and count % 5 == 0 and _error(projected, count, step) <= tol:
+            if (
+                most == 1
+                and count >= 10
+                and count % 5 == 0
+                and _error(projected, count, step) <= tol
+            ):
                 break
         else:
-            done, reach = 1.0, duration * np.abs(projected).max()
-            while not _error(projected, count, done * step) <= max(done * tol, _EPSILON):
+            done, reach = most, duration * np.abs(projected).max()
+            while not _error(projected, count, done * step) <= max(done * tol, EPSILON):
                 done *= 0.8 if done * reach < 4 * _MAX_VECTORS else 0.4
-            return *_first_column(projected[:count, :count], done * step, hermitian), done
-        return *_first_column(projected[:count, :count], step, hermitian), 1.0
+        self._counts["products"] += count
+        if step.real or not hermitian:
+            self.damping = max(self.damping, _damping(projected[:count, :count], step))
+        return *(column or _first_column(projected[:count, :count], done * step, hermitian)), done
 
 
 def _arnoldi(
@@ -163,7 +181,7 @@ def _arnoldi(
             beta = norm(new)
         if asymmetry > 1e-13 * scale + (10 * matrix.rough_error if rough else 0):
             hermitian = False
-        if beta <= 4 * _EPSILON * scale or (count == size and not oldest):
+        if beta <= 4 * EPSILON * scale or (count == size and not oldest):
             yield count, 0.0, hermitian
             return
         projected[count, last] = beta
@@ -172,17 +190,35 @@ def _arnoldi(
         yield count, bound, hermitian
 
 
-def _next_order(projected: np.ndarray, count: int, duration: float) -> float:
-    """Estimate the factor by which one more product would lower the Taylor bound."""
-    if count == 1:
-        return 1.0
-    newest, before = (
-        projected.item(count, count - 1).real,
-        projected.item(count - 1, count - 2).real,
+def _with_newest(
+    projected: np.ndarray, count: int, step: complex, hermitian: bool, bound: float, tol: float
+) -> tuple[np.ndarray, float] | None:
+    """Return `_first_column` with the newest vector included, if that should be within `tol`.
+
+    This vector has not been multiplied. Its column is guessed from the previous one, and what
+    that misses is of the next order.
+    """
+    entry = projected.item
+    if count > 1:
+        newest, before = entry(count, count - 1).real, entry(count - 1, count - 2).real
+        drift = abs(entry(count - 1, count - 1) - entry(count - 2, count - 2))
+        spread = max(before, newest * (newest / before), drift)
+        bound *= min(1.0, 2 * abs(step) * spread / (count + 1))
+    if bound > tol:
+        return None
+    small = projected[: count + 1, : count + 1].copy()
+    small[count, count] = entry(count - 1, count - 1)
+    weights, gain = _first_column(small, step, hermitian)
+    return (
+        (weights, gain) if (hermitian and not step.real) or bound <= tol * norm(weights) else None
     )
-    drift = abs(projected.item(count - 1, count - 1) - projected.item(count - 2, count - 2))
-    spread = max(before, newest * (newest / before), drift)
-    return min(1.0, 2 * duration * spread / (count + 1))
+
+
+def _damping(small: np.ndarray, step: complex) -> float:
+    """Return the spread of the real parts of the eigenvalues of ``step * small``, if not small."""
+    generator = step * small
+    generator.flat[:: len(small) + 1] -= generator[0, 0]
+    return float(np.ptp(np.linalg.eigvals(generator).real)) if norm(generator) > 1.5 else 0.0
 
 
 class _Bordered:

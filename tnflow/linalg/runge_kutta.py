@@ -23,10 +23,14 @@ _FOURTH = np.array([2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 
 _MAX_ATTEMPTS = 10_000
 
 
-def integrate(slope: Slope, x: np.ndarray, start: float, stop: float, tol: float) -> np.ndarray:
+def integrate(
+    slope: Slope, x: np.ndarray, start: float, stop: float, tol: float, typical: float = 0.0
+) -> np.ndarray:
     """Solve ``x' = slope(t, x)`` from `start` to `stop` to the relative error `tol`.
 
-    `slope` is called only at times between the two, which may be in either order.
+    `slope` is called only at times between the two, which may be in either order. Near a zero of x
+    its relative error need not fall with the step, so there the error is measured against a
+    thousandth of the largest norm so far, or of the `typical` one.
     """
     t, h, first = start, stop - start, None
     for _ in range(_MAX_ATTEMPTS):
@@ -36,7 +40,10 @@ def integrate(slope: Slope, x: np.ndarray, start: float, stop: float, tol: float
         if end != stop and abs(h) < 4 * math.ulp(t):
             break
         first = slope(t, x) if first is None else first
-        trial, error = _attempt(slope, x, first, t, end)
+        typical = max(typical, norm(x))
+        trial, error = _attempt(slope, x, first, t, end, typical)
+        typical = typical or norm(trial)
+        error /= max(norm(x), norm(trial), 1e-3 * typical) or 1.0
         # The floor lets a step pass over a jump, where the error is only of first order.
         allowed = tol * max((end - t) / (stop - start), 0.01)
         h = (end - t) * (min(5, max(0.1, 0.9 * (allowed / error) ** 0.2)) if error else 5)
@@ -49,16 +56,15 @@ def integrate(slope: Slope, x: np.ndarray, start: float, stop: float, tol: float
 
 
 def _attempt(
-    slope: Slope, x: np.ndarray, first: np.ndarray, t: float, end: float
+    slope: Slope, x: np.ndarray, first: np.ndarray, t: float, end: float, typical: float
 ) -> tuple[np.ndarray, float]:
-    """Return the result of one step and its relative error."""
+    """Return the result of one step and its absolute error."""
     h, slopes = end - t, [first]
     for node, weights in zip(_NODES, _STAGES):
         stage = x + h * np.tensordot(weights, slopes, 1)
         # In a step that is much too long the stages explode, and would overflow in `slope`.
-        if norm(stage) > (1e3 * (norm(x) + abs(h) * norm(first)) or np.inf):
+        if norm(stage) > (1e3 * (typical + abs(h) * norm(first)) or np.inf):
             return x, np.inf
         slopes.append(slope(end if node == 1 else t + node * h, stage))
     trial = x + h * np.tensordot(_FIFTH, slopes, 1)
-    error = abs(h) * norm(np.tensordot(_FIFTH - _FOURTH, slopes, 1))
-    return trial, error / (max(norm(x), norm(trial)) or 1.0)
+    return trial, abs(h) * norm(np.tensordot(_FIFTH - _FOURTH, slopes, 1))

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+EPSILON = float(np.finfo(float).eps)
 LOG_2 = math.log(2)
 # Squares and products of a few numbers within 2 ** +-SAFE_EXPONENT neither overflow nor underflow.
 SAFE_EXPONENT = 200

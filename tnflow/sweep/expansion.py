@@ -15,7 +15,7 @@ import numpy as np
 from tnflow.formats.cores import embed, fold, unfold
 from tnflow.formats.gauge import Scaled
 from tnflow.formats.tree import Edge, Tree
-from tnflow.linalg.factor import extend_basis, outside, qr, svd, tail_norms
+from tnflow.linalg.factor import extend_basis, outside, svd, tail_norms
 from tnflow.linalg.scaling import norm
 from tnflow.sweep import interpreter, schedules
 from tnflow.sweep.environments import Environments
@@ -24,10 +24,12 @@ from tnflow.sweep.given import Given, GivenTerm
 
 # Samples that are never used up, so that they can measure what is left.
 _SPARE = 3
+# The factor by which probes may enlarge the core of a node with many children.
+_MAX_SWELLING = 500
 
 
 class Expansion:
-    """Widens bonds until `tensor` has at most `tol` outside on each, relative to the state.
+    """Finds directions until `tensor` has at most `tol` outside each bond, relative to the state.
 
     `tensor` is on the scale of the frame's cores. A state of zero is measured by the tensor.
 
@@ -49,10 +51,9 @@ class Expansion:
             Environments(frame.tree, _Sampled(term, self._probes)) for _, term in tensor.terms
         ]
 
-    def __call__(self, frame: Frame, towards: int) -> None:
-        """Widen the bond from the centre's node to `towards`, and move the centre across it."""
+    def __call__(self, frame: Frame, towards: int, basis: np.ndarray) -> np.ndarray:
+        """Return what `basis`, of the centre's node on its bond to `towards`, should gain."""
         edge = frame.region.nodes[0], towards
-        basis, weights = qr(frame.unfolded(towards))
         sample, complete = self._sample(frame, edge)
         self.found[edge] = self.missed[edge] = 0.0
         directions = sample[:, :0]
@@ -68,8 +69,7 @@ class Expansion:
             self.found[edge], self.missed[edge] = tails[0], tails[count]
             self.exhausted |= tails[count] > self._tol
             directions = left[:, :count]
-        frame.widen(towards, basis, weights, directions)
-        frame.absorb(towards)
+        return directions
 
     def _sample(self, frame: Frame, edge: Edge) -> tuple[np.ndarray, bool]:
         """Return F between the bases inside and the probes outside, and if those span all."""
@@ -115,7 +115,10 @@ class _Probes:
         return self._cores[edge][1]
 
     def _width(self, edge: Edge, rank: int) -> int:
-        return min(rank + self._effort * (8 + rank // 2), self._dimensions[edge])
+        extra, siblings = self._effort * (8 + rank // 2), len(self._tree.children[edge[1]])
+        if edge[0] > edge[1] and siblings > 2:  # their widths multiply in the parent's core
+            extra = min(extra, max(1, int(rank * (_MAX_SWELLING ** (1 / siblings) - 1))))
+        return min(rank + extra, self._dimensions[edge])
 
     def _draw(self, edge: Edge, basis: np.ndarray) -> np.ndarray:
         (tail, head), axis = edge, self._tree.axis(*edge)

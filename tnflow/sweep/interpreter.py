@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Hashable, Iterable
 
+import numpy as np
+
 from tnflow.linalg.factor import qr
 from tnflow.sweep.frame import Frame
 from tnflow.sweep.rewrites import (
@@ -19,6 +21,8 @@ from tnflow.sweep.rewrites import (
 
 # Replaces the centre of a frame, given the clock at the start and the end as fractions of a step.
 Update = Callable[[Frame, float, float], None]
+# Returns the columns to add to a basis of the centre's node, given the neighbour on its bond.
+Directions = Callable[[Frame, int, np.ndarray], np.ndarray]
 
 
 def run(
@@ -26,7 +30,7 @@ def run(
     frame: Frame,
     update: Update | None = None,
     *,
-    expand: Callable[[Frame, int], None] | None = None,
+    expand: Directions | None = None,
     rank: int | None = None,
     cutoff: float = 0.0,
 ) -> float:
@@ -53,10 +57,10 @@ def run(
                     frame, Pair(node, towards) if len(frame.region.nodes) == 2 else node, rewrite
                 )
                 discarded += frame.truncate(*frame.tree.edge(node, towards), rank, cutoff) ** 2
-            case Augment(node, towards) if update:
-                _augment(frame, _depart(frame, node, towards, rewrite), update)
+            case Augment(node, towards) if update and expand:
+                _widen(frame, _depart(frame, node, towards, rewrite), _later(update, expand))
             case Expand(node, towards) if expand:
-                expand(frame, _depart(frame, node, towards, rewrite))
+                _widen(frame, _depart(frame, node, towards, rewrite), expand)
             case _:
                 raise ValueError(f"the schedule holds {rewrite!r}, which this method cannot apply")
     if len(frame.region.nodes) != 1:
@@ -64,13 +68,24 @@ def run(
     return discarded
 
 
-def _augment(frame: Frame, towards: int, update: Update) -> None:
-    centre, exponent = frame.centre, frame.exponent
-    update(frame, 0.0, 1.0)
-    later = frame.unfolded(towards)
-    frame.centre, frame.exponent = centre, exponent
-    frame.widen(towards, *qr(frame.unfolded(towards)), later)
+def _widen(frame: Frame, towards: int, directions: Directions) -> None:
+    basis, weights = qr(frame.unfolded(towards))
+    frame.widen(towards, basis, weights, directions(frame, towards, basis))
     frame.absorb(towards)
+
+
+def _later(update: Update, expand: Directions) -> Directions:
+    """Return the directions of `Augment`: those that the centre would have after the step."""
+
+    def directions(frame: Frame, towards: int, basis: np.ndarray) -> np.ndarray:
+        centre, exponent = frame.centre, frame.exponent
+        update(frame, 0.0, 1.0)
+        later = frame.unfolded(towards)
+        frame.centre, frame.exponent = centre, exponent
+        # Across a bond of rank 1 the update sees only a mean field, which cannot entangle.
+        return later if basis.shape[1] > 1 else np.hstack([later, expand(frame, towards, basis)])
+
+    return directions
 
 
 def _depart(frame: Frame, node: Hashable, towards: Hashable, rewrite: Rewrite) -> int:

@@ -168,7 +168,7 @@ class LocalSum:
         for weight, term in terms:
             is_complex = is_complex or isinstance(weight, complex) or term.is_complex
             self.work += term.work
-            self.rough_error += abs(weight) * term.rough_error() if weight else 0
+            self.rough_error += abs(weight) * term.rough_error()
         self.dtype = complex if is_complex else float
         self.apply = self._product(self.dtype)
 
@@ -182,6 +182,8 @@ class LocalSum:
         return self._product(np.complex64 if self.dtype is complex else np.float32)
 
     def _product(self, dtype: Any) -> Product:
+        if not self._terms:
+            return lambda x, out: out.fill(0)
         (first_weight, first), *others = self._terms
         lead = first.product(dtype)
         if first_weight == 1 and not others:
