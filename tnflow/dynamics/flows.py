@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.errors import ConvergenceError
 from tnflow.formats.base import TreeTensor
 from tnflow.formats.gauge import Scaled
 from tnflow.linalg import runge_kutta
@@ -30,8 +31,6 @@ class Flow(abc.ABC):
 
     # Whether F is known not to depend on t.
     autonomous = False
-    # Whether backward substeps can be unstable.
-    amplifies = True
     # Whether F can point to a new direction at any moment, without the substeps noticing.
     can_turn = True
 
@@ -48,6 +47,10 @@ class Flow(abc.ABC):
     def increment(self, state: Scaled, start: float, stop: float) -> Given:
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
 
+    def retreat(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+        """Like `advance` for a backward substep; raise if that amplifies errors beyond repair."""
+        self.advance(frame, start, stop, tol)
+
     def jump_error(self, state: Scaled, start: float, stop: float) -> float:
         """Return the relative error from a jump in t that the substeps could pass over unseen."""
         return 0.0
@@ -59,10 +62,6 @@ class Flow(abc.ABC):
     def couples_sites(self) -> bool | None:
         """Tell whether the equation couples sites, or return None if that cannot be seen."""
         return None
-
-    def is_too_stiff(self, frame: Frame, start: float, stop: float, tol: float) -> bool:
-        """Tell whether a backward substep is known to amplify errors beyond repair."""
-        return False
 
     def tensor(self, state: Scaled) -> Any:
         """Return a state or operator of the user's type."""
@@ -99,7 +98,7 @@ class Flow(abc.ABC):
 class CurveFlow(Flow):
     """``Y' = A'(t)``, whose substeps have a closed form (Theorem 4.1)."""
 
-    amplifies = can_turn = False
+    can_turn = False
 
     def __init__(self, like: TreeTensor, curve: Callable[[float], Any]) -> None:
         super().__init__(like)
@@ -136,6 +135,13 @@ class FieldFlow(Flow):
 
         self._largest = max(self._largest, norm(frame.centre))
         frame.centre = runge_kutta.integrate(slope, frame.centre, start, stop, tol, self._largest)
+
+    def retreat(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+        """Like `advance` for a backward substep; raise if that amplifies errors beyond repair."""
+        self.advance(frame, start, stop, tol)
+        # It undoes a forward substep, so what overshoots by far is noise.
+        if 0 < 1e3 * self._largest < norm(frame.centre):
+            raise ConvergenceError("the norm has blown up")
 
     def forget(self, keep: float) -> None:
         """Drop what was learnt in the step that has ended at the time `keep`."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tnflow.dynamics.flows import Flow
+from tnflow.errors import ConvergenceError
 from tnflow.formats.base import TreeTensor
 from tnflow.formats.gauge import Scaled
 from tnflow.formats.lazy import Expression, Product
@@ -70,6 +71,22 @@ class LinearFlow(Flow):
         frame.centre = x.reshape(frame.centre.shape)
         frame.exponent += exponent
 
+    def retreat(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+        """Like `advance` for a backward substep; raise if that amplifies errors beyond repair."""
+        limit, damping = math.log(max(_WORST_ERROR / tol, 1 / _WORST_ERROR)), 0.0
+        if self._krylov.damping > limit / 4:
+            # The last substep was stiff, and may have damped away the very modes that would show
+            # how stiff this one is. Noise has them all.
+            step = self._factor * (stop - start)
+            matrix = self._matrix(frame, self._frozen(start, stop)[0], isinstance(step, complex))
+            noise = np.random.default_rng(0).standard_normal(frame.centre.shape)
+            damping = self._krylov.measure_damping(matrix, matrix.flatten(noise), step)
+        if damping <= limit:
+            self.advance(frame, start, stop, tol)
+            damping = self._krylov.damping
+        if damping > limit:
+            raise ConvergenceError(f"modes grow apart by a factor of exp({damping:.3g})")
+
     def increment(self, state: Scaled, start: float, stop: float) -> Given:
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
         weights, source = self._frozen(start, stop)
@@ -114,18 +131,6 @@ class LinearFlow(Flow):
         if any(channels.couples_sites() for channels in self._channels):
             return True
         return False if self._source is None else None
-
-    def is_too_stiff(self, frame: Frame, start: float, stop: float, tol: float) -> bool:
-        """Tell whether a backward substep is known to amplify errors beyond repair."""
-        # This operator is a compression of the last one, so it cannot be stiffer than that. The
-        # centre is no guide to how stiff it is: what it would need has been damped away.
-        limit = max(math.log(_WORST_ERROR / tol), math.log(1 / _WORST_ERROR))
-        if self._krylov.damping < limit / 4:
-            return False
-        step = self._factor * (stop - start)
-        matrix = self._matrix(frame, self._frozen(start, stop)[0], isinstance(step, complex))
-        noise = np.random.default_rng(0).standard_normal(frame.centre.shape)
-        return self._krylov.measure_damping(matrix, matrix.flatten(noise), step) > limit
 
     def _matrix(self, frame: Frame, weights: Sequence[complex], is_complex: bool) -> LocalSum:
         """Return the local operator, without the terms that are switched off."""

@@ -1,7 +1,6 @@
 """One step of a schedule under a flow, and the record of where a run stands."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,16 +9,12 @@ import numpy as np
 from tnflow.dynamics.flows import Flow
 from tnflow.errors import ConvergenceError
 from tnflow.formats.gauge import Scaled
-from tnflow.linalg.scaling import LOG_2, norm
 from tnflow.sweep import interpreter
 from tnflow.sweep.expansion import Expansion
 from tnflow.sweep.frame import Frame
 from tnflow.sweep.rewrites import Rewrite
 
 Span = tuple[float, float]
-
-# A backward substep undoes a forward one. If it overshoots by this factor, it has amplified noise.
-_UNSTABLE = math.log(1e3)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,33 +58,29 @@ def take_step(
 ) -> tuple[Scaled, float]:
     """Run `schedule` over the times `span`; return the state and the discarded weight."""
     begin, end = span
-    recent = [-math.inf, state.log_norm()]
 
     def clock(fraction: float) -> float:
         return end if fraction == 1 else begin + fraction * (end - begin)
 
     def update(frame: Frame, start: float, stop: float) -> None:
-        if stop < start and flow.is_too_stiff(frame, clock(start), clock(stop), local_tol):
-            raise _unstable(span)
+        t0, t1 = clock(start), clock(stop)
+        if start < stop:
+            flow.advance(frame, t0, t1, local_tol)
+            return
         try:
-            flow.advance(frame, clock(start), clock(stop), local_tol)
+            flow.retreat(frame, t0, t1, local_tol)
         except ConvergenceError as error:
-            if stop < start:
-                raise _unstable(span) from error
-            raise
-        length = norm(frame.centre)
-        if not math.isfinite(length):
             raise ConvergenceError(
-                f"the state overflowed in the step from t = {begin:g} to {end:g}"
-            )
-        level = math.log(length) + frame.exponent * LOG_2 if length else -math.inf
-        if stop < start and flow.amplifies and level > max(recent) + _UNSTABLE > -math.inf:
-            raise _unstable(span)
-        recent[:] = recent[1], level
+                f"a backward substep is unstable in the step of size {abs(end - begin):g} from "
+                f"t = {begin:g}: the equation is too stiff for it. Use a smaller step size dt, or "
+                "method=tn.BUG(), which has no backward substep"
+            ) from error
 
     frame = Frame(flow.tree, state)
     expand = _LazyExpansion(flow, span, cutoff)
     discarded = interpreter.run(schedule, frame, update, expand=expand, rank=rank, cutoff=cutoff)
+    if not np.isfinite(frame.centre).all():
+        raise ConvergenceError(f"the state overflowed in the step from t = {begin:g} to {end:g}")
     return frame.snapshot(), discarded
 
 
@@ -105,11 +96,3 @@ class _LazyExpansion:
             increment = self._flow.increment(frame.snapshot(), *self._span)
             self._expansion = Expansion(frame, increment, self._cutoff)
         return self._expansion(frame, towards, basis)
-
-
-def _unstable(span: Span) -> ConvergenceError:
-    return ConvergenceError(
-        f"a backward substep blew up in the step of size {abs(span[1] - span[0]):g} from "
-        f"t = {span[0]:g}: the equation is too stiff for it. Use a smaller step size dt, or "
-        "method=tn.BUG(), which has no backward substep"
-    )

@@ -61,11 +61,13 @@ class Krylov:
         The result is a mantissa and a binary exponent, so it cannot overflow. `vector` must be flat
         and have the dtype of the result.
         """
-        length, self.damping = norm(vector), 0.0
+        dot, _, rescale = _LEVEL_1[vector.dtype.kind]
+        length, self.damping = norm(vector, dot), 0.0
         if length == 0:
             return vector, 0
         basis = self._workspace.array("basis", (_MAX_VECTORS + 1, vector.size), vector.dtype)
-        np.multiply(vector, 1 / length, basis[0])
+        basis[0] = vector
+        rescale(1 / length, basis[0])
         mantissa, exponent = math.frexp(length)
         remaining, growth, most = 1.0, 0.0, 1.0
         for _ in range(_MAX_SUBSTEPS):
@@ -168,8 +170,7 @@ def _arnoldi(
             projected[row, last] = overlap = dot(vectors[row], new)
             add(vectors[row], new, size, -overlap)
             asymmetry, expected = asymmetry + abs(overlap - expected), 0.0
-        square = dot(new, new).real
-        beta = square**0.5 if 1e-280 < square < 1e280 else norm(new)
+        beta = norm(new, dot)
         if not beta < math.inf:
             raise ConvergenceError("a product with the operator overflowed; rescale it")
         scale = max(scale, abs(alpha), beta)

@@ -1,6 +1,8 @@
 """Norms and exact rescaling by powers of two, for numbers beyond the range of a float."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +12,9 @@ LOG_2 = math.log(2)
 SAFE_EXPONENT = 200
 
 
-def norm(array: np.ndarray) -> float:
+def norm(array: np.ndarray, dot: Callable[[np.ndarray, np.ndarray], Any] = np.vdot) -> float:
     """Return the Euclidean norm, also where the sum of squares overflows or underflows."""
-    square = np.vdot(array, array).real
+    square = dot(array, array).real
     if 1e-280 < square < 1e280:
         return math.sqrt(square)
     largest = float(np.abs(array).max(initial=0.0))
