@@ -63,7 +63,7 @@ def settings(peer, problem):
         return [{"ivp_solver": "krylov"}], []  # Renormalizer's Lanczos solver has no tolerance
     else:
         ladder = [
-            {"ivp_solver": "RK45", "ivp_rtol": tol, "ivp_atol": tol / 1000}
+            {"ivp_solver": "RK45", "ivp_rtol": tol, "ivp_atol": float(f"{tol / 1000:g}")}
             for tol in (1e-3, 1e-4, 1e-5, 1e-6, 1e-8)
         ]
     return ladder[2:], ladder[1::-1]

@@ -56,7 +56,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sites", type=int, default=32)
     parser.add_argument("--end", type=float, default=2.0)
-    parser.add_argument("--tol", type=float, nargs="+", default=[1e-2, 1e-3, 1e-4])
+    parser.add_argument("--tol", type=float, nargs="+", default=[1e-2, 1e-3])
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     tenpy.tools.optimization.set_level(3)

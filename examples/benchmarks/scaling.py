@@ -1,7 +1,7 @@
 """Measure how tnflow's costs grow with the size of a problem.
 
-Times are the best of a few repeats. Memory is what Python and NumPy allocate, from tracemalloc,
-in a separate run, because tracing is slow. The whole takes a few minutes.
+Times come from a few repeats. Memory is what Python and NumPy allocate, from tracemalloc,
+outside the timed steps, because tracing is slow. The whole takes a few minutes.
 """
 
 import argparse
@@ -32,26 +32,33 @@ def chain(sites, rank):
     return tn.models.heisenberg(sites), tn.MPS.random([2] * sites, rank, dtype=complex)
 
 
-def step_time(h, state, repeats):
-    """Return the best time of a step after the first, which includes the set-up."""
-    solution = evolve_chain(
-        h, state, repeats + 1, observe={"clock": lambda *_: time.perf_counter()}
-    )
-    return np.diff(solution.observed["clock"])[1:].min()
-
-
 def length(quick, repeats):
     """Time and memory against the number of sites: Heisenberg chain, rank 8."""
-    print("| sites | ms per step | µs per step and site | peak MB | kB per site |")
-    print("| --- | --- | --- | --- | --- |")
-    for sites in (8, 16) if quick else (100, 1_000, 10_000):
+    lengths = (8, 16) if quick else (100, 1_000, 10_000)
+    runs, peaks, seconds = {}, {}, dict.fromkeys(lengths, 0.0)
+    evolve_chain(*chain(8, 8), 2)  # what a process allocates only once is not counted
+    for sites in lengths:
         h, state = chain(sites, 8)
         tracemalloc.start()
-        evolve_chain(h, state, 2)
-        peak = tracemalloc.get_traced_memory()[1]
+        times, method = (
+            0.05 * np.arange(repeats * lengths[-1] // sites + 2),
+            tn.Splitting(local_tol=1e-8),
+        )
+        runs[sites] = tn.trajectory(tn.Schrodinger(h), state, times, method=method, progress=False)
+        next(runs[sites]), next(runs[sites])  # the start, and the first step with its set-up
+        peaks[sites] = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        seconds = step_time(h, state, repeats if sites > 1_000 else 3 * repeats)
-        cells = 1e3 * seconds, 1e6 * seconds / sites, peak / 1e6, peak / 1e3 / sites
+    # Equally long turns, and their mean: a best time would favour the short steps.
+    for _, sites in itertools.product(range(repeats), lengths):
+        steps = lengths[-1] // sites
+        seconds[sites] += timeit.timeit(runs[sites].__next__, gc.enable, number=steps) / (
+            steps * repeats
+        )
+    print("| sites | ms per step | µs per step and site | peak MB | kB per site |")
+    print("| --- | --- | --- | --- | --- |")
+    for sites in lengths:
+        step, peak = seconds[sites], peaks[sites]
+        cells = 1e3 * step, 1e6 * step / sites, peak / 1e6, peak / 1e3 / sites
         print(f"| {sites:,} |", " | ".join(f"{cell:,.1f}" for cell in cells), "|")
 
 
