@@ -1,4 +1,5 @@
 import matplotlib
+import pytest
 import scipy.linalg  # noqa: F401 - loads its BLAS, so that the limit below reaches it
 import threadpoolctl
 from hypothesis import HealthCheck, settings
@@ -14,3 +15,23 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("tnflow")
+
+
+@pytest.fixture
+def dask_client(tmp_path):
+    """A client of two worker processes on loopback."""
+    import distributed
+
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            processes=True,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            local_directory=str(tmp_path),
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client

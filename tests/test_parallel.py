@@ -194,8 +194,7 @@ def ensemble_member():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
-def test_a_disorder_average_on_dask_survives_a_killed_worker(tmp_path):
-    distributed = pytest.importorskip("distributed")
+def test_a_disorder_average_on_dask_survives_a_killed_worker(dask_client, tmp_path):
 
     def problem(seed):
         fields = np.random.default_rng(seed).uniform(-3, 3, 4)
@@ -209,22 +208,10 @@ def test_a_disorder_average_on_dask_survives_a_killed_worker(tmp_path):
         }
 
     member, marker, problems = ensemble_member(), tmp_path / "killed", [*map(problem, range(4))]
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            processes=True,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=str(tmp_path),
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        workers = set(client.run(os.getpid).values())
-        paths = [tmp_path / f"member-{k}.npz" for k in range(4)]
-        markers = [None, marker, None, None]
-        results = list(client.get_executor().map(member, problems, paths, markers))
+    workers = set(dask_client.run(os.getpid).values())
+    paths = [tmp_path / f"member-{k}.npz" for k in range(4)]
+    markers = [None, marker, None, None]
+    results = list(dask_client.get_executor().map(member, problems, paths, markers))
     assert int(marker.read_text()) in workers
     # It went on from the checkpoint: only the last observation was repeated, as a check.
     np.testing.assert_allclose(

@@ -3,7 +3,6 @@ import os
 import tracemalloc
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
-import distributed
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -127,7 +126,7 @@ def test_a_failed_task_cancels_the_others():
     assert all(future.cancelled() for future in futures[1:])
 
 
-def test_dask_cluster_survives_the_death_of_a_worker(tmp_path):
+def test_dask_cluster_survives_the_death_of_a_worker(dask_client, tmp_path):
     marker = tmp_path / "killed"
 
     def die_once(function, *args):
@@ -147,20 +146,9 @@ def test_dask_cluster_survives_the_death_of_a_worker(tmp_path):
             return self.executor.submit(*([die_once] if self.submitted == 10 else []), *task)
 
     net = clique(12, "x", is_complex=True)
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=str(tmp_path),
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        workers = set(client.run(os.getpid).values())
-        executor = Sabotaged(client.get_executor())
-        result = net.contract(memory_limit=20_000, executor=executor)
+    workers = set(dask_client.run(os.getpid).values())
+    executor = Sabotaged(dask_client.get_executor())
+    result = net.contract(memory_limit=20_000, executor=executor)
     assert executor.submitted >= 20
     assert int(marker.read_text()) in workers
     np.testing.assert_allclose(result, net.contract(), rtol=1e-12)

@@ -12,7 +12,7 @@ from tnflow.errors import ConvergenceError
 from tnflow.formats.base import TreeTensor
 from tnflow.formats.gauge import Scaled
 from tnflow.linalg import runge_kutta
-from tnflow.linalg.scaling import norm, shift
+from tnflow.linalg.scaling import norm
 from tnflow.sweep.frame import Frame
 from tnflow.sweep.given import Given
 from tnflow.sweep.placement import place
@@ -82,9 +82,6 @@ class Flow(abc.ABC):
             function(t, *rest), self.like, f"the value of {name} at t = {t:g}", self.counts
         )
 
-    def _project(self, tensor: Given, frame: Frame) -> np.ndarray:
-        return shift(tensor.project(frame.region, frame.isometry), -frame.exponent)
-
     def _combine(self, *parts: tuple[float, int, Given]) -> Given:
         """Return the sum of ``weight * 2**exponent * tensor``."""
         terms = [
@@ -106,7 +103,7 @@ class CurveFlow(Flow):
 
     def advance(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Add the projection of ``A(stop) - A(start)`` to the centre of `frame`."""
-        before, after = (self._project(self._at(t), frame) for t in (start, stop))
+        before, after = (self._at(t).at_centre(frame) for t in (start, stop))
         frame.centre = frame.centre + (after - before)
 
     def increment(self, state: Scaled, start: float, stop: float) -> Given:
@@ -131,7 +128,7 @@ class FieldFlow(Flow):
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
 
         def slope(t: float, centre: np.ndarray) -> np.ndarray:
-            return self._project(self._at(t, frame.snapshot(centre)), frame)
+            return self._at(t, frame.snapshot(centre)).at_centre(frame)
 
         self._largest = max(self._largest, norm(frame.centre))
         frame.centre = runge_kutta.integrate(slope, frame.centre, start, stop, tol, self._largest)

@@ -59,7 +59,7 @@ class LinearFlow(Flow):
     def advance(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
         weights, source = self._frozen(start, stop)
-        inflow = None if source is None else self._project(source, frame) / self._factor
+        inflow = None if source is None else source.at_centre(frame) / self._factor
         step = self._factor * (stop - start)
         matrix = self._matrix(frame, weights, isinstance(step, complex) or np.iscomplexobj(inflow))
         x = matrix.flatten(frame.centre)
@@ -113,7 +113,7 @@ class LinearFlow(Flow):
         )
         if callable(self._source):
             frame = Frame(self.tree, state)
-            inflows = [self._project(self._call(self._source, "source", t), frame) for t in times]
+            inflows = [self._call(self._source, "source", t).at_centre(frame) for t in times]
             if jump := _jump(inflows):
                 rate += jump / norm(frame.centre) if frame.centre.any() else math.inf
         return rate * abs(stop - start) / 8

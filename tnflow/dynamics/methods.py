@@ -45,15 +45,6 @@ class Method(abc.ABC):
         options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
         return f"{type(self).__name__}({options})"
 
-    def _within_rank(self, y0: TreeTensor) -> TreeTensor:
-        if self.rank is None or y0._max_rank <= self.rank:
-            return y0
-        cut = y0.round(self.rank, tol=0)
-        loss = math.exp((y0 - cut).log_norm() - y0.log_norm())
-        if loss > DEFAULT_TOL:
-            warn(f"y0 was cut to rank {self.rank}, with a relative error of {loss:.1e}")
-        return cut
-
 
 class FixedStep(Method):
     """A method that runs its schedule on equal steps between the output times."""
@@ -70,6 +61,15 @@ class FixedStep(Method):
     def _prepared(self, flow: Flow) -> tuple[TreeTensor, bool]:
         """Return the start, and whether to watch for bonds that fail to grow from rank 1."""
         return self._within_rank(flow.like), self.rank != 1
+
+    def _within_rank(self, y0: TreeTensor) -> TreeTensor:
+        if self.rank is None or y0._max_rank <= self.rank:
+            return y0
+        cut = y0.round(self.rank, tol=0)
+        loss = math.exp((y0 - cut).log_norm() - y0.log_norm())
+        if loss > DEFAULT_TOL:
+            warn(f"y0 was cut to rank {self.rank}, with a relative error of {loss:.1e}")
+        return cut
 
 
 class Splitting(FixedStep):

@@ -10,7 +10,6 @@ from tnflow.formats.base import TreeTensor, require_tree_tensor
 from tnflow.formats.cores import fold, unfold
 from tnflow.linalg import threads
 from tnflow.linalg.factor import outside
-from tnflow.linalg.scaling import shift
 from tnflow.sweep import interpreter
 from tnflow.sweep.frame import Frame, Region
 from tnflow.sweep.placement import place
@@ -87,8 +86,7 @@ def retract(y: Point, delta: Any, *, order: int = 1) -> Point:
     given, frame = place(delta, y, "delta"), Frame(y._tree, y._canonical)
 
     def update(frame: Frame, start: float, stop: float) -> None:
-        local = shift(given.project(frame.region, frame.isometry), -frame.exponent)
-        frame.centre = frame.centre + (stop - start) * local
+        frame.centre = frame.centre + (stop - start) * given.at_centre(frame)
 
     interpreter.run(schedule, frame, update)
     return y._from_scaled(y._tree, frame.snapshot())

@@ -170,11 +170,15 @@ class Tree:
             below[self.parents[node]] += below[node]
         return max((node for node, mass in enumerate(below) if 2 * mass > below[0]), default=0)
 
+    def directed_edges(self) -> list[Edge]:
+        """Return each edge in both directions, each after all that lead into its tail."""
+        up = [(node, self.parents[node]) for node in range(len(self) - 1, 0, -1)]
+        return up + [(parent, node) for node, parent in reversed(up)]
+
     def dimensions(self, sizes: Sequence[int], limit: int) -> dict[Edge, int]:
         """Return for each directed edge the dimension of the space behind it, up to `limit`."""
-        up = [(node, self.parents[node]) for node in range(len(self) - 1, 0, -1)]
         behind: dict[Edge, int] = {}
-        for node, towards in up + [edge[::-1] for edge in reversed(up)]:
+        for node, towards in self.directed_edges():
             others = (behind[other, node] for other in self.neighbours[node] if other != towards)
             behind[node, towards] = min(limit, sizes[node] * math.prod(others))
         return behind

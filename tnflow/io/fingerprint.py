@@ -180,7 +180,7 @@ def _sample(
         if isinstance(value, numbers.Number) or getattr(value, "shape", None) == ():
             return _numbers(value)
         frame = Frame(like._tree, Scaled(product, 0))
-        projected = place(value, like, name).project(frame.region, frame.isometry)
+        projected = place(value, like, name).at_centre(frame)
         return _numbers(np.vdot(frame.centre, projected))
 
 

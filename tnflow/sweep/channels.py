@@ -35,8 +35,7 @@ class Channels:
         self.identity: dict[Edge, int] = {}
         self._wirings: dict[Region, Wiring] = {}
         self._distinct: dict[Hashable, Wiring] = {}
-        up = [(node, self.tree.parents[node]) for node in range(len(self.tree) - 1, 0, -1)]
-        for edge in up + [edge[::-1] for edge in reversed(up)]:
+        for edge in self.tree.directed_edges():
             self._gather_identities(edge)
 
     @classmethod

@@ -10,9 +10,10 @@ import numpy as np
 from tnflow.formats.cores import axis_last
 from tnflow.formats.tree import Edge, Tree
 from tnflow.linalg import threads
+from tnflow.linalg.scaling import shift
 from tnflow.network.planner import contract
 from tnflow.sweep.environments import Bases, Environments, Term
-from tnflow.sweep.frame import Region
+from tnflow.sweep.frame import Frame, Region
 
 # An array and its index labels. The labels of the sites are (node, leg); all others are integers.
 Piece = tuple[np.ndarray, Sequence[Hashable]]
@@ -44,6 +45,10 @@ class Given:
             for (weight, term), blocks in zip(self.terms, self.environments)
         )
         return sum(parts, start=next(parts))
+
+    def at_centre(self, frame: Frame) -> np.ndarray:
+        """Return the tensor projected onto the centre of `frame`, on the scale of that centre."""
+        return shift(self.project(frame.region, frame.isometry), -frame.exponent)
 
 
 class NetworkTerm:
