@@ -21,7 +21,7 @@ from stored import assert_same, assert_same_result
 
 import tnflow as tn
 from tnflow.dynamics.run import Run
-from tnflow.io import checkpoint, fingerprint, storage
+from tnflow.storage import checkpoint, files, fingerprint
 
 DIMS = [2] * 4
 TERMS = heisenberg_terms(itertools.pairwise(range(4)))
@@ -322,9 +322,9 @@ def test_any_other_file_is_refused_and_untouched(content, verdict, path):
 
 def test_a_time_outside_the_run_is_refused(path, steps):
     broken_off(steps, 3, **problem(), checkpoint=path)
-    snapshot = storage.read_content(path)
+    snapshot = files.read_content(path)
     position = dataclasses.replace(snapshot.position, t=7.0)
-    storage.write_snapshot(path, dataclasses.replace(snapshot, position=position))
+    files.write_snapshot(path, dataclasses.replace(snapshot, position=position))
     with pytest.raises(ValueError, match="is damaged"):
         tn.evolve(**problem(), checkpoint=path)
 
@@ -489,7 +489,7 @@ LONG = problem(times=np.linspace(0, 6, 21), method=tn.TwoSite(rank=3))
 
 def run_until_killed(path, writes, in_write, calls):
     """Die by SIGKILL, `calls` function calls after the start or the end of a write."""
-    write = storage.write_archive
+    write = files.write_archive
 
     def count(*args):
         nonlocal calls
@@ -506,7 +506,7 @@ def run_until_killed(path, writes, in_write, calls):
         if not writes:
             sys.setprofile(count)
 
-    storage.write_archive = watched
+    files.write_archive = watched
     tn.evolve(**LONG, checkpoint=path, checkpoint_every=0)
 
 

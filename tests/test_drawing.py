@@ -11,8 +11,8 @@ from dense import TREES, trees
 from hypothesis import given, settings
 
 import tnflow as tn
-from tnflow.io.sketch import RADIUS
-from tnflow.sweep.rewrites import Evolve, Split
+from tnflow.drawing.sketch import RADIUS
+from tnflow.rewrites import Evolve, Split
 
 
 @pytest.fixture(autouse=True)

@@ -77,14 +77,16 @@ def test_trajectory_is_the_same_run_and_its_states_stay_as_they_were():
 
 
 def test_arguments_are_neither_changed_nor_kept():
-    h, y0, times, z = H.copy(), Y0.copy(), np.array([0.0, 1.0]), Z.copy()
+    h, y0, times, z = H.copy(), tn.MPS(Y0.cores), np.array([0.0, 1.0]), Z.copy()
+    before = Y0.cores
     equation = tn.Schrodinger(h)
     h.replace(0, np.zeros(h.tensors[0].shape))
     solution = tn.evolve(equation, y0, times, method=tn.BUG(), observe={"z": {0: z}})
     times[1] = 9
     assert solution.t[1] == 1
     assert error(solution.state, exact(1)) < 1e-9
-    assert np.array_equal(y0.to_dense(), Y0.to_dense())
+    assert all(map(np.array_equal, y0.cores, before))
+    assert np.array_equal(z, Z)
     assert tn.evolve(tn.Schrodinger(h), y0, [0, 1]).state.distance(y0) < 1e-14
 
 

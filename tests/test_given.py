@@ -38,7 +38,7 @@ def disguised(state, kind):
 def with_tensors(state, arrays):
     changed = state.copy()
     for node, array in arrays.items():
-        changed.replace(node, array)
+        changed.replace(node, tn.Tensor(array, changed.tensors[node].indices))
     return changed
 
 

@@ -12,7 +12,7 @@ from tnflow import ConvergenceError
 from tnflow.linalg import factor, krylov, runge_kutta, scaling
 
 
-def linear_map(matrix, rough=False):
+def linear_map(matrix, allows_single=False):
     single = matrix.astype(np.complex64 if np.iscomplexobj(matrix) else np.float32)
     calls = collections.Counter()
 
@@ -25,8 +25,8 @@ def linear_map(matrix, rough=False):
 
     return types.SimpleNamespace(
         apply=product("double", matrix),
-        apply_roughly=product("single", single),
-        rough_error=1.2e-7 * np.linalg.norm(matrix, 2) if rough else np.inf,
+        apply_single=product("single", single),
+        single_error=1.2e-7 * np.linalg.norm(matrix, 2) if allows_single else np.inf,
         calls=calls,
     )
 
@@ -49,7 +49,7 @@ def exponential(operator, vector, step, tol):
     st.booleans(),
     seeds,
 )
-def test_krylov_meets_its_tolerance(size, kind, phase, length, offset, tol, rough, seed):
+def test_krylov_meets_its_tolerance(size, kind, phase, length, offset, tol, allows_single, seed):
     rng = np.random.default_rng(seed)
     matrix, vector = normal(rng, (size, size), complex) / np.sqrt(size), normal(rng, size, complex)
     if kind != "general":
@@ -59,7 +59,9 @@ def test_krylov_meets_its_tolerance(size, kind, phase, length, offset, tol, roug
     if kind == "graded":  # a smooth vector under a stiff matrix: the coefficients grow fast
         matrix, vector = np.diag(np.linspace(0, 2, size) ** 2) + 0j, vector * 0.5 ** np.arange(size)
     step = phase * length
-    found = exponential(linear_map(matrix + offset * np.eye(size), rough), vector, step, tol)
+    found = exponential(
+        linear_map(matrix + offset * np.eye(size), allows_single), vector, step, tol
+    )
     assert (
         error(found * np.exp(-step * offset), scipy.linalg.expm(step * matrix) @ vector) < 3 * tol
     )
@@ -90,7 +92,7 @@ def test_krylov_uses_lanczos_for_hermitian_matrices_and_single_precision_late(mo
     matrix += matrix.conj().T
     expected = scipy.linalg.expm(-0.05j * matrix) @ vector
     monkeypatch.delattr(scipy.linalg, "expm")
-    operator = linear_map(matrix, rough=True)
+    operator = linear_map(matrix, allows_single=True)
     assert error(exponential(operator, vector, -0.05j, 1e-9), expected) < 1e-9
     assert operator.calls["single"] > operator.calls["double"] > 0
 

@@ -4,29 +4,77 @@ import ast
 import inspect
 import pathlib
 
+import networkx as nx
 import pytest
 
 import tnflow as tn
 
 PACKAGE = pathlib.Path(tn.__file__).parent
-LAYERS = ["errors", "linalg", "network", "formats", "sweep", "dynamics", "solvers", "models", "io"]
+# Each may import only those before it.
+LAYERS = [
+    *("errors", "optional", "linalg", "network", "formats", "kernels", "sweep", "dynamics"),
+    *("solvers", "models", "storage", "interop", "drawing", "evolution", "rewrites", "__init__"),
+]
+SOURCES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def imported_layers(statements):
-    modules = [node.module for node in statements if isinstance(node, ast.ImportFrom)]
-    return {module.split(".")[1] for module in modules if module.startswith("tnflow.")}
+def layer(module):
+    return module.split(".")[0]
 
 
-def test_imports_point_one_way():
-    late = set()
-    for path in PACKAGE.glob("*/*.py"):
-        tree, allowed = (
-            ast.parse(path.read_text("utf-8")),
-            LAYERS[: LAYERS.index(path.parent.name) + 1],
-        )
-        assert imported_layers(tree.body) <= set(allowed), path
-        late |= {(path.name, layer) for layer in imported_layers(ast.walk(tree)) - set(allowed)}
-    assert late == {("evolve.py", "io"), ("network.py", "io")}
+def imports(tree):
+    """The modules of tnflow that are imported anywhere in `tree`, inside functions too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            continue
+        for name in (name.removeprefix("tnflow.") for name in names if name.startswith("tnflow.")):
+            choices = name, f"{name}.__init__", name.rpartition(".")[0]
+            yield next(choice for choice in choices if choice in SOURCES)
+
+
+def test_imports_point_one_way_and_close_no_circle():
+    graph = nx.DiGraph((name, other) for name, tree in SOURCES.items() for other in imports(tree))
+    assert len(graph.edges) > len(SOURCES)
+    assert [e for e in graph.edges if LAYERS.index(layer(e[0])) < LAYERS.index(layer(e[1]))] == []
+    assert nx.is_directed_acyclic_graph(graph)
+
+
+def private_names(tree):
+    """The private names that a module defines, and those that it takes from other objects."""
+    defined, used = set(), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            is_own = isinstance(node.value, ast.Name) and node.value.id == "self"
+            (defined if is_own and isinstance(node.ctx, ast.Store) else used).add(node.attr)
+        elif isinstance(node, ast.alias):
+            used.add(node.name)
+    return defined, {name for name in used if name[0] == "_" and not name.endswith("__")}
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_no_private_name_of_another_subpackage_is_in_use(name):
+    found = [private_names(tree) for module, tree in SOURCES.items() if layer(module) == name]
+    defined, used = (set().union(*names) for names in zip(*found))
+    of_python = {"_replace", "_getframe"}
+    assert used - defined - of_python == set()
+
+
+def test_a_private_name_from_elsewhere_would_be_noticed():
+    source = "from a import _b\nclass C:\n    def _d(self, x):\n        self._e = x._f + self._g"
+    defined, used = private_names(ast.parse(source))
+    assert used - defined == {"_b", "_f", "_g"}
 
 
 @pytest.mark.parametrize("module", [tn, tn.models, tn.qtt, tn.rewrites], ids=lambda m: m.__name__)

@@ -17,6 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tnflow as tn
+from tnflow.kernels import lowering
 from tnflow.network import planner
 
 METHODS = [
@@ -106,9 +107,11 @@ def test_nothing_is_planned_after_the_first_step(kind):
         "source": tn.Linear(a, source=tn.MPS.random(dims, 2)),
         "field": tn.Field(lambda t, y: tn.lazy(a) @ y),
     }[kind]
+    lowering.lower.cache_clear()
+    planner._small_programs.cache_clear()
     states = tn.trajectory(equation, tn.MPS.random(dims, 3), np.arange(5) * 0.01)
     made = [planner.plans_made() for _ in states]
-    assert made[1] == made[-1]
+    assert made[0] < made[1] == made[-1]
 
 
 @pytest.mark.parametrize("sites", [10, 20, 40])

@@ -1,28 +1,30 @@
 """Time integration of tensor networks by projector splitting."""
 
 from tnflow import models, rewrites
+from tnflow.drawing.storyboard import draw_schedule
 from tnflow.dynamics.adaptive import Adaptive
 from tnflow.dynamics.equations import Curve, Field, Linear, Schrodinger
-from tnflow.dynamics.evolve import evolve, trajectory
 from tnflow.dynamics.methods import BUG, Splitting, TwoSite
+from tnflow.dynamics.planning import plan
 from tnflow.dynamics.projection import project, retract
 from tnflow.dynamics.solution import Solution
 from tnflow.dynamics.spectra import spectrum
 from tnflow.errors import ConvergenceError
+from tnflow.evolution import evolve, trajectory
 from tnflow.formats import qtt
+from tnflow.formats.braket import braket
 from tnflow.formats.lazy import lazy
 from tnflow.formats.operator import MPO, TreeOperator
 from tnflow.formats.sparse import Sparse
 from tnflow.formats.state import MPS, TreeState
-from tnflow.io.quimb import from_quimb, to_quimb
-from tnflow.io.storage import load, save
-from tnflow.io.storyboard import draw_schedule
-from tnflow.io.tenpy import from_tenpy, to_tenpy
+from tnflow.interop.quimb import from_quimb, to_quimb
+from tnflow.interop.tenpy import from_tenpy, to_tenpy
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.solvers.dmrg import ground_state
 from tnflow.solvers.linear import solve
 from tnflow.solvers.newton_schulz import inverse
+from tnflow.storage.files import load, save
 
 __version__ = "0.1.0"
 
@@ -44,6 +46,7 @@ __all__ = [
     "TreeOperator",
     "TreeState",
     "TwoSite",
+    "braket",
     "draw_schedule",
     "evolve",
     "from_quimb",
@@ -53,6 +56,7 @@ __all__ = [
     "lazy",
     "load",
     "models",
+    "plan",
     "project",
     "qtt",
     "retract",

@@ -5,7 +5,7 @@ of the network that is not an isometry. A rewrite that names another node first 
 there, by QR factorisations that leave the state as it is.
 """
 
-from tnflow.sweep.rewrites import (
+from tnflow.network.rewrites import (
     Absorb,
     Augment,
     Bond,

@@ -4,14 +4,15 @@ import dataclasses
 import math
 
 from tnflow.dynamics.flows import Flow
-from tnflow.dynamics.methods import Method, Stepper, step_count
+from tnflow.dynamics.methods import Method, Stepper, step_count, tree_of
 from tnflow.dynamics.stepping import Position, Span
 from tnflow.dynamics.trials import Trial, Trials
 from tnflow.errors import ConvergenceError, warn
-from tnflow.formats.base import TreeTensor, require_tree_tensor
+from tnflow.formats.base import TreeTensor
+from tnflow.formats.frame import truncation
 from tnflow.linalg.checks import as_rank, as_tolerance
+from tnflow.network.rewrites import Rewrite
 from tnflow.sweep import schedules
-from tnflow.sweep.rewrites import Rewrite
 
 # Shares of the error that one step may make, its allowance.
 _STEP, _TRUNCATION = 0.5, 0.4
@@ -41,14 +42,16 @@ class Adaptive(Method):
         estimate tells what was reached.
     """
 
+    _sweeps_per_step, _states_held, _environments_held = 3, 8.0, 2.0
+
     def __init__(self, tol: float, *, rank: int | None = None) -> None:
         self.tol, self.rank = as_tolerance(tol, "tol"), as_rank(rank)
 
     def schedule(self, state: TreeTensor) -> list[Rewrite]:
         """Return the rewrites of one step of order 2, without those that estimate its error."""
-        tree = require_tree_tensor(state, "state")._tree
+        tree = tree_of(state)
         sweep = schedules.with_order(schedules.splitting(tree), 2)
-        return [*schedules.expansion(tree), *sweep, *schedules.truncation(tree)]
+        return [*schedules.expansion(tree), *sweep, *truncation(tree)]
 
     def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
         if type(self).schedule is not Adaptive.schedule:
@@ -88,7 +91,7 @@ class _Controller:
         self._dt = dt if flow.autonomous else min(dt, self._duration / 10)
 
     def start(self) -> Position:
-        tol, state = self._method.tol, self._flow.like._canonical
+        tol, state = self._method.tol, self._flow.like.canonical
         state, error = self._trials.truncated(state, 0.0) if self._method.rank else (state, 0.0)
         # From a start of low rank, the error of the first step is of an order between 2 and 3.
         control = _Control(size=0.3 * self._duration * tol**0.4, tol=tol, forced=error)

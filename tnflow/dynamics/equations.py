@@ -8,7 +8,8 @@ from typing import Any
 
 from tnflow.dynamics.flows import CurveFlow, FieldFlow, Flow
 from tnflow.dynamics.linear_flow import Coefficient, LinearFlow
-from tnflow.formats.base import TreeTensor
+from tnflow.formats.base import data_of
+from tnflow.formats.data import TreeData
 from tnflow.formats.lazy import as_expression
 from tnflow.formats.operator import TreeOperator, require_operator
 from tnflow.linalg.checks import as_scalar
@@ -18,7 +19,7 @@ class Equation(abc.ABC):
     """A differential equation for a state or an operator. It can be used for any number of runs."""
 
     @abc.abstractmethod
-    def _flow(self, y0: TreeTensor) -> Flow:
+    def _flow(self, y0: TreeData) -> Flow:
         """Bind the equation to the tree of `y0`, for one run."""
 
     @abc.abstractmethod
@@ -58,8 +59,10 @@ class Linear(Equation):
         terms = " + ".join(f"{'f(t) * ' * bool(f)}{op!r}" for op, f in self._operators)
         return f"{type(self).__name__}({terms}{', source' * (self._source is not None)})"
 
-    def _flow(self, y0: TreeTensor) -> Flow:
-        y0._tree.require_same(self._operators[0][0]._tree, f"y0 and the operator {self._argument}")
+    def _flow(self, y0: TreeData) -> Flow:
+        y0.tree.require_same(
+            data_of(self._operators[0][0]).tree, f"y0 and the operator {self._argument}"
+        )
         return LinearFlow(y0, self._factor, self._operators, self._source)
 
     def _parts(self) -> dict[str, Any]:
@@ -109,7 +112,7 @@ class Curve(Equation):
     def __repr__(self) -> str:
         return f"Curve({self._curve!r})"
 
-    def _flow(self, y0: TreeTensor) -> Flow:
+    def _flow(self, y0: TreeData) -> Flow:
         return CurveFlow(y0, self._curve)
 
     def _parts(self) -> dict[str, Any]:
@@ -140,11 +143,21 @@ class Field(Equation):
     def __repr__(self) -> str:
         return f"Field({self._field!r})"
 
-    def _flow(self, y0: TreeTensor) -> Flow:
+    def _flow(self, y0: TreeData) -> Flow:
         return FieldFlow(y0, self._field)
 
     def _parts(self) -> dict[str, Any]:
         return {"the field f": self._field}
+
+
+def require_equation(value: Any) -> Equation:
+    """Return `value`, which must be an equation."""
+    if not isinstance(value, Equation):
+        raise TypeError(
+            "equation must be tn.Schrodinger(h), tn.Linear(a), tn.Curve(a) or tn.Field(f), "
+            f"not {type(value).__name__}"
+        )
+    return value
 
 
 def _require_function(function: Any, name: str, form: str) -> Any:
@@ -165,8 +178,8 @@ def _read_operators(value: Any, name: str) -> list[tuple[TreeOperator, Coefficie
         term, coefficient = item if isinstance(item, list | tuple) and len(item) == 2 else (item, 1)
         term = require_operator(term, where).copy()
         if position == 0:
-            tree = term._tree
-        tree.require_same(term._tree, f"item 0 and {where}")
+            tree = data_of(term).tree
+        tree.require_same(data_of(term).tree, f"item 0 and {where}")
         if callable(coefficient):
             driven.append((term, coefficient))
         else:

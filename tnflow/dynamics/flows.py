@@ -9,13 +9,17 @@ from typing import Any
 import numpy as np
 
 from tnflow.errors import ConvergenceError
-from tnflow.formats.base import TreeTensor
-from tnflow.formats.gauge import Scaled
+from tnflow.formats.data import TreeData
+from tnflow.formats.frame import Frame
+from tnflow.formats.gauge import Canonical
 from tnflow.linalg import runge_kutta
 from tnflow.linalg.scaling import norm
-from tnflow.sweep.frame import Frame
 from tnflow.sweep.given import Given
+from tnflow.sweep.local import ProjectedOperator
 from tnflow.sweep.placement import place
+
+# A backward substep undoes a forward one, so what overshoots by this factor is noise.
+_OVERSHOOT = 1e3
 
 
 class Flow(abc.ABC):
@@ -23,35 +27,43 @@ class Flow(abc.ABC):
 
     Attributes
     ----------
-    like : TreeTensor
+    like : TreeData
         The start, which gives the tree and the type of all states.
     counts : Counter
         The work done so far, for `Solution.stats`.
+    projected : list of ProjectedOperator
+        The operators of the equation.
+    is_complex : bool
+        Whether the state is known to be complex, or to become so.
     """
 
     # Whether F is known not to depend on t.
     autonomous = False
-    # Whether F can point to a new direction at any moment, without the substeps noticing.
-    can_turn = True
+    # Whether F may point in a new direction at any moment, without the substeps noticing.
+    may_change_direction = True
+    # Whether F has a part that is no operator: a source, a curve or a field.
+    has_given_tensors = True
 
-    def __init__(self, like: TreeTensor) -> None:
-        self.like, self.tree = like, like._tree
+    def __init__(self, like: TreeData) -> None:
+        self.like, self.tree = like, like.tree
         self.counts: collections.Counter[str] = collections.Counter()
+        self.projected: list[ProjectedOperator] = []
+        self.is_complex = like.is_complex
         self._samples: dict[Any, Any] = {}
 
     @abc.abstractmethod
-    def advance(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+    def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
 
     @abc.abstractmethod
-    def increment(self, state: Scaled, start: float, stop: float) -> Given:
+    def increment(self, state: Canonical, start: float, stop: float) -> Given:
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
 
-    def retreat(self, frame: Frame, start: float, stop: float, tol: float) -> None:
-        """Like `advance` for a backward substep; raise if that amplifies errors beyond repair."""
-        self.advance(frame, start, stop, tol)
+    def backward_substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+        """Like `substep` for a backward substep; raise if that amplifies errors beyond repair."""
+        self.substep(frame, start, stop, tol)
 
-    def jump_error(self, state: Scaled, start: float, stop: float) -> float:
+    def jump_error(self, state: Canonical, start: float, stop: float) -> float:
         """Return the relative error from a jump in t that the substeps could pass over unseen."""
         return 0.0
 
@@ -63,9 +75,9 @@ class Flow(abc.ABC):
         """Tell whether the equation couples sites, or return None if that cannot be seen."""
         return None
 
-    def tensor(self, state: Scaled) -> Any:
+    def tensor(self, state: Canonical) -> Any:
         """Return a state or operator of the user's type."""
-        return self.like._from_scaled(self.tree, state)
+        return self.like.from_canonical(state)
 
     def forget(self, keep: float) -> None:
         """Drop the values of the user's functions, except at the time `keep`."""
@@ -95,18 +107,18 @@ class Flow(abc.ABC):
 class CurveFlow(Flow):
     """``Y' = A'(t)``, whose substeps have a closed form (Theorem 4.1)."""
 
-    can_turn = False
+    may_change_direction = False
 
-    def __init__(self, like: TreeTensor, curve: Callable[[float], Any]) -> None:
+    def __init__(self, like: TreeData, curve: Callable[[float], Any]) -> None:
         super().__init__(like)
         self._curve = curve
 
-    def advance(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+    def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Add the projection of ``A(stop) - A(start)`` to the centre of `frame`."""
         before, after = (self._at(t).at_centre(frame) for t in (start, stop))
         frame.centre = frame.centre + (after - before)
 
-    def increment(self, state: Scaled, start: float, stop: float) -> Given:
+    def increment(self, state: Canonical, start: float, stop: float) -> Given:
         """Return ``A(stop) - A(start)``, on the scale of the cores of `state`."""
         return self._combine(
             (1, -state.exponent, self._at(stop)), (-1, -state.exponent, self._at(start))
@@ -119,12 +131,12 @@ class CurveFlow(Flow):
 class FieldFlow(Flow):
     """``Y' = f(t, Y)``, by Runge-Kutta substeps (section 6.1 of the paper)."""
 
-    def __init__(self, like: TreeTensor, field: Callable[[float, Any], Any]) -> None:
+    def __init__(self, like: TreeData, field: Callable[[float, Any], Any]) -> None:
         super().__init__(like)
         self._field = field
         self._largest = 0.0  # of the centre's norms in this step
 
-    def advance(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+    def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
 
         def slope(t: float, centre: np.ndarray) -> np.ndarray:
@@ -133,20 +145,19 @@ class FieldFlow(Flow):
         self._largest = max(self._largest, norm(frame.centre))
         frame.centre = runge_kutta.integrate(slope, frame.centre, start, stop, tol, self._largest)
 
-    def retreat(self, frame: Frame, start: float, stop: float, tol: float) -> None:
-        """Like `advance` for a backward substep; raise if that amplifies errors beyond repair."""
-        self.advance(frame, start, stop, tol)
-        # It undoes a forward substep, so what overshoots by far is noise.
-        if 0 < 1e3 * self._largest < norm(frame.centre):
+    def backward_substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+        """Like `substep` for a backward substep; raise if that amplifies errors beyond repair."""
+        self.substep(frame, start, stop, tol)
+        if 0 < _OVERSHOOT * self._largest < norm(frame.centre):
             raise ConvergenceError("the norm has blown up")
 
     def forget(self, keep: float) -> None:
         """Drop what was learnt in the step that has ended at the time `keep`."""
         self._largest = 0.0
 
-    def increment(self, state: Scaled, start: float, stop: float) -> Given:
+    def increment(self, state: Canonical, start: float, stop: float) -> Given:
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
         return self._combine((stop - start, -state.exponent, self._at((start + stop) / 2, state)))
 
-    def _at(self, t: float, state: Scaled) -> Given:
+    def _at(self, t: float, state: Canonical) -> Given:
         return self._call(self._field, "f", t, self.tensor(state))

@@ -8,18 +8,19 @@ import numpy as np
 
 from tnflow.dynamics.flows import Flow
 from tnflow.errors import ConvergenceError
-from tnflow.formats.base import TreeTensor
-from tnflow.formats.gauge import Scaled
+from tnflow.formats import norms
+from tnflow.formats.base import data_of
+from tnflow.formats.data import TreeData
+from tnflow.formats.frame import Frame
+from tnflow.formats.gauge import Canonical
 from tnflow.formats.lazy import Expression, Product
 from tnflow.formats.operator import TreeOperator
 from tnflow.linalg import threads
 from tnflow.linalg.checks import as_scalar
 from tnflow.linalg.krylov import Krylov
-from tnflow.linalg.scaling import norm
-from tnflow.sweep.channels import Channels
-from tnflow.sweep.frame import Frame
+from tnflow.linalg.scaling import ROUNDING, norm
 from tnflow.sweep.given import Given
-from tnflow.sweep.local import LocalSum, OperatorTerm
+from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
 
 Coefficient = Callable[[float], complex]
@@ -40,7 +41,7 @@ class LinearFlow(Flow):
 
     def __init__(
         self,
-        like: TreeTensor,
+        like: TreeData,
         factor: complex,
         operators: Sequence[tuple[TreeOperator, Coefficient | None]],
         source: Any,
@@ -48,31 +49,35 @@ class LinearFlow(Flow):
         super().__init__(like)
         self._factor, self._source = factor, source
         self._operators, self._coefficients = zip(*operators)
-        self._channels = [Channels.of(op, on_operator=like._legs == 2) for op in self._operators]
-        self._terms = [OperatorTerm(channels, self.counts) for channels in self._channels]
+        self.projected = [
+            ProjectedOperator(data_of(operator), like.legs, self.counts)
+            for operator in self._operators
+        ]
+        self.has_given_tensors = source is not None
+        self.is_complex |= factor != 1 or any(data_of(a).is_complex for a in self._operators)
         self._krylov = Krylov(self.counts)
         self.autonomous = not any(map(callable, (source, *self._coefficients)))
-        self.can_turn = not self.autonomous
+        self.may_change_direction = not self.autonomous
         if source is not None and not callable(source):
             self._source = place(source, like, "source", self.counts)
 
-    def advance(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+    def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
         weights, source = self._frozen(start, stop)
         inflow = None if source is None else source.at_centre(frame) / self._factor
         step = self._factor * (stop - start)
         matrix = self._matrix(frame, weights, isinstance(step, complex) or np.iscomplexobj(inflow))
-        x = matrix.flatten(frame.centre)
+        x = matrix.pack(frame.centre)
         with threads.widen(matrix.work):
             if inflow is None:
                 x, exponent = self._krylov.exponential(matrix, x, step, tol)
             else:
-                x, exponent = self._krylov.affine(matrix, x, matrix.flatten(inflow), step, tol)
-        frame.centre = x.reshape(frame.centre.shape)
+                x, exponent = self._krylov.affine(matrix, x, matrix.pack(inflow), step, tol)
+        frame.centre = matrix.unpack(x)
         frame.exponent += exponent
 
-    def retreat(self, frame: Frame, start: float, stop: float, tol: float) -> None:
-        """Like `advance` for a backward substep; raise if that amplifies errors beyond repair."""
+    def backward_substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+        """Like `substep` for a backward substep; raise if that amplifies errors beyond repair."""
         limit, damping = math.log(max(_WORST_ERROR / tol, 1 / _WORST_ERROR)), 0.0
         if self._krylov.damping > limit / 4:
             # The last substep was stiff, and may have damped away the very modes that would show
@@ -80,17 +85,17 @@ class LinearFlow(Flow):
             step = self._factor * (stop - start)
             matrix = self._matrix(frame, self._frozen(start, stop)[0], isinstance(step, complex))
             noise = np.random.default_rng(0).standard_normal(frame.centre.shape)
-            damping = self._krylov.measure_damping(matrix, matrix.flatten(noise), step)
+            damping = self._krylov.measure_damping(matrix, matrix.pack(noise), step)
         if damping <= limit:
-            self.advance(frame, start, stop, tol)
+            self.substep(frame, start, stop, tol)
             damping = self._krylov.damping
         if damping > limit:
             raise ConvergenceError(f"modes grow apart by a factor of exp({damping:.3g})")
 
-    def increment(self, state: Scaled, start: float, stop: float) -> Given:
+    def increment(self, state: Canonical, start: float, stop: float) -> Given:
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
         weights, source = self._frozen(start, stop)
-        y = self.like._new(self.tree, state.cores)
+        y = self.like.with_cores(state.cores)
         products = Expression(
             (self._factor * weight, Product("@", operator, y))
             for weight, operator in zip(weights, self._operators)
@@ -100,19 +105,19 @@ class LinearFlow(Flow):
             parts.append((stop - start, -state.exponent, source))
         return self._combine(*parts)
 
-    def jump_error(self, state: Scaled, start: float, stop: float) -> float:
+    def jump_error(self, state: Canonical, start: float, stop: float) -> float:
         """Return the relative error from a jump in t that the substeps could pass over unseen."""
         if self.autonomous:
             return 0.0
         # The outer times lie just inside, so that a jump at an output time costs nothing.
         times = np.linspace(math.nextafter(start, stop), math.nextafter(stop, start), 9).tolist()
         rate = sum(
-            _jump([_value(f, t) for t in times]) * operator._typical_size
+            _jump([_value(f, t) for t in times]) * norms.size(data_of(operator))
             for operator, f in zip(self._operators, self._coefficients)
             if f is not None
         )
         if callable(self._source):
-            frame = Frame(self.tree, state)
+            frame = self.like.frame(state)
             inflows = [self._call(self._source, "source", t).at_centre(frame) for t in times]
             if jump := _jump(inflows):
                 rate += jump / norm(frame.centre) if frame.centre.any() else math.inf
@@ -122,22 +127,22 @@ class LinearFlow(Flow):
         """Tell whether the exact flow is known to neither damp nor amplify errors."""
         return (
             self._factor == -1j
-            and all(operator._is_hermitian for operator in self._operators)
+            and all(norms.is_hermitian(data_of(operator)) for operator in self._operators)
             and not any(weight.imag for weights, _ in self._samples.values() for weight in weights)
         )
 
     def couples_sites(self) -> bool | None:
         """Tell whether the equation couples sites, or return None if that cannot be seen."""
-        if any(channels.couples_sites() for channels in self._channels):
+        if any(operator.compiler.channels.couples_sites() for operator in self.projected):
             return True
         return False if self._source is None else None
 
     def _matrix(self, frame: Frame, weights: Sequence[complex], is_complex: bool) -> LocalSum:
         """Return the local operator, without the terms that are switched off."""
         terms = [
-            (weight, term.local(frame)) for weight, term in zip(weights, self._terms) if weight
+            (weight, term.local(frame)) for weight, term in zip(weights, self.projected) if weight
         ]
-        return LocalSum(terms, frame.centre, is_complex)
+        return LocalSum(terms, frame, is_complex)
 
     def _frozen(self, start: float, stop: float) -> tuple[list[complex], Given | None]:
         """Return the coefficients and the source for a substep, in either direction."""
@@ -163,4 +168,4 @@ def _value(coefficient: Coefficient, t: float) -> complex:
 def _jump(samples: Sequence[Any]) -> float:
     """Return at least about the size of a jump between nine equally spaced samples."""
     # The eighth difference vanishes rapidly for a smooth function, but not across a jump.
-    return max(0.0, norm(np.diff(samples, 8, axis=0)) - 1e-13 * norm(np.array(samples)))
+    return max(0.0, norm(np.diff(samples, 8, axis=0)) - 100 * ROUNDING * norm(np.array(samples)))

@@ -8,11 +8,13 @@ from typing import Any, Protocol
 from tnflow.dynamics.flows import Flow
 from tnflow.dynamics.stepping import Position, Span, take_step
 from tnflow.errors import warn
-from tnflow.formats.base import DEFAULT_TOL, TreeTensor, require_tree_tensor
+from tnflow.formats.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
+from tnflow.formats.data import TreeData
+from tnflow.formats.tree import Tree
 from tnflow.linalg.checks import as_rank, as_tolerance
+from tnflow.network.rewrites import Rewrite
 from tnflow.sweep import schedules
 from tnflow.sweep.expansion import expand_all
-from tnflow.sweep.rewrites import Rewrite
 
 
 class Stepper(Protocol):
@@ -32,6 +34,8 @@ class Method(abc.ABC):
     """A way to take steps. It holds only options, and can be used for any number of runs."""
 
     rank: int | None
+    # For `plan`: how often a step runs the schedule, and what it holds at one time.
+    _sweeps_per_step, _states_held, _environments_held = 1, 2.0, 1.0
 
     @abc.abstractmethod
     def schedule(self, state: TreeTensor) -> list[Rewrite]:
@@ -40,6 +44,12 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
         """Bind the method to a run over `span`, with steps of at most `dt`."""
+
+    def _ranks(self, y0: TreeData, at_limit: bool) -> list[int]:
+        """Return each node's bond to its parent at the start, or once it has reached `rank`."""
+        own = [1, *(core.shape[1] for core in y0.cores[1:])]
+        most = y0.tree.capacities([len(core) for core in y0.cores], self.rank or max(own))
+        return most if at_limit and self.rank else list(map(min, own, most))
 
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
@@ -58,18 +68,19 @@ class FixedStep(Method):
     def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
         return _EqualSteps(self, flow, span, dt)
 
-    def _prepared(self, flow: Flow) -> tuple[TreeTensor, bool]:
+    def _prepared(self, flow: Flow) -> tuple[TreeData, bool]:
         """Return the start, and whether to watch for bonds that fail to grow from rank 1."""
         return self._within_rank(flow.like), self.rank != 1
 
-    def _within_rank(self, y0: TreeTensor) -> TreeTensor:
-        if self.rank is None or y0._max_rank <= self.rank:
-            return y0
+    def _within_rank(self, start: TreeData) -> TreeData:
+        if self.rank is None or start.max_rank <= self.rank:
+            return start
+        y0 = start.tensor()
         cut = y0.round(self.rank, tol=0)
         loss = math.exp((y0 - cut).log_norm() - y0.log_norm())
         if loss > DEFAULT_TOL:
             warn(f"y0 was cut to rank {self.rank}, with a relative error of {loss:.1e}")
-        return cut
+        return data_of(cut)
 
 
 class Splitting(FixedStep):
@@ -97,13 +108,17 @@ class Splitting(FixedStep):
 
     def schedule(self, state: TreeTensor) -> list[Rewrite]:
         """Return the rewrites of one step on the tree of `state`."""
-        tree = require_tree_tensor(state, "state")._tree
+        tree = tree_of(state)
         return schedules.with_order(schedules.splitting(tree), self.order)
 
-    def _prepared(self, flow: Flow) -> tuple[TreeTensor, bool]:
+    def _ranks(self, y0: TreeData, at_limit: bool) -> list[int]:
+        return super()._ranks(y0, at_limit=True)
+
+    def _prepared(self, flow: Flow) -> tuple[TreeData, bool]:
         if self.rank is not None:
-            return self._within_rank(flow.like).pad(self.rank), False
-        if flow.like._max_rank == 1 and flow.couples_sites():
+            start = self._within_rank(flow.like)
+            return data_of(start.tensor().pad(self.rank)), False
+        if flow.like.max_rank == 1 and flow.couples_sites():
             warn(
                 "Splitting keeps the ranks of y0, which are all 1, but the operator couples sites: "
                 "the state will stay a product. Use Splitting(rank=...) or Adaptive(tol)"
@@ -144,7 +159,7 @@ class TwoSite(FixedStep):
 
     def schedule(self, state: TreeTensor) -> list[Rewrite]:
         """Return the rewrites of one step on the tree of `state`."""
-        tree = require_tree_tensor(state, "state")._tree
+        tree = tree_of(state)
         return schedules.with_order(schedules.two_site(tree), self.order)
 
 
@@ -174,17 +189,19 @@ class BUG(FixedStep):
 
     def schedule(self, state: TreeTensor) -> list[Rewrite]:
         """Return the rewrites of one step on the tree of `state`."""
-        return schedules.basis_update(require_tree_tensor(state, "state")._tree)
+        return schedules.basis_update(tree_of(state))
 
 
 class _EqualSteps:
     def __init__(self, method: FixedStep, flow: Flow, span: Span, dt: float) -> None:
         self._method, self._flow, self._span, self._dt = method, flow, span, dt
-        self._y0, self._watch = method._prepared(flow)
-        self._schedule = list(method.schedule(self._y0))
+        self._watch = False
+        self._schedule: list[Rewrite] = []
 
     def start(self) -> Position:
-        return Position(self._span[0], self._y0._canonical)
+        y0, self._watch = self._method._prepared(self._flow)
+        self._schedule = list(self._method.schedule(y0.tensor()))
+        return Position(self._span[0], y0.canonical)
 
     def step(self, position: Position, previous: float, target: float) -> Position:
         count = step_count(target - previous, self._dt)
@@ -216,7 +233,9 @@ class _EqualSteps:
         if not thin or self._flow.couples_sites() is False:
             return
         threshold = max(1e3 * self._method._cutoff, 1e-7)
-        _, expansion = expand_all(tree, state, self._flow.increment(state, *span), threshold)
+        _, expansion = expand_all(
+            self._flow.like, state, self._flow.increment(state, *span), threshold
+        )
         for node in thin:
             if expansion.found[node, tree.parents[node]] > threshold:
                 self._watch = False
@@ -226,6 +245,19 @@ class _EqualSteps:
                     "but the equation entangles across it. Use Adaptive(tol) or Splitting(rank=...)"
                 )
                 return
+
+
+def as_method(method: Any) -> Method:
+    """Return the argument `method`, or its default."""
+    if not isinstance(method, Method | None):
+        hint = f"; call it, as in {method.__name__}()" if isinstance(method, type) else ""
+        raise TypeError(f"method must be one such as tn.Splitting(rank=10), not {method!r}{hint}")
+    return method or Splitting()
+
+
+def tree_of(state: Any) -> Tree:
+    """Return the tree of the argument of a `schedule`."""
+    return data_of(require_tree_tensor(state, "state")).tree
 
 
 def step_count(interval: float, dt: float) -> int:

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.formats.base import TreeTensor
+from tnflow.formats.base import data_of
+from tnflow.formats.data import TreeData
 from tnflow.formats.operator import TreeOperator
-from tnflow.formats.state import TreeState
 from tnflow.formats.terms import read_matrices
 
 
 class Observables:
     """The checked form of ``observe``: `items` maps names to operators, products or functions."""
 
-    def __init__(self, observe: Mapping[Hashable, Any] | None, y0: TreeTensor) -> None:
+    def __init__(self, observe: Mapping[Hashable, Any] | None, y0: TreeData) -> None:
         if not isinstance(observe, Mapping | None):
             raise TypeError(
                 "observe must be a dictionary {name: operator, {site: matrix} or function}"
@@ -48,7 +48,7 @@ def as_column(values: list[Any]) -> np.ndarray:
     return np.fromiter(values, object, len(values))
 
 
-def _checked(item: Any, what: str, y0: TreeTensor) -> Any:
+def _checked(item: Any, what: str, y0: TreeData) -> Any:
     if callable(item):
         return item
     if not isinstance(item, TreeOperator | Mapping):
@@ -56,12 +56,12 @@ def _checked(item: Any, what: str, y0: TreeTensor) -> Any:
             f"{what} must be an operator, {{site: matrix}} or a function(t, state), "
             f"not {type(item).__name__}"
         )
-    if not isinstance(y0, TreeState):
+    if y0.legs == 2:
         raise TypeError(f"{what} must be a function(t, state), because the unknown is an operator")
     if isinstance(item, TreeOperator):
-        y0._tree.require_same(item._tree, f"y0 and {what}")
+        y0.tree.require_same(data_of(item).tree, f"y0 and {what}")
         return item.copy()
-    return {y0._tree.names[node]: m for node, m in read_matrices(y0._tree, item, what).items()}
+    return {y0.tree.names[node]: m for node, m in read_matrices(y0.tree, item, what).items()}
 
 
 def _kept(value: Any) -> Any:

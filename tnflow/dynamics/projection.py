@@ -6,12 +6,12 @@ import numpy as np
 
 from tnflow.dynamics.methods import Splitting
 from tnflow.formats import gauge
-from tnflow.formats.base import TreeTensor, require_tree_tensor
-from tnflow.formats.cores import fold, unfold
+from tnflow.formats.base import TreeTensor, data_of, require_tree_tensor
+from tnflow.formats.frame import Frame, Region
 from tnflow.linalg import threads
+from tnflow.linalg.cores import from_unfolding, unfold
 from tnflow.linalg.factor import outside
 from tnflow.sweep import interpreter
-from tnflow.sweep.frame import Frame, Region
 from tnflow.sweep.placement import place
 
 Point = TypeVar("Point", bound=TreeTensor)
@@ -33,8 +33,8 @@ def project(y: Point, z: Any) -> Point:
     state or operator
         A tensor with at most twice the ranks of `y`.
     """
-    tree, given = require_tree_tensor(y, "y")._tree, place(z, y, "z")
-    inwards = y._canonical.cores
+    point = data_of(require_tree_tensor(y, "y"))
+    tree, given, inwards = point.tree, place(z, point, "z"), point.canonical.cores
     centres, bases = gauge.centres(tree, inwards)
 
     # Each bond has two halves: in the first the variation lies above it, in the second below.
@@ -42,7 +42,7 @@ def project(y: Point, z: Any) -> Point:
     for node, children in enumerate(tree.children):
         variation = given.project(Region.of_node(tree, node), bases.__getitem__)
         if node:  # the gauge condition
-            variation = fold(
+            variation = from_unfolding(
                 outside(unfold(inwards[node], 1), unfold(variation, 1)), variation.shape, 1
             )
         halves = [inwards[max(node, other)].shape[1] for other in tree.neighbours[node]]
@@ -62,7 +62,7 @@ def project(y: Point, z: Any) -> Point:
         if node:
             core[(slice(None), *map(slice, halves))] = inwards[node]
         cores.append(core)
-    return y._new(tree, cores)
+    return point.with_cores(cores)
 
 
 @threads.managed()
@@ -82,11 +82,12 @@ def retract(y: Point, delta: Any, *, order: int = 1) -> Point:
         As in `Splitting`. Order 1 is exact if ``y + delta`` has the ranks of `y`; the others are
         not, because the straight line between the two leaves the manifold.
     """
-    schedule = Splitting(order=order).schedule(require_tree_tensor(y, "y"))
-    given, frame = place(delta, y, "delta"), Frame(y._tree, y._canonical)
+    point = data_of(require_tree_tensor(y, "y"))
+    schedule = Splitting(order=order).schedule(y)
+    given, frame = place(delta, point, "delta"), point.frame()
 
     def update(frame: Frame, start: float, stop: float) -> None:
         frame.centre = frame.centre + (stop - start) * given.at_centre(frame)
 
     interpreter.run(schedule, frame, update)
-    return y._from_scaled(y._tree, frame.snapshot())
+    return point.from_canonical(frame.snapshot())

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.dynamics.equations import Equation
-from tnflow.dynamics.methods import Method, Splitting
+from tnflow.dynamics.equations import Equation, require_equation
+from tnflow.dynamics.methods import Method, as_method
 from tnflow.dynamics.observables import Observables, as_column
-from tnflow.dynamics.solution import Solution
+from tnflow.dynamics.planning import require_room
+from tnflow.dynamics.solution import Solution, solution_at
 from tnflow.dynamics.stepping import Position
 from tnflow.errors import ConvergenceError
-from tnflow.formats.base import TreeTensor, require_tree_tensor
+from tnflow.formats.base import TreeTensor, data_of, require_tree_tensor
 from tnflow.linalg import threads
 from tnflow.linalg.checks import as_array, as_positive
 
@@ -39,6 +40,8 @@ class Run:
     position : Position
         The end of the last good step. It is replaced in one assignment, so that it is whole
         whenever an exception strikes.
+    parts : dict
+        The tensors and functions that define the equation, by name.
     rows : list
         The observations at each output time that has been reached.
     """
@@ -53,29 +56,22 @@ class Run:
         observe: Mapping[Hashable, Any] | None,
         normalize: bool,
     ) -> None:
-        if not isinstance(equation, Equation):
-            raise TypeError(
-                "equation must be tn.Schrodinger(h), tn.Linear(a), tn.Curve(a) or tn.Field(f), "
-                f"not {type(equation).__name__}"
-            )
-        if not isinstance(method, Method | None):
-            hint = f"; call it, as in {method.__name__}()" if isinstance(method, type) else ""
-            raise TypeError(
-                f"method must be one such as tn.Splitting(rank=10), not {method!r}{hint}"
-            )
+        equation, method = require_equation(equation), as_method(method)
         if normalize and not equation._can_normalize:
             raise ValueError(
                 "normalize=True would change an equation with a source or a given curve"
             )
         self.equation, self.y0 = equation, require_tree_tensor(y0, "y0").copy()
+        self.like, self.parts = data_of(self.y0), equation._parts()
         self.times, self.dt = _as_times(times), math.inf if dt is None else as_positive(dt, "dt")
         if self.dt < 1e-14 * max(abs(self.times[0]), abs(self.times[-1])):
             raise ValueError(f"dt = {dt:g} is lost in the rounding error of times")
-        self.method, self.normalize = method or Splitting(), bool(normalize)
-        self.observables = Observables(observe, self.y0)
+        self.method, self.normalize = method, bool(normalize)
+        self.observables = Observables(observe, self.like)
         self.rows: list[list[Any]] = []
         with threads.managed():
-            self._flow = equation._flow(self.y0)
+            self._flow = equation._flow(self.like)
+            require_room(self._flow, method)
             self._stepper = self.method._stepper(
                 self._flow, (self.times[0], self.times[-1]), self.dt
             )
@@ -119,7 +115,7 @@ class Run:
         """Return the result so far."""
         columns = self.observables.by_name(self.rows)
         observed = {name: as_column(values) for name, values in columns.items()}
-        return Solution._at(self.position, self.y0, self.times[: len(self.rows)], observed)
+        return solution_at(self.position, self.like, self.times[: len(self.rows)], observed)
 
     def _step(self, previous: float, target: float) -> Position:
         began = time.perf_counter()

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from tnflow.dynamics.stepping import Position
-from tnflow.formats.base import TreeTensor
+from tnflow.formats.data import TreeData
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -40,24 +40,6 @@ class Solution:
     error_estimate: float | None
     stats: dict[str, Any]
 
-    @classmethod
-    def _at(
-        cls,
-        position: Position,
-        like: TreeTensor,
-        t: Sequence[float],
-        observed: dict[Hashable, np.ndarray],
-    ) -> Self:
-        """Return the result of a run that stands at `position`, with a state like `like`."""
-        return cls(
-            t=np.array(t, float),
-            state=like._from_scaled(like._tree, position.state),
-            observed=observed,
-            log_norm=position.log_factor + position.state.log_norm(),
-            error_estimate=position.error,
-            stats=dict(position.stats),
-        )
-
     def __repr__(self) -> str:
         names = list(self.observed)
         parts = [
@@ -70,3 +52,17 @@ class Solution:
         if self.error_estimate is not None:
             parts.append(f"error_estimate={self.error_estimate:.1e}")
         return f"Solution({', '.join(parts)})"
+
+
+def solution_at(
+    position: Position, like: TreeData, t: Sequence[float], observed: dict[Hashable, np.ndarray]
+) -> Solution:
+    """Return the result of a run that stands at `position`, with a state like `like`."""
+    return Solution(
+        t=np.array(t, float),
+        state=like.from_canonical(position.state),
+        observed=observed,
+        log_norm=position.log_factor + position.state.log_norm(),
+        error_estimate=position.error,
+        stats=dict(position.stats),
+    )

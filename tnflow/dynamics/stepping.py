@@ -8,11 +8,11 @@ import numpy as np
 
 from tnflow.dynamics.flows import Flow
 from tnflow.errors import ConvergenceError
-from tnflow.formats.gauge import Scaled
+from tnflow.formats.frame import Frame
+from tnflow.formats.gauge import Canonical
+from tnflow.network.rewrites import Rewrite
 from tnflow.sweep import interpreter
 from tnflow.sweep.expansion import Expansion
-from tnflow.sweep.frame import Frame
-from tnflow.sweep.rewrites import Rewrite
 
 Span = tuple[float, float]
 
@@ -29,17 +29,17 @@ class Position:
         The estimate of the relative error, if the method has one.
     control : dict
         The numbers that an adaptive method carries from step to step.
-    twin : Scaled or None
+    twin : Canonical or None
         A cruder solution, on which an adaptive method watches how errors grow.
     """
 
     t: float
-    state: Scaled
+    state: Canonical
     log_factor: float = 0.0
     error: float | None = None
     stats: dict[str, Any] = dataclasses.field(default_factory=dict)
     control: dict[str, float] = dataclasses.field(default_factory=dict)
-    twin: Scaled | None = None
+    twin: Canonical | None = None
 
     def counted(self, **amounts: float) -> "Position":
         """Return the position with `amounts` added to its statistics."""
@@ -50,12 +50,12 @@ class Position:
 def take_step(
     flow: Flow,
     schedule: Sequence[Rewrite],
-    state: Scaled,
+    state: Canonical,
     span: Span,
     local_tol: float,
     rank: int | None = None,
     cutoff: float = 0.0,
-) -> tuple[Scaled, float]:
+) -> tuple[Canonical, float]:
     """Run `schedule` over the times `span`; return the state and the discarded weight."""
     begin, end = span
 
@@ -65,10 +65,10 @@ def take_step(
     def update(frame: Frame, start: float, stop: float) -> None:
         t0, t1 = clock(start), clock(stop)
         if start < stop:
-            flow.advance(frame, t0, t1, local_tol)
+            flow.substep(frame, t0, t1, local_tol)
             return
         try:
-            flow.retreat(frame, t0, t1, local_tol)
+            flow.backward_substep(frame, t0, t1, local_tol)
         except ConvergenceError as error:
             raise ConvergenceError(
                 f"a backward substep is unstable in the step of size {abs(end - begin):g} from "
@@ -76,7 +76,7 @@ def take_step(
                 "method=tn.BUG(), which has no backward substep"
             ) from error
 
-    frame = Frame(flow.tree, state)
+    frame = flow.like.frame(state)
     expand = _LazyExpansion(flow, span, cutoff)
     discarded = interpreter.run(schedule, frame, update, expand=expand, rank=rank, cutoff=cutoff)
     if not np.isfinite(frame.centre).all():

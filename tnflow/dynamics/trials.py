@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 from tnflow.dynamics.flows import Flow
 from tnflow.dynamics.stepping import Span, take_step
-from tnflow.formats.gauge import Scaled
-from tnflow.linalg.scaling import LOG_2
+from tnflow.formats.frame import truncation
+from tnflow.formats.gauge import Canonical
+from tnflow.linalg.scaling import LOG_2, ROUNDING
+from tnflow.network.rewrites import Evolve
 from tnflow.sweep import schedules
 from tnflow.sweep.expansion import expand_all
-from tnflow.sweep.rewrites import Evolve
 
 # Shares of a step's allowance. Expansion aims far below the rest, because what lies outside the
 # tangent space grows during the step. Errors of substeps show up in the step error.
@@ -18,7 +19,6 @@ _EXPANSION, _SUBSTEPS = 0.02, 0.2
 _RICHARDSON = {2: 2.0, 4: 8.0}
 # The part of a step, at its end, in which F is sampled once more.
 _LAST_MOMENT = 1e-6
-_ROUNDING = 1e-15
 
 
 class Trial(NamedTuple):
@@ -27,8 +27,8 @@ class Trial(NamedTuple):
     span: Span
     order: int
     allowance: float
-    fine: Scaled
-    coarse: Scaled
+    fine: Canonical
+    coarse: Canonical
     # The relative error that a shorter step would reduce, and the one that wider bonds would.
     step_error: float
     projection_error: float
@@ -41,11 +41,11 @@ class Trials:
         self._flow, self._rank = flow, rank
         sweep = schedules.splitting(flow.tree)
         self._sweeps = {order: schedules.with_order(sweep, order) for order in _RICHARDSON}
-        self._truncation = schedules.truncation(flow.tree)
+        self._truncation = truncation(flow.tree)
         self._root_edges = math.sqrt(max(1, len(flow.tree) - 1))
-        self.noise = 30 * _ROUNDING * self._root_edges
+        self.noise = 30 * ROUNDING * self._root_edges
 
-    def attempt(self, state: Scaled, span: Span, order: int, allowance: float) -> Trial:
+    def attempt(self, state: Canonical, span: Span, order: int, allowance: float) -> Trial:
         """Take a step that should have about the relative error `allowance`, and measure it."""
         first, second = _halves(span)
         start, _, missed_first = self._expanded(state, first, allowance)
@@ -63,15 +63,15 @@ class Trials:
             span, order, allowance, fine, coarse, error, (missed_first + missed_second) / 2
         )
 
-    def truncated(self, state: Scaled, tol: float) -> tuple[Scaled, float]:
+    def truncated(self, state: Canonical, tol: float) -> tuple[Canonical, float]:
         """Return the state cut to `tol` and to the limit on the rank, and its relative error."""
         limits = self._rank, tol / self._root_edges
         state, weight = take_step(self._flow, self._truncation, state, (0, 0), 0.0, *limits)
         return state, math.sqrt(weight)
 
     def follow(
-        self, state: Scaled, twin: Scaled | None, trial: Trial
-    ) -> tuple[float | None, Scaled]:
+        self, state: Canonical, twin: Canonical | None, trial: Trial
+    ) -> tuple[float | None, Canonical]:
         """Take the whole step of `trial` from a twin of its start, `state`.
 
         Returns the factor by which their distance has changed, or None if they were equal, and the
@@ -87,10 +87,10 @@ class Trials:
         low, high = math.sqrt(max(0, after**2 - own**2)), math.hypot(after, own)
         return min(max(1.0, low / before), high / before), twin
 
-    def _unseen(self, state: Scaled, span: Span, allowance: float) -> float:
+    def _unseen(self, state: Canonical, span: Span, allowance: float) -> float:
         """Return the error from a change of the equation that no substep has sampled."""
         (begin, end), late = span, 0.0
-        if self._flow.can_turn:
+        if self._flow.may_change_direction:
             # The expansions saw F up to three quarters of the step. Has it turned since?
             moment = (
                 math.nextafter(end - _LAST_MOMENT * (end - begin), begin),
@@ -102,20 +102,22 @@ class Trials:
                 late = (found - missed) / (4 * share)
         return late + self._flow.jump_error(state, begin, end)
 
-    def _expanded(self, state: Scaled, span: Span, allowance: float) -> tuple[Scaled, float, float]:
+    def _expanded(
+        self, state: Canonical, span: Span, allowance: float
+    ) -> tuple[Canonical, float, float]:
         """Return the wider state, and what lay outside its tangent space before and after."""
         tol = _EXPANSION * allowance / self._root_edges
-        wider, report = expand_all(self._flow.tree, state, self._flow.increment(state, *span), tol)
+        wider, report = expand_all(self._flow.like, state, self._flow.increment(state, *span), tol)
         return wider, math.hypot(*report.found.values()), math.hypot(*report.missed.values())
 
-    def _swept(self, state: Scaled, span: Span, order: int, allowance: float) -> Scaled:
+    def _swept(self, state: Canonical, span: Span, order: int, allowance: float) -> Canonical:
         sweep = self._sweeps[order]
         local_tol = _SUBSTEPS * allowance / sum(isinstance(rewrite, Evolve) for rewrite in sweep)
-        return take_step(self._flow, sweep, state, span, max(local_tol, _ROUNDING))[0]
+        return take_step(self._flow, sweep, state, span, max(local_tol, ROUNDING))[0]
 
-    def _distance(self, first: Scaled, second: Scaled) -> float:
+    def _distance(self, first: Canonical, second: Canonical) -> float:
         """Return the distance, relative to the larger norm."""
-        larger = max(first, second, key=Scaled.log_norm)
+        larger = max(first, second, key=Canonical.log_norm)
         if larger.log_norm() == -math.inf:
             return 0.0
         base = larger.exponent

@@ -1,14 +1,14 @@
-"""Sums, products and full contractions of the cores of trees."""
+"""Sums, products and dense forms of the cores of trees."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from tnflow.formats.cores import multiply, unfold
-from tnflow.formats.gauge import unscaled
+from tnflow.formats.gauge import finite, spread, unscaled
 from tnflow.formats.tree import Tree
 from tnflow.linalg.checks import require_memory
+from tnflow.linalg.cores import multiply, unfold
 from tnflow.linalg.scaling import shift, split_exponent
 from tnflow.network.planner import contract
 
@@ -33,6 +33,17 @@ def scale(factor: complex, cores: Cores) -> list[np.ndarray]:
     return unscaled([(mantissa * root, exponent + more), *others])
 
 
+def shifted(cores: Cores, exponent: int) -> list[np.ndarray]:
+    """Return the cores of the tensor times ``2**exponent``, which need not fit in a float."""
+    mantissas, exponents = zip(*map(split_exponent, cores))
+    return finite(spread(mantissas, exponent + sum(exponents)))
+
+
+def adjoint(matrix_cores: Cores) -> list[np.ndarray]:
+    """Return the cores of the conjugate transpose, from cores with the axes (out, in, *bonds)."""
+    return [core.conj().swapaxes(0, 1).reshape(-1, *core.shape[2:]) for core in matrix_cores]
+
+
 def product(first: Cores, second: Cores, sites: tuple[str, str, str]) -> list[np.ndarray]:
     """Return the cores of a product; `sites` labels the site axes of both and of the result."""
     pairs = zip(map(split_exponent, first), map(split_exponent, second))
@@ -47,29 +58,6 @@ def _stack(first: np.ndarray, second: np.ndarray, sites: tuple[str, str, str]) -
     sizes = dict(zip((*labels[0], *labels[1]), first.shape + second.shape))
     require_memory(map(sizes.__getitem__, output), np.result_type(first, second), "a product core")
     return contract((first, second), labels, output).reshape(-1, *ranks)
-
-
-def overlap(tree: Tree, layers: Sequence[Cores], sites: Sequence[str]) -> tuple[np.ndarray, int]:
-    """Contract layers of cores from the leaves up; `sites` labels the site axes of each layer.
-
-    Returns the value as a mantissa and a binary exponent.
-    """
-    blocks: dict[int, np.ndarray] = {}
-    total = 0
-    for node in range(len(tree) - 1, -1, -1):
-        arrays, labels = [], []
-        for layer, (cores, site) in enumerate(zip(layers, sites)):
-            core, exponent = split_exponent(cores[node])
-            total += exponent
-            arrays.append(core)
-            labels.append([*site, *((layer, other) for other in tree.neighbours[node])])
-        for child in tree.children[node]:
-            arrays.append(blocks.pop(child))
-            labels.append([(layer, child) for layer in range(len(layers))])
-        output = [(layer, tree.parents[node]) for layer in range(len(layers)) if node]
-        blocks[node], exponent = split_exponent(contract(arrays, labels, output))
-        total += exponent
-    return blocks[0], total
 
 
 def product_expectation(

@@ -1,17 +1,19 @@
 """What states and operators on trees have in common."""
 
-import functools
+import copy
 import math
 import numbers
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tnflow.formats import algebra, gauge
-from tnflow.formats.cores import unfold
-from tnflow.formats.labels import as_core, as_tensors, read_network, site_labels
+from tnflow.formats.data import TreeData
+from tnflow.formats.inwards import overlap
+from tnflow.formats.labels import as_core, read_network, site_labels
 from tnflow.formats.tree import Tree
 from tnflow.linalg import threads
 from tnflow.linalg.checks import (
@@ -22,6 +24,7 @@ from tnflow.linalg.checks import (
     as_scalar,
     require_memory,
 )
+from tnflow.linalg.cores import unfold
 from tnflow.linalg.factor import svd
 from tnflow.linalg.scaling import norm, shift
 from tnflow.network.network import Network
@@ -36,28 +39,18 @@ class TreeTensor(Network):
     Costs are given for d nodes of a chain with sites of size n and rank r.
     """
 
-    # Cores have the axes (site, *bonds), and are shared between objects but never written to.
-    # An operator's site axis is (out, in) fused, so that every algorithm serves both kinds.
-    _tree: Tree
-    _cores: list[np.ndarray]
+    _data: TreeData
     _legs: ClassVar[int]
     __array_ufunc__ = None  # makes NumPy scalars defer to __rmul__
     __iter__ = None
 
     def __init__(self, network: Network) -> None:
-        self._tree, self._cores = read_network(network, self._legs)
+        self._data = TreeData(type(self), *read_network(network, self._legs))
 
     @classmethod
     def _new(cls, tree: Tree, cores: Iterable[np.ndarray]) -> Self:
-        """Wrap cores without checking or copying them."""
-        tensor = cls.__new__(cls)
-        tensor._tree, tensor._cores = tree, list(cores)
-        return tensor
-
-    @classmethod
-    def _from_scaled(cls, tree: Tree, scaled: gauge.Scaled) -> Self:
-        # An operator's norm grows exponentially with its sites: no one core should carry it.
-        return cls._new(tree, scaled.plain_cores(evenly=cls._legs == 2))
+        """Wrap cores without checking or copying them. Pickles name this method."""
+        return TreeData(cls, tree, cores).tensor()
 
     @classmethod
     @threads.managed()
@@ -68,41 +61,30 @@ class TreeTensor(Network):
             raise ValueError(f"{name} has shape {array.shape}, but dims calls for {shape}")
         sizes = [size**cls._legs for size in tree.sizes]
         flat = algebra.to_node_order(tree, array, cls._legs)
-        return cls._from_scaled(tree, gauge.decompose(tree, sizes, flat, rank, tol))
+        cores = gauge.decompose(tree, sizes, flat, rank, tol).plain_cores(evenly=cls._legs == 2)
+        return cls._new(tree, cores)
 
     def __reduce__(self) -> tuple:
         return self._new, (self._tree, self._cores)
 
     def __repr__(self) -> str:
         return (
-            f"{type(self).__name__}(sites={len(self._tree.sites)}, rank={self._max_rank}, "
+            f"{type(self).__name__}(sites={len(self._tree.sites)}, rank={self._data.max_rank}, "
             f"dtype={self.dtype})"
         )
 
-    @functools.cached_property
-    def _tensors(self) -> dict[Hashable, Tensor]:  # type: ignore[override]
-        return as_tensors(self._tree, self._cores, self._legs)
-
-    @functools.cached_property
-    def _canonical(self) -> gauge.Scaled:
-        with threads.managed():
-            return gauge.orthogonalise(self._tree, self._cores)
-
-    @functools.cached_property
-    def _centres(self) -> list[np.ndarray]:
-        with threads.managed():
-            return gauge.centres(self._tree, self._canonical.cores)[0]
+    @property
+    def _tree(self) -> Tree:
+        return self._data.tree
 
     @property
-    def _max_rank(self) -> int:
-        return gauge.Scaled(self._cores, 0).max_rank
+    def _cores(self) -> list[np.ndarray]:
+        return self._data.cores
 
-    def _require_same(self, other: Any, name: str, what: str = "the operands") -> None:
-        if not isinstance(other, TreeTensor) or other._legs != self._legs:
-            kind = "a state" if self._legs == 1 else "an operator"
-            hint = "; to apply an operator, write op @ x" * isinstance(other, TreeTensor)
-            raise TypeError(f"{name} must be {kind}, not {type(other).__name__}{hint}")
-        self._tree.require_same(other._tree, what)
+    @property
+    def tensors(self) -> Mapping[Hashable, Tensor]:
+        """A read-only mapping from the name of each node to its tensor, whose site comes first."""
+        return MappingProxyType(self._data.tensors)
 
     @property
     def open_indices(self) -> tuple[Hashable, ...]:
@@ -131,26 +113,42 @@ class TreeTensor(Network):
 
     def copy(self) -> Self:
         """Return an equal tensor that no rewrite of this one can change."""
-        return self._new(self._tree, self._cores)
+        twin = copy.copy(self._data)
+        twin.cores = list(twin.cores)
+        return twin.tensor()
 
     def conj(self) -> Self:
         """Return the complex conjugate."""
         return self._new(self._tree, (core.conj() for core in self._cores))
+
+    def rewrite(
+        self, rewrites: Iterable[Any], *, rank: int | None = None, cutoff: float = 0.0
+    ) -> float:
+        """Apply `Split`, `Absorb`, `Merge` and `Truncate` in place, as `Network.rewrite` does.
+
+        The list must end with the centre on a node, so that the tensor keeps its form. To stop at
+        a `Bond` or a `Pair`, rewrite the plain network ``tn.Network(x)``.
+        """
+        frame = self._data.frame()
+        with threads.managed():
+            error = frame.rewrite(rewrites, rank=rank, cutoff=cutoff)
+        frame.require_on_node()
+        self._data = self._data.from_canonical(frame.snapshot())._data
+        return error
 
     def replace(self, node: Hashable, tensor: Tensor | ArrayLike) -> None:
         """Replace the tensor on a node, in place, by one with the same indices and sizes.
 
         An array must have the axes of ``tensors[node]``: the site first, unlike a chain's `cores`.
         """
-        number, old = self._tree.node(node), self._tensors[node]
+        number, old = self._tree.node(node), self.tensors[node]
         new = tensor if isinstance(tensor, Tensor) else Tensor(tensor, old.indices)
         legs = dict(zip(old.indices, old.shape))
         if len(new.shape) != len(legs) or dict(zip(new.indices, new.shape)) != legs:
             raise ValueError(f"the tensor on node {node!r} must keep the indices and sizes {legs}")
-        tree, cores = self._tree, list(self._cores)
-        cores[number] = as_core(tree, number, new, self._legs)
-        self.__dict__.clear()  # forget all that was derived from the old cores
-        self._tree, self._cores = tree, cores
+        cores = list(self._cores)
+        cores[number] = as_core(self._tree, number, new, self._legs)
+        self._data = TreeData(type(self), self._tree, cores)
 
     def _keep_tree(self, *args: Any, **options: Any) -> NoReturn:
         """Not available, as it would leave the format; rewrite ``tn.Network(x)`` instead."""
@@ -168,21 +166,21 @@ class TreeTensor(Network):
 
     def norm(self) -> float:
         """Return the Euclidean (Frobenius) norm, in O(d n r^3); see `log_norm` beyond 1e308."""
-        cores, exponent, _ = self._canonical
+        cores, exponent, _ = self._data.canonical
         return float(shift(np.array(norm(cores[0])), exponent))
 
     def log_norm(self) -> float:
         """Return the natural logarithm of the norm, which need not fit in a float."""
-        return self._canonical.log_norm()
+        return self._data.canonical.log_norm()
 
     def inner(self, other: "TreeTensor") -> float | complex:
         """Return the inner product with `other`, conjugating this tensor, in O(d n r^3)."""
-        self._require_same(other, "other")
-        return shift(*algebra.overlap(self._tree, (self.conj()._cores, other._cores), "ss")).item()
+        require_same(self, other, "other")
+        return shift(*overlap(self._tree, (self.conj()._cores, other._cores), "ss")).item()
 
     def distance(self, other: "TreeTensor") -> float:
         """Return the norm of the difference, good to rounding error also for close tensors."""
-        self._require_same(other, "other")
+        require_same(self, other, "other")
         return (self - other).norm()
 
     @threads.managed()
@@ -197,7 +195,7 @@ class TreeTensor(Network):
             The relative error allowed in the whole tensor.
         """
         rank, tol = as_rank(rank), as_positive(tol, "tol", or_zero=True)
-        return self._from_scaled(self._tree, gauge.rounded(self._tree, self._canonical, rank, tol))
+        return self._data.from_canonical(self._data.rounded(rank, tol))
 
     @threads.managed()
     def pad(self, rank: int, *, seed: int = 0) -> Self:
@@ -206,13 +204,13 @@ class TreeTensor(Network):
         Each bond is widened to `rank`, or to what it can hold, by random directions of weight
         zero. Nothing is truncated.
         """
-        wider = gauge.padded(self._tree, self._canonical, as_count(rank, "rank"), seed)
-        return self._from_scaled(self._tree, wider)
+        wider = gauge.padded(self._tree, self._data.canonical, as_count(rank, "rank"), seed)
+        return self._data.from_canonical(wider)
 
     def _spectrum(self, edge: Any) -> np.ndarray:
         if not isinstance(edge, Sequence) or len(edge) != 2:
             raise TypeError(f"edge must be a pair of neighbouring nodes, not {edge!r}")
-        return svd(unfold(self._centres[max(self._tree.edge(*edge))], 1))[1]
+        return svd(unfold(self._data.centres[max(self._tree.edge(*edge))], 1))[1]
 
     def singular_values(self, edge: Any) -> np.ndarray:
         """Return the singular values of the unfolding at `edge`, a pair of neighbouring nodes.
@@ -220,7 +218,7 @@ class TreeTensor(Network):
         On a chain, the number k stands for the edge ``(k - 1, k)``, whose size is ``ranks[k]``.
         The values are not normalised. All edges together cost O(d n r^3).
         """
-        return shift(self._spectrum(edge), self._canonical.exponent)
+        return shift(self._spectrum(edge), self._data.canonical.exponent)
 
     def entropy(self, edge: Any) -> float:
         """Return the von Neumann entropy (natural logarithm) across `edge`, as if normalised."""
@@ -244,12 +242,12 @@ class TreeTensor(Network):
                     raise IndexError(f"index {index} is beyond site {name!r} of size {size}")
                 positions[node] = positions[node] * size + int(index) % size
         slices = [core[at, ...] for core, at in zip(self._cores, positions)]
-        return shift(*algebra.overlap(tree, [slices], [""])).item()
+        return shift(*overlap(tree, [slices], [""])).item()
 
     def __add__(self, other: "TreeTensor") -> Self:
         if not isinstance(other, TreeTensor):
             return NotImplemented
-        self._require_same(other, "the second term")
+        require_same(self, other, "the second term")
         return self._new(self._tree, map(algebra.direct_sum, self._cores, other._cores))
 
     def __radd__(self, other: int) -> Self:
@@ -264,7 +262,7 @@ class TreeTensor(Network):
 
     def __mul__(self, other: Any) -> Self:
         if isinstance(other, TreeTensor):
-            self._require_same(other, "the second factor")
+            require_same(self, other, "the second factor")
             cores = algebra.product(self._cores, other._cores, ("s", "s", "s"))
             return self._new(self._tree, cores)
         if not isinstance(other, numbers.Number) and getattr(other, "shape", None) != ():
@@ -283,3 +281,17 @@ def require_tree_tensor(value: Any, name: str) -> TreeTensor:
         hint = "; convert an array with MPS.from_dense" if isinstance(value, np.ndarray) else ""
         raise TypeError(f"{name} must be a state or an operator, not {type(value).__name__}{hint}")
     return value
+
+
+def require_same(x: TreeTensor, other: Any, name: str, what: str = "the operands") -> None:
+    """Refuse `other` unless it is of the kind of `x` and on the same tree."""
+    if not isinstance(other, TreeTensor) or other._legs != x._legs:
+        kind = "a state" if x._legs == 1 else "an operator"
+        hint = "; to apply an operator, write op @ x" * isinstance(other, TreeTensor)
+        raise TypeError(f"{name} must be {kind}, not {type(other).__name__}{hint}")
+    x._tree.require_same(other._tree, what)
+
+
+def data_of(x: TreeTensor) -> TreeData:
+    """Return the inside of a state or an operator, which is no part of the public interface."""
+    return x._data

@@ -1,16 +1,20 @@
 """The view of a path as a list of cores with a left and a right bond."""
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from tnflow.errors import warn
 from tnflow.formats.base import TreeTensor
+from tnflow.formats.data import TreeData
 from tnflow.formats.labels import read_network
 from tnflow.formats.tree import Tree
 from tnflow.linalg.checks import as_array
 from tnflow.network.network import Network
+from tnflow.network.tensor import Tensor
 
 Shape = tuple[int, ...]
 
@@ -22,26 +26,29 @@ class Chain(TreeTensor):
 
     def __init__(self, cores: Iterable[Any] | Network) -> None:
         if isinstance(cores, Network):
-            tree, self._cores = read_network(cores, self._legs)
-            self._tree = Tree.chain(tree.sizes)
-            if not tree.same_graph(self._tree) or len(tree.sites) < len(tree):
+            tree, arrays = read_network(cores, self._legs)
+            path = Tree.chain(tree.sizes)
+            if not tree.same_graph(path) or len(tree.sites) < len(tree):
                 raise ValueError(
                     "the network is not a path with the sites 0, 1, ... in order; rename its open "
                     "indices, or use TreeState or TreeOperator"
                 )
-            return
-        arrays = _read_cores(cores, self._legs)
-        self._tree = Tree.chain(core.shape[1] for core in arrays)
-        self._cores = []
-        for site, core in enumerate(arrays):
-            left, right = core.shape[0], core.shape[-1]
-            bonds = [left] * (site > 0) + [right] * (site < len(arrays) - 1)
-            site_first = core.reshape(left, -1, right).transpose(1, 0, 2)
-            self._cores.append(np.ascontiguousarray(site_first).reshape(-1, *bonds))
+        else:
+            given = _read_cores(cores, self._legs)
+            path, arrays = Tree.chain(core.shape[1] for core in given), []
+            for site, core in enumerate(given):
+                left, right = core.shape[0], core.shape[-1]
+                bonds = [left] * (site > 0) + [right] * (site < len(given) - 1)
+                site_first = core.reshape(left, -1, right).transpose(1, 0, 2)
+                arrays.append(np.ascontiguousarray(site_first).reshape(-1, *bonds))
+        self._data = TreeData(type(self), path, arrays)
 
     @property
     def cores(self) -> list[np.ndarray]:
-        """Copies of the cores: ``(left, site, right)`` or ``(left, out, in, right)``."""
+        """Copies of the cores: ``(left, site, right)`` or ``(left, out, in, right)``.
+
+        To change some, change that list and assign it: ``x.cores = cores``.
+        """
         ranks = self.ranks
         return [
             core.reshape(-1, left, right)
@@ -50,6 +57,31 @@ class Chain(TreeTensor):
             .reshape(left, *[size] * self._legs, right)
             for core, size, left, right in zip(self._cores, self.dims, ranks, ranks[1:])
         ]
+
+    @cores.setter
+    def cores(self, cores: Iterable[Any]) -> None:
+        new = type(self).__new__(type(self))
+        Chain.__init__(new, cores)
+        self._tree.require_same(new._tree, "the old and the new cores")
+        self._data = new._data
+
+    def replace(self, node: Hashable, tensor: Tensor | ArrayLike) -> None:
+        """Replace the tensor on a node, in place, by one with the same indices and sizes.
+
+        An array must have the axes of ``tensors[node]``: the site first, unlike `cores`. If its
+        shape fits both orders, there is a warning. Assigning to `cores` leaves no such doubt.
+        """
+        number = self._tree.node(node)
+        size, left = self.dims[number], self.ranks[number]
+        if not isinstance(tensor, Tensor) and 0 < number < len(self._tree) - 1 and size == left > 1:
+            tensor = Tensor(tensor, self.tensors[node].indices)
+            if tensor.shape == self.tensors[node].shape:
+                warn(
+                    f"an array of shape {tensor.shape} fits two axis orders. replace takes the "
+                    f"site first, as in x.tensors[{node}], not {_AXES[self._legs]} as in x.cores. "
+                    f"Assign x.cores = [...], or pass tn.Tensor(array, x.tensors[{node}].indices)"
+                )
+        super().replace(node, tensor)
 
     @property
     def dims(self) -> tuple[int, ...]:

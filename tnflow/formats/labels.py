@@ -8,17 +8,12 @@ import numpy as np
 
 from tnflow.formats.tree import Tree
 from tnflow.network.network import Network
-from tnflow.network.tensor import Tensor
+from tnflow.network.tensor import Tensor, as_tensor
 
 
 def site_labels(name: Hashable, legs: int) -> tuple[Hashable, ...]:
     """Return the open indices of a site: of a state (1 leg) or of an operator (2 legs)."""
     return (name,) if legs == 1 else (("out", name), ("in", name))
-
-
-def _bond_label(tree: Tree, node: int, other: int) -> Hashable:
-    """Return the index that joins two neighbours."""
-    return ("bond", tree.names[min(node, other)], tree.names[max(node, other)])
 
 
 def as_tensors(tree: Tree, cores: Sequence[np.ndarray], legs: int) -> dict[Hashable, Tensor]:
@@ -27,16 +22,14 @@ def as_tensors(tree: Tree, cores: Sequence[np.ndarray], legs: int) -> dict[Hasha
     for node in dict.fromkeys([*tree.sites, *range(len(tree))]):
         name, core = tree.names[node], cores[node]
         sites = site_labels(name, legs) if name in tree.dims else ()
-        bonds = [_bond_label(tree, node, other) for other in tree.neighbours[node]]
         array = core.reshape((*[tree.sizes[node]] * len(sites), *core.shape[1:]))
-        tensors[name] = Tensor._wrap(array, (*sites, *bonds))
+        tensors[name] = as_tensor(array, (*sites, *tree.bond_labels[node]))
     return tensors
 
 
 def as_core(tree: Tree, node: int, tensor: Tensor, legs: int) -> np.ndarray:
     """Return a copy of a tensor that has the labels of `as_tensors`, as the core of `node`."""
-    bonds = [_bond_label(tree, node, other) for other in tree.neighbours[node]]
-    return _core(tree, node, tensor, legs, bonds)
+    return _core(tree, node, tensor, legs, tree.bond_labels[node])
 
 
 def read_network(network: Network, legs: int) -> tuple[Tree, list[np.ndarray]]:
@@ -78,7 +71,9 @@ def read_network(network: Network, legs: int) -> tuple[Tree, list[np.ndarray]]:
     return tree, cores
 
 
-def _core(tree: Tree, node: int, tensor: Tensor, legs: int, bonds: list[Hashable]) -> np.ndarray:
+def _core(
+    tree: Tree, node: int, tensor: Tensor, legs: int, bonds: Sequence[Hashable]
+) -> np.ndarray:
     sites = site_labels(tree.names[node], legs) if tree.names[node] in tree.dims else ()
     core = tensor.data.transpose([*map(tensor.indices.index, (*sites, *bonds))])
     return np.array(core, order="C").reshape(-1, *core.shape[len(sites) :])

@@ -115,6 +115,11 @@ def as_expression(value: Any, name: str) -> Expression:
     return Expression([(1.0, as_array(value, name))])
 
 
+def summands(value: Any, name: str) -> tuple[tuple[complex, Factor], ...]:
+    """Return any kind of tensor as pairs of a weight and a factor, to be added up."""
+    return as_expression(value, name)._terms
+
+
 def _holds_tensors(value: Any) -> bool:
     return isinstance(value, list | tuple) and any(
         isinstance(item, Network) or _holds_tensors(item) for item in value[:2]

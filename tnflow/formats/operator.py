@@ -1,6 +1,5 @@
 """Operators: tensors with an out and an in index on each site."""
 
-import functools
 import math
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -9,13 +8,17 @@ from typing import Any, Self, TypeVar
 import networkx as nx
 import numpy as np
 
-from tnflow.formats import algebra
+from tnflow.errors import warn
+from tnflow.formats import algebra, norms
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor
 from tnflow.formats.chain import Chain
 from tnflow.formats.terms import Term, cores_from_terms
 from tnflow.formats.tree import Tree
 
 Operand = TypeVar("Operand", bound=TreeTensor)
+
+# The relative change of a matrix element that `round` must not make without a word.
+_NOTABLE = 1e-7
 
 
 class TreeOperator(TreeTensor):
@@ -51,41 +54,36 @@ class TreeOperator(TreeTensor):
         tree = Tree.from_graph(graph, dims)
         return cls._new(tree, cores_from_terms(tree, terms))
 
-    @classmethod
-    def _identity(cls, tree: Tree) -> Self:
-        return cls._new(tree, cores_from_terms(tree, [(1.0, {})]))
-
-    @property
-    def _matrix_cores(self) -> list[np.ndarray]:
-        """The cores with the axes (out, in, *bonds)."""
-        return [c.reshape(n, n, *c.shape[1:]) for c, n in zip(self._cores, self._tree.sizes)]
-
-    @functools.cached_property
-    def _analyses(self) -> dict[Hashable, Any]:
-        """What the engine has found out about these cores."""
-        return {}
-
-    def copy(self) -> Self:
-        """Return an equal operator that no rewrite of this one can change."""
-        twin = super().copy()
-        twin._analyses = self._analyses
-        return twin
-
-    @functools.cached_property
-    def _is_hermitian(self) -> bool:
-        rounding = math.log(1e-13 * math.sqrt(len(self._tree)))
-        return (self - self.H).log_norm() <= self.log_norm() + rounding
-
-    @property
-    def _typical_size(self) -> float:
-        """The root mean square of the singular values."""
-        return math.exp(min(700, self.log_norm() - sum(map(math.log, self._tree.sizes)) / 2))
-
     @property
     def H(self) -> Self:
         """The adjoint: the conjugate transpose."""
-        cores = (c.conj().swapaxes(0, 1).reshape(-1, *c.shape[2:]) for c in self._matrix_cores)
-        return self._new(self._tree, cores)
+        return self._new(self._tree, algebra.adjoint(self._data.matrix_cores))
+
+    def round(self, rank: int | None = None, *, tol: float = DEFAULT_TOL) -> Self:
+        """Return an approximation with smaller bonds, by TT-SVD in O(d n^2 r^3).
+
+        The error is measured in the Frobenius norm, in which a term that acts on few states of
+        many sites weighs next to nothing. If such a term is lost although `tol` is at most its
+        default, there is a warning.
+
+        Parameters
+        ----------
+        rank : int, optional
+            The largest bond. It takes precedence over `tol`.
+        tol : float
+            The relative error allowed in the whole operator.
+        """
+        rounded, old = super().round(rank, tol=tol), self._data
+        is_blind = sum(map(math.log, old.tree.sizes)) / 2 > math.log(_NOTABLE / DEFAULT_TOL)
+        if is_blind and tol <= DEFAULT_TOL and rounded._data.max_rank != rank:
+            loss = norms.log_distance(old, rounded._data) - norms.log_size(old)
+            if loss > math.log(_NOTABLE):
+                warn(
+                    f"round has changed some matrix elements by {math.exp(min(loss, 700)):.1e} of "
+                    "the size of the operator: it has a term that acts on so few states that the "
+                    "Frobenius norm cannot see it. Keep that term apart, and add it after rounding"
+                )
+        return rounded
 
     def __matmul__(self, other: Operand) -> Operand:
         if isinstance(other, np.ndarray):
@@ -93,8 +91,9 @@ class TreeOperator(TreeTensor):
         if not isinstance(other, TreeTensor):
             return NotImplemented
         self._tree.require_same(other._tree, "the factors of @")
-        right = [c.reshape(n, -1, *c.shape[1:]) for c, n in zip(other._cores, other._tree.sizes)]
-        cores = algebra.product(self._matrix_cores, right, ("om", "mi", "oi"))
+        cores = algebra.product(
+            self._data.matrix_cores, other._data.matrix_cores, ("om", "mi", "oi")
+        )
         return other._new(other._tree, cores)
 
     def __getitem__(self, indices: Any) -> Any:
@@ -129,7 +128,7 @@ class MPO(Chain, TreeOperator):
     @classmethod
     def identity(cls, dims: Iterable[int]) -> Self:
         """Return the identity on sites of the given sizes."""
-        return cls._identity(Tree.chain(dims))
+        return cls.from_terms([(1.0, {})], dims)
 
     @classmethod
     def from_dense(
@@ -164,3 +163,8 @@ def require_operator(value: Any, name: str) -> TreeOperator:
             hint = "; write dependence on time as [h0, (h1, f1), ...], with numbers f1(t)"
         raise TypeError(f"{name} must be an MPO or TreeOperator, not {type(value).__name__}{hint}")
     return value
+
+
+def identity_like(a: TreeOperator) -> TreeOperator:
+    """Return the identity of the class of `a`, on its tree."""
+    return a._new(a._tree, cores_from_terms(a._tree, [(1.0, {})]))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tnflow.formats.tree import checked_dims
-from tnflow.linalg.checks import as_array, require_memory
+from tnflow.linalg.checks import as_array, as_indices, require_memory
 
 
 class Sparse:
@@ -37,7 +37,7 @@ class Sparse:
         sizes = checked_dims(dims if isinstance(dims, Mapping) else dict(enumerate(dims)))
         self._shape = tuple(sizes.values())
         self.dims = sizes if isinstance(dims, Mapping) else self._shape
-        self.values, positions = as_array(values, "values"), as_array(indices, "indices")
+        self.values, positions = as_array(values, "values"), as_indices(indices, "indices")
         if self.values.ndim != 1:
             raise ValueError(f"values has shape {self.values.shape}; it must have one axis")
         wanted = (len(self.values), len(sizes))
@@ -47,16 +47,15 @@ class Sparse:
                 "give one row for each value"
             )
         positions = positions.reshape(wanted)
-        if positions.dtype == complex or (positions % 1).any():
-            raise TypeError("indices must be integers")
-        beyond = np.argwhere((positions < 0) | (positions >= self._shape))
+        highest = np.array([min(size, 2**63) - 1 for size in self._shape], np.int64)
+        beyond = np.argwhere((positions < 0) | (positions > highest))
         if beyond.size:
             entry, axis = beyond[0]
             raise ValueError(
-                f"indices[{entry}, {axis}] is {positions[entry, axis]:.0f}, but site "
+                f"indices[{entry}, {axis}] is {positions[entry, axis]}, but site "
                 f"{list(sizes)[axis]!r} takes indices from 0 to {self._shape[axis] - 1}"
             )
-        self.indices = positions.astype(np.intp)
+        self.indices = positions
         self.indices.flags.writeable = self.values.flags.writeable = False
 
     def __reduce__(self) -> tuple:

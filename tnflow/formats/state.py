@@ -1,24 +1,27 @@
 """States: tensors with one index on each site."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import networkx as nx
 import numpy as np
 
-from tnflow.formats import algebra
+from tnflow.formats import algebra, norms
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor
 from tnflow.formats.chain import Chain
+from tnflow.formats.inwards import overlap
 from tnflow.formats.operator import TreeOperator
 from tnflow.formats.terms import read_matrices
 from tnflow.formats.tree import Tree
 from tnflow.linalg.checks import as_array, as_count, require_memory
-from tnflow.linalg.scaling import norm, shift
+from tnflow.linalg.scaling import ROUNDING, norm, shift
 
 # An imaginary part up to this fraction is taken for rounding error, if the operator is Hermitian.
-_ROUNDING = 1e-9
+_SPURIOUS_IMAGINARY = 1e-9
 # A small matrix is Hermitian if it differs from its adjoint by no more than this fraction.
-_ASYMMETRY = 1e-14
+_ASYMMETRY = 10 * ROUNDING
+
+State = TypeVar("State", bound="TreeState")
 
 
 class TreeState(TreeTensor):
@@ -66,7 +69,7 @@ class TreeState(TreeTensor):
         `dims` is ``{node: size}``. Its order is that of the dense axes, and other nodes have no
         site.
         """
-        return cls._random(Tree.from_graph(graph, dims), rank, seed, dtype)
+        return random_state(cls, Tree.from_graph(graph, dims), rank, seed, dtype)
 
     @classmethod
     def from_dense(
@@ -89,21 +92,6 @@ class TreeState(TreeTensor):
         )
         return cls._new(tree, cores)
 
-    @classmethod
-    def _random(cls, tree: Tree, rank: int, seed: int, dtype: Any) -> Self:
-        kind = np.dtype(dtype).kind
-        if kind not in "fc":
-            raise TypeError(f"dtype must be float or complex, not {dtype!r}")
-        random, cores = np.random.default_rng(seed), []
-        ranks = tree.capacities(tree.sizes, as_count(rank, "rank"))
-        for node, neighbours in enumerate(tree.neighbours):
-            shape = (tree.sizes[node], *(ranks[max(node, other)] for other in neighbours))
-            require_memory(shape, dtype, f"the core of node {tree.names[node]!r}")
-            core = random.standard_normal(shape)
-            cores.append(core + 1j * random.standard_normal(shape) if kind == "c" else core)
-        root, *others = cls._new(tree, cores)._canonical.cores
-        return cls._new(tree, [root / norm(root), *others])
-
     def __getitem__(self, indices: Any) -> Any:
         return self._entry(indices if isinstance(indices, tuple) else (indices,))
 
@@ -116,22 +104,21 @@ class TreeState(TreeTensor):
             An operator, or a product of matrices ``{site: matrix, ...}``. After one sweep over
             the state, which is remembered, a product costs only the nodes between its sites.
         """
-        tree, (cores, _, _) = self._tree, self._canonical
+        tree, (cores, _, _) = self._tree, self._data.canonical
         weight = norm(cores[0]) ** 2
         if weight == 0:
             raise ValueError("the state is zero, so it has no expectation values")
         if isinstance(op, Mapping):
             matrices = read_matrices(tree, op, "op")
-            value = algebra.product_expectation(tree, cores, self._centres, matrices) / weight
+            value = algebra.product_expectation(tree, cores, self._data.centres, matrices) / weight
             hermitian = all(norm(m - m.conj().T) <= _ASYMMETRY * norm(m) for m in matrices.values())
         elif isinstance(op, TreeOperator):
             tree.require_same(op._tree, "the state and the operator")
-            layers = [core.conj() for core in cores], op._matrix_cores, cores
-            value = shift(*algebra.overlap(tree, layers, ("o", "oi", "i"))).item() / weight
-            # On long chains, the norm behind `_is_hermitian` is blind to a term of low rank.
+            layers = [core.conj() for core in cores], op._data.matrix_cores, cores
+            value = shift(*overlap(tree, layers, ("o", "oi", "i"))).item() / weight
             hermitian = isinstance(value, float) or (
-                op._is_hermitian
-                and abs(value.imag) <= _ROUNDING * max(op._typical_size, abs(value))
+                norms.is_hermitian(op._data)
+                and abs(value.imag) <= _SPURIOUS_IMAGINARY * max(norms.size(op._data), abs(value))
             )
         else:
             raise TypeError(f"op must be an operator or {{site: matrix}}, not {type(op).__name__}")
@@ -161,7 +148,7 @@ class MPS(Chain, TreeState):
         cls, dims: Iterable[int], rank: int, *, seed: int = 0, dtype: Any = float
     ) -> Self:
         """Return a state of norm 1 from Gaussian cores, with `rank` cut to what each bond holds."""
-        return cls._random(Tree.chain(dims), rank, seed, dtype)
+        return random_state(cls, Tree.chain(dims), rank, seed, dtype)
 
     @classmethod
     def from_dense(  # type: ignore[override]
@@ -170,6 +157,22 @@ class MPS(Chain, TreeState):
         """Compress `array`, with one axis for each site, by TT-SVD; see `round` for the limits."""
         array = as_array(array, "array")
         return cls._from_dense(Tree.chain(array.shape), array, "array", rank, tol)
+
+
+def random_state(kind: type[State], tree: Tree, rank: int, seed: int, dtype: Any) -> State:
+    """Return a state of norm 1 from Gaussian cores."""
+    letter = np.dtype(dtype).kind
+    if letter not in "fc":
+        raise TypeError(f"dtype must be float or complex, not {dtype!r}")
+    random, cores = np.random.default_rng(seed), []
+    ranks = tree.capacities(tree.sizes, as_count(rank, "rank"))
+    for node, neighbours in enumerate(tree.neighbours):
+        shape = (tree.sizes[node], *(ranks[max(node, other)] for other in neighbours))
+        require_memory(shape, dtype, f"the core of node {tree.names[node]!r}")
+        core = random.standard_normal(shape)
+        cores.append(core + 1j * random.standard_normal(shape) if letter == "c" else core)
+    root, *others = kind._new(tree, cores)._data.canonical.cores
+    return kind._new(tree, [root / norm(root), *others])
 
 
 def _read_vectors(vectors: Mapping[Any, Any]) -> dict[Hashable, np.ndarray]:

@@ -22,11 +22,11 @@ from tnflow.linalg.checks import as_array, as_scalar, require_memory
 
 Term = tuple[complex, Mapping[Hashable, Any]]
 
-# A product is a sorted tuple of factors (-node, axis, value), so the deepest node comes first.
+# A monomial is a sorted tuple of factors (-node, axis, value), so the deepest node comes first.
 # On axis 0 the value numbers a matrix; on another axis it is the channel of a finished subtree.
 # A missing factor is the identity, which is matrix 0 and channel 0.
-_Product = tuple[tuple[int, int, int], ...]
-_Sum = dict[_Product, complex]
+_Monomial = tuple[tuple[int, int, int], ...]
+_Sum = dict[_Monomial, complex]
 
 
 def read_matrices(tree: Tree, factors: Mapping[Hashable, Any], what: str) -> dict[int, np.ndarray]:
@@ -46,15 +46,15 @@ def read_matrices(tree: Tree, factors: Mapping[Hashable, Any], what: str) -> dic
     return matrices
 
 
-class _Alphabet:
+class _SiteMatrices:
     """The distinct matrices on one site; multiples of one matrix count once."""
 
     def __init__(self, size: int) -> None:
         self.matrices: list[np.ndarray] = []
         self._known: dict[bytes, tuple[int, complex]] = {}
-        self.spell(np.eye(size))
+        self.register(np.eye(size))
 
-    def spell(self, matrix: np.ndarray) -> tuple[int, complex]:
+    def register(self, matrix: np.ndarray) -> tuple[int, complex]:
         """Return (number, factor) such that `matrix` is ``factor * matrices[number]``."""
         pivot = matrix.flat[np.abs(matrix).argmax()].item()
         if pivot == 0:
@@ -68,8 +68,8 @@ class _Alphabet:
 
 def cores_from_terms(tree: Tree, terms: Iterable[Term]) -> list[np.ndarray]:
     """Return the cores, with fused site axes, of a sum of products."""
-    alphabets = [_Alphabet(size) for size in tree.sizes]
-    waiting, dtype = _read_terms(tree, terms, alphabets)
+    distinct = [_SiteMatrices(size) for size in tree.sizes]
+    waiting, dtype = _read_terms(tree, terms, distinct)
     unfinished = sum(map(len, waiting))
     channels: dict[int, list[_Sum]] = {}
     for node in range(len(tree) - 1, -1, -1):
@@ -94,14 +94,14 @@ def cores_from_terms(tree: Tree, terms: Iterable[Term]) -> list[np.ndarray]:
     widest = max(map(len, channels.values()))
     require_memory([sum(map(math.prod, shapes))], dtype, f"the operator, of rank {widest},")
     root, *others = (
-        _assemble(channels[node], alphabets[node].matrices, shape, dtype)
+        _assemble(channels[node], distinct[node].matrices, shape, dtype)
         for node, shape in enumerate(shapes)
     )
     return [root[:, 0], *others]
 
 
 def _read_terms(
-    tree: Tree, terms: Iterable[Term], alphabets: list[_Alphabet]
+    tree: Tree, terms: Iterable[Term], distinct: list[_SiteMatrices]
 ) -> tuple[list[_Sum], type]:
     """Sum equal terms, and file each under the deepest node on which it acts."""
     if not isinstance(terms, Iterable):
@@ -114,7 +114,7 @@ def _read_terms(
             raise TypeError(f"{what} must be a pair (coefficient, {{site: matrix, ...}})")
         coefficient, factors = as_scalar(term[0], f"the coefficient of {what}"), []
         for node, matrix in read_matrices(tree, term[1], what).items():
-            number, factor = alphabets[node].spell(matrix)
+            number, factor = distinct[node].register(matrix)
             coefficient *= factor
             factors += [(-node, 0, number)] if number else []
             dtype = complex if matrix.dtype == complex else dtype
@@ -123,16 +123,16 @@ def _read_terms(
         total[product] += coefficient
         if not cmath.isfinite(total[product]):
             raise ValueError(f"{what} is too large for floats; scale the operator down")
-    waiting: list[_Sum] = [{} for _ in alphabets]
+    waiting: list[_Sum] = [{} for _ in distinct]
     for product, coefficient in total.items():
         if coefficient:
             waiting[-product[0][0] if product else 0][product] = coefficient
     return waiting, dtype
 
 
-def _split(products: _Sum, node: int) -> dict[_Product, _Sum]:
+def _split(products: _Sum, node: int) -> dict[_Monomial, _Sum]:
     """Return ``{inside: {outside: coefficient}}`` for products whose deepest node is `node`."""
-    by_inside: dict[_Product, _Sum] = collections.defaultdict(dict)
+    by_inside: dict[_Monomial, _Sum] = collections.defaultdict(dict)
     boundary = (1 - node,)
     for product, coefficient in products.items():
         at = bisect.bisect(product, boundary)
@@ -141,13 +141,13 @@ def _split(products: _Sum, node: int) -> dict[_Product, _Sum]:
 
 
 def _choose_channels(
-    by_inside: dict[_Product, _Sum], with_identity: bool
-) -> tuple[list[_Sum], list[tuple[int, _Product, complex]]]:
+    by_inside: dict[_Monomial, _Sum], with_identity: bool
+) -> tuple[list[_Sum], list[tuple[int, _Monomial, complex]]]:
     """Return what each channel sums inside, and the terms (channel, outside, coefficient) left."""
     covered = _covered_insides(by_inside)
     channels: list[_Sum] = [{(): 1.0}] if with_identity else []
     remainders = []
-    by_outside: dict[_Product, _Sum] = collections.defaultdict(dict)
+    by_outside: dict[_Monomial, _Sum] = collections.defaultdict(dict)
     for inside, outsides in by_inside.items():
         if inside in covered:
             remainders += [(len(channels), out, value) for out, value in outsides.items() if out]
@@ -161,12 +161,12 @@ def _choose_channels(
     return channels or [{}], remainders
 
 
-def _covered_insides(by_inside: dict[_Product, _Sum]) -> set[_Product]:
+def _covered_insides(by_inside: dict[_Monomial, _Sum]) -> set[_Monomial]:
     """Return the inside parts in a minimum vertex cover, by Koenig's theorem.
 
     Terms that are complete take no part: they always share one channel.
     """
-    columns: dict[_Product, int] = {}
+    columns: dict[_Monomial, int] = {}
     rows = [
         [columns.setdefault(outside, len(columns)) for outside in outsides if outside]
         for outsides in by_inside.values()

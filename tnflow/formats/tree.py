@@ -1,5 +1,6 @@
 """The shape of a tree network: nodes, edges and sites, without any numbers."""
 
+import functools
 import math
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -98,6 +99,9 @@ class Tree:
             parents.append(numbering[parent])
         return cls(list(numbering), parents, dims)
 
+    def __reduce__(self) -> tuple:
+        return Tree, (self.names, self.parents, self.dims)
+
     def __len__(self) -> int:
         return len(self.names)
 
@@ -105,6 +109,16 @@ class Tree:
     def shape(self) -> tuple[int, ...]:
         """The sizes of the sites, in the order of the dense axes."""
         return tuple(self.dims.values())
+
+    @functools.cached_property
+    def bond_labels(self) -> list[tuple[Hashable, ...]]:
+        """For each node, the index that joins it to each of its neighbours."""
+        names = self.names
+        above = [("bond", names[parent], name) for name, parent in zip(names, self.parents)]
+        return [
+            tuple(above[max(node, other)] for other in neighbours)
+            for node, neighbours in enumerate(self.neighbours)
+        ]
 
     def node(self, name: Hashable) -> int:
         """Return the number of the node that the user calls `name`."""

@@ -1,16 +1,15 @@
 """Turn what users pass into clean arrays and numbers, or say what is wrong with it."""
 
-import contextlib
 import math
 import numbers
-import os
 from collections.abc import Iterable
 from decimal import Decimal
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+
+from tnflow.linalg.memory import ALWAYS_FITS, format_bytes, memory_size
 
 
 def as_array(data: Any, name: str) -> np.ndarray:
@@ -33,6 +32,19 @@ def as_array(data: Any, name: str) -> np.ndarray:
         place = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
         raise ValueError(f"{name} has NaN or infinity at {place}; every entry must be finite")
     return array
+
+
+def as_indices(data: Any, name: str) -> np.ndarray:
+    """Return an int64 copy of `data`. Integers never pass through floats, which hold 53 bits."""
+    rounded = as_array(data, name)
+    if rounded.dtype == complex or (rounded % 1).any():
+        raise TypeError(f"{name} must be integers")
+    if not (np.abs(rounded) >= 2**53).any():
+        return rounded.astype(np.int64)
+    exact = np.array(data, object)
+    if any(abs(int(index)) >= 2**63 for index in exact[np.abs(rounded) >= 2**53]):
+        raise ValueError(f"{name} has entries of 2**63 or more, which an index cannot hold")
+    return exact.astype(np.int64)
 
 
 def as_scalar(value: Any, name: str) -> float | complex:
@@ -81,29 +93,11 @@ def as_tolerance(value: Any, name: str, *, or_zero: bool = False) -> float:
     return tol
 
 
-def memory_size() -> int:
-    """Return the bytes of memory that this machine or container has."""
-    sizes = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(ValueError, OSError):
-        sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(sizes, default=2**40)
-
-
-def format_bytes(count: int) -> str:
-    """Write a byte count for people, however large it is."""
-    for power, unit in enumerate(("B", "kB", "MB", "GB", "TB", "PB")):
-        if count < 999.5 * 1000**power:
-            return f"{count / 1000**power:.3g} {unit}"
-    return f"{Decimal(count):.2e} bytes"
-
-
 def require_memory(shape: Iterable[int], dtype: Any, what: str) -> None:
     """Refuse an array that cannot fit in memory, before anything is allocated."""
     entries = math.prod(int(size) for size in shape)
     needed = entries * np.dtype(dtype).itemsize
-    if needed > 2**26 and needed > memory_size():
+    if needed > ALWAYS_FITS and needed > memory_size():
         raise ValueError(
             f"{what} has {Decimal(entries):.3g} entries and needs {format_bytes(needed)}, "
             f"but there are only {format_bytes(memory_size())} of memory"

@@ -78,6 +78,18 @@ def truncate(matrix: np.ndarray, rank: int | None, tol: float) -> Truncation:
     return Truncation(left[:, :kept], values[:kept, None] * right[:kept], error)
 
 
+class Truncator:
+    """`truncate` as a factorisation like `qr`, which remembers its last relative `error`."""
+
+    def __init__(self, rank: int | None, tol: float) -> None:
+        self._rank, self._tol, self.error = rank, tol, 0.0
+
+    def __call__(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the isometry and the weights."""
+        isometry, weights, self.error = truncate(matrix, self._rank, self._tol)
+        return isometry, weights
+
+
 def outside(isometry: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Return the part of `matrix` that is orthogonal to the columns of `isometry`."""
     return matrix - isometry @ (isometry.conj().T @ matrix)

@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse.linalg
 
 from tnflow.linalg.factor import svd
-from tnflow.linalg.krylov import Product
+from tnflow.linalg.maps import MatVec
 from tnflow.linalg.scaling import EPSILON, norm
 
 # A Krylov basis has this many vectors. For Lanczos it may have more, up to so many entries in all.
@@ -22,7 +22,7 @@ _REDUCTION, _CYCLES = 1e-2, 2
 _SMALL, _DENSE, _SLOW = 100, 1000, 0.3
 
 
-def lowest_eigenvector(product: Product, guess: np.ndarray, accuracy: float) -> np.ndarray:
+def lowest_eigenvector(product: MatVec, guess: np.ndarray, accuracy: float) -> np.ndarray:
     """Return a unit vector with no higher a Rayleigh quotient than the nonzero `guess`.
 
     The matrix must be Hermitian. The Lanczos iteration stops at the absolute residual `accuracy`,
@@ -51,7 +51,7 @@ def lowest_eigenvector(product: Product, guess: np.ndarray, accuracy: float) -> 
 
 
 def linear_solution(
-    product: Product, rhs: np.ndarray, guess: np.ndarray, accuracy: float
+    product: MatVec, rhs: np.ndarray, guess: np.ndarray, accuracy: float
 ) -> np.ndarray:
     """Return a solution with no larger a residual than `guess`, which is kept if within `accuracy`.
 

@@ -4,40 +4,32 @@ import cmath
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
-from typing import Protocol
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
 
 from tnflow.errors import ConvergenceError
+from tnflow.linalg.maps import LinearMap, MatVec
 from tnflow.linalg.scaling import EPSILON, LOG_2, norm
-from tnflow.linalg.workspace import Workspace
+from tnflow.linalg.workspace import aligned
 
-Product = Callable[[np.ndarray, np.ndarray], object]
-
-_MAX_VECTORS = 30
+# A basis has at most 30 multiplied vectors, or as few as 12 if they would take more than 1 GiB.
+_MAX_VECTORS, _MIN_VECTORS, _BASIS_BYTES = 30, 12, 2**30
 _MAX_SUBSTEPS = 10_000
 # Up to here the three-term recurrence alone keeps a Lanczos basis orthogonal.
 _SHORT_RECURRENCE = 8
 # The last product is saved only if it would have gained at most this factor in accuracy.
 _MAX_FORECAST_GAIN = 100
 # The share of the tolerance that one product in single precision may use.
-_ROUGH_SHARE = 0.3
+_SINGLE_SHARE = 0.3
 _LEVEL_1 = {"c": (blas.zdotc, blas.zaxpy, blas.zscal), "f": (blas.ddot, blas.daxpy, blas.dscal)}
 
 
-class LinearMap(Protocol):
-    """A square matrix that writes its product with a flat vector into another."""
-
-    apply: Product
-    # The absolute error of `apply_roughly` on a unit vector; infinite if it is not to be used.
-    rough_error: float
-
-    @property
-    def apply_roughly(self) -> Product:
-        """The product in single precision."""
+def basis_length(vector_bytes: int) -> int:
+    """Return the number of vectors of this size for which `Krylov` reserves memory."""
+    return 1 + max(_MIN_VECTORS, min(_MAX_VECTORS, _BASIS_BYTES // vector_bytes))
 
 
 class Krylov:
@@ -51,7 +43,7 @@ class Krylov:
     """
 
     def __init__(self, counts: Counter[str]) -> None:
-        self._counts, self._workspace, self.damping = counts, Workspace(), 0.0
+        self._counts, self._memory, self.damping = counts, np.empty(0, np.uint8), 0.0
 
     def exponential(
         self, matrix: LinearMap, vector: np.ndarray, step: complex, tol: float
@@ -65,7 +57,7 @@ class Krylov:
         length, self.damping = norm(vector, dot), 0.0
         if length == 0:
             return vector, 0
-        basis = self._workspace.array("basis", (_MAX_VECTORS + 1, vector.size), vector.dtype)
+        basis = self._basis(vector)
         basis[0] = vector
         rescale(1 / length, basis[0])
         mantissa, exponent = math.frexp(length)
@@ -102,13 +94,20 @@ class Krylov:
 
     def measure_damping(self, matrix: LinearMap, vector: np.ndarray, step: complex) -> float:
         """Return what `damping` would be after that exponential, from a few products."""
-        basis = self._workspace.array("basis", (_MAX_VECTORS + 1, vector.size), vector.dtype)
+        basis = self._basis(vector)
         basis[0] = vector / norm(vector)
-        projected = np.zeros((_MAX_VECTORS + 1, _MAX_VECTORS + 1), basis.dtype)
+        projected = np.zeros((len(basis), len(basis)), basis.dtype)
         iteration = _arnoldi(matrix, basis, projected, abs(step), EPSILON)
         *_, (count, _, _) = itertools.islice(iteration, _SHORT_RECURRENCE)
         self._counts["products"] += count
         return _damping(projected[:count, :count], step)
+
+    def _basis(self, vector: np.ndarray) -> np.ndarray:
+        length = basis_length(vector.nbytes)
+        if len(self._memory) < length * vector.nbytes:
+            del self._memory  # so that the two are never held at once
+            self._memory = aligned(length * vector.nbytes)
+        return np.ndarray((length, vector.size), vector.dtype, self._memory)
 
     def _substep(
         self, matrix: LinearMap, basis: np.ndarray, step: complex, tol: float, most: float
@@ -119,7 +118,7 @@ class Krylov:
         fraction of the step that was done: all of it, or at most the guess `most`.
         """
         duration, tol = abs(step), max(tol, EPSILON)
-        projected = np.zeros((_MAX_VECTORS + 1, _MAX_VECTORS + 1), basis.dtype)
+        projected = np.zeros((len(basis), len(basis)), basis.dtype)
         column, done = None, 1.0
         for count, bound, hermitian in _arnoldi(matrix, basis, projected, duration, tol):
             if 0 < bound <= _MAX_FORECAST_GAIN * tol:
@@ -137,7 +136,7 @@ class Krylov:
         else:
             done, reach = most, duration * np.abs(projected).max()
             while not _error(projected, count, done * step) <= max(done * tol, EPSILON):
-                done *= 0.8 if done * reach < 4 * _MAX_VECTORS else 0.4
+                done *= 0.8 if done * reach < 4 * count else 0.4
         self._counts["products"] += count
         if step.real or not hermitian:
             self.damping = max(self.damping, _damping(projected[:count, :count], step))
@@ -156,10 +155,10 @@ def _arnoldi(
     """
     size, (dot, add, rescale) = basis.shape[1], _LEVEL_1[basis.dtype.kind]
     vectors, hermitian, bound, scale, beta = [basis[0]], True, 1.0, 0.0, 0.0
-    rough_cost = matrix.rough_error * duration / (_ROUGH_SHARE * tol)
-    for count in range(1, _MAX_VECTORS + 1):
-        last, new, rough = count - 1, basis[count], rough_cost * bound < count
-        (matrix.apply_roughly if rough else matrix.apply)(vectors[last], new)
+    single_cost = matrix.single_error * duration / (_SINGLE_SHARE * tol)
+    for count in range(1, len(basis)):
+        last, new, single = count - 1, basis[count], single_cost * bound < count
+        (matrix.apply_single if single else matrix.apply)(vectors[last], new)
         # The newest vector goes first: it takes out any large shift of the spectrum, which would
         # otherwise magnify the loss of orthogonality from step to step.
         projected[last, last] = alpha = dot(vectors[last], new)
@@ -180,7 +179,7 @@ def _arnoldi(
                 add(vector, new, size, -overlap)
                 projected[row, last] += overlap
             beta = norm(new)
-        if asymmetry > 1e-13 * scale + (10 * matrix.rough_error if rough else 0):
+        if asymmetry > 1e-13 * scale + (10 * matrix.single_error if single else 0):
             hermitian = False
         if beta <= 4 * EPSILON * scale or (count == size and not oldest):
             yield count, 0.0, hermitian
@@ -226,14 +225,14 @@ class _Bordered:
     """The matrix ``[[matrix, column], [0, 0]]``, which makes an affine equation linear."""
 
     def __init__(self, matrix: LinearMap, column: np.ndarray) -> None:
-        self._matrix, self._column, self.rough_error = matrix, column, matrix.rough_error
+        self._matrix, self._column, self.single_error = matrix, column, matrix.single_error
         self.apply = self._bordered(matrix.apply)
 
     @property
-    def apply_roughly(self) -> Product:
-        return self._bordered(self._matrix.apply_roughly)
+    def apply_single(self) -> MatVec:
+        return self._bordered(self._matrix.apply_single)
 
-    def _bordered(self, product: Product) -> Product:
+    def _bordered(self, product: MatVec) -> MatVec:
         def apply(x: np.ndarray, out: np.ndarray) -> None:
             product(x[:-1], out[:-1])
             out[:-1] += x[-1] * self._column

@@ -7,9 +7,16 @@ from typing import Any
 import numpy as np
 
 EPSILON = float(np.finfo(float).eps)
+# The relative error that a few operations on floats leave: no tolerance is set below it.
+ROUNDING = 1e-15
 LOG_2 = math.log(2)
 # Squares and products of a few numbers within 2 ** +-SAFE_EXPONENT neither overflow nor underflow.
 SAFE_EXPONENT = 200
+# A norm within 2 ** +-_MODERATE is left alone, since rescaling costs a pass over the array.
+_MODERATE = 16
+
+# The pair (mantissa, exponent) that stands for mantissa * 2**exponent.
+Scaled = tuple[np.ndarray, int]
 
 
 def norm(array: np.ndarray, dot: Callable[[np.ndarray, np.ndarray], Any] = np.vdot) -> float:
@@ -37,9 +44,9 @@ def shift(array: np.ndarray, exponent: int) -> np.ndarray:
         return np.ldexp(parts, exponent).view(complex).reshape(array.shape)
 
 
-def split_exponent(array: np.ndarray) -> tuple[np.ndarray, int]:
+def split_exponent(array: np.ndarray) -> Scaled:
     """Write `array` as ``mantissa * 2**exponent``, with a mantissa of moderate norm."""
     exponent = math.frexp(norm(array))[1]
-    if abs(exponent) <= 16:
+    if abs(exponent) <= _MODERATE:
         return array, 0
     return shift(array, -exponent), exponent

@@ -9,6 +9,17 @@ import numpy as np
 _ALIGNMENT = 64  # a cache line
 
 
+def aligned(size: int) -> np.ndarray:
+    """Return uninitialised bytes that begin on a cache line."""
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size]
+
+
+def with_room(needed: int) -> int:
+    """Return the size to which a buffer grows: old arrays keep the old one alive, so by a lot."""
+    return needed + needed // 2
+
+
 class Workspace:
     """Named buffers that grow on demand. Fresh memory costs page faults, as much as a product."""
 
@@ -20,7 +31,5 @@ class Workspace:
         needed = math.prod(shape) * np.dtype(dtype).itemsize
         buffer = self._buffers.get(name)
         if buffer is None or len(buffer) < needed:
-            # Old arrays keep their memory alive, so growth comes in few, large steps.
-            memory = np.empty(needed + needed // 2 + _ALIGNMENT, np.uint8)
-            buffer = self._buffers[name] = memory[-memory.ctypes.data % _ALIGNMENT :]
+            buffer = self._buffers[name] = aligned(with_room(needed))
         return np.ndarray(shape, dtype, buffer)

@@ -1,43 +1,46 @@
 """Contract a user's tensors with care for memory and for the range of floats."""
 
+import functools
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from concurrent.futures import Executor
 from typing import NoReturn
 
 import numpy as np
 
 from tnflow.errors import ConvergenceError
-from tnflow.linalg.checks import as_positive, format_bytes, memory_size
+from tnflow.linalg.checks import as_positive
+from tnflow.linalg.memory import ALWAYS_FITS, format_bytes, memory_size
 from tnflow.linalg.scaling import norm, shift
 from tnflow.network import planner
-from tnflow.network.labels import Tensors, carriers
+from tnflow.network.labels import carriers
 from tnflow.network.paths import Optimizer
 from tnflow.network.plan import Plan
 from tnflow.network.slicing import choose_slices, sum_slices
-from tnflow.network.tensor import Tensor, as_labels
+from tnflow.network.tensor import Tensor, as_labels, as_tensor
 
 _MAX_AXES = 64 if np.lib.NumpyVersion(np.__version__) >= "2.0.0" else 32
 # The norm of a product is at most the product of the norms. While their binary exponents add up
 # to less than this, nothing needs rescaling.
 _SAFE_EXPONENTS = 800
-# Bytes that fit anywhere, so that small contractions need not ask the system.
-_ALWAYS_FITS = 2**26
 
 
 class Contraction:
     """What is needed to contract a fixed set of tensors, worked out once."""
 
-    def __init__(self, tensors: Tensors) -> None:
-        self._names = list(tensors)
+    def __init__(self, tensors: Mapping[Hashable, Tensor]) -> None:
+        self.tensors, self._names = dict(tensors), list(tensors)
         self._arrays = [tensor.data for tensor in tensors.values()]
         self._inputs = [tensor.indices for tensor in tensors.values()]
         self._shapes = [array.shape for array in self._arrays]
         self._carriers = carriers(tensors)
-        self._open = {index for index, nodes in self._carriers.items() if len(nodes) == 1}
+        self.open_indices = tuple(i for i, nodes in self._carriers.items() if len(nodes) == 1)
         self._itemsize = max(array.itemsize for array in self._arrays)
+
+    @functools.cached_property
+    def _in_range(self) -> bool:
         norms = [norm(array) for array in self._arrays]
-        self._in_range = sum(abs(math.log2(x)) for x in norms if x) < _SAFE_EXPONENTS
+        return sum(abs(math.log2(x)) for x in norms if x) < _SAFE_EXPONENTS
 
     def checked_output(self, output: Iterable[Hashable]) -> tuple[Hashable, ...]:
         """Return `output` as a tuple of distinct indices that includes the open ones."""
@@ -49,8 +52,7 @@ class Contraction:
         if len(distinct) < len(labels):
             repeated = next(index for index in labels if labels.count(index) > 1)
             raise ValueError(f"output has the index {repeated!r} twice; list each index once")
-        if not self._open <= distinct:
-            missing = [i for i in self._carriers if i in self._open and i not in distinct]
+        if missing := [index for index in self.open_indices if index not in distinct]:
             raise ValueError(
                 f"output lacks the open indices {missing}; list them, or join a vector of ones "
                 "to each that is to be summed"
@@ -86,14 +88,14 @@ class Contraction:
         if executor is None and (limit is None or needed <= limit):
             _require_room(needed)
             if self._in_range:
-                return Tensor._wrap(program.run(self._arrays), output)
-            return Tensor._wrap(_unscaled(*program.run_scaled(self._arrays)), output)
+                return as_tensor(program.run(self._arrays), output)
+            return as_tensor(_unscaled(*program.run_scaled(self._arrays)), output)
 
         slicing = choose_slices(program.order, self._itemsize, limit)
         # The workers of an executor may have more memory than this machine.
         held_here = slicing.reserved() + (slicing.order().peak if executor is None else 0)
         _require_room(held_here * self._itemsize)
-        return Tensor._wrap(_unscaled(*sum_slices(slicing, self._arrays, executor)), output)
+        return as_tensor(_unscaled(*sum_slices(slicing, self._arrays, executor)), output)
 
     def _refuse_axes(self, output: tuple[Hashable, ...]) -> NoReturn:
         sizes = {
@@ -111,7 +113,7 @@ def _as_limit(memory_limit: float | None) -> float | None:
 
 
 def _require_room(needed: int) -> None:
-    if needed > _ALWAYS_FITS and needed > memory_size():
+    if needed > ALWAYS_FITS and needed > memory_size():
         raise ValueError(
             f"the contraction needs {format_bytes(needed)}, but there are only "
             f"{format_bytes(memory_size())} of memory; if the result itself is small, "

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Collection, Container, Hashable, Iterable, Mapping
 from typing import Any
 
-from tnflow.network.tensor import Tensor
+from tnflow.network.tensor import Tensor, as_tensor
 
 Tensors = dict[Hashable, Tensor]
 # For each index, in order of appearance, the node of each axis that it labels.
@@ -35,7 +35,7 @@ def checked(tensors: Any) -> Tensors:
     return dict(tensors)
 
 
-def carriers(tensors: Tensors) -> Carriers:
+def carriers(tensors: Mapping[Hashable, Tensor]) -> Carriers:
     """Return the nodes that carry each index."""
     nodes: Carriers = {}
     for name, tensor in tensors.items():
@@ -50,13 +50,13 @@ def unused(label: Hashable, taken: Container[Hashable]) -> Hashable:
 
 
 def relabelled(
-    tensors: Tensors, indices: Mapping[Hashable, Hashable], nodes: Mapping[Hashable, Hashable]
+    tensors: Mapping[Hashable, Tensor],
+    indices: Mapping[Hashable, Hashable],
+    nodes: Mapping[Hashable, Hashable],
 ) -> Tensors:
     """Return the tensors with the given indices and nodes under their new labels."""
     return {
-        nodes.get(name, name): Tensor._wrap(
-            tensor.data, (indices.get(i, i) for i in tensor.indices)
-        )
+        nodes.get(name, name): as_tensor(tensor.data, (indices.get(i, i) for i in tensor.indices))
         for name, tensor in tensors.items()
     }
 
@@ -77,7 +77,7 @@ def checked_renaming(renaming: Any, labels: Collection[Hashable], kind: str) -> 
     return dict(renaming)
 
 
-def joined(left: Tensors, right: Tensors) -> Tensors:
+def joined(left: Mapping[Hashable, Tensor], right: Mapping[Hashable, Tensor]) -> Tensors:
     """Return all tensors, with only the indices that are open on both sides in common."""
     ours, theirs = carriers(left), carriers(right)
     taken = ours.keys() | theirs.keys()
@@ -92,15 +92,4 @@ def joined(left: Tensors, right: Tensors) -> Tensors:
     right_nodes = aside(left.keys() & right.keys(), left.keys() | right.keys())
     if left_indices:
         left = relabelled(left, left_indices, {})
-    return left | relabelled(right, right_indices, right_nodes)
-
-
-def substituted(tensors: Tensors, old: Collection[Hashable], new: Tensors) -> Tensors:
-    """Return the tensors with the `old` nodes gone, and the `new` ones where the first stood."""
-    for name in new:
-        if name in tensors and name not in old:
-            raise ValueError(f"there is already a node {name!r}; choose another name")
-    result: Tensors = {}
-    for name, tensor in tensors.items():
-        result.update(new if name in old else {name: tensor})
-    return result
+    return {**left, **relabelled(right, right_indices, right_nodes)}

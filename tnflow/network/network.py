@@ -1,9 +1,8 @@
 """A network of named tensors on any graph: composition, contraction and rewrites."""
 
-import functools
 import itertools
 import reprlib
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from concurrent.futures import Executor
 from types import MappingProxyType
 from typing import Any
@@ -11,11 +10,17 @@ from typing import Any
 import networkx as nx
 from numpy.typing import ArrayLike
 
+from tnflow.linalg.checks import as_positive, as_rank
+from tnflow.linalg.factor import Truncator, qr
 from tnflow.network import labels
 from tnflow.network.contraction import Contraction
 from tnflow.network.paths import Optimizer
 from tnflow.network.plan import Plan
-from tnflow.network.tensor import Tensor, as_labels, factorised
+from tnflow.network.rewriting import History, OpenDraft
+from tnflow.network.tensor import Tensor, as_labels, as_tensor
+
+# Methods that need a later subpackage, which enters them here: `tnflow.drawing` adds "draw".
+HOOKS: dict[str, Callable[..., Any]] = {}
 
 
 class Network:
@@ -24,7 +29,8 @@ class Network:
     An index that occurs once is open. Every other index is summed: a bond between two tensors,
     a trace within one, or an index on three or more. Loops are allowed.
 
-    `split`, `merge`, `replace` and `rename` work in place, and change nothing if they fail.
+    `rewrite`, `split`, `merge`, `replace` and `rename` work in place, and change nothing if they
+    fail.
 
     Parameters
     ----------
@@ -38,15 +44,17 @@ class Network:
     array([3., 7.])
     """
 
-    # Subclasses may supply `_tensors` lazily and skip __init__, so all else derives from it.
-    _tensors: labels.Tensors
+    # Subclasses may override `tensors` and skip __init__, so all else derives from that property.
+    _history = History()
+    _analysed: Contraction | None = None
     # Without this, Python would iterate by trying net[0], net[1], ...
     __iter__ = None
 
     def __init__(self, tensors: "Mapping[Any, Tensor] | Network") -> None:
-        self._tensors = labels.checked(
-            tensors._tensors if isinstance(tensors, Network) else tensors
-        )
+        if isinstance(tensors, Network):
+            self._commit(tensors.tensors, tensors._history)
+        else:
+            self._commit(tensors, History())
 
     @property
     def tensors(self) -> Mapping[Hashable, Tensor]:
@@ -56,7 +64,7 @@ class Network:
     @property
     def open_indices(self) -> tuple[Hashable, ...]:
         """The indices that occur exactly once, in order of appearance."""
-        return self._open_indices
+        return self._contraction.open_indices
 
     @property
     def graph(self) -> nx.Graph:
@@ -66,8 +74,8 @@ class Network:
         share. A trace is a self-loop, and an index on several nodes links each pair of them.
         """
         graph = nx.Graph()
-        graph.add_nodes_from((name, {"tensor": tensor}) for name, tensor in self._tensors.items())
-        for index, nodes in labels.carriers(self._tensors).items():
+        graph.add_nodes_from((name, {"tensor": tensor}) for name, tensor in self.tensors.items())
+        for index, nodes in labels.carriers(self.tensors).items():
             for a, b in itertools.combinations(nodes, 2):
                 shared = graph.edges[a, b]["indices"] if graph.has_edge(a, b) else ()
                 if index not in shared:
@@ -76,7 +84,7 @@ class Network:
 
     def __getitem__(self, name: Any) -> Any:
         """Return the tensor of the node `name`."""
-        return self._tensors[name]
+        return self.tensors[name]
 
     def __or__(self, other: "Network") -> "Network":
         """Return both networks as one, joined along the open indices that they have in common.
@@ -86,7 +94,7 @@ class Network:
         """
         if not isinstance(other, Network):
             return NotImplemented
-        return Network(labels.joined(self._tensors, other._tensors))
+        return Network(labels.joined(self.tensors, other.tensors))
 
     def contract(
         self,
@@ -141,6 +149,36 @@ class Network:
         """
         return self._contraction.plan(self._output(output), optimize, memory_limit)
 
+    def rewrite(
+        self, rewrites: Iterable[Any], *, rank: int | None = None, cutoff: float = 0.0
+    ) -> float:
+        """Apply a list of `Split`, `Absorb`, `Merge` and `Truncate` from `tn.rewrites`, in place.
+
+        ``Split(a, b)`` leaves the new node ``Bond(a, b)``, and ``Merge(a, b)`` the node
+        ``Pair(a, b)``. A network without loops behaves as in a schedule: a rewrite that names
+        another node first carries the centre there by QR factorisations, and before a `Truncate`
+        all other tensors become isometries, so that it keeps the best approximation. With loops,
+        a rewrite changes only the nodes that it names.
+
+        Parameters
+        ----------
+        rewrites : iterable of rewrites
+            Such as ``[Split("a", "b"), Absorb(Bond("a", "b"), "b")]``.
+        rank : int, optional
+            The largest bond that `Truncate` leaves.
+        cutoff : float
+            The relative error that each `Truncate` may make in the tensor that it factorises.
+
+        Returns
+        -------
+        float
+            The root of the summed squares of those errors.
+        """
+        draft = OpenDraft(self.tensors, self._history)
+        error = draft.apply_all(rewrites, rank, cutoff)
+        self._commit(*draft.finished())
+        return error
+
     def split(
         self,
         node: Hashable,
@@ -173,17 +211,28 @@ class Network:
         float
             The relative error made in this node's tensor.
         """
-        tensor, names = self._node(node), as_labels(into, "into")
+        own, names = self._node(node).indices, as_labels(into, "into")
         if len(names) != 2 or names[0] == names[1]:
             raise ValueError(f"into must be two different names, not {into!r}")
-        taken = labels.carriers(self._tensors)
-        if bond is None:
-            bond = labels.unused("bond", taken)
-        elif bond in taken:
+        if bond is not None and bond in labels.carriers(self.tensors):
             raise ValueError(f"the index {bond!r} is in use; choose another label for bond")
-        first, second, error = factorised(tensor, as_labels(indices, "indices"), bond, rank, tol)
-        self._rewrite(labels.substituted(self._tensors, {node}, dict(zip(names, (first, second)))))
-        return error
+        indices = as_labels(indices, "indices")
+        for index in indices:
+            if index not in own or indices.count(index) > 1:
+                raise ValueError(
+                    f"cannot split off {index!r}: indices must be distinct ones of {own}"
+                )
+        rows = [axis for index in indices for axis, label in enumerate(own) if label == index]
+        columns = [axis for axis in range(len(own)) if axis not in rows]
+        truncator = Truncator(
+            as_rank(rank), 0.0 if tol is None else as_positive(tol, "tol", or_zero=True)
+        )
+        factorise = qr if rank is None and tol is None else truncator
+        draft = OpenDraft(self.tensors, self._history)
+        bond = draft.new_label() if bond is None else bond
+        draft.divide(node, names, rows, columns, bond, factorise, (len(rows), 0))
+        self._commit(*draft.finished(*((name, node) for name in names)))
+        return truncator.error
 
     def merge(self, *nodes: Hashable, into: Hashable = None) -> None:
         """Contract some nodes into one, in place.
@@ -198,14 +247,13 @@ class Network:
         parts = {name: self._node(name) for name in nodes}
         if not nodes or len(parts) < len(nodes):
             raise ValueError(f"merge needs the names of distinct nodes, not {nodes}")
-        everywhere = labels.carriers(self._tensors)
-        kept = tuple(
-            index
-            for index, inside in labels.carriers(parts).items()
-            if len(inside) == 1 or len(inside) < len(everywhere[index])
+        name, first = (
+            nodes[0] if into is None else into,
+            next(n for n in self.tensors if n in parts),
         )
-        merged = {nodes[0] if into is None else into: Contraction(parts).run(kept)}
-        self._rewrite(labels.substituted(self._tensors, parts, merged))
+        draft = OpenDraft(self.tensors, self._history)
+        draft.join(nodes, name)
+        self._commit(*draft.finished((name, first)))
 
     def replace(self, node: Hashable, tensor: Tensor | ArrayLike) -> None:
         """Give a node another tensor, in place.
@@ -219,7 +267,7 @@ class Network:
         """
         indices = self._node(node).indices
         new = tensor if isinstance(tensor, Tensor) else Tensor(tensor, indices)
-        self._rewrite(self._tensors | {node: new})
+        self._commit({**self.tensors, node: new}, self._history)
 
     def rename(
         self, indices: Mapping[Any, Any] | None = None, *, nodes: Mapping[Any, Any] | None = None
@@ -231,9 +279,11 @@ class Network:
         indices, nodes : mapping, optional
             ``{old: new}``. Two indices, or two nodes, cannot end with the same label.
         """
-        indices = labels.checked_renaming(indices, labels.carriers(self._tensors), "index")
-        nodes = labels.checked_renaming(nodes, self._tensors, "node")
-        self._rewrite(labels.relabelled(self._tensors, indices, nodes))
+        indices = labels.checked_renaming(indices, labels.carriers(self.tensors), "index")
+        nodes = labels.checked_renaming(nodes, self.tensors, "node")
+        self._commit(
+            labels.relabelled(self.tensors, indices, nodes), self._history.relabelled(indices)
+        )
 
     def copy(self) -> "Network":
         """Return a network to rewrite independently. Tensors are immutable, so none is copied."""
@@ -241,32 +291,29 @@ class Network:
 
     def conj(self) -> "Network":
         """Return the complex conjugate, with the same names and indices."""
-        return Network({n: Tensor._wrap(t.data.conj(), t.indices) for n, t in self.tensors.items()})
+        return Network({n: as_tensor(t.data.conj(), t.indices) for n, t in self.tensors.items()})
 
     def draw(self, ax: Any = None) -> Any:
         """Draw the network with matplotlib, on the axes `ax` or on new ones, and return them."""
-        from tnflow.io.drawing import draw_network
-
-        return draw_network(self, ax)
+        return HOOKS["draw"](self, ax)
 
     def __getstate__(self) -> dict[str, Any]:
         # The cached contraction holds the arrays without their Tensors, which keep them read-only.
-        return {key: value for key, value in vars(self).items() if key != "_contraction"}
+        return {key: value for key, value in vars(self).items() if key != "_analysed"}
 
     def __repr__(self) -> str:
-        count = len(self._tensors)
+        count = len(self.tensors)
         return (
             f"<Network of {count} tensor{'s' * (count != 1)}, "
             f"open indices {reprlib.repr(self.open_indices)}>"
         )
 
-    @functools.cached_property
-    def _open_indices(self) -> tuple[Hashable, ...]:
-        return tuple(i for i, nodes in labels.carriers(self._tensors).items() if len(nodes) == 1)
-
-    @functools.cached_property
+    @property
     def _contraction(self) -> Contraction:
-        return Contraction(self._tensors)
+        tensors = self.tensors
+        if self._analysed is None or tensors != self._analysed.tensors:
+            self._analysed = Contraction(tensors)
+        return self._analysed
 
     def _output(self, output: Iterable[Hashable] | None) -> tuple[Hashable, ...]:
         if output is None:
@@ -274,12 +321,10 @@ class Network:
         return self._contraction.checked_output(output)
 
     def _node(self, name: Hashable) -> Tensor:
-        if not isinstance(name, Hashable) or name not in self._tensors:
-            known = reprlib.repr(list(self._tensors))
+        if not isinstance(name, Hashable) or name not in self.tensors:
+            known = reprlib.repr(list(self.tensors))
             raise ValueError(f"the network has no node {name!r}; its nodes are {known}")
-        return self._tensors[name]
+        return self.tensors[name]
 
-    def _rewrite(self, tensors: labels.Tensors) -> None:
-        self._tensors = labels.checked(tensors)
-        for cache in ("_open_indices", "_contraction"):
-            vars(self).pop(cache, None)
+    def _commit(self, tensors: Mapping[Any, Tensor], history: History) -> None:
+        self._tensors, self._history, self._analysed = labels.checked(tensors), history, None

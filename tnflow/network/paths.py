@@ -15,38 +15,38 @@ from typing import Any
 
 import opt_einsum
 
-Term = tuple[int, ...]
+Indices = tuple[int, ...]
 # As in opt_einsum: positions in a list from which factors are removed and products appended.
 Path = tuple[tuple[int, ...], ...]
 Optimizer = str | Sequence[Sequence[int]] | Callable[..., Sequence[Sequence[int]]]
 
 
 @dataclass(frozen=True)
-class Expression:
+class Einsum:
     """An einsum: the indices of each operand and of the result, and their sizes."""
 
-    inputs: tuple[Term, ...]
-    output: Term
+    inputs: tuple[Indices, ...]
+    output: Indices
     sizes: Mapping[int, int]
 
-    def shape(self, term: Iterable[int]) -> tuple[int, ...]:
+    def shape(self, labels: Iterable[int]) -> tuple[int, ...]:
         """Return the shape of a tensor with these indices."""
-        return tuple(map(self.sizes.__getitem__, term))
+        return tuple(map(self.sizes.__getitem__, labels))
 
-    def entries(self, term: Iterable[int]) -> int:
+    def entries(self, labels: Iterable[int]) -> int:
         """Return the number of entries of a tensor with these indices."""
-        return math.prod(map(self.sizes.__getitem__, term))
+        return math.prod(map(self.sizes.__getitem__, labels))
 
-    def squeeze(self, term: Iterable[int]) -> Term:
+    def squeeze(self, labels: Iterable[int]) -> Indices:
         """Drop the indices of size 1."""
-        return tuple(index for index in term if self.sizes[index] != 1)
+        return tuple(index for index in labels if self.sizes[index] != 1)
 
     @functools.cached_property
-    def factors(self) -> list[Term]:
+    def factors(self) -> list[Indices]:
         """The indices of each operand once its own traces and sums are taken."""
-        terms = [self.squeeze(dict.fromkeys(term)) for term in (*self.inputs, self.output)]
-        uses = Counter(index for term in terms for index in term)
-        return [tuple(index for index in term if uses[index] > 1) for term in terms[:-1]]
+        tensors = [self.squeeze(dict.fromkeys(labels)) for labels in (*self.inputs, self.output)]
+        uses = Counter(index for labels in tensors for index in labels)
+        return [tuple(index for index in labels if uses[index] > 1) for labels in tensors[:-1]]
 
 
 def as_path(path: Any, operands: int) -> Path:
@@ -70,7 +70,7 @@ def as_path(path: Any, operands: int) -> Path:
     return groups
 
 
-def find_path(expression: Expression, optimize: str | Callable[..., Any]) -> Path:
+def find_path(einsum: Einsum, optimize: str | Callable[..., Any]) -> Path:
     """Ask an opt_einsum optimizer, or the one of that name, for a path."""
     try:
         search = opt_einsum.paths.get_path_fn(optimize) if isinstance(optimize, str) else optimize
@@ -78,14 +78,14 @@ def find_path(expression: Expression, optimize: str | Callable[..., Any]) -> Pat
         raise ValueError(
             f"optimize={optimize!r} is unknown to opt_einsum; try 'auto', 'auto-hq' or 'greedy'"
         ) from None
-    operands = len(expression.inputs)
+    operands = len(einsum.inputs)
     if operands < 3:
         return ((0, 1),) if operands == 2 else ()
     # The optimizer is called directly, since opt_einsum.contract_path takes quadratic time.
     symbol = opt_einsum.get_symbol
-    inputs = [frozenset(map(symbol, term)) for term in expression.factors]
-    output = frozenset(map(symbol, expression.squeeze(expression.output)))
-    sizes = {symbol(i): expression.sizes[i] for term in expression.factors for i in term}
+    inputs = [frozenset(map(symbol, labels)) for labels in einsum.factors]
+    output = frozenset(map(symbol, einsum.squeeze(einsum.output)))
+    sizes = {symbol(i): einsum.sizes[i] for labels in einsum.factors for i in labels}
     arguments = (inputs, output, sizes, None)
     try:
         inspect.signature(search).bind(*arguments)
@@ -95,45 +95,45 @@ def find_path(expression: Expression, optimize: str | Callable[..., Any]) -> Pat
 
 
 class Order:
-    """An expression broken into products of two tensors.
+    """An einsum broken into products of two tensors.
 
     Attributes
     ----------
     pairs : list of (int, int)
         The slots of the two factors of each product.
-    terms : list of frozenset
+    indices : list of frozenset
         The indices of the tensor in each slot.
     """
 
-    def __init__(self, expression: Expression, path: Path) -> None:
-        self.expression, self.path = expression, path
+    def __init__(self, einsum: Einsum, path: Path) -> None:
+        self.einsum, self.path = einsum, path
         self.pairs: list[tuple[int, int]] = []
-        self.terms = [frozenset(term) for term in expression.factors]
-        uses = Counter(index for term in (*self.terms, expression.output) for index in term)
-        waiting = list(range(len(self.terms)))
+        self.indices = [frozenset(labels) for labels in einsum.factors]
+        uses = Counter(index for labels in (*self.indices, einsum.output) for index in labels)
+        waiting = list(range(len(self.indices)))
         for group in path:
             slot, *others = (waiting[position] for position in group)
             for position in sorted(group, reverse=True):
                 del waiting[position]
             for other in others:
-                left, right = self.terms[slot], self.terms[other]
+                left, right = self.indices[slot], self.indices[other]
                 uses.subtract(left & right)
                 self.pairs.append((slot, other))
-                slot = len(self.terms)
-                self.terms.append(frozenset(i for i in left | right if uses[i] > 1))
+                slot = len(self.indices)
+                self.indices.append(frozenset(i for i in left | right if uses[i] > 1))
             waiting.append(slot)
 
     def work(self) -> list[int]:
         """Return the number of multiply-adds in each product."""
-        return [self.expression.entries(self.terms[a] | self.terms[b]) for a, b in self.pairs]
+        return [self.einsum.entries(self.indices[a] | self.indices[b]) for a, b in self.pairs]
 
     def footprints(self) -> list[int]:
         """Return the entries held during each product, not counting the operands themselves.
 
         This allows for a rearranged copy of both factors, and then for one of the product.
         """
-        entries = [self.expression.entries(term) for term in self.terms]
-        operands = len(self.expression.inputs)
+        entries = [self.einsum.entries(labels) for labels in self.indices]
+        operands = len(self.einsum.inputs)
         owned = [0] * operands + entries[operands:]
         held, footprints = 0, []
         for slot, (a, b) in enumerate(self.pairs, operands):
@@ -145,4 +145,4 @@ class Order:
     @functools.cached_property
     def peak(self) -> int:
         """The largest number of entries held at one time."""
-        return max(self.footprints(), default=self.expression.entries(self.terms[0]))
+        return max(self.footprints(), default=self.einsum.entries(self.indices[0]))

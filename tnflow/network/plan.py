@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
 
-from tnflow.linalg.checks import format_bytes
+from tnflow.linalg.memory import format_bytes
 from tnflow.network.slicing import Slicing
 
 _ROWS_SHOWN = 24
@@ -42,27 +42,34 @@ class Plan:
         rows = [
             (
                 f"{names[slot]} = {names[a]} * {names[b]}",
-                _format_count(self._flops_per_multiply * work),
-                format_bytes(self._itemsize * order.expression.entries(order.terms[slot])),
+                format_count(self._flops_per_multiply * work),
+                format_bytes(self._itemsize * order.einsum.entries(order.indices[slot])),
             )
             for slot, ((a, b), work) in enumerate(zip(order.pairs, order.work()), operands)
         ]
         if len(rows) > _ROWS_SHOWN:
             half = _ROWS_SHOWN // 2
             rows[half:-half] = [(f"... {len(rows) - _ROWS_SHOWN} more", "", "")]
-        rows.insert(0, ("product", "flops", "size"))
-        width = max(len(row[0]) for row in rows)
-        lines = [f"{what:{width}}  {flops:>9}  {size:>9}".rstrip() for what, flops, size in rows]
-        return "\n".join([self._summary(), *lines])
+        return "\n".join([self._summary(), *format_table([("product", "flops", "size"), *rows])])
 
     def _summary(self) -> str:
         products = len(self._order.pairs)
         slices = f" in each of {self.slices:,} slices" if self.slices > 1 else ""
         return (
             f"{products} product{'s' * (products != 1)}{slices}, "
-            f"{_format_count(self.flops)} flops, peak {format_bytes(self.peak_bytes)}"
+            f"{format_count(self.flops)} flops, peak {format_bytes(self.peak_bytes)}"
         )
 
 
-def _format_count(count: int) -> str:
+def format_table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return the lines of a table whose first column is text and whose others are figures."""
+    width = max(len(row[0]) for row in rows)
+    return [
+        "  ".join([what.ljust(width), *(figure.rjust(9) for figure in figures)]).rstrip()
+        for what, *figures in rows
+    ]
+
+
+def format_count(count: int) -> str:
+    """Write a count for people, however large it is."""
     return f"{count:,}" if count < 10**6 else f"{Decimal(count):.2e}"

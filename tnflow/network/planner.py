@@ -1,12 +1,13 @@
 """Plan a contraction once, and find the plan again from its structure and shapes."""
 
+import collections
 import functools
 import itertools
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from tnflow.network.paths import Expression, Optimizer, Order, Path, Term, as_path, find_path
+from tnflow.network.paths import Einsum, Indices, Optimizer, Order, Path, as_path, find_path
 from tnflow.network.program import Program
 
 Shape = tuple[int, ...]
@@ -16,6 +17,8 @@ CACHE_SIZE = 4096
 # A plan grows with its network, so those of many tensors have a short cache of their own.
 MANY_TENSORS = 32
 LARGE_CACHE_SIZE = 32
+
+_planned: collections.Counter[str] = collections.Counter()
 
 
 def contract(
@@ -42,28 +45,33 @@ def prepare(
     indices = tuple(map(first_use.setdefault, itertools.chain(*inputs, output), itertools.count()))
     if callable(optimize):
         # An optimizer object has state and may do better next time, so only its answer is a key.
-        optimize = find_path(_expression(indices, shapes), optimize)
+        optimize = find_path(_einsum(indices, shapes), optimize)
     elif not isinstance(optimize, str):
         optimize = as_path(optimize, len(shapes))
     cache = _small_programs if len(shapes) < MANY_TENSORS else _large_programs
     return cache(indices, tuple(shapes), optimize)
 
 
+def order_of(einsum: Einsum, optimize: Optimizer) -> Order:
+    """Plan a contraction. Whoever compiles the order also caches it."""
+    _planned["count"] += 1
+    is_search = isinstance(optimize, str) or callable(optimize)
+    return Order(einsum, find_path(einsum, optimize) if is_search else optimize)  # type: ignore[arg-type]
+
+
 def plans_made() -> int:
-    """Return how many contractions have been planned so far, that is, missed the cache."""
-    return _small_programs.cache_info().misses + _large_programs.cache_info().misses
+    """Return how many contractions have been planned so far, that is, missed a cache."""
+    return _planned["count"]
 
 
-def _expression(indices: Term, shapes: Sequence[Shape]) -> Expression:
+def _einsum(indices: Indices, shapes: Sequence[Shape]) -> Einsum:
     remaining = iter(indices)
     inputs = tuple(tuple(itertools.islice(remaining, len(shape))) for shape in shapes)
-    return Expression(inputs, tuple(remaining), dict(zip(indices, itertools.chain(*shapes))))
+    return Einsum(inputs, tuple(remaining), dict(zip(indices, itertools.chain(*shapes))))
 
 
-def _compile(indices: Term, shapes: tuple[Shape, ...], optimize: str | Path) -> Program:
-    expression = _expression(indices, shapes)
-    path = find_path(expression, optimize) if isinstance(optimize, str) else optimize
-    return Program(Order(expression, path))
+def _compile(indices: Indices, shapes: tuple[Shape, ...], optimize: str | Path) -> Program:
+    return Program(order_of(_einsum(indices, shapes), optimize))
 
 
 _small_programs = functools.lru_cache(CACHE_SIZE)(_compile)

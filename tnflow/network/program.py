@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tnflow.linalg.products import Multiply, mixed_product, stacked_product
 from tnflow.linalg.scaling import split_exponent
-from tnflow.network.paths import Expression, Order, Term
-from tnflow.network.products import Product, mixed_product, stacked_product
+from tnflow.network.paths import Einsum, Indices, Order
 
 # Columns from which a stack of products is faster than one product of a transposed copy.
 _WIDE_STACK = 16
@@ -44,7 +44,7 @@ class _Step(NamedTuple):
     left_layout: _Layout
     right: int
     right_layout: _Layout
-    product: Product
+    product: Multiply
 
 
 class _Grouping(NamedTuple):
@@ -52,13 +52,13 @@ class _Grouping(NamedTuple):
 
     left: int
     right: int
-    stack: Term
-    rows: Term
-    inner: Term
-    columns: Term
+    stack: Indices
+    rows: Indices
+    inner: Indices
+    columns: Indices
 
     @property
-    def result(self) -> Term:
+    def result(self) -> Indices:
         return self.stack + self.rows + self.columns
 
 
@@ -67,26 +67,26 @@ class Program:
 
     def __init__(self, order: Order) -> None:
         self.order = order
-        expression = order.expression
-        output = expression.squeeze(expression.output)
-        stored = list(expression.factors)  # the indices in each slot, in their order in memory
+        einsum = order.einsum
+        output = einsum.squeeze(einsum.output)
+        stored = list(einsum.factors)  # the indices in each slot, in their order in memory
         self._reductions = [
-            _reduction(expression, slot)
-            for slot, term in enumerate(expression.inputs)
-            if expression.squeeze(term) != stored[slot]
+            _reduction(einsum, slot)
+            for slot, labels in enumerate(einsum.inputs)
+            if einsum.squeeze(labels) != stored[slot]
         ]
         partner = dict(order.pairs) | {b: a for a, b in order.pairs}
         self._steps = []
         for slot, pair in enumerate(order.pairs, len(stored)):
-            options = _groupings(expression, stored, pair, order.terms[slot])
+            options = _groupings(einsum, stored, pair, order.indices[slot])
             if slot in partner:
-                shared = order.terms[partner[slot]]
+                shared = order.indices[partner[slot]]
                 grouping = min(options, key=lambda option: _pieces(option.result, shared))
             else:
                 grouping = min(options, key=lambda option: option.result != output)
-            self._steps.append(_step(expression, stored, grouping))
+            self._steps.append(_step(einsum, stored, grouping))
             stored.append(grouping.result)
-        self._result = _layout(expression, stored[-1], output, expression.shape(expression.output))
+        self._result = _layout(einsum, stored[-1], output, einsum.shape(einsum.output))
 
     def run(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """Return the contraction of `arrays`, which may be a view of one of them."""
@@ -122,31 +122,31 @@ def _multiply(slots: list[Any], step: _Step) -> np.ndarray:
     return mixed_product(product, left, right)
 
 
-def _reduction(expression: Expression, slot: int) -> _Reduction:
-    term = expression.squeeze(expression.inputs[slot])
-    before, after = ([term.index(i) for i in side] for side in (term, expression.factors[slot]))
-    return _Reduction(slot, expression.shape(term), before, after)
+def _reduction(einsum: Einsum, slot: int) -> _Reduction:
+    labels = einsum.squeeze(einsum.inputs[slot])
+    before, after = ([labels.index(i) for i in side] for side in (labels, einsum.factors[slot]))
+    return _Reduction(slot, einsum.shape(labels), before, after)
 
 
 def _groupings(
-    expression: Expression, stored: list[Term], pair: tuple[int, int], kept: frozenset[int]
+    einsum: Einsum, stored: list[Indices], pair: tuple[int, int], kept: frozenset[int]
 ) -> list[_Grouping]:
     """List the ways to multiply a pair that spare the larger factor a copy, if any does."""
-    small, large = sorted(pair, key=lambda slot: expression.entries(stored[slot]))
-    term, other = stored[large], stored[small]
-    stack = tuple(i for i in term if i in other and i in kept)
-    inner = tuple(i for i in term if i not in kept)
-    large_only = tuple(i for i in term if i not in other)
-    small_only = tuple(i for i in other if i not in term)
+    small, large = sorted(pair, key=lambda slot: einsum.entries(stored[slot]))
+    labels, other = stored[large], stored[small]
+    stack = tuple(i for i in labels if i in other and i in kept)
+    inner = tuple(i for i in labels if i not in kept)
+    large_only = tuple(i for i in labels if i not in other)
+    small_only = tuple(i for i in other if i not in labels)
     if inner:
         # With the summed indices in the middle, those before them can count the stack.
-        start = term.index(inner[0])
-        before, after = term[:start], term[start + len(inner) :]
+        start = labels.index(inner[0])
+        before, after = labels[:start], labels[start + len(inner) :]
         if (
             before != stack
-            and term == before + inner + after
+            and labels == before + inner + after
             and set(stack) <= set(before)
-            and expression.entries(after) >= max(_WIDE_STACK, expression.entries(small_only))
+            and einsum.entries(after) >= max(_WIDE_STACK, einsum.entries(small_only))
         ):
             return [_Grouping(small, large, before, small_only, inner, after)]
     return [
@@ -155,22 +155,22 @@ def _groupings(
     ]
 
 
-def _pieces(term: Term, shared: frozenset[int]) -> int:
-    """Count the stretches of `term` in and outside `shared`; up to two make a matrix as it is."""
-    return sum(1 for _ in itertools.groupby(term, shared.__contains__))
+def _pieces(labels: Indices, shared: frozenset[int]) -> int:
+    """Count the stretches of `labels` in and outside `shared`; up to two make a matrix as it is."""
+    return sum(1 for _ in itertools.groupby(labels, shared.__contains__))
 
 
-def _step(expression: Expression, stored: list[Term], grouping: _Grouping) -> _Step:
+def _step(einsum: Einsum, stored: list[Indices], grouping: _Grouping) -> _Step:
     left, right, stack, rows, inner, columns = grouping
     # One axis serves the whole stack, unless the left factor is repeated along some of it.
     levels = [tuple(run) for _, run in itertools.groupby(stack, stored[left].__contains__)]
 
-    def as_matrices(slot: int, *sides: Term) -> _Layout:
+    def as_matrices(slot: int, *sides: Indices) -> _Layout:
         groups = [[i for i in group if i in stored[slot]] for group in (*levels, *sides)]
-        shape = tuple(map(expression.entries, groups))
-        return _layout(expression, stored[slot], itertools.chain(*groups), shape)
+        shape = tuple(map(einsum.entries, groups))
+        return _layout(einsum, stored[slot], itertools.chain(*groups), shape)
 
-    product: Product = np.multiply
+    product: Multiply = np.multiply
     if inner:
         product = stacked_product if stack else np.ndarray.dot
     return _Step(
@@ -179,8 +179,8 @@ def _step(expression: Expression, stored: list[Term], grouping: _Grouping) -> _S
 
 
 def _layout(
-    expression: Expression, stored: Term, wanted: Iterable[int], shape: tuple[int, ...]
+    einsum: Einsum, stored: Indices, wanted: Iterable[int], shape: tuple[int, ...]
 ) -> _Layout:
     axes = tuple(map(stored.index, wanted))
     in_order = axes == tuple(range(len(axes)))
-    return _Layout(expression.shape(stored), None if in_order else axes, shape)
+    return _Layout(einsum.shape(stored), None if in_order else axes, shape)

@@ -1,14 +1,12 @@
-"""An immutable array with named axes, and its factorisation."""
+"""An immutable array with named axes."""
 
-import math
 from collections.abc import Hashable, Iterable
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from tnflow.linalg.checks import as_array, as_positive, as_rank
-from tnflow.linalg.factor import qr, truncate
+from tnflow.linalg.checks import as_array
 
 
 def as_labels(labels: Any, name: str) -> tuple[Hashable, ...]:
@@ -64,7 +62,7 @@ class Tensor:
 
     @classmethod
     def _wrap(cls, array: np.ndarray, indices: Iterable[Hashable]) -> Self:
-        """Label an array that nobody will change, with no copy and no checks."""
+        # Pickles name this method.
         tensor = cls.__new__(cls)
         tensor._data, tensor._indices = np.asarray(array).view(), tuple(indices)
         tensor._data.setflags(write=False)
@@ -111,31 +109,6 @@ class Tensor:
         return f"<Tensor {{{axes}}}, {self._data.dtype}>"
 
 
-def factorised(
-    tensor: Tensor,
-    indices: tuple[Hashable, ...],
-    bond: Hashable,
-    rank: int | None,
-    tol: float | None,
-) -> tuple[Tensor, Tensor, float]:
-    """Return an isometry from `indices` to `bond`, the other factor, and the relative error."""
-    for index in indices:
-        if index not in tensor.indices or indices.count(index) > 1:
-            raise ValueError(
-                f"cannot split off {index!r}: indices must be distinct ones of {tensor.indices}"
-            )
-    rows = [axis for index in indices for axis, own in enumerate(tensor.indices) if own == index]
-    columns = [axis for axis in range(len(tensor.indices)) if axis not in rows]
-    array, cut = tensor.data.transpose(rows + columns), len(rows)
-    labels = [tensor.indices[axis] for axis in rows + columns]
-    matrix = array.reshape(math.prod(array.shape[:cut]), -1)
-    if rank is None and tol is None:
-        (isometry, weights), error = qr(matrix), 0.0
-    else:
-        tol = 0.0 if tol is None else as_positive(tol, "tol", or_zero=True)
-        isometry, weights, error = truncate(matrix, as_rank(rank), tol)
-    return (
-        Tensor._wrap(isometry.reshape(*array.shape[:cut], -1), [*labels[:cut], bond]),
-        Tensor._wrap(weights.reshape(-1, *array.shape[cut:]), [bond, *labels[cut:]]),
-        error,
-    )
+def as_tensor(array: np.ndarray, indices: Iterable[Hashable]) -> Tensor:
+    """Label an array that nobody will change, with no copy and no checks."""
+    return Tensor._wrap(array, indices)

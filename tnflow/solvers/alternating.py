@@ -5,16 +5,17 @@ import math
 from statistics import geometric_mean
 from typing import NamedTuple, Protocol
 
-from tnflow.formats.gauge import Scaled
+from tnflow.formats.data import TreeData
+from tnflow.formats.frame import Frame
+from tnflow.formats.gauge import Canonical
 from tnflow.formats.tree import Tree
+from tnflow.linalg.scaling import ROUNDING
+from tnflow.network.rewrites import Evolve, Rewrite, Truncate
 from tnflow.sweep import interpreter, schedules
 from tnflow.sweep.expansion import Expansion
-from tnflow.sweep.frame import Frame
 from tnflow.sweep.given import Given
-from tnflow.sweep.rewrites import Evolve, Rewrite, Truncate
 
 _MAX_SWEEPS = 200
-_ROUNDING = 1e-15
 # A sweep aims at this fraction of the residual, so that ranks grow no sooner than they are needed.
 _AIM = 0.002
 # The part of the residual that the expansion may leave outside the bases.
@@ -38,7 +39,7 @@ class Iterate(NamedTuple):
         The Rayleigh quotient, for an eigenvalue problem.
     """
 
-    state: Scaled
+    state: Canonical
     residual: float
     goal: float
     sensitivity: float
@@ -53,15 +54,15 @@ class Iterate(NamedTuple):
 class Problem(Protocol):
     """What the iteration needs to know of an equation."""
 
-    tree: Tree
+    like: TreeData
 
-    def assess(self, state: Scaled) -> Iterate:
+    def assess(self, state: Canonical) -> Iterate:
         """Measure `state`, whose scale must be kept in its centre."""
 
     def improve(self, frame: Frame, accuracy: float) -> None:
         """Solve the problem, projected onto the centre of `frame`, to the residual `accuracy`."""
 
-    def defect(self, state: Scaled) -> Given:
+    def defect(self, state: Canonical) -> Given:
         """Return the residual, up to a part in the tangent space."""
 
 
@@ -80,7 +81,7 @@ class Stop(enum.Enum):
 
 
 def alternate(
-    problem: Problem, start: Scaled, rank: int | None, max_sweeps: int = _MAX_SWEEPS
+    problem: Problem, start: Canonical, rank: int | None, max_sweeps: int = _MAX_SWEEPS
 ) -> tuple[Iterate, Stop]:
     """Sweep until the true residual meets its goal or no longer falls; return the last iterate."""
     latest, aim, margin = problem.assess(start), math.inf, 1.0
@@ -91,7 +92,10 @@ def alternate(
         if _has_stalled(history, rank):
             return latest, Stop.RANK if latest.state.max_rank == rank else Stop.STALLED
         if len(history) > 1 and latest.residual > history[-2].residual / 2:
-            if latest.residual <= 3 * _ROUNDING * math.sqrt(len(problem.tree)) * latest.sensitivity:
+            if (
+                latest.residual
+                <= 3 * ROUNDING * math.sqrt(len(problem.like.tree)) * latest.sensitivity
+            ):
                 return latest, Stop.ROUNDING
             margin = max(margin / 2, _LEAST_MARGIN)
         aim = max(min(aim, _AIM * latest.residual), latest.goal / 2)
@@ -112,12 +116,12 @@ class _Record(NamedTuple):
     def of(cls, iterate: Iterate) -> "_Record":
         state, residual, _, sensitivity, energy = iterate
         relative = residual / sensitivity if residual else 0.0
-        return cls(state.max_rank, residual, energy, max(relative**2, 10 * _ROUNDING) * sensitivity)
+        return cls(state.max_rank, residual, energy, max(relative**2, 10 * ROUNDING) * sensitivity)
 
 
-def _sweep(problem: Problem, start: Iterate, rank: int | None, aim: float) -> Scaled:
+def _sweep(problem: Problem, start: Iterate, rank: int | None, aim: float) -> Canonical:
     """Return the state after one sweep, whose own inaccuracies add about `aim` to the residual."""
-    tree, state = problem.tree, start.state
+    tree, state = problem.like.tree, start.state
     share = 1 / math.sqrt(len(tree))
 
     def update(frame: Frame, *clock: float) -> None:
@@ -125,11 +129,11 @@ def _sweep(problem: Problem, start: Iterate, rank: int | None, aim: float) -> Sc
 
     # The expansion measures by the norm of the state, or by the defect if the state is zero.
     length = math.exp(state.log_norm()) or start.residual
-    missed = share * max(_MISSED * start.residual, _ROUNDING * start.sensitivity) / length
-    frame = Frame(tree, state)
+    missed = share * max(_MISSED * start.residual, ROUNDING * start.sensitivity) / length
+    frame = problem.like.frame(state)
     # One round of samples bounds the growth of a sweep; what it misses, the next one finds.
     expand = Expansion(frame, problem.defect(state), missed)
-    cutoff = max(share * aim / start.sensitivity, _ROUNDING / 4)
+    cutoff = max(share * aim / start.sensitivity, ROUNDING / 4)
     schedule = [*schedules.expansion(tree), *_outwards(tree), *_inwards(tree)]
     interpreter.run(schedule, frame, update, expand=expand, rank=rank, cutoff=cutoff)
     if frame.snapshot().max_rank == rank:  # the cuts may have left the nodes far from their best

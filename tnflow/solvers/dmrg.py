@@ -4,20 +4,25 @@ import dataclasses
 import math
 from typing import Any
 
+import numpy as np
+
 from tnflow.errors import warn
-from tnflow.formats.gauge import Scaled
+from tnflow.formats import norms
+from tnflow.formats.base import data_of
+from tnflow.formats.data import TreeData
+from tnflow.formats.frame import Frame
+from tnflow.formats.gauge import Canonical
 from tnflow.formats.lazy import lazy
 from tnflow.formats.operator import TreeOperator, require_operator
-from tnflow.formats.state import TreeState
+from tnflow.formats.state import TreeState, random_state
 from tnflow.linalg import threads
 from tnflow.linalg.checks import as_rank, as_tolerance
 from tnflow.linalg.iterative import lowest_eigenvector
+from tnflow.linalg.scaling import shift
 from tnflow.solvers.alternating import Iterate, alternate
 from tnflow.solvers.measures import log_residual
-from tnflow.sweep.channels import Channels
-from tnflow.sweep.frame import Frame
 from tnflow.sweep.given import Given
-from tnflow.sweep.local import LocalSum, OperatorTerm
+from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
 
 # The least residual that is demanded for an energy of zero, relative to the size of the operator.
@@ -74,7 +79,7 @@ def ground_state(
     tol : float
         The residual ``|h y - E y|`` to reach, relative to ``|E|``. The error of the energy is of
         the order of its square. So that E may be zero, a residual of ``tol**2`` (but no less than
-        1e-13) times the root mean square eigenvalue is also accepted.
+        1e-13) times the largest eigenvalue in modulus is also accepted.
 
     Returns
     -------
@@ -86,58 +91,59 @@ def ground_state(
         raise TypeError(
             f"y0 must be an MPS or TreeState, not {type(y0).__name__}; MPS.product makes one"
         )
-    y0._tree.require_same(h._tree, "y0 and h")
+    start = data_of(y0)
+    start.tree.require_same(data_of(h).tree, "y0 and h")
     if y0.log_norm() == -math.inf:
         raise ValueError("y0 is zero; start from any other state")
-    if not h._is_hermitian:
+    if not norms.is_hermitian(data_of(h)):
         raise ValueError(
             "h is not Hermitian, so it has no variational ground state; "
             "add the missing conjugate terms, or pass (h + h.H) / 2"
         )
 
     with threads.managed():
-        problem = _Eigenproblem(h, tol)
-        found, stop = alternate(problem, y0.round(rank, tol=0)._canonical, rank)
-        rival = survey(h, rank)
+        operator, exponent = norms.moderate(data_of(h))
+        problem = _Eigenproblem(operator, start, tol)
+        found, stop = alternate(problem, data_of(y0.round(rank, tol=0)).canonical, rank)
+        rival = survey(operator, rank)
         if rival.energy < found.energy - found.goal:
             found, stop = alternate(problem, rival.state, rank)
+    energy, residual, goal = shift(np.array([found.energy, found.residual, found.goal]), exponent)
     if not found.converged:
         warn(
-            f"ground_state reached a residual of {found.residual:.1e} at the energy "
-            f"{found.energy:.12g}, but tol = {tol:g} demands {found.goal:.1e}: {stop.explain(rank)}"
+            f"ground_state reached a residual of {residual:.1e} at the energy "
+            f"{energy:.12g}, but tol = {tol:g} demands {goal:.1e}: {stop.explain(rank)}"
         )
-    state = y0._from_scaled(y0._tree, found.state)
-    return GroundState(energy=found.energy, state=state, converged=found.converged)
+    state = start.from_canonical(found.state)
+    return GroundState(energy=float(energy), state=state, converged=found.converged)
 
 
-def survey(h: TreeOperator, rank: int | None = None) -> Iterate:
-    """Return a rough ground state of the Hermitian `h`, from a start that has no symmetry."""
+def survey(h: TreeData, rank: int | None = None) -> Iterate:
+    """Return an approximate ground state of the Hermitian `h`, from a start without symmetry."""
     rank = min(rank or _SURVEY_RANK, _SURVEY_RANK)
-    start = TreeState._random(h._tree, min(rank, 2), 0, float)._canonical
-    return alternate(_Eigenproblem(h, _SURVEY_TOL), start, rank, _SURVEY_SWEEPS)[0]
+    start = data_of(random_state(TreeState, h.tree, min(rank, 2), 0, float))
+    return alternate(_Eigenproblem(h, start, _SURVEY_TOL), start.canonical, rank, _SURVEY_SWEEPS)[0]
 
 
 class _Eigenproblem:
-    def __init__(self, h: TreeOperator, tol: float) -> None:
-        self.tree, self._h, self._tol = h._tree, h, tol
-        self._term = OperatorTerm(Channels.of(h, on_operator=False))
-        self._size = h._typical_size
+    def __init__(self, h: TreeData, like: TreeData, tol: float) -> None:
+        self.like, self._h, self._tol = like, h.tensor(), tol
+        self._projected, self._size = ProjectedOperator(h, like.legs), norms.size(h)
         self._least_goal = min(tol, max(tol**2, _ATTAINABLE)) * self._size
 
-    def assess(self, state: Scaled) -> Iterate:
+    def assess(self, state: Canonical) -> Iterate:
         state = state.divided(state)
-        y = TreeState._new(self.tree, state.cores)
+        y = self.like.with_cores(state.cores)
         energy = y.expect(self._h).real
-        residual = math.exp(log_residual(self._h, y, energy * y))
+        residual = math.exp(log_residual(*map(data_of, (self._h, y, energy * y))))
         goal = max(self._tol * abs(energy), self._least_goal)
         return Iterate(state, residual, goal, max(self._size, abs(energy)), energy)
 
     def improve(self, frame: Frame, accuracy: float) -> None:
-        matrix = LocalSum([(1.0, self._term.local(frame))], frame.centre)
+        matrix = LocalSum([(1.0, self._projected.local(frame))], frame)
         with threads.widen(matrix.work):
-            vector = lowest_eigenvector(matrix.apply, matrix.flatten(frame.centre), accuracy)
-        frame.centre = vector.reshape(frame.centre.shape)
+            vector = lowest_eigenvector(matrix.apply, matrix.pack(frame.centre), accuracy)
+        frame.centre = matrix.unpack(vector)
 
-    def defect(self, state: Scaled) -> Given:
-        y = TreeState._new(self.tree, state.cores)
-        return place(lazy(self._h) @ y, y, "h")
+    def defect(self, state: Canonical) -> Given:
+        return place(lazy(self._h) @ self.like.with_cores(state.cores), self.like, "h")

@@ -6,29 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.errors import warn
-from tnflow.formats.base import TreeTensor, require_tree_tensor
-from tnflow.formats.gauge import Scaled
+from tnflow.errors import ConvergenceError, warn
+from tnflow.formats import norms
+from tnflow.formats.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
+from tnflow.formats.frame import Frame
+from tnflow.formats.gauge import Canonical
 from tnflow.formats.lazy import lazy
 from tnflow.formats.operator import TreeOperator, require_operator
 from tnflow.linalg import threads
 from tnflow.linalg.checks import as_rank, as_tolerance
 from tnflow.linalg.iterative import linear_solution
-from tnflow.linalg.scaling import norm
+from tnflow.linalg.scaling import ROUNDING, norm
 from tnflow.solvers.alternating import Iterate, Stop, alternate
 from tnflow.solvers.dmrg import survey
 from tnflow.solvers.measures import log_residual, trace_phase
-from tnflow.sweep.channels import Channels
-from tnflow.sweep.frame import Frame
 from tnflow.sweep.given import Given
-from tnflow.sweep.local import LocalSum, OperatorTerm
+from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
 
 _START_RANK = 4
 # Rounding errors beyond this relative residual may come from a singular projection.
 _NEARLY_SOLVED = 1e-3
-# An eigenvalue below this fraction of the typical one cannot be told from zero.
-_ROUNDING = 1e-14
+# An eigenvalue below this fraction of the largest one cannot be told from zero.
+_ZERO_EIGENVALUE = 10 * ROUNDING
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -85,20 +85,22 @@ def solve(
     """
     a, b = require_operator(a, "a"), require_tree_tensor(b, "b")
     rank, tol = as_rank(rank), as_tolerance(tol, "tol")
-    a._tree.require_same(b._tree, "a and b")
+    data_of(a).tree.require_same(data_of(b).tree, "a and b")
     if a.log_norm() == -math.inf:
         raise ValueError("a is zero, so the system has no unique solution")
     if b.log_norm() == -math.inf:
         return LinearSolution(state=b.round(1), residual=0.0, converged=True)
 
-    cores, exponent, _ = b._canonical
+    cores, exponent, _ = data_of(b).canonical
     with threads.managed():
-        system = _System(a, b._new(b._tree, cores), tol)
+        moderate, scale = norms.moderate(data_of(a))
+        a, b = moderate.tensor(), data_of(b).with_cores(cores)
+        system = _System(a, b, tol)
         found, stop = alternate(system, system.start(rank), rank)
         at_best = stop is Stop.ROUNDING and found.residual < _NEARLY_SOLVED * norm(cores[0])
         # Only the projections of a definite operator are sure to be regular.
         if not (found.converged or at_best or _seems_definite(a)):
-            system = _System(a, b._new(b._tree, cores), tol, least_squares=True)
+            system = _System(a, b, tol, least_squares=True)
             again = alternate(system, system.start(rank), rank)
             found, stop = min(again, (found, stop), key=lambda run: run[0].residual)
     residual = found.residual / norm(cores[0])
@@ -107,14 +109,25 @@ def solve(
             f"solve reached a relative residual of {residual:.1e}, not tol = {tol:g}: "
             f"{stop.explain(rank)}"
         )
-    state = b._from_scaled(b._tree, found.state._replace(exponent=exponent))
+    state = data_of(b).from_canonical(
+        _representable(found.state._replace(exponent=exponent - scale))
+    )
     return LinearSolution(state=state, residual=residual, converged=found.converged)
 
 
 def _seems_definite(a: TreeOperator) -> bool:
     """Tell whether a short search finds all ``<x|a|x>`` on one side of zero."""
-    turned = trace_phase(a).conjugate() * a
-    return survey((turned + turned.H).round()).energy > _ROUNDING * a._typical_size
+    turned = trace_phase(data_of(a)).conjugate() * a
+    return survey(data_of(turned + turned.H)).energy > _ZERO_EIGENVALUE * norms.size(data_of(a))
+
+
+def _representable(x: Canonical) -> Canonical:
+    if not x.is_representable:
+        raise ConvergenceError(
+            f"the solution has the norm exp({x.log_norm():.4g}), which its cores cannot hold; "
+            "scale a up or b down"
+        )
+    return x
 
 
 class _System:
@@ -126,35 +139,36 @@ class _System:
     def __init__(
         self, a: TreeOperator, b: TreeTensor, tol: float, least_squares: bool = False
     ) -> None:
-        self.tree, self._a, self._b = b._tree, a, b
-        self._size, self._length, self._tol = a._typical_size, b.norm(), tol
+        self.like, self._a = data_of(b), data_of(a)
+        self._size, self._length, self._tol = norms.size(self._a), b.norm(), tol
         self._matrix, self._rhs = a, b
         if least_squares:
             adjoint = a.H / self._size
             self._matrix, self._rhs = adjoint @ a, adjoint @ b
-        self._term = OperatorTerm(Channels.of(self._matrix, on_operator=b._legs == 2))
-        self._given = place(self._rhs, b, "b")
+        self._projected = ProjectedOperator(data_of(self._matrix), self.like.legs)
+        self._given = place(self._rhs, self.like, "b")
 
-    def start(self, rank: int | None) -> Scaled:
+    def start(self, rank: int | None) -> Canonical:
         """Return the zero tensor, in the leading bases of the right-hand side."""
-        rounded = self._rhs.round(min(rank or _START_RANK, _START_RANK))
-        centre, *bases = rounded._canonical.cores
-        return Scaled([np.zeros_like(centre), *bases], 0)
+        rounded = data_of(self._rhs).rounded(min(rank or _START_RANK, _START_RANK), DEFAULT_TOL)
+        centre, *bases = data_of(self.like.from_canonical(rounded)).canonical.cores
+        return Canonical([np.zeros_like(centre), *bases], 0)
 
-    def assess(self, state: Scaled) -> Iterate:
-        residual = math.exp(log_residual(self._a, self._b._new(self.tree, state.cores), self._b))
+    def assess(self, state: Canonical) -> Iterate:
+        y = data_of(self.like.with_cores(state.cores))
+        residual = math.exp(log_residual(self._a, y, self.like))
         sensitivity = max(self._size * norm(state.cores[state.centre]), self._length)
         return Iterate(state, residual, self._tol * self._length, sensitivity)
 
     def improve(self, frame: Frame, accuracy: float) -> None:
         rhs = self._given.project(frame.region, frame.isometry)
-        matrix = LocalSum([(1.0, self._term.local(frame))], frame.centre, np.iscomplexobj(rhs))
+        matrix = LocalSum([(1.0, self._projected.local(frame))], frame, np.iscomplexobj(rhs))
         with threads.widen(matrix.work):
             vector = linear_solution(
-                matrix.apply, matrix.flatten(rhs), matrix.flatten(frame.centre), accuracy
+                matrix.apply, matrix.pack(rhs), matrix.pack(frame.centre), accuracy
             )
-        frame.centre = vector.reshape(frame.centre.shape)
+        frame.centre = matrix.unpack(vector)
 
-    def defect(self, state: Scaled) -> Given:
-        y = self._b._new(self.tree, state.cores)
-        return place(lazy(self._rhs) - lazy(self._matrix) @ y, y, "b")
+    def defect(self, state: Canonical) -> Given:
+        y = self.like.with_cores(state.cores)
+        return place(lazy(self._rhs) - lazy(self._matrix) @ y, self.like, "b")

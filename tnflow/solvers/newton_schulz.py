@@ -9,13 +9,16 @@ import numpy as np
 
 from tnflow.dynamics.projection import retract
 from tnflow.errors import warn
+from tnflow.formats import norms
+from tnflow.formats.algebra import shifted
+from tnflow.formats.base import data_of
 from tnflow.formats.lazy import lazy
-from tnflow.formats.operator import TreeOperator, require_operator
+from tnflow.formats.operator import TreeOperator, identity_like, require_operator
 from tnflow.linalg import threads
 from tnflow.linalg.checks import as_count, as_scalar, as_tolerance, require_memory
+from tnflow.linalg.scaling import ROUNDING
 from tnflow.solvers.measures import log_norm_bound, log_residual, trace_phase
 
-_ROUNDING = 1e-15
 # The residual of a matrix that is not normal can rise for a while. A true divergence squares it in
 # each iteration, so waiting for this factor costs little.
 _DIVERGENCE = 1e8
@@ -97,14 +100,18 @@ def inverse(
     if a.log_norm() == -math.inf:
         raise ValueError("a is zero, so it has no inverse")
 
-    step, identity = _STEPS[retraction], a._identity(a._tree)
+    step, identity = _STEPS[retraction], identity_like(a)
     with threads.managed():
-        scale = math.exp(-log_norm_bound(a)) / 2
-        first = trace_phase(a).conjugate() * scale if alpha is None else alpha
-        run = _iterate(a, first * identity, step, rank, *limits)
+        moderate, exponent = norms.moderate(data_of(a))
+        a, scale = moderate.tensor(), math.exp(-log_norm_bound(moderate)) / 2
+        if alpha is None:
+            first = trace_phase(moderate).conjugate() * scale * identity
+        else:
+            first = _shifted(alpha * identity, exponent)
+        run = _iterate(a, first, step, rank, *limits)
         if alpha is None and run.logs[-1] > run.logs[0]:
             # The eigenvalues of a @ a.H are positive for any `a`, but the condition is squared.
-            adjoint = scale * (scale * a.H).round(rank, tol=_ROUNDING)
+            adjoint = scale * _rounded(scale * a.H, rank)
             run = min(_iterate(a, adjoint, step, rank, *limits), run, key=lambda run: min(run.logs))
 
     logs = np.array(run.logs)
@@ -115,7 +122,14 @@ def inverse(
             f"inverse {run.failure}. It returns its best iterate, number {logs.argmin()}, whose "
             f"relative residual is {residuals.min():.1e} and not tol = {tol:g}"
         )
-    return Inverse(operator=run.best, residuals=residuals, converged=not run.failure)
+    return Inverse(
+        operator=_shifted(run.best, -exponent), residuals=residuals, converged=not run.failure
+    )
+
+
+def _shifted(y: TreeOperator, exponent: int) -> TreeOperator:
+    """Return ``y * 2**exponent``."""
+    return data_of(y).with_cores(shifted(data_of(y).cores, exponent)) if exponent else y
 
 
 def _splitting_step(a: TreeOperator, y: TreeOperator, rank: int) -> TreeOperator:
@@ -124,9 +138,15 @@ def _splitting_step(a: TreeOperator, y: TreeOperator, rank: int) -> TreeOperator
 
 
 def _svd_step(a: TreeOperator, y: TreeOperator, rank: int) -> TreeOperator:
-    entries = sum(u.size**2 * v.size // len(u) ** 2 for u, v in zip(y._cores, a._cores))
+    entries = sum(
+        u.size**2 * v.size // len(u) ** 2 for u, v in zip(data_of(y).cores, data_of(a).cores)
+    )
     require_memory([entries], y.dtype, "the product Y a Y, which retraction='splitting' avoids,")
-    return (2 * y - y @ a @ y).round(rank, tol=_ROUNDING)
+    return _rounded(2 * y - y @ a @ y, rank)
+
+
+def _rounded(y: TreeOperator, rank: int) -> TreeOperator:
+    return data_of(y).from_canonical(data_of(y).rounded(rank, ROUNDING))
 
 
 _STEPS: dict[str, _Step] = {"splitting": _splitting_step, "svd": _svd_step}
@@ -143,9 +163,9 @@ class _Run(NamedTuple):
 def _iterate(
     a: TreeOperator, y: TreeOperator, step: _Step, rank: int, max_iterations: int, tol: float
 ) -> _Run:
-    identity = a._identity(a._tree)
-    best, logs = y, [log_residual(a, y, identity)]
-    goal = identity.log_norm() + math.log(_ROUNDING * len(a._tree))
+    identity = identity_like(a)
+    best, logs = y, [log_residual(*map(data_of, (a, y, identity)))]
+    goal = identity.log_norm() + math.log(ROUNDING * len(data_of(a).tree))
     goal = max(goal, logs[0] + math.log(tol)) if tol else goal
     idle, log_stride = 0, -math.inf
     while logs[-1] > goal:
@@ -158,7 +178,7 @@ def _iterate(
             return _Run(best, logs, f"stopped at max_iterations = {max_iterations}")
         previous, previous_stride, least = y, log_stride, min(logs)
         y = step(a, y, rank)
-        logs.append(log_residual(a, y, identity))
+        logs.append(log_residual(*map(data_of, (a, y, identity))))
         best = y if logs[-1] < least else best
         if logs[-1] < least + math.log(_FALL):
             idle, log_stride = 0, -math.inf

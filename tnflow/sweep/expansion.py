@@ -12,15 +12,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tnflow.formats.cores import embed, fold, unfold
-from tnflow.formats.gauge import Scaled
+from tnflow.formats.data import TreeData
+from tnflow.formats.frame import Frame
+from tnflow.formats.gauge import Canonical
 from tnflow.formats.tree import Edge, Tree
+from tnflow.linalg.cores import embed, from_unfolding, unfold
 from tnflow.linalg.factor import extend_basis, outside, svd, tail_norms
 from tnflow.linalg.scaling import norm
 from tnflow.sweep import interpreter, schedules
 from tnflow.sweep.environments import Environments
-from tnflow.sweep.frame import Frame
-from tnflow.sweep.given import Given, GivenTerm
+from tnflow.sweep.given import Given, Summand
 
 # Samples that are never used up, so that they can measure what is left.
 _SPARE = 3
@@ -46,10 +47,8 @@ class Expansion:
         self.missed: dict[Edge, float] = {}
         self.exhausted = False
         self._tensor, self._tol, self._scale = tensor, tol, norm(frame.centre)
-        self._probes = _Probes(frame.tree, [len(core) for core in frame.cores], effort)
-        self._sampled = [
-            Environments(frame.tree, _Sampled(term, self._probes)) for _, term in tensor.terms
-        ]
+        self._probes = _Probes(frame.tree, [size**frame.legs for size in frame.tree.sizes], effort)
+        self._sampled = [Environments(frame.tree) for _ in tensor.terms]
 
     def __call__(self, frame: Frame, towards: int, basis: np.ndarray) -> np.ndarray:
         """Return what `basis`, of the centre's node on its bond to `towards`, should gain."""
@@ -79,19 +78,23 @@ class Expansion:
             self._tensor.terms, self._tensor.environments, self._sampled
         ):
             blocks = [
-                (sampled if leg == inwards else exact).block(leg, frame.isometry)
+                sampled.block(leg, frame.isometry, _Sampled(term, self._probes))
+                if leg == inwards
+                else exact.block(leg, frame.isometry, term)
                 for leg in region.legs
             ]
             parts.append(weight * unfold(term.project(region, blocks), axis)[:, rank:])
         return sum(parts[1:], start=parts[0]), self._probes.is_complete(inwards, rank)
 
 
-def expand_all(tree: Tree, state: Scaled, tensor: Given, tol: float) -> tuple[Scaled, Expansion]:
+def expand_all(
+    like: TreeData, state: Canonical, tensor: Given, tol: float
+) -> tuple[Canonical, Expansion]:
     """Widen every bond of `state` as `Expansion` says, with more samples if they run out."""
     for effort in (1, 2, 4, 8):
-        frame = Frame(tree, state)
+        frame = like.frame(state)
         expansion = Expansion(frame, tensor, tol, effort)
-        interpreter.run(schedules.expansion(tree), frame, expand=expansion)
+        interpreter.run(schedules.expansion(like.tree), frame, expand=expansion)
         if not expansion.exhausted:
             break
     return frame.snapshot(), expansion
@@ -131,13 +134,13 @@ class _Probes:
             probes = embed(extend_basis(isometry, noise), (rows, width))
         else:
             probes = np.hstack([isometry, outside(isometry, noise) / math.sqrt(width - rank)])
-        return fold(probes, shape, axis)
+        return from_unfolding(probes, shape, axis)
 
 
 class _Sampled:
     """A term that is contracted with the probes in place of the bases."""
 
-    def __init__(self, term: GivenTerm, probes: _Probes) -> None:
+    def __init__(self, term: Summand, probes: _Probes) -> None:
         self._term, self._probes = term, probes
 
     def extend(self, edge: Edge, basis: np.ndarray, behind: Sequence[np.ndarray]) -> np.ndarray:

@@ -7,20 +7,20 @@ from typing import Protocol
 
 import numpy as np
 
-from tnflow.formats.cores import axis_last
+from tnflow.formats.frame import Frame, Region
 from tnflow.formats.tree import Edge, Tree
 from tnflow.linalg import threads
+from tnflow.linalg.cores import move_axis
 from tnflow.linalg.scaling import shift
 from tnflow.network.planner import contract
-from tnflow.sweep.environments import Bases, Environments, Term
-from tnflow.sweep.frame import Frame, Region
+from tnflow.sweep.environments import Bases, Environments, Opposite
 
 # An array and its index labels. The labels of the sites are (node, leg); all others are integers.
 Piece = tuple[np.ndarray, Sequence[Hashable]]
 
 
-class GivenTerm(Term, Protocol):
-    """One term of a given tensor."""
+class Summand(Opposite, Protocol):
+    """One summand of a given tensor."""
 
     def project(self, region: Region, blocks: Sequence[np.ndarray]) -> np.ndarray:
         """Return the term projected onto `region`, from the blocks on its legs."""
@@ -32,16 +32,16 @@ class Given:
     def __init__(
         self,
         tree: Tree,
-        terms: Sequence[tuple[complex, GivenTerm]],
+        terms: Sequence[tuple[complex, Summand]],
         counts: collections.Counter[str] | None = None,
     ) -> None:
         self.terms = terms
-        self.environments = [Environments(tree, term, counts) for _, term in terms]
+        self.environments = [Environments(tree, counts) for _ in terms]
 
     def project(self, region: Region, bases: Bases) -> np.ndarray:
         """Return the tensor projected onto `region`, with the shape of a centre there."""
         parts = (
-            weight * term.project(region, [blocks.block(leg, bases) for leg in region.legs])
+            weight * term.project(region, [blocks.block(leg, bases, term) for leg in region.legs])
             for (weight, term), blocks in zip(self.terms, self.environments)
         )
         return sum(parts, start=next(parts))
@@ -51,7 +51,7 @@ class Given:
         return shift(self.project(frame.region, frame.isometry), -frame.exponent)
 
 
-class NetworkTerm:
+class NetworkSummand:
     """Any network whose pieces are shared out among the nodes of the tree.
 
     A block has the bond of the basis as its first axis, and then each index that crosses its edge.
@@ -91,9 +91,10 @@ class NetworkTerm:
     def project(self, region: Region, blocks: Sequence[np.ndarray]) -> np.ndarray:
         """Return the term projected onto `region`, from the blocks on its legs."""
         own = [piece for node in region.nodes for piece in self._pieces[node]]
-        sites = [site for node in region.nodes for site in self._sites[node]]
-        output = [*sites, *(("bra", tail) for tail, _ in region.legs)]
-        return self._contract(own, region.legs, blocks, output).reshape(-1, *map(len, blocks))
+        runs = [[("bra", a[0])] if isinstance(a, tuple) else self._sites[a] for a in region.axes]
+        local = self._contract(own, region.legs, blocks, [label for run in runs for label in run])
+        sizes = iter(local.shape)
+        return local.reshape([math.prod(next(sizes) for _ in run) for run in runs])
 
     def _contract(
         self, own: list[Piece], legs: Sequence[Edge], blocks: Sequence[np.ndarray], output: list
@@ -107,7 +108,7 @@ class NetworkTerm:
             return contract(arrays, labels, output)
 
 
-class SparseTerm:
+class SparseSummand:
     """A list of entries. A block has the axes (entry, bond of the basis).
 
     `positions` gives, for each node, the fused site index of each entry.
@@ -122,7 +123,7 @@ class SparseTerm:
 
     def extend(self, edge: Edge, basis: np.ndarray, behind: Sequence[np.ndarray]) -> np.ndarray:
         """Return the block on `edge` from the blocks on the other edges into its tail."""
-        bra = axis_last(basis, self._tree.axis(*edge)).conj()
+        bra = move_axis(basis, self._tree.axis(*edge), basis.ndim - 1).conj()
         rank = bra.shape[-1]
         block = np.empty((len(self._values), rank), np.result_type(bra, *behind))
         for index, entries in self._groups[edge[0]]:
@@ -146,7 +147,8 @@ class SparseTerm:
             rows = _row_products(self._values[entries], blocks[:-1], entries)
             total = rows.T @ blocks[-1][entries] if blocks else rows.sum()
             local[index] = total.reshape(ranks)
-        return local
+        sites_first = [*region.nodes, *region.legs]
+        return local.reshape(*sizes, *ranks).transpose([*map(sites_first.index, region.axes)])
 
 
 def _groups(indices: np.ndarray) -> list[tuple[int, np.ndarray]]:

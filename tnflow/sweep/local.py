@@ -1,187 +1,145 @@
 """An operator seen from the centre of a frame: its environments and its local matrix."""
 
-import dataclasses
 import functools
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnflow.formats.cores import axis_last
+from tnflow.formats.data import TreeData
+from tnflow.formats.frame import Frame, Region
 from tnflow.formats.tree import Edge
+from tnflow.kernels.channels import Channels
+from tnflow.kernels.compiler import Compiler, Family, Sized
+from tnflow.kernels.packing import packing, site_pattern
 from tnflow.linalg import threads
-from tnflow.linalg.krylov import Product
+from tnflow.linalg.cores import move_axis
+from tnflow.linalg.maps import MatVec
 from tnflow.linalg.scaling import norm
-from tnflow.linalg.workspace import Workspace
-from tnflow.sweep import bonds, folded, staged
-from tnflow.sweep.channels import Channels
+from tnflow.network.paths import Optimizer
 from tnflow.sweep.environments import Environments
-from tnflow.sweep.frame import Frame, Region
-from tnflow.sweep.kernel import Kernel
-from tnflow.sweep.wiring import Wiring
 
 # Multiply-adds from which single precision repays the second set-up and the conversions.
-_ROUGH_WORK = 1e6
+SINGLE_WORK = 1e6
 # Magnitudes within which single precision is safe from overflow and underflow.
-_ROUGH_RANGE = 1e9
+_SINGLE_RANGE = 1e9
 _SINGLE_EPSILON = float(np.finfo(np.float32).eps)
-# Equal nodes share a wiring, which so meets several shapes; adaptive ranks bring ever new ones.
-_SHAPES_KEPT = 32
-
-# The forms that can serve each purpose, with their costs.
-_FORMS = {
-    "node": [
-        (folded.diagonal_work, folded.diagonal),
-        (folded.two_sided_work, folded.two_sided),
-        (staged.work, staged.product),
-    ],
-    "bond": [(bonds.skipping_work, bonds.skipping), (bonds.stacked_work, bonds.stacked)],
-    "block": [
-        (folded.open_diagonal_work, folded.open_diagonal),
-        (folded.one_sided_work, folded.one_sided),
-        (staged.open_work, staged.spread_and_mix),
-    ],
-}
-
-Form = Callable[[Kernel, Wiring, Sequence[int]], None]
 
 
-class OperatorTerm:
-    """The environments of ``<Y|A|Y>``. A block has the axes (channel, bra, ket)."""
+class ProjectedOperator:
+    """The environments of ``<Y|A|Y>``, for an unknown with `legs` indices on each site.
 
-    def __init__(self, channels: Channels, counts: Counter[str] | None = None) -> None:
-        self._environments = Environments(channels.tree, self, counts)
-        self._channels, self._space = channels, Workspace()
-        self._plans: dict[tuple[Wiring, str], dict[tuple[int, ...], _Plan]] = {}
+    A block has the axes (channel, bra, ket).
+    """
+
+    def __init__(
+        self,
+        operator: TreeData,
+        legs: int,
+        counts: Counter[str] | None = None,
+        optimize: Optimizer = "auto",
+    ) -> None:
+        self.compiler = Compiler(operator.remembered(Channels), legs == 2, optimize)
+        self._tree, self._environments = operator.tree, Environments(operator.tree, counts)
+        self._products: dict[Hashable, tuple[Region, Family]] = {}
+        self._updates: dict[Edge, tuple[int, Family]] = {}
 
     def local(self, frame: Frame) -> "LocalOperator":
         """Return the operator projected onto the centre of `frame`."""
-        region = frame.region
-        blocks = [self._environments.block(leg, frame.isometry) for leg in region.legs]
-        purpose = "node" if region.nodes else "bond"
-        return LocalOperator(self._plan(region, purpose, frame.centre.shape), blocks)
+        known = self._products.get(frame.focus)
+        if known is None:
+            known = self._products[frame.focus] = frame.region, self.compiler.product(frame.region)
+        region, family = known
+        blocks = [self._environments.block(leg, frame.isometry, self) for leg in region.legs]
+        return LocalOperator(family.sized(frame.centre.shape), blocks)
 
     def extend(self, edge: Edge, basis: np.ndarray, behind: Sequence[np.ndarray]) -> np.ndarray:
         """Return the block on `edge` from the blocks on the other edges into its tail."""
-        (tail, head), tree = edge, self._channels.tree
-        legs = [(other, tail) for other in tree.neighbours[tail] if other != head]
-        ket = axis_last(basis, tree.axis(tail, head))
-        plan = self._plan(Region((tail,), (*legs, (head, tail))), "block", ket.shape)
-        dtype = complex if _any_complex(basis, plan.wiring, *behind) else float
-        kernel, rank = plan.kernel(dtype), ket.shape[-1]
-        kernel.bind(behind)
-        kernel.vector.reshape(ket.shape)[...] = ket
-        block = np.empty((len(kernel.result), rank, rank), kernel.dtype)
-        active, identity = self._channels.active(edge), self._channels.identity.get(edge)
-        with threads.widen(basis.size * rank):
-            kernel.run()
-            np.matmul(
-                kernel.vector.reshape(-1, rank).conj().T, kernel.result[active], block[active]
-            )
-        if identity is not None:
-            block[identity] = _eye(rank)
-        return block
-
-    def _plan(self, region: Region, purpose: str, shape: tuple[int, ...]) -> "_Plan":
-        wiring = self._channels.wiring(region)
-        plans = self._plans.setdefault((wiring, purpose), {})
-        if shape not in plans:
-            if len(plans) == _SHAPES_KEPT:
-                del plans[next(iter(plans))]
-            work, form = min(
-                ((cost(wiring, shape), form) for cost, form in _FORMS[purpose]),
-                key=lambda pair: pair[0],
-            )
-            plans[shape] = _Plan(wiring, shape, form, work, self._space)
-        return plans[shape]
+        if edge not in self._updates:
+            self._updates[edge] = self._tree.axis(*edge), self.compiler.update(edge)
+        axis, family = self._updates[edge]
+        core = move_axis(basis, axis, basis.ndim - 1)
+        dtype = complex if family.wiring.is_complex or _any_complex(basis, *behind) else float
+        with threads.widen(core.size * core.shape[-1]):
+            return family.sized(core.shape).next_block(core, behind, dtype)
 
 
-@dataclasses.dataclass
-class _Plan:
-    """The cheapest form of a product on one shape, and its kernel for each precision."""
+class LocalOperator(NamedTuple):
+    """An operator on the centre of a frame."""
 
-    wiring: Wiring
-    shape: tuple[int, ...]
-    form: Form
-    work: float
-    space: Workspace
-    kernels: dict[Any, Kernel] = dataclasses.field(default_factory=dict)
-
-    def kernel(self, dtype: Any) -> Kernel:
-        if dtype not in self.kernels:
-            blocks = [
-                (width, rank, rank) for width, rank in zip(self.wiring.widths, self.shape[1:])
-            ]
-            kernel = Kernel(blocks, dtype, self.space)
-            self.form(kernel, self.wiring, self.shape)
-            self.kernels[dtype] = kernel
-        return self.kernels[dtype]
-
-
-class LocalOperator:
-    """An operator on the centre of a frame; one product takes `work` multiply-adds."""
-
-    def __init__(self, plan: _Plan, blocks: Sequence[np.ndarray]) -> None:
-        self._plan, self._blocks, self.work = plan, blocks, plan.work
+    sized: Sized
+    blocks: Sequence[np.ndarray]
 
     @property
     def is_complex(self) -> bool:
         """Whether the operator or the bases are complex."""
-        return _any_complex(self._plan.wiring, *self._blocks)
+        return self.sized.family.wiring.is_complex or _any_complex(*self.blocks)
 
-    def product(self, dtype: Any) -> Product:
+    def product(self, dtype: Any) -> MatVec:
         """Return the product, computed in `dtype`, with flat vectors."""
-        kernel = self._plan.kernel(dtype)
-        kernel.bind(self._blocks)
+        kernel = self.sized.kernel(dtype)
+        kernel.bind(self.blocks)
         return kernel.apply
 
-    def rough_error(self) -> float:
+    def single_error(self) -> float:
         """Estimate the absolute error of a product with a unit vector in single precision."""
-        if self.work < _ROUGH_WORK:
+        if self.sized.work < SINGLE_WORK:
             return math.inf
-        wiring = self._plan.wiring
+        wiring = self.sized.family.wiring
         sizes, largest = wiring.magnitudes, wiring.magnitudes.max(initial=0)
-        for block, channels in zip(self._blocks, wiring.index):
+        for block, channels in zip(self.blocks, wiring.blocks.channels):
             by_channel = np.array([norm(matrix) for matrix in block]) / math.sqrt(block.shape[1])
             largest = max(largest, by_channel.max())
-            if largest > _ROUGH_RANGE:
+            if largest > _SINGLE_RANGE:
                 return math.inf
             sizes = sizes * by_channel[channels]
         size = float(sizes.sum())
-        return size * _SINGLE_EPSILON if size > 1 / _ROUGH_RANGE else math.inf
+        return size * _SINGLE_EPSILON if size > 1 / _SINGLE_RANGE else math.inf
 
 
 class LocalSum:
-    """A weighted sum of local operators, as the linear map that the Krylov methods take."""
+    """A weighted sum of local operators, as the `LinearMap` that local solvers take.
+
+    Attributes
+    ----------
+    work : float
+        About the multiply-adds of one product.
+    """
 
     def __init__(
-        self,
-        terms: Sequence[tuple[complex, LocalOperator]],
-        centre: np.ndarray,
-        is_complex: bool = False,
+        self, terms: Sequence[tuple[complex, LocalOperator]], frame: Frame, is_complex: bool = False
     ) -> None:
-        self._terms, self._size = terms, centre.size
+        self._terms, centre = terms, frame.centre
         is_complex = is_complex or centre.dtype.kind == "c"
-        self.work = self.rough_error = 0.0
+        self.work = self.single_error = 0.0
         for weight, term in terms:
             is_complex = is_complex or isinstance(weight, complex) or term.is_complex
-            self.work += term.work
-            self.rough_error += abs(weight) * term.rough_error()
+            self.work += term.sized.work
+            self.single_error += abs(weight) * term.single_error()
+        if terms:
+            self._packing = terms[0][1].sized.packing
+        else:
+            pattern = site_pattern(frame.region, frame.tree.sizes)
+            self._packing = packing(pattern, frame.legs == 2, centre.shape)
         self.dtype = complex if is_complex else float
         self.apply = self._product(self.dtype)
 
-    def flatten(self, centre: np.ndarray) -> np.ndarray:
-        """Return an array of the centre's shape as a vector for `apply`."""
-        return centre.astype(self.dtype, copy=False).ravel()
+    def pack(self, centre: np.ndarray) -> np.ndarray:
+        """Return an array like the centre as a flat vector for `apply`."""
+        return self._packing.pack(centre, self.dtype)
+
+    def unpack(self, vector: np.ndarray) -> np.ndarray:
+        """Undo `pack`."""
+        return self._packing.unpack(vector)
 
     @functools.cached_property
-    def apply_roughly(self) -> Product:
+    def apply_single(self) -> MatVec:
         """The product in single precision."""
         return self._product(np.complex64 if self.dtype is complex else np.float32)
 
-    def _product(self, dtype: Any) -> Product:
+    def _product(self, dtype: Any) -> MatVec:
         if not self._terms:
             return lambda x, out: out.fill(0)
         (first_weight, first), *others = self._terms
@@ -189,7 +147,7 @@ class LocalSum:
         if first_weight == 1 and not others:
             return lead
         rest = [(weight, term.product(dtype)) for weight, term in others]
-        scratch = np.empty(self._size, self.dtype)
+        scratch = np.empty(math.prod(self._packing.shape), self.dtype)
 
         def apply(x: np.ndarray, out: np.ndarray) -> None:
             lead(x, out)
@@ -201,10 +159,5 @@ class LocalSum:
         return apply
 
 
-def _any_complex(*parts: np.ndarray | Wiring) -> bool:
-    return any(part.dtype.kind == "c" for part in parts)
-
-
-@functools.lru_cache(maxsize=16)
-def _eye(size: int) -> np.ndarray:
-    return np.eye(size)
+def _any_complex(*arrays: np.ndarray) -> bool:
+    return "c" in [array.dtype.kind for array in arrays]

@@ -9,43 +9,44 @@ from typing import Any
 import numpy as np
 
 from tnflow.formats.algebra import dense_shape
-from tnflow.formats.base import TreeTensor
+from tnflow.formats.base import TreeTensor, data_of
+from tnflow.formats.data import TreeData
 from tnflow.formats.labels import site_labels
-from tnflow.formats.lazy import Factor, Product, as_expression
+from tnflow.formats.lazy import Factor, Product, summands
 from tnflow.formats.sparse import Sparse
 from tnflow.network.network import Network
-from tnflow.sweep.given import Given, GivenTerm, NetworkTerm, Piece, SparseTerm
+from tnflow.sweep.given import Given, NetworkSummand, Piece, SparseSummand, Summand
 
 # For each leg of a site (one for a state; out and in for an operator), the label at each node.
 _Labels = Sequence[Mapping[int, Hashable]]
 
 
 def place(
-    value: Any, like: TreeTensor, name: str, counts: collections.Counter[str] | None = None
+    value: Any, like: TreeData, name: str, counts: collections.Counter[str] | None = None
 ) -> Given:
     """Return `value`, which must have the sites of `like`, ready for projection."""
     placer = _Placer(like, name)
-    terms = as_expression(value, name)._terms
-    return Given(like._tree, [(weight, placer.term(factor)) for weight, factor in terms], counts)
+    terms = summands(value, name)
+    return Given(like.tree, [(weight, placer.term(factor)) for weight, factor in terms], counts)
 
 
 class _Placer:
-    def __init__(self, like: TreeTensor, name: str) -> None:
-        self._tree, self._legs, self._name = like._tree, like._legs, name
+    def __init__(self, like: TreeData, name: str) -> None:
+        self._tree, self._legs, self._name = like.tree, like.legs, name
         self._fresh = itertools.count()
 
-    def term(self, factor: Factor) -> GivenTerm:
+    def term(self, factor: Factor) -> Summand:
         tree = self._tree
         if isinstance(factor, Sparse):
             fused = [np.zeros(len(factor.values), int) for _ in tree.names]
             for (node, _), column in self._columns(factor, self._legs).items():
                 fused[node] = fused[node] * tree.sizes[node] + column
-            return SparseTerm(tree, self._legs, fused, factor.values)
+            return SparseSummand(tree, self._legs, fused, factor.values)
         pieces: list[list[Piece]] = [[] for _ in tree.names]
         labels = [{node: (node, leg) for node in tree.sites} for leg in range(self._legs)]
         for node, piece in self._pieces(factor, labels):
             pieces[node].append(piece)
-        return NetworkTerm(tree, self._legs, pieces)
+        return NetworkSummand(tree, self._legs, pieces)
 
     def _pieces(self, factor: Factor, labels: _Labels) -> Iterator[tuple[int, Piece]]:
         """Yield the arrays of `factor`, each with the node at which it is contracted."""
@@ -60,23 +61,23 @@ class _Placer:
             yield self._dense(factor, labels)
         elif isinstance(factor, Sparse):
             yield from self._selectors(factor, labels)
-        elif isinstance(factor, TreeTensor) and self._lies_on_tree(factor, len(labels)):
-            yield from self._cores(factor, labels)
+        elif isinstance(factor, TreeTensor) and self._lies_on_tree(data_of(factor), len(labels)):
+            yield from self._cores(data_of(factor), labels)
         else:
             yield from self._network(factor, labels)
 
-    def _lies_on_tree(self, tensor: TreeTensor, legs: int) -> bool:
-        if tensor._legs != legs:
+    def _lies_on_tree(self, tensor: TreeData, legs: int) -> bool:
+        if tensor.legs != legs:
             found, wanted = ("a state", "an operator")[:: 1 if legs == 2 else -1]
             raise TypeError(f"{self._name} has {found} where {wanted} is needed")
-        if tensor._tree.dims != self._tree.dims:
-            self._tree.require_same(tensor._tree, f"the state and {self._name}")
-        return self._tree.same_graph(tensor._tree)
+        if tensor.tree.dims != self._tree.dims:
+            self._tree.require_same(tensor.tree, f"the state and {self._name}")
+        return self._tree.same_graph(tensor.tree)
 
-    def _cores(self, tensor: TreeTensor, labels: _Labels) -> Iterator[tuple[int, Piece]]:
+    def _cores(self, tensor: TreeData, labels: _Labels) -> Iterator[tuple[int, Piece]]:
         tree = self._tree
         bonds = list(itertools.islice(self._fresh, len(tree)))
-        for node, core in enumerate(tensor._cores):
+        for node, core in enumerate(tensor.cores):
             sites = [leg[node] for leg in labels if node in leg]
             core = core.reshape((*[tree.sizes[node]] * len(sites), *core.shape[1:]))
             yield node, (core, [*sites, *(bonds[max(node, o)] for o in tree.neighbours[node])])
@@ -147,7 +148,8 @@ class _Placer:
             if sparse.dims != tree.dims:
                 raise ValueError(f"{self._name} has the dims {sparse.dims}, not {tree.dims}")
             return {(tree.node(name), 0): column for name, column in zip(sparse.dims, columns)}
-        self._require_shape(sparse._shape, legs)
+        dims = sparse.dims
+        self._require_shape(tuple(dims.values()) if isinstance(dims, dict) else dims, legs)
         if len(columns) != legs * len(tree.sites):
             columns = [
                 digit for column in columns for digit in np.unravel_index(column, tree.shape)

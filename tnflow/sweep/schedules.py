@@ -2,8 +2,9 @@
 
 import math
 
+from tnflow.formats.frame import truncation
 from tnflow.formats.tree import Tree
-from tnflow.sweep.rewrites import (
+from tnflow.network.rewrites import (
     Absorb,
     Augment,
     Bond,
@@ -62,11 +63,6 @@ def basis_update(tree: Tree) -> list[Rewrite]:
 def expansion(tree: Tree) -> list[Rewrite]:
     """Return the sweep that expands every bond, from the leaves to the first node."""
     return [Expand(*edge) for edge in _edges(tree, outwards=False)]
-
-
-def truncation(tree: Tree) -> list[Rewrite]:
-    """Return the sweep that truncates every bond."""
-    return [Truncate(*edge) for edge in _edges(tree, outwards=True)]
 
 
 def with_order(sweep: list[Rewrite], order: int) -> list[Rewrite]:

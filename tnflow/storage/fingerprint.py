@@ -19,14 +19,14 @@ from tnflow.dynamics.equations import Field
 from tnflow.dynamics.methods import Method
 from tnflow.dynamics.run import Run
 from tnflow.formats.base import TreeTensor
-from tnflow.formats.gauge import Scaled
-from tnflow.formats.lazy import Expression, Product
-from tnflow.io.archive import ArrayWriter
-from tnflow.io.encode import encode
+from tnflow.formats.data import TreeData
+from tnflow.formats.gauge import Canonical
+from tnflow.formats.lazy import Expression, Product, summands
 from tnflow.linalg import threads
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
-from tnflow.sweep.frame import Frame
+from tnflow.storage.archive import ArrayWriter
+from tnflow.storage.encode import encode
 from tnflow.sweep.placement import place
 
 METHOD_OPTIONS = ("rank", "order", "cutoff", "local_tol", "tol")
@@ -40,7 +40,7 @@ def describe(run: Run) -> dict[Hashable, Any]:
     method = run.method
     problem: dict[Hashable, Any] = {
         "equation": _own_class(run.equation).__name__,
-        **{name: _digest(part, name) for name, part in run.equation._parts().items()},
+        **{name: _digest(part, name) for name, part in run.parts.items()},
         "y0": _digest(run.y0, "y0"),
         "times": _digest(np.array(run.times), "times"),
         "dt": None if run.dt == math.inf else run.dt,
@@ -68,17 +68,17 @@ def differences(stored: dict[Hashable, Any], present: dict[Hashable, Any]) -> li
 
 def samplers(run: Run) -> dict[str, Callable[[float], np.ndarray]]:
     """Return for each function of the equation one that reduces its value at t to a number."""
-    functions = {name: part for name, part in run.equation._parts().items() if callable(part)}
+    functions = {name: part for name, part in run.parts.items() if callable(part)}
     if not functions:
         return {}
-    y0, product = run.y0, _generic_product(run.y0)
+    y0, product = run.like, _generic_product(run.like)
     if isinstance(run.equation, Field):
         # The start alone may hide a parameter, by being zero or an eigenvector.
         ((name, f),) = functions.items()
         positive = [(2 + core.real) / np.linalg.norm(2 + core.real) for core in product]
         functions = {
-            name: lambda t: f(t, y0.copy()),
-            f"{name} on a test state": lambda t: f(t, y0._new(y0._tree, positive)),
+            name: lambda t: f(t, y0.tensor()),
+            f"{name} on a test state": lambda t: f(t, y0.with_cores(positive)),
         }
     return {
         name: functools.partial(_sample, function, name, y0, product)
@@ -141,9 +141,9 @@ def _digest(value: Any, name: str) -> str | None:
 
 
 def _storable(value: Any) -> Any:
-    """Spell out a lazy expression, and number the inner indices of the networks in it."""
+    """Write out a lazy expression, and number the inner indices of the networks in it."""
     if isinstance(value, Expression):
-        return [(weight, _storable(factor)) for weight, factor in value._terms]
+        return [(weight, _storable(factor)) for weight, factor in summands(value, "")]
     if isinstance(value, Product):
         return value.symbol, _storable(value.left), _storable(value.right)
     if isinstance(value, Network) and not isinstance(value, TreeTensor):
@@ -155,12 +155,12 @@ def _storable(value: Any) -> Any:
     return value
 
 
-def _generic_product(like: TreeTensor) -> list[np.ndarray]:
+def _generic_product(like: TreeData) -> list[np.ndarray]:
     """Return the cores of a product of irregular phases, the same on every machine."""
-    tree, count = like._tree, 0
+    tree, count = like.tree, 0
     cores = [np.ones([1] * (1 + len(neighbours)), complex) for neighbours in tree.neighbours]
     for node in tree.sites:
-        size = tree.sizes[node] ** like._legs
+        size = tree.sizes[node] ** like.legs
         phases = np.arange(count + 1, count + size + 1, dtype=np.int64) ** 2 % 10007
         cores[node] = np.exp(1j * phases).reshape(size, *cores[node].shape[1:])
         count += size
@@ -170,7 +170,7 @@ def _generic_product(like: TreeTensor) -> list[np.ndarray]:
 def _sample(
     function: Callable[[float], Any],
     name: str,
-    like: TreeTensor,
+    like: TreeData,
     product: list[np.ndarray],
     t: float,
 ) -> np.ndarray:
@@ -179,7 +179,7 @@ def _sample(
         value = function(t)
         if isinstance(value, numbers.Number) or getattr(value, "shape", None) == ():
             return _numbers(value)
-        frame = Frame(like._tree, Scaled(product, 0))
+        frame = like.frame(Canonical(product, 0))
         projected = place(value, like, name).at_centre(frame)
         return _numbers(np.vdot(frame.centre, projected))
 

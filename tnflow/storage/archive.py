@@ -17,8 +17,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from tnflow.io.atomic import replacing
 from tnflow.linalg.checks import require_memory
+from tnflow.storage.atomic import replacing
 
 VERSION = 1
 DTYPES = frozenset(

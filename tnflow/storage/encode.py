@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from tnflow.dynamics.solution import Solution
-from tnflow.formats.base import TreeTensor
+from tnflow.formats.base import TreeTensor, data_of
 from tnflow.formats.chain import Chain
+from tnflow.formats.data import TreeData
 from tnflow.formats.sparse import Sparse
-from tnflow.io.archive import DTYPES, ArrayWriter
-from tnflow.io.contents import SOLUTION_FIELDS, check_solution
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
+from tnflow.storage.archive import DTYPES, ArrayWriter
+from tnflow.storage.contents import SOLUTION_FIELDS, check_solution
 
 # Deeper records might be written and then overflow the stack of their reader.
 _MAX_DEPTH = 50
@@ -62,20 +63,20 @@ def _tensor(x: Tensor | Network | Sparse, arrays: ArrayWriter, where: str) -> di
         }
     if isinstance(x, Chain):
         cores = [_finite(core, arrays, where) for core in x.cores]
-        return {"type": "MPS" if x._legs == 1 else "MPO", "cores": cores}
+        return {"type": "MPS" if data_of(x).legs == 1 else "MPO", "cores": cores}
     if isinstance(x, TreeTensor):
-        return _tree_tensor(x, arrays, where)
+        return _tree_tensor(data_of(x), arrays, where)
     pairs = [[_label(name, where), _tensor(t, arrays, where)] for name, t in x.tensors.items()]
     return {"type": "Network", "tensors": pairs}
 
 
-def _tree_tensor(x: TreeTensor, arrays: ArrayWriter, where: str) -> dict[str, Any]:
-    tree, nodes = x._tree, []
-    for name, neighbours, core in zip(tree.names, tree.neighbours, x._cores):
-        site = [tree.dims[name]] * x._legs if name in tree.dims else []
+def _tree_tensor(x: TreeData, arrays: ArrayWriter, where: str) -> dict[str, Any]:
+    tree, nodes = x.tree, []
+    for name, neighbours, core in zip(tree.names, tree.neighbours, x.cores):
+        site = [tree.dims[name]] * x.legs if name in tree.dims else []
         data = _finite(core.reshape((*site, *core.shape[1:])), arrays, where)
         nodes.append({"name": _label(name, where), "neighbours": list(neighbours), "data": data})
-    kind = "TreeState" if x._legs == 1 else "TreeOperator"
+    kind = "TreeState" if x.legs == 1 else "TreeOperator"
     return {"type": kind, "nodes": nodes, "sites": list(tree.sites)}
 
 

@@ -10,6 +10,7 @@ from tnflow.dynamics.run import Run
 from tnflow.dynamics.solution import Solution
 from tnflow.formats.base import TreeTensor
 from tnflow.linalg.checks import as_positive
+from tnflow.storage.checkpoint import Checkpoint
 
 
 def evolve(
@@ -70,11 +71,7 @@ def evolve(
     """
     checkpoint_every = as_positive(checkpoint_every, "checkpoint_every", or_zero=True)
     run = Run(equation, y0, times, dt, method, observe, normalize)
-    file = None
-    if checkpoint is not None:
-        from tnflow.io.checkpoint import Checkpoint  # late, as tnflow.io builds on this package
-
-        file = Checkpoint(checkpoint, checkpoint_every, run)
+    file = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, run)
     try:
         while True:
             for _ in run.outputs(progress, file.after_step if file else None):

@@ -8,13 +8,14 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from tnflow.formats.cores import unfold
-from tnflow.io import layout
-from tnflow.io.layout import DOWN, UP
-from tnflow.io.sketch import CENTRE, FAINT, INK, ISOMETRY, RADIUS, Sketch
+from tnflow.drawing import layout
+from tnflow.drawing.layout import DOWN, UP
+from tnflow.drawing.sketch import CENTRE, FAINT, INK, ISOMETRY, RADIUS, Sketch
+from tnflow.linalg.cores import unfold
 from tnflow.linalg.scaling import norm
 from tnflow.network import labels
 from tnflow.network.network import Network
+from tnflow.network.rewrites import Bond, Pair
 from tnflow.network.tensor import Tensor
 
 _SIZE_COLOUR = "#a23b2a"
@@ -39,17 +40,31 @@ def draw_network(network: Network, ax: Any = None) -> Any:
     """
     if ax is not None and not hasattr(ax, "add_collection"):
         raise TypeError(f"ax must be matplotlib axes or None, not {type(ax).__name__}")
-    sketch = _Diagram(network).sketch
+    sketch = Diagram(network).sketch
     ax = sketch.new_axes(_LARGEST_FIGURE) if ax is None else ax
     sketch.render(ax)
     return ax
 
 
-class _Diagram:
-    """Sketches the bonds of a network, then its traces, open legs and tensors."""
+class Diagram:
+    """Sketches the bonds of a network, then its traces, open legs and tensors.
 
-    def __init__(self, network: Network) -> None:
-        self.sketch, self._tensors = Sketch(), network._tensors
+    Parameters
+    ----------
+    places : dict, optional
+        The point of each node. By default they are found from the graph.
+    centre, colour : optional
+        A node to mark. Only isometries towards it are then shown as such, and without arrows.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        places: layout.Positions | None = None,
+        centre: Hashable = None,
+        colour: str = CENTRE,
+    ) -> None:
+        self.sketch, self._tensors, self._colour = Sketch(), network.tensors, colour
         self._sizes = {i: n for t in self._tensors.values() for i, n in zip(t.indices, t.shape)}
         # Directions from each node: of its lines, of the sizes of its legs, of its isometries.
         self._taken: dict[Hashable, list[complex]] = collections.defaultdict(list)
@@ -63,7 +78,8 @@ class _Diagram:
             for a, b in (pair for pair in ends if len(set(pair)) == 2):
                 graph.add_edge(a, b)
                 graph.edges[a, b].setdefault("indices", []).append(index)
-        self._at = layout.place(graph)
+        self._at = layout.place(graph) if places is None else places
+        self._inwards = None if centre is None else dict(nx.bfs_predecessors(graph, centre))
 
         for a, b, indices in graph.edges(data="indices"):
             for number, index in enumerate(indices):
@@ -83,12 +99,14 @@ class _Diagram:
         points = _curve(start, np.linspace(start, end, 4)[1:3] + 0.7 * bulge * normal, end)
         self.sketch.line(points)
         joins_tensors = a in self._tensors and b in self._tensors
-        for node, path in ((a, points), (b, points[::-1])):
+        for node, other, path in ((a, b, points), (b, a, points[::-1])):
             self._taken[node].append(path[4] - path[0])
-            if joins_tensors and _is_isometry(self._tensors[node], index):
+            is_shown = self._inwards is None or self._inwards.get(node) == other
+            if joins_tensors and is_shown and _is_isometry(self._tensors[node], index):
                 self._onto[node].append(path[4] - path[0])
-                clear = max(1, int(np.argmax(np.abs(path - path[0]) > RADIUS + 0.12)))
-                self.sketch.arrow(path[clear], path[clear] - path[clear - 1])
+                if self._inwards is None:
+                    clear = max(1, int(np.argmax(np.abs(path - path[0]) > RADIUS + 0.12)))
+                    self.sketch.arrow(path[clear], path[clear] - path[clear - 1])
         if joins_tensors:
             side = normal * np.sign(bulge or (normal * (0.1 - 1j)).real)
             middle = points[len(points) // 2]
@@ -96,7 +114,15 @@ class _Diagram:
 
     def _leg(self, node: Hashable, index: Hashable) -> None:
         is_out = isinstance(index, tuple) and index[:1] == ("out",)
-        at, direction = self._at[node], self._claim(node, UP if is_out else DOWN)
+        preferred = UP if is_out else DOWN
+        if isinstance(node, Pair):  # the legs of its two nodes lean towards where those were
+            site = index[-1] if isinstance(index, tuple) and index not in self._at else index
+            lean = self._at.get(site, self._at[node]) - self._at[node]
+            self._taken[node].append((preferred + lean) / (abs(preferred + lean) or 1))
+            direction = self._taken[node][-1]
+        else:
+            direction = self._claim(node, preferred)
+        at = self._at[node]
         self._legs[node].add(index)
         self.sketch.line([at, at + _LEG * direction])
         self.sketch.text(at + (_LEG + 0.04) * direction, _label(index), direction, FAINT)
@@ -123,8 +149,10 @@ class _Diagram:
         if len(onto) == 1:
             self.sketch.isometry(at, onto[0])
         else:
-            self.sketch.disc(at, ISOMETRY if onto else CENTRE)
-        if not {node, ("in", node)} & self._legs[node]:  # else its leg names it already
+            radius = RADIUS * (0.65 if isinstance(node, Bond) else 1)
+            self.sketch.disc(at, ISOMETRY if onto else self._colour, radius)
+        # Its leg, or the nodes from which it was made, may name it already.
+        if not ({node, ("in", node)} & self._legs[node] or isinstance(node, Bond | Pair)):
             self.sketch.text(at + (RADIUS + 0.02) * side, _label(node), side)
 
     def _claim(self, node: Hashable, preferred: complex) -> complex:

@@ -9,12 +9,12 @@ from typing import Any, NoReturn
 
 from tnflow.dynamics.run import Run
 from tnflow.errors import warn
-from tnflow.io import fingerprint
-from tnflow.io.archive import ArrayWriter
-from tnflow.io.atomic import as_path
-from tnflow.io.contents import Probe, Snapshot, Witness
-from tnflow.io.encode import encode
-from tnflow.io.storage import read_content, write_snapshot
+from tnflow.storage import fingerprint
+from tnflow.storage.archive import ArrayWriter
+from tnflow.storage.atomic import as_path
+from tnflow.storage.contents import ObservedState, Probe, Snapshot
+from tnflow.storage.encode import encode
+from tnflow.storage.files import read_content, write_snapshot
 
 # The gap between probes doubles from the first step on, up to this fraction of the run.
 _LONGEST_GAP = 1 / 16
@@ -39,7 +39,7 @@ class Checkpoint:
         self._problem, self._samplers = fingerprint.describe(run), fingerprint.samplers(run)
         self._observers = {name: f for name, f in run.observables.items.items() if callable(f)}
         self._probes: list[Probe] = []
-        self._witness: Witness | None = None
+        self._last_observed: ObservedState | None = None
         self._is_failing = False
         if self._path.exists():
             self._resume(self._read())
@@ -64,7 +64,7 @@ class Checkpoint:
             error.add_note("With a checkpoint, all that is observed has to be stored in it.")
             raise
         if self._observers:
-            self._witness = Witness(len(run.rows) - 1, run.position.state)
+            self._last_observed = ObservedState(len(run.rows) - 1, run.position.state)
 
     def update(self) -> None:
         """Write the file. If that fails, warn and carry on: the run is worth more than its copy."""
@@ -113,15 +113,17 @@ class Checkpoint:
             self._write()
 
     def _write(self) -> None:
-        run, witness = self._run, self._witness
+        run, last_observed = self._run, self._last_observed
         snapshot = Snapshot(
-            like=run.y0,
+            like=run.like,
             position=run.position,
             t=run.times[: len(run.rows)],
             observed=run.observables.by_name(run.rows),
             problem=self._problem,
             probes=self._probes,
-            witness=witness if witness and witness.row < len(run.rows) else None,
+            last_observed=last_observed
+            if last_observed and last_observed.row < len(run.rows)
+            else None,
         )
         write_snapshot(self._path, snapshot)
         self._mark_written()
@@ -158,7 +160,7 @@ class Checkpoint:
         )
         columns = [stored.observed[name] for name in run.observables.items]
         run.restore(position, [[column[row] for column in columns] for row in range(len(stored.t))])
-        self._probes, self._witness = stored.probes, stored.witness
+        self._probes, self._last_observed = stored.probes, stored.last_observed
 
     def _require_consistent(self, stored: Snapshot) -> None:
         run, count = self._run, len(stored.t)
@@ -167,9 +169,9 @@ class Checkpoint:
             stored.t == run.times[:count]
             and min(around) <= stored.position.t <= max(around)
             and stored.observed.keys() == run.observables.items.keys()
-            and stored.like._legs == run.y0._legs
-            and stored.like._tree.dims == run.y0._tree.dims
-            and stored.like._tree.same_graph(run.y0._tree)
+            and stored.like.legs == run.like.legs
+            and stored.like.tree.dims == run.like.tree.dims
+            and stored.like.tree.same_graph(run.like.tree)
         ):
             self._refuse("is damaged: its state does not belong to its problem")
 
@@ -183,9 +185,9 @@ class Checkpoint:
                     if name in values and fingerprint.has_changed(compute, values[name]):
                         changed[name] = t
                         break
-            if stored.witness:
-                row, state = stored.witness
-                t, y = stored.t[row], run.y0._from_scaled(run.y0._tree, state)
+            if stored.last_observed:
+                row, state = stored.last_observed
+                t, y = stored.t[row], run.like.from_canonical(state)
                 for key, observer in self._observers.items():
                     compute = functools.partial(observer, t, y.copy())
                     if fingerprint.has_changed(compute, stored.observed[key][row], _OBSERVED_NOISE):

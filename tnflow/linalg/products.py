@@ -4,12 +4,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-Product = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Multiply = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 # Entries of a real factor below which making it complex costs less than avoiding that.
 _CHEAP_CAST = 512
 # Uses of each entry of a complex factor from which a transposed copy of it pays.
 _REUSE = 48
+
+
+def as_real(array: np.ndarray) -> np.ndarray:
+    """Return a complex array as the real one that it is in memory, with twice the columns.
+
+    A real matrix can act on that from the left, with half the arithmetic of a complex product.
+    """
+    return array.view(array.real.dtype)
 
 
 def stacked_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -21,17 +29,13 @@ def stacked_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return left @ right
 
 
-def mixed_product(product: Product, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return ``product(left, right)`` for factors of different types.
-
-    A complex matrix is, in memory, a real one with twice the columns. A real matrix can act on
-    that from the left, with half the arithmetic of a complex product.
-    """
+def mixed_product(product: Multiply, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return ``product(left, right)`` for factors of different types, by `as_real` if that pays."""
     if product is np.multiply:
         return product(left, right)
     if left.dtype == float and right.dtype == complex:
         if _pays(left, right):
-            return product(left, np.ascontiguousarray(right).view(float)).view(complex)
+            return product(left, as_real(np.ascontiguousarray(right))).view(complex)
     elif left.dtype == complex and right.dtype == float:
         real, other = right.swapaxes(-1, -2), left.swapaxes(-1, -2)
         if real.size > _CHEAP_CAST and _copy_pays(real, other):

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.formats.gauge import Scaled
+from tnflow.formats.base import data_of
+from tnflow.formats.gauge import Canonical
 from tnflow.formats.operator import MPO
 from tnflow.formats.state import MPS
-from tnflow.io.charges import by_charge
-from tnflow.io.optional import require
+from tnflow.interop.charges import by_charge
 from tnflow.linalg import threads
 from tnflow.linalg.checks import as_positive
 from tnflow.linalg.scaling import norm
+from tnflow.optional import require
 
 _STATE_LEGS = ["vL", "p", "vR"]
 _OPERATOR_LEGS = ["wL", "p", "p*", "wR"]
@@ -79,8 +80,8 @@ def to_tenpy(x: MPS | MPO, sites: Sequence[Any], *, tol: float = 1e-10) -> Any:
 
     if not 0 < x.norm() < math.inf:
         raise ValueError(f"x has the norm {x.norm()}, which TeNPy cannot store; rescale x")
-    root, *others = x._canonical.cores
-    cores = _tenpy_cores(x._new(x._tree, [root / norm(root), *others]), sites, tol)
+    root, *others = data_of(x).canonical.cores
+    cores = _tenpy_cores(data_of(x).with_cores([root / norm(root), *others]), sites, tol)
     values = [np.ones(core.shape[0]) for core in cores] + [np.ones(1)]
     state = tenpy.networks.mps.MPS
     width = _unit_cell(state, "unit_cell_width", len(sites))
@@ -143,7 +144,7 @@ def _tenpy_cores(x: MPS | MPO, sites: list[Any], tol: float) -> list[Any]:
     """Return the cores as TeNPy's arrays, with a charge on each index of each bond."""
     npc = require("tenpy.linalg.np_conserved", "physics-tenpy", "to_tenpy")
     info = sites[0].leg.chinfo
-    source = x._new(x._tree, x._canonical.cores) if info.qnumber else x
+    source = data_of(x).with_cores(data_of(x).canonical.cores) if info.qnumber else x
     cores = [_permuted(core, site.perm) for core, site in zip(source.cores, sites)]
     bonds = [np.zeros((rank, 0), int) for rank in x.ranks]
     if info.qnumber:
@@ -157,12 +158,12 @@ def _tenpy_cores(x: MPS | MPO, sites: list[Any], tol: float) -> list[Any]:
                 f"one would make a relative error of {error:.1e}. Use sites with conserve=None, "
                 "or raise tol"
             )
-        cores = Scaled(cores, x._canonical.exponent).plain_cores(evenly=True)
+        cores = Canonical(cores, data_of(x).canonical.exponent).plain_cores(evenly=True)
     legs = [npc.LegCharge.from_qflat(info, bond).bunch()[1] for bond in bonds]
     return [
         npc.Array.from_ndarray(
             core,
-            [left, *(site.leg, site.leg.conj())[: x._legs], right.conj()],
+            [left, *(site.leg, site.leg.conj())[: data_of(x).legs], right.conj()],
             cutoff=0.0,
             labels=_STATE_LEGS if isinstance(x, MPS) else _OPERATOR_LEGS,
         )

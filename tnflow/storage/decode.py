@@ -10,10 +10,10 @@ from tnflow.formats.labels import site_labels
 from tnflow.formats.operator import MPO, TreeOperator
 from tnflow.formats.sparse import Sparse
 from tnflow.formats.state import MPS, TreeState
-from tnflow.io.archive import DTYPES, ArrayReader
-from tnflow.io.contents import SOLUTION_FIELDS, check_solution
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
+from tnflow.storage.archive import DTYPES, ArrayReader
+from tnflow.storage.contents import SOLUTION_FIELDS, check_solution
 
 _COLLECTIONS = {"tuple": tuple, "set": set, "frozenset": frozenset}
 _CHAINS = {"MPS": MPS, "MPO": MPO}
@@ -83,7 +83,7 @@ def _tree_tensor(cls: Any, nodes: list[Any], sites: list[int], arrays: ArrayRead
     # The order of a network's open indices becomes that of the dense axes.
     for number in [*sites, *(other for other in range(len(nodes)) if other not in with_site)]:
         name, node = names[number], nodes[number]
-        own = site_labels(name, cls._legs) if number in with_site else ()
+        own = site_labels(name, 2 if cls is TreeOperator else 1) if number in with_site else ()
         bonds = [(_BOND, *sorted((number, other))) for other in node["neighbours"]]
         pairs.append((name, Tensor(arrays.view(node["data"]), [*own, *bonds])))
     tensor = cls(Network(_mapping(pairs)))

@@ -6,13 +6,13 @@ from typing import Any
 
 from tnflow.dynamics.solution import Solution
 from tnflow.formats.sparse import Sparse
-from tnflow.io.archive import ArrayWriter, read_archive, reporting_damage, write_archive
-from tnflow.io.atomic import as_path
-from tnflow.io.contents import Snapshot
-from tnflow.io.decode import decode
-from tnflow.io.encode import encode
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
+from tnflow.storage.archive import ArrayWriter, read_archive, reporting_damage, write_archive
+from tnflow.storage.atomic import as_path
+from tnflow.storage.contents import Snapshot
+from tnflow.storage.decode import decode
+from tnflow.storage.encode import encode
 
 Storable = Tensor | Network | Sparse | Solution
 

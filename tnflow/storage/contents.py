@@ -8,10 +8,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from tnflow.dynamics.observables import as_column
-from tnflow.dynamics.solution import Solution
+from tnflow.dynamics.solution import Solution, solution_at
 from tnflow.dynamics.stepping import Position
-from tnflow.formats.base import TreeTensor
-from tnflow.formats.gauge import Scaled
+from tnflow.formats.base import TreeTensor, data_of, require_same
+from tnflow.formats.data import TreeData
+from tnflow.formats.gauge import Canonical
 
 SOLUTION_FIELDS = ("t", "state", "observed", "log_norm", "error_estimate", "stats")
 
@@ -19,11 +20,11 @@ SOLUTION_FIELDS = ("t", "state", "observed", "log_norm", "error_estimate", "stat
 Probe = tuple[float, dict[str, np.ndarray]]
 
 
-class Witness(NamedTuple):
+class ObservedState(NamedTuple):
     """The state on which the observation number `row` was made."""
 
     row: int
-    state: Scaled
+    state: Canonical
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,33 +33,33 @@ class Snapshot:
 
     Attributes
     ----------
-    like : TreeTensor
+    like : TreeData
         Any tensor with the type and the tree of the states.
     t : list of float
         The output times that have been reached.
     observed : dict
         For each name, the value at each of those times, just as it was measured.
-    problem, probes, witness
+    problem, probes, last_observed
         What identifies the problem: its data, the functions of its equation, and its observers.
     """
 
-    like: TreeTensor
+    like: TreeData
     position: Position
     t: list[float]
     observed: dict[Hashable, list[Any]]
     problem: dict[Hashable, Any]
     probes: list[Probe]
-    witness: Witness | None
+    last_observed: ObservedState | None
 
     def solution(self) -> Solution:
         """Return the result so far."""
         observed = {name: as_column(values) for name, values in self.observed.items()}
-        return Solution._at(self.position, self.like, self.t, observed)
+        return solution_at(self.position, self.like, self.t, observed)
 
     def fields(self) -> dict[str, Any]:
         """Return the fields of the record in a file."""
-        position, witness = self.position, self.witness
-        is_other = witness is not None and witness.state is not position.state
+        position, last_observed = self.position, self.last_observed
+        is_other = last_observed is not None and last_observed.state is not position.state
         return {
             "t": np.array(self.t, float),
             "observed": {name: _packed(values) for name, values in self.observed.items()},
@@ -71,14 +72,16 @@ class Snapshot:
             "control": position.control,
             "problem": self.problem,
             "probes": self.probes,
-            "witness": witness and (witness.row, self._stored(witness.state if is_other else None)),
+            "witness": last_observed
+            and (last_observed.row, self._stored(last_observed.state if is_other else None)),
         }
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
         """Undo `fields`, and check the result."""
-        like, twin, witness = fields["state"][0], fields["twin"], fields["witness"]
+        like, twin, last_observed = fields["state"][0], fields["twin"], fields["witness"]
         _require(isinstance(like, TreeTensor), "state", "a state or an operator")
+        like = data_of(like)
         _require(_is_times(fields["t"]), "t", "an array of times")
         for name in ("time", "log_factor"):
             _require(_is_real(fields[name]) and np.isfinite(fields[name]), name, "a number")
@@ -87,30 +90,34 @@ class Snapshot:
         _require(all(map(_is_probe, fields["probes"])), "probes", "a list of times and values")
         position = Position(
             t=fields["time"],
-            state=_scaled(fields["state"], like),
+            state=_canonical(fields["state"], like),
             log_factor=fields["log_factor"],
             error=fields["error_estimate"],
             stats=fields["stats"],
             control=fields["control"],
-            twin=None if twin is None else _scaled(twin, like),
+            twin=None if twin is None else _canonical(twin, like),
         )
         _require(position.state.is_representable, "the norm", "within the range of floats")
         t = fields["t"].tolist()
-        if witness is not None:
-            row, state = witness
+        if last_observed is not None:
+            row, state = last_observed
             _require(type(row) is int and 0 <= row < len(t), "witness", "one of the observations")
-            witness = Witness(row, position.state if state is None else _scaled(state, like))
+            last_observed = ObservedState(
+                row, position.state if state is None else _canonical(state, like)
+            )
         observed = {name: _unpacked(values, len(t)) for name, values in fields["observed"].items()}
-        snapshot = cls(like, position, t, observed, fields["problem"], [*fields["probes"]], witness)
+        snapshot = cls(
+            like, position, t, observed, fields["problem"], [*fields["probes"]], last_observed
+        )
         check_solution(snapshot.solution())
         return snapshot
 
-    def _stored(self, state: Scaled | None) -> tuple[TreeTensor, int, Hashable] | None:
+    def _stored(self, state: Canonical | None) -> tuple[TreeTensor, int, Hashable] | None:
         """Wrap the cores as they are: a new gauge would lose the directions of weight zero."""
         if state is None:
             return None
-        tree = self.like._tree
-        return self.like._new(tree, state.cores), int(state.exponent), tree.names[state.centre]
+        centre = self.like.tree.names[state.centre]
+        return self.like.with_cores(state.cores), int(state.exponent), centre
 
 
 def check_solution(solution: Solution) -> None:
@@ -134,11 +141,11 @@ def check_solution(solution: Solution) -> None:
     )
 
 
-def _scaled(stored: Any, like: TreeTensor) -> Scaled:
+def _canonical(stored: Any, like: TreeData) -> Canonical:
     tensor, exponent, centre = stored
-    like._require_same(tensor, "each state", "the states")
+    require_same(like.tensor(), tensor, "each state", "the states")
     _require(type(exponent) is int, "an exponent", "an integer")
-    return Scaled(tensor._cores, exponent, tensor._tree.node(centre))
+    return Canonical(data_of(tensor).cores, exponent, like.tree.node(centre))
 
 
 def _packed(values: list[Any]) -> Any:

@@ -1,9 +1,8 @@
 """The lines, discs and texts of a tensor diagram, and how matplotlib renders them.
 
-Points are complex numbers, in the units of `tnflow.io.layout`.
+Points are complex numbers, in the units of `tnflow.drawing.layout`.
 """
 
-import cmath
 import math
 from collections.abc import Iterable, Sequence
 from types import ModuleType
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.io.optional import require
+from tnflow.optional import require
 
 RADIUS = 0.19
 INK, FAINT, PAPER, ISOMETRY, CENTRE = "#2b2f36", "#666e7a", "#ffffff", "#7fb0dc", "#f5b04c"
@@ -38,13 +37,10 @@ class Sketch:
         """Add a line through `points`, below all shapes."""
         self._lines.append((np.array(list(points)), colour, width))
 
-    def disc(
-        self, at: complex, colour: str, radius: float = RADIUS, to: complex | None = None
-    ) -> None:
-        """Add a disc, or one that is drawn out as far as the point `to`."""
-        to = at if to is None else to
-        side = radius * 1j * cmath.exp(1j * cmath.phase(to - at))
-        self._shapes.append((np.append(at + side * _HALF_TURN, to - side * _HALF_TURN), colour))
+    def disc(self, at: complex, colour: str, radius: float = RADIUS) -> None:
+        """Add a disc."""
+        half = radius * 1j * _HALF_TURN
+        self._shapes.append((at + np.append(half, -half), colour))
 
     def isometry(self, at: complex, towards: complex) -> None:
         """Add the paper's symbol: a disc whose half that faces `towards` is empty."""
@@ -59,6 +55,12 @@ class Sketch:
     def text(self, at: complex, text: str, side: complex = 0, colour: str = INK) -> None:
         """Add a text that is centred on a point, or lies on one `side` of it."""
         self._texts.append((at, text, side, colour))
+
+    def include(self, other: "Sketch", offset: complex) -> None:
+        """Add all parts of another sketch, moved by `offset`."""
+        self._lines += [(line[0] + offset, *line[1:]) for line in other._lines]
+        self._shapes += [(points + offset, colour) for points, colour in other._shapes]
+        self._texts += [(text[0] + offset, *text[1:]) for text in other._texts]
 
     def bounds(self) -> tuple[complex, complex]:
         """Return the lower left and the upper right corner, with room for the texts."""

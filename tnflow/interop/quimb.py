@@ -9,12 +9,12 @@ import numpy as np
 from tnflow.formats.gauge import unscaled
 from tnflow.formats.operator import MPO
 from tnflow.formats.state import MPS
-from tnflow.io.optional import require
 from tnflow.linalg.checks import as_array, as_scalar
 from tnflow.linalg.scaling import split_exponent
 from tnflow.network import labels
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
+from tnflow.optional import require
 
 
 def from_quimb(x: Any) -> Network:
@@ -69,7 +69,7 @@ def to_quimb(x: Network) -> Any:
         arrays[0] = arrays[0][0]
         kind = qtn.MatrixProductState if isinstance(x, MPS) else qtn.MatrixProductOperator
         return kind(arrays)
-    tags, indices = _as_strings(x.tensors), _as_strings(labels.carriers(x._tensors))
+    tags, indices = _as_strings(x.tensors), _as_strings(labels.carriers(x.tensors))
     return qtn.TensorNetwork(
         [
             qtn.Tensor(tensor.data.copy(), [indices[i] for i in tensor.indices], [tags[name]])

@@ -1,0 +1,149 @@
+"""What a run will cost, told before it starts."""
+
+import math
+from collections.abc import Iterator
+
+from tnflow.dynamics.equations import Equation, require_equation
+from tnflow.dynamics.flows import Flow
+from tnflow.dynamics.methods import Method, as_method
+from tnflow.formats.base import TreeTensor, data_of, require_tree_tensor
+from tnflow.formats.frame import Region
+from tnflow.kernels.compiler import Sized
+from tnflow.kernels.lowering import PRODUCTS, Role
+from tnflow.linalg import threads
+from tnflow.linalg.krylov import basis_length
+from tnflow.linalg.memory import ALWAYS_FITS, format_bytes, memory_size
+from tnflow.network.plan import format_count, format_table
+from tnflow.network.rewrites import Bond, Pair
+from tnflow.sweep.costs import Costs
+
+# The arrays of the size of a centre that a factorisation holds, and a Runge-Kutta substep.
+_FACTORISATION, _RUNGE_KUTTA = 3, 16
+# No plan needs more than this many copies of the state, for each channel and value of a site.
+_MOST_COPIES = 200
+
+
+class RunPlan:
+    """The cost of a run, from `plan`. Print it to see the details.
+
+    Attributes
+    ----------
+    flops : int
+        Real floating-point operations in one step: 2 for each multiply-add, or 8 if the state is
+        complex. Each local problem is taken to need 6 products, as it does for a short step.
+    peak_bytes : int
+        The most memory that the arrays of the run take, beside those of its arguments.
+    """
+
+    def __init__(self, flow: Flow, method: Method, ranks: list[int]) -> None:
+        self._flow, self._method, self._rank = flow, method, max(ranks)
+        like, compilers = flow.like, [operator.compiler for operator in flow.projected]
+        self._itemsize, self._unit = (16, 8) if flow.is_complex else (8, 2)
+        self._costs = costs = Costs(
+            like, ranks, method.schedule(like.tensor()), compilers, flow.is_complex
+        )
+        vectors = basis_length(costs.centre * self._itemsize) if compilers else _RUNGE_KUTTA
+        entries = {
+            "states": method._states_held * costs.state,
+            "environments": method._environments_held * costs.environments,
+            "local solver": (vectors + _FACTORISATION) * costs.centre,
+            "kernels": costs.workspace,
+        }
+        self._memory = {name: round(count * self._itemsize) for name, count in entries.items()}
+        self._memory["states"] += sum(core.nbytes for core in like.cores)  # the canonical start
+        self.flops = method._sweeps_per_step * self._unit * costs.work
+        self.peak_bytes = sum(self._memory.values())
+
+    def __repr__(self) -> str:
+        return f"<RunPlan: {self._summary()}>"
+
+    def __str__(self) -> str:
+        shares = ", ".join(f"{name} {format_bytes(size)}" for name, size in self._memory.items())
+        lines = [f"{self._method!r}: {self._summary()}", f"memory: {shares}"]
+        if self._flow.has_given_tensors:
+            lines.append("not counted: contractions with a source, curve or field")
+        problem = self._costs.costliest
+        if problem and problem.products:
+            place = "" if isinstance(problem.target, Bond | Pair) else "node "
+            lines.append(
+                f"costliest: {place}{problem.target!r}, whose centre x has the shape "
+                f"{problem.products[0].packing.centre}, with {PRODUCTS} products"
+            )
+            rows = [row for sized in problem.products for row in self._rows(sized, problem.region)]
+            lines += format_table([("product", "flops", "size", "times"), *rows])
+        return "\n".join(lines)
+
+    def _summary(self) -> str:
+        return (
+            f"{format_count(self.flops)} flops in a step at rank {self._rank}, "
+            f"peak {format_bytes(self.peak_bytes)}"
+        )
+
+    def _rows(self, sized: Sized, region: Region) -> Iterator[tuple[str, ...]]:
+        """Yield the products of each group: E[k] is the environment from the neighbour k."""
+        for group, routine in sized.family.parts(sized.packing, self._flow.is_complex):
+            blocks = (f"E[{self._flow.tree.names[region.legs[k][0]]!r}]" for k in group.legs)
+            names = [
+                next(blocks) if role is Role.ENVIRONMENT else "x" if role is Role.VECTOR else "W"
+                for role, _, _ in routine.task.operands
+            ]
+            products = routine.products(group.sizes(sized.packing.shape))
+            for number, product in enumerate(products, 1):
+                names.append(f"#{number}")
+                outcome = "y +=" if number == len(products) else f"#{number} ="
+                yield (
+                    f"{outcome} {' * '.join(names[slot] for slot in product.factors)}",
+                    format_count(self._unit * product.work),
+                    format_bytes(self._itemsize * product.entries),
+                    str(PRODUCTS if product.is_repeated else 1),
+                )
+
+
+@threads.managed()
+def plan(equation: Equation, y0: TreeTensor, *, method: Method | None = None) -> RunPlan:
+    """Tell what `evolve` would cost with these arguments, without taking a step.
+
+    Only the ranks are followed, so a run that is far too large can be planned too. A method whose
+    bonds grow is planned at its ``rank``, or at the ranks of `y0` if it has no such limit.
+    Contractions with a source, curve or field are not counted, as that would call your functions.
+
+    Parameters
+    ----------
+    equation, y0, method
+        As in `evolve`.
+
+    Returns
+    -------
+    RunPlan
+        With the attributes ``flops``, of one step, and ``peak_bytes``. Printed, it also shows the
+        order of contraction at the costliest node.
+    """
+    equation, method = require_equation(equation), as_method(method)
+    flow = equation._flow(data_of(require_tree_tensor(y0, "y0")))
+    return RunPlan(flow, method, method._ranks(flow.like, at_limit=True))
+
+
+def require_room(flow: Flow, method: Method) -> None:
+    """Refuse a run that cannot fit in memory even at the ranks with which it starts."""
+    like, ranks = flow.like, method._ranks(flow.like, at_limit=False)
+    tree, sizes = like.tree, [size**like.legs for size in like.tree.sizes]
+    cores = [
+        size * math.prod(ranks[max(node, other)] for other in tree.neighbours[node])
+        for node, size in enumerate(sizes)
+    ]
+    width = 1 + sum(operator.compiler.channels.widest for operator in flow.projected)
+    # Merging a pair, or doubling each bond, enlarges a core at most by this factor.
+    growth = max(
+        max(size * max(ranks) ** (len(others) - 2), 2 ** len(others))
+        for size, others in zip(sizes, tree.neighbours)
+    )
+    bound = 16 * _MOST_COPIES * width * math.ceil(growth) * sum(cores)
+    if bound <= ALWAYS_FITS or bound <= memory_size():
+        return
+    needed = RunPlan(flow, method, ranks).peak_bytes
+    if needed > max(ALWAYS_FITS, memory_size()):
+        raise ValueError(
+            f"this run needs about {format_bytes(needed)} at rank {max(ranks)}, but there are only "
+            f"{format_bytes(memory_size())} of memory; lower the rank, or give no node more than "
+            "three neighbours. print(tn.plan(equation, y0, method=method)) shows where it goes"
+        )

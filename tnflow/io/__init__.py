@@ -1,1 +1,0 @@
-"""Files, checkpoints, drawings, and the objects of other libraries."""

@@ -1,0 +1,124 @@
+"""The structure of an operator, found from its cores.
+
+A channel is one value of a bond index. If all that lies behind an edge in some channel is the
+identity, then so is its environment block, because the bases are orthonormal. Such channels need
+no arithmetic, and neither do blocks of a core that are zero.
+"""
+
+import hashlib
+from collections.abc import Hashable
+
+import numpy as np
+
+from tnflow.formats.data import TreeData
+from tnflow.formats.frame import Region
+from tnflow.formats.tree import Edge
+from tnflow.kernels.wiring import (
+    Blocks,
+    SiteMatrices,
+    Wiring,
+    blocks_of_bond,
+    blocks_of_core,
+    joined,
+)
+
+
+class Channels:
+    """An operator in a gauge with at most one identity channel on each directed edge.
+
+    That channel is the first on edges towards the root and the last on edges away from it.
+
+    Attributes
+    ----------
+    identity : dict
+        For each directed edge that has one, its identity channel.
+    """
+
+    def __init__(self, operator: TreeData) -> None:
+        self.tree, self._cores = operator.tree, operator.matrix_cores
+        self.identity: dict[Edge, int] = {}
+        for edge in self.tree.directed_edges():
+            self._gather_identities(edge)
+        # The nodes of a uniform chain share their blocks and wirings.
+        first: dict[Hashable, int] = {}
+        contents = ((c.shape, c.dtype, hashlib.sha256(c.tobytes()).digest()) for c in self._cores)
+        self._twins = [first.setdefault(content, node) for node, content in enumerate(contents)]
+        self._blocks: dict[int, tuple[Blocks, SiteMatrices]] = {}
+        self._wirings: dict[Hashable, Wiring] = {}
+
+    @property
+    def widest(self) -> int:
+        """The largest number of channels on an edge."""
+        return max((core.shape[2] for core in self._cores[1:]), default=1)
+
+    def width(self, edge: Edge) -> int:
+        """Return the number of channels on an edge."""
+        return self._cores[max(edge)].shape[2]
+
+    def couples_sites(self) -> bool:
+        """Tell whether some channel is the identity on neither side of its edge."""
+        return bool(self._cores[0].any()) and any(
+            self.width(edge) > (edge in self.identity) + (edge[::-1] in self.identity)
+            for edge in enumerate(self.tree.parents[1:], 1)
+        )
+
+    def wiring(self, region: Region) -> Wiring:
+        """Return the nonzero blocks of the nodes in `region`, for its order of the legs."""
+        nodes, legs = region
+        key = (
+            tuple(self._twins[node] for node in nodes),
+            tuple((self.width(leg), self.identity.get(leg)) for leg in legs),
+            tuple((nodes.index(b), self.tree.axis(b, a)) for a, b in legs if nodes),
+        )
+        if key not in self._wirings:
+            self._wirings[key] = self._wire(region)
+        return self._wirings[key]
+
+    def _gather_identities(self, edge: Edge) -> None:
+        """Merge the channels of `edge` that hold multiples of the identity into one."""
+        tail, head = edge
+        near, far = self.tree.axis(tail, head) + 1, self.tree.axis(head, tail) + 1
+        core = np.moveaxis(self._cores[tail], near, 0)
+        behind = [
+            self.identity.get((other, tail))
+            for other in self.tree.neighbours[tail]
+            if other != head
+        ]
+        if None in behind:
+            return
+        ideal = np.zeros_like(core)
+        multiples = core[(slice(None), 0, 0, *behind)]
+        ideal[(slice(None), slice(None), slice(None), *behind)] = np.multiply.outer(
+            multiples, np.eye(core.shape[1])
+        )
+        found = (core == ideal).reshape(len(core), -1).all(axis=1) & (multiples != 0)
+        if edge[::-1] in self.identity:
+            found[0] = False  # a constant term; one channel is not skipped from both sides
+        if not found.any():
+            return
+        opposite = np.moveaxis(self._cores[head], far, 0)
+        unit = np.zeros_like(core[:1])
+        unit[(0, slice(None), slice(None), *behind)] = np.eye(core.shape[1])
+        merged = np.tensordot(multiples[None, found], opposite[found], 1)
+        order = 1 if tail > head else -1
+        self._cores[tail] = np.moveaxis(np.concatenate([unit, core[~found]][::order]), 0, near)
+        self._cores[head] = np.moveaxis(np.concatenate([merged, opposite[~found]][::order]), 0, far)
+        self.identity[edge] = 0 if tail > head else self.width(edge) - 1
+
+    def _wire(self, region: Region) -> Wiring:
+        (nodes, legs), tree = region, self.tree
+        widths, identity = [self.width(leg) for leg in legs], [self.identity.get(e) for e in legs]
+        if not nodes:
+            return Wiring(blocks_of_bond(widths[0]), [], widths, identity)
+        parts, sites = zip(*map(self._blocks_of, nodes))
+        if len(nodes) == 2:
+            inner = tree.axis(nodes[0], nodes[1]) - 1, tree.axis(nodes[1], nodes[0]) - 1
+            return Wiring(joined(parts[0], parts[1], inner), sites, widths, identity)
+        order = [tree.axis(node, other) - 1 for other, node in legs]
+        return Wiring(parts[0]._replace(channels=parts[0].channels[order]), sites, widths, identity)
+
+    def _blocks_of(self, node: int) -> tuple[Blocks, SiteMatrices]:
+        twin = self._twins[node]
+        if twin not in self._blocks:
+            self._blocks[twin] = blocks_of_core(self._cores[twin])
+        return self._blocks[twin]

@@ -1,0 +1,198 @@
+"""Describe groups of blocks as small networks, and choose the cheapest way to group them.
+
+A group leaves out the legs and sites on which all its blocks are the identity. Couplings between
+neighbours, for one, fall into two groups::
+
+     +-- l'  s'           r       l           s'  r' --+
+     |       |            |       |           |        |
+     L ----- W            |       |           W ------ R
+     |       |            |       |           |        |
+     +------ x -----------+       +---------- x -------+
+
+A site on which all matrices are diagonal has one index, which W shares with x and the result. For
+the next environment block, the last leg is *open*: in place of R stands the conjugate of x, and
+the channel and both bonds of that leg are the result.
+
+opt_einsum orders each network. Where it multiplies L by W first, that is done once for all the
+products of a local problem.
+"""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tnflow.kernels.lowering import CALL, PASS, PRODUCTS, Operand, Role, Routine, Task, lower
+from tnflow.kernels.packing import Axes
+from tnflow.kernels.wiring import Blocks, Wiring
+from tnflow.network.paths import Indices, Optimizer
+
+Selection = slice | np.ndarray
+
+
+class Group:
+    """Some blocks of a wiring as one network: the vector, environment blocks and constants.
+
+    Attributes
+    ----------
+    selections : dict
+        For each leg that takes part, the channels that are used.
+    """
+
+    def __init__(self, wiring: Wiring, blocks: Blocks, axes: Axes, is_open: bool) -> None:
+        self._wiring, self._blocks, self._axes, self._is_open = wiring, blocks, axes, is_open
+        self._active = wiring.is_active(blocks)
+        last = len(axes.legs) - 1
+        legs = [k for k, own in enumerate(self._active) if own.any() or (is_open and k == last)]
+        used = {leg: np.unique(blocks.channels[leg]) for leg in legs}
+        self._channels = {leg: axes.channel(leg) for leg in legs}
+        self._closed = [leg for leg in legs if not (is_open and leg == last)]
+
+        # Sites with several matrices join the coefficients in W; one with just one stands alone.
+        self._varying: dict[int, Indices] = {}
+        self._uniform: dict[int, Indices] = {}
+        for site, (numbers, axis) in enumerate(zip(blocks.numbers, axes.sites)):
+            if numbers.any():
+                is_diagonal = wiring.sites[site].is_diagonal[numbers].all()
+                labels = (axes.ket(axis),) if is_diagonal else (axes.bra(axis), axes.ket(axis))
+                (self._uniform if (numbers == numbers[0]).all() else self._varying)[site] = labels
+        # No W is needed if channels merely pass from one leg to another, and so share an index,
+        # or if it would be a number that is 1 or can go into a site's matrix.
+        count, is_plain = len(blocks.coefficients), (blocks.coefficients == 1).all()
+        is_paired = [len(own) for own in used.values()] == [count, count]
+        if is_plain and is_paired and not self._varying:
+            used = {leg: blocks.channels[leg] for leg in legs}
+            self._channels, self._has_w = dict.fromkeys(legs, axes.channel(legs[0])), False
+        else:
+            self._has_w = count > 1 or not (self._uniform or (is_plain and legs))
+        self._used, self.selections = used, {leg: _selection(own) for leg, own in used.items()}
+
+    def task(self, shape: Sequence[int], is_complex: bool) -> Task:
+        """Return the network for a vector of this shape."""
+        operands, output = self._network
+        return Task(operands, output, tuple(self.sizes(shape).items()), is_complex, self._is_open)
+
+    def sizes(self, shape: Sequence[int]) -> dict[int, int]:
+        """Return the size of each label."""
+        widths = {label: len(self._used[leg]) for leg, label in self._channels.items()}
+        return self._axes.sizes(shape) | widths
+
+    @property
+    def legs(self) -> list[int]:
+        """The legs whose environment blocks are operands, in their order."""
+        return self._closed
+
+    @functools.cached_property
+    def constants(self) -> list[np.ndarray]:
+        """The arrays of the constant operands, in their order."""
+        blocks = self._blocks
+        constants = [self._matrices(site, labels)[0] for site, labels in self._uniform.items()]
+        if self._has_w:
+            values = blocks.coefficients
+            for site, labels in self._varying.items():
+                matrices = self._matrices(site, labels).reshape(len(values), 1, -1)
+                values = values.reshape(len(values), -1, 1) * matrices
+            places = np.zeros(len(values), int)
+            for leg, own in self._used.items():
+                places = places * len(own) + np.searchsorted(own, blocks.channels[leg])
+            w = np.zeros(
+                (math.prod(map(len, self._used.values())), *values.shape[1:]), values.dtype
+            )
+            np.add.at(w, places, values)
+            constants.append(w)
+        elif constants:
+            constants[0] = blocks.coefficients[0] * constants[0]
+        return constants
+
+    @functools.cached_property
+    def parts(self) -> list["Group"]:
+        """The group divided by the first trait in which its blocks differ; empty if by none."""
+        for traits in self._traits():
+            if (traits != traits[:, :1]).any():
+                kinds = np.unique(traits, axis=1, return_inverse=True)[1].reshape(-1)
+                order = np.argsort(kinds, kind="stable")
+                members = np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1)
+                # With so many parts, the calls alone would cost more than one dense W.
+                if len(members) > 1 + sum(map(len, self._used.values())) + 2 ** len(self._used):
+                    return []
+                return [
+                    Group(self._wiring, self._blocks.chosen(own), self._axes, self._is_open)
+                    for own in members
+                ]
+        return []
+
+    def least_cost(self, shape: Sequence[int]) -> float:
+        """Return a lower bound on the cost of the group, however it is divided."""
+        bonds = sum(shape[self._axes.legs[leg]] for leg in self._used)
+        return (2 * CALL + math.prod(shape) * (bonds + PASS)) * (1 if self._is_open else PRODUCTS)
+
+    def _traits(self) -> Iterator[np.ndarray]:
+        """Yield ever finer ways to tell blocks apart, each with the axes (trait, block)."""
+        blocks, active = self._blocks, self._active.copy()
+        if len(active):  # blocks on the first site alone go with the first leg, at no cost
+            active[0] |= ~active.any(axis=0) & ~blocks.numbers[1:].any(axis=0)
+        yield active
+        sites = zip(self._wiring.sites, blocks.numbers)
+        diagonal = [site.is_diagonal[numbers] for site, numbers in sites]
+        yield np.atleast_2d(np.all(diagonal, axis=0))
+        yield blocks.numbers
+        if len(self._used) > 2:  # else W would be dense in the channels of three legs
+            yield blocks.channels[[min(self._used, key=lambda leg: len(self._used[leg]))]]
+
+    def _matrices(self, site: int, labels: Indices) -> np.ndarray:
+        """Return the matrix of each block, or its diagonal if the site has one label."""
+        matrices, numbers = self._wiring.sites[site].matrices, self._blocks.numbers[site]
+        chosen = numbers[:1] if site in self._uniform else numbers
+        return (matrices if len(labels) == 2 else matrices.diagonal(axis1=1, axis2=2))[chosen]
+
+    @functools.cached_property
+    def _network(self) -> tuple[tuple[Operand, ...], Indices]:
+        axes, wiring, blocks = self._axes, self._wiring, self._blocks
+        vector = tuple(map(axes.ket, range(axes.ndim)))
+        operands = [Operand(Role.VECTOR, vector)]
+        for leg in self._closed:
+            labels = self._channels[leg], axes.bra(axes.legs[leg]), axes.ket(axes.legs[leg])
+            operands.append(Operand(Role.ENVIRONMENT, labels))
+        for site, own in self._uniform.items():
+            is_real = wiring.sites[site].is_real[blocks.numbers[site, 0]]
+            is_real &= self._has_w or not blocks.coefficients[0].imag
+            operands.append(Operand(Role.CONSTANT, own, bool(is_real)))
+        if self._has_w:
+            on_sites = (label for own in self._varying.values() for label in own)
+            own = (*self._channels.values(), *on_sites)
+            operands.append(Operand(Role.CONSTANT, own, wiring.is_real(blocks)))
+        present = {label for operand in operands for label in operand.labels}
+        result = [axes.bra(a) if axes.bra(a) in present else vector[a] for a in range(axes.ndim)]
+        if not self._is_open:
+            return tuple(operands), tuple(result)
+        result[-1] = axes.bra(axes.ndim - 1)
+        channel = self._channels[len(axes.legs) - 1]
+        conjugate = Operand(Role.CONJUGATE, tuple(result))
+        return (*operands, conjugate), (channel, result[-1], vector[-1])
+
+
+class Choice(NamedTuple):
+    """Groups that add up to an operator, each with its routine."""
+
+    cost: float
+    parts: list[tuple[Group, Routine]]
+
+
+def cheapest(group: Group, shape: Sequence[int], is_complex: bool, optimize: Optimizer) -> Choice:
+    """Return `group` as one network or in parts, whichever costs less on a vector of `shape`."""
+    routine = lower(group.task(shape, is_complex), optimize)
+    whole = Choice(routine.cost, [(group, routine)])
+    if whole.cost <= 2 * group.least_cost([1] * len(shape)) or not group.parts:
+        return whole
+    if sum(part.least_cost(shape) for part in group.parts) >= whole.cost:
+        return whole
+    choices = [cheapest(part, shape, is_complex, optimize) for part in group.parts]
+    divided = Choice(sum(c.cost for c in choices), [part for c in choices for part in c.parts])
+    return divided if divided.cost < whole.cost else whole
+
+
+def _selection(channels: np.ndarray) -> Selection:
+    is_run = (np.diff(channels) == 1).all()
+    return slice(int(channels[0]), int(channels[-1]) + 1) if is_run else channels

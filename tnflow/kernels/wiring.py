@@ -1,0 +1,126 @@
+"""An operator on a region, as a list of nonzero blocks.
+
+A block is one channel on each leg, a coefficient, and one matrix on each site::
+
+                 |
+    channel --- M --- channel        M is the identity, diagonal or dense
+                 |
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tnflow.linalg.scaling import EPSILON
+
+# Two multiples of one matrix differ by this fraction in each entry, once they are scaled alike.
+_SAME_MATRIX = 4 * EPSILON
+
+
+class SiteMatrices(NamedTuple):
+    """The distinct matrices of a site, up to factors. The first is the identity."""
+
+    matrices: np.ndarray
+    is_diagonal: np.ndarray
+    is_real: np.ndarray
+
+
+class Blocks(NamedTuple):
+    """For each block: its channel on each leg, its coefficient, and its matrix on each site."""
+
+    channels: np.ndarray  # (legs, blocks)
+    coefficients: np.ndarray  # (blocks,)
+    numbers: np.ndarray  # (sites, blocks): places in `SiteMatrices`
+
+    def chosen(self, which: np.ndarray) -> "Blocks":
+        """Return some of the blocks."""
+        return Blocks(self.channels[:, which], self.coefficients[which], self.numbers[:, which])
+
+
+@dataclasses.dataclass(eq=False)
+class Wiring:
+    """The blocks of an operator on a bond, a node or a pair.
+
+    Attributes
+    ----------
+    sites : sequence of SiteMatrices
+        For each node of the region.
+    widths : sequence of int
+        The number of channels on each leg.
+    identity : sequence of int or None
+        The channel of each leg whose environment block is the identity, if there is one.
+    """
+
+    blocks: Blocks
+    sites: Sequence[SiteMatrices]
+    widths: Sequence[int]
+    identity: Sequence[int | None]
+
+    @functools.cached_property
+    def is_complex(self) -> bool:
+        """Whether some block is."""
+        return not self.is_real(self.blocks)
+
+    @functools.cached_property
+    def magnitudes(self) -> np.ndarray:
+        """The root mean square singular value of each block on its sites."""
+        sizes = (
+            np.linalg.norm(site.matrices, axis=(1, 2))[numbers] / math.sqrt(site.matrices.shape[1])
+            for site, numbers in zip(self.sites, self.blocks.numbers)
+        )
+        return math.prod(sizes, start=np.abs(self.blocks.coefficients))
+
+    def is_real(self, blocks: Blocks) -> bool:
+        """Tell whether all of `blocks` are real."""
+        return not blocks.coefficients.imag.any() and all(
+            site.is_real[numbers].all() for site, numbers in zip(self.sites, blocks.numbers)
+        )
+
+    def is_active(self, blocks: Blocks) -> np.ndarray:
+        """Tell for each leg and block whether the environment is other than the identity."""
+        skipped = [-1 if channel is None else channel for channel in self.identity]
+        return blocks.channels != np.array(skipped, int)[:, None]
+
+
+def blocks_of_core(core: np.ndarray) -> tuple[Blocks, SiteMatrices]:
+    """Return the nonzero blocks of a core with the axes (out, in, *bonds)."""
+    size, is_nonzero = len(core), core.any(axis=(0, 1))
+    channels = np.argwhere(is_nonzero).T
+    matrices = np.moveaxis(core, (0, 1), (-2, -1))[is_nonzero]
+    # A real kinetic energy with an absorbing potential becomes two blocks, so that it stays real.
+    beside = matrices * (1 - np.eye(size))
+    is_mixed = beside.any(axis=(1, 2)) & ~beside.imag.any(axis=(1, 2))
+    is_mixed &= matrices.imag.any(axis=(1, 2))
+    matrices[is_mixed] -= beside[is_mixed]
+    channels = np.hstack([channels, channels[:, is_mixed]])
+    flat = np.concatenate([np.eye(size)[None], matrices, beside[is_mixed]]).reshape(-1, size**2)
+
+    pivots = flat[np.arange(len(flat)), np.abs(flat).argmax(axis=1)]
+    flat = flat / pivots[:, None]
+    first: dict[bytes, int] = {}
+    keys = flat.astype(np.complex64) + 0  # adding zero turns -0.0 into 0.0
+    twins = np.array([first.setdefault(key.tobytes(), at) for at, key in enumerate(keys)])
+    is_same = (np.abs(flat - flat[twins]) <= _SAME_MATRIX * np.abs(flat)).all(axis=1)
+    kept, numbers = np.unique(np.where(is_same, twins, np.arange(len(flat))), return_inverse=True)
+    distinct = flat[kept].reshape(-1, size, size)
+    is_diagonal = ~(distinct * (1 - np.eye(size))).any(axis=(1, 2))
+    site = SiteMatrices(distinct, is_diagonal, ~distinct.imag.any(axis=(1, 2)))
+    return Blocks(channels, pivots[1:], numbers[None, 1:]), site
+
+
+def blocks_of_bond(width: int) -> Blocks:
+    """Return the blocks that join each channel of a bond to itself."""
+    return Blocks(np.tile(np.arange(width), (2, 1)), np.ones(width), np.zeros((0, width), int))
+
+
+def joined(first: Blocks, second: Blocks, legs: tuple[int, int]) -> Blocks:
+    """Return the blocks of two neighbours together; `legs` are those that join them."""
+    meet = np.nonzero(first.channels[legs[0]][:, None] == second.channels[legs[1]])
+    first, second = first.chosen(meet[0]), second.chosen(meet[1])
+    channels = [np.delete(own.channels, leg, 0) for own, leg in zip((first, second), legs)]
+    coefficients = first.coefficients * second.coefficients
+    return Blocks(np.vstack(channels), coefficients, np.vstack([first.numbers, second.numbers]))

@@ -1,0 +1,51 @@
+"""How much memory this process may use."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from decimal import Decimal
+from pathlib import Path
+
+# Bytes that fit anywhere, so that small arrays need not ask the system.
+ALWAYS_FITS = 2**26
+# What is assumed where the system does not tell.
+_UNKNOWN = 2**40
+
+
+def memory_size(root: Path = Path("/")) -> int:
+    """Return the bytes of the machine, or less if a container or a batch job is held to less."""
+    sizes = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in _cgroup_limits(root):
+        with contextlib.suppress(ValueError, OSError):  # "max" means that there is no limit
+            sizes.append(int(file.read_text()))
+    return min(sizes, default=_UNKNOWN)
+
+
+def _cgroup_limits(root: Path) -> Iterator[Path]:
+    """Yield the files that may limit the control group of this process, or one that contains it.
+
+    Slurm sets the limit on the group of the job, some levels above that of the task.
+    """
+    memberships = ["0::/", "0:memory:/"]
+    with contextlib.suppress(OSError):
+        memberships += (root / "proc/self/cgroup").read_text().splitlines()
+    for line in memberships:
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if not controllers:  # version 2
+            mount, name = "sys/fs/cgroup", "memory.max"
+        elif "memory" in controllers.split(","):  # version 1
+            mount, name = "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+        else:
+            continue
+        own = Path(group.lstrip("/"))
+        yield from (root / mount / level / name for level in (own, *own.parents))
+
+
+def format_bytes(count: int) -> str:
+    """Write a byte count for people, however large it is."""
+    for power, unit in enumerate(("B", "kB", "MB", "GB", "TB", "PB")):
+        if count < 999.5 * 1000**power:
+            return f"{count / 1000**power:.3g} {unit}"
+    return f"{Decimal(count):.2e} bytes"
