@@ -9,7 +9,7 @@ import networkx as nx
 from tnflow.drawing import layout
 from tnflow.drawing.diagram import Diagram
 from tnflow.drawing.sketch import CENTRE, Sketch
-from tnflow.formats.base import TreeTensor, data_of, require_tree_tensor
+from tnflow.formats.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
 from tnflow.formats.frame import Frame
 from tnflow.linalg import threads
 from tnflow.network.rewrites import Augment, Bond, Evolve, Expand, Pair, Rewrite, Truncate
@@ -86,7 +86,11 @@ def _panels(frame: Frame, rewrites: list[Rewrite]) -> list[Sketch]:
             panels.append(_panel(frame, places, rewrite))
 
     interpreter.run(
-        watched(), frame, lambda frame, start, end: None, expand=lambda _, __, basis: basis[:, :0]
+        watched(),
+        frame,
+        lambda frame, start, end: None,
+        cutoff=DEFAULT_TOL,
+        expand=lambda _, __, basis: basis[:, :0],
     )
     return panels
 

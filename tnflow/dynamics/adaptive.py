@@ -42,7 +42,7 @@ class Adaptive(Method):
         estimate tells what was reached.
     """
 
-    _sweeps_per_step, _states_held, _environments_held = 3, 8.0, 2.0
+    _sweeps_per_step, _states_held, _environments_held = 3, 10.0, 4.0
 
     def __init__(self, tol: float, *, rank: int | None = None) -> None:
         self.tol, self.rank = as_tolerance(tol, "tol"), as_rank(rank)

@@ -66,7 +66,8 @@ class LinearFlow(Flow):
         weights, source = self._frozen(start, stop)
         inflow = None if source is None else source.at_centre(frame) / self._factor
         step = self._factor * (stop - start)
-        matrix = self._matrix(frame, weights, isinstance(step, complex) or np.iscomplexobj(inflow))
+        is_complex = isinstance(step, complex) or (inflow is not None and inflow.dtype.kind == "c")
+        matrix = self._matrix(frame, weights, is_complex)
         x = matrix.pack(frame.centre)
         with threads.widen(matrix.work):
             if inflow is None:

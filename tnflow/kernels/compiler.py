@@ -72,7 +72,6 @@ class Family:
 
     def __post_init__(self) -> None:
         self._sized: dict[tuple[int, ...], Sized] = {}
-        self._chosen: dict[tuple[tuple[int, ...], bool], Parts] = {}
 
     def sized(self, centre: tuple[int, ...]) -> "Sized":
         """Return the member for a centre of this shape."""
@@ -88,19 +87,19 @@ class Family:
             2 ** round(math.log2(size)) if axis in layout.axes.legs else size
             for axis, size in enumerate(layout.shape)
         )
-        if (shape, is_complex) not in self._chosen:
-            whole = self._whole
-            parts = cheapest(whole, shape, is_complex, self.optimize).parts if whole else []
-            self._chosen[shape, is_complex] = parts
-        return self._chosen[shape, is_complex]
-
-    @functools.cached_property
-    def _whole(self) -> Group | None:
-        blocks = self.wiring.blocks
-        if self.skipped is not None:
-            blocks = blocks.chosen(blocks.channels[-1] != self.skipped)
-        axes = packing(self.pattern, self.on_operator, (1,) * len(self.pattern)).axes
-        return Group(self.wiring, blocks, axes, self.is_open) if blocks.coefficients.size else None
+        key = layout.axes, self.skipped, self.is_open
+        plans = self.wiring.plans
+        if key not in plans:
+            blocks = self.wiring.blocks
+            if self.skipped is not None:
+                blocks = blocks.chosen(blocks.channels[-1] != self.skipped)
+            is_zero = not blocks.coefficients.size
+            plans[key] = None if is_zero else Group(self.wiring, blocks, layout.axes, self.is_open)
+        sized = *key, shape, is_complex, self.optimize
+        if sized not in plans:
+            whole = plans[key]
+            plans[sized] = cheapest(whole, shape, is_complex, self.optimize).parts if whole else []
+        return plans[sized]
 
 
 class Sized:

@@ -20,7 +20,7 @@ CALL, _MATRIX, PASS = 5000, 600, 4
 # The products that a local problem typically needs. What does not touch the vector is done once.
 PRODUCTS = 6
 # Below this many multiply-adds, BLAS libraries have fast paths for real matrices alone.
-_SMALL_PRODUCT = 250_000
+_SMALL_PRODUCT = 500_000
 # The labels that count the products, and the real and imaginary part.
 _REPEAT, PART = -1, -2
 

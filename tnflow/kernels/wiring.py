@@ -10,8 +10,8 @@ A block is one channel on each leg, a coefficient, and one matrix on each site::
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,12 +53,15 @@ class Wiring:
         The number of channels on each leg.
     identity : sequence of int or None
         The channel of each leg whose environment block is the identity, if there is one.
+    plans : dict
+        What the compiler has found for it, kept for later runs.
     """
 
     blocks: Blocks
     sites: Sequence[SiteMatrices]
     widths: Sequence[int]
     identity: Sequence[int | None]
+    plans: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def is_complex(self) -> bool:

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -12,14 +13,20 @@ from scipy.linalg import blas, lapack
 
 from tnflow.errors import ConvergenceError
 from tnflow.linalg.maps import LinearMap, MatVec
-from tnflow.linalg.scaling import EPSILON, LOG_2, norm
+from tnflow.linalg.scaling import EPSILON, LOG_2, ROUNDING, norm
 from tnflow.linalg.workspace import aligned
 
 # A basis has at most 30 multiplied vectors, or as few as 12 if they would take more than 1 GiB.
 _MAX_VECTORS, _MIN_VECTORS, _BASIS_BYTES = 30, 12, 2**30
 _MAX_SUBSTEPS = 10_000
+# Views of the basis are kept for so many sizes of the vector.
+_SIZES_KEPT = 16
 # Up to here the three-term recurrence alone keeps a Lanczos basis orthogonal.
 _SHORT_RECURRENCE = 8
+# A new vector that shrinks to this fraction has lost its orthogonality to cancellation.
+_CANCELLATION = 1e-4
+# The coefficients of a Hermitian matrix miss symmetry by this fraction, from rounding errors.
+_ASYMMETRY = 100 * ROUNDING
 # The last product is saved only if it would have gained at most this factor in accuracy.
 _MAX_FORECAST_GAIN = 100
 # The share of the tolerance that one product in single precision may use.
@@ -30,6 +37,13 @@ _LEVEL_1 = {"c": (blas.zdotc, blas.zaxpy, blas.zscal), "f": (blas.ddot, blas.dax
 def basis_length(vector_bytes: int) -> int:
     """Return the number of vectors of this size for which `Krylov` reserves memory."""
     return 1 + max(_MIN_VECTORS, min(_MAX_VECTORS, _BASIS_BYTES // vector_bytes))
+
+
+class _Basis(NamedTuple):
+    """The vectors as a matrix and one by one, since on small ones even taking a row shows."""
+
+    matrix: np.ndarray
+    rows: list[np.ndarray]
 
 
 class Krylov:
@@ -44,6 +58,7 @@ class Krylov:
 
     def __init__(self, counts: Counter[str]) -> None:
         self._counts, self._memory, self.damping = counts, np.empty(0, np.uint8), 0.0
+        self._bases: dict[tuple[int, str], _Basis] = {}
 
     def exponential(
         self, matrix: LinearMap, vector: np.ndarray, step: complex, tol: float
@@ -57,14 +72,14 @@ class Krylov:
         length, self.damping = norm(vector, dot), 0.0
         if length == 0:
             return vector, 0
-        basis = self._basis(vector)
-        basis[0] = vector
-        rescale(1 / length, basis[0])
+        basis, rows = self._basis(vector)
+        rows[0][...] = vector
+        rescale(1 / length, rows[0])
         mantissa, exponent = math.frexp(length)
         remaining, growth, most = 1.0, 0.0, 1.0
         for _ in range(_MAX_SUBSTEPS):
             weights, gain, done = self._substep(
-                matrix, basis, step * remaining, tol * remaining, most
+                matrix, rows, step * remaining, tol * remaining, most
             )
             growth += gain
             if done == 1:
@@ -94,23 +109,29 @@ class Krylov:
 
     def measure_damping(self, matrix: LinearMap, vector: np.ndarray, step: complex) -> float:
         """Return what `damping` would be after that exponential, from a few products."""
-        basis = self._basis(vector)
-        basis[0] = vector / norm(vector)
-        projected = np.zeros((len(basis), len(basis)), basis.dtype)
+        basis = self._basis(vector).rows
+        basis[0][...] = vector / norm(vector)
+        projected = np.zeros((len(basis), len(basis)), basis[0].dtype)
         iteration = _arnoldi(matrix, basis, projected, abs(step), EPSILON)
         *_, (count, _, _) = itertools.islice(iteration, _SHORT_RECURRENCE)
         self._counts["products"] += count
         return _damping(projected[:count, :count], step)
 
-    def _basis(self, vector: np.ndarray) -> np.ndarray:
-        length = basis_length(vector.nbytes)
-        if len(self._memory) < length * vector.nbytes:
-            del self._memory  # so that the two are never held at once
-            self._memory = aligned(length * vector.nbytes)
-        return np.ndarray((length, vector.size), vector.dtype, self._memory)
+    def _basis(self, vector: np.ndarray) -> "_Basis":
+        key = vector.size, vector.dtype.kind
+        if key not in self._bases:
+            length = basis_length(vector.nbytes)
+            if len(self._memory) < length * vector.nbytes or len(self._bases) == _SIZES_KEPT:
+                self._bases.clear()
+            if len(self._memory) < length * vector.nbytes:
+                del self._memory  # so that the two are never held at once
+                self._memory = aligned(length * vector.nbytes)
+            matrix = np.ndarray((length, vector.size), vector.dtype, self._memory)
+            self._bases[key] = _Basis(matrix, list(matrix))
+        return self._bases[key]
 
     def _substep(
-        self, matrix: LinearMap, basis: np.ndarray, step: complex, tol: float, most: float
+        self, matrix: LinearMap, basis: list[np.ndarray], step: complex, tol: float, most: float
     ) -> tuple[np.ndarray, float, float]:
         """Extend ``basis[0]`` to a Krylov basis, and advance by as much of `step` as it allows.
 
@@ -118,7 +139,7 @@ class Krylov:
         fraction of the step that was done: all of it, or at most the guess `most`.
         """
         duration, tol = abs(step), max(tol, EPSILON)
-        projected = np.zeros((len(basis), len(basis)), basis.dtype)
+        projected = np.zeros((len(basis), len(basis)), basis[0].dtype)
         column, done = None, 1.0
         for count, bound, hermitian in _arnoldi(matrix, basis, projected, duration, tol):
             if 0 < bound <= _MAX_FORECAST_GAIN * tol:
@@ -144,7 +165,7 @@ class Krylov:
 
 
 def _arnoldi(
-    matrix: LinearMap, basis: np.ndarray, projected: np.ndarray, duration: float, tol: float
+    matrix: LinearMap, basis: list[np.ndarray], projected: np.ndarray, duration: float, tol: float
 ) -> Iterator[tuple[int, float, bool]]:
     """Fill `basis` and the Hessenberg matrix `projected`, with one product for each item.
 
@@ -153,39 +174,39 @@ def _arnoldi(
     Hermitian. For as long as it is, this is the Lanczos iteration. Whatever is subtracted is also
     recorded, so the Arnoldi relation, and the bound with it, holds even after a wrong guess.
     """
-    size, (dot, add, rescale) = basis.shape[1], _LEVEL_1[basis.dtype.kind]
-    vectors, hermitian, bound, scale, beta = [basis[0]], True, 1.0, 0.0, 0.0
+    size, (dot, add, rescale) = len(basis[0]), _LEVEL_1[basis[0].dtype.kind]
+    hermitian, bound, scale, beta = True, 1.0, 0.0, 0.0
     single_cost = matrix.single_error * duration / (_SINGLE_SHARE * tol)
     for count in range(1, len(basis)):
         last, new, single = count - 1, basis[count], single_cost * bound < count
-        (matrix.apply_single if single else matrix.apply)(vectors[last], new)
+        (matrix.apply_single if single else matrix.apply)(basis[last], new)
         # The newest vector goes first: it takes out any large shift of the spectrum, which would
         # otherwise magnify the loss of orthogonality from step to step.
-        projected[last, last] = alpha = dot(vectors[last], new)
-        add(vectors[last], new, size, -alpha)
+        projected[last, last] = alpha = dot(basis[last], new)
+        add(basis[last], new, size, -alpha)
         asymmetry, expected = abs(alpha.imag), beta
         oldest = last - 1 if hermitian and 0 < last < _SHORT_RECURRENCE else 0
         for row in range(last - 1, oldest - 1, -1):
-            projected[row, last] = overlap = dot(vectors[row], new)
-            add(vectors[row], new, size, -overlap)
+            projected[row, last] = overlap = dot(basis[row], new)
+            add(basis[row], new, size, -overlap)
             asymmetry, expected = asymmetry + abs(overlap - expected), 0.0
         beta = norm(new, dot)
         if not beta < math.inf:
             raise ConvergenceError("a product with the operator overflowed; rescale it")
         scale = max(scale, abs(alpha), beta)
-        if beta < 1e-4 * scale:  # cancellation has spoilt the orthogonality
-            for row, vector in enumerate(vectors):
+        if beta < _CANCELLATION * scale:
+            for row, vector in enumerate(basis[:count]):
                 overlap = dot(vector, new)
                 add(vector, new, size, -overlap)
                 projected[row, last] += overlap
             beta = norm(new)
-        if asymmetry > 1e-13 * scale + (10 * matrix.single_error if single else 0):
+        if asymmetry > _ASYMMETRY * scale + (10 * matrix.single_error if single else 0):
             hermitian = False
         if beta <= 4 * EPSILON * scale or (count == size and not oldest):
             yield count, 0.0, hermitian
             return
         projected[count, last] = beta
-        vectors.append(rescale(1 / beta, new))
+        rescale(1 / beta, new)
         bound *= duration * beta / count
         yield count, bound, hermitian
 

@@ -25,6 +25,9 @@ _DIVERGENCE = 1e8
 # An iteration is idle unless it cuts the least residual, or lengthens the step, by these factors.
 _FALL, _GROWTH = 0.99, 1.5
 _MAX_IDLE = 4
+_DEFAULT_TOL = 1e-10
+# The factor by which the error on some state may exceed the tolerance without a warning.
+_UNSEEN = 1e4
 
 _Step = Callable[[TreeOperator, TreeOperator, int], TreeOperator]
 
@@ -62,7 +65,7 @@ def inverse(
     alpha: complex | None = None,
     retraction: str = "splitting",
     max_iterations: int = 100,
-    tol: float = 1e-10,
+    tol: float = _DEFAULT_TOL,
 ) -> Inverse:
     """Approximate the inverse of `a` by the iteration ``Y <- 2 Y - Y a Y`` at a fixed rank.
 
@@ -122,9 +125,24 @@ def inverse(
             f"inverse {run.failure}. It returns its best iterate, number {logs.argmin()}, whose "
             f"relative residual is {residuals.min():.1e} and not tol = {tol:g}"
         )
+    else:
+        _warn_of_unseen_error(a, run, tol)
     return Inverse(
         operator=_shifted(run.best, -exponent), residuals=residuals, converged=not run.failure
     )
+
+
+def _warn_of_unseen_error(a: TreeOperator, run: "_Run", tol: float) -> None:
+    """Look for an error on so few states that the Frobenius norm has passed over it."""
+    log_limit = math.log(_UNSEEN * max(tol, _DEFAULT_TOL))
+    if min(run.logs) > log_limit:  # else that norm bounds the error well enough
+        log_error = norms.log_distance(data_of(a @ run.best), data_of(identity_like(a)))
+        if log_error > log_limit:
+            warn(
+                f"inverse has met tol in the Frobenius norm, but a @ Y - I has matrix elements of "
+                f"{math.exp(min(log_error, 700)):.1e} on a few states, which that norm cannot see; "
+                "use solve(a, b) for such states"
+            )
 
 
 def _shifted(y: TreeOperator, exponent: int) -> TreeOperator:
