@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import tnflow as tn
 from tnflow.formats.base import data_of
 from tnflow.kernels import compiler, groups, kernel, lowering
-from tnflow.kernels.lowering import Role
+from tnflow.kernels.routine import Role
 from tnflow.rewrites import Merge, Split
 from tnflow.sweep import local
 from tnflow.sweep.local import LocalSum, ProjectedOperator

@@ -76,7 +76,7 @@ def test_solvers_measure_a_projector_by_its_true_size():
     found = tn.solve(1e-3 * tn.MPO.identity(b.dims) + projector, b)
     assert found.converged and b.inner(found.state) == pytest.approx(1 / 1.001)
     with pytest.warns(UserWarning, match="that norm cannot see"):
-        tn.inverse(tn.MPO.identity(b.dims) + projector, 2)
+        tn.inverse(tn.MPO.identity(b.dims) + projector, 1)
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])

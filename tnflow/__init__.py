@@ -13,6 +13,7 @@ from tnflow.errors import ConvergenceError
 from tnflow.evolution import evolve, trajectory
 from tnflow.formats import qtt
 from tnflow.formats.braket import braket
+from tnflow.formats.charges import Charges
 from tnflow.formats.lazy import lazy
 from tnflow.formats.operator import MPO, TreeOperator
 from tnflow.formats.sparse import Sparse
@@ -33,6 +34,7 @@ __all__ = [
     "MPO",
     "MPS",
     "Adaptive",
+    "Charges",
     "ConvergenceError",
     "Curve",
     "Field",

@@ -159,18 +159,21 @@ class Race:
                 self.run(entry)
 
 
+def environment(threads):
+    """Return the variables of a process with so many BLAS threads, or with none set."""
+    variables = {key: value for key, value in os.environ.items() if key not in THREAD_VARIABLES}
+    return variables | (dict.fromkeys(THREAD_VARIABLES, str(threads)) if threads else {})
+
+
 def run_in_process(entry, task, timeout):
     """Return what `programs.py` measured, or None if it took longer than `timeout`."""
-    environment = {key: value for key, value in os.environ.items() if key not in THREAD_VARIABLES}
-    if entry.threads:
-        environment |= dict.fromkeys(THREAD_VARIABLES, str(entry.threads))
     with tempfile.TemporaryDirectory() as folder:
         output, began = Path(folder, "result"), time.perf_counter()
         try:
             process = subprocess.run(
                 [sys.executable, Path(__file__).with_name("programs.py"), output],
                 input=pickle.dumps((entry.program, task, entry.setting)),
-                env=environment,
+                env=environment(entry.threads),
                 capture_output=True,
                 timeout=timeout,
             )

@@ -12,6 +12,7 @@ from tnflow.drawing.sketch import CENTRE, Sketch
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
 from tnflow.formats.frame import Frame
 from tnflow.linalg import threads
+from tnflow.linalg.factor import no_columns
 from tnflow.network.rewrites import Augment, Bond, Evolve, Expand, Pair, Rewrite, Truncate
 from tnflow.sweep import interpreter
 
@@ -90,7 +91,7 @@ def _panels(frame: Frame, rewrites: list[Rewrite]) -> list[Sketch]:
         frame,
         lambda frame, start, end: None,
         cutoff=DEFAULT_TOL,
-        expand=lambda _, __, basis: basis[:, :0],
+        expand=lambda _, __, basis: no_columns(basis),
     )
     return panels
 

@@ -13,6 +13,7 @@ from tnflow.formats.data import TreeData
 from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical
 from tnflow.linalg import runge_kutta
+from tnflow.linalg.cores import contiguous, mapped, values
 from tnflow.linalg.scaling import norm
 from tnflow.sweep.given import Given
 from tnflow.sweep.local import ProjectedOperator
@@ -138,12 +139,15 @@ class FieldFlow(Flow):
 
     def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
+        centre = contiguous(frame.centre)
 
-        def slope(t: float, centre: np.ndarray) -> np.ndarray:
-            return self._at(t, frame.snapshot(centre)).at_centre(frame)
+        def slope(t: float, x: np.ndarray) -> np.ndarray:
+            state = frame.snapshot(mapped(lambda _: x, centre))
+            return values(contiguous(self._at(t, state).at_centre(frame)))
 
-        self._largest = max(self._largest, norm(frame.centre))
-        frame.centre = runge_kutta.integrate(slope, frame.centre, start, stop, tol, self._largest)
+        self._largest = max(self._largest, norm(centre))
+        x = runge_kutta.integrate(slope, values(centre), start, stop, tol, self._largest)
+        frame.centre = mapped(lambda _: x, centre)
 
     def backward_substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Like `substep` for a backward substep; raise if that amplifies errors beyond repair."""

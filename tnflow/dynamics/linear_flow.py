@@ -8,7 +8,7 @@ import numpy as np
 
 from tnflow.dynamics.flows import Flow
 from tnflow.errors import ConvergenceError
-from tnflow.formats import norms
+from tnflow.formats import conversion, norms
 from tnflow.formats.base import data_of
 from tnflow.formats.data import TreeData
 from tnflow.formats.frame import Frame
@@ -17,6 +17,7 @@ from tnflow.formats.lazy import Expression, Product
 from tnflow.formats.operator import TreeOperator
 from tnflow.linalg import threads
 from tnflow.linalg.checks import as_scalar
+from tnflow.linalg.cores import contiguous, values
 from tnflow.linalg.krylov import Krylov
 from tnflow.linalg.scaling import ROUNDING, norm
 from tnflow.sweep.given import Given
@@ -48,7 +49,11 @@ class LinearFlow(Flow):
     ) -> None:
         super().__init__(like)
         self._factor, self._source = factor, source
-        self._operators, self._coefficients = zip(*operators)
+        given, self._coefficients = zip(*operators)
+        self._operators = [
+            conversion.conserving(data_of(operator), like, "the operator of the equation").tensor()
+            for operator in given
+        ]
         self.projected = [
             ProjectedOperator(data_of(operator), like.legs, self.counts)
             for operator in self._operators
@@ -85,8 +90,8 @@ class LinearFlow(Flow):
             # how stiff this one is. Noise has them all.
             step = self._factor * (stop - start)
             matrix = self._matrix(frame, self._frozen(start, stop)[0], isinstance(step, complex))
-            noise = np.random.default_rng(0).standard_normal(frame.centre.shape)
-            damping = self._krylov.measure_damping(matrix, matrix.pack(noise), step)
+            noise = np.random.default_rng(0).standard_normal(frame.centre.size)
+            damping = self._krylov.measure_damping(matrix, noise.astype(matrix.dtype), step)
         if damping <= limit:
             self.substep(frame, start, stop, tol)
             damping = self._krylov.damping
@@ -120,7 +125,7 @@ class LinearFlow(Flow):
         if callable(self._source):
             frame = self.like.frame(state)
             inflows = [self._call(self._source, "source", t).at_centre(frame) for t in times]
-            if jump := _jump(inflows):
+            if jump := _jump([values(contiguous(inflow)) for inflow in inflows]):
                 rate += jump / norm(frame.centre) if frame.centre.any() else math.inf
         return rate * abs(stop - start) / 8
 

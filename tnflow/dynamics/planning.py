@@ -7,11 +7,14 @@ from tnflow.dynamics.equations import Equation, require_equation
 from tnflow.dynamics.flows import Flow
 from tnflow.dynamics.methods import Method, as_method
 from tnflow.formats.base import TreeTensor, data_of, require_tree_tensor
+from tnflow.formats.data import TreeData
 from tnflow.formats.frame import Region
+from tnflow.formats.padding import padded_legs
 from tnflow.kernels.compiler import Sized
-from tnflow.kernels.lowering import PRODUCTS, Role
+from tnflow.kernels.routine import PRODUCTS, Role
 from tnflow.linalg import threads
 from tnflow.linalg.krylov import basis_length
+from tnflow.linalg.layouts import Layout
 from tnflow.linalg.memory import ALWAYS_FITS, format_bytes, memory_size
 from tnflow.network.plan import format_count, format_table
 from tnflow.network.rewrites import Bond, Pair
@@ -42,16 +45,23 @@ class RunPlan:
         self._costs = costs = Costs(
             like, ranks, method.schedule(like.tensor()), compilers, flow.is_complex
         )
-        vectors = basis_length(costs.centre * self._itemsize) if compilers else _RUNGE_KUTTA
+        fill = self._fill = _fill(like, self._rank)
+        vectors = (
+            basis_length(math.ceil(costs.centre * self._itemsize * fill))
+            if compilers
+            else _RUNGE_KUTTA
+        )
         entries = {
             "states": method._states_held * costs.state,
             "environments": method._environments_held * costs.environments,
             "local solver": (vectors + _FACTORISATION) * costs.centre,
             "kernels": costs.workspace,
         }
-        self._memory = {name: round(count * self._itemsize) for name, count in entries.items()}
+        self._memory = {
+            name: round(count * self._itemsize * fill) for name, count in entries.items()
+        }
         self._memory["states"] += sum(core.nbytes for core in like.cores)  # the canonical start
-        self.flops = method._sweeps_per_step * self._unit * costs.work
+        self.flops = round(method._sweeps_per_step * self._unit * costs.work * fill**2)
         self.peak_bytes = sum(self._memory.values())
 
     def __repr__(self) -> str:
@@ -62,6 +72,10 @@ class RunPlan:
         lines = [f"{self._method!r}: {self._summary()}", f"memory: {shares}"]
         if self._flow.has_given_tensors:
             lines.append("not counted: contractions with a source, curve or field")
+        if self._fill != 1:
+            lines.append(
+                f"charges leave {self._fill:.1%} of the entries; the table is for dense cores"
+            )
         problem = self._costs.costliest
         if problem and problem.products:
             place = "" if isinstance(problem.target, Bond | Pair) else "node "
@@ -97,6 +111,19 @@ class RunPlan:
                     format_bytes(self._itemsize * product.entries),
                     str(PRODUCTS if product.is_repeated else 1),
                 )
+
+
+def _fill(y0: TreeData, rank: int) -> float:
+    """Return the fraction of entries that charges allow at this rank; of flops it is the square."""
+    if y0.charges is None:
+        return 1
+    cores = y0.canonical.cores
+    by_node = padded_legs(y0.tree, cores, rank) if rank > y0.max_rank else [c.legs for c in cores]
+    allowed = (
+        Layout(core.modulo, tuple(legs[:-1]), tuple(legs[-1:]), core.total).size
+        for legs, core in zip(by_node, cores)
+    )
+    return max(1, sum(allowed)) / sum(math.prod(leg.size for leg in legs) for legs in by_node)
 
 
 @threads.managed()

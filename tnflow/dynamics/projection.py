@@ -7,6 +7,7 @@ import numpy as np
 from tnflow.dynamics.methods import Splitting
 from tnflow.formats import gauge
 from tnflow.formats.base import TreeTensor, data_of, require_tree_tensor
+from tnflow.formats.conversion import require_dense
 from tnflow.formats.frame import Frame, Region
 from tnflow.linalg import threads
 from tnflow.linalg.cores import from_unfolding, unfold
@@ -33,7 +34,7 @@ def project(y: Point, z: Any) -> Point:
     state or operator
         A tensor with at most twice the ranks of `y`.
     """
-    point = data_of(require_tree_tensor(y, "y"))
+    point = require_dense(data_of(require_tree_tensor(y, "y")), "project")
     tree, given, inwards = point.tree, place(z, point, "z"), point.canonical.cores
     centres, bases = gauge.centres(tree, inwards)
 

@@ -10,6 +10,7 @@ from tnflow.dynamics.flows import Flow
 from tnflow.errors import ConvergenceError
 from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical
+from tnflow.linalg.cores import Matrix, values
 from tnflow.network.rewrites import Rewrite
 from tnflow.sweep import interpreter
 from tnflow.sweep.expansion import Expansion
@@ -79,7 +80,7 @@ def take_step(
     frame = flow.like.frame(state)
     expand = _LazyExpansion(flow, span, cutoff)
     discarded = interpreter.run(schedule, frame, update, expand=expand, rank=rank, cutoff=cutoff)
-    if not np.isfinite(frame.centre).all():
+    if not np.isfinite(values(frame.centre)).all():
         raise ConvergenceError(f"the state overflowed in the step from t = {begin:g} to {end:g}")
     return frame.snapshot(), discarded
 
@@ -91,7 +92,7 @@ class _LazyExpansion:
         self._flow, self._span, self._cutoff = flow, span, cutoff
         self._expansion: Expansion | None = None
 
-    def __call__(self, frame: Frame, towards: int, basis: np.ndarray) -> np.ndarray:
+    def __call__(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
         if self._expansion is None:
             increment = self._flow.increment(frame.snapshot(), *self._span)
             self._expansion = Expansion(frame, increment, self._cutoff)

@@ -8,78 +8,84 @@ import numpy as np
 from tnflow.formats.gauge import finite, spread, unscaled
 from tnflow.formats.tree import Tree
 from tnflow.linalg.checks import require_memory
-from tnflow.linalg.cores import multiply, unfold
+from tnflow.linalg.cores import (
+    Core,
+    added_up,
+    gram,
+    inner,
+    join_axes,
+    move_axis,
+    multiply,
+    operator_parts,
+    spaces,
+    unfold,
+)
 from tnflow.linalg.scaling import shift, split_exponent
 from tnflow.network.planner import contract
 
-Cores = Sequence[np.ndarray]
+Cores = Sequence[Core]
 
 
-def direct_sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the core of a sum: block diagonal in the bonds."""
-    bonds = first.shape[1:]
-    shape = (len(first), *(a + b for a, b in zip(bonds, second.shape[1:])))
-    require_memory(shape, np.result_type(first, second), "a core of the sum")
-    core = np.zeros(shape, np.result_type(first, second))
-    core[tuple(map(slice, first.shape))] = first
-    core[(slice(None), *(slice(size, None) for size in bonds))] += second
-    return core
-
-
-def scale(factor: complex, cores: Cores) -> list[np.ndarray]:
+def scale(factor: complex, cores: Cores) -> list[Core]:
     """Return the cores of a multiple. Unless it is extreme, only the root changes."""
     (root, exponent), *others = map(split_exponent, cores)
     mantissa, more = split_exponent(np.array([factor]))
-    return unscaled([(mantissa * root, exponent + more), *others])
+    return unscaled([(mantissa.item() * root, exponent + more), *others])
 
 
-def shifted(cores: Cores, exponent: int) -> list[np.ndarray]:
+def shifted(cores: Cores, exponent: int) -> list[Core]:
     """Return the cores of the tensor times ``2**exponent``, which need not fit in a float."""
     mantissas, exponents = zip(*map(split_exponent, cores))
     return finite(spread(mantissas, exponent + sum(exponents)))
 
 
-def adjoint(matrix_cores: Cores) -> list[np.ndarray]:
+def adjoint(matrix_cores: Cores) -> list[Core]:
     """Return the cores of the conjugate transpose, from cores with the axes (out, in, *bonds)."""
-    return [core.conj().swapaxes(0, 1).reshape(-1, *core.shape[2:]) for core in matrix_cores]
+    swapped = (move_axis(core.conj(), 0, 1) for core in matrix_cores)
+    return [join_axes(core, [2, *[1] * (core.ndim - 2)], [0]) for core in swapped]
 
 
-def product(first: Cores, second: Cores, sites: tuple[str, str, str]) -> list[np.ndarray]:
+def product(first: Cores, second: Cores, sites: tuple[str, str, str]) -> list[Core]:
     """Return the cores of a product; `sites` labels the site axes of both and of the result."""
     pairs = zip(map(split_exponent, first), map(split_exponent, second))
     return unscaled((_stack(a, b, sites), m + n) for (a, m), (b, n) in pairs)
 
 
-def _stack(first: np.ndarray, second: np.ndarray, sites: tuple[str, str, str]) -> np.ndarray:
+def _stack(first: Core, second: Core, sites: tuple[str, str, str]) -> Core:
     bonds = range(first.ndim - len(sites[0]))
     labels = [(*sites[layer], *((layer, bond) for bond in bonds)) for layer in (0, 1)]
     output = (*sites[2], *((layer, bond) for bond in bonds for layer in (0, 1)))
-    ranks = [a * b for a, b in zip(first.shape[len(sites[0]) :], second.shape[len(sites[1]) :])]
     sizes = dict(zip((*labels[0], *labels[1]), first.shape + second.shape))
-    require_memory(map(sizes.__getitem__, output), np.result_type(first, second), "a product core")
-    return contract((first, second), labels, output).reshape(-1, *ranks)
+    fill = max(1, math.prod(second.shape) // max(1, second.size))  # with charges, most are zeros
+    entries = math.prod(map(sizes.__getitem__, output)) // fill
+    require_memory([entries], np.result_type(first.dtype, second.dtype), "a product core")
+    stacked = contract((first, second), labels, output)
+    return join_axes(stacked, [len(sites[2]), *[2] * len(bonds)], [0])
 
 
 def product_expectation(
     tree: Tree, cores: Cores, centres: Cores, matrices: dict[int, np.ndarray]
 ) -> float | complex:
-    """Return <x|matrices|x> from orthogonalised cores, touching only the nodes between them."""
-    blocks: dict[int, np.ndarray] = {}
+    """Return <x|matrices|x> from orthogonalised cores, touching only the nodes between them.
+
+    With charges a matrix need not have one, so it and each block is a sum of parts that do.
+    """
+    blocks: dict[int, list[Core]] = {}
     waiting = set(matrices) or {0}
     node = max(waiting)
     while True:
         while node not in waiting:
             node -= 1
         waiting.remove(node)
-        ket = bra = cores[node] if waiting else centres[node]
-        if node in matrices:
-            ket = multiply(matrices[node], ket, 0)
-        for child in tree.children[node]:
-            if child in blocks:
-                ket = multiply(blocks.pop(child), ket, tree.axis(node, child))
+        bra = cores[node] if waiting else centres[node]
+        factors = {0: operator_parts(matrices[node], spaces(bra)[0])} if node in matrices else {}
+        factors |= {tree.axis(node, c): blocks.pop(c) for c in tree.children[node] if c in blocks}
+        kets = [bra]
+        for axis, parts in factors.items():
+            kets = added_up(multiply(part, ket, axis) for part in parts for ket in kets)
         if not waiting:
-            return np.vdot(bra, ket).item()
-        blocks[node] = unfold(bra, 1).conj().T @ unfold(ket, 1)
+            return sum((inner(bra, ket) for ket in kets), 0.0)
+        blocks[node] = [gram(bra, ket, 1) for ket in kets]
         waiting.add(tree.parents[node])
 
 

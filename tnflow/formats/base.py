@@ -10,10 +10,13 @@ from typing import Any, ClassVar, NoReturn, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tnflow.formats import algebra, gauge
+from tnflow.formats import algebra, conversion, gauge
+from tnflow.formats.blocking import standard_labels
+from tnflow.formats.charges import Charges
 from tnflow.formats.data import TreeData
-from tnflow.formats.inwards import overlap
+from tnflow.formats.inwards import as_number, overlap
 from tnflow.formats.labels import as_core, read_network, site_labels
+from tnflow.formats.padding import padded
 from tnflow.formats.tree import Tree
 from tnflow.linalg import threads
 from tnflow.linalg.checks import (
@@ -24,8 +27,8 @@ from tnflow.linalg.checks import (
     as_scalar,
     require_memory,
 )
-from tnflow.linalg.cores import unfold
-from tnflow.linalg.factor import svd
+from tnflow.linalg.cores import Core, direct_sum, mapped, to_dense, unfold
+from tnflow.linalg.factor import singular_values
 from tnflow.linalg.scaling import norm, shift
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
@@ -48,9 +51,9 @@ class TreeTensor(Network):
         self._data = TreeData(type(self), *read_network(network, self._legs))
 
     @classmethod
-    def _new(cls, tree: Tree, cores: Iterable[np.ndarray]) -> Self:
+    def _new(cls, tree: Tree, cores: Iterable[Core], charges: Charges | None = None) -> Self:
         """Wrap cores without checking or copying them. Pickles name this method."""
-        return TreeData(cls, tree, cores).tensor()
+        return TreeData(cls, tree, cores, charges).tensor()
 
     @classmethod
     @threads.managed()
@@ -65,12 +68,12 @@ class TreeTensor(Network):
         return cls._new(tree, cores)
 
     def __reduce__(self) -> tuple:
-        return self._new, (self._tree, self._cores)
+        return self._new, (self._tree, self._cores, self.charges)
 
     def __repr__(self) -> str:
         return (
             f"{type(self).__name__}(sites={len(self._tree.sites)}, rank={self._data.max_rank}, "
-            f"dtype={self.dtype})"
+            f"dtype={self.dtype}{f', charge={self.charge}' * (self.charges is not None)})"
         )
 
     @property
@@ -78,7 +81,7 @@ class TreeTensor(Network):
         return self._data.tree
 
     @property
-    def _cores(self) -> list[np.ndarray]:
+    def _cores(self) -> list[Core]:
         return self._data.cores
 
     @property
@@ -111,6 +114,40 @@ class TreeTensor(Network):
         """complex128 if any core is complex, else float64."""
         return np.result_type(*{core.dtype for core in self._cores})
 
+    @property
+    def charges(self) -> Charges | None:
+        """The `Charges` by which the cores are stored in blocks, or None."""
+        return self._data.charges
+
+    @property
+    def charge(self) -> Any:
+        """The total charge of a state, or what an operator adds to it; None without `charges`."""
+        return conversion.charge_of(self._data)
+
+    def with_charges(self, charges: Charges) -> Self:
+        """Return the same tensor, stored as the blocks that its charge allows, in O(d n r^3).
+
+        All that is computed from it keeps the charge exactly, and at high ranks is much faster.
+        Operators need not be converted: that happens when they meet a tensor with charges.
+
+        Parameters
+        ----------
+        charges : Charges
+            Such as ``tn.Charges.find(h)``.
+
+        Raises
+        ------
+        ValueError
+            If a state has no definite charge, or an operator does not change it by a definite
+            amount. Stray parts up to a relative size of 1e-10 are dropped.
+        """
+        name = "the state" if self._legs == 1 else "the operator"
+        return conversion.with_charges(self._data, charges, name).tensor()
+
+    def without_charges(self) -> Self:
+        """Return the same tensor with dense cores."""
+        return self._new(self._tree, map(to_dense, self._cores))
+
     def copy(self) -> Self:
         """Return an equal tensor that no rewrite of this one can change."""
         twin = copy.copy(self._data)
@@ -119,7 +156,7 @@ class TreeTensor(Network):
 
     def conj(self) -> Self:
         """Return the complex conjugate."""
-        return self._new(self._tree, (core.conj() for core in self._cores))
+        return self._data.with_cores(mapped(np.conj, core) for core in self._cores)
 
     def rewrite(
         self, rewrites: Iterable[Any], *, rank: int | None = None, cutoff: float = 0.0
@@ -146,9 +183,13 @@ class TreeTensor(Network):
         legs = dict(zip(old.indices, old.shape))
         if len(new.shape) != len(legs) or dict(zip(new.indices, new.shape)) != legs:
             raise ValueError(f"the tensor on node {node!r} must keep the indices and sizes {legs}")
-        cores = list(self._cores)
+        cores = list(self._data.dense.cores)
         cores[number] = as_core(self._tree, number, new, self._legs)
-        self._data = TreeData(type(self), self._tree, cores)
+        self._take(TreeData(type(self), self._tree, cores))
+
+    def _take(self, data: TreeData) -> None:
+        """Take on new cores, and keep the charges."""
+        self._data = conversion.like(data, self._data, "the changed tensor")
 
     def _keep_tree(self, *args: Any, **options: Any) -> NoReturn:
         """Not available, as it would leave the format; rewrite ``tn.Network(x)`` instead."""
@@ -162,7 +203,9 @@ class TreeTensor(Network):
     def to_dense(self) -> np.ndarray:
         """Return a state as an array of shape `dims`, or an operator as a matrix, in C order."""
         require_memory(algebra.dense_shape(self._tree, self._legs), self.dtype, "the dense form")
-        return algebra.to_site_order(self._tree, algebra.multiply_out(self._cores), self._legs)
+        return algebra.to_site_order(
+            self._tree, algebra.multiply_out(self._data.dense.cores), self._legs
+        )
 
     def norm(self) -> float:
         """Return the Euclidean (Frobenius) norm, in O(d n r^3); see `log_norm` beyond 1e308."""
@@ -176,11 +219,20 @@ class TreeTensor(Network):
     def inner(self, other: "TreeTensor") -> float | complex:
         """Return the inner product with `other`, conjugating this tensor, in O(d n r^3)."""
         require_same(self, other, "other")
-        return shift(*overlap(self._tree, (self.conj()._cores, other._cores), "ss")).item()
+        bra, ket = self._data, other._data
+        if bra.charges != ket.charges:
+            bra, ket = bra.dense, ket.dense
+        return as_number(
+            overlap(self._tree, ([core.conj() for core in bra.cores], ket.cores), "ss")
+        )
 
     def distance(self, other: "TreeTensor") -> float:
         """Return the norm of the difference, good to rounding error also for close tensors."""
         require_same(self, other, "other")
+        if self.charges != other.charges:
+            return (self.without_charges() - other.without_charges()).norm()
+        if self.charge != other.charge:
+            return math.hypot(self.norm(), other.norm())
         return (self - other).norm()
 
     @threads.managed()
@@ -202,15 +254,15 @@ class TreeTensor(Network):
         """Return the same tensor with room to grow.
 
         Each bond is widened to `rank`, or to what it can hold, by random directions of weight
-        zero. Nothing is truncated.
+        zero. Nothing is truncated. With charges, they go to the sectors near those in use.
         """
-        wider = gauge.padded(self._tree, self._data.canonical, as_count(rank, "rank"), seed)
+        wider = padded(self._tree, self._data.canonical, as_count(rank, "rank"), seed)
         return self._data.from_canonical(wider)
 
     def _spectrum(self, edge: Any) -> np.ndarray:
         if not isinstance(edge, Sequence) or len(edge) != 2:
             raise TypeError(f"edge must be a pair of neighbouring nodes, not {edge!r}")
-        return svd(unfold(self._data.centres[max(self._tree.edge(*edge))], 1))[1]
+        return singular_values(unfold(self._data.centres[max(self._tree.edge(*edge))], 1))
 
     def singular_values(self, edge: Any) -> np.ndarray:
         """Return the singular values of the unfolding at `edge`, a pair of neighbouring nodes.
@@ -241,14 +293,27 @@ class TreeTensor(Network):
                 if not -size <= index < size:
                     raise IndexError(f"index {index} is beyond site {name!r} of size {size}")
                 positions[node] = positions[node] * size + int(index) % size
-        slices = [core[at, ...] for core, at in zip(self._cores, positions)]
-        return shift(*overlap(tree, [slices], [""])).item()
+        slices = [core[at, ...] for core, at in zip(self._data.dense.cores, positions)]
+        return as_number(overlap(tree, [slices], [""]))
 
     def __add__(self, other: "TreeTensor") -> Self:
         if not isinstance(other, TreeTensor):
             return NotImplemented
         require_same(self, other, "the second term")
-        return self._new(self._tree, map(algebra.direct_sum, self._cores, other._cores))
+        both = conversion.in_common(self._data, other._data)
+        cores = [data.cores for data in both]
+        if both[0].charges is not None:
+            if both[0].total != both[1].total:
+                nonzero = [data for data in both if data.canonical.cores[0].any()] or both[:1]
+                if len(nonzero) == 1:
+                    return both[0].with_cores(nonzero[0].cores)
+                first, second = map(conversion.charge_of, both)
+                raise ValueError(
+                    f"a sum of the charges {first} and {second} has no definite charge; "
+                    f"{conversion.WITHOUT}"
+                )
+            cores = [standard_labels(self._tree, own) for own in cores]
+        return both[0].with_cores(map(direct_sum, *cores))
 
     def __radd__(self, other: int) -> Self:
         # `sum` starts from the integer 0.
@@ -263,11 +328,14 @@ class TreeTensor(Network):
     def __mul__(self, other: Any) -> Self:
         if isinstance(other, TreeTensor):
             require_same(self, other, "the second factor")
-            cores = algebra.product(self._cores, other._cores, ("s", "s", "s"))
+            both = (
+                conversion.require_dense(x._data, "an entrywise product") for x in (self, other)
+            )
+            cores = algebra.product(next(both).cores, next(both).cores, ("s", "s", "s"))
             return self._new(self._tree, cores)
         if not isinstance(other, numbers.Number) and getattr(other, "shape", None) != ():
             return NotImplemented
-        return self._new(self._tree, algebra.scale(as_scalar(other, "the factor"), self._cores))
+        return self._data.with_cores(algebra.scale(as_scalar(other, "the factor"), self._cores))
 
     __rmul__ = __mul__
 

@@ -55,7 +55,7 @@ class Chain(TreeTensor):
             .transpose(1, 0, 2)
             .copy()
             .reshape(left, *[size] * self._legs, right)
-            for core, size, left, right in zip(self._cores, self.dims, ranks, ranks[1:])
+            for core, size, left, right in zip(self._data.dense.cores, self.dims, ranks, ranks[1:])
         ]
 
     @cores.setter
@@ -63,7 +63,7 @@ class Chain(TreeTensor):
         new = type(self).__new__(type(self))
         Chain.__init__(new, cores)
         self._tree.require_same(new._tree, "the old and the new cores")
-        self._data = new._data
+        self._take(new._data)
 
     def replace(self, node: Hashable, tensor: Tensor | ArrayLike) -> None:
         """Replace the tensor on a node, in place, by one with the same indices and sizes.

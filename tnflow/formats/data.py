@@ -4,14 +4,15 @@ import functools
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
-import numpy as np
-
 from tnflow.formats import gauge
+from tnflow.formats.charges import Charges
 from tnflow.formats.frame import Frame, truncation
 from tnflow.formats.gauge import Canonical
 from tnflow.formats.labels import as_tensors
 from tnflow.formats.tree import Tree
 from tnflow.linalg import threads
+from tnflow.linalg.cores import Core, split_site, to_dense
+from tnflow.linalg.legs import Charge, add
 from tnflow.network.tensor import Tensor
 
 Result = TypeVar("Result")
@@ -28,21 +29,41 @@ class TreeData:
         The user's class, such as `MPS`.
     tree : Tree
         The nodes, edges and sites.
-    cores : list of ndarray
+    charges : Charges or None
+        If there are any, each core is a `ChargedArray`.
+    cores : list of ndarray or ChargedArray
         With the axes ``(site, *bonds)``. They are shared freely and never written to.
     legs : int
         The indices on a site: 1 for a state, 2 for an operator. Those of an operator are fused as
         (out, in), so that every algorithm serves both kinds.
     """
 
-    def __init__(self, kind: Any, tree: Tree, cores: Iterable[np.ndarray]) -> None:
+    def __init__(
+        self, kind: Any, tree: Tree, cores: Iterable[Core], charges: Charges | None = None
+    ) -> None:
         self.kind, self.tree, self.cores, self.legs = kind, tree, list(cores), kind._legs
+        self.charges = charges
         self._results: dict[Hashable, Any] = {}
 
     @functools.cached_property
     def tensors(self) -> dict[Hashable, Tensor]:
         """The cores as a network."""
-        return as_tensors(self.tree, self.cores, self.legs)
+        return as_tensors(self.tree, self.dense.cores, self.legs)
+
+    @property
+    def dense(self) -> "TreeData":
+        """The same tensor without charges."""
+        return self if self.charges is None else self._without_charges
+
+    @functools.cached_property
+    def _without_charges(self) -> "TreeData":
+        return TreeData(self.kind, self.tree, map(to_dense, self.cores))
+
+    @property
+    def total(self) -> Charge:
+        """The charge of a tensor that has charges."""
+        modulo = self.cores[0].modulo
+        return functools.reduce(functools.partial(add, modulo), (c.total for c in self.cores))
 
     @functools.cached_property
     def canonical(self) -> Canonical:
@@ -51,15 +72,16 @@ class TreeData:
             return gauge.orthogonalise(self.tree, self.cores)
 
     @functools.cached_property
-    def centres(self) -> list[np.ndarray]:
+    def centres(self) -> list[Core]:
         """The centre of `canonical` when it is moved to each node."""
         with threads.managed():
             return gauge.centres(self.tree, self.canonical.cores)[0]
 
     @property
-    def matrix_cores(self) -> list[np.ndarray]:
+    def matrix_cores(self) -> list[Core]:
         """The cores with the axes ``(out, in, *bonds)``; for a state, `in` has the size 1."""
-        return [c.reshape(n, -1, *c.shape[1:]) for c, n in zip(self.cores, self.tree.sizes)]
+        sizes = [(size, size ** (self.legs - 1)) for size in self.tree.sizes]
+        return list(map(split_site, self.cores, sizes))
 
     @property
     def is_complex(self) -> bool:
@@ -77,9 +99,9 @@ class TreeData:
         tensor._data = self
         return tensor
 
-    def with_cores(self, cores: Iterable[np.ndarray]) -> Any:
+    def with_cores(self, cores: Iterable[Core]) -> Any:
         """Return a tensor of the user's class with other cores, which are not checked or copied."""
-        return TreeData(self.kind, self.tree, cores).tensor()
+        return TreeData(self.kind, self.tree, cores, self.charges).tensor()
 
     def from_canonical(self, state: Canonical) -> Any:
         """Return `state` as a tensor of the user's class."""
@@ -97,8 +119,9 @@ class TreeData:
             frame.apply(rewrite, rank, cutoff)
         return frame.snapshot()
 
-    def remembered(self, analyse: Callable[["TreeData"], Result]) -> Result:
-        """Return ``analyse(self)``, which is computed only once."""
-        if analyse not in self._results:
-            self._results[analyse] = analyse(self)
-        return self._results[analyse]
+    def remembered(self, analyse: Callable[["TreeData"], Result], key: Hashable = None) -> Result:
+        """Return ``analyse(self)``, which is computed only once for each function or `key`."""
+        key = analyse if key is None else key
+        if key not in self._results:
+            self._results[key] = analyse(self)
+        return self._results[key]

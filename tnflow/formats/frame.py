@@ -4,11 +4,10 @@ import copy
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn
 
-import numpy as np
-
 from tnflow.formats.gauge import Canonical, unscaled
 from tnflow.formats.labels import site_labels
 from tnflow.formats.tree import Edge, Tree
+from tnflow.linalg.cores import Core, contiguous, to_dense
 from tnflow.linalg.factor import qr
 from tnflow.network.draft import Draft, Labels
 from tnflow.network.network import Network
@@ -87,12 +86,12 @@ class Frame(Draft, Network):
         self.tree, self.legs, self.exponent = tree, legs, start.exponent
 
     @property
-    def centre(self) -> np.ndarray:
+    def centre(self) -> Core:
         """The one array that is not an isometry, with the axes of its `region`."""
         return self.arrays[self.focus]
 
     @centre.setter
-    def centre(self, array: np.ndarray) -> None:
+    def centre(self, array: Core) -> None:
         self.arrays[self.focus] = array
 
     @property
@@ -110,26 +109,27 @@ class Frame(Draft, Network):
         names = [name for name in dict.fromkeys([*tree.dims, *self.arrays]) if name in self.arrays]
         scaled = ((self.arrays[name], self.exponent * (name == self.focus)) for name in names)
         tensors = {}
-        for name, array in zip(names, unscaled(scaled)):
+        for name, array in zip(names, map(to_dense, unscaled(scaled))):
             axes: dict[Hashable, int] = {}
             for index, size in zip(self.indices[name], array.shape):
                 axes |= sites.get(index, {index: size})
             tensors[name] = as_tensor(array.reshape(tuple(axes.values())), axes)
         return tensors
 
-    def isometry(self, edge: Edge) -> np.ndarray:
+    def isometry(self, edge: Edge) -> Core:
         """Return the core at the tail of an edge that points towards the centre."""
         return self.arrays[self.tree.names[edge[0]]]
 
-    def snapshot(self, centre: np.ndarray | None = None) -> Canonical:
+    def snapshot(self, centre: Core | None = None) -> Canonical:
         """Return the tensor, or what it would be with another `centre`."""
         twin, focus = copy.copy(self), self.focus
         Draft.__init__(twin, dict(self.arrays), dict(self.indices), dict(self.halves), focus)
-        twin.centre = np.ascontiguousarray(self.centre if centre is None else centre)
+        twin.centre = self.centre if centre is None else centre
         if isinstance(focus, Bond):
             twin.absorb(focus, focus.second)
         elif isinstance(focus, Pair):
             twin.split_pair(focus, focus.first, qr)
+        twin.centre = contiguous(twin.centre)
         cores = [twin.arrays[name] for name in self.tree.names]
         return Canonical(cores, self.exponent, self.tree.node(twin.focus))
 
@@ -161,7 +161,7 @@ class Frame(Draft, Network):
         """Return the label for a bond that is split, of which there is one at a time."""
         return _NEW_BOND
 
-    def contracted(self, nodes: Sequence[Hashable], output: Labels) -> np.ndarray:
+    def contracted(self, nodes: Sequence[Hashable], output: Labels) -> Core:
         """Return the product of some nodes."""
         return contract([self.arrays[n] for n in nodes], [self.indices[n] for n in nodes], output)
 

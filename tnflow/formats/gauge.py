@@ -1,4 +1,4 @@
-"""Canonical forms of the cores of a tree, and what rests on them: padding and TT-SVD.
+"""Canonical forms of the cores of a tree, and what rests on them: TT-SVD.
 
 Scales are carried as a binary exponent beside the cores, so that long chains do not overflow.
 """
@@ -11,9 +11,16 @@ import numpy as np
 
 from tnflow.errors import ConvergenceError
 from tnflow.formats.tree import Edge, Tree
-from tnflow.linalg.checks import require_memory
-from tnflow.linalg.cores import embed, from_unfolding, multiply, unfold
-from tnflow.linalg.factor import extend_basis, qr, truncate
+from tnflow.linalg.cores import (
+    Core,
+    contiguous,
+    from_unfolding,
+    multiply,
+    split_axis,
+    unfold,
+    values,
+)
+from tnflow.linalg.factor import qr, truncate
 from tnflow.linalg.scaling import LOG_2, SAFE_EXPONENT, norm, shift, split_exponent
 
 # One core may carry a scale up to 2 ** +-_CORE_EXPONENT; a larger one is shared among all.
@@ -23,7 +30,7 @@ _CORE_EXPONENT = 700
 class Canonical(NamedTuple):
     """The tensor of `cores` times ``2**exponent``; all cores but `centre` are isometries."""
 
-    cores: list[np.ndarray]
+    cores: list[Core]
     exponent: int
     centre: int = 0
 
@@ -48,7 +55,7 @@ class Canonical(NamedTuple):
         length = norm(self.cores[self.centre])
         return math.log(length) + self.exponent * LOG_2 if length else -math.inf
 
-    def plain_cores(self, *, evenly: bool = False) -> list[np.ndarray]:
+    def plain_cores(self, *, evenly: bool = False) -> list[Core]:
         """Multiply the scale into the centre, or into all cores if it is extreme or `evenly`."""
         if evenly or abs(self.exponent) > SAFE_EXPONENT:
             return spread(self.cores, self.exponent)
@@ -57,7 +64,7 @@ class Canonical(NamedTuple):
         return cores
 
 
-def unscaled(parts: Iterable[tuple[np.ndarray, int]]) -> list[np.ndarray]:
+def unscaled(parts: Iterable[tuple[Core, int]]) -> list[Core]:
     """Return the cores ``mantissa * 2**exponent``, with their scales shared if one is extreme."""
     mantissas, exponents = zip(*parts)
     if max(map(abs, exponents)) <= _CORE_EXPONENT:
@@ -65,65 +72,43 @@ def unscaled(parts: Iterable[tuple[np.ndarray, int]]) -> list[np.ndarray]:
     return finite(spread(mantissas, sum(exponents)))
 
 
-def finite(cores: list[np.ndarray]) -> list[np.ndarray]:
+def finite(cores: list[Core]) -> list[Core]:
     """Return `cores`, which must not have overflowed."""
-    if not all(np.isfinite(core).all() for core in cores):
+    if not all(np.isfinite(values(core)).all() for core in cores):
         raise ConvergenceError("the product is too large for floats; scale a factor down")
     return cores
 
 
-def spread(cores: Sequence[np.ndarray], exponent: int) -> list[np.ndarray]:
+def spread(cores: Sequence[Core], exponent: int) -> list[Core]:
     """Return `cores` with the factor ``2**exponent`` shared evenly among them."""
     bounds = [exponent * node // len(cores) for node in range(len(cores) + 1)]
     return [shift(core, high - low) for core, low, high in zip(cores, bounds, bounds[1:])]
 
 
-def orthogonalise(tree: Tree, cores: Sequence[np.ndarray]) -> Canonical:
+def orthogonalise(tree: Tree, cores: Sequence[Core]) -> Canonical:
     """Make every core but the root an isometry towards the root (section 2.2 of the paper)."""
     mantissas, exponents = zip(*map(split_exponent, cores))
     cores, total = list(mantissas), sum(exponents)
     for node in range(len(tree) - 1, 0, -1):
         parent = tree.parents[node]
-        isometry, triangle = qr(unfold(cores[node], 1))
-        cores[node] = from_unfolding(isometry, cores[node].shape, 1)
+        cores[node], triangle = split_axis(cores[node], 1, qr)
         weighted = multiply(triangle, cores[parent], tree.axis(parent, node))
         cores[parent], exponent = split_exponent(weighted)
         total += exponent
-    return Canonical(cores, total)
+    return Canonical([contiguous(cores[0]), *cores[1:]], total)
 
 
-def centres(
-    tree: Tree, cores: Sequence[np.ndarray]
-) -> tuple[list[np.ndarray], dict[Edge, np.ndarray]]:
+def centres(tree: Tree, cores: Sequence[Core]) -> tuple[list[Core], dict[Edge, Core]]:
     """Move the centre of orthogonalised `cores` to each node in turn.
 
     Returns the centre on each node, and the isometry that it leaves at the tail of each edge.
     """
     moved, bases = [cores[0]], {}
     for node, parent in enumerate(tree.parents[1:], 1):
-        axis = tree.axis(parent, node)
-        isometry, triangle = qr(unfold(moved[parent], axis))
-        bases[parent, node] = from_unfolding(isometry, moved[parent].shape, axis)
+        bases[parent, node], triangle = split_axis(moved[parent], tree.axis(parent, node), qr)
         bases[node, parent] = cores[node]
         moved.append(multiply(triangle, cores[node], 1))
     return moved, bases
-
-
-def padded(tree: Tree, start: Canonical, rank: int, seed: int) -> Canonical:
-    """Widen the bonds of an orthogonalised tensor by random directions of weight zero."""
-    random, cores = np.random.default_rng(seed), list(start.cores)
-    wanted = tree.capacities([len(core) for core in cores], rank)
-    for node in range(len(tree) - 1, -1, -1):
-        above = cores[node].shape[: 2 if node else 1]
-        shape = (*above, *(cores[child].shape[1] for child in tree.children[node]))
-        what = f"the padded core of node {tree.names[node]!r}"
-        require_memory((shape[0], wanted[node], *shape[len(above) :]), cores[node].dtype, what)
-        cores[node] = embed(cores[node], shape)
-        if node and wanted[node] > shape[1]:
-            basis = unfold(cores[node], 1)
-            directions = random.standard_normal((len(basis), wanted[node] - shape[1]))
-            cores[node] = from_unfolding(extend_basis(basis, directions), shape, 1)
-    return Canonical(cores, start.exponent)
 
 
 def decompose(

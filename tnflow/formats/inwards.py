@@ -15,7 +15,8 @@ from typing import TypeVar
 import numpy as np
 
 from tnflow.formats.tree import Edge, Tree
-from tnflow.linalg.scaling import Scaled, split_exponent
+from tnflow.linalg.cores import Core, values
+from tnflow.linalg.scaling import Scaled, shift, split_exponent
 from tnflow.network.planner import contract
 
 Block = TypeVar("Block")
@@ -57,13 +58,11 @@ class Layers:
         The binary exponent that all products so far have left out.
     """
 
-    def __init__(
-        self, tree: Tree, layers: Sequence[Sequence[np.ndarray]], sites: Sequence[str]
-    ) -> None:
+    def __init__(self, tree: Tree, layers: Sequence[Sequence[Core]], sites: Sequence[str]) -> None:
         self.exponent = 0
         self._tree, self._layers, self._sites = tree, layers, sites
 
-    def extend(self, edge: Edge, behind: Sequence[np.ndarray], rows: str = "") -> np.ndarray:
+    def extend(self, edge: Edge, behind: Sequence[Core], rows: str = "") -> Core:
         """Return the block on an edge towards the root, with one axis for each layer.
 
         If the sites `rows` stay open, they come first, and then a further leading axis of each
@@ -83,13 +82,18 @@ class Layers:
         output += [(layer, parent) for layer in layers if node]
         return self._mantissa(contract(arrays, labels, output))
 
-    def _mantissa(self, array: np.ndarray) -> np.ndarray:
+    def _mantissa(self, array: Core) -> Core:
         mantissa, exponent = split_exponent(array)
         self.exponent += exponent
         return mantissa
 
 
-def overlap(tree: Tree, layers: Sequence[Sequence[np.ndarray]], sites: Sequence[str]) -> Scaled:
+def overlap(tree: Tree, layers: Sequence[Sequence[Core]], sites: Sequence[str]) -> Scaled:
     """Return the number to which `Layers` contract."""
     stack = Layers(tree, layers, sites)
     return block_on(tree, WHOLE, stack.extend), stack.exponent
+
+
+def as_number(result: Scaled) -> float | complex:
+    """Return an `overlap` as a number. With charges that do not match it has no entry, and is 0."""
+    return shift(np.array(values(result[0]).sum()), result[1]).item()

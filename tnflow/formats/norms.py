@@ -16,7 +16,7 @@ from tnflow.formats.data import TreeData
 from tnflow.formats.inwards import WHOLE, block_on
 from tnflow.formats.tree import Edge
 from tnflow.linalg import threads
-from tnflow.linalg.cores import multiply
+from tnflow.linalg.cores import direct_sum, multiply
 from tnflow.linalg.factor import qr
 from tnflow.linalg.scaling import LOG_2, ROUNDING, SAFE_EXPONENT, split_exponent
 
@@ -28,7 +28,7 @@ _ITERATIONS = 3
 
 def log_size(a: TreeData) -> float:
     """Return the logarithm of a lower bound on the spectral norm, which is usually near it."""
-    return a.remembered(_log_size)
+    return a.dense.remembered(_log_size)
 
 
 def size(a: TreeData) -> float:
@@ -38,12 +38,12 @@ def size(a: TreeData) -> float:
 
 def is_hermitian(a: TreeData) -> bool:
     """Tell whether an operator equals its adjoint, but for rounding errors."""
-    return a.remembered(_is_hermitian)
+    return a.dense.remembered(_is_hermitian)
 
 
 def log_distance(a: TreeData, b: TreeData) -> float:
     """Return `log_size` of the difference of two operators."""
-    cores = map(algebra.direct_sum, a.cores, algebra.scale(-1.0, b.cores))
+    cores = map(direct_sum, a.dense.cores, algebra.scale(-1.0, b.dense.cores))
     return log_size(TreeData(a.kind, a.tree, cores))
 
 
@@ -57,7 +57,7 @@ def moderate(a: TreeData) -> tuple[TreeData, int]:
     exponent = round(log_size(a) / LOG_2) if log_size(a) > -math.inf else 0
     if abs(exponent) < SAFE_EXPONENT / 4:  # even a product of four is safe
         return a, 0
-    return TreeData(a.kind, a.tree, algebra.shifted(a.cores, -exponent)), exponent
+    return TreeData(a.kind, a.tree, algebra.shifted(a.cores, -exponent), a.charges), exponent
 
 
 def _is_hermitian(a: TreeData) -> bool:

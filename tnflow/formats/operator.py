@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 
 from tnflow.errors import warn
-from tnflow.formats import algebra, norms
+from tnflow.formats import algebra, conversion, norms
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor
 from tnflow.formats.chain import Chain
 from tnflow.formats.terms import Term, cores_from_terms
@@ -38,7 +38,12 @@ class TreeOperator(TreeTensor):
 
     @classmethod
     def from_terms(
-        cls, graph: nx.Graph, terms: Iterable[Term], dims: Mapping[Hashable, int]
+        cls,
+        graph: nx.Graph,
+        terms: Iterable[Term],
+        dims: Mapping[Hashable, int],
+        *,
+        parity: Any = None,
     ) -> Self:
         """Return a sum of products, exactly and with compact bonds.
 
@@ -47,17 +52,21 @@ class TreeOperator(TreeTensor):
         graph : networkx.Graph
             The tree.
         terms : iterable of (coefficient, {site: matrix, ...})
-            Sites may be far apart, and those not named carry the identity.
+            Sites may be far apart, and those not named carry the identity. The factors may also be
+            a list of ``(site, matrix)``, in which a site can recur.
         dims : dict
             ``{node: size}`` in the order of the dense axes. Other nodes have no site.
+        parity : dict, optional
+            ``{site: [0 or 1 for each basis state]}`` for the fermionic sites, as in
+            `MPO.from_terms`. The signs follow the order of `dims`.
         """
         tree = Tree.from_graph(graph, dims)
-        return cls._new(tree, cores_from_terms(tree, terms))
+        return cls._new(tree, cores_from_terms(tree, terms, parity))
 
     @property
     def H(self) -> Self:
         """The adjoint: the conjugate transpose."""
-        return self._new(self._tree, algebra.adjoint(self._data.matrix_cores))
+        return self._data.with_cores(algebra.adjoint(self._data.matrix_cores))
 
     def round(self, rank: int | None = None, *, tol: float = DEFAULT_TOL) -> Self:
         """Return an approximation with smaller bonds, by TT-SVD in O(d n^2 r^3).
@@ -91,10 +100,14 @@ class TreeOperator(TreeTensor):
         if not isinstance(other, TreeTensor):
             return NotImplemented
         self._tree.require_same(other._tree, "the factors of @")
-        cores = algebra.product(
-            self._data.matrix_cores, other._data.matrix_cores, ("om", "mi", "oi")
+        # A state decides whether there are charges; between operators, either may bring them.
+        if other._legs == 1:
+            left, right = conversion.like(self._data, other._data, "the operator"), other._data
+        else:
+            left, right = conversion.in_common(self._data, other._data)
+        return right.with_cores(
+            algebra.product(left.matrix_cores, right.matrix_cores, ("om", "mi", "oi"))
         )
-        return other._new(other._tree, cores)
 
     def __getitem__(self, indices: Any) -> Any:
         if not isinstance(indices, tuple) or len(indices) != 2:
@@ -138,7 +151,7 @@ class MPO(Chain, TreeOperator):
         return cls._from_dense(Tree.chain(dims), matrix, "matrix", rank, tol)
 
     @classmethod
-    def from_terms(cls, terms: Iterable[Term], dims: Iterable[int]) -> Self:  # type: ignore[override]
+    def from_terms(cls, terms: Iterable[Term], dims: Iterable[int], *, parity: Any = None) -> Self:  # type: ignore[override]
         """Return a sum of products, exactly and with compact bonds.
 
         Nothing is rounded, so weak terms are kept, and so are identity and diagonal blocks, which
@@ -147,12 +160,18 @@ class MPO(Chain, TreeOperator):
         Parameters
         ----------
         terms : iterable of (coefficient, {site: matrix, ...})
-            Sites may be far apart, and those not named carry the identity.
+            Sites may be far apart, and those not named carry the identity. The factors may also be
+            a list of ``(site, matrix)``, in which a site can recur.
         dims : sequence of int
             The size of each site.
+        parity : sequence or dict, optional
+            For each fermionic site, 0 or 1 for each basis state: whether it has an odd number of
+            fermions. Other sites have None, or are left out of a dict. Factors that change the
+            parity then anticommute between sites, and multiply in the order in which they are
+            written. Their Jordan-Wigner strings run over the earlier sites.
         """
         tree = Tree.chain(dims)
-        return cls._new(tree, cores_from_terms(tree, terms))
+        return cls._new(tree, cores_from_terms(tree, terms, parity))
 
 
 def require_operator(value: Any, name: str) -> TreeOperator:

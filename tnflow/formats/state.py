@@ -6,15 +6,19 @@ from typing import Any, Self, TypeVar
 import networkx as nx
 import numpy as np
 
-from tnflow.formats import algebra, norms
+from tnflow.formats import algebra, conversion, norms, padding
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor
 from tnflow.formats.chain import Chain
-from tnflow.formats.inwards import overlap
+from tnflow.formats.charges import Charges, as_charge, require_charges, site_legs
+from tnflow.formats.inwards import as_number, overlap
 from tnflow.formats.operator import TreeOperator
 from tnflow.formats.terms import read_matrices
 from tnflow.formats.tree import Tree
+from tnflow.linalg import threads
+from tnflow.linalg.charged import ChargedArray
 from tnflow.linalg.checks import as_array, as_count, require_memory
-from tnflow.linalg.scaling import ROUNDING, norm, shift
+from tnflow.linalg.cores import to_dense
+from tnflow.linalg.scaling import ROUNDING, norm
 
 # An imaginary part up to this fraction is taken for rounding error, if the operator is Hermitian.
 _SPURIOUS_IMAGINARY = 1e-9
@@ -63,13 +67,16 @@ class TreeState(TreeTensor):
         *,
         seed: int = 0,
         dtype: Any = float,
+        charges: Charges | None = None,
+        charge: Any = None,
     ) -> Self:
         """Return a state of norm 1 from Gaussian cores, with `rank` cut to what each bond holds.
 
         `dims` is ``{node: size}``. Its order is that of the dense axes, and other nodes have no
-        site.
+        site. With `charges` the state has the total `charge`, by default the one that most basis
+        states have.
         """
-        return random_state(cls, Tree.from_graph(graph, dims), rank, seed, dtype)
+        return random_state(cls, Tree.from_graph(graph, dims), rank, seed, dtype, charges, charge)
 
     @classmethod
     def from_dense(
@@ -114,8 +121,12 @@ class TreeState(TreeTensor):
             hermitian = all(norm(m - m.conj().T) <= _ASYMMETRY * norm(m) for m in matrices.values())
         elif isinstance(op, TreeOperator):
             tree.require_same(op._tree, "the state and the operator")
-            layers = [core.conj() for core in cores], op._data.matrix_cores, cores
-            value = shift(*overlap(tree, layers, ("o", "oi", "i"))).item() / weight
+            try:
+                operator = conversion.like(op._data, self._data, "op")
+            except ValueError:  # it has no definite charge, but it has a value all the same
+                operator, cores = op._data.dense, [*map(to_dense, cores)]
+            layers = [core.conj() for core in cores], operator.matrix_cores, cores
+            value = as_number(overlap(tree, layers, ("o", "oi", "i"))) / weight
             hermitian = isinstance(value, float) or (
                 norms.is_hermitian(op._data)
                 and abs(value.imag) <= _SPURIOUS_IMAGINARY * max(norms.size(op._data), abs(value))
@@ -145,10 +156,20 @@ class MPS(Chain, TreeState):
 
     @classmethod
     def random(  # type: ignore[override]
-        cls, dims: Iterable[int], rank: int, *, seed: int = 0, dtype: Any = float
+        cls,
+        dims: Iterable[int],
+        rank: int,
+        *,
+        seed: int = 0,
+        dtype: Any = float,
+        charges: Charges | None = None,
+        charge: Any = None,
     ) -> Self:
-        """Return a state of norm 1 from Gaussian cores, with `rank` cut to what each bond holds."""
-        return random_state(cls, Tree.chain(dims), rank, seed, dtype)
+        """Return a state of norm 1 from Gaussian cores, with `rank` cut to what each bond holds.
+
+        With `charges` it has the total `charge`, by default the one that most basis states have.
+        """
+        return random_state(cls, Tree.chain(dims), rank, seed, dtype, charges, charge)
 
     @classmethod
     def from_dense(  # type: ignore[override]
@@ -159,20 +180,54 @@ class MPS(Chain, TreeState):
         return cls._from_dense(Tree.chain(array.shape), array, "array", rank, tol)
 
 
-def random_state(kind: type[State], tree: Tree, rank: int, seed: int, dtype: Any) -> State:
+@threads.managed()
+def random_state(
+    kind: type[State],
+    tree: Tree,
+    rank: int,
+    seed: int,
+    dtype: Any,
+    charges: Charges | None = None,
+    charge: Any = None,
+) -> State:
     """Return a state of norm 1 from Gaussian cores."""
     letter = np.dtype(dtype).kind
     if letter not in "fc":
         raise TypeError(f"dtype must be float or complex, not {dtype!r}")
-    random, cores = np.random.default_rng(seed), []
-    ranks = tree.capacities(tree.sizes, as_count(rank, "rank"))
-    for node, neighbours in enumerate(tree.neighbours):
-        shape = (tree.sizes[node], *(ranks[max(node, other)] for other in neighbours))
-        require_memory(shape, dtype, f"the core of node {tree.names[node]!r}")
+    random, rank = np.random.default_rng(seed), as_count(rank, "rank")
+
+    def drawn(shape: tuple[int, ...]) -> np.ndarray:
         core = random.standard_normal(shape)
-        cores.append(core + 1j * random.standard_normal(shape) if letter == "c" else core)
-    root, *others = kind._new(tree, cores)._data.canonical.cores
-    return kind._new(tree, [root / norm(root), *others])
+        return core + 1j * random.standard_normal(shape) if letter == "c" else core
+
+    cores: list[Any]
+    if charges is not None:
+        blocks = _blocks_in_sector(tree, rank, require_charges(charges, tree), charge, random)
+        cores = [core.with_data(drawn(core.data.shape)) for core in blocks]
+    elif charge is not None:
+        raise ValueError("charge needs charges= as well, which tells what the basis states have")
+    else:
+        ranks, cores = tree.capacities(tree.sizes, rank), []
+        for node, neighbours in enumerate(tree.neighbours):
+            shape = (tree.sizes[node], *(ranks[max(node, other)] for other in neighbours))
+            require_memory(shape, dtype, f"the core of node {tree.names[node]!r}")
+            cores.append(drawn(shape))
+    root, *others = kind._new(tree, cores, charges)._data.canonical.cores
+    return kind._new(tree, [root / norm(root), *others], charges)
+
+
+def _blocks_in_sector(
+    tree: Tree, rank: int, charges: Charges, charge: Any, random: np.random.Generator
+) -> list[ChargedArray]:
+    """Return zero cores with bonds of `rank` and this total charge."""
+    total = None if charge is None else as_charge(charges, charge)
+    cores = padding.product_in_sector(tree, site_legs(charges, tree), total, random)
+    if cores is None:
+        raise ValueError(f"no basis state has the total charge {charge!r}")
+    return [
+        ChargedArray.zeros(legs, core.total, float)
+        for legs, core in zip(padding.padded_legs(tree, cores, rank), cores)
+    ]
 
 
 def _read_vectors(vectors: Mapping[Any, Any]) -> dict[Hashable, np.ndarray]:

@@ -10,17 +10,18 @@ import bisect
 import cmath
 import collections
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from tnflow.formats.fermions import Statistics
 from tnflow.formats.tree import Tree
 from tnflow.linalg.checks import as_array, as_scalar, require_memory
 
-Term = tuple[complex, Mapping[Hashable, Any]]
+Term = tuple[complex, Mapping[Hashable, Any] | Sequence[tuple[Hashable, Any]]]
 
 # A monomial is a sorted tuple of factors (-node, axis, value), so the deepest node comes first.
 # On axis 0 the value numbers a matrix; on another axis it is the channel of a finished subtree.
@@ -31,19 +32,32 @@ _Sum = dict[_Monomial, complex]
 
 def read_matrices(tree: Tree, factors: Mapping[Hashable, Any], what: str) -> dict[int, np.ndarray]:
     """Return ``{site: matrix}`` checked, as ``{node: matrix}``."""
-    matrices = {}
-    for name, matrix in factors.items():
-        try:
-            node = tree.site(name)
-        except ValueError as error:
-            raise ValueError(f"in {what}, {error}") from None
-        matrices[node] = array = as_array(matrix, f"the matrix on site {name!r} of {what}")
-        if array.shape != (tree.sizes[node],) * 2:
-            raise ValueError(
-                f"the matrix on site {name!r} of {what} has shape {array.shape}, "
-                f"but that site needs {(tree.sizes[node],) * 2}"
-            )
-    return matrices
+    return dict(read_matrix(tree, name, matrix, what) for name, matrix in factors.items())
+
+
+def read_matrix(tree: Tree, name: Hashable, matrix: Any, what: str) -> tuple[int, np.ndarray]:
+    """Return the node of the site `name`, and its matrix checked."""
+    try:
+        node = tree.site(name)
+    except ValueError as error:
+        raise ValueError(f"in {what}, {error}") from None
+    array = as_array(matrix, f"the matrix on site {name!r} of {what}")
+    if array.shape != (tree.sizes[node],) * 2:
+        raise ValueError(
+            f"the matrix on site {name!r} of {what} has shape {array.shape}, "
+            f"but that site needs {(tree.sizes[node],) * 2}"
+        )
+    return node, array
+
+
+def _are_factors(factors: Any) -> bool:
+    return isinstance(factors, Mapping) or (
+        isinstance(factors, list | tuple)
+        and all(
+            isinstance(f, list | tuple) and len(f) == 2 and isinstance(f[0], Hashable)
+            for f in factors
+        )
+    )
 
 
 class _SiteMatrices:
@@ -66,10 +80,10 @@ class _SiteMatrices:
         return number, 1.0 if pivot == first_pivot else pivot / first_pivot
 
 
-def cores_from_terms(tree: Tree, terms: Iterable[Term]) -> list[np.ndarray]:
+def cores_from_terms(tree: Tree, terms: Iterable[Term], parity: Any = None) -> list[np.ndarray]:
     """Return the cores, with fused site axes, of a sum of products."""
     distinct = [_SiteMatrices(size) for size in tree.sizes]
-    waiting, dtype = _read_terms(tree, terms, distinct)
+    waiting, dtype = _read_terms(tree, terms, distinct, Statistics(tree, parity))
     unfinished = sum(map(len, waiting))
     channels: dict[int, list[_Sum]] = {}
     for node in range(len(tree) - 1, -1, -1):
@@ -101,7 +115,7 @@ def cores_from_terms(tree: Tree, terms: Iterable[Term]) -> list[np.ndarray]:
 
 
 def _read_terms(
-    tree: Tree, terms: Iterable[Term], distinct: list[_SiteMatrices]
+    tree: Tree, terms: Iterable[Term], distinct: list[_SiteMatrices], statistics: Statistics
 ) -> tuple[list[_Sum], type]:
     """Sum equal terms, and file each under the deepest node on which it acts."""
     if not isinstance(terms, Iterable):
@@ -110,19 +124,26 @@ def _read_terms(
     dtype: type = float
     for position, term in enumerate(terms):
         what = f"term {position}"
-        if not isinstance(term, tuple | list) or len(term) != 2 or not isinstance(term[1], Mapping):
-            raise TypeError(f"{what} must be a pair (coefficient, {{site: matrix, ...}})")
-        coefficient, factors = as_scalar(term[0], f"the coefficient of {what}"), []
-        for node, matrix in read_matrices(tree, term[1], what).items():
-            number, factor = distinct[node].register(matrix)
-            coefficient *= factor
-            factors += [(-node, 0, number)] if number else []
-            dtype = complex if matrix.dtype == complex else dtype
-        dtype = complex if isinstance(coefficient, complex) else dtype
-        product = tuple(sorted(factors))
-        total[product] += coefficient
-        if not cmath.isfinite(total[product]):
-            raise ValueError(f"{what} is too large for floats; scale the operator down")
+        if not isinstance(term, tuple | list) or len(term) != 2 or not _are_factors(term[1]):
+            raise TypeError(
+                f"{what} must be a pair (coefficient, {{site: matrix, ...}}), "
+                "or (coefficient, [(site, matrix), ...])"
+            )
+        weight = as_scalar(term[0], f"the coefficient of {what}")
+        pairs = term[1].items() if isinstance(term[1], Mapping) else term[1]
+        written = [read_matrix(tree, site, matrix, what) for site, matrix in pairs]
+        if isinstance(weight, complex) or any(matrix.dtype == complex for _, matrix in written):
+            dtype = complex
+        for matrices in statistics.kronecker_products(written):
+            coefficient, factors = weight, []
+            for node, matrix in matrices.items():
+                number, factor = distinct[node].register(matrix)
+                coefficient *= factor
+                factors += [(-node, 0, number)] if number else []
+            product = tuple(sorted(factors))
+            total[product] += coefficient
+            if not cmath.isfinite(total[product]):
+                raise ValueError(f"{what} is too large for floats; scale the operator down")
     waiting: list[_Sum] = [{} for _ in distinct]
     for product, coefficient in total.items():
         if coefficient:

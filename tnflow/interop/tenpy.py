@@ -7,30 +7,41 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.formats import conversion
 from tnflow.formats.base import data_of
-from tnflow.formats.gauge import Canonical
+from tnflow.formats.data import TreeData
 from tnflow.formats.operator import MPO
 from tnflow.formats.state import MPS
-from tnflow.interop.charges import by_charge
+from tnflow.formats.tree import Tree
+from tnflow.interop.tenpy_blocks import (
+    STATE_LEGS,
+    basis_order,
+    charges_of,
+    read_blocks,
+    write_blocks,
+)
+from tnflow.kernels.channels import Channels
 from tnflow.linalg import threads
 from tnflow.linalg.checks import as_positive
 from tnflow.linalg.scaling import norm
 from tnflow.optional import require
 
-_STATE_LEGS = ["vL", "p", "vR"]
 _OPERATOR_LEGS = ["wL", "p", "p*", "wR"]
 
 
-def from_tenpy(x: Any) -> MPS | MPO:
+def from_tenpy(x: Any, *, charges: bool = False) -> MPS | MPO:
     """Return a finite MPS or MPO of TeNPy, with its norm and phase.
 
     TeNPy sorts the basis of a site by charge. That is undone, so the basis is the one that the site
-    has with ``conserve=None``. Charge blocks are filled out to dense cores.
+    has with ``conserve=None``; for a grouped site, that of ``np.kron``.
 
     Parameters
     ----------
     x : tenpy.networks.mps.MPS or tenpy.networks.mpo.MPO
         A state in any canonical form or in none, or an operator such as ``model.H_MPO``.
+    charges : bool
+        Keep the charges that the sites conserve, with TeNPy's values. The blocks of a state are
+        then passed as they are. By default they are filled out to dense cores.
 
     Returns
     -------
@@ -42,15 +53,21 @@ def from_tenpy(x: Any) -> MPS | MPO:
         raise TypeError(f"x must be an MPS or MPO of TeNPy, not {type(x).__name__}{hint}")
     if x.bc != "finite":
         raise ValueError(f"x has bc={x.bc!r}, but tnflow has only finite chains; use bc='finite'")
-    return _read_state(x) if isinstance(x, networks.mps.MPS) else _read_operator(x)
+    if not isinstance(charges, bool | np.bool_):
+        raise TypeError("charges must be True or False; other charges are given by with_charges")
+    has_charges = bool(charges and x.chinfo.qnumber)
+    if isinstance(x, networks.mps.MPS):
+        return _read_state(x, has_charges)
+    return _read_operator(x).with_charges(charges_of(x.sites)) if has_charges else _read_operator(x)
 
 
 @threads.managed()
 def to_tenpy(x: MPS | MPO, sites: Sequence[Any], *, tol: float = 1e-10) -> Any:
     """Return a chain as a finite MPS or MPO of TeNPy, in O(d n r^3).
 
-    A state comes in canonical form, with its norm in the attribute ``norm``. An operator has
-    ``IdL`` and ``IdR`` only at its ends, which is all that DMRG and TDVP need.
+    A state comes in canonical form, with its norm in the attribute ``norm``. If it has charges that
+    imply those of `sites`, its blocks are passed as they are. An operator has ``IdL`` and ``IdR``
+    on all inner bonds.
 
     Parameters
     ----------
@@ -72,16 +89,14 @@ def to_tenpy(x: MPS | MPO, sites: Sequence[Any], *, tol: float = 1e-10) -> Any:
     sites = _checked_sites(sites, x.dims, tenpy.networks.site.Site)
     tol = as_positive(tol, "tol")
     if isinstance(x, MPO):
-        cores = _tenpy_cores(x, sites, tol)
-        inner = [None] * (len(sites) - 1)
-        operator = tenpy.networks.mpo.MPO
-        width = _unit_cell(operator, "mps_unit_cell_width", len(sites))
-        return operator(sites, cores, IdL=[0, *inner, None], IdR=[None, *inner, 0], **width)
+        return _write_operator(_in_sectors(data_of(x), sites, tol), sites, tenpy)
 
     if not 0 < x.norm() < math.inf:
         raise ValueError(f"x has the norm {x.norm()}, which TeNPy cannot store; rescale x")
     root, *others = data_of(x).canonical.cores
-    cores = _tenpy_cores(data_of(x).with_cores([root / norm(root), *others]), sites, tol)
+    unit = data_of(data_of(x).with_cores([root / norm(root), *others]))
+    cores = write_blocks(unit, sites) if unit.charges and sites[0].leg.chinfo.qnumber else None
+    cores = cores or write_blocks(_in_sectors(unit, sites, tol), sites) or []
     values = [np.ones(core.shape[0]) for core in cores] + [np.ones(1)]
     state = tenpy.networks.mps.MPS
     width = _unit_cell(state, "unit_cell_width", len(sites))
@@ -92,20 +107,38 @@ def to_tenpy(x: MPS | MPO, sites: Sequence[Any], *, tol: float = 1e-10) -> Any:
     return psi
 
 
-def _read_state(psi: Any) -> MPS:
-    if (legs := psi.get_B(0, None).get_leg_labels()) != _STATE_LEGS:
+def _in_sectors(x: TreeData, sites: list[Any], tol: float) -> TreeData:
+    try:
+        return conversion.with_charges(x, charges_of(sites), "x", tol)
+    except ValueError as error:
+        cause = str(error).rpartition(". ")[0]
+        raise ValueError(
+            f"sites conserves {', '.join(sites[0].leg.chinfo.names)}, but {cause}. "
+            "Use sites with conserve=None, or raise tol"
+        ) from None
+
+
+def _read_state(psi: Any, has_charges: bool) -> MPS:
+    if (legs := psi.get_B(0, None).get_leg_labels()) != STATE_LEGS:
         raise ValueError(f"x has the legs {legs}; only states with one leg on a site are converted")
-    cores = []
-    for at, site in enumerate(psi.sites):
-        # A core takes the power of the singular values on its left that its neighbour lacks.
-        form = None if None in psi.form or at == 0 else (1 - psi.form[at - 1][1], None)
-        cores.append(_permuted(psi.get_B(at, form).to_ndarray(), np.argsort(site.perm)))
-    return psi.norm * MPS(cores)
+    # A core takes the power of the singular values on its left that its neighbour lacks.
+    arrays = (
+        psi.get_B(at, None if None in psi.form or at == 0 else (1 - psi.form[at - 1][1], None))
+        for at in range(psi.L)
+    )
+    if has_charges:
+        tree, charges = Tree.chain(site.dim for site in psi.sites), charges_of(psi.sites)
+        cores = read_blocks(arrays, psi.sites, tree, charges)
+        return psi.norm * TreeData(MPS, tree, cores, charges).tensor()
+    orders = (np.argsort(basis_order(site)) for site in psi.sites)
+    return psi.norm * MPS(map(_permuted, (array.to_ndarray() for array in arrays), orders))
 
 
 def _read_operator(op: Any) -> MPO:
     cores = [
-        _permuted(op.get_W(at).transpose(_OPERATOR_LEGS).to_ndarray(), np.argsort(site.perm))
+        _permuted(
+            op.get_W(at).transpose(_OPERATOR_LEGS).to_ndarray(), np.argsort(basis_order(site))
+        )
         for at, site in enumerate(op.sites)
     ]
     for end, axis, channel in ((0, 0, op.get_IdL(0)), (-1, -1, op.get_IdR(op.L - 1))):
@@ -113,6 +146,43 @@ def _read_operator(op: Any) -> MPO:
             cores[end] = cores[end].take([channel], axis)
     operator = MPO(cores)
     return operator + operator.H if op.explicit_plus_hc else operator
+
+
+def _write_operator(x: TreeData, sites: list[Any], tenpy: Any) -> Any:
+    """Return the MPO. TeNPy's mixers need both identity channels, so missing ones are added."""
+    channels, info, count = Channels(x), sites[0].leg.chinfo, len(sites)
+    cores = (
+        TreeData(MPO, x.tree, (c.reshape(-1, *c.shape[2:]) for c in channels.cores)).tensor().cores
+    )
+    neutral = (0,) * info.qnumber
+    # TeNPy labels a bond by the charge on its left.
+    bonds = [[neutral], *([*channels.transfers[at, at + 1]] for at in range(count - 1)), [neutral]]
+    bonds[1:] = [[np.add(q, x.total) for q in bond] for bond in bonds[1:]]
+    starts: list[Any] = [0, *(channels.identity.get((at, at + 1)) for at in range(count - 1)), None]
+    ends: list[Any] = [None, *(channels.identity.get((at + 1, at)) for at in range(count - 1)), 0]
+    for marks, order, back in ((starts, range(1, count), -1), (ends, range(count - 1, 0, -1), 1)):
+        for bond in (bond for bond in order if marks[bond] is None):
+            marks[bond] = len(bonds[bond])
+            bonds[bond].append(bonds[bond + back][marks[bond + back]])
+            cores[bond - 1] = np.pad(cores[bond - 1], [(0, 0)] * 3 + [(0, 1)])
+            cores[bond] = np.pad(cores[bond], [(0, 1)] + [(0, 0)] * 3)
+            left = min(bond, bond + back)
+            cores[left][marks[left], :, :, marks[left + 1]] = np.eye(sites[left].dim)
+    npc = tenpy.linalg.np_conserved
+    flat = (np.array(bond, int).reshape(len(bond), info.qnumber) for bond in bonds)
+    legs = [npc.LegCharge.from_qflat(info, info.make_valid(own)).bunch()[1] for own in flat]
+    arrays = [
+        npc.Array.from_ndarray(
+            _permuted(core, basis_order(site)),
+            [left, site.leg, site.leg.conj(), right.conj()],
+            cutoff=0.0,
+            labels=_OPERATOR_LEGS,
+        )
+        for core, site, left, right in zip(cores, sites, legs, legs[1:])
+    ]
+    operator = tenpy.networks.mpo.MPO
+    width = _unit_cell(operator, "mps_unit_cell_width", count)
+    return operator(sites, arrays, IdL=starts, IdR=ends, **width)
 
 
 def _permuted(core: np.ndarray, order: np.ndarray) -> np.ndarray:
@@ -138,37 +208,6 @@ def _checked_sites(sites: Any, dims: Sequence[int], kind: type) -> list[Any]:
                 "unite them with TeNPy's set_common_charges"
             )
     return listed
-
-
-def _tenpy_cores(x: MPS | MPO, sites: list[Any], tol: float) -> list[Any]:
-    """Return the cores as TeNPy's arrays, with a charge on each index of each bond."""
-    npc = require("tenpy.linalg.np_conserved", "physics-tenpy", "to_tenpy")
-    info = sites[0].leg.chinfo
-    source = data_of(x).with_cores(data_of(x).canonical.cores) if info.qnumber else x
-    cores = [_permuted(core, site.perm) for core, site in zip(source.cores, sites)]
-    bonds = [np.zeros((rank, 0), int) for rank in x.ranks]
-    if info.qnumber:
-        charges = [site.leg.qconj * site.leg.to_qflat() for site in sites]
-        if isinstance(x, MPO):
-            charges = [own[:, None] - own for own in charges]
-        cores, bonds, error = by_charge(cores, charges, info.make_valid)
-        if error > tol:
-            raise ValueError(
-                f"sites conserves {', '.join(info.names)}, but x has no definite charge: choosing "
-                f"one would make a relative error of {error:.1e}. Use sites with conserve=None, "
-                "or raise tol"
-            )
-        cores = Canonical(cores, data_of(x).canonical.exponent).plain_cores(evenly=True)
-    legs = [npc.LegCharge.from_qflat(info, bond).bunch()[1] for bond in bonds]
-    return [
-        npc.Array.from_ndarray(
-            core,
-            [left, *(site.leg, site.leg.conj())[: data_of(x).legs], right.conj()],
-            cutoff=0.0,
-            labels=_STATE_LEGS if isinstance(x, MPS) else _OPERATOR_LEGS,
-        )
-        for core, site, left, right in zip(cores, sites, legs, legs[1:])
-    ]
 
 
 def _unit_cell(kind: type, option: str, sites: int) -> dict[str, int]:

@@ -10,6 +10,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from tnflow.formats.blocking import standard_labels
 from tnflow.formats.data import TreeData
 from tnflow.formats.frame import Region
 from tnflow.formats.tree import Edge
@@ -21,6 +22,7 @@ from tnflow.kernels.wiring import (
     blocks_of_core,
     joined,
 )
+from tnflow.linalg.legs import Charge
 
 
 class Channels:
@@ -32,10 +34,19 @@ class Channels:
     ----------
     identity : dict
         For each directed edge that has one, its identity channel.
+    transfers : dict
+        With charges, what each channel of a directed edge adds to the charge behind that edge. The
+        charge of the whole operator is not counted.
     """
 
     def __init__(self, operator: TreeData) -> None:
-        self.tree, self._cores = operator.tree, operator.matrix_cores
+        self.tree, self._cores = operator.tree, operator.dense.matrix_cores
+        self.transfers: dict[Edge, tuple[Charge, ...]] = {}
+        if operator.charges is not None:
+            for node, core in enumerate(standard_labels(self.tree, operator.cores)[1:], 1):
+                up = node, self.tree.parents[node]
+                self.transfers[up] = tuple(core.legs[1].dual.by_index)
+                self.transfers[up[::-1]] = tuple(core.legs[1].by_index)
         self.identity: dict[Edge, int] = {}
         for edge in self.tree.directed_edges():
             self._gather_identities(edge)
@@ -50,6 +61,11 @@ class Channels:
     def widest(self) -> int:
         """The largest number of channels on an edge."""
         return max((core.shape[2] for core in self._cores[1:]), default=1)
+
+    @property
+    def cores(self) -> list[np.ndarray]:
+        """The cores in this gauge, with the axes (out, in, *bonds)."""
+        return list(self._cores)
 
     def width(self, edge: Edge) -> int:
         """Return the number of channels on an edge."""
@@ -67,7 +83,9 @@ class Channels:
         nodes, legs = region
         key = (
             tuple(self._twins[node] for node in nodes),
-            tuple((self.width(leg), self.identity.get(leg)) for leg in legs),
+            tuple(
+                (self.width(leg), self.identity.get(leg), self.transfers.get(leg)) for leg in legs
+            ),
             tuple((nodes.index(b), self.tree.axis(b, a)) for a, b in legs if nodes),
         )
         if key not in self._wirings:
@@ -103,19 +121,26 @@ class Channels:
         order = 1 if tail > head else -1
         self._cores[tail] = np.moveaxis(np.concatenate([unit, core[~found]][::order]), 0, near)
         self._cores[head] = np.moveaxis(np.concatenate([merged, opposite[~found]][::order]), 0, far)
+        for way in (edge, edge[::-1]) if self.transfers else ():
+            own = self.transfers[way]
+            others = (charge for charge, is_found in zip(own, found) if not is_found)
+            self.transfers[way] = (
+                (own[found.argmax()], *others) if order > 0 else (*others, own[found.argmax()])
+            )
         self.identity[edge] = 0 if tail > head else self.width(edge) - 1
 
     def _wire(self, region: Region) -> Wiring:
         (nodes, legs), tree = region, self.tree
         widths, identity = [self.width(leg) for leg in legs], [self.identity.get(e) for e in legs]
+        outside = widths, identity, [self.transfers.get(leg, ()) for leg in legs]
         if not nodes:
-            return Wiring(blocks_of_bond(widths[0]), [], widths, identity)
+            return Wiring(blocks_of_bond(widths[0]), [], *outside)
         parts, sites = zip(*map(self._blocks_of, nodes))
         if len(nodes) == 2:
             inner = tree.axis(nodes[0], nodes[1]) - 1, tree.axis(nodes[1], nodes[0]) - 1
-            return Wiring(joined(parts[0], parts[1], inner), sites, widths, identity)
+            return Wiring(joined(parts[0], parts[1], inner), sites, *outside)
         order = [tree.axis(node, other) - 1 for other, node in legs]
-        return Wiring(parts[0]._replace(channels=parts[0].channels[order]), sites, widths, identity)
+        return Wiring(parts[0]._replace(channels=parts[0].channels[order]), sites, *outside)
 
     def _blocks_of(self, node: int) -> tuple[Blocks, SiteMatrices]:
         twin = self._twins[node]

@@ -9,7 +9,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+import weakref
+from collections.abc import Hashable, MutableMapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,15 +18,15 @@ import numpy as np
 from tnflow.formats.frame import Region
 from tnflow.formats.tree import Edge
 from tnflow.kernels.channels import Channels
+from tnflow.kernels.dense import DenseKernel
 from tnflow.kernels.groups import Group, cheapest
 from tnflow.kernels.kernel import Kernel, Parts
-from tnflow.kernels.packing import Packing, packing, site_pattern
+from tnflow.kernels.packing import ChargedPacking, Packing, packing, site_pattern
+from tnflow.kernels.sectors import ChargedKernel
 from tnflow.kernels.wiring import Wiring
+from tnflow.linalg.cores import Core
 from tnflow.linalg.workspace import Workspace
 from tnflow.network.paths import Optimizer
-
-# Equal nodes share a wiring, which so meets several shapes; adaptive ranks bring ever new ones.
-_SHAPES_KEPT = 32
 
 
 class Compiler:
@@ -71,17 +72,18 @@ class Family:
     space: Workspace
 
     def __post_init__(self) -> None:
-        self._sized: dict[tuple[int, ...], Sized] = {}
+        self._sized: MutableMapping[Hashable, Sized] = weakref.WeakValueDictionary()
 
-    def sized(self, centre: tuple[int, ...]) -> "Sized":
-        """Return the member for a centre of this shape."""
-        if centre not in self._sized:
-            if len(self._sized) == _SHAPES_KEPT:
-                del self._sized[next(iter(self._sized))]
-            self._sized[centre] = Sized(self, packing(self.pattern, self.on_operator, centre))
-        return self._sized[centre]
+    def sized(self, centre: Hashable) -> "Sized":
+        """Return the member for a centre of this `structure`, which is shared while it is held."""
+        sized = self._sized.get(centre)
+        if sized is None:
+            sized = self._sized[centre] = Sized(
+                self, packing(self.pattern, self.on_operator, centre)
+            )
+        return sized
 
-    def parts(self, layout: Packing, is_complex: bool) -> Parts:
+    def parts(self, layout: Packing | ChargedPacking, is_complex: bool) -> Parts:
         """Return the cheapest groups, planned for ranks that are rounded to powers of two."""
         shape = tuple(
             2 ** round(math.log2(size)) if axis in layout.axes.legs else size
@@ -105,10 +107,15 @@ class Family:
 class Sized:
     """A product or update on one shape, with its kernel for each precision."""
 
-    def __init__(self, family: Family, layout: Packing) -> None:
+    def __init__(self, family: Family, layout: Packing | ChargedPacking) -> None:
         self.family, self.packing = family, layout
         self.width = family.wiring.widths[-1] if family.is_open else None
         self._kernels: dict[Any, Kernel] = {}
+        centre = zip(layout.centre, family.pattern)
+        self.ranks = [size for size, site in centre if not site]
+        # The vector, were it dense at the size of its typical sectors, would hold one of these.
+        self.sectors = max(1.0, layout.size / math.prod(layout.shape))
+        self.largest_product = layout.size * layout.shape[-1] / self.sectors
 
     @functools.cached_property
     def work(self) -> int:
@@ -116,23 +123,26 @@ class Sized:
         wiring, layout = self.family.wiring, self.packing
         channels = (w - (i is not None) for w, i in zip(wiring.widths, wiring.identity))
         bonds = sum(count * layout.shape[axis] for count, axis in zip(channels, layout.axes.legs))
-        return math.prod(layout.shape) * (bonds + sum(self.family.pattern))
+        return layout.size * (bonds + sum(self.family.pattern))
 
     def kernel(self, dtype: Any) -> Kernel:
         """Return the kernel that computes in `dtype`."""
         if dtype not in self._kernels:
             parts = self.family.parts(self.packing, np.dtype(dtype).kind == "c")
-            shape, space = self.packing.shape, self.family.space
-            self._kernels[dtype] = Kernel(parts, shape, self.width, dtype, space)
+            family, layout = self.family, self.packing
+            self._kernels[dtype] = (
+                DenseKernel(parts, layout.shape, self.width, dtype, family.space)
+                if isinstance(layout, Packing)
+                else ChargedKernel(
+                    parts, layout, family.wiring, family.is_open, dtype, family.space
+                )
+            )
         return self._kernels[dtype]
 
-    def next_block(self, core: np.ndarray, behind: Sequence[np.ndarray], dtype: Any) -> np.ndarray:
-        """Return the environment block, with the axes (channel, bra, ket), of an update."""
+    def next_block(self, core: Core, behind: Sequence[Any], dtype: Any) -> Any:
+        """Return the environment block of an update."""
         kernel = self.kernel(dtype)
         kernel.bind(behind)
-        kernel.vector.reshape(self.packing.shape)[...] = self.packing.arranged(core)
+        self.packing.pack_into(core, kernel.vector)
         kernel.run()
-        block = kernel.result.copy()
-        if self.family.skipped is not None:
-            block[self.family.skipped].reshape(-1)[:: block.shape[1] + 1] = 1
-        return block
+        return kernel.block(self.family.skipped)

@@ -19,13 +19,14 @@ products of a local problem.
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from tnflow.kernels.lowering import CALL, PASS, PRODUCTS, Operand, Role, Routine, Task, lower
+from tnflow.kernels.lowering import lower
 from tnflow.kernels.packing import Axes
+from tnflow.kernels.routine import CALL, PASS, PRODUCTS, Operand, Role, Routine, Task
 from tnflow.kernels.wiring import Blocks, Wiring
 from tnflow.network.paths import Indices, Optimizer
 
@@ -37,8 +38,11 @@ class Group:
 
     Attributes
     ----------
-    selections : dict
-        For each leg that takes part, the channels that are used.
+    used, selections, channel_labels : dict
+        For each leg that takes part: the channels that are used, as an array and as an index, and
+        their label.
+    packed : dict
+        The constants as kernels with charges have packed them.
     """
 
     def __init__(self, wiring: Wiring, blocks: Blocks, axes: Axes, is_open: bool) -> None:
@@ -47,7 +51,7 @@ class Group:
         last = len(axes.legs) - 1
         legs = [k for k, own in enumerate(self._active) if own.any() or (is_open and k == last)]
         used = {leg: np.unique(blocks.channels[leg]) for leg in legs}
-        self._channels = {leg: axes.channel(leg) for leg in legs}
+        self.channel_labels = {leg: axes.channel(leg) for leg in legs}
         self._closed = [leg for leg in legs if not (is_open and leg == last)]
 
         # Sites with several matrices join the coefficients in W; one with just one stands alone.
@@ -55,7 +59,7 @@ class Group:
         self._uniform: dict[int, Indices] = {}
         for site, (numbers, axis) in enumerate(zip(blocks.numbers, axes.sites)):
             if numbers.any():
-                is_diagonal = wiring.sites[site].is_diagonal[numbers].all()
+                is_diagonal = wiring.sites[site].is_diagonal[numbers].all() and axes.cut is None
                 labels = (axes.ket(axis),) if is_diagonal else (axes.bra(axis), axes.ket(axis))
                 (self._uniform if (numbers == numbers[0]).all() else self._varying)[site] = labels
         # No W is needed if channels merely pass from one leg to another, and so share an index,
@@ -64,19 +68,27 @@ class Group:
         is_paired = [len(own) for own in used.values()] == [count, count]
         if is_plain and is_paired and not self._varying:
             used = {leg: blocks.channels[leg] for leg in legs}
-            self._channels, self._has_w = dict.fromkeys(legs, axes.channel(legs[0])), False
+            self.channel_labels, self._has_w = dict.fromkeys(legs, axes.channel(legs[0])), False
         else:
             self._has_w = count > 1 or not (self._uniform or (is_plain and legs))
-        self._used, self.selections = used, {leg: _selection(own) for leg, own in used.items()}
+        self.used, self.selections = used, {leg: _selection(own) for leg, own in used.items()}
+        self.packed: dict[Hashable, np.ndarray] = {}
 
     def task(self, shape: Sequence[int], is_complex: bool) -> Task:
         """Return the network for a vector of this shape."""
         operands, output = self._network
-        return Task(operands, output, tuple(self.sizes(shape).items()), is_complex, self._is_open)
+        return Task(
+            operands,
+            output,
+            tuple(self.sizes(shape).items()),
+            is_complex,
+            self._is_open,
+            self._axes.cut,
+        )
 
     def sizes(self, shape: Sequence[int]) -> dict[int, int]:
         """Return the size of each label."""
-        widths = {label: len(self._used[leg]) for leg, label in self._channels.items()}
+        widths = {label: len(self.used[leg]) for leg, label in self.channel_labels.items()}
         return self._axes.sizes(shape) | widths
 
     @property
@@ -95,11 +107,9 @@ class Group:
                 matrices = self._matrices(site, labels).reshape(len(values), 1, -1)
                 values = values.reshape(len(values), -1, 1) * matrices
             places = np.zeros(len(values), int)
-            for leg, own in self._used.items():
+            for leg, own in self.used.items():
                 places = places * len(own) + np.searchsorted(own, blocks.channels[leg])
-            w = np.zeros(
-                (math.prod(map(len, self._used.values())), *values.shape[1:]), values.dtype
-            )
+            w = np.zeros((math.prod(map(len, self.used.values())), *values.shape[1:]), values.dtype)
             np.add.at(w, places, values)
             constants.append(w)
         elif constants:
@@ -115,7 +125,7 @@ class Group:
                 order = np.argsort(kinds, kind="stable")
                 members = np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1)
                 # With so many parts, the calls alone would cost more than one dense W.
-                if len(members) > 1 + sum(map(len, self._used.values())) + 2 ** len(self._used):
+                if len(members) > 1 + sum(map(len, self.used.values())) + 2 ** len(self.used):
                     return []
                 return [
                     Group(self._wiring, self._blocks.chosen(own), self._axes, self._is_open)
@@ -125,7 +135,7 @@ class Group:
 
     def least_cost(self, shape: Sequence[int]) -> float:
         """Return a lower bound on the cost of the group, however it is divided."""
-        bonds = sum(shape[self._axes.legs[leg]] for leg in self._used)
+        bonds = sum(shape[self._axes.legs[leg]] for leg in self.used)
         return (2 * CALL + math.prod(shape) * (bonds + PASS)) * (1 if self._is_open else PRODUCTS)
 
     def _traits(self) -> Iterator[np.ndarray]:
@@ -138,8 +148,8 @@ class Group:
         diagonal = [site.is_diagonal[numbers] for site, numbers in sites]
         yield np.atleast_2d(np.all(diagonal, axis=0))
         yield blocks.numbers
-        if len(self._used) > 2:  # else W would be dense in the channels of three legs
-            yield blocks.channels[[min(self._used, key=lambda leg: len(self._used[leg]))]]
+        if len(self.used) > 2:  # else W would be dense in the channels of three legs
+            yield blocks.channels[[min(self.used, key=lambda leg: len(self.used[leg]))]]
 
     def _matrices(self, site: int, labels: Indices) -> np.ndarray:
         """Return the matrix of each block, or its diagonal if the site has one label."""
@@ -153,7 +163,7 @@ class Group:
         vector = tuple(map(axes.ket, range(axes.ndim)))
         operands = [Operand(Role.VECTOR, vector)]
         for leg in self._closed:
-            labels = self._channels[leg], axes.bra(axes.legs[leg]), axes.ket(axes.legs[leg])
+            labels = self.channel_labels[leg], axes.bra(axes.legs[leg]), axes.ket(axes.legs[leg])
             operands.append(Operand(Role.ENVIRONMENT, labels))
         for site, own in self._uniform.items():
             is_real = wiring.sites[site].is_real[blocks.numbers[site, 0]]
@@ -161,14 +171,14 @@ class Group:
             operands.append(Operand(Role.CONSTANT, own, bool(is_real)))
         if self._has_w:
             on_sites = (label for own in self._varying.values() for label in own)
-            own = (*self._channels.values(), *on_sites)
+            own = (*self.channel_labels.values(), *on_sites)
             operands.append(Operand(Role.CONSTANT, own, wiring.is_real(blocks)))
         present = {label for operand in operands for label in operand.labels}
         result = [axes.bra(a) if axes.bra(a) in present else vector[a] for a in range(axes.ndim)]
         if not self._is_open:
             return tuple(operands), tuple(result)
         result[-1] = axes.bra(axes.ndim - 1)
-        channel = self._channels[len(axes.legs) - 1]
+        channel = self.channel_labels[len(axes.legs) - 1]
         conjugate = Operand(Role.CONJUGATE, tuple(result))
         return (*operands, conjugate), (channel, result[-1], vector[-1])
 

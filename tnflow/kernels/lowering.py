@@ -1,174 +1,59 @@
-"""Lower the path of a small network to matrix products on views, so that little is copied.
+"""Lower opt_einsum's path to matrix products, so that little is copied.
 
-This is done on labels alone. One routine serves all sizes near those for which it was planned.
+Dense arrays are multiplied through strided views. An array with charges is a set of matrices for
+one division of its labels into rows and columns, so the summed labels must be one side of both
+factors, and entries are moved where they are not. For couplings between neighbours that leaves::
+
+    (l s | r)  -- L W -->  (l' s' | r)
+    (l s | r)  -- move -->  (l | s r)  -- W R -->  (l | s' r')  -- move -->  (l s' | r')
 """
 
-import dataclasses
-import enum
 import functools
-import itertools
-import math
-from collections.abc import Hashable, Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Iterable
 
+from tnflow.kernels.routine import (
+    PART,
+    PRODUCTS,
+    REPEAT,
+    Buffer,
+    Operation,
+    Role,
+    Routine,
+    Task,
+    View,
+)
 from tnflow.network import planner
-from tnflow.network.paths import Einsum, Indices, Optimizer, Order
+from tnflow.network.paths import Einsum, Indices, Optimizer
 
-# Costs, in the time of one multiply-add within a large matrix product: one call of NumPy, one
-# further matrix in a stack, and reading or writing one entry.
-CALL, _MATRIX, PASS = 5000, 600, 4
-# The products that a local problem typically needs. What does not touch the vector is done once.
-PRODUCTS = 6
 # Below this many multiply-adds, BLAS libraries have fast paths for real matrices alone.
 _SMALL_PRODUCT = 500_000
-# The labels that count the products, and the real and imaginary part.
-_REPEAT, PART = -1, -2
 
 
-class Role(enum.Enum):
-    """Where an array comes from."""
+@functools.lru_cache(maxsize=planner.CACHE_SIZE)
+def lower(task: Task, optimize: Optimizer) -> Routine:
+    """Return the routine along opt_einsum's path.
 
-    VECTOR = enum.auto()
-    CONJUGATE = enum.auto()
-    ENVIRONMENT = enum.auto()
-    CONSTANT = enum.auto()
-    INTERMEDIATE = enum.auto()
-    RESULT = enum.auto()
-
-
-class Operand(NamedTuple):
-    """A tensor of the network."""
-
-    role: Role
-    labels: Indices
-    is_real: bool = False
-
-
-class Task(NamedTuple):
-    """A network to be lowered. If it `is_open`, it is contracted once and not for each product."""
-
-    operands: tuple[Operand, ...]
-    output: Indices
-    sizes: tuple[tuple[int, int], ...]
-    is_complex: bool
-    is_open: bool
-
-
-@dataclasses.dataclass(eq=False)
-class Buffer:
-    """An array whose axes have `labels`; it `varies` if it depends on the vector."""
-
-    role: Role
-    labels: Indices
-    varies: bool
-    is_real: bool = False
-
-
-class View(NamedTuple):
-    """A buffer with one axis for each run of its labels; an empty run is an axis of size 1."""
-
-    buffer: Buffer
-    runs: tuple[Indices, ...]
-
-
-class Operation(enum.Enum):
-    """What a call does with its views, of which the last is its output."""
-
-    COPY = enum.auto()
-    MULTIPLY = enum.auto()
-    MATMUL = enum.auto()
-    # A real matrix from the left, on the real and imaginary parts side by side.
-    REAL_MATMUL = enum.auto()
-    # Stack a matrix M on i M along `PART`, so that x M becomes a real product.
-    DOUBLE = enum.auto()
-    DOUBLED_MATMUL = enum.auto()
-
-
-class Call(NamedTuple):
-    """One call of NumPy."""
-
-    operation: Operation
-    views: tuple[View, ...]
-
-
-class Multiplication(NamedTuple):
-    """One product of a path: the slots of its factors, its multiply-adds and its entries."""
-
-    factors: tuple[int, int]
-    work: int
-    entries: int
-    is_repeated: bool
-
-
-class Routine:
-    """The calls that contract a network along one path.
-
-    Attributes
-    ----------
-    order : Order
-        The path, with the indices of each product.
-    inputs : list of Buffer
-        For each operand. Environments and constants are to be stored in the order of its labels.
-    calls : list of Call
-        Those whose output varies belong to each product, and the others to the set-up.
-    cost : float
-        Of a whole local problem, in multiply-adds.
+    The planner sees one more index on the vector and the result, which counts the products. So it
+    weighs rightly what can be multiplied once for all of them.
     """
+    vector, *others = (operand.labels for operand in task.operands)
+    sizes = dict(task.sizes) | {REPEAT: 1 if task.is_open else PRODUCTS}
+    einsum = Einsum(((REPEAT, *vector), *others), (REPEAT, *task.output), sizes)
+    kind = DenseRoutine if task.cut is None else ChargedRoutine
+    return kind(task, planner.order_of(einsum, optimize))
 
-    def __init__(self, task: Task, order: Order) -> None:
-        self.task, self.order, self._sizes = task, order, dict(task.sizes) | {PART: 2}
-        self.calls: list[Call] = []
-        self.inputs = [
-            Buffer(role, self._squeezed(labels), role in (Role.VECTOR, Role.CONJUGATE), is_real)
-            for role, labels, is_real in task.operands
-        ]
-        repeats = 1 if task.is_open else PRODUCTS
-        self.cost = repeats * (CALL + PASS * self._entries(task.output))  # to add up the groups
-        slots = list(self.inputs)
-        for pair, kept in zip(order.pairs, order.indices[len(slots) :]):
-            minor, major = sorted((slots[slot] for slot in pair), key=self._weight)
-            if len(slots) == len(order.indices) - 1:
-                out = Buffer(Role.RESULT, self._squeezed(task.output), True)
-            elif major.varies:
-                out = Buffer(Role.INTERMEDIATE, tuple(sorted(kept - {_REPEAT})), True)
-            else:
-                natural = dict.fromkeys(i for i in (*minor.labels, *major.labels) if i in kept)
-                out = Buffer(Role.INTERMEDIATE, tuple(natural), False)
-            self._product(major, minor, out)
-            slots.append(out)
 
-    def products(self, sizes: Mapping[int, int]) -> list[Multiplication]:
-        """Return the products of the path at the true `sizes` of the labels."""
-        einsum = dataclasses.replace(self.order.einsum, sizes={**sizes, _REPEAT: 1})
-        indices = self.order.indices
-        return [
-            Multiplication(
-                (a, b),
-                einsum.entries(indices[a] | indices[b]),
-                einsum.entries(own),
-                _REPEAT in own,
-            )
-            for (a, b), own in zip(self.order.pairs, indices[len(self.inputs) :])
-        ]
+class DenseRoutine(Routine):
+    """A routine whose intermediate results have their labels in ascending order."""
 
-    @functools.cached_property
-    def places(self) -> dict[Buffer, Hashable]:
-        """The name of the memory for each buffer but constants and the result; None if its own.
-
-        Memory is used again as soon as its buffer has been read, which each is just once.
-        """
-        places: dict[Buffer, Hashable] = {}
-        busy: set[Hashable] = set()
-        for buffer in self.inputs:
-            if buffer.role is not Role.CONSTANT:
-                places[buffer] = buffer.role.name.lower() if buffer.varies else None
-        is_read_later = {v.buffer for c in self.calls if c.views[-1].buffer.varies for v in c.views}
-        for call in sorted(self.calls[:-1], key=lambda call: call.views[-1].buffer.varies):
-            *read, out = (view.buffer for view in call.views)
-            free = next(name for name in itertools.count() if name not in busy)
-            places[out] = None if out in is_read_later and not out.varies else free
-            busy = (busy | {places[out]}) - {places.get(buffer) for buffer in read}
-        return places
+    def _multiply(
+        self, major: Buffer, minor: Buffer, kept: frozenset[int], result: Buffer | None
+    ) -> Buffer:
+        natural = dict.fromkeys(i for i in (*minor.labels, *major.labels) if i in kept)
+        labels = tuple(sorted(kept) if major.varies else natural)
+        out = result or Buffer(Role.INTERMEDIATE, labels, major.varies)
+        self._product(major, minor, out)
+        return out
 
     def _product(self, major: Buffer, minor: Buffer, out: Buffer) -> None:
         """Record a product, keeping the layout of `major` if that is possible."""
@@ -231,16 +116,6 @@ class Routine:
         self._call(Operation.DOUBLE, _view(buffer, axes), _view(both, axes))
         return both
 
-    def _call(self, operation: Operation, *views: View) -> None:
-        self.calls.append(Call(operation, views))
-        out = views[-1]
-        cost = CALL + PASS * sum(self._entries(view.buffer.labels) for view in views)
-        if operation not in (Operation.COPY, Operation.MULTIPLY, Operation.DOUBLE):
-            work = self._entries(out.buffer.labels) * self._entries(views[0].runs[-1])
-            cost += work // 2 if operation is Operation.REAL_MATMUL else work
-            cost += _MATRIX * self._entries(itertools.chain(*out.runs[:-2]))
-        self.cost += cost * (PRODUCTS if out.buffer.varies and not self.task.is_open else 1)
-
     def _longest_run(self, own: list[int], out: Indices, stored: Indices) -> Indices:
         """Return labels of `own` that are adjacent in `out` and `stored`, to be fused in one axis.
 
@@ -257,27 +132,56 @@ class Routine:
         """Tell whether `buffer` is copied in anyway, so that any order of its axes is free."""
         return buffer.role in (Role.ENVIRONMENT, Role.CONSTANT)
 
-    def _weight(self, buffer: Buffer) -> tuple[bool, bool, int]:
-        return buffer.varies, buffer.role is not Role.CONSTANT, self._entries(buffer.labels)
 
-    def _entries(self, labels: Iterable[int]) -> int:
-        return math.prod(map(self._sizes.__getitem__, labels))
+class ChargedRoutine(Routine):
+    """A routine of products with one matrix for each charge, and of moves between layouts."""
+
+    def _multiply(
+        self, major: Buffer, minor: Buffer, kept: frozenset[int], result: Buffer | None
+    ) -> Buffer:
+        for buffer in (major, minor, result):
+            if buffer and buffer.role is not Role.INTERMEDIATE:
+                is_block = buffer.role is Role.ENVIRONMENT or (
+                    buffer is result and self.task.is_open
+                )
+                buffer.cut = 1 if is_block else self.task.cut or 0
+        shared = {*major.labels} & {*minor.labels}
+        sides = (side for b in (major, minor) if b.role is not Role.CONSTANT for side in _sides(b))
+        inner = next((side for side in sides if {*side} == shared), tuple(sorted(shared)))
+        (left, rows), (right, columns) = (self._with_side(b, inner) for b in (minor, major))
+        if result and _sides(result) == (columns, rows):
+            left, rows, right, columns = right, columns, left, rows
+        out = Buffer(Role.INTERMEDIATE, rows + columns, major.varies, cut=len(rows))
+        if result and _sides(result) == (rows, columns):
+            out = result
+        right.is_real, left.is_real = False, left.is_real and _sides(right)[0] == inner
+        operation = Operation.REAL_MATMUL if left.is_real else Operation.MATMUL
+        views = View(left, (rows, inner)), View(right, (inner, columns)), View(out, (rows, columns))
+        self._call(operation, *views)
+        if result and out is not result:
+            self._call(Operation.COPY, View(out, ()), View(result, ()))
+        return result or out
+
+    def _with_side(self, buffer: Buffer, inner: Indices) -> tuple[Buffer, Indices]:
+        """Return `buffer` with `inner` as its rows or its columns, and its other side."""
+        rows, columns = _sides(buffer)
+        if buffer.role is not Role.CONSTANT and inner in (rows, columns):
+            return buffer, columns if inner == rows else rows
+        rest = tuple(sorted({*buffer.labels} - {*inner}))
+        if buffer.role is Role.CONSTANT:
+            buffer.labels, buffer.cut = rest + inner, len(rest)
+            return buffer, rest
+        moved = Buffer(Role.INTERMEDIATE, rest + inner, buffer.varies, cut=len(rest))
+        self._call(Operation.COPY, View(buffer, ()), View(moved, ()))
+        return moved, rest
 
     def _squeezed(self, labels: Indices) -> Indices:
-        return tuple(label for label in labels if self._sizes[label] != 1)
+        vector = self.task.operands[0].labels  # an axis of size 1 may still have a charge
+        return tuple(label for label in labels if self._sizes[label] != 1 or label in vector)
 
 
-@functools.lru_cache(maxsize=planner.CACHE_SIZE)
-def lower(task: Task, optimize: Optimizer) -> Routine:
-    """Return the routine along opt_einsum's path.
-
-    The planner sees one more index on the vector and the result, which counts the products. So it
-    weighs rightly what can be multiplied once for all of them.
-    """
-    vector, *others = (operand.labels for operand in task.operands)
-    sizes = dict(task.sizes) | {_REPEAT: 1 if task.is_open else PRODUCTS}
-    einsum = Einsum(((_REPEAT, *vector), *others), (_REPEAT, *task.output), sizes)
-    return Routine(task, planner.order_of(einsum, optimize))
+def _sides(buffer: Buffer) -> tuple[Indices, Indices]:
+    return buffer.labels[: buffer.cut], buffer.labels[buffer.cut :]
 
 
 def _view(buffer: Buffer, runs: Iterable[Indices]) -> View:

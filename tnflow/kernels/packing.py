@@ -10,23 +10,32 @@ an operator, its `in` indices take no part in a product, and come first.
 """
 
 import functools
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tnflow.formats.frame import Region
+from tnflow.linalg.charged import ChargedArray
+from tnflow.linalg.cores import join_axes
+from tnflow.linalg.layouts import Layout
+from tnflow.linalg.legs import Charge, Leg
 
 # Each axis owns four labels: for a channel before it, its result, itself, and a channel after it.
 _LABELS = 4
 
 
 class Axes(NamedTuple):
-    """Where the sites and legs of a region lie among the axes of the vector."""
+    """Where the sites and legs of a region lie among the axes of the vector.
+
+    With charges, the vector is a set of matrices whose rows are its first `cut` axes.
+    """
 
     ndim: int
     sites: tuple[int, ...]
     legs: tuple[int, ...]
+    cut: int | None = None
 
     @staticmethod
     def ket(axis: int) -> int:
@@ -57,17 +66,78 @@ class Packing(NamedTuple):
     shape: tuple[int, ...]
     inverse: tuple[int, ...]
 
-    def arranged(self, centre: np.ndarray) -> np.ndarray:
-        """Return a view of `centre` with the axes of the vector."""
-        return centre.reshape(self.unfused).transpose(self.order)
+    @property
+    def size(self) -> int:
+        """The length of the vector."""
+        return math.prod(self.shape)
+
+    def pack_into(self, centre: np.ndarray, vector: np.ndarray) -> None:
+        """Write `centre` into a flat vector."""
+        vector.reshape(self.shape)[...] = centre.reshape(self.unfused).transpose(self.order)
 
     def pack(self, centre: np.ndarray, dtype: type) -> np.ndarray:
         """Return `centre` as a flat vector, which may share its memory."""
-        return np.ascontiguousarray(self.arranged(centre), dtype).reshape(-1)
+        return np.ascontiguousarray(
+            centre.reshape(self.unfused).transpose(self.order), dtype
+        ).ravel()
 
     def unpack(self, vector: np.ndarray) -> np.ndarray:
         """Undo `pack`."""
         return vector.reshape(self.shape).transpose(self.inverse).reshape(self.centre)
+
+
+class ChargedPacking:
+    """A `Packing` for a centre with charges, whose vector is the data of `layout`.
+
+    In `shape`, which is for the planner, a leg has the size of a typical sector.
+    """
+
+    def __init__(
+        self, pattern: tuple[int, ...], is_operator: bool, legs: tuple[Leg, ...], total: Charge
+    ) -> None:
+        dense = _dense_packing(pattern, is_operator, tuple(leg.size for leg in legs))
+        self.centre, self._order, self._inverse = dense.centre, dense.order, dense.inverse
+        self._sites = [axis for axis, size in enumerate(pattern) if size and is_operator]
+        unfused: list[Leg] = []
+        for axis, leg in enumerate(legs):
+            unfused += (leg.parts or (leg, leg)) if axis in self._sites else (leg,)
+        own, axes = tuple(unfused[axis] for axis in dense.order), dense.axes
+        # Between the sites of a pair, so that neither side's product needs a move.
+        self._cut = axes.sites[1] if len(axes.sites) == 2 else axes.ndim - 1
+        self.axes = axes._replace(cut=self._cut)
+        self.layout = Layout(legs[0].modulo, own[: self._cut], own[self._cut :], total)
+        self.size = self.layout.size
+        self.shape = tuple(
+            max(2, int(leg.lengths @ leg.lengths) // leg.size) if axis in axes.legs else leg.size
+            for axis, leg in enumerate(own)
+        )
+
+    def pack_into(self, centre: ChargedArray, vector: np.ndarray) -> None:
+        """Write `centre` into a flat vector."""
+        vector[...] = self.pack(centre, vector.dtype)
+
+    def pack(self, centre: ChargedArray, dtype: Any) -> np.ndarray:
+        """Return `centre` as a flat vector, which may share its memory."""
+        for axis in reversed(self._sites):
+            is_fused = bool(centre.legs[axis].parts)
+            centre = (
+                centre.unfused(axis) if is_fused else centre.fused(axis, 0, remember_parts=False)
+            )
+        packed = centre.arranged(self._order[: self._cut], self._order[self._cut :])
+        return packed.data.astype(dtype, copy=False)
+
+    def unpack(self, vector: np.ndarray) -> ChargedArray:
+        """Undo `pack`."""
+        centre = ChargedArray(vector, self.layout, self._inverse)
+        counts = [1 + (axis in self._sites) for axis in range(len(self.centre))]
+        return join_axes(centre, counts, self._sites) if self._sites else centre
+
+
+def packing(pattern: tuple[int, ...], is_operator: bool, centre: Any) -> Packing | ChargedPacking:
+    """Return the packing of a centre with this `site_pattern` and `structure`."""
+    if isinstance(centre[0], tuple):
+        return ChargedPacking(pattern, is_operator, *centre)
+    return _dense_packing(pattern, is_operator, centre)
 
 
 def site_pattern(region: Region, sizes: Sequence[int]) -> tuple[int, ...]:
@@ -76,8 +146,7 @@ def site_pattern(region: Region, sizes: Sequence[int]) -> tuple[int, ...]:
 
 
 @functools.lru_cache(maxsize=4096)
-def packing(pattern: tuple[int, ...], is_operator: bool, centre: tuple[int, ...]) -> Packing:
-    """Return the packing of a centre with this `site_pattern` and shape."""
+def _dense_packing(pattern: tuple[int, ...], is_operator: bool, centre: tuple[int, ...]) -> Packing:
     unfused: list[int] = []
     sites, legs, passive = list[int](), list[int](), list[int]()
     for site, size in zip(pattern, centre):

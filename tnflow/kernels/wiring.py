@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tnflow.linalg.legs import Charge
 from tnflow.linalg.scaling import EPSILON
 
 # Two multiples of one matrix differ by this fraction in each entry, once they are scaled alike.
@@ -53,6 +54,8 @@ class Wiring:
         The number of channels on each leg.
     identity : sequence of int or None
         The channel of each leg whose environment block is the identity, if there is one.
+    transfers : sequence
+        With charges, what each channel of each leg adds to the charge behind that leg.
     plans : dict
         What the compiler has found for it, kept for later runs.
     """
@@ -61,6 +64,7 @@ class Wiring:
     sites: Sequence[SiteMatrices]
     widths: Sequence[int]
     identity: Sequence[int | None]
+    transfers: Sequence[Sequence[Charge]]
     plans: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
@@ -104,6 +108,8 @@ def blocks_of_core(core: np.ndarray) -> tuple[Blocks, SiteMatrices]:
 
     pivots = flat[np.arange(len(flat)), np.abs(flat).argmax(axis=1)]
     flat = flat / pivots[:, None]
+    # A complex multiple of a real matrix has kept rounding errors from that division.
+    flat = np.where(np.abs(flat.imag) <= _SAME_MATRIX * np.abs(flat), flat.real, flat)
     first: dict[bytes, int] = {}
     keys = flat.astype(np.complex64) + 0  # adding zero turns -0.0 into 0.0
     twins = np.array([first.setdefault(key.tobytes(), at) for at, key in enumerate(keys)])

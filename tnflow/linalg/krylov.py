@@ -69,7 +69,7 @@ class Krylov:
         and have the dtype of the result.
         """
         dot, _, rescale = _LEVEL_1[vector.dtype.kind]
-        length, self.damping = norm(vector, dot), 0.0
+        length, self.damping = norm(vector, dot) if len(vector) else 0.0, 0.0
         if length == 0:
             return vector, 0
         basis, rows = self._basis(vector)

@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.linalg.charged import ChargedArray
+from tnflow.linalg.cores import Core
+
 EPSILON = float(np.finfo(float).eps)
 # The relative error that a few operations on floats leave: no tolerance is set below it.
 ROUNDING = 1e-15
@@ -16,11 +19,13 @@ SAFE_EXPONENT = 200
 _MODERATE = 16
 
 # The pair (mantissa, exponent) that stands for mantissa * 2**exponent.
-Scaled = tuple[np.ndarray, int]
+Scaled = tuple[Core, int]
 
 
-def norm(array: np.ndarray, dot: Callable[[np.ndarray, np.ndarray], Any] = np.vdot) -> float:
+def norm(array: Core, dot: Callable[[np.ndarray, np.ndarray], Any] = np.vdot) -> float:
     """Return the Euclidean norm, also where the sum of squares overflows or underflows."""
+    if type(array) is ChargedArray:
+        array = array.data
     square = dot(array, array).real
     if 1e-280 < square < 1e280:
         return math.sqrt(square)
@@ -32,10 +37,12 @@ def norm(array: np.ndarray, dot: Callable[[np.ndarray, np.ndarray], Any] = np.vd
     return float(shift(np.array(np.linalg.norm(scaled)), exponent))
 
 
-def shift(array: np.ndarray, exponent: int) -> np.ndarray:
+def shift(array: Core, exponent: int) -> Core:
     """Return ``array * 2**exponent``, exactly; what leaves the range becomes 0 or infinity."""
     if exponent == 0:
         return array
+    if type(array) is ChargedArray:
+        return array.with_data(shift(array.data, exponent))
     exponent = max(-4000, min(exponent, 4000))
     with np.errstate(over="ignore", under="ignore"):
         if array.dtype.kind != "c":
@@ -44,7 +51,7 @@ def shift(array: np.ndarray, exponent: int) -> np.ndarray:
         return np.ldexp(parts, exponent).view(complex).reshape(array.shape)
 
 
-def split_exponent(array: np.ndarray) -> Scaled:
+def split_exponent(array: Core) -> Scaled:
     """Write `array` as ``mantissa * 2**exponent``, with a mantissa of moderate norm."""
     exponent = math.frexp(norm(array))[1]
     if abs(exponent) <= _MODERATE:

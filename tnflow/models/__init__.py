@@ -1,15 +1,21 @@
-"""Bases for continuous coordinates, and ready Hamiltonians."""
+"""Bases for continuous coordinates, the matrices of sites, and ready Hamiltonians."""
 
 from tnflow.models.bases import FourierBasis, OscillatorBasis, SineBasis
+from tnflow.models.chains import heisenberg, hubbard, ising
 from tnflow.models.molecules import henon_heiles, pyrazine
-from tnflow.models.spins import heisenberg, ising
+from tnflow.models.sites import boson, electron, fermion, spin
 
 __all__ = [
     "FourierBasis",
     "OscillatorBasis",
     "SineBasis",
+    "boson",
+    "electron",
+    "fermion",
     "heisenberg",
     "henon_heiles",
+    "hubbard",
     "ising",
     "pyrazine",
+    "spin",
 ]

@@ -38,7 +38,7 @@ class Draft(abc.ABC):
 
     def __init__(
         self,
-        arrays: dict[Hashable, np.ndarray],
+        arrays: dict[Hashable, cores.Core],
         indices: dict[Hashable, Labels],
         halves: dict[Pair, tuple[Labels, Labels]],
         focus: Hashable,
@@ -54,7 +54,7 @@ class Draft(abc.ABC):
         """Return a label that no index has."""
 
     @abc.abstractmethod
-    def contracted(self, nodes: Sequence[Hashable], output: Labels) -> np.ndarray:
+    def contracted(self, nodes: Sequence[Hashable], output: Labels) -> cores.Core:
         """Return the product of some nodes."""
 
     def is_elsewhere(self, index: Hashable, nodes: Sequence[Hashable]) -> bool:
@@ -189,7 +189,7 @@ class Draft(abc.ABC):
             and not self.is_elsewhere(own[1], (bond, second))
         )
 
-    def _add(self, name: Hashable, array: np.ndarray, indices: Labels) -> None:
+    def _add(self, name: Hashable, array: cores.Core, indices: Labels) -> None:
         if name in self.arrays:
             raise ValueError(f"there is already a node {name!r}; choose another name")
         self.arrays[name], self.indices[name], self.focus = array, indices, name

@@ -4,9 +4,10 @@ import collections
 import functools
 import itertools
 from collections.abc import Hashable, Sequence
+from typing import Any
 
-import numpy as np
-
+from tnflow.linalg.charged import ChargedArray, tensordot
+from tnflow.linalg.cores import Core
 from tnflow.network.paths import Einsum, Indices, Optimizer, Order, Path, as_path, find_path
 from tnflow.network.program import Program
 
@@ -22,16 +23,30 @@ _planned: collections.Counter[str] = collections.Counter()
 
 
 def contract(
-    arrays: Sequence[np.ndarray],
+    arrays: Sequence[Core],
     inputs: Sequence[Labels],
     output: Labels,
     optimize: Optimizer = "auto",
-) -> np.ndarray:
+) -> Core:
     """Return the einsum of `arrays`, whose axes carry any hashable labels.
 
     Nothing is validated. The result may be a strided view, also of an only operand.
     """
-    return prepare([array.shape for array in arrays], inputs, output, optimize).run(arrays)
+    if type(arrays[0]) is not ChargedArray:
+        return prepare([array.shape for array in arrays], inputs, output, optimize).run(arrays)
+    # With charges each index joins two tensors, and only the order is taken from the plan.
+    shapes = [tuple([1 << size.bit_length() - 1 for size in array.shape]) for array in arrays]
+    slots: list[Any] = list(zip(arrays, map(list, inputs)))
+    for pair in prepare(shapes, inputs, output, optimize).order.pairs:
+        (first, ours), (second, theirs) = (slots[slot] for slot in pair)
+        slots[pair[0]] = slots[pair[1]] = None
+        shared = [label for label in ours if label in theirs]
+        axes = [*map(ours.index, shared)], [*map(theirs.index, shared)]
+        slots.append(
+            (tensordot(first, second, axes), [i for i in ours + theirs if i not in shared])
+        )
+    result, labels = slots[-1]
+    return result.transpose([*map(labels.index, output)])
 
 
 def prepare(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tnflow.errors import warn
-from tnflow.formats import norms
+from tnflow.formats import conversion, norms
 from tnflow.formats.base import data_of
 from tnflow.formats.data import TreeData
 from tnflow.formats.frame import Frame
@@ -66,7 +66,7 @@ def ground_state(
 
     A small residual proves an eigenvector, but not the lowest one. So the result is checked against
     a short run from a random state, and if that gets lower, the search continues from there. The
-    result therefore need not lie in the symmetry sector of `y0`.
+    result therefore need not lie in the symmetry sector of `y0`, unless that has charges.
 
     Parameters
     ----------
@@ -102,10 +102,10 @@ def ground_state(
         )
 
     with threads.managed():
-        operator, exponent = norms.moderate(data_of(h))
+        operator, exponent = norms.moderate(conversion.conserving(data_of(h), start, "h"))
         problem = _Eigenproblem(operator, start, tol)
         found, stop = alternate(problem, data_of(y0.round(rank, tol=0)).canonical, rank)
-        rival = survey(operator, rank)
+        rival = survey(operator, rank, y0.charge)
         if rival.energy < found.energy - found.goal:
             found, stop = alternate(problem, rival.state, rank)
     energy, residual, goal = shift(np.array([found.energy, found.residual, found.goal]), exponent)
@@ -118,10 +118,10 @@ def ground_state(
     return GroundState(energy=float(energy), state=state, converged=found.converged)
 
 
-def survey(h: TreeData, rank: int | None = None) -> Iterate:
-    """Return an approximate ground state of the Hermitian `h`, from a start without symmetry."""
+def survey(h: TreeData, rank: int | None = None, charge: Any = None) -> Iterate:
+    """Return an approximate ground state of the Hermitian `h`, from a random start of `charge`."""
     rank = min(rank or _SURVEY_RANK, _SURVEY_RANK)
-    start = data_of(random_state(TreeState, h.tree, min(rank, 2), 0, float))
+    start = data_of(random_state(TreeState, h.tree, min(rank, 2), 0, float, h.charges, charge))
     return alternate(_Eigenproblem(h, start, _SURVEY_TOL), start.canonical, rank, _SURVEY_SWEEPS)[0]
 
 

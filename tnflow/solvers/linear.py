@@ -4,10 +4,8 @@ import dataclasses
 import math
 from typing import Any
 
-import numpy as np
-
 from tnflow.errors import ConvergenceError, warn
-from tnflow.formats import norms
+from tnflow.formats import conversion, norms
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
 from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical
@@ -93,13 +91,13 @@ def solve(
 
     cores, exponent, _ = data_of(b).canonical
     with threads.managed():
-        moderate, scale = norms.moderate(data_of(a))
+        moderate, scale = norms.moderate(conversion.conserving(data_of(a), data_of(b), "a"))
         a, b = moderate.tensor(), data_of(b).with_cores(cores)
         system = _System(a, b, tol)
         found, stop = alternate(system, system.start(rank), rank)
         at_best = stop is Stop.ROUNDING and found.residual < _NEARLY_SOLVED * norm(cores[0])
         # Only the projections of a definite operator are sure to be regular.
-        if not (found.converged or at_best or _seems_definite(a)):
+        if not (found.converged or at_best or _seems_definite(a.without_charges())):
             system = _System(a, b, tol, least_squares=True)
             again = alternate(system, system.start(rank), rank)
             found, stop = min(again, (found, stop), key=lambda run: run[0].residual)
@@ -152,7 +150,7 @@ class _System:
         """Return the zero tensor, in the leading bases of the right-hand side."""
         rounded = data_of(self._rhs).rounded(min(rank or _START_RANK, _START_RANK), DEFAULT_TOL)
         centre, *bases = data_of(self.like.from_canonical(rounded)).canonical.cores
-        return Canonical([np.zeros_like(centre), *bases], 0)
+        return Canonical([0.0 * centre, *bases], 0)
 
     def assess(self, state: Canonical) -> Iterate:
         y = data_of(self.like.with_cores(state.cores))
@@ -162,7 +160,7 @@ class _System:
 
     def improve(self, frame: Frame, accuracy: float) -> None:
         rhs = self._given.project(frame.region, frame.isometry)
-        matrix = LocalSum([(1.0, self._projected.local(frame))], frame, np.iscomplexobj(rhs))
+        matrix = LocalSum([(1.0, self._projected.local(frame))], frame, rhs.dtype.kind == "c")
         with threads.widen(matrix.work):
             vector = linear_solution(
                 matrix.apply, matrix.pack(rhs), matrix.pack(frame.centre), accuracy

@@ -8,6 +8,7 @@ import numpy as np
 from tnflow.formats.data import TreeData
 from tnflow.formats.inwards import WHOLE, Layers, block_on, overlap
 from tnflow.formats.tree import Edge
+from tnflow.linalg.factor import in_common_basis
 from tnflow.linalg.scaling import LOG_2, norm, shift
 
 
@@ -29,11 +30,7 @@ def log_residual(a: TreeData, y: TreeData, b: TreeData) -> float:
         ]
         if edge == WHOLE:
             return subtrees
-        bonds = [subtree.shape[2 + len(behind) :] for subtree in subtrees]
-        matrices = [subtree.reshape(-1, math.prod(own)) for subtree, own in zip(subtrees, bonds)]
-        triangle = np.asarray(np.linalg.qr(np.hstack(matrices), mode="r"))
-        coordinates = np.hsplit(triangle, [matrices[0].shape[1]])
-        return [part.reshape(-1, *own) for part, own in zip(coordinates, bonds)]
+        return in_common_basis(subtrees, 2 + len(behind))
 
     terms = list(zip(block_on(tree, WHOLE, extend), (product.exponent, target.exponent)))
     common = max((exponent for values, exponent in terms if values.any()), default=0)

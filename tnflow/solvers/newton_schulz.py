@@ -12,6 +12,7 @@ from tnflow.errors import warn
 from tnflow.formats import norms
 from tnflow.formats.algebra import shifted
 from tnflow.formats.base import data_of
+from tnflow.formats.conversion import require_dense
 from tnflow.formats.lazy import lazy
 from tnflow.formats.operator import TreeOperator, identity_like, require_operator
 from tnflow.linalg import threads
@@ -95,6 +96,7 @@ def inverse(
         With the attributes ``operator``, ``residuals`` and ``converged``.
     """
     a, rank = require_operator(a, "a"), as_count(rank, "rank")
+    require_dense(data_of(a), "inverse")
     if retraction not in tuple(_STEPS):
         raise ValueError(f"retraction must be 'splitting' or 'svd', not {retraction!r}")
     limits = as_count(max_iterations, "max_iterations"), as_tolerance(tol, "tol", or_zero=True)

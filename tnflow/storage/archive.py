@@ -20,7 +20,7 @@ import numpy as np
 from tnflow.linalg.checks import require_memory
 from tnflow.storage.atomic import replacing
 
-VERSION = 1
+VERSION = 2
 DTYPES = frozenset(
     {"bool", "float16", "float32", "float64", "complex64", "complex128"}
     | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
@@ -34,9 +34,14 @@ _MAX_AXES = 64
 
 
 class ArrayWriter:
-    """Collects arrays end to end, in `members`: a zip member for each core would be slow."""
+    """Collects arrays end to end, in `members`: a zip member for each core would be slow.
+
+    `version` is the lowest one that can hold the records so far, so that older releases read what
+    they can.
+    """
 
     def __init__(self) -> None:
+        self.version = 1
         self.members: dict[str, list[np.ndarray]] = {}
         self._lengths: collections.Counter[str] = collections.Counter()
 
@@ -73,7 +78,7 @@ class ArrayReader:
 
 def write_archive(path: Path, content: Any, arrays: ArrayWriter) -> None:
     """Write the record `content` and its arrays, atomically."""
-    header = {"format": "tnflow", "version": VERSION, "content": content}
+    header = {"format": "tnflow", "version": arrays.version, "content": content}
     text = json.dumps(header, separators=(",", ":"), allow_nan=False).encode()
     with replacing(path) as file:
         archive = zipfile.ZipFile(file, "w")

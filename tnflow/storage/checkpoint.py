@@ -169,6 +169,7 @@ class Checkpoint:
             stored.t == run.times[:count]
             and min(around) <= stored.position.t <= max(around)
             and stored.observed.keys() == run.observables.items.keys()
+            and stored.like.charges == run.like.charges
             and stored.like.legs == run.like.legs
             and stored.like.tree.dims == run.like.tree.dims
             and stored.like.tree.same_graph(run.like.tree)

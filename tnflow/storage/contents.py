@@ -144,6 +144,7 @@ def check_solution(solution: Solution) -> None:
 def _canonical(stored: Any, like: TreeData) -> Canonical:
     tensor, exponent, centre = stored
     require_same(like.tensor(), tensor, "each state", "the states")
+    _require(tensor.charges == like.charges, "the charges of each state", "the same")
     _require(type(exponent) is int, "an exponent", "an integer")
     return Canonical(data_of(tensor).cores, exponent, like.tree.node(centre))
 

@@ -14,6 +14,7 @@ from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.storage.archive import DTYPES, ArrayReader
 from tnflow.storage.contents import SOLUTION_FIELDS, check_solution
+from tnflow.storage.sectors import read_charged
 
 _COLLECTIONS = {"tuple": tuple, "set": set, "frozenset": frozenset}
 _CHAINS = {"MPS": MPS, "MPO": MPO}
@@ -61,6 +62,8 @@ def decode(record: Any, arrays: ArrayReader) -> Any:
             return _CHAINS[kind](map(arrays.view, cores))
         case {"type": str(kind), "nodes": list(nodes), "sites": list(sites)} if kind in _TREES:
             return _tree_tensor(_TREES[kind], nodes, sites, arrays)
+        case {"type": "Charged"}:
+            return read_charged(record, part)
         case {"type": "Solution"}:
             solution = Solution(**{name: part(record[name]) for name in SOLUTION_FIELDS})
             check_solution(solution)

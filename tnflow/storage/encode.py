@@ -15,6 +15,7 @@ from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.storage.archive import DTYPES, ArrayWriter
 from tnflow.storage.contents import SOLUTION_FIELDS, check_solution
+from tnflow.storage.sectors import write_charged
 
 # Deeper records might be written and then overflow the stack of their reader.
 _MAX_DEPTH = 50
@@ -61,6 +62,19 @@ def _tensor(x: Tensor | Network | Sparse, arrays: ArrayWriter, where: str) -> di
             "values": arrays.add(x.values),
             "dims": encode(x.dims, arrays, where),
         }
+    if isinstance(x, TreeTensor) and x.charges is not None:
+
+        def part(value: Any) -> Any:
+            if isinstance(value, np.ndarray):
+                return _finite(value, arrays, where)
+            return (
+                encode(value, arrays, where)
+                if isinstance(value, list | dict)
+                else _label(value, where)
+            )
+
+        arrays.version = 2
+        return write_charged(data_of(x), part)
     if isinstance(x, Chain):
         cores = [_finite(core, arrays, where) for core in x.cores]
         return {"type": "MPS" if data_of(x).legs == 1 else "MPO", "cores": cores}

@@ -71,13 +71,13 @@ def samplers(run: Run) -> dict[str, Callable[[float], np.ndarray]]:
     functions = {name: part for name, part in run.parts.items() if callable(part)}
     if not functions:
         return {}
-    y0, product = run.like, _generic_product(run.like)
+    y0, product = run.like.dense, _generic_product(run.like)
     if isinstance(run.equation, Field):
         # The start alone may hide a parameter, by being zero or an eigenvector.
         ((name, f),) = functions.items()
         positive = [(2 + core.real) / np.linalg.norm(2 + core.real) for core in product]
         functions = {
-            name: lambda t: f(t, y0.tensor()),
+            name: lambda t: f(t, run.like.tensor()),
             f"{name} on a test state": lambda t: f(t, y0.with_cores(positive)),
         }
     return {

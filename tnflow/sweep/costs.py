@@ -8,8 +8,8 @@ from tnflow.formats.data import TreeData
 from tnflow.formats.frame import Region
 from tnflow.formats.tree import Edge
 from tnflow.kernels.compiler import Compiler, Sized
-from tnflow.kernels.kernel import buffer_sizes
-from tnflow.kernels.lowering import PRODUCTS
+from tnflow.kernels.dense import buffer_sizes
+from tnflow.kernels.routine import PRODUCTS
 from tnflow.linalg.workspace import with_room
 from tnflow.network.rewrites import (
     Absorb,

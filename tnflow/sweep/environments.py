@@ -2,21 +2,19 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Protocol
-
-import numpy as np
+from typing import Any, Protocol
 
 from tnflow.formats.inwards import block_on
 from tnflow.formats.tree import Edge, Tree
 
 # Gives the orthonormal basis at the tail of a directed edge, as a core.
-Bases = Callable[[Edge], np.ndarray]
+Bases = Callable[[Edge], Any]
 
 
 class Opposite(Protocol):
     """What lies opposite the bases: an operator and the bases again, or a given tensor."""
 
-    def extend(self, edge: Edge, basis: np.ndarray, behind: Sequence[np.ndarray]) -> np.ndarray:
+    def extend(self, edge: Edge, basis: Any, behind: Sequence[Any]) -> Any:
         """Return the block on `edge` from the blocks on the other edges into its tail."""
 
 
@@ -30,19 +28,19 @@ class Environments:
 
     def __init__(self, tree: Tree, counts: Counter[str] | None = None) -> None:
         self._tree, self._counts = tree, Counter() if counts is None else counts
-        self._blocks: dict[Edge, tuple[np.ndarray, np.ndarray]] = {}
+        self._blocks: dict[Edge, tuple[Any, Any]] = {}
 
-    def block(self, edge: Edge, bases: Bases, opposite: Opposite) -> np.ndarray:
+    def block(self, edge: Edge, bases: Bases, opposite: Opposite) -> Any:
         """Return the block on `edge`, building only what is missing behind it."""
         stored = self._blocks.get(edge)
         if stored is not None and stored[0] is bases(edge):
             return stored[1]
 
-        def current(leg: Edge) -> np.ndarray | None:
+        def current(leg: Edge) -> Any | None:
             stored = self._blocks.get(leg)
             return stored[1] if stored is not None and stored[0] is bases(leg) else None
 
-        def extend(leg: Edge, behind: list[np.ndarray]) -> np.ndarray:
+        def extend(leg: Edge, behind: list[Any]) -> Any:
             for other in self._tree.neighbours[leg[0]]:
                 if current((leg[0], other)) is None:  # its memory is free for the new one
                     self._blocks.pop((leg[0], other), None)

@@ -5,19 +5,31 @@ Across an edge, the part of F that lies outside the bases on both sides is
 too large to be written down, so it is sampled: each basis there gets extra random columns,
 orthogonal to the true ones and unbiased in the mean square. These columns are built node by node,
 so they also see a term that acts far away. F is contracted with them through ordinary environments.
+With charges, each column has one, and there are columns for every charge that F can reach.
 """
 
+import collections
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from tnflow.formats.data import TreeData
 from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical
-from tnflow.formats.tree import Edge, Tree
-from tnflow.linalg.cores import embed, from_unfolding, unfold
-from tnflow.linalg.factor import extend_basis, outside, svd, tail_norms
+from tnflow.formats.tree import Edge
+from tnflow.linalg.cores import Core, Matrix, embed, from_unfolding, opposite, spaces, unfold
+from tnflow.linalg.factor import (
+    by_charge,
+    extend_basis,
+    no_columns,
+    outside,
+    svd,
+    tail_norms,
+    with_blocks,
+)
+from tnflow.linalg.legs import Charge
 from tnflow.linalg.scaling import norm
 from tnflow.sweep import interpreter, schedules
 from tnflow.sweep.environments import Environments
@@ -47,33 +59,37 @@ class Expansion:
         self.missed: dict[Edge, float] = {}
         self.exhausted = False
         self._tensor, self._tol, self._scale = tensor, tol, norm(frame.centre)
-        self._probes = _Probes(frame.tree, [size**frame.legs for size in frame.tree.sizes], effort)
+        self._probes = _Probes(frame, tensor, effort)
         self._sampled = [Environments(frame.tree) for _ in tensor.terms]
 
-    def __call__(self, frame: Frame, towards: int, basis: np.ndarray) -> np.ndarray:
+    def __call__(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
         """Return what `basis`, of the centre's node on its bond to `towards`, should gain."""
         edge = frame.region.nodes[0], towards
-        sample, complete = self._sample(frame, edge)
-        self.found[edge] = self.missed[edge] = 0.0
-        directions = sample[:, :0]
-        if sample.size and basis.shape[0] > basis.shape[1]:
-            left, values, _ = svd(outside(basis, sample))
-            tails = tail_norms(values) / (self._scale or norm(sample) or 1.0)
-            columns, room = sample.shape[1], len(basis) - basis.shape[1]
+        samples, is_complete = self._sample(frame, edge)
+        scale = self._scale or math.hypot(*map(norm, samples.values())) or 1.0
+        bases, directions = by_charge(basis), by_charge(no_columns(basis))
+        open_ = [q for q, own in samples.items() if own.size and len(own) > bases[q].shape[1]]
+        tol, found, missed = self._tol / math.sqrt(len(open_) or 1), [], []
+        for charge in open_:
+            left, values, _ = svd(outside(bases[charge], samples[charge]))
+            tails = tail_norms(values) / scale
+            columns, room = samples[charge].shape[1], len(left) - bases[charge].shape[1]
             tails[room:] = 0
-            most = len(values) if complete or room + _SPARE <= columns else columns - _SPARE
-            if not complete:  # each direction that is taken out also takes one sample with it
+            most = len(values) if is_complete or room + _SPARE <= columns else columns - _SPARE
+            if not is_complete:  # each direction that is taken out also takes one sample with it
                 tails *= np.sqrt(columns / np.maximum(columns - np.arange(len(tails)), 1))
-            count = min(most, int(np.count_nonzero(tails > self._tol)))
-            self.found[edge], self.missed[edge] = tails[0], tails[count]
-            self.exhausted |= tails[count] > self._tol
-            directions = left[:, :count]
-        return directions
+            count = min(most, int(np.count_nonzero(tails > tol)))
+            found.append(tails[0])
+            missed.append(tails[count])
+            self.exhausted |= tails[count] > tol
+            directions[charge] = left[:, :count]
+        self.found[edge], self.missed[edge] = math.hypot(*found), math.hypot(*missed)
+        return with_blocks(basis, directions)
 
-    def _sample(self, frame: Frame, edge: Edge) -> tuple[np.ndarray, bool]:
+    def _sample(self, frame: Frame, edge: Edge) -> tuple[dict[Any, np.ndarray], bool]:
         """Return F between the bases inside and the probes outside, and if those span all."""
         inwards, axis, region = edge[::-1], frame.tree.axis(*edge), frame.region
-        rank, parts = frame.centre.shape[axis], []
+        parts = []
         for (weight, term), exact, sampled in zip(
             self._tensor.terms, self._tensor.environments, self._sampled
         ):
@@ -83,8 +99,11 @@ class Expansion:
                 else exact.block(leg, frame.isometry, term)
                 for leg in region.legs
             ]
-            parts.append(weight * unfold(term.project(region, blocks), axis)[:, rank:])
-        return sum(parts[1:], start=parts[0]), self._probes.is_complete(inwards, rank)
+            parts.append(weight * term.project(region, blocks))
+        known = by_charge(unfold(frame.centre, axis))
+        sample = by_charge(unfold(sum(parts[1:], start=parts[0]), axis))
+        beyond = {charge: own[:, known[charge].shape[1] :] for charge, own in sample.items()}
+        return beyond, self._probes.is_complete(inwards, frame.centre.shape[axis])
 
 
 def expand_all(
@@ -101,40 +120,62 @@ def expand_all(
 
 
 class _Probes:
-    """The bases of a frame with random columns added, the same for every term."""
+    """The bases of a frame with random columns added, the same for every summand."""
 
-    def __init__(self, tree: Tree, sizes: Sequence[int], effort: int) -> None:
-        self._tree, self._effort = tree, effort
-        self._dimensions = tree.dimensions(sizes, 2**30)
+    def __init__(self, frame: Frame, tensor: Given, effort: int) -> None:
+        self._tree, self._tensor, self._effort = frame.tree, tensor, effort
+        self._has_charges = not isinstance(frame.centre, np.ndarray)
+        sizes = [size**frame.legs for size in frame.tree.sizes]
+        self._dimensions = frame.tree.dimensions(sizes, 2**30)
         self._random = np.random.default_rng(0)
-        self._cores: dict[Edge, tuple[np.ndarray, np.ndarray]] = {}
+        self._cores: dict[Edge, tuple[Core, Core]] = {}
 
     def is_complete(self, edge: Edge, rank: int) -> bool:
-        return self._width(edge, rank) == self._dimensions[edge]
+        return not self._has_charges and rank + self._extra(edge, rank) == self._dimensions[edge]
 
-    def core(self, edge: Edge, basis: np.ndarray) -> np.ndarray:
+    def core(self, edge: Edge, basis: Core) -> Core:
+        """Return the probes on `edge`. Those on the edges behind it must have been drawn."""
         if edge not in self._cores or self._cores[edge][0] is not basis:
             self._cores[edge] = basis, self._draw(edge, basis)
         return self._cores[edge][1]
 
-    def _width(self, edge: Edge, rank: int) -> int:
+    def _extra(self, edge: Edge, rank: int) -> int:
         extra, siblings = self._effort * (8 + rank // 2), len(self._tree.children[edge[1]])
         if edge[0] > edge[1] and siblings > 2:  # their widths multiply in the parent's core
             extra = min(extra, max(1, int(rank * (_MAX_SWELLING ** (1 / siblings) - 1))))
-        return min(rank + extra, self._dimensions[edge])
+        return extra if self._has_charges else min(extra, self._dimensions[edge] - rank)
 
-    def _draw(self, edge: Edge, basis: np.ndarray) -> np.ndarray:
+    def _extras(self, edge: Edge, rank: int) -> dict[Any, int]:
+        """Share the extra columns among the charges in which the tensor can lie."""
+        extra = self._extra(edge, rank)
+        if not self._has_charges:
+            return {None: extra}
+        ranks: collections.Counter[Charge] = collections.Counter()
+        for _, term in self._tensor.terms:
+            ranks.update(term.charges_behind(edge))  # type: ignore[attr-defined]
+        total = ranks.total()
+        return {
+            charge: _SPARE + min(own, self._effort + extra * own // total)
+            for charge, own in ranks.items()
+        }
+
+    def _draw(self, edge: Edge, basis: Core) -> Core:
         (tail, head), axis = edge, self._tree.axis(*edge)
-        bonds = zip(self._tree.neighbours[tail], basis.shape[1:])
-        shape = (len(basis), *(r if o == head else self._width((o, tail), r) for o, r in bonds))
-        isometry = unfold(embed(basis, shape), axis)
-        (rows, rank), width = isometry.shape, self._width(edge, shape[axis])
-        noise = self._random.standard_normal((rows, width - rank))
-        if rows <= width:
-            probes = embed(extend_basis(isometry, noise), (rows, width))
-        else:
-            probes = np.hstack([isometry, outside(isometry, noise) / math.sqrt(width - rank)])
-        return from_unfolding(probes, shape, axis)
+        shape = list(spaces(basis))
+        for place, other in enumerate(self._tree.neighbours[tail], 1):
+            if other != head:
+                behind = self._cores[other, tail][1]
+                shape[place] = opposite(spaces(behind)[self._tree.axis(other, tail)])
+        isometry, extras = unfold(embed(basis, shape), axis), self._extras(edge, basis.shape[axis])
+        probes = {}
+        for charge, own in by_charge(isometry).items():
+            (rows, rank), extra = own.shape, extras.get(charge, 0)
+            noise = self._random.standard_normal((rows, extra))
+            if rows <= rank + extra:
+                probes[charge] = embed(extend_basis(own, noise), (rows, rank + extra))
+            else:
+                probes[charge] = np.hstack([own, outside(own, noise) / math.sqrt(extra or 1)])
+        return from_unfolding(with_blocks(isometry, probes), shape, axis)
 
 
 class _Sampled:
@@ -143,5 +184,5 @@ class _Sampled:
     def __init__(self, term: Summand, probes: _Probes) -> None:
         self._term, self._probes = term, probes
 
-    def extend(self, edge: Edge, basis: np.ndarray, behind: Sequence[np.ndarray]) -> np.ndarray:
+    def extend(self, edge: Edge, basis: Core, behind: Sequence[Core]) -> Core:
         return self._term.extend(edge, self._probes.core(edge, basis), behind)

@@ -1,6 +1,7 @@
 """Given tensors seen from the centre of a frame: the environments of ``<Y|Z>``."""
 
 import collections
+import functools
 import math
 from collections.abc import Hashable, Sequence
 from typing import Protocol
@@ -10,13 +11,14 @@ import numpy as np
 from tnflow.formats.frame import Frame, Region
 from tnflow.formats.tree import Edge, Tree
 from tnflow.linalg import threads
-from tnflow.linalg.cores import move_axis
+from tnflow.linalg.cores import Core, join_axes, move_axis, split_site
+from tnflow.linalg.legs import Charge, Fusion, Leg, add, neutral
 from tnflow.linalg.scaling import shift
 from tnflow.network.planner import contract
 from tnflow.sweep.environments import Bases, Environments, Opposite
 
 # An array and its index labels. The labels of the sites are (node, leg); all others are integers.
-Piece = tuple[np.ndarray, Sequence[Hashable]]
+Piece = tuple[Core, Sequence[Hashable]]
 
 
 class Summand(Opposite, Protocol):
@@ -38,7 +40,7 @@ class Given:
         self.terms = terms
         self.environments = [Environments(tree, counts) for _ in terms]
 
-    def project(self, region: Region, bases: Bases) -> np.ndarray:
+    def project(self, region: Region, bases: Bases) -> Core:
         """Return the tensor projected onto `region`, with the shape of a centre there."""
         parts = (
             weight * term.project(region, [blocks.block(leg, bases, term) for leg in region.legs])
@@ -46,7 +48,7 @@ class Given:
         )
         return sum(parts, start=next(parts))
 
-    def at_centre(self, frame: Frame) -> np.ndarray:
+    def at_centre(self, frame: Frame) -> Core:
         """Return the tensor projected onto the centre of `frame`, on the scale of that centre."""
         return shift(self.project(frame.region, frame.isometry), -frame.exponent)
 
@@ -83,7 +85,7 @@ class NetworkSummand:
         """Return the block on `edge` from the blocks on the other edges into its tail."""
         (tail, head), tree = edge, self._tree
         neighbours, sites = tree.neighbours[tail], self._sites[tail]
-        bra = basis.conj().reshape((*[tree.sizes[tail]] * len(sites), *basis.shape[1:]))
+        bra = split_site(basis.conj(), [tree.sizes[tail]] * len(sites))
         own = [(bra, [*sites, *(("bra", other) for other in neighbours)]), *self._pieces[tail]]
         legs = [(other, tail) for other in neighbours if other != head]
         return self._contract(own, legs, behind, [("bra", head), *self._crossing[max(edge)]])
@@ -93,8 +95,31 @@ class NetworkSummand:
         own = [piece for node in region.nodes for piece in self._pieces[node]]
         runs = [[("bra", a[0])] if isinstance(a, tuple) else self._sites[a] for a in region.axes]
         local = self._contract(own, region.legs, blocks, [label for run in runs for label in run])
-        sizes = iter(local.shape)
-        return local.reshape([math.prod(next(sizes) for _ in run) for run in runs])
+        sites = [place for place, axis in enumerate(region.axes) if not isinstance(axis, tuple)]
+        return join_axes(local, [*map(len, runs)], sites)
+
+    def charges_behind(self, edge: Edge) -> dict[Charge, int]:
+        """Return the charges that the sites behind `edge` can have, with the rank in each."""
+        below, (tail, head) = max(edge), edge
+        legs, totals = self._charged_bonds
+        modulo = self._pieces[0][0][0].modulo
+        total = totals[below] if tail > head else add(modulo, totals[0], totals[below], -1)
+        crossing = tuple(legs[tail, label] for label in self._crossing[below])
+        sizes = Fusion(modulo, crossing).by_charge
+        return {add(modulo, total, charge, -1): size for charge, size in sizes.items()}
+
+    @functools.cached_property
+    def _charged_bonds(self) -> tuple[dict[tuple[int, Hashable], Leg], list[Charge]]:
+        """The leg of each index at each node, and the total charge of each subtree."""
+        modulo, legs = self._pieces[0][0][0].modulo, dict[tuple[int, Hashable], Leg]()
+        totals = [neutral(modulo)] * len(self._tree)
+        for node in reversed(range(len(self._tree))):
+            for array, labels in self._pieces[node]:
+                legs |= {(node, label): leg for label, leg in zip(labels, array.legs)}
+                totals[node] = add(modulo, totals[node], array.total)
+            for child in self._tree.children[node]:
+                totals[node] = add(modulo, totals[node], totals[child])
+        return legs, totals
 
     def _contract(
         self, own: list[Piece], legs: Sequence[Edge], blocks: Sequence[np.ndarray], output: list
@@ -104,7 +129,7 @@ class NetworkSummand:
             for leg, block in zip(legs, blocks)
         ]
         arrays, labels = zip(*own, *labelled)
-        with threads.widen(max(block.size * len(block) for block in blocks) if blocks else 0):
+        with threads.widen(max(map(_product_size, blocks), default=0)):
             return contract(arrays, labels, output)
 
 
@@ -149,6 +174,11 @@ class SparseSummand:
             local[index] = total.reshape(ranks)
         sites_first = [*region.nodes, *region.legs]
         return local.reshape(*sizes, *ranks).transpose([*map(sites_first.index, region.axes)])
+
+
+def _product_size(block: Core) -> float:
+    """Return about the multiply-adds of the largest matrix product with a block."""
+    return block.size * len(block) * (block.size / math.prod(block.shape)) ** 2
 
 
 def _groups(indices: np.ndarray) -> list[tuple[int, np.ndarray]]:

@@ -3,17 +3,15 @@
 import math
 from collections.abc import Callable, Hashable, Iterable
 
-import numpy as np
-
 from tnflow.formats.frame import Frame
-from tnflow.linalg.cores import embed, unfold
-from tnflow.linalg.factor import extend_basis, qr
+from tnflow.linalg.cores import Matrix, unfold
+from tnflow.linalg.factor import by_charge, extend_basis, qr, side_by_side, with_zero_weights
 from tnflow.network.rewrites import Augment, Evolve, Expand, Rewrite
 
 # Replaces the centre of a frame, given the clock at the start and the end as fractions of a step.
 Update = Callable[[Frame, float, float], None]
 # Returns the columns to add to a basis of the centre's node, given the neighbour on its bond.
-Directions = Callable[[Frame, int, np.ndarray], np.ndarray]
+Directions = Callable[[Frame, int, Matrix], Matrix]
 
 
 def run(
@@ -51,22 +49,25 @@ def _widen(frame: Frame, node: Hashable, towards: Hashable, directions: Directio
     neighbour = frame.tree.edge(node, towards)[1]
     basis, weights = qr(_unfolded(frame, neighbour))
     basis = extend_basis(basis, directions(frame, neighbour, basis))
-    frame.move(node, towards, lambda _: (basis, embed(weights, (basis.shape[1], weights.shape[1]))))
+    frame.move(node, towards, lambda _: (basis, with_zero_weights(weights, basis)))
 
 
 def _later(update: Update, expand: Directions) -> Directions:
     """Return the directions of `Augment`: those that the centre would have after the step."""
 
-    def directions(frame: Frame, towards: int, basis: np.ndarray) -> np.ndarray:
+    def directions(frame: Frame, towards: int, basis: Matrix) -> Matrix:
         centre, exponent = frame.centre, frame.exponent
         update(frame, 0.0, 1.0)
         later = _unfolded(frame, towards)
         frame.centre, frame.exponent = centre, exponent
-        # Across a bond of rank 1 the update sees only a mean field, which cannot entangle.
-        return later if basis.shape[1] > 1 else np.hstack([later, expand(frame, towards, basis)])
+        # Across a bond of rank 1 the update sees only a mean field, which cannot entangle. Nor can
+        # it reach a charge that the bond lacks.
+        if any(block.shape[1] < 2 for block in by_charge(basis).values()):
+            return side_by_side(later, expand(frame, towards, basis))
+        return later
 
     return directions
 
 
-def _unfolded(frame: Frame, towards: int) -> np.ndarray:
+def _unfolded(frame: Frame, towards: int) -> Matrix:
     return unfold(frame.centre, frame.tree.axis(frame.tree.node(frame.focus), towards))

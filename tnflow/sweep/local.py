@@ -15,7 +15,7 @@ from tnflow.kernels.channels import Channels
 from tnflow.kernels.compiler import Compiler, Family, Sized
 from tnflow.kernels.packing import packing, site_pattern
 from tnflow.linalg import threads
-from tnflow.linalg.cores import move_axis
+from tnflow.linalg.cores import Core, move_axis, structure
 from tnflow.linalg.maps import MatVec
 from tnflow.linalg.scaling import norm
 from tnflow.network.paths import Optimizer
@@ -25,13 +25,16 @@ from tnflow.sweep.environments import Environments
 SINGLE_WORK = 1e6
 # Magnitudes within which single precision is safe from overflow and underflow.
 _SINGLE_RANGE = 1e9
+# Adaptive ranks bring ever new shapes, and with charges each direction of a sweep has its own.
+_STRUCTURES_KEPT = 4
 _SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 
 class ProjectedOperator:
     """The environments of ``<Y|A|Y>``, for an unknown with `legs` indices on each site.
 
-    A block has the axes (channel, bra, ket).
+    A block has one matrix (bra, ket) for each channel. With charges, `operator` must have those of
+    the unknown.
     """
 
     def __init__(
@@ -43,34 +46,48 @@ class ProjectedOperator:
     ) -> None:
         self.compiler = Compiler(operator.remembered(Channels), legs == 2, optimize)
         self._tree, self._environments = operator.tree, Environments(operator.tree, counts)
-        self._products: dict[Hashable, tuple[Region, Family]] = {}
-        self._updates: dict[Edge, tuple[int, Family]] = {}
+        self._products: dict[Hashable, tuple[Region, _Place]] = {}
+        self._updates: dict[Edge, tuple[int, _Place]] = {}
 
     def local(self, frame: Frame) -> "LocalOperator":
         """Return the operator projected onto the centre of `frame`."""
         known = self._products.get(frame.focus)
         if known is None:
-            known = self._products[frame.focus] = frame.region, self.compiler.product(frame.region)
-        region, family = known
+            region = frame.region
+            known = self._products[frame.focus] = region, _Place(self.compiler.product(region))
+        region, place = known
         blocks = [self._environments.block(leg, frame.isometry, self) for leg in region.legs]
-        return LocalOperator(family.sized(frame.centre.shape), blocks)
+        return LocalOperator(place[structure(frame.centre)], blocks)
 
-    def extend(self, edge: Edge, basis: np.ndarray, behind: Sequence[np.ndarray]) -> np.ndarray:
+    def extend(self, edge: Edge, basis: Core, behind: Sequence[Any]) -> Any:
         """Return the block on `edge` from the blocks on the other edges into its tail."""
         if edge not in self._updates:
-            self._updates[edge] = self._tree.axis(*edge), self.compiler.update(edge)
-        axis, family = self._updates[edge]
+            self._updates[edge] = self._tree.axis(*edge), _Place(self.compiler.update(edge))
+        axis, place = self._updates[edge]
         core = move_axis(basis, axis, basis.ndim - 1)
-        dtype = complex if family.wiring.is_complex or _any_complex(basis, *behind) else float
-        with threads.widen(core.size * core.shape[-1]):
-            return family.sized(core.shape).next_block(core, behind, dtype)
+        sized = place[structure(core)]
+        is_complex = sized.family.wiring.is_complex or _any_complex(basis, *behind)
+        with threads.widen(sized.largest_product):
+            return sized.next_block(core, behind, complex if is_complex else float)
+
+
+class _Place(dict[Hashable, Sized]):
+    """The kernels of one bond, node or pair, for the last few structures of its centre."""
+
+    def __init__(self, family: Family) -> None:
+        self._family = family
+
+    def __missing__(self, centre: Hashable) -> Sized:
+        if len(self) == _STRUCTURES_KEPT:
+            del self[next(iter(self))]
+        return self.setdefault(centre, self._family.sized(centre))
 
 
 class LocalOperator(NamedTuple):
     """An operator on the centre of a frame."""
 
     sized: Sized
-    blocks: Sequence[np.ndarray]
+    blocks: Sequence[Any]
 
     @property
     def is_complex(self) -> bool:
@@ -89,8 +106,8 @@ class LocalOperator(NamedTuple):
             return math.inf
         wiring = self.sized.family.wiring
         sizes, largest = wiring.magnitudes, wiring.magnitudes.max(initial=0)
-        for block, channels in zip(self.blocks, wiring.blocks.channels):
-            by_channel = np.array([norm(matrix) for matrix in block]) / math.sqrt(block.shape[1])
+        for block, channels, rank in zip(self.blocks, wiring.blocks.channels, self.sized.ranks):
+            by_channel = np.array([norm(matrix) for matrix in block]) / math.sqrt(rank)
             largest = max(largest, by_channel.max())
             if largest > _SINGLE_RANGE:
                 return math.inf
@@ -105,7 +122,7 @@ class LocalSum:
     Attributes
     ----------
     work : float
-        About the multiply-adds of one product.
+        About the multiply-adds of one product in one charge sector, to decide on threads.
     """
 
     def __init__(
@@ -116,21 +133,21 @@ class LocalSum:
         self.work = self.single_error = 0.0
         for weight, term in terms:
             is_complex = is_complex or isinstance(weight, complex) or term.is_complex
-            self.work += term.sized.work
+            self.work += term.sized.work / term.sized.sectors
             self.single_error += abs(weight) * term.single_error()
         if terms:
             self._packing = terms[0][1].sized.packing
         else:
             pattern = site_pattern(frame.region, frame.tree.sizes)
-            self._packing = packing(pattern, frame.legs == 2, centre.shape)
+            self._packing = packing(pattern, frame.legs == 2, structure(centre))
         self.dtype = complex if is_complex else float
         self.apply = self._product(self.dtype)
 
-    def pack(self, centre: np.ndarray) -> np.ndarray:
+    def pack(self, centre: Core) -> np.ndarray:
         """Return an array like the centre as a flat vector for `apply`."""
         return self._packing.pack(centre, self.dtype)
 
-    def unpack(self, vector: np.ndarray) -> np.ndarray:
+    def unpack(self, vector: np.ndarray) -> Core:
         """Undo `pack`."""
         return self._packing.unpack(vector)
 
@@ -147,7 +164,7 @@ class LocalSum:
         if first_weight == 1 and not others:
             return lead
         rest = [(weight, term.product(dtype)) for weight, term in others]
-        scratch = np.empty(math.prod(self._packing.shape), self.dtype)
+        scratch = np.empty(self._packing.size, self.dtype)
 
         def apply(x: np.ndarray, out: np.ndarray) -> None:
             lead(x, out)
@@ -159,5 +176,5 @@ class LocalSum:
         return apply
 
 
-def _any_complex(*arrays: np.ndarray) -> bool:
+def _any_complex(*arrays: Any) -> bool:
     return "c" in [array.dtype.kind for array in arrays]

@@ -1,6 +1,7 @@
 """Lay any kind of given tensor over the tree of the unknown, term by term."""
 
 import collections
+import functools
 import itertools
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -8,12 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.formats import conversion
 from tnflow.formats.algebra import dense_shape
 from tnflow.formats.base import TreeTensor, data_of
+from tnflow.formats.charges import as_public
 from tnflow.formats.data import TreeData
 from tnflow.formats.labels import site_labels
 from tnflow.formats.lazy import Factor, Product, summands
 from tnflow.formats.sparse import Sparse
+from tnflow.linalg.cores import split_site
+from tnflow.linalg.legs import add
 from tnflow.network.network import Network
 from tnflow.sweep.given import Given, NetworkSummand, Piece, SparseSummand, Summand
 
@@ -27,16 +32,19 @@ def place(
     """Return `value`, which must have the sites of `like`, ready for projection."""
     placer = _Placer(like, name)
     terms = summands(value, name)
-    return Given(like.tree, [(weight, placer.term(factor)) for weight, factor in terms], counts)
+    placed = [(weight, placer.term(factor)) for weight, factor in terms]
+    return Given(like.tree, placed, counts)
 
 
 class _Placer:
     def __init__(self, like: TreeData, name: str) -> None:
         self._tree, self._legs, self._name = like.tree, like.legs, name
-        self._fresh = itertools.count()
+        self._like, self._fresh = like, itertools.count()
 
     def term(self, factor: Factor) -> Summand:
         tree = self._tree
+        if self._like.charges is not None:
+            self._require_charge(factor)
         if isinstance(factor, Sparse):
             fused = [np.zeros(len(factor.values), int) for _ in tree.names]
             for (node, _), column in self._columns(factor, self._legs).items():
@@ -47,6 +55,27 @@ class _Placer:
         for node, piece in self._pieces(factor, labels):
             pieces[node].append(piece)
         return NetworkSummand(tree, self._legs, pieces)
+
+    def _require_charge(self, factor: Factor) -> None:
+        """Refuse what has no blocks, or another total charge than the unknown."""
+        like, totals, waiting = self._like, [], [factor]
+        for part in waiting:
+            if isinstance(part, Product) and part.symbol == "@":
+                waiting += [part.left, part.right]
+            elif isinstance(part, TreeTensor) and like.tree.same_graph(data_of(part).tree):
+                like.tree.require_same(data_of(part).tree, f"the state and {self._name}")
+                totals.append(conversion.like(data_of(part), like, self._name).total)
+            else:
+                raise ValueError(
+                    f"{self._name} cannot keep charges: only states and operators on the same "
+                    "tree, their sums and their @ products can. Take the state without_charges()"
+                )
+        total = functools.reduce(functools.partial(add, like.cores[0].modulo), totals)
+        if total != like.total:
+            raise ValueError(
+                f"{self._name} has the charge {as_public(like.charges, total)}, but the state has "  # type: ignore[arg-type]
+                f"{conversion.charge_of(like)}; take the state without_charges()"
+            )
 
     def _pieces(self, factor: Factor, labels: _Labels) -> Iterator[tuple[int, Piece]]:
         """Yield the arrays of `factor`, each with the node at which it is contracted."""
@@ -62,7 +91,7 @@ class _Placer:
         elif isinstance(factor, Sparse):
             yield from self._selectors(factor, labels)
         elif isinstance(factor, TreeTensor) and self._lies_on_tree(data_of(factor), len(labels)):
-            yield from self._cores(data_of(factor), labels)
+            yield from self._cores(conversion.like(data_of(factor), self._like, self._name), labels)
         else:
             yield from self._network(factor, labels)
 
@@ -79,7 +108,7 @@ class _Placer:
         bonds = list(itertools.islice(self._fresh, len(tree)))
         for node, core in enumerate(tensor.cores):
             sites = [leg[node] for leg in labels if node in leg]
-            core = core.reshape((*[tree.sizes[node]] * len(sites), *core.shape[1:]))
+            core = split_site(core, [tree.sizes[node]] * len(sites))
             yield node, (core, [*sites, *(bonds[max(node, o)] for o in tree.neighbours[node])])
 
     def _dense(self, array: np.ndarray, labels: _Labels) -> tuple[int, Piece]:

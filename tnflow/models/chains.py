@@ -1,5 +1,6 @@
-"""Chains of spins 1/2 with open ends. On each site, index 0 is up and index 1 is down."""
+"""Chains of spins and of electrons, with open ends."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from tnflow.formats.operator import MPO
 from tnflow.formats.terms import Term
 from tnflow.linalg.checks import as_array, as_count
+from tnflow.models.sites import electron
 
 _X = np.array([[0.0, 1.0], [1.0, 0.0]])
 _Z = np.diag([1.0, -1.0])
@@ -65,6 +67,30 @@ def ising(sites: int, *, j: Any = 1.0, g: Any = 1.0) -> MPO:
     terms: list[Term] = [(-strength, {k: _X}) for k, strength in enumerate(fields)]
     terms += [(-coupling, {k: _Z, k + 1: _Z}) for k, coupling in enumerate(couplings)]
     return MPO.from_terms(terms, [2] * sites)
+
+
+def hubbard(sites: int, *, t: Any = 1.0, u: Any = 0.0) -> MPO:
+    """Return the Hubbard chain with open ends, on the sites of `electron`.
+
+    ``H = -t sum_k,s (cdag_k,s c_k+1,s + h.c.) + u sum_k n_k,up n_k,down``
+
+    The bonds are at most 6. The basis of a site is empty, up, down and doubly occupied.
+
+    Parameters
+    ----------
+    sites : int
+        The number of orbitals.
+    t : complex or array_like
+        The hopping: one number, or one for each of the ``sites - 1`` bonds.
+    u : float or array_like
+        The repulsion: one number, or one for each site.
+    """
+    sites, site = as_count(sites, "sites"), electron()
+    hoppings, repulsions = _spread(t, "t", sites - 1, "bond"), _spread(u, "u", sites, "site")
+    terms: list[Term] = [(strength, {k: site.n_double}) for k, strength in enumerate(repulsions)]
+    for (k, hopping), c in itertools.product(enumerate(hoppings), (site.c_up, site.c_down)):
+        terms += [(-hopping, {k: c.T, k + 1: c}), (-hopping.conjugate(), {k + 1: c.T, k: c})]
+    return MPO.from_terms(terms, [site.size] * sites, parity=[site.parity] * sites)
 
 
 def _spread(value: Any, name: str, count: int, place: str) -> np.ndarray:

@@ -1,0 +1,87 @@
+"""Give charges to a state or an operator, and let tensors with and without them meet."""
+
+import math
+from typing import Any
+
+from tnflow.formats import norms
+from tnflow.formats.blocking import (
+    STRAY,
+    MixedCharges,
+    Sites,
+    operator_in_sectors,
+    state_in_sectors,
+)
+from tnflow.formats.charges import Charges, as_public, require_charges, site_legs
+from tnflow.formats.data import TreeData
+from tnflow.linalg import threads
+
+WITHOUT = "call without_charges() first"
+
+
+@threads.managed()
+def with_charges(x: TreeData, charges: Charges, name: str, tol: float = STRAY) -> TreeData:
+    """Return `x`, which must have a definite charge, in blocks; `name` is for the errors."""
+    if x.charges == require_charges(charges, x.tree):
+        return x
+    x = x.dense
+    sites = Sites(x.tree, site_legs(charges, x.tree), x.legs)
+    if (cores := sites.blocked(x.cores)) is not None:
+        return TreeData(x.kind, x.tree, cores, charges)
+    if x.legs == 1:
+        state, error = state_in_sectors(sites, x.frame())
+        if error > tol:
+            raise ValueError(
+                f"{name} has no definite charge: choosing one would make a relative error of "
+                f"{error:.1e}. Project it onto one sector, or keep all tensors without_charges()"
+            )
+        return with_charges(TreeData(x.kind, x.tree, state.plain_cores()), charges, name)
+    try:
+        split = TreeData(x.kind, x.tree, operator_in_sectors(sites, x.cores))
+        if norms.log_distance(x, split) > norms.log_size(x) + math.log(10 * tol):
+            raise MixedCharges("a term that spans many sites does not keep a definite charge")
+    except MixedCharges as error:
+        raise ValueError(
+            f"{name} breaks the symmetry, so it has no definite charge: {error}. Use "
+            "tn.Charges.find on the sum of all operators, or take the state without_charges()"
+        ) from None
+    return with_charges(split, charges, name)
+
+
+def like(x: TreeData, other: TreeData, name: str) -> TreeData:
+    """Return `x` with the charges of `other`, or without any if that has none."""
+    charges = other.charges
+    if charges is None:
+        return x.dense
+    if x.charges == charges:
+        return x
+    return x.remembered(lambda x: with_charges(x, charges, name), key=charges)
+
+
+def conserving(operator: TreeData, unknown: TreeData, name: str) -> TreeData:
+    """Return the operator of an equation like its `unknown`, whose charge it must not change."""
+    operator = like(operator, unknown, name)
+    if operator.charges is not None and any(operator.total) and operator.canonical.cores[0].any():
+        raise ValueError(
+            f"{name} breaks the symmetry: each of its terms changes the charge by "
+            f"{charge_of(operator)}. Take the state without_charges()"
+        )
+    return operator
+
+
+def in_common(first: TreeData, second: TreeData) -> tuple[TreeData, TreeData]:
+    """Return two tensors with the same charges, if either has any."""
+    if first.charges is None:
+        return like(first, second, "the first operand"), second
+    return first, like(second, first, "the second operand")
+
+
+def require_dense(x: TreeData, what: str) -> TreeData:
+    """Return `x`, which must have no charges since `what` cannot keep them."""
+    if x.charges is not None:
+        raise ValueError(f"{what} cannot keep charges; {WITHOUT}")
+    return x
+
+
+def charge_of(x: TreeData) -> Any:
+    """Return the total charge as users write it, or None."""
+    return None if x.charges is None else as_public(x.charges, x.total)

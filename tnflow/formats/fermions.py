@@ -1,0 +1,78 @@
+"""Write a product of fermionic operators as Kronecker products, by the Jordan-Wigner map.
+
+A matrix that changes the parity of its site stands for itself times (-1)^n on all earlier sites.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tnflow.formats.tree import Tree
+
+
+class Statistics:
+    """Which basis states of which sites are odd, from the argument `parity` of `from_terms`."""
+
+    def __init__(self, tree: Tree, parity: Any) -> None:
+        given = _by_site(tree, parity)
+        # For each fermionic node, in the order of the dense axes: (-1)^n as a matrix.
+        self._signs = {
+            tree.node(name): np.diag(_read_signs(given[name], name, size))
+            for name, size in tree.dims.items()
+            if given.get(name) is not None
+        }
+        self._order = list(self._signs)
+        self._places = {node: place for place, node in enumerate(self._order)}
+
+    def kronecker_products(
+        self, factors: Sequence[tuple[int, np.ndarray]]
+    ) -> Iterator[dict[int, np.ndarray]]:
+        """Yield ``{node: matrix}`` that add up to the product of `factors`, in their order."""
+        for choice in itertools.product(*itertools.starmap(self._parts, factors)):
+            matrices: dict[int, np.ndarray] = {}
+            odd = [self._places[node] for node, _, is_odd in choice if is_odd]
+            named = self._signs.keys() & {node for node, _, _ in choice}
+            for node, matrix, is_odd in choice:
+                string = [n for n in named if is_odd and self._places[n] < self._places[node]]
+                for place, factor in [(node, matrix), *((n, self._signs[n]) for n in string)]:
+                    matrices[place] = matrices[place] @ factor if place in matrices else factor
+            # On the other sites the strings cancel in pairs, from the last one backwards.
+            ends = [*sorted(odd, reverse=True), 0]
+            for last, first in zip(ends[::2], ends[1::2]):
+                matrices |= {n: self._signs[n] for n in self._order[first:last] if n not in named}
+            yield matrices
+
+    def _parts(self, node: int, matrix: np.ndarray) -> list[tuple[int, np.ndarray, bool]]:
+        """Return the even and the odd part of a matrix, where they are not zero."""
+        if node not in self._signs:
+            return [(node, matrix, False)]
+        signs = self._signs[node].diagonal()
+        parts = ((matrix * (np.outer(signs, signs) == sign), sign < 0) for sign in (1, -1))
+        return [(node, part, is_odd) for part, is_odd in parts if part.any()]
+
+
+def _by_site(tree: Tree, parity: Any) -> Mapping[Any, Any]:
+    if parity is None:
+        return {}
+    if isinstance(parity, Mapping):
+        for name in parity:
+            tree.site(name)
+        return parity
+    listed = list(parity) if isinstance(parity, Iterable) else []
+    if len(listed) != len(tree.dims) or not all(isinstance(p, Iterable | None) for p in listed):
+        raise ValueError(
+            f"parity must have a list for each of the {len(tree.dims)} sites, as in "
+            f"[[0, 1]] * {len(tree.dims)}, or be a dict {{site: [0, 1]}} of the fermionic ones"
+        )
+    return dict(zip(tree.dims, listed))
+
+
+def _read_signs(parity: Any, name: Any, size: int) -> np.ndarray:
+    values = np.array(parity)
+    if values.shape != (size,) or not np.isin(values, (0, 1)).all():
+        raise ValueError(
+            f"the parity of site {name!r} is {parity!r}; give 0 or 1 for each of its {size} states"
+        )
+    return 1.0 - 2.0 * values
