@@ -43,10 +43,8 @@ def quenched(name, sites, ranks):
 
     model, psi = tenpy_model(name, sites)
     for rank in ranks:
-        limits = {"chi_max": rank, "svd_min": 1e-12}
-        engine = tenpy.TEBDEngine(
-            psi, model, {"dt": 0.2, "N_steps": 1, "trunc_params": limits, "max_trunc_err": 1.0}
-        )
+        limits = {"chi_max": rank, "svd_min": 1e-6}
+        engine = tenpy.TEBDEngine(psi, model, {"dt": 0.2, "N_steps": 1, "trunc_params": limits})
         while min(psi.chi[sites // 2 - 2 : sites // 2 + 1]) < rank:
             engine.run()
         psi.canonical_form()

@@ -201,7 +201,8 @@ class _EqualSteps:
     def start(self) -> Position:
         y0, self._watch = self._method._prepared(self._flow)
         self._schedule = list(self._method.schedule(y0.tensor()))
-        return Position(self._span[0], y0.canonical)
+        # On a copy, so that the start in this form is freed once the run has left it.
+        return Position(self._span[0], data_of(y0.tensor().copy()).canonical)
 
     def step(self, position: Position, previous: float, target: float) -> Position:
         count = step_count(target - previous, self._dt)

@@ -55,12 +55,11 @@ class RunPlan:
             "states": method._states_held * costs.state,
             "environments": method._environments_held * costs.environments,
             "local solver": (vectors + _FACTORISATION) * costs.centre,
-            "kernels": costs.workspace,
+            "kernels": costs.workspace / self._itemsize,
         }
         self._memory = {
             name: round(count * self._itemsize * fill) for name, count in entries.items()
         }
-        self._memory["states"] += sum(core.nbytes for core in like.cores)  # the canonical start
         self.flops = round(method._sweeps_per_step * self._unit * costs.work * fill**2)
         self.peak_bytes = sum(self._memory.values())
 

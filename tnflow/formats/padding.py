@@ -14,7 +14,7 @@ from tnflow.linalg.charged import ChargedArray
 from tnflow.linalg.checks import require_memory
 from tnflow.linalg.cores import Core, embed, from_unfolding, opposite, spaces, unfold
 from tnflow.linalg.factor import by_charge, extend_basis, with_blocks
-from tnflow.linalg.legs import Charge, Fusion, Leg, add, neutral
+from tnflow.linalg.legs import Charge, Leg, add, fusion, neutral
 
 # The sectors of a bond that are kept in view: enough for any symmetry that is worth using.
 _MOST_SECTORS = 2048
@@ -54,7 +54,7 @@ def widths(tree: Tree, cores: Sequence[Core], rank: int) -> list[dict[Any, int]]
     if isinstance(cores[0], np.ndarray):
         return [{None: size} for size in tree.capacities([len(core) for core in cores], rank)]
     modulo, total = cores[0].modulo, cores[0].total
-    present = [Fusion(modulo, (core.legs[1].dual,)).by_charge for core in cores[1:]]
+    present = [fusion((core.legs[1].dual,)) for core in cores[1:]]
     present.insert(0, {total: 1})
     sides = _sides(tree, [core.legs[0] for core in cores], present, total, rank)
     result: list[dict[Any, int]] = [{} for _ in cores]
@@ -65,7 +65,7 @@ def widths(tree: Tree, cores: Sequence[Core], rank: int) -> list[dict[Any, int]]
         ]
         inside, outside = sides[node, tree.parents[node]], sides[tree.parents[node], node]
         room, weights = dict(present[node]), dict.fromkeys(present[node], 1.0)
-        for charge, rows in Fusion(modulo, tuple(legs)).by_charge.items():
+        for charge, rows in fusion(legs).items():
             rest = add(modulo, total, charge, -1)
             if charge in inside and rest in outside:
                 room[charge] = max(room.get(charge, 0), min(rows, outside[rest][1]))
@@ -97,9 +97,7 @@ def product_in_sector(
     # For each node and each of its children in turn: the log of the number of states by charge.
     tables: dict[int, list[dict[Charge, float]]] = {}
     for node in reversed(range(len(tree))):
-        tables[node] = [
-            {q: math.log(n) for q, n in Fusion(modulo, (sites[node],)).by_charge.items()}
-        ]
+        tables[node] = [{q: math.log(n) for q, n in fusion((sites[node],)).items()}]
         for child in tree.children[node]:
             table: dict[Charge, float] = collections.defaultdict(lambda: -math.inf)
             for a, x in tables[node][-1].items():
@@ -148,7 +146,7 @@ def _sides(
     """
     modulo, sides = sites[0].modulo, dict[Edge, dict[Charge, tuple[int, int]]]()
     for tail, head in tree.directed_edges():
-        table = {q: (1, size) for q, size in Fusion(modulo, (sites[tail],)).by_charge.items()}
+        table = {q: (1, size) for q, size in fusion((sites[tail],)).items()}
         for other in set(tree.neighbours[tail]) - {head}:
             before, table = table, {}
             for a, (near, m) in before.items():

@@ -113,8 +113,8 @@ class Sized:
         self._kernels: dict[Any, Kernel] = {}
         centre = zip(layout.centre, family.pattern)
         self.ranks = [size for size, site in centre if not site]
-        # The vector, were it dense at the size of its typical sectors, would hold one of these.
-        self.sectors = max(1.0, layout.size / math.prod(layout.shape))
+        # With charges, the vector holds this many of its largest matrices.
+        self.sectors = max(1.0, layout.size / math.prod(layout.shape) / 2)
         self.largest_product = layout.size * layout.shape[-1] / self.sectors
 
     @functools.cached_property
@@ -130,6 +130,7 @@ class Sized:
         if dtype not in self._kernels:
             parts = self.family.parts(self.packing, np.dtype(dtype).kind == "c")
             family, layout = self.family, self.packing
+            family.space.users.add(self)
             self._kernels[dtype] = (
                 DenseKernel(parts, layout.shape, self.width, dtype, family.space)
                 if isinstance(layout, Packing)
@@ -138,6 +139,10 @@ class Sized:
                 )
             )
         return self._kernels[dtype]
+
+    def release(self) -> None:
+        """Drop the kernels, whose memory has been outgrown."""
+        self._kernels.clear()
 
     def next_block(self, core: Core, behind: Sequence[Any], dtype: Any) -> Any:
         """Return the environment block of an update."""

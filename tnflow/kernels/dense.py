@@ -1,5 +1,6 @@
 """Bind routines to dense buffers."""
 
+import collections
 import math
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from tnflow.kernels.groups import Group, Selection
-from tnflow.kernels.kernel import Bound, Kernel, Parts, matrix_product
+from tnflow.kernels.kernel import Bound, Kernel, Parts, matrix_product, memory_name
 from tnflow.kernels.routine import PART, Buffer, Call, Operation, Role, Routine, View
 from tnflow.linalg.products import as_real
 from tnflow.linalg.workspace import Workspace
@@ -27,8 +28,8 @@ class DenseKernel(Kernel):
         self, parts: Parts, shape: tuple[int, ...], width: int | None, dtype: Any, space: Workspace
     ) -> None:
         super().__init__(dtype)
-        sizes, names = buffer_sizes(parts, shape, width)
-        memory = {name: space.array((name, dtype), (size,), dtype) for name, size in sizes.items()}
+        sizes, names = buffer_sizes(parts, shape, width, dtype)
+        memory = {name: space.array(name, (size,), dtype) for name, size in sizes.items()}
         self.vector, self.result = memory["vector"], memory["result"]
         if width is not None:
             self.result = self.result.reshape(width, shape[-1], shape[-1])
@@ -107,24 +108,20 @@ class DenseKernel(Kernel):
 
 
 def buffer_sizes(
-    parts: Parts, shape: Sequence[int], width: int | None
+    parts: Parts, shape: Sequence[int], width: int | None, dtype: Any
 ) -> tuple[dict[Hashable, int], list[dict[Buffer, Hashable]]]:
-    """Return the entries of each named stretch of memory, and for each part where its buffers lie.
-
-    What the set-up leaves for the products is kept; all else is scratch, which the groups share.
-    """
+    """Return the entries of each named stretch of memory, and where its buffers lie."""
     result = math.prod(shape) if width is None else width * shape[-1] ** 2
     sizes: dict[Hashable, int] = {"vector": math.prod(shape), "result": result}
     if width is not None:
         sizes["conjugate"] = sizes["vector"]
     if width is not None or len(parts) > 1:
         sizes["term"] = result
-    names, kept = [], 0
+    names, counts = [], collections.Counter[Hashable]()
     for group, routine in parts:
         lengths, own = group.sizes(shape) | {PART: 2}, dict[Buffer, Hashable]()
-        for buffer, name in routine.places.items():
-            if name is None:
-                name, kept = ("kept", kept), kept + 1
+        for buffer, place in routine.places.items():
+            name = memory_name(place, counts, dtype)
             entries = math.prod([lengths[label] for label in buffer.labels])
             own[buffer], sizes[name] = name, max(sizes.get(name, 0), entries)
         names.append(own)

@@ -1,13 +1,14 @@
 """A local product or an environment update, as a list of NumPy calls on fixed buffers."""
 
 import abc
-from collections.abc import Callable, Sequence
+import collections
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
 from tnflow.kernels.groups import Group
-from tnflow.kernels.routine import Routine
+from tnflow.kernels.routine import KEPT, LOADED, Routine
 
 # `dot` starts faster than `matmul`, but clears its output first; that matters from this size on.
 _LARGE_OUTPUT = 4096
@@ -20,8 +21,8 @@ class Kernel(abc.ABC):
     """The calls of some routines that add up to one result, for one shape and precision.
 
     `bind` takes in the environment blocks of each local problem, and `apply` is all that is left
-    for the Krylov loop. Kernels of one precision share their memory, so only the one that was bound
-    last can be applied.
+    for the Krylov loop. Kernels share their memory, so only the one of each precision that was
+    bound last can be applied.
 
     Attributes
     ----------
@@ -66,6 +67,17 @@ class Kernel(abc.ABC):
         if is_real or self._dtype.kind != "c":
             return constant.real.astype(np.finfo(self._dtype).dtype)
         return constant.astype(self._dtype)
+
+
+def memory_name(place: Hashable, counts: collections.Counter[Hashable], dtype: Any) -> Hashable:
+    """Return the name in the workspace for one of `Routine.places`, counting those of a kernel.
+
+    Only what is kept between products needs memory of its own for each precision.
+    """
+    if place not in (KEPT, LOADED):
+        return place
+    counts[place] += 1
+    return place, counts[place], np.dtype(dtype).char if place == KEPT else None
 
 
 def matrix_product(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> Bound:

@@ -24,6 +24,9 @@ from tnflow.linalg.legs import Charge, Leg
 
 # Each axis owns four labels: for a channel before it, its result, itself, and a channel after it.
 _LABELS = 4
+# Smaller sectors would tempt the planner to join the blocks of both legs in one matrix, whose size
+# grows with the square of the number of sectors.
+_LEAST_SECTOR = 16
 
 
 class Axes(NamedTuple):
@@ -108,7 +111,9 @@ class ChargedPacking:
         self.layout = Layout(legs[0].modulo, own[: self._cut], own[self._cut :], total)
         self.size = self.layout.size
         self.shape = tuple(
-            max(2, int(leg.lengths @ leg.lengths) // leg.size) if axis in axes.legs else leg.size
+            max(_LEAST_SECTOR, int(leg.lengths @ leg.lengths) // leg.size)
+            if axis in axes.legs
+            else leg.size
             for axis, leg in enumerate(own)
         )
 

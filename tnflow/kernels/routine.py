@@ -21,6 +21,7 @@ CALL, _MATRIX, PASS = 5000, 600, 4
 PRODUCTS = 6
 # The labels that count the products, and the real and imaginary part.
 REPEAT, PART = -1, -2
+KEPT, LOADED = "kept", "loaded"
 
 
 class Role(enum.Enum):
@@ -156,20 +157,24 @@ class Routine(abc.ABC):
 
     @functools.cached_property
     def places(self) -> dict[Buffer, Hashable]:
-        """The name of the memory for each buffer but constants and the result; None if its own.
+        """The name of the memory for each buffer but constants and the result.
 
-        Memory is used again as soon as its buffer has been read, which each is just once.
+        Memory is used again as soon as its buffer has been read, which each is just once. Two names
+        stand for memory of its own: `KEPT` must last from the set-up through all products, and
+        `LOADED` only until the set-up has read it.
         """
         places: dict[Buffer, Hashable] = {}
         busy: set[Hashable] = set()
-        for buffer in self.inputs:
-            if buffer.role is not Role.CONSTANT:
-                places[buffer] = buffer.role.name.lower() if buffer.varies else None
         is_read_later = {v.buffer for c in self.calls if c.views[-1].buffer.varies for v in c.views}
+        for buffer in self.inputs:
+            if buffer.role is Role.ENVIRONMENT:
+                places[buffer] = KEPT if buffer in is_read_later else LOADED
+            elif buffer.varies:
+                places[buffer] = buffer.role.name.lower()
         for call in sorted(self.calls[:-1], key=lambda call: call.views[-1].buffer.varies):
             *read, out = (view.buffer for view in call.views)
             free = next(name for name in itertools.count() if name not in busy)
-            places[out] = None if out in is_read_later and not out.varies else free
+            places[out] = KEPT if out in is_read_later and not out.varies else free
             busy = (busy | {places[out]}) - {places.get(buffer) for buffer in read}
         return places
 

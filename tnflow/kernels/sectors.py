@@ -1,5 +1,6 @@
 """Bind routines to buffers with charges: each is a `Layout`, and so a set of matrices."""
 
+import collections
 import functools
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from tnflow.kernels.groups import Group
-from tnflow.kernels.kernel import Bound, Kernel, Parts, matrix_product
+from tnflow.kernels.kernel import Bound, Kernel, Parts, matrix_product, memory_name
 from tnflow.kernels.packing import ChargedPacking
 from tnflow.kernels.routine import Buffer, Call, Operand, Operation, Role, Routine
 from tnflow.kernels.wiring import Wiring
@@ -49,7 +50,7 @@ class ChargedKernel(Kernel):
     ) -> None:
         super().__init__(dtype)
         self._packing, self._wiring, self._modulo = packing, wiring, packing.layout.modulo
-        self._space, self._kept = space, 0
+        self._space, self._counts = space, collections.Counter[Hashable]()
         size = packing.layout.size
         self.vector, self._stretches = self._memory("vector", size), []
         if is_open:
@@ -113,10 +114,10 @@ class ChargedKernel(Kernel):
         elif not is_first and len(self.result):
             self._calls.append((add_to, (arrays[result], self.result)))
 
-    def _memory(self, name: Hashable, size: int) -> np.ndarray:
-        if name is None:
-            name, self._kept = ("kept", self._kept), self._kept + 1
-        return self._space.array((name, self._dtype), (size,), self._dtype)
+    def _memory(self, place: Hashable, size: int) -> np.ndarray:
+        return self._space.array(
+            memory_name(place, self._counts, self._dtype), (size,), self._dtype
+        )
 
     def _channels(self, group: Group, leg: int) -> _Channels:
         transfers = self._wiring.transfers[leg]
@@ -204,7 +205,9 @@ class ChargedKernel(Kernel):
         if call.operation is Operation.COPY:
             places = tuple(map(factors[0].labels.index, out.labels))
             move = rearrangement(layouts[out], layouts[factors[0]], places)
-            return move.calls(arrays[factors[0]], arrays[out])
+            return move.calls(
+                arrays[factors[0]], arrays[out], is_frequent=out.varies and not self._stretches
+            )
         left, right = (
             self._matrices_of(view.buffer, view.runs[0], layouts[view.buffer], arrays[view.buffer])
             for view in call.views[:2]

@@ -10,6 +10,9 @@ from tnflow.linalg import threads
 from tnflow.linalg.layouts import Layout, expansion, inclusion, rearrangement
 from tnflow.linalg.legs import Charge, Leg, Modulo, add, negated
 
+# Most of the work of a contraction lies in about so many of its matrix products.
+_TYPICAL_SECTORS = 3
+
 
 class ChargedArray:
     """An immutable array that is zero unless the charges of its indices add up to `total`.
@@ -144,10 +147,10 @@ class ChargedArray:
 
     def blocks(self) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
         """Yield the sectors and a view of each allowed block, by ascending sectors."""
-        layout, order = self.layout, list(self.axes)
-        shapes = layout.shapes(layout.blocks)
-        offsets, strides = (a * self.data.itemsize for a in layout.addresses(layout.blocks, shapes))
-        columns = (table[order].T.tolist() for table in (layout.blocks, shapes, strides))
+        geometry, order = self.layout.geometry, list(self.axes)
+        shapes, addresses = geometry.blocks()
+        offsets, strides = (part * self.data.itemsize for part in addresses)
+        columns = (t[order].T.tolist() for t in (geometry.pattern.blocks, shapes, strides))
         for sectors, shape, stride, offset in sorted(zip(*columns, offsets.tolist())):
             yield tuple(sectors), np.ndarray(shape, self.dtype, self.data, offset, stride)
 
@@ -155,7 +158,10 @@ class ChargedArray:
         """Return the array with `count` axes from `start` as one; with 0, it gains an axis."""
         rest = [axis for axis in range(self.ndim) if not start <= axis < start + count]
         array = self.arranged(range(start, start + count), rest)
-        leg = array.layout.left.leg(remember_parts=remember_parts)
+        parts, leg = array.layout.rows, Leg.of(self.modulo, array.layout.heights.items())
+        # Trivial legs fuse to the trivial one.
+        if remember_parts and any(part is not Leg.trivial(self.modulo) for part in parts):
+            leg = Leg(leg.sectors, leg.sizes, parts)
         return array._with_rows((leg,), start)
 
     def unfused(self, axis: int, parts: tuple[Leg, ...] | None = None) -> "ChargedArray":
@@ -207,21 +213,50 @@ def tensordot(
     first: ChargedArray, second: ChargedArray, axes: tuple[Sequence[int], Sequence[int]]
 ) -> ChargedArray:
     """Contract two arrays as ``np.tensordot`` does, with one matrix product for each charge."""
-    left = first.arranged([axis for axis in range(first.ndim) if axis not in axes[0]], axes[0])
-    right = second.arranged(axes[1], [axis for axis in range(second.ndim) if axis not in axes[1]])
-    modulo = left.modulo
-    layout = Layout(
-        modulo, left.layout.rows, right.layout.columns, add(modulo, left.total, right.total)
-    )
-    data = np.zeros(layout.size, np.result_type(left.data, right.data))
-    factors, others = left.layout.views(left.data), right.layout.views(right.data)
-    is_neutral = not any(left.total)
-    for charge, out in layout.views(data).items():
-        inner = charge if is_neutral else add(modulo, charge, left.total, -1)
-        if charge in factors and inner in others:
-            with threads.widen(out.size * len(others[inner])):
-                np.matmul(factors[charge], others[inner], out)
-    return ChargedArray(data, layout)
+    modulo, (ours, theirs) = first.modulo, axes
+    # Any order of the summed axes will do, so take one in which a factor already lies.
+    for array, own in sorted(((first, ours), (second, theirs)), key=lambda pair: -pair[0].size):
+        order = sorted(range(len(own)), key=lambda k: array.axes[own[k]])
+        if _side(array, [own[k] for k in order]) is not None:
+            ours, theirs = [ours[k] for k in order], [theirs[k] for k in order]
+            break
+    factors, rows, kept = _as_matrices(first, ours, inner_first=False)
+    others, columns, more = _as_matrices(second, theirs, inner_first=True)
+    layout = Layout(modulo, rows, columns, add(modulo, first.total, second.total))
+    data = np.zeros(layout.size, np.promote_types(first.dtype, second.dtype))
+    with threads.widen(
+        layout.size * first.size / max(1, sum(map(len, factors.values()))) / _TYPICAL_SECTORS
+    ):
+        for charge, (start, stop, shape) in layout.matrices.items():
+            inner = add(modulo, charge, first.total, -1)
+            if charge in factors and inner in others:
+                np.matmul(factors[charge], others[inner], data[start:stop].reshape(shape))
+    axes_of_result = [*kept, *(len(kept) + place for place in more)]
+    return ChargedArray(data, layout, axes_of_result)
+
+
+def _side(array: ChargedArray, axes: Sequence[int]) -> bool | None:
+    """Tell whether `axes` are the rows of the layout or its columns; None if they are neither."""
+    places, cut = [array.axes[axis] for axis in axes], len(array.layout.rows)
+    if places == [*range(cut)]:
+        return True
+    return False if places == [*range(cut, array.ndim)] else None
+
+
+def _as_matrices(
+    array: ChargedArray, inner: Sequence[int], inner_first: bool
+) -> tuple[dict[Charge, np.ndarray], tuple[Leg, ...], list[int]]:
+    """Return the matrices with `inner` as one side, the other legs, and the places of those."""
+    rest, are_rows = [axis for axis in range(array.ndim) if axis not in inner], _side(array, inner)
+    if are_rows is None:
+        array = array.arranged(*((inner, rest) if inner_first else (rest, inner)))
+        are_rows, places = inner_first, [*range(len(rest))]
+    else:
+        places = [array.axes[axis] - len(inner) * are_rows for axis in rest]
+    layout, matrices = array.layout, array.layout.views(array.data)
+    if are_rows != inner_first:
+        matrices = {add(layout.modulo, layout.total, q, -1): m.T for q, m in matrices.items()}
+    return matrices, layout.columns if are_rows else layout.rows, places
 
 
 class BlockDiagonal(dict[Charge, np.ndarray]):
@@ -240,7 +275,7 @@ class BlockDiagonal(dict[Charge, np.ndarray]):
     @staticmethod
     def of(array: ChargedArray) -> "BlockDiagonal":
         """Return the matrices of the layout of `array`."""
-        views, heights = array.layout.views(array.data), array.layout.left.by_charge
+        views, heights = array.layout.views(array.data), array.layout.heights
         matrices = (
             (charge, views[charge] if charge in views else np.empty((height, 0), array.dtype))
             for charge, height in heights.items()

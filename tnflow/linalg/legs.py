@@ -8,7 +8,7 @@ import functools
 import itertools
 import threading
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -21,6 +21,7 @@ Modulo = tuple[int, ...]
 _lock = threading.Lock()
 
 
+@functools.lru_cache(maxsize=2**14)
 def add(modulo: Modulo, first: Charge, second: Charge, sign: int = 1) -> Charge:
     """Return ``first + sign * second``."""
     return tuple(
@@ -85,7 +86,6 @@ class Leg(Unique):
         """Set the attributes."""
         self.sectors, self.sizes, self.parts = sectors, sizes, parts
         self.modulo, self.charges, self.size = sectors.modulo, sectors.charges, sum(sizes)
-        self.lengths = np.array(sizes, np.intp)
 
     @staticmethod
     def of(modulo: Modulo, sizes: Iterable[tuple[Charge, int]]) -> "Leg":
@@ -114,6 +114,11 @@ class Leg(Unique):
         return [charge for charge, size in zip(self.charges, self.sizes) for _ in range(size)]
 
     @property
+    def lengths(self) -> np.ndarray:
+        """The sizes of the sectors, as an array."""
+        return np.array(self.sizes, np.intp)
+
+    @property
     def starts(self) -> np.ndarray:
         """The first index of each sector."""
         return self.lengths.cumsum() - self.lengths
@@ -125,63 +130,27 @@ class Leg(Unique):
 
 
 class Combinations(NamedTuple):
-    """All choices of one sector on each of some axes, in C order, grouped by their total charge."""
+    """All choices of one sector on each of some axes, in C order."""
 
-    sectors: Sectors  # the totals, in order of appearance
+    charges: tuple[Charge, ...]  # their totals, in order of appearance
     places: np.ndarray  # for each choice, its total among those
-    order: np.ndarray  # the choices sorted by that
-    bounds: np.ndarray  # where each total begins in `order`, and where the last one ends
 
 
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=2**14)
 def combinations(modulo: Modulo, axes: tuple[Sectors, ...]) -> Combinations:
     """Return the combinations of the sectors on `axes`."""
-    totals, places = {neutral(modulo): 0}, np.zeros(1, np.intp)
-    if axes:
-        before, totals = combinations(modulo, axes[:-1]), {}
-        table = [
-            [totals.setdefault(add(modulo, a, b), len(totals)) for b in axes[-1].charges]
-            for a in before.sectors.charges
-        ]
-        places = np.array(table)[before.places].reshape(-1)
-    bounds = np.append(0, np.bincount(places).cumsum())
-    return Combinations(
-        Sectors(modulo, tuple(totals)), places, places.argsort(kind="stable"), bounds
-    )
+    if not axes:
+        return Combinations((neutral(modulo),), np.zeros(1, np.intp))
+    before, totals = combinations(modulo, axes[:-1]), dict[Charge, int]()
+    table = [
+        [totals.setdefault(add(modulo, a, b), len(totals)) for b in axes[-1].charges]
+        for a in before.charges
+    ]
+    return Combinations(tuple(totals), np.array(table, np.intp)[before.places].reshape(-1))
 
 
-class Fusion(Unique):
-    """Some legs as one, ``Fusion(modulo, legs)``, with one sector for each total charge.
-
-    Attributes
-    ----------
-    sizes : ndarray
-        Of the fused sectors.
-    offsets : ndarray
-        For each of the `combinations`, where its indices begin within their fused sector.
-    """
-
-    def build(self, modulo: Modulo, legs: tuple[Leg, ...]) -> None:
-        """Set the attributes."""
-        self.legs, self.combinations = legs, combinations(modulo, tuple([a.sectors for a in legs]))
-        _, places, order, bounds = self.combinations
-        lengths = legs[0].lengths if legs else np.ones(1, np.intp)
-        for leg in legs[1:]:
-            lengths = (lengths[:, None] * leg.lengths).reshape(-1)
-        ends = np.zeros(len(order) + 1, np.intp)
-        lengths[order].cumsum(out=ends[1:])
-        firsts = ends[bounds]
-        self.sizes, self.offsets = firsts[1:] - firsts[:-1], np.empty_like(order)
-        self.offsets[order] = ends[:-1]
-        self.offsets -= firsts[places]
-
-    @property
-    def by_charge(self) -> dict[Charge, int]:
-        """The size of each fused sector."""
-        return dict(zip(self.combinations.sectors.charges, self.sizes.tolist()))
-
-    def leg(self, *, remember_parts: bool) -> Leg:
-        """Return the fused leg. Trivial legs fuse to the trivial one, which has no parts."""
-        is_trivial = all(leg.size == 1 and not any(leg.charges[0]) for leg in self.legs)
-        parts = self.legs if remember_parts and not is_trivial else ()
-        return Leg(self.combinations.sectors, tuple(self.sizes.tolist()), parts)
+def fusion(legs: Sequence[Leg]) -> dict[Charge, int]:
+    """Return the number of indices of each total charge that `legs` have together."""
+    charges, places = combinations(legs[0].modulo, tuple([leg.sectors for leg in legs]))
+    lengths = functools.reduce(np.multiply.outer, [leg.lengths for leg in legs]).reshape(-1)
+    return dict(zip(charges, np.bincount(places, lengths).astype(np.int64).tolist()))

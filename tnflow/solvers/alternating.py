@@ -22,6 +22,8 @@ _AIM = 0.002
 _MISSED = 0.02
 # The iteration has stalled unless so many sweeps cut the residual, on average, by this factor.
 _WINDOW, _FALL = 3, 0.9
+# At the limit of the rank, one sweep that changes the residual by less than this shows it as well.
+_AT_REST = 0.02
 # Truncation is made stricter while the residual falls slowly, down to this factor.
 _LEAST_MARGIN = 1e-3
 
@@ -157,6 +159,11 @@ def _inwards(tree: Tree) -> list[Rewrite]:
 
 def _has_stalled(history: list[_Record], rank: int | None) -> bool:
     ranks = [record.rank for record in history[-1 - _WINDOW :]]
+    if len(history) > 1 and ranks[-2] == ranks[-1] == rank:
+        before, now = history[-2:]
+        is_at_rest = abs(now.residual - before.residual) < _AT_REST * now.residual
+        if is_at_rest and abs(now.energy - before.energy) <= now.negligible_gain:
+            return True
     # While ranks grow, the residual of an ill-conditioned problem falls only by fits and starts.
     window = 2 * _WINDOW if ranks[0] < ranks[-1] != rank else _WINDOW
     if len(history) < 2 * window:

@@ -28,6 +28,8 @@ from tnflow.sweep.placement import place
 # The least residual that is demanded for an energy of zero, relative to the size of the operator.
 _ATTAINABLE = 1e-13
 _SURVEY_RANK, _SURVEY_SWEEPS, _SURVEY_TOL = 8, 4, 1e-7
+# With charges a sweep costs the same at any rank below this, so the search skips those.
+_BLOCKS_START = 24
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -104,7 +106,10 @@ def ground_state(
     with threads.managed():
         operator, exponent = norms.moderate(conversion.conserving(data_of(h), start, "h"))
         problem = _Eigenproblem(operator, start, tol)
-        found, stop = alternate(problem, data_of(y0.round(rank, tol=0)).canonical, rank)
+        y0 = y0.round(rank, tol=0)
+        if y0.charges is not None:
+            y0 = y0.pad(min(rank or _BLOCKS_START, _BLOCKS_START))
+        found, stop = alternate(problem, data_of(y0).canonical, rank)
         rival = survey(operator, rank, y0.charge)
         if rival.energy < found.energy - found.goal:
             found, stop = alternate(problem, rival.state, rank)
@@ -121,8 +126,11 @@ def ground_state(
 def survey(h: TreeData, rank: int | None = None, charge: Any = None) -> Iterate:
     """Return an approximate ground state of the Hermitian `h`, from a random start of `charge`."""
     rank = min(rank or _SURVEY_RANK, _SURVEY_RANK)
-    start = data_of(random_state(TreeState, h.tree, min(rank, 2), 0, float, h.charges, charge))
-    return alternate(_Eigenproblem(h, start, _SURVEY_TOL), start.canonical, rank, _SURVEY_SWEEPS)[0]
+    first, sweeps = (
+        (min(rank, 2), _SURVEY_SWEEPS) if h.charges is None else (rank, _SURVEY_SWEEPS // 2)
+    )
+    start = data_of(random_state(TreeState, h.tree, first, 0, float, h.charges, charge))
+    return alternate(_Eigenproblem(h, start, _SURVEY_TOL), start.canonical, rank, sweeps)[0]
 
 
 class _Eigenproblem:

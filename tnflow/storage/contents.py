@@ -13,6 +13,7 @@ from tnflow.dynamics.stepping import Position
 from tnflow.formats.base import TreeTensor, data_of, require_same
 from tnflow.formats.data import TreeData
 from tnflow.formats.gauge import Canonical
+from tnflow.linalg.cores import contiguous, move_axis
 
 SOLUTION_FIELDS = ("t", "state", "observed", "log_norm", "error_estimate", "stats")
 
@@ -146,7 +147,12 @@ def _canonical(stored: Any, like: TreeData) -> Canonical:
     require_same(like.tensor(), tensor, "each state", "the states")
     _require(tensor.charges == like.charges, "the charges of each state", "the same")
     _require(type(exponent) is int, "an exponent", "an integer")
-    return Canonical(data_of(tensor).cores, exponent, like.tree.node(centre))
+    tree, cores = like.tree, list(data_of(tensor).cores)
+    for node, towards, is_outwards in tree.tour(tree.node(centre)) if like.charges else ():
+        if not is_outwards:  # lay it out as its factorisation did, so that rounding is the same
+            axis, last = tree.axis(node, towards), cores[node].ndim - 1
+            cores[node] = move_axis(contiguous(move_axis(cores[node], axis, last)), last, axis)
+    return Canonical(cores, exponent, tree.node(centre))
 
 
 def _packed(values: list[Any]) -> Any:

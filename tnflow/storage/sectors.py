@@ -78,7 +78,7 @@ def read_charged(record: dict[str, Any], decode: Callable[[Any], Any]) -> Any:
         parent = tree.parents[number]
         if number and core.legs[1] is not cores[parent].legs[tree.axis(parent, number)].dual:
             raise ValueError("the two ends of a bond do not have opposite charges")
-        cores.append(core.standard())
+        cores.append(core)
     return TreeData(kind, tree, cores, charges).tensor()
 
 

@@ -4,13 +4,15 @@ import math
 from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from tnflow.formats.data import TreeData
 from tnflow.formats.frame import Region
 from tnflow.formats.tree import Edge
 from tnflow.kernels.compiler import Compiler, Sized
 from tnflow.kernels.dense import buffer_sizes
 from tnflow.kernels.routine import PRODUCTS
-from tnflow.linalg.workspace import with_room
+from tnflow.linalg.workspace import LARGE_BUFFER, with_room
 from tnflow.network.rewrites import (
     Absorb,
     Augment,
@@ -52,8 +54,10 @@ class Costs:
     ----------
     work : int
         The multiply-adds, with `PRODUCTS` products in each local problem.
-    state, environments, workspace, centre : int
-        The entries of the largest state, of all blocks, of the kernels and of the largest centre.
+    state, environments, centre : int
+        The entries of the largest state, of all blocks and of the largest centre.
+    workspace : int
+        The bytes of the kernels.
     costliest : Problem or None
         The local problem with the most work.
     """
@@ -161,13 +165,18 @@ class Costs:
                 for group, routine in parts
                 for product in routine.products(group.sizes(shape))
             )
-            in_single = not family.is_open and sized.work >= SINGLE_WORK
-            for name, entries in buffer_sizes(parts, shape, sized.width)[0].items():
-                for halved in range(1 + in_single):
-                    if entries > self._capacities.get(key := (id(family.space), name, halved), 0):
-                        self._capacities[key] = with_room(entries)
-                        self.workspace += with_room(entries) >> halved
+            dtypes = "DF" if self._is_complex else "df"
+            for dtype in dtypes[: 1 + (not family.is_open and sized.work >= SINGLE_WORK)]:
+                for name, entries in buffer_sizes(parts, shape, sized.width, dtype)[0].items():
+                    self._reserve((family.space, name), entries * np.dtype(dtype).itemsize)
         return self._works[sized]
+
+    def _reserve(self, name: Hashable, size: int) -> None:
+        """Grow a buffer as a `Workspace` does."""
+        old = self._capacities.get(name, 0)
+        if size > old:
+            self._capacities[name] = with_room(size)
+            self.workspace += with_room(size) - old * (old >= LARGE_BUFFER)
 
     def _shape(self, region: Region) -> tuple[int, ...]:
         return tuple(

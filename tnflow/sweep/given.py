@@ -12,7 +12,7 @@ from tnflow.formats.frame import Frame, Region
 from tnflow.formats.tree import Edge, Tree
 from tnflow.linalg import threads
 from tnflow.linalg.cores import Core, join_axes, move_axis, split_site
-from tnflow.linalg.legs import Charge, Fusion, Leg, add, neutral
+from tnflow.linalg.legs import Charge, Leg, add, fusion, neutral
 from tnflow.linalg.scaling import shift
 from tnflow.network.planner import contract
 from tnflow.sweep.environments import Bases, Environments, Opposite
@@ -105,7 +105,7 @@ class NetworkSummand:
         modulo = self._pieces[0][0][0].modulo
         total = totals[below] if tail > head else add(modulo, totals[0], totals[below], -1)
         crossing = tuple(legs[tail, label] for label in self._crossing[below])
-        sizes = Fusion(modulo, crossing).by_charge
+        sizes = fusion(crossing)
         return {add(modulo, total, charge, -1): size for charge, size in sizes.items()}
 
     @functools.cached_property
