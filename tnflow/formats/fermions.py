@@ -57,8 +57,11 @@ def _by_site(tree: Tree, parity: Any) -> Mapping[Any, Any]:
     if parity is None:
         return {}
     if isinstance(parity, Mapping):
-        for name in parity:
-            tree.site(name)
+        try:
+            for name in parity:
+                tree.site(name)
+        except ValueError as error:
+            raise ValueError(f"in parity, {error}") from None
         return parity
     listed = list(parity) if isinstance(parity, Iterable) else []
     if len(listed) != len(tree.dims) or not all(isinstance(p, Iterable | None) for p in listed):
@@ -70,9 +73,9 @@ def _by_site(tree: Tree, parity: Any) -> Mapping[Any, Any]:
 
 
 def _read_signs(parity: Any, name: Any, size: int) -> np.ndarray:
-    values = np.array(parity)
-    if values.shape != (size,) or not np.isin(values, (0, 1)).all():
+    values = list(parity) if isinstance(parity, Iterable) else []
+    if len(values) != size or not all(np.isscalar(p) and p in (0, 1) for p in values):
         raise ValueError(
             f"the parity of site {name!r} is {parity!r}; give 0 or 1 for each of its {size} states"
         )
-    return 1.0 - 2.0 * values
+    return np.where(values, -1.0, 1.0)
