@@ -1,7 +1,8 @@
 """The objects in tests/fixtures, and a strict comparison of stored things.
 
-The files were written once, in version 1 of the format, and must never be written again: every
-later release has to open them. All numbers are exact in binary, so they are the same everywhere.
+The files were written once, in the version of the format that their folder names, and must never be
+written again: every later release has to open them. All numbers are exact in binary, so they are
+the same everywhere.
 """
 
 from pathlib import Path
@@ -10,8 +11,10 @@ import networkx as nx
 import numpy as np
 
 import tnflow as tn
+from tnflow.formats.base import data_of
 
 FIXTURES = Path(__file__).parent / "fixtures" / "version-1"
+CHARGED_FIXTURES = FIXTURES.with_name("version-2")
 LABELS = [
     *("i", "é☃", "", 7, -(10**30), 2.5, float("inf"), 1 + 2j, True, None, b"\x00\xff"),
     *((), ("a", (3, None)), frozenset({"p", "q", (1, 2)})),
@@ -86,12 +89,61 @@ def driven_run(checkpoint, drive=np.cos):
     )
 
 
+def chain_of_two_particles():
+    """Three sites with up to two particles each, whose bonds count the particles on their left."""
+    cores = []
+    for left, right in [([0], [0, 1, 2]), ([0, 1, 2], [0, 1, 2]), ([0, 1, 2], [2])]:
+        is_allowed = np.add.outer(left, range(3))[..., None] == right
+        cores.append(ramp(*is_allowed.shape) * is_allowed)
+    return tn.MPS(cores).with_charges(tn.Charges([[0, 1, 2]] * 3))
+
+
+def charged_objects():
+    """A state with one U(1) charge, and a tree operator that carries a U(1) x Z3 charge."""
+    up, arms = np.eye(2, k=-1), ["z", ("arm", 1), 5]
+    tensors = {"hub": tn.Tensor(ramp(2, 2, 2) * (np.indices((2, 2, 2)).sum(axis=0) == 1), "abc")}
+    for site, bond in zip(arms, "abc"):
+        tensors[site] = tn.Tensor([Z, (1 - 2j) * up], [bond, ("out", site), ("in", site)])
+    charges = tn.Charges({site: [(0, 1), (-1, 0)] for site in arms}, modulo=(None, 3))
+    return {
+        "mps": chain_of_two_particles(),
+        "tree-operator": tn.TreeOperator(tn.Network(tensors)).with_charges(charges),
+    }
+
+
+LOWER, NUMBER = np.eye(3, k=1), np.diag([0.0, 1.0, 2.0])
+HOPPING = [(1, {a: LOWER, b: LOWER.T}) for a, b in [(0, 1), (1, 0), (1, 2), (2, 1)]]
+
+
+def charged_run(checkpoint, drive=np.cos):
+    """The run of the charged checkpoint.npz, whose drive raised from t = 0.7 on."""
+    ones = np.eye(3)[None, :, :, None]
+    # The cores are written out, since the file holds their hash and from_terms may change.
+    cores = np.zeros((3, 4, 3, 3, 4))
+    for core in cores:
+        core[0, :, :, 0] = core[3, :, :, 3] = np.eye(3)
+        core[0, :, :, 1] = core[2, :, :, 3] = LOWER
+        core[0, :, :, 2] = core[1, :, :, 3] = LOWER.T
+    hopping = tn.MPO([cores[0, :1], cores[1], cores[2, ..., 3:]])
+    return tn.evolve(
+        tn.Schrodinger([hopping, (tn.MPO([NUMBER[None, :, :, None], ones, ones]), drive)]),
+        chain_of_two_particles(),
+        [0, 0.25, 0.5, 1],
+        dt=0.125,
+        method=tn.Splitting(),
+        observe={"n": {0: NUMBER}, "norm": lambda t, y: y.norm()},
+        checkpoint=checkpoint,
+    )
+
+
 def assert_same(found, expected):
     """Require equal types and equal bits, all the way down."""
     assert type(found) is type(expected)
     if isinstance(expected, tn.Solution | tn.Sparse):
         assert_same(vars(found), vars(expected))
     elif isinstance(expected, tn.Network):
+        if isinstance(expected, tn.TreeState | tn.TreeOperator):
+            assert_same(_sectors(found), _sectors(expected))
         assert_same(dict(found.tensors), dict(expected.tensors))
         assert_same(found.open_indices, expected.open_indices)
         assert nx.utils.edges_equal(found.graph.edges, expected.graph.edges)
@@ -114,6 +166,13 @@ def assert_same(found, expected):
         assert_same([{x: x for x in found}[x] for x in expected], list(expected))
     else:
         assert repr(found) == repr(expected)
+
+
+def _sectors(x):
+    if x.charges is None:
+        return None
+    bonds = [[(leg.charges, leg.sizes) for leg in core.legs] for core in data_of(x).cores]
+    return x.charges.values, x.charges.modulo, x.charge, bonds
 
 
 def assert_same_result(found, expected):

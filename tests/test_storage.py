@@ -42,9 +42,9 @@ def round_trip(path, x):
     return tn.load(path)
 
 
-def opened(name):
+def opened(name, folder=FIXTURES):
     """The header and the other members of a fixture, by NumPy alone."""
-    with np.load(FIXTURES / f"{name}.npz", allow_pickle=False) as file:
+    with np.load(folder / f"{name}.npz", allow_pickle=False) as file:
         members = dict(file)
     return json.loads(members.pop("tnflow").tobytes()), members
 
@@ -320,8 +320,8 @@ def test_foreign_files(write, path):
 
 
 def test_a_newer_file(path):
-    rewrite(path, {"format": "tnflow", "version": 2, "unheard of": []}, {})
-    assert_refused(path, "newer tnflow, in version 2")
+    rewrite(path, {"format": "tnflow", "version": 3, "unheard of": []}, {})
+    assert_refused(path, "newer tnflow, in version 3")
 
 
 @pytest.mark.parametrize(

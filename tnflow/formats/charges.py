@@ -10,6 +10,9 @@ from tnflow.formats.conserved import conserved_charges
 from tnflow.formats.tree import Tree
 from tnflow.linalg.legs import Charge, Leg, Modulo, add, neutral
 
+# So that sums over any number of sites fit in 64 bits.
+_LARGEST = 2**31
+
 
 class Charges:
     """The charge of each basis state of each site: U(1) numbers, Z_n parities, or several of them.
@@ -153,7 +156,7 @@ def _integers(values: Any, name: str) -> np.ndarray:
         raise ValueError(f"{name} must all have the same length") from None
     if (
         array.dtype.kind not in "biuf"
-        or not (np.abs(array.astype(float)) < 2**31).all()
+        or not (np.abs(array.astype(float)) < _LARGEST).all()
         or (array % 1).any()
     ):
         raise TypeError(
@@ -168,6 +171,10 @@ def _read_modulo(modulo: Any, count: int) -> Modulo:
     if len(periods) != count:
         raise ValueError(f"modulo has {len(periods)} entries, but each charge has {count}")
     for period in periods:
-        if period is not None and (not isinstance(period, numbers.Integral) or int(period) < 0):
-            raise ValueError(f"modulo must be a positive integer, or None for U(1), not {period!r}")
+        if period is not None and not (
+            isinstance(period, numbers.Integral) and 0 <= int(period) < _LARGEST
+        ):
+            raise ValueError(
+                f"modulo must be a positive integer below 2**31, or None for U(1), not {period!r}"
+            )
     return tuple(int(period or 0) for period in periods)

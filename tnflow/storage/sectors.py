@@ -1,8 +1,9 @@
 """The record of a state or an operator with charges, as docs/file-format.md defines it."""
 
+import collections
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -15,31 +16,75 @@ from tnflow.formats.tree import Tree
 from tnflow.linalg.charged import ChargedArray
 from tnflow.linalg.checks import as_array, as_count
 from tnflow.linalg.cores import join_axes, split_site
-from tnflow.linalg.layouts import Layout
 from tnflow.linalg.legs import Charge, Leg, Modulo, add, neutral
 
 _KINDS = {kind.__name__: kind for kind in (MPS, MPO, TreeState, TreeOperator)}
-# The combinations of sectors that a core may have, beyond a multiple of its entries.
-_SPARE_COMBINATIONS, _COMBINATIONS_PER_ENTRY = 2**20, 1000
+# Forbidden blocks take no room in a file, but some in the tables of a layout. So those tables may
+# have this many integers for free, and this many more for each entry and sector in the file.
+_FREE_TABLES, _TABLES_PER_ITEM = 2**20, 1000
+# Sizes and charges are summed in 64 bits.
+_LARGEST = 2**62
+
+
+class _StoredCore(NamedTuple):
+    """A core with the axes (*site, *bonds), whose `data` are its blocks by ascending sectors."""
+
+    legs: tuple[Leg, ...]
+    total: Charge
+    data: np.ndarray
+
+    @staticmethod
+    def of(core: ChargedArray) -> "_StoredCore":
+        blocks = [block for _, block in core.blocks()]
+        data = np.concatenate([np.zeros(0, core.dtype), *blocks], None)
+        return _StoredCore(core.legs, core.total, data)
+
+    def array(self) -> ChargedArray:
+        if self.data.shape != (allowed := self._allowed_entries(),):
+            raise ValueError(
+                f"a core has {self.data.size} entries, but its charges allow {allowed}"
+            )
+        core, start = ChargedArray.zeros(self.legs, self.total, self.data.dtype), 0
+        for _, block in core.blocks():
+            block[...] = self.data[start : start + block.size].reshape(block.shape)
+            start += block.size
+        return core
+
+    def _allowed_entries(self) -> int:
+        """Count them without a layout, which would list all the blocks that the file claims."""
+        modulo = self.legs[0].modulo
+        counts = collections.Counter([neutral(modulo)])
+        for leg in self.legs:
+            before, counts = counts, collections.Counter()
+            for charge, count in before.items():
+                for own, size in zip(leg.charges, leg.sizes):
+                    counts[add(modulo, charge, own)] += count * size
+        return counts[self.total]
 
 
 def write_charged(x: TreeData, encode: Callable[[Any], Any]) -> dict[str, Any]:
     """Return the record of `x`; `encode` gives that of a value."""
     assert x.charges is not None
-    tree, nodes = x.tree, []
-    for name, size, neighbours, core in zip(tree.names, tree.sizes, tree.neighbours, x.cores):
-        blocks = [block for _, block in split_site(core, [size] * x.legs).blocks()]
-        bonds = [[[[*q], n] for q, n in zip(leg.charges, leg.sizes)] for leg in core.legs[1:]]
-        data = np.concatenate([np.zeros(0, core.dtype), *blocks], None)
-        nodes.append(
-            {
-                "name": encode(name),
-                "neighbours": [*neighbours],
-                "bonds": bonds,
-                "total": [*core.total],
-                "data": encode(data),
-            }
+    tree = x.tree
+    cores = [_StoredCore.of(split_site(core, [n] * x.legs)) for core, n in zip(x.cores, tree.sizes)]
+    if not _is_in_proportion(cores):
+        raise ValueError(
+            "a tensor has so many sectors for so few entries that it could not be loaded again; "
+            "store it without_charges()"
         )
+    nodes = [
+        {
+            "name": encode(name),
+            "neighbours": [*neighbours],
+            "bonds": [
+                [[[*charge], size] for charge, size in zip(leg.charges, leg.sizes)]
+                for leg in core.legs[x.legs :]
+            ],
+            "total": [*core.total],
+            "data": encode(core.data),
+        }
+        for name, neighbours, core in zip(tree.names, tree.neighbours, cores)
+    ]
     return {
         "type": "Charged",
         "kind": next(name for name, kind in _KINDS.items() if issubclass(x.kind, kind)),
@@ -52,58 +97,68 @@ def write_charged(x: TreeData, encode: Callable[[Any], Any]) -> dict[str, Any]:
 
 def read_charged(record: dict[str, Any], decode: Callable[[Any], Any]) -> Any:
     """Undo `write_charged`, and check that the parts fit together."""
-    kind, nodes = _KINDS[record["kind"]], record["nodes"]
-    legs = 2 if issubclass(kind, TreeOperator) else 1
+    kind, legs = _KINDS[record["kind"]], 2 if record["kind"] in ("MPO", "TreeOperator") else 1
     charges = Charges(decode(record["values"]), modulo=decode(record["modulo"]))
-    names = [decode(node["name"]) for node in nodes]
-    graph = nx.Graph(
-        {name: [names[k] for k in node["neighbours"]] for name, node in zip(names, nodes)}
-    )
-    values = charges.values
-    tree = Tree.from_graph(graph, {names[k]: len(values[names[k]]) for k in record["sites"]})
-    is_chain = len(tree.sites) == len(tree) and tree.same_graph(Tree.chain(tree.sizes))
-    if len(tree) != len(nodes) or (
-        kind in (MPS, MPO) and not (is_chain and tree.sites == tree.names)
-    ):
-        raise ValueError(f"its nodes do not form the graph of a {kind.__name__}")
-    by_name, cores = dict(zip(names, nodes)), list[ChargedArray]()
-    for number, site in enumerate(site_legs(require_charges(charges, tree), tree)):
-        node = by_name[tree.names[number]]
-        core = _read_core(node, (site, site.dual)[:legs], decode)
-        stored = [tree.node(names[k]) for k in node["neighbours"]]
-        if sorted(stored) != sorted(tree.neighbours[number]) or core.ndim != legs + len(stored):
+    names = [decode(node["name"]) for node in record["nodes"]]
+    tree, by_name = _read_tree(record, names, charges.values), dict(zip(names, record["nodes"]))
+    nodes = [by_name[name] for name in tree.names]
+    stored = [
+        _read_core(node, (site, site.dual)[:legs], decode)
+        for node, site in zip(nodes, site_legs(require_charges(charges, tree), tree))
+    ]
+    if not _is_in_proportion(stored):
+        raise ValueError("a tensor claims more or larger sectors than its data can fill")
+    cores: list[ChargedArray] = []
+    for number, (node, parent) in enumerate(zip(nodes, tree.parents)):
+        others = [tree.node(names[k]) for k in node["neighbours"]]
+        if sorted(others) != sorted(tree.neighbours[number]) or len(others) != len(node["bonds"]):
             raise ValueError("the neighbours of the nodes do not match each other")
-        order = (legs + stored.index(other) for other in tree.neighbours[number])
-        core = join_axes(core.transpose(*range(legs), *order), [legs, *[1] * len(stored)], [0])
-        parent = tree.parents[number]
-        if number and core.legs[1] is not cores[parent].legs[tree.axis(parent, number)].dual:
+        order = (legs + others.index(other) for other in tree.neighbours[number])
+        core = stored[number].array().transpose(*range(legs), *order)
+        cores.append(join_axes(core, [legs, *[1] * len(others)], [0]))
+        if number and cores[-1].legs[1] is not cores[parent].legs[tree.axis(parent, number)].dual:
             raise ValueError("the two ends of a bond do not have opposite charges")
-        cores.append(core)
     return TreeData(kind, tree, cores, charges).tensor()
+
+
+def _is_in_proportion(cores: Sequence[_StoredCore]) -> bool:
+    """Tell whether the tables that `cores` need are in proportion to their size in a file."""
+    tables = items = 0
+    for legs, _, data in cores:
+        sectors, sizes = [len(leg.sizes) for leg in legs], [leg.size for leg in legs]
+        if math.prod(sizes) >= _LARGEST:
+            return False
+        tables += len(legs) * math.prod(sectors) + sum(sizes)
+        items += data.size + sum(sectors)
+    return tables <= _FREE_TABLES + _TABLES_PER_ITEM * items
+
+
+def _read_tree(record: dict[str, Any], names: list[Hashable], values: Any) -> Tree:
+    neighbours = [node["neighbours"] for node in record["nodes"]]
+    if len(set(names)) < len(names):
+        raise ValueError("a name occurs twice")
+    if not set(record["sites"]).union(*neighbours) <= set(range(len(names))):
+        raise ValueError("a site or a neighbour is not among the nodes")
+    graph = nx.Graph({name: [names[k] for k in own] for name, own in zip(names, neighbours)})
+    tree = Tree.from_graph(graph, {names[k]: len(values[names[k]]) for k in record["sites"]})
+    is_chain = tree.sites == tree.names and tree.same_graph(Tree.chain(tree.sizes))
+    if record["kind"] in ("MPS", "MPO") and not is_chain:
+        raise ValueError(f"its nodes do not form the graph of an {record['kind']}")
+    return tree
 
 
 def _read_core(
     node: dict[str, Any], site: tuple[Leg, ...], decode: Callable[[Any], Any]
-) -> ChargedArray:
+) -> _StoredCore:
     modulo, data = site[0].modulo, as_array(decode(node["data"]), "a core")
-    legs = site + tuple(
-        Leg.of(modulo, [(_charge(q, modulo), as_count(n, "a sector")) for q, n in bond])
+    bonds = (
+        Leg.of(modulo, [(_read_charge(q, modulo), as_count(n, "a sector")) for q, n in bond])
         for bond in node["bonds"]
     )
-    most = _SPARE_COMBINATIONS + _COMBINATIONS_PER_ENTRY * data.size
-    if math.prod(len(a.sizes) for a in legs) > most or math.prod(a.size for a in legs) >= 2**62:
-        raise ValueError("a core claims more sectors than its data can fill")
-    layout = Layout(modulo, legs[:-1], legs[-1:], _charge(node["total"], modulo))
-    if data.shape != (layout.size,):
-        raise ValueError(f"a core has {data.size} entries, but its charges allow {layout.size}")
-    core, start = ChargedArray(np.empty_like(data), layout), 0
-    for _, block in core.blocks():
-        block[...] = data[start : start + block.size].reshape(block.shape)
-        start += block.size
-    return core
+    return _StoredCore((*site, *bonds), _read_charge(node["total"], modulo), data)
 
 
-def _charge(values: Any, modulo: Modulo) -> Charge:
-    if len(values) != len(modulo) or any(type(value) is not int for value in values):
-        raise ValueError(f"a charge must be {len(modulo)} integers")
+def _read_charge(values: Any, modulo: Modulo) -> Charge:
+    if len(values) != len(modulo) or not all(type(q) is int and abs(q) < _LARGEST for q in values):
+        raise ValueError(f"a charge must be {len(modulo)} integer(s) of moderate size")
     return add(modulo, neutral(modulo), tuple(values))
