@@ -140,14 +140,15 @@ def state_in_sectors(sites: Sites, frame: Frame) -> tuple[Canonical, float]:
 
 
 class MixedCharges(ValueError):
-    """An operator has terms that change the charge by different amounts."""
+    """A state has parts of different charges, or an operator terms that change it differently."""
 
 
-def operator_in_sectors(sites: Sites, cores: Sequence[np.ndarray]) -> list[np.ndarray]:
+def operator_in_sectors(sites: Sites, cores: Sequence[np.ndarray], tol: float) -> list[np.ndarray]:
     """Split each channel into parts that change the charge by definite amounts.
 
     Parts that repeat others, such as those of Y after those of X, are eliminated. That is where
     XX + YY loses the terms that it only seems to have. Identities and zeros stay what they are.
+    Parts of the whole operator below `tol` times the largest are dropped.
     """
     tree, (cores, exponent) = sites.tree, moderate_cores(list(cores))
     bonds: dict[int, np.ndarray] = {}
@@ -177,7 +178,7 @@ def operator_in_sectors(sites: Sites, cores: Sequence[np.ndarray]) -> list[np.nd
 
     sizes, is_neutral = np.abs(factors[0][:, 0]), ~bonds[0].any(axis=1)
     main = int(sizes.argmax())
-    if np.count_nonzero(sizes > STRAY * sizes[main]) > 1:
+    if np.count_nonzero(sizes > tol * sizes[main]) > 1:
         culprit = int((sizes * ~is_neutral).argmax())
         raise MixedCharges(f"{describe_term(sites, cores, bonds, culprit)}, but others do not")
     cores[0] = cores[0][:, main] * factors[0][main, 0]

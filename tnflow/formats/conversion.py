@@ -13,38 +13,47 @@ from tnflow.formats.blocking import (
 )
 from tnflow.formats.charges import Charges, as_public, require_charges, site_legs
 from tnflow.formats.data import TreeData
+from tnflow.formats.elimination import NEGLIGIBLE
 from tnflow.linalg import threads
 
 WITHOUT = "call without_charges() first"
 
 
-@threads.managed()
-def with_charges(x: TreeData, charges: Charges, name: str, tol: float = STRAY) -> TreeData:
+def with_charges(x: TreeData, charges: Charges, name: str) -> TreeData:
     """Return `x`, which must have a definite charge, in blocks; `name` is for the errors."""
+    try:
+        return in_sectors(x, charges, STRAY)
+    except MixedCharges as cause:
+        if x.legs == 1:
+            raise ValueError(
+                f"{name} has no definite charge: {cause}. Project it onto one sector, or keep all "
+                "tensors without_charges()"
+            ) from None
+        raise ValueError(
+            f"{name} breaks the symmetry, so it has no definite charge: {cause}. Use "
+            "tn.Charges.find on the sum of all operators, or take the state without_charges()"
+        ) from None
+
+
+@threads.managed()
+def in_sectors(x: TreeData, charges: Charges, tol: float) -> TreeData:
+    """Return `x` in blocks, or raise `MixedCharges` if its stray parts exceed `tol`."""
     if x.charges == require_charges(charges, x.tree):
         return x
-    x = x.dense
-    sites = Sites(x.tree, site_legs(charges, x.tree), x.legs)
+    x, sites = x.dense, Sites(x.tree, site_legs(charges, x.tree), x.legs)
     if (cores := sites.blocked(x.cores)) is not None:
         return TreeData(x.kind, x.tree, cores, charges)
     if x.legs == 1:
         state, error = state_in_sectors(sites, x.frame())
         if error > tol:
-            raise ValueError(
-                f"{name} has no definite charge: choosing one would make a relative error of "
-                f"{error:.1e}. Project it onto one sector, or keep all tensors without_charges()"
-            )
-        return with_charges(TreeData(x.kind, x.tree, state.plain_cores()), charges, name)
-    try:
-        split = TreeData(x.kind, x.tree, operator_in_sectors(sites, x.cores))
-        if norms.log_distance(x, split) > norms.log_size(x) + math.log(10 * tol):
+            raise MixedCharges(f"choosing one would make a relative error of {error:.1e}")
+        split = TreeData(x.kind, x.tree, state.plain_cores())
+    else:
+        split = TreeData(x.kind, x.tree, operator_in_sectors(sites, x.cores, tol))
+        # Even a tiny tol has to allow for the rounding errors of the elimination.
+        if norms.log_distance(x, split) > norms.log_size(x) + math.log(10 * max(tol, NEGLIGIBLE)):
             raise MixedCharges("a term that spans many sites does not keep a definite charge")
-    except MixedCharges as error:
-        raise ValueError(
-            f"{name} breaks the symmetry, so it has no definite charge: {error}. Use "
-            "tn.Charges.find on the sum of all operators, or take the state without_charges()"
-        ) from None
-    return with_charges(split, charges, name)
+    return in_sectors(split, charges, tol)
 
 
 def like(x: TreeData, other: TreeData, name: str) -> TreeData:

@@ -1,6 +1,7 @@
 """Convert chains to and from TeNPy's finite MPS and MPO."""
 
 import inspect
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from tnflow.formats import conversion
 from tnflow.formats.base import data_of
+from tnflow.formats.blocking import MixedCharges
 from tnflow.formats.data import TreeData
 from tnflow.formats.operator import MPO
 from tnflow.formats.state import MPS
@@ -67,7 +69,7 @@ def to_tenpy(x: MPS | MPO, sites: Sequence[Any], *, tol: float = 1e-10) -> Any:
 
     A state comes in canonical form, with its norm in the attribute ``norm``. If it has charges that
     imply those of `sites`, its blocks are passed as they are. An operator has ``IdL`` and ``IdR``
-    on all inner bonds.
+    on all bonds.
 
     Parameters
     ----------
@@ -96,7 +98,9 @@ def to_tenpy(x: MPS | MPO, sites: Sequence[Any], *, tol: float = 1e-10) -> Any:
     root, *others = data_of(x).canonical.cores
     unit = data_of(data_of(x).with_cores([root / norm(root), *others]))
     cores = write_blocks(unit, sites) if unit.charges and sites[0].leg.chinfo.qnumber else None
-    cores = cores or write_blocks(_in_sectors(unit, sites, tol), sites) or []
+    if cores is None:
+        cores = write_blocks(_in_sectors(unit, sites, tol), sites)
+        assert cores is not None
     values = [np.ones(core.shape[0]) for core in cores] + [np.ones(1)]
     state = tenpy.networks.mps.MPS
     width = _unit_cell(state, "unit_cell_width", len(sites))
@@ -109,11 +113,11 @@ def to_tenpy(x: MPS | MPO, sites: Sequence[Any], *, tol: float = 1e-10) -> Any:
 
 def _in_sectors(x: TreeData, sites: list[Any], tol: float) -> TreeData:
     try:
-        return conversion.with_charges(x, charges_of(sites), "x", tol)
-    except ValueError as error:
-        cause = str(error).rpartition(". ")[0]
+        return conversion.in_sectors(x, charges_of(sites), tol)
+    except MixedCharges as cause:
+        names = ", ".join(sites[0].leg.chinfo.names)
         raise ValueError(
-            f"sites conserves {', '.join(sites[0].leg.chinfo.names)}, but {cause}. "
+            f"sites conserves {names}, but x has no definite charge: {cause}. "
             "Use sites with conserve=None, or raise tol"
         ) from None
 
@@ -149,25 +153,16 @@ def _read_operator(op: Any) -> MPO:
 
 
 def _write_operator(x: TreeData, sites: list[Any], tenpy: Any) -> Any:
-    """Return the MPO. TeNPy's mixers need both identity channels, so missing ones are added."""
     channels, info, count = Channels(x), sites[0].leg.chinfo, len(sites)
-    cores = (
-        TreeData(MPO, x.tree, (c.reshape(-1, *c.shape[2:]) for c in channels.cores)).tensor().cores
-    )
-    neutral = (0,) * info.qnumber
-    # TeNPy labels a bond by the charge on its left.
-    bonds = [[neutral], *([*channels.transfers[at, at + 1]] for at in range(count - 1)), [neutral]]
-    bonds[1:] = [[np.add(q, x.total) for q in bond] for bond in bonds[1:]]
-    starts: list[Any] = [0, *(channels.identity.get((at, at + 1)) for at in range(count - 1)), None]
-    ends: list[Any] = [None, *(channels.identity.get((at + 1, at)) for at in range(count - 1)), 0]
-    for marks, order, back in ((starts, range(1, count), -1), (ends, range(count - 1, 0, -1), 1)):
-        for bond in (bond for bond in order if marks[bond] is None):
-            marks[bond] = len(bonds[bond])
-            bonds[bond].append(bonds[bond + back][marks[bond + back]])
-            cores[bond - 1] = np.pad(cores[bond - 1], [(0, 0)] * 3 + [(0, 1)])
-            cores[bond] = np.pad(cores[bond], [(0, 1)] + [(0, 0)] * 3)
-            left = min(bond, bond + back)
-            cores[left][marks[left], :, :, marks[left + 1]] = np.eye(sites[left].dim)
+    fused = (core.reshape(-1, *core.shape[2:]) for core in channels.cores)
+    cores, edges = TreeData(MPO, x.tree, fused).tensor().cores, [*itertools.pairwise(range(count))]
+    # TeNPy labels a channel by the charge on its left.
+    inner = ([np.add(q, x.total) for q in channels.transfers[edge]] for edge in edges)
+    bonds = [[np.zeros(info.qnumber, int)], *inner, [np.array(x.total, int)]]
+    starts = [0, *(channels.identity.get(edge) for edge in edges), None]
+    ends = [None, *(channels.identity.get(edge[::-1]) for edge in edges), 0]
+    _complete_identity(starts, range(count + 1), cores, bonds)
+    _complete_identity(ends, range(count, -1, -1), cores, bonds)
     npc = tenpy.linalg.np_conserved
     flat = (np.array(bond, int).reshape(len(bond), info.qnumber) for bond in bonds)
     legs = [npc.LegCharge.from_qflat(info, info.make_valid(own)).bunch()[1] for own in flat]
@@ -183,6 +178,25 @@ def _write_operator(x: TreeData, sites: list[Any], tenpy: Any) -> Any:
     operator = tenpy.networks.mpo.MPO
     width = _unit_cell(operator, "mps_unit_cell_width", count)
     return operator(sites, arrays, IdL=starts, IdR=ends, **width)
+
+
+def _complete_identity(
+    marks: list[Any], order: range, cores: list[np.ndarray], bonds: list[list[np.ndarray]]
+) -> None:
+    """Continue the identity channel `marks` through the bonds in `order` that lack it, in place.
+
+    The new channels lead nowhere, but TeNPy's mixers and exponentials need them.
+    """
+    for before, bond in itertools.pairwise(order):
+        if marks[bond] is None:
+            marks[bond] = len(bonds[bond])
+            bonds[bond].append(bonds[before][marks[before]])
+            if bond > 0:
+                cores[bond - 1] = np.pad(cores[bond - 1], [(0, 0)] * 3 + [(0, 1)])
+            if bond < len(cores):
+                cores[bond] = np.pad(cores[bond], [(0, 1)] + [(0, 0)] * 3)
+            site = min(before, bond)
+            cores[site][marks[site], :, :, marks[site + 1]] = np.eye(cores[site].shape[1])
 
 
 def _permuted(core: np.ndarray, order: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Pass the charge blocks of a state to and from TeNPy's arrays, without a dense form."""
 
-import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -24,13 +23,20 @@ def basis_order(site: Any) -> np.ndarray:
     pipe = site.leg
     if not isinstance(pipe, _arrays().LegPipe):
         pipe = _arrays().LegPipe([part.leg for part in site.sites])
-    orders, plain = [basis_order(part) for part in site.sites], np.empty(site.dim, int)
-    for indices in itertools.product(*(range(len(order)) for order in orders)):
+    orders, plain = [*map(_order_in_pipe, site.sites, pipe.legs)], np.empty(site.dim, int)
+    sizes = [len(order) for order in orders]
+    for indices in np.ndindex(*sizes):
         places = [order[index] for order, index in zip(orders, indices)]
-        plain[pipe.map_incoming_flat(list(indices))] = np.ravel_multi_index(
-            places, [*map(len, orders)]
-        )
+        plain[pipe.map_incoming_flat(list(indices))] = np.ravel_multi_index(places, sizes)
     return plain[site.perm]
+
+
+def _order_in_pipe(part: Any, leg: Any) -> np.ndarray:
+    """Return `basis_order` for the leg that stands for `part` in a grouped site."""
+    order = basis_order(part)
+    if leg.chinfo.qnumber > part.leg.chinfo.qnumber:  # charges="independent" fuses sorted copies
+        return order[part.leg.perm_flat_from_perm_qind(part.leg.sort()[0])]
+    return order
 
 
 def charges_of(sites: Sequence[Any]) -> Charges:
