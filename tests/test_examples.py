@@ -25,6 +25,7 @@ BOUNDS = {
     "driven_chain": [1e-4, 1e-4, 1e-4],
     "fokker_planck": [2e-3, 2e-3],
     "henon_heiles": [1e-3],
+    "hubbard_quench": [1e-5, 1e-5],
     "lindblad": [1e-6, 1e-6],
     "newton_schulz": [1e-8],
     "pyrazine": [1e-3],
