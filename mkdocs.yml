@@ -11,6 +11,7 @@ nav:
   - Gallery: gallery.md
   - Equations and methods: methods.md
   - Accuracy on request: adaptive.md
+  - Charges and fermions: charges.md
   - Solvers and QTT: solvers.md
   - Custom networks: networks.md
   - Your own integrator: schedules.md
