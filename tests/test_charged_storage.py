@@ -234,6 +234,7 @@ WIDE = tn.MPS.random(H.dims, 6, charges=SZ)
 PROBLEMS = {
     "Splitting": problem(y0=WIDE, method=tn.Splitting()),
     "Splitting, padded": problem(y0=NEEL.pad(5), method=tn.Splitting(order=1)),
+    "Splitting to a rank": problem(method=tn.Splitting(rank=5)),
     "TwoSite": problem(),
     "BUG": problem(method=tn.BUG(rank=6)),
     "driven": problem(equation=tn.Schrodinger([H, (V, np.cos)])),

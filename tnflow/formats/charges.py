@@ -61,19 +61,23 @@ class Charges:
         These are all the charges of basis states that no matrix element changes, in whatever way
         the operator was written: XX + YY conserves the number of down spins. The first basis state
         of each site gets the charge 0. If nothing is conserved, each charge is the empty tuple.
-        For a driven equation, pass the sum of its operators. The cost is O(d n^2 w^3) on a chain
-        of d sites of size n, for an operator of rank w.
+        Parts below 1e-11 of the operator count as noise. For a driven equation, pass the sum of
+        its operators. The cost is O(d n^2 w^3) on a chain of d sites of size n, for rank w.
         """
         data = getattr(operator, "_data", None)
         if data is None or data.legs != 2:
             raise TypeError(
                 f"operator must be an MPO or TreeOperator, not {type(operator).__name__}"
             )
-        by_node, modulo = conserved_charges(data.tree, data.dense.matrix_cores)
-        values = {name: by_node[data.tree.node(name)] for name in data.tree.dims}
-        if len(modulo) == 1:
-            values = {name: own[:, 0] for name, own in values.items()}
-        return cls(values if isinstance(operator.dims, dict) else values.values(), modulo=modulo)
+        candidates = []
+        for by_node, modulo in conserved_charges(data.tree, data.dense.matrix_cores):
+            values = {name: by_node[data.tree.node(name)] for name in data.tree.dims}
+            if len(modulo) == 1:
+                values = {name: own[:, 0] for name, own in values.items()}
+            is_tree = isinstance(operator.dims, dict)
+            candidates.append(cls(values if is_tree else values.values(), modulo=modulo))
+        bold, cautious = candidates[0], candidates[-1]
+        return bold if bold == cautious or _conserves(operator, bold) else cautious
 
     @property
     def values(self) -> Any:
@@ -137,6 +141,13 @@ def site_legs(charges: Charges, tree: Tree) -> list[Leg]:
     by_node = [charges._values.get(name, (neutral(charges._modulo),)) for name in tree.names]
     legs = {own: Leg.of_indices(charges._modulo, own) for own in set(by_node)}
     return [legs[own] for own in by_node]
+
+
+def _conserves(operator: Any, charges: Charges) -> bool:
+    try:
+        return not np.any(operator.with_charges(charges).charge)
+    except ValueError:
+        return False
 
 
 def _read_site(values: Any, site: Hashable) -> np.ndarray:

@@ -1,82 +1,107 @@
 """Find the charges that an operator conserves.
 
-Give each basis state an unknown charge. In a gauge where each channel is 1 on its own pair of
-product states and 0 on those of the others, a channel changes the charge by just what its pair
-does, whatever the symmetry. Each nonzero entry of a core is then one linear relation between the
-unknowns, and the conserved charges are the integer solutions.
+Give each basis state an unknown charge. Each nonzero matrix element between product states is then
+one linear relation between the unknowns, and the conserved charges are the integer solutions.
+
+Few elements need be looked at. Behind each directed edge, pick pairs of product states whose
+elements span those of all pairs. The operator is the cross interpolation of its elements between
+such pairs around each node, so it conserves what they do. The interpolation itself is never formed:
+couplings that decay with distance make it so ill-conditioned that noise would pass for a term.
 """
 
 import collections
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from tnflow.formats.elimination import (
-    cleaned_unfolding,
-    independent_columns,
-    moderate_cores,
-    peaks,
-    reduced,
-)
-from tnflow.formats.tree import Tree
+from tnflow.formats.elimination import NEGLIGIBLE, cleaned_unfolding, independent_columns, peaks
+from tnflow.formats.tree import Edge, Tree
 from tnflow.linalg import threads
-from tnflow.linalg.cores import from_unfolding, multiply
+from tnflow.linalg.cores import multiply
 from tnflow.linalg.legs import Modulo
 from tnflow.linalg.scaling import split_exponent
+
+# An element below this fraction of the largest may stem from rounding the operator.
+_FAINT = 1e-11
 
 # An integer combination of unknowns, each of which is (node, basis state).
 Combination = dict[tuple[int, int], int]
 
 
-@threads.managed()
-def conserved_charges(tree: Tree, cores: Sequence[np.ndarray]) -> tuple[list[np.ndarray], Modulo]:
-    """Return the charges on each node, as (basis state, quantity), and the period of each quantity.
+class _Pairs(NamedTuple):
+    """Some pairs of product states behind a directed edge."""
 
+    elements: np.ndarray  # (pair, channel), up to a common factor
+    changes: list[Combination]  # for each pair, the charge of its bra minus that of its ket
+
+
+def conserved_charges(
+    tree: Tree, cores: Sequence[np.ndarray]
+) -> Iterator[tuple[list[np.ndarray], Modulo]]:
+    """Yield the charges on each node, as (basis state, quantity), and the period of each quantity.
+
+    The first answer overlooks faint elements, which are mostly noise. But very many of them can
+    make a large term, such as the projector on a superposition, so the second answer heeds them.
     `cores` have the axes (out, in, *bonds).
     """
-    relations = _Relations()
-    fused = _minimal(tree, [core.reshape(-1, *core.shape[2:]) for core in cores])
-    transfers: dict[int, list[Combination]] = {}
-    factors: dict[int, np.ndarray] = {}
-    for node in reversed(range(len(tree)) if fused else ()):
-        children, size = tree.children[node], tree.sizes[node]
-        below = {axis: factors.pop(child) for axis, child in enumerate(children, 2)}
-        matrix, shape = cleaned_unfolding(fused[node], 1, below)
-        pivots, weights = independent_columns((matrix / peaks(matrix)).T)
-        rows, behind = (size, size, *shape[2:]), [transfers.pop(child) for child in children]
-        used = np.flatnonzero(weights.any(axis=0))
-        by_row = {
-            row: relations.solved(
-                [({(node, out): 1}, 1), ({(node, into): 1}, -1)]
-                + [(own[channel], 1) for own, channel in zip(behind, channels)]
-            )
-            for row, (out, into, *channels) in zip(
-                used, np.transpose(np.unravel_index(used, rows)).tolist()
-            )
-        }
-        transfers[node] = [by_row[row] if node else {} for row in pivots]
-        for channel, row in np.argwhere(weights):
-            relations.add([(by_row[row], 1), (transfers[node][channel], -1)])
-        factors[node] = split_exponent(matrix[pivots])[0]
-    return relations.solutions(tree)
+    relations, faint = _Relations(), []
+    with threads.managed():
+        fused = [split_exponent(core.reshape(-1, *core.shape[2:]))[0] for core in cores]
+        pairs = _spanning_pairs(tree, fused)
+        for node, core in enumerate(fused):
+            if pairs is None:
+                break
+            around = [pairs[other, node] for other in tree.neighbours[node]]
+            is_clear, is_faint = _nonzero_elements(core, around)
+            changes = [_site_changes(tree, node), *(own.changes for own in around)]
+            relations.add_each(is_clear, changes)
+            faint += [(is_faint, changes)] * bool(is_faint.any())
+    yield relations.solutions(tree)
+    if faint:
+        for is_faint, changes in faint:
+            relations.add_each(is_faint, changes)
+        yield relations.solutions(tree)
 
 
-def _minimal(tree: Tree, cores: list[np.ndarray]) -> list[np.ndarray]:
-    """Return a multiple of the operator with no channel to spare; no cores if it is zero."""
-    cores, _ = moderate_cores(cores)
-    waiting: list[dict[int, np.ndarray]] = [{} for _ in cores]
+def _spanning_pairs(tree: Tree, cores: Sequence[np.ndarray]) -> dict[Edge, _Pairs] | None:
+    """Return the pairs behind each directed edge, or None if the operator is zero."""
+    pairs: dict[Edge, _Pairs] = {}
     for tail, head in tree.directed_edges():
-        axis, far = tree.axis(tail, head) + (not tail), tree.axis(head, tail) + (not head)
-        matrix, shape = cleaned_unfolding(cores[tail], axis, waiting[tail])
-        basis, factor = reduced(matrix, peaks(matrix))
-        if not basis.size:
-            return []
-        cores[tail], waiting[tail] = from_unfolding(basis, shape, axis), {}
-        waiting[head][far] = split_exponent(factor)[0]
-    for node, factors in enumerate(waiting):
-        for axis, factor in factors.items():
-            cores[node] = multiply(factor, cores[node], axis)
-    return cores
+        behind = {tree.axis(tail, k): pairs[k, tail] for k in tree.neighbours[tail] if k != head}
+        factors = {axis: own.elements for axis, own in behind.items()}
+        matrix, _ = cleaned_unfolding(cores[tail], tree.axis(tail, head), factors)
+        rows, _ = independent_columns((matrix / peaks(matrix)).T)
+        if not rows.size:
+            return None
+        axes = [_site_changes(tree, tail), *(own.changes for own in behind.values())]
+        chosen = zip(*np.unravel_index(rows, [len(own) for own in axes]))
+        changes = [_sum(own[k] for own, k in zip(axes, indices)) for indices in chosen]
+        pairs[tail, head] = _Pairs(split_exponent(matrix[rows])[0], changes)
+    return pairs
+
+
+def _nonzero_elements(core: np.ndarray, around: Sequence[_Pairs]) -> tuple[np.ndarray, np.ndarray]:
+    """Tell which elements are clearly not zero, and which are faint without having cancelled."""
+    bound = np.abs(core)
+    for axis, (elements, _) in enumerate(around, 1):
+        core, bound = multiply(elements, core, axis), multiply(np.abs(elements), bound, axis)
+    is_left = np.abs(core) > NEGLIGIBLE * bound
+    is_large = np.abs(core) > _FAINT * np.abs(core).max()
+    return is_left & is_large, is_left & ~is_large
+
+
+def _site_changes(tree: Tree, node: int) -> list[Combination]:
+    """Return the change of charge for each (out, in) of a site."""
+    states = range(tree.sizes[node])
+    return [{(node, a): 1, (node, b): -1} if a != b else {} for a in states for b in states]
+
+
+def _sum(combinations: Iterable[Combination]) -> Combination:
+    total: collections.Counter[tuple[int, int]] = collections.Counter()
+    for combination in combinations:
+        total.update(combination)
+    return dict(total)
 
 
 class _Relations:
@@ -112,6 +137,17 @@ class _Relations:
             self._solved[user] = self.solved([(self._solved[user], 1)])
         for other in relation:
             self._users[other] |= users | {unknown}
+
+    def add_each(self, is_nonzero: np.ndarray, changes: Sequence[Sequence[Combination]]) -> None:
+        """Demand for each nonzero entry that the `changes` of its indices add up to zero."""
+        firsts = []  # indices with equal changes give equal relations
+        for indices, own in zip(np.nonzero(is_nonzero), changes):
+            seen, first = dict[frozenset, int](), np.zeros(len(own), int)
+            for k in np.unique(indices):
+                first[k] = seen.setdefault(frozenset(self.solved([(own[k], 1)]).items()), k)
+            firsts.append(first[indices])
+        for entry in np.unique(np.transpose(firsts), axis=0):
+            self.add((own[k], 1) for own, k in zip(changes, entry))
 
     def solutions(self, tree: Tree) -> tuple[list[np.ndarray], Modulo]:
         """Return a basis of the solutions, with the U(1) charges first."""

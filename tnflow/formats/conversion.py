@@ -1,5 +1,6 @@
 """Give charges to a state or an operator, and let tensors with and without them meet."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -43,17 +44,36 @@ def in_sectors(x: TreeData, charges: Charges, tol: float) -> TreeData:
     x, sites = x.dense, Sites(x.tree, site_legs(charges, x.tree), x.legs)
     if (cores := sites.blocked(x.cores)) is not None:
         return TreeData(x.kind, x.tree, cores, charges)
-    if x.legs == 1:
-        state, error = state_in_sectors(sites, x.frame())
-        if error > tol:
-            raise MixedCharges(f"choosing one would make a relative error of {error:.1e}")
-        split = TreeData(x.kind, x.tree, state.plain_cores())
-    else:
-        split = TreeData(x.kind, x.tree, operator_in_sectors(sites, x.cores, tol))
-        # Even a tiny tol has to allow for the rounding errors of the elimination.
-        if norms.log_distance(x, split) > norms.log_size(x) + math.log(10 * max(tol, NEGLIGIBLE)):
-            raise MixedCharges("a term that spans many sites does not keep a definite charge")
+    split = _split_by_svd(x, sites, tol) if x.legs == 1 else _split_operator(x, sites, tol)
     return in_sectors(split, charges, tol)
+
+
+def _split_by_svd(x: TreeData, sites: Sites, tol: float) -> TreeData:
+    state, error = state_in_sectors(sites, x.frame())
+    if error > tol:
+        raise MixedCharges(f"choosing one would make a relative error of {error:.1e}")
+    return TreeData(x.kind, x.tree, state.plain_cores(evenly=x.legs == 2))
+
+
+def _split_operator(x: TreeData, sites: Sites, tol: float) -> TreeData:
+    """Prefer elimination, which keeps identities, zeros and terms that act on few states.
+
+    It takes every channel seriously, also the weak and inexact ones that rounding leaves. The SVD
+    weighs those rightly, but is blind to terms of low rank, so matrix elements have to confirm it.
+    """
+
+    def confirmed(split: TreeData) -> TreeData:
+        allowed = 10 * max(tol, NEGLIGIBLE)
+        if norms.log_distance(x, split) > norms.log_size(x) + math.log(allowed):
+            raise MixedCharges("a term that spans many sites does not keep a definite charge")
+        return split
+
+    try:
+        return confirmed(TreeData(x.kind, x.tree, operator_in_sectors(sites, x.cores, tol)))
+    except MixedCharges:
+        with contextlib.suppress(MixedCharges):
+            return confirmed(_split_by_svd(x, sites, tol))
+        raise  # the first cause, which names a term
 
 
 def like(x: TreeData, other: TreeData, name: str) -> TreeData:

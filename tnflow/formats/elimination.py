@@ -14,6 +14,8 @@ from tnflow.linalg.scaling import split_exponent
 
 # An entry below this fraction of what was summed in its channel is taken for rounding error.
 NEGLIGIBLE = 1e-12
+# Columns are multiples of each other if only this fraction is left: a few rounding errors.
+_PARALLEL = 1e-14
 
 
 def cleaned_unfolding(
@@ -61,9 +63,35 @@ def reduced(matrix: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndar
 
     What is negligible in a column is judged by its entry in `scales`.
     """
-    kept, factor = independent_columns(matrix / scales)
+    scaled = matrix / scales
+    originals, multiples = _distinct_directions(scaled)
+    kept, factor = independent_columns(scaled[:, originals])
+    kept, factor = originals[kept], factor @ multiples
     own = peaks(matrix[:, kept])
     return matrix[:, kept] / own, (own / scales[kept])[:, None] * factor * scales
+
+
+def _distinct_directions(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return columns of which all others are multiples, and the factor that gives them all.
+
+    If nearly dependent columns were expanded one by one, each would get its own large rounding
+    errors, and multiples such as the parts of X and Y would no longer cancel.
+    """
+    sizes, originals = np.abs(matrix).max(axis=0), list[int]()
+    factor = np.zeros((matrix.shape[1],) * 2, matrix.dtype)
+    matrix = matrix[matrix.any(axis=1)]
+    for column in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]:
+        if factor[:, column].any():
+            continue
+        row = np.abs(matrix[:, column]).argmax()
+        others = np.flatnonzero((matrix[row] != 0) & ~factor.any(axis=0))
+        ratios = matrix[row, others] / matrix[row, column]
+        rest = np.abs(matrix[:, others] - np.outer(matrix[:, column], ratios)).max(axis=0)
+        factor[column, others] = ratios * (rest <= _PARALLEL * sizes[others])
+        factor[column, column] = 1
+        originals.append(column)
+    kept = np.sort(np.array(originals, int))
+    return kept, factor[kept]
 
 
 def moderate_cores(cores: list[np.ndarray]) -> tuple[list[np.ndarray], int]:
