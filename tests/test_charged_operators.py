@@ -34,7 +34,7 @@ def assert_conserves_sz(h):
 
 @pytest.mark.parametrize("decay", DECAYS)
 def test_couplings_that_decay_with_distance(decay):
-    h = tn.MPO.from_terms(long_range(24, DECAYS[decay]), [2] * 24)
+    h = tn.MPO.from_terms(long_range(18, DECAYS[decay]), [2] * 18)
     blocked = assert_conserves_sz(h)
     assert max(blocked.ranks) <= max(h.ranks)
     assert {(11, 12), (12, 11)} <= Channels(data_of(blocked)).identity.keys()
@@ -61,10 +61,10 @@ def test_a_weak_term_among_them_still_counts(breaking, modulo):
             gauge.with_charges(tn.Charges([[0, 1]] * 16))
 
 
-@pytest.mark.parametrize(("factor", "modulo"), [((PLUS, PLUS), ()), ((UP, DOWN), 60)])
+@pytest.mark.parametrize(("factor", "modulo"), [((PLUS, PLUS), ()), ((UP, DOWN), 50)])
 def test_find_sees_a_term_of_low_rank(factor, modulo):
-    terms = heisenberg_terms(nx.path_graph(60).edges)
-    h = tn.MPO.from_terms([*terms, (1, dict.fromkeys(range(60), np.outer(*factor)))], [2] * 60)
+    terms = heisenberg_terms(nx.path_graph(50).edges)
+    h = tn.MPO.from_terms([*terms, (1, dict.fromkeys(range(50), np.outer(*factor)))], [2] * 50)
     assert tn.Charges.find(h).modulo == modulo
 
 

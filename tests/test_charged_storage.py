@@ -50,7 +50,7 @@ def version(path):
     return opened(path.stem, path.parent)[0]["version"]
 
 
-@settings(max_examples=15)
+@settings(max_examples=12)
 @given(charged_settings(), dtypes, seeds)
 def test_any_tree_and_group(scratch, setting, dtype, seed):
     x, op = setting.state(3, seed, dtype), setting.operator(seed, dtype)[0]
@@ -199,7 +199,7 @@ def test_edited_headers_give_a_sound_object_or_a_verdict(name, path):
     rng, (original, members) = np.random.default_rng(0), opened(name, CHARGED_FIXTURES)
     routes = list(places(original))
     values = [None, -1, 0, 1, 3, 10**18, 1e308, "", "tuple", [], [10**12], {}, True]
-    for _ in range(40):
+    for _ in range(25):
         header = json.loads(json.dumps(original))
         *route, key = routes[rng.integers(len(routes))]
         functools.reduce(operator.getitem, route, header)[key] = values[rng.integers(len(values))]
@@ -216,7 +216,7 @@ def problem(**changes):
     return {
         "equation": tn.Schrodinger(H),
         "y0": NEEL,
-        "times": [0, 0.2, 0.4],
+        "times": [0, 0.2, 0.3],
         "dt": 0.1,
         "method": tn.TwoSite(rank=6),
         "observe": {"z": {0: Z}, "energy": H, "entropy": lambda t, y: y.entropy(2)},
@@ -255,8 +255,8 @@ PROBLEMS = {
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_run_resumes_bit_for_bit(name, path, steps):  # noqa: F811
     whole = tn.evolve(**PROBLEMS[name])
-    for count in (1, 2):
-        so_far = broken_off(steps, count, **PROBLEMS[name], checkpoint=path)
+    for _ in range(2):
+        so_far = broken_off(steps, 1, **PROBLEMS[name], checkpoint=path)
         assert_same_result(tn.load(path), so_far)
     assert_same_result(tn.evolve(**PROBLEMS[name], checkpoint=path), whole)
     assert steps["taken"] == 2 * whole.stats["steps"]

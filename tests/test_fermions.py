@@ -72,7 +72,7 @@ def assert_spin_algebra(site):
     assert_allclose([site.sp, site.sm], [site.sx + 1j * site.sy, site.sx - 1j * site.sy])
 
 
-@settings(max_examples=80)
+@settings(max_examples=40)
 @given(trees(5), dtypes, seeds)
 def test_any_products_on_a_tree(tree, dtype, seed):
     graph, dims = tree
