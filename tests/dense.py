@@ -7,6 +7,7 @@ import math
 import networkx as nx
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from hypothesis import strategies as st
 
 X = np.array([[0.0, 1.0], [1.0, 0.0]])
@@ -38,6 +39,9 @@ def matrix(terms, dims):
 
 
 def propagate(generator, start):
+    if start.size > 256:
+        action = scipy.sparse.linalg.expm_multiply(scipy.sparse.csr_array(generator), start.ravel())
+        return action.reshape(start.shape)
     return (scipy.linalg.expm(generator) @ start.ravel()).reshape(start.shape)
 
 

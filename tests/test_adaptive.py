@@ -14,12 +14,15 @@ accuracy = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(accuracy)
 
 
-@pytest.mark.parametrize("tol", accuracy.TOLERANCES)
+@pytest.mark.parametrize(
+    "tol",
+    [pytest.param(tol, marks=[pytest.mark.slow] * (tol < 1e-6)) for tol in accuracy.TOLERANCES],
+)
 @pytest.mark.parametrize("problem", accuracy.PROBLEMS, ids=lambda build: build.__name__)
 def test_the_error_is_within_the_tolerance_and_the_estimate_is_honest(problem, tol):
     solution, true_error = accuracy.measure(problem(), tol)
-    assert true_error <= 3 * tol
-    assert true_error / 3 <= solution.error_estimate <= 30 * true_error
+    assert true_error <= tol
+    assert true_error <= solution.error_estimate <= 30 * true_error
 
 
 def test_a_rank_that_is_too_low_warns_and_reports_what_was_reached():

@@ -37,14 +37,23 @@ def test_adaptive_leaves_a_product_state_under_a_long_range_term(sites):
     assert state.expect({0: Z}) == pytest.approx(np.cos(1), abs=3e-7)
 
 
-@pytest.mark.parametrize("stuck", [tn.Splitting(), tn.TwoSite()], ids=repr)
-def test_a_method_that_cannot_leave_the_start_warns_once(stuck):
+def distant_swap(method):
     swap = np.eye(4)[::-1]
     equation = tn.Schrodinger(tn.MPO.from_terms([(1, {0: swap, 5: swap})], [4] * 6))
     y0 = tn.MPS.product([np.eye(4)[0]] * 6)
+    return tn.evolve(equation, y0, [0, 0.2, 0.5], dt=0.1, method=method).state.inner(y0)
+
+
+def test_a_method_that_cannot_leave_the_start_warns_once():
     with pytest.warns(UserWarning, match="Adaptive") as caught:
-        tn.evolve(equation, y0, [0, 0.2, 0.5], dt=0.1, method=stuck)
+        distant_swap(tn.Splitting())
     assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("method", [tn.TwoSite(), tn.Splitting(cutoff=1e-10)], ids=repr)
+def test_expansion_leaves_the_start_under_a_distant_coupling(method):
+    assert distant_swap(method) == pytest.approx(np.cos(0.5), abs=1e-9)
 
 
 def test_a_field_that_entangles_a_product_state_warns_too():

@@ -1,37 +1,48 @@
 """Integration to a tolerance: ranks, steps and order are chosen on the way."""
 
 import dataclasses
+import functools
 import math
+from typing import NamedTuple
 
+from tnflow.dynamics.control import Control, Errors
 from tnflow.dynamics.flows import Flow
-from tnflow.dynamics.methods import Method, Stepper, step_count, tree_of
-from tnflow.dynamics.stepping import Position, Span
-from tnflow.dynamics.trials import Trial, Trials
+from tnflow.dynamics.methods import Method, tree_of
+from tnflow.dynamics.signals import Scan
+from tnflow.dynamics.stepping import Position, Span, Stepper, distance, step_count
+from tnflow.dynamics.trials import Trials, Widened, halves
 from tnflow.errors import ConvergenceError, warn
 from tnflow.formats.base import TreeTensor
 from tnflow.formats.frame import truncation
+from tnflow.formats.gauge import Canonical
 from tnflow.linalg.checks import as_rank, as_tolerance
 from tnflow.network.rewrites import Rewrite
 from tnflow.sweep import schedules
 
-# Shares of the error that one step may make, its allowance.
-_STEP, _TRUNCATION = 0.5, 0.4
-# The part of the tolerance that is handed out by the number of steps and not by their length. It
-# pays for the short steps at a start from low rank and at a jump in the equation.
-_RESERVE = 0.25
-# A step of order 4 pays if it replaces this many of order 2.
-_HIGH_ORDER_COST = 6
+# Directions that have lost their weight are cut in every so many steps, with this share of the
+# projection error of one step.
+_PRUNE_EVERY, _PRUNING = 6, 0.3
+# The share of a step's error that may go unseen in functions of t.
+_UNSEEN = 0.05
+# The twin takes whole steps, and so has about this multiple of their error. Truncation gives it as
+# many times the projection error, so that its distance from the state is a fair sample of both.
+_TWIN_CRUDER = 4.0
+# Growth shows clearly only in a distance well above the errors of one step. So that is magnified if
+# it is below this multiple of the estimate, as long as it stays small enough to grow linearly.
+_LEAST_DISTANCE, _LINEAR = 3.0, 3e-3
 _MAX_REPEATS = 2
 
 
 class Adaptive(Method):
     """Integration to a tolerance, with ranks and steps chosen by the method.
 
-    Each step expands the bonds in the directions that F(t, Y) has outside the tangent space, takes
-    two half steps of `Splitting` (of order 2 or 4), checks them against one whole step, and
-    truncates. ``solution.error_estimate`` sums the errors of projection, step and truncation.
-    Unless the equation is unitary, a cruder second solution shows how earlier errors grow or
-    decay; if they have grown beyond twice `tol` at the end, `evolve` repeats the run more strictly.
+    Each step expands the bonds in the directions that F(t, Y) has outside the tangent space, and
+    takes two half steps of `Splitting` (of order 2 or 4). The next expansion shows what has been
+    lost by projection, and a whole step, now and then, the error of the half steps. Coefficients
+    and sources are searched for jumps, pulses and oscillations beforehand. Unless the equation is
+    unitary, a cruder twin of the solution shows how earlier errors grow or decay; if they end above
+    `tol`, `evolve` repeats the run more strictly. If ``solution.error_estimate`` is still above
+    `tol`, there is a warning.
 
     Parameters
     ----------
@@ -42,7 +53,7 @@ class Adaptive(Method):
         estimate tells what was reached.
     """
 
-    _sweeps_per_step, _states_held, _environments_held = 3, 10.0, 4.0
+    _sweeps_per_step, _states_held, _environments_held = 3, 6.0, 4.0
 
     def __init__(self, tol: float, *, rank: int | None = None) -> None:
         self.tol, self.rank = as_tolerance(tol, "tol"), as_rank(rank)
@@ -61,79 +72,80 @@ class Adaptive(Method):
         return _Controller(self, flow, span, dt)
 
 
-@dataclasses.dataclass
-class _Control:
-    """What is carried from step to step."""
+class _Trial(NamedTuple):
+    """A step: its result, that result widened for the next, and the whole step if it was taken."""
 
-    size: float
-    tol: float
-    order: int = 2
-    steps: int = 0
-    repeats: int = 0
-    # What earlier steps have left of their allowances.
-    savings: float = 0.0
-    # Order 4 is tried at step `next_trial`, and kept while it beats the size `low_order_size`.
-    next_trial: int = 4
-    low_order_size: float = 0.0
-    # The error beyond the allowance that the limit on the rank has forced: in all, and per time.
-    forced: float = 0.0
-    forced_rate: float = 0.0
-    # Whether the state has been zero, and the logarithm of a norm that it is bound to reach.
-    from_zero: int = 0
-    log_scale: float = 0.0
+    span: Span
+    state: Canonical
+    next: Widened
+    whole: Canonical | None
+    errors: Errors
+    allowed: Errors
+    # The part of the projection error that the limit on the rank has forced.
+    forced: float
 
 
 class _Controller:
     def __init__(self, method: Adaptive, flow: Flow, span: Span, dt: float) -> None:
         self._method, self._flow, self._span = method, flow, span
         self._trials, self._duration = Trials(flow, method.rank), abs(span[1] - span[0])
-        # A long step could pass over a pulse without sampling it.
-        self._dt = dt if flow.autonomous else min(dt, self._duration / 10)
+        # A long step could pass over a pulse in a function that cannot be scanned.
+        self._dt = dt if flow.has_signals else min(dt, self._duration / 10)
 
     def start(self) -> Position:
         tol, state = self._method.tol, self._flow.like.canonical
         state, error = self._trials.truncated(state, 0.0) if self._method.rank else (state, 0.0)
         # From a start of low rank, the error of the first step is of an order between 2 and 3.
-        control = _Control(size=0.3 * self._duration * tol**0.4, tol=tol, forced=error)
+        control = Control(size=0.3 * self._duration * tol**0.4, tol=tol, forced=error)
+        control.angle = math.pi / 2 if error else control.angle
         return Position(self._span[0], state, error=error, control=vars(control))
 
     def step(self, position: Position, previous: float, target: float) -> Position:
-        control = _Control(**position.control)  # type: ignore[arg-type]
-        trial, rejected = self._first_accepted(position, control, previous, target)
-        share = _TRUNCATION * trial.allowance
-        state, cut = self._trials.truncated(trial.fine, share)
-        forced = cut if cut > share else 0.0
-        control.forced += forced
-        control.forced_rate = forced / abs(trial.span[1] - trial.span[0])
-        error = trial.step_error + trial.projection_error + cut
-        control.savings = max(0.0, control.savings + trial.allowance - error)
-
-        growth, twin = None, None
-        if position.twin is not None or not self._flow.preserves_distances():
-            growth, twin = self._trials.follow(position.state, position.twin, trial)
-            twin, _ = self._trials.truncated(twin, 2 * share)
-        if growth is None:  # after a start from zero, early errors fade as the state builds up
-            growth = _ratio(position.state.log_norm(), state.log_norm()) if control.from_zero else 1
-        estimate = growth * (position.error or 0.0) + error
-        after = dataclasses.replace(
-            position, t=trial.span[1], state=state, error=estimate, control=vars(control), twin=twin
-        )
-        return after.counted(rejected_steps=rejected, discarded_weight=cut**2)
+        control, rejected, failure = Control(**position.control), 0, None  # type: ignore[arg-type]
+        longest = min(self._dt, abs(target - previous))
+        while not rejected or control.size > 1e-13 * max(abs(position.t), self._duration):
+            span, unseen = self._next_span(position, control, target)
+            size = abs(span[1] - span[0])
+            try:
+                trial = self._attempt(position, control, span, unseen)
+                weight = _weight(control, position.state, trial.state)
+                errors = Errors(
+                    weight * trial.errors.step, weight * (trial.errors.projection - trial.forced)
+                )
+                done = abs(span[0] - self._span[0]) / self._duration
+                spent = self._spent(position, control)
+                accepted = control.accepts(errors, trial.allowed, spent, done)
+                growth, twin = self._follow(position, control, trial) if accepted else (1.0, None)
+            except ConvergenceError as caught:
+                failure = caught
+                control.failed(size)
+            else:
+                excess = Errors(*(error / own for error, own in zip(errors, trial.allowed)))
+                left = abs(self._span[1] - (span[1] if accepted else span[0]))
+                control.adjust(size, excess, accepted, min(longest, left))
+                if accepted:
+                    after = self._after(position, control, trial, growth, twin)
+                    return after.counted(rejected_steps=rejected)
+            rejected, control.outside, control.unchecked = rejected + 1, -1.0, 0
+        raise ConvergenceError(
+            f"Adaptive cannot meet tol = {self._method.tol:g} at t = {position.t:g} with any step "
+            "size; the solution may blow up there"
+        ) from failure
 
     def review(self, position: Position, may_repeat: bool) -> Position | None:
         control, tol, error = position.control, self._method.tol, position.error or 0.0
-        if error > tol and control["forced"] > 0.1 * tol:
-            cause = f"rank = {self._method.rank} is too low"
-        elif error <= 2 * tol:
+        if leak := self._flow.leak(position.state, tol):
+            warn(f"Adaptive cannot vouch for its result: {leak}")
             return None
+        if error <= tol:
+            return None
+        if control["forced"] > 0.1 * tol:
+            cause = f"rank = {self._method.rank} is too low; raise it"
         elif control["tol"] < 10 * self._trials.noise * position.stats["steps"]:
-            cause = "rounding errors stand in the way"
+            cause = "rounding errors stand in the way; ask for a larger tol"
         elif may_repeat and control["repeats"] < _MAX_REPEATS:
-            start = self.start()
-            stricter = {
-                "tol": control["tol"] * tol / (2 * error),
-                "repeats": control["repeats"] + 1,
-            }
+            start, factor = self.start(), max(tol / (2 * error), 1e-4)
+            stricter = {"tol": control["tol"] * factor, "repeats": control["repeats"] + 1}
             return dataclasses.replace(
                 start, control=start.control | stricter, stats=position.stats
             )
@@ -142,72 +154,147 @@ class _Controller:
         warn(f"Adaptive reached an estimated error of {error:.1e}, not tol = {tol:g}: {cause}")
         return None
 
-    def _allowance(self, control: _Control, size: float) -> float:
-        """Return the relative error that a step of this size may make."""
-        by_length = (1 - _RESERVE) * size / self._duration
-        by_number = _RESERVE * 10 / ((control.steps + 10) * (control.steps + 11))
-        # There is no use in being much more accurate than the limit on the rank permits.
-        floor = max(0.5 * control.forced_rate * size, self._trials.noise)
-        return max(control.tol * (by_length + by_number), floor)
+    @functools.cached_property
+    def _scans(self) -> list[Scan]:
+        return [Scan(signal, self._span) for signal in self._flow.signals(self._span[0])]
 
-    def _first_accepted(
-        self, position: Position, control: _Control, previous: float, target: float
-    ) -> tuple[Trial, int]:
-        """Try ever shorter steps; return the one that is good enough, and how many were not."""
-        t, longest, rejected, failure = position.t, min(self._dt, abs(target - previous)), 0, None
-        while not rejected or control.size > 1e-13 * max(abs(t), self._duration):
-            count = step_count(target - t, min(control.size, self._dt))
-            span = t, target if count == 1 else t + (target - t) / count
-            size = abs(span[1] - span[0])
-            allowance = self._allowance(control, size)
-            try:
-                trial = self._trials.attempt(position.state, span, control.order, allowance)
-                error = trial.step_error * _weight(control, position, trial)
-            except ConvergenceError as caught:
-                error, failure = math.inf, caught
-            # Errors jump when a bond gains a direction. Savings absorb that without a rejection.
-            accepted = error <= _STEP * allowance + control.savings / 2
-            _adjust(control, size, error / (_STEP * allowance), accepted, longest)
-            if accepted:
-                return trial, rejected
-            rejected += 1
-        raise ConvergenceError(
-            f"Adaptive cannot meet tol = {self._method.tol:g} at t = {t:g} with any step size; "
-            "the solution may blow up there"
-        ) from failure
+    def _spent(self, position: Position, control: Control) -> float:
+        """Return the estimate, as it counts against the budget."""
+        level = position.state.log_norm()
+        return (position.error or 0.0) * (
+            _ratio(level, control.log_scale) if control.from_zero else 1
+        )
+
+    def _allowance(self, position: Position, control: Control, size: float) -> Errors:
+        lengths = size, abs(self._span[1] - position.t), self._duration
+        return control.allowance(self._spent(position, control), *lengths, self._trials.noise)
+
+    def _next_span(self, position: Position, control: Control, target: float) -> tuple[Span, float]:
+        """Return the next step, and the error that it may make unseen in functions of t."""
+        t, count = position.t, step_count(target - position.t, min(control.size, self._dt))
+        end, unseen = target if count == 1 else t + (target - t) / count, 0.0
+        for scan in self._scans:
+            end, missed = scan.resolved(
+                (t, end), lambda size: _UNSEEN * self._allowance(position, control, size).step
+            )
+            unseen += missed
+        return (t, end), unseen
+
+    def _attempt(self, position: Position, control: Control, span: Span, unseen: float) -> _Trial:
+        trials, size, order = self._trials, abs(span[1] - span[0]), control.order
+        allowed = self._allowance(position, control, size)
+        rate = control.fineness * allowed.projection / size
+        start, outside = position.state, control.outside
+        if outside < 0 or (outside > 2 * rate and self._method.rank is None):
+            start, _, outside = trials.widened(start, halves(span)[0], rate)
+
+        whole = None
+        if self._flow.autonomous and self._flow.preserves_distances() and control.may_skip(size):
+            control.unchecked -= 1
+            error, spans = control.predicted(size), halves(span)
+            if error * 2**order <= allowed.step:  # output times are closer than the steps need be
+                error, spans = error * 2**order, [span]
+            state = trials.swept(start, spans, order, allowed.step)
+        else:
+            whole = trials.swept(start, [span], order, allowed.step)
+            state = trials.swept(start, halves(span), order, allowed.step)
+            error = trials.step_error(state, whole, order)
+            control.note(error, size, allowed.step)
+
+        is_last = span[1] == self._span[1]
+        after = trials.widened_after(state, span, math.inf if is_last else rate)
+        projection = size * (outside + after.rate_before) / 2
+        is_full = self._method.rank is not None and start.max_rank > self._method.rank
+        forced = (
+            max(0.0, projection - allowed.projection) if is_full and outside > 2 * rate else 0.0
+        )
+        return _Trial(
+            span, state, after, whole, Errors(error + unseen, projection), allowed, forced
+        )
+
+    def _follow(
+        self, position: Position, control: Control, trial: _Trial
+    ) -> tuple[float, Canonical | None]:
+        """Take the whole step from the twin too; return the growth of their distance, and it."""
+        like, twin, trials = self._flow.like, position.twin, self._trials
+        if trial.whole is None or (twin is None and self._flow.preserves_distances()):
+            return 1.0, None
+        before = 0.0 if twin is None else distance(like, position.state, twin)
+        if twin is None or before <= trials.noise:
+            # After a start from zero, early errors fade as the state builds up.
+            levels = position.state.log_norm(), trial.state.log_norm()
+            return _ratio(*levels) if control.from_zero else 1.0, trial.whole
+        if before < _LEAST_DISTANCE * (error := min(position.error or 0.0, _LINEAR)):
+            twin = trials.magnified(
+                twin, position.state, _TWIN_CRUDER * _LEAST_DISTANCE * error / before, error
+            )
+            before = distance(like, position.state, twin) or before
+        size = abs(trial.span[1] - trial.span[0])
+        rate = control.fineness * trial.allowed.projection / size
+        twin, _, outside = trials.widened(twin, halves(trial.span)[0], rate)
+        twin = trials.swept(twin, [trial.span], control.order, trial.allowed.step)
+        lost = size * (outside + trials.outside_after(twin, trial.span)) / 2
+        # The two steps make different errors of their own, which must not count as growth.
+        after, own = distance(like, trial.whole, twin), math.hypot(*trial.errors, lost)
+        low, high = after - own / 2, math.hypot(after, own / 2)
+        return min(max(1.0, low / before), high / before), twin
+
+    def _after(
+        self,
+        position: Position,
+        control: Control,
+        trial: _Trial,
+        growth: float,
+        twin: Canonical | None,
+    ) -> Position:
+        """Return the position after an accepted step, with its errors added to the estimate."""
+        rank, state, cut, forced = self._method.rank, trial.state, 0.0, trial.forced
+        is_over = rank is not None and trial.next.state.max_rank > rank
+        control.outside = -1.0
+        if is_over or control.steps % _PRUNE_EVERY == 0 or trial.span[1] == self._span[1]:
+            share = _PRUNING * min(
+                trial.allowed.projection,
+                max(trial.errors.projection, trial.allowed.projection - trial.errors.projection),
+            )
+            state, cut = self._trials.truncated(state, share)
+            forced += cut if cut > share else 0.0
+        elif self._flow.autonomous:
+            state, control.outside = trial.next.state, trial.next.rate_after
+        twin = (
+            twin and self._trials.truncated(twin, _TWIN_CRUDER * (trial.errors.projection + cut))[0]
+        )
+        control.forced += forced
+        control.forced_rate = forced / abs(trial.span[1] - trial.span[0])
+
+        # An error as large as the state is no small perturbation, so it need not decay like one.
+        growth = max(growth, 1.0) if self._spent(position, control) >= 1 else growth
+        step, projection = control.spent(growth * (position.error or 0.0))
+        step, projection = (
+            step + trial.errors.step,
+            projection + min(growth, 1) ** 0.5 * trial.errors.projection + cut,
+        )
+        control.angle = math.atan2(projection, step)
+        after = dataclasses.replace(
+            position,
+            t=trial.span[1],
+            state=state,
+            error=min(math.hypot(step, projection), 1e100),
+            control=vars(control),
+            twin=twin,
+        )
+        return after.counted(discarded_weight=cut**2)
 
 
-def _weight(control: _Control, position: Position, trial: Trial) -> float:
+def _weight(control: Control, before: Canonical, after: Canonical) -> float:
     """Return how much a relative error counts, which is less while a state builds up from zero.
 
     Its relative error need not fall with the step then, so the first trial sets the scale.
     """
-    level = trial.fine.log_norm()
-    if not control.from_zero and position.state.log_norm() == -math.inf and level > -math.inf:
+    level = after.log_norm()
+    if not control.from_zero and before.log_norm() == -math.inf and level > -math.inf:
         control.from_zero, control.log_scale = 1, level
     return _ratio(level, control.log_scale) if control.from_zero and level > -math.inf else 1.0
 
 
 def _ratio(log_part: float, log_whole: float) -> float:
     return math.exp(log_part - log_whole) if log_part < log_whole else 1.0
-
-
-def _adjust(control: _Control, size: float, excess: float, accepted: bool, longest: float) -> None:
-    """Choose the next size and order, from the error of a step in units of its allowance."""
-    factor = 0.9 * excess ** (-1 / (control.order + 1)) if excess else math.inf
-    factor = min(max(factor, 0.5), 2.5) if accepted else min(max(factor, 0.1), 0.7)
-    # A step that was shortened to meet an output time says nothing against longer ones.
-    control.size = max(size * factor, control.size if factor > 1 else 0)
-    control.steps += accepted
-    if control.order == 4 and control.size < 0.8 * _HIGH_ORDER_COST * control.low_order_size:
-        control.order, control.size = 2, min(control.low_order_size, control.size)
-        control.next_trial = 2 * control.steps + 4
-    elif (
-        control.order == 2
-        and accepted
-        and factor < 1.3
-        and control.steps >= control.next_trial
-        and _HIGH_ORDER_COST * control.size <= longest
-    ):
-        control.order, control.low_order_size = 4, control.size
-        control.size *= _HIGH_ORDER_COST

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.dynamics.signals import Signal
 from tnflow.errors import ConvergenceError
 from tnflow.formats.data import TreeData
 from tnflow.formats.frame import Frame
@@ -44,6 +45,8 @@ class Flow(abc.ABC):
     may_change_direction = True
     # Whether F has a part that is no operator: a source, a curve or a field.
     has_given_tensors = True
+    # Whether `signals` tells all about the dependence on t.
+    has_signals = False
 
     def __init__(self, like: TreeData) -> None:
         self.like, self.tree = like, like.tree
@@ -64,9 +67,17 @@ class Flow(abc.ABC):
         """Like `substep` for a backward substep; raise if that amplifies errors beyond repair."""
         self.substep(frame, start, stop, tol)
 
-    def jump_error(self, state: Canonical, start: float, stop: float) -> float:
-        """Return the relative error from a jump in t that the substeps could pass over unseen."""
-        return 0.0
+    def signals(self, start: float) -> list[Signal]:
+        """Return the functions of t in the equation, as far as they can be looked at alone."""
+        return []
+
+    def leak(self, state: Canonical, tol: float) -> str | None:
+        """Describe how `state` has left a sector that the equation keeps, if it has."""
+        return None
+
+    def couples_only_neighbours(self) -> bool:
+        """Tell whether all terms are known to act on one node or on two neighbours."""
+        return False
 
     def preserves_distances(self) -> bool:
         """Tell whether the exact flow is known to neither damp nor amplify errors."""

@@ -1,5 +1,6 @@
 """The flow of linear equations, by Krylov exponentials of structured local operators."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from tnflow.dynamics.flows import Flow
+from tnflow.dynamics.leaks import stray_part
+from tnflow.dynamics.signals import SAMPLES, Signal
 from tnflow.errors import ConvergenceError
 from tnflow.formats import conversion, norms
 from tnflow.formats.base import data_of
+from tnflow.formats.charges import Charges
 from tnflow.formats.data import TreeData
 from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical
@@ -17,12 +21,12 @@ from tnflow.formats.lazy import Expression, Product
 from tnflow.formats.operator import TreeOperator
 from tnflow.linalg import threads
 from tnflow.linalg.checks import as_scalar
-from tnflow.linalg.cores import contiguous, values
 from tnflow.linalg.krylov import Krylov
-from tnflow.linalg.scaling import ROUNDING, norm
+from tnflow.linalg.scaling import norm
 from tnflow.sweep.given import Given
 from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
+from tnflow.sweep.probe import Probe
 
 Coefficient = Callable[[float], complex]
 
@@ -30,6 +34,8 @@ Coefficient = Callable[[float], complex]
 _GAUSS = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18))
 # The most that a backward substep may, at worst, make of the error of the substep before it.
 _WORST_ERROR = 1e-3
+# A large source is sampled less densely, so that its values have about so many entries in all.
+_SCANNED_ENTRIES = 3 * 10**8
 
 
 class LinearFlow(Flow):
@@ -39,6 +45,8 @@ class LinearFlow(Flow):
     middle. That is symmetric in time, so each method keeps its order. With means, the part of a
     drive that only turns the phase, which grows with the number of sites, makes no error.
     """
+
+    may_change_direction, has_signals = False, True
 
     def __init__(
         self,
@@ -62,7 +70,6 @@ class LinearFlow(Flow):
         self.is_complex |= factor != 1 or any(data_of(a).is_complex for a in self._operators)
         self._krylov = Krylov(self.counts)
         self.autonomous = not any(map(callable, (source, *self._coefficients)))
-        self.may_change_direction = not self.autonomous
         if source is not None and not callable(source):
             self._source = place(source, like, "source", self.counts)
 
@@ -111,23 +118,49 @@ class LinearFlow(Flow):
             parts.append((stop - start, -state.exponent, source))
         return self._combine(*parts)
 
-    def jump_error(self, state: Canonical, start: float, stop: float) -> float:
-        """Return the relative error from a jump in t that the substeps could pass over unseen."""
-        if self.autonomous:
-            return 0.0
-        # The outer times lie just inside, so that a jump at an output time costs nothing.
-        times = np.linspace(math.nextafter(start, stop), math.nextafter(stop, start), 9).tolist()
-        rate = sum(
-            _jump([_value(f, t) for t in times]) * norms.size(data_of(operator))
+    def signals(self, start: float) -> list[Signal]:
+        """Return the coefficients, and a number that changes whenever the source does."""
+        signals = [
+            Signal(functools.partial(_value, f), norms.size(data_of(operator)))
             for operator, f in zip(self._operators, self._coefficients)
             if f is not None
-        )
+        ]
         if callable(self._source):
-            frame = self.like.frame(state)
-            inflows = [self._call(self._source, "source", t).at_centre(frame) for t in times]
-            if jump := _jump([values(contiguous(inflow)) for inflow in inflows]):
-                rate += jump / norm(frame.centre) if frame.centre.any() else math.inf
-        return rate * abs(stop - start) / 8
+            probe = Probe(self.like.dense)
+            samples = _SCANNED_ENTRIES // probe.cost(self._source(start), "source")
+            signals.append(
+                Signal(
+                    lambda t: probe(self._source(t), "source"),
+                    None,
+                    min(max(samples, 100), SAMPLES),
+                )
+            )
+        return signals
+
+    def leak(self, state: Canonical, tol: float) -> str | None:
+        """Describe how `state` has left a sector that the equation keeps, if it has."""
+        if self.like.charges or self._source is not None or self.preserves_distances():
+            return None
+        if norm(state.cores[state.centre]) == 0 or self.like.canonical.log_norm() == -math.inf:
+            return None
+        weighted = (
+            math.sqrt(k) * a / (norms.size(data_of(a)) or 1)
+            for k, a in enumerate(self._operators, 2)
+        )
+        stray = stray_part(
+            self.like, self.like.from_canonical(state.divided(state)), Charges.find(sum(weighted))
+        )
+        if stray <= tol:
+            return None
+        return (
+            f"the equation conserves a charge, but rounding errors with other charges have grown "
+            f"to {stray:.1e} of the state. Start from y0.with_charges(tn.Charges.find(operator))"
+        )
+
+    def couples_only_neighbours(self) -> bool:
+        """Tell whether all terms are known to act on one node or on two neighbours."""
+        channels = (operator.compiler.channels for operator in self.projected)
+        return self._source is None and all(own.couples_only_neighbours() for own in channels)
 
     def preserves_distances(self) -> bool:
         """Tell whether the exact flow is known to neither damp nor amplify errors."""
@@ -169,9 +202,3 @@ class LinearFlow(Flow):
 
 def _value(coefficient: Coefficient, t: float) -> complex:
     return as_scalar(coefficient(t), f"the value of a coefficient at t = {t:g}")
-
-
-def _jump(samples: Sequence[Any]) -> float:
-    """Return at least about the size of a jump between nine equally spaced samples."""
-    # The eighth difference vanishes rapidly for a smooth function, but not across a jump.
-    return max(0.0, norm(np.diff(samples, 8, axis=0)) - 100 * ROUNDING * norm(np.array(samples)))

@@ -1,33 +1,21 @@
 """The methods with a fixed step: a schedule, and the limits under which it runs."""
 
 import abc
-import dataclasses
 import math
-from typing import Any, Protocol
+from typing import Any
 
+from tnflow.dynamics.fixed_steps import EqualSteps, Growth, Limits, Setup
 from tnflow.dynamics.flows import Flow
-from tnflow.dynamics.stepping import Position, Span, take_step
+from tnflow.dynamics.stepping import Span, Stepper
 from tnflow.errors import warn
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
 from tnflow.formats.data import TreeData
+from tnflow.formats.frame import truncation
+from tnflow.formats.padding import widths
 from tnflow.formats.tree import Tree
 from tnflow.linalg.checks import as_rank, as_tolerance
 from tnflow.network.rewrites import Rewrite
 from tnflow.sweep import schedules
-from tnflow.sweep.expansion import expand_all
-
-
-class Stepper(Protocol):
-    """A method bound to one run."""
-
-    def start(self) -> Position:
-        """Return the position at the first time."""
-
-    def step(self, position: Position, previous: float, target: float) -> Position:
-        """Take one step from `position`, on the way from the time `previous` to `target`."""
-
-    def review(self, position: Position, may_repeat: bool) -> Position | None:
-        """Judge a finished run: warn, or return a position from which to do it again."""
 
 
 class Method(abc.ABC):
@@ -61,16 +49,24 @@ class FixedStep(Method):
 
     local_tol: float
 
-    @property
-    def _cutoff(self) -> float:
-        return getattr(self, "cutoff", 0.0)
-
     def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
-        return _EqualSteps(self, flow, span, dt)
+        limits = Limits(
+            type(self).__name__, self.local_tol, self.rank, getattr(self, "cutoff", None) or 0.0
+        )
 
-    def _prepared(self, flow: Flow) -> tuple[TreeData, bool]:
-        """Return the start, and whether to watch for bonds that fail to grow from rank 1."""
-        return self._within_rank(flow.like), self.rank != 1
+        def prepare() -> Setup:
+            start, growth, may_stick = self._prepared(flow)
+            return Setup(start, list(self.schedule(start.tensor())), growth, may_stick)
+
+        return EqualSteps(flow, span, dt, limits, prepare)
+
+    def _prepared(self, flow: Flow) -> tuple[TreeData, Growth, bool]:
+        """Return the start, how its bonds grow, and whether they may fail to leave rank 1."""
+        return self._within_rank(flow.like), Growth.NONE, self.rank != 1
+
+    def _has_own_schedule(self, kind: type["FixedStep"]) -> bool:
+        """Tell whether a user has replaced the schedule of `kind`; theirs is run just as it is."""
+        return getattr(self.schedule, "__func__", None) is not kind.schedule
 
     def _within_rank(self, start: TreeData) -> TreeData:
         if self.rank is None or start.max_rank <= self.rank:
@@ -86,53 +82,93 @@ class FixedStep(Method):
 class Splitting(FixedStep):
     """The projector-splitting integrator of Lubich, Oseledets and Vandereycken: one-site TDVP.
 
-    Ranks stay fixed. Small singular values do no harm, and under a Hermitian Hamiltonian the norm
-    and the energy are conserved. A step costs O(d n w r^3) for d sites of size n, operator rank w
-    and rank r. To run a schedule of your own, override `schedule` in a subclass.
+    Without a `cutoff` ranks stay fixed. Small singular values then do no harm, and under a
+    Hermitian Hamiltonian the norm and the energy are conserved. A step costs O(d n w r^3) for d
+    sites of size n, operator rank w and rank r. To run a schedule of your own, override `schedule`
+    in a subclass.
+
+    With a `cutoff`, each step first expands the bonds in the directions that the equation takes,
+    under terms of any range, and truncates them afterwards. That costs two to three plain steps.
+    The weight that is cut off is summed in ``solution.stats["discarded_weight"]``.
 
     Parameters
     ----------
     rank : int, optional
-        The start is padded, or cut, to this rank. By default it keeps its own.
+        The start is cut to this rank, or filled up: first with the directions that the equation
+        takes, and then with random ones. By default it keeps its own. With charges, directions of
+        negligible weight are exchanged for those in other sectors throughout the run. With a
+        `cutoff`, this is the largest bond.
     order : {1, 2, 4}
         One sweep, a sweep forth and back, or five of those.
     local_tol : float
         The relative error allowed in each substep.
+    cutoff : float, optional
+        The relative error, in norm, that each expansion and each truncation may make.
     """
 
+    cutoff: float | None = None
+
     def __init__(
-        self, *, rank: int | None = None, order: int = 2, local_tol: float = 1e-10
+        self,
+        *,
+        rank: int | None = None,
+        order: int = 2,
+        local_tol: float = 1e-10,
+        cutoff: float | None = None,
     ) -> None:
         self.rank, self.order = as_rank(rank), _as_order(order)
         self.local_tol = as_tolerance(local_tol, "local_tol")
+        if cutoff is not None:
+            self.cutoff = as_tolerance(cutoff, "cutoff", or_zero=True)
 
     def schedule(self, state: TreeTensor) -> list[Rewrite]:
         """Return the rewrites of one step on the tree of `state`."""
         tree = tree_of(state)
-        return schedules.with_order(schedules.splitting(tree), self.order)
+        sweeps = schedules.with_order(schedules.splitting(tree), self.order)
+        if self.cutoff is None:
+            return sweeps
+        return [*schedules.expansion(tree), *sweeps, *truncation(tree)]
 
     def _ranks(self, y0: TreeData, at_limit: bool) -> list[int]:
-        return super()._ranks(y0, at_limit=True)
+        return super()._ranks(y0, at_limit or self.cutoff is None)
 
-    def _prepared(self, flow: Flow) -> tuple[TreeData, bool]:
+    def _prepared(self, flow: Flow) -> tuple[TreeData, Growth, bool]:
+        start, is_own = self._within_rank(flow.like), self._has_own_schedule(Splitting)
+        if self.cutoff is not None:
+            return start, Growth.NONE if is_own else Growth.SCHEDULED, False
         if self.rank is not None:
-            start = self._within_rank(flow.like)
-            return data_of(start.tensor().pad(self.rank)), False
-        if flow.like.max_rank == 1 and flow.couples_sites():
+            if not is_own and self._needs_filling(start, flow, self.rank):
+                return start, Growth.FILLED, False
+            return data_of(start.tensor().pad(self.rank)), Growth.NONE, False
+        if start.max_rank == 1 and flow.couples_sites():
             warn(
                 "Splitting keeps the ranks of y0, which are all 1, but the operator couples sites: "
                 "the state will stay a product. Use Splitting(rank=...) or Adaptive(tol)"
             )
-            return flow.like, False
-        return flow.like, True
+            return start, Growth.NONE, False
+        return start, Growth.NONE, True
+
+    @staticmethod
+    def _needs_filling(start: TreeData, flow: Flow, rank: int) -> bool:
+        """Tell whether it matters which directions the bonds get: not if they can hold all."""
+        cores = data_of(start.tensor().copy()).canonical.cores
+        own = sum(core.shape[1] for core in cores[1:])
+        now, more = (
+            sum(sum(bond.values()) for bond in widths(start.tree, cores, limit)[1:])
+            for limit in (rank, rank + 1)
+        )
+        if start.charges is not None:
+            return rank > 1 and now < more
+        return own < now < more and not flow.has_given_tensors
 
 
 class TwoSite(FixedStep):
     """Two-site TDVP: the splitting integrator on pairs of nodes, whose ranks adapt.
 
-    Bonds grow only through terms between neighbours; with long-range terms use `Adaptive`. The
-    weight that is cut off is summed in ``solution.stats["discarded_weight"]``. A step costs about
-    n times as much as one of `Splitting`, plus an SVD of size n r on each bond.
+    Pairs let bonds grow through terms between neighbours. If the equation has others, each step
+    first expands the bonds. The weight that is cut off is summed in
+    ``solution.stats["discarded_weight"]``. A step costs about n times as much as one of
+    `Splitting`, plus an SVD of size n r on each bond.
 
     Parameters
     ----------
@@ -161,6 +197,11 @@ class TwoSite(FixedStep):
         """Return the rewrites of one step on the tree of `state`."""
         tree = tree_of(state)
         return schedules.with_order(schedules.two_site(tree), self.order)
+
+    def _prepared(self, flow: Flow) -> tuple[TreeData, Growth, bool]:
+        if self._has_own_schedule(TwoSite) or flow.couples_only_neighbours() or len(flow.tree) < 3:
+            return super()._prepared(flow)
+        return self._within_rank(flow.like), Growth.EXPANDED, False
 
 
 class BUG(FixedStep):
@@ -192,62 +233,6 @@ class BUG(FixedStep):
         return schedules.basis_update(tree_of(state))
 
 
-class _EqualSteps:
-    def __init__(self, method: FixedStep, flow: Flow, span: Span, dt: float) -> None:
-        self._method, self._flow, self._span, self._dt = method, flow, span, dt
-        self._watch = False
-        self._schedule: list[Rewrite] = []
-
-    def start(self) -> Position:
-        y0, self._watch = self._method._prepared(self._flow)
-        self._schedule = list(self._method.schedule(y0.tensor()))
-        # On a copy, so that the start in this form is freed once the run has left it.
-        return Position(self._span[0], data_of(y0.tensor().copy()).canonical)
-
-    def step(self, position: Position, previous: float, target: float) -> Position:
-        count = step_count(target - previous, self._dt)
-        size = (target - previous) / count
-        done = round((position.t - previous) / size) + 1
-        span = position.t, target if done == count else previous + done * size
-        method = self._method
-        state, discarded = take_step(
-            self._flow,
-            self._schedule,
-            position.state,
-            span,
-            method.local_tol,
-            method.rank,
-            method._cutoff,
-        )
-        after = dataclasses.replace(position, t=span[1], state=state)
-        never_left = position.t == self._span[0] and state.max_rank == 1
-        if self._watch and (never_left or after.t == self._span[1]):
-            self._warn_if_stuck(after, span)
-        return after.counted(discarded_weight=discarded)
-
-    def review(self, position: Position, may_repeat: bool) -> None:
-        return None
-
-    def _warn_if_stuck(self, position: Position, span: Span) -> None:
-        tree, state = self._flow.tree, position.state
-        thin = [node for node in range(1, len(tree)) if state.cores[node].shape[1] == 1]
-        if not thin or self._flow.couples_sites() is False:
-            return
-        threshold = max(1e3 * self._method._cutoff, 1e-7)
-        _, expansion = expand_all(
-            self._flow.like, state, self._flow.increment(state, *span), threshold
-        )
-        for node in thin:
-            if expansion.found[node, tree.parents[node]] > threshold:
-                self._watch = False
-                warn(
-                    f"{type(self._method).__name__} has left the bond between nodes "
-                    f"{tree.names[tree.parents[node]]!r} and {tree.names[node]!r} at rank 1, "
-                    "but the equation entangles across it. Use Adaptive(tol) or Splitting(rank=...)"
-                )
-                return
-
-
 def as_method(method: Any) -> Method:
     """Return the argument `method`, or its default."""
     if not isinstance(method, Method | None):
@@ -259,11 +244,6 @@ def as_method(method: Any) -> Method:
 def tree_of(state: Any) -> Tree:
     """Return the tree of the argument of a `schedule`."""
     return data_of(require_tree_tensor(state, "state")).tree
-
-
-def step_count(interval: float, dt: float) -> int:
-    """Return the least number of steps of at most `dt`, not counting a rounding error as one."""
-    return max(1, math.ceil(abs(interval) / dt * (1 - 1e-9)))
 
 
 def _as_order(order: Any) -> int:

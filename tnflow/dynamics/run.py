@@ -75,7 +75,7 @@ class Run:
             self._stepper = self.method._stepper(
                 self._flow, (self.times[0], self.times[-1]), self.dt
             )
-            self.position = self._settled(self._stepper.start().counted(**_STATISTICS))
+            self.position = self._settled(self._stepper.start().counted(**_STATISTICS), 0)
 
     def outputs(
         self, progress: bool | None, after_step: Callable[[], None] | None = None
@@ -99,7 +99,7 @@ class Run:
         with threads.managed():
             start = self._stepper.review(self.position, may_repeat)
         if start is not None:
-            self.restore(self._settled(start), [])
+            self.restore(self._settled(start, 0), [])
         return start is not None
 
     def restore(self, position: Position, rows: list[list[Any]]) -> None:
@@ -121,12 +121,17 @@ class Run:
         began = time.perf_counter()
         self._flow.counts.clear()
         with threads.managed():
-            position = self._settled(self._stepper.step(self.position, previous, target))
+            position = self._settled(
+                self._stepper.step(self.position, previous, target), len(self.rows)
+            )
         self._flow.forget(keep=position.t)
         return position.counted(steps=1, seconds=time.perf_counter() - began, **self._flow.counts)
 
-    def _settled(self, position: Position) -> Position:
-        """Return the position normalised if that was asked for, and with its statistics."""
+    def _settled(self, position: Position, output: int) -> Position:
+        """Return the position normalised if that was asked for, and with its statistics.
+
+        `output` is the number of the output time that it has reached or is heading for.
+        """
         state, twin, level = position.state, position.twin, position.state.log_norm()
         if self.normalize:
             if level == -math.inf:
@@ -145,9 +150,13 @@ class Run:
                 "point cannot hold; use normalize=True"
             )
         rank = max(state.max_rank, position.stats.get("max_rank", 0))
-        return dataclasses.replace(
-            position, stats=position.stats | {"max_rank": rank, "time_reached": position.t}
-        )
+        stats: dict[str, Any] = position.stats | {"max_rank": rank, "time_reached": position.t}
+        if position.t == self.times[output]:
+            for name, value in {"ranks": state.max_rank, "error_estimates": position.error}.items():
+                # A checkpoint of an earlier release lacks the entries before it.
+                earlier = stats.get(name, [])[:output]
+                stats[name] = [*earlier, *[None] * (output - len(earlier)), value]
+        return dataclasses.replace(position, stats=stats)
 
 
 def _as_times(times: Any) -> list[float]:
@@ -183,9 +192,12 @@ def _progress_bar(
     with tqdm(total=abs(times[-1] - times[0]), initial=abs(t - times[0]), bar_format=layout) as bar:
 
         def show(position: Position) -> None:
-            bar.set_postfix_str(
-                f"t={position.t:.4g}, rank={position.state.max_rank}", refresh=False
-            )
+            status = f"t={position.t:.4g}, rank={position.state.max_rank}"
+            if position.error is not None:
+                status += f", error={position.error:.1e}"
+            elif weight := position.stats["discarded_weight"]:
+                status += f", discarded={weight:.1e}"
+            bar.set_postfix_str(status, refresh=False)
             bar.update(abs(position.t - times[0]) * (1 - 1e-12) - bar.n)
 
         yield show

@@ -30,7 +30,8 @@ class Solution:
         ``steps``, ``rejected_steps``, ``max_rank``, ``discarded_weight`` (the summed squares of
         relative truncation errors), ``products`` (with local operators), ``evaluations`` (of
         functions that return tensors), ``environment_updates``, ``seconds``, and ``time_reached``,
-        the time of `state`, which in an interrupted run lies at or beyond ``t[-1]``.
+        the time of `state`, which in an interrupted run lies at or beyond ``t[-1]``. The lists
+        ``ranks`` and ``error_estimates`` have the largest bond and the estimate at each of `t`.
     """
 
     t: np.ndarray

@@ -1,21 +1,27 @@
 """One step of a schedule under a flow, and the record of where a run stands."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from tnflow.dynamics.flows import Flow
 from tnflow.errors import ConvergenceError
+from tnflow.formats.data import TreeData
 from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical
 from tnflow.linalg.cores import Matrix, values
+from tnflow.linalg.scaling import ROUNDING
 from tnflow.network.rewrites import Rewrite
 from tnflow.sweep import interpreter
-from tnflow.sweep.expansion import Expansion
+from tnflow.sweep.expansion import Expansion, widest
 
 Span = tuple[float, float]
+
+# For each node, the least square of a distance that is found from an inner product.
+_SAFE_SQUARE = 30 * ROUNDING
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +54,24 @@ class Position:
         return dataclasses.replace(self, stats=self.stats | added)
 
 
+class Stepper(Protocol):
+    """A method bound to one run."""
+
+    def start(self) -> Position:
+        """Return the position at the first time."""
+
+    def step(self, position: Position, previous: float, target: float) -> Position:
+        """Take one step from `position`, on the way from the time `previous` to `target`."""
+
+    def review(self, position: Position, may_repeat: bool) -> Position | None:
+        """Judge a finished run: warn, or return a position from which to do it again."""
+
+
+def step_count(interval: float, dt: float) -> int:
+    """Return the least number of steps of at most `dt`, not counting a rounding error as one."""
+    return max(1, math.ceil(abs(interval) / dt * (1 - 1e-9)))
+
+
 def take_step(
     flow: Flow,
     schedule: Sequence[Rewrite],
@@ -78,22 +102,34 @@ def take_step(
             ) from error
 
     frame = flow.like.frame(state)
-    expand = _LazyExpansion(flow, span, cutoff)
+    expand = _LazyExpansion(flow, span, cutoff, widest(rank))
     discarded = interpreter.run(schedule, frame, update, expand=expand, rank=rank, cutoff=cutoff)
     if not np.isfinite(values(frame.centre)).all():
         raise ConvergenceError(f"the state overflowed in the step from t = {begin:g} to {end:g}")
     return frame.snapshot(), discarded
 
 
+def distance(like: TreeData, first: Canonical, second: Canonical) -> float:
+    """Return the distance of two states, relative to the larger norm."""
+    larger = max(first, second, key=Canonical.log_norm)
+    if larger.log_norm() == -math.inf:
+        return 0.0
+    a, b = (like.from_canonical(state.divided(larger)) for state in (first, second))
+    squares = sum(math.exp(2 * (state.log_norm() - larger.log_norm())) for state in (first, second))
+    square = squares - 2 * a.inner(b).real
+    # An inner product is much cheaper than the norm of a difference, but loses half of the digits.
+    return math.sqrt(square) if square > _SAFE_SQUARE * len(like.tree) else (a - b).norm()
+
+
 class _LazyExpansion:
     """The directions of `Expand` and `Augment`; F is evaluated when it is first needed."""
 
-    def __init__(self, flow: Flow, span: Span, cutoff: float) -> None:
-        self._flow, self._span, self._cutoff = flow, span, cutoff
+    def __init__(self, flow: Flow, span: Span, cutoff: float, limit: int | None) -> None:
+        self._flow, self._span, self._cutoff, self._limit = flow, span, cutoff, limit
         self._expansion: Expansion | None = None
 
     def __call__(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
         if self._expansion is None:
             increment = self._flow.increment(frame.snapshot(), *self._span)
-            self._expansion = Expansion(frame, increment, self._cutoff)
+            self._expansion = Expansion(frame, increment, self._cutoff, self._limit)
         return self._expansion(frame, towards, basis)

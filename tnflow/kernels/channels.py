@@ -78,6 +78,11 @@ class Channels:
             for edge in enumerate(self.tree.parents[1:], 1)
         )
 
+    def couples_only_neighbours(self) -> bool:
+        """Tell whether no block has other channels than the identity on two legs."""
+        wirings = {self.wiring(Region.of_node(self.tree, node)) for node in range(len(self.tree))}
+        return all((own.is_active(own.blocks).sum(axis=0) <= 1).all() for own in wirings)
+
     def wiring(self, region: Region) -> Wiring:
         """Return the nonzero blocks of the nodes in `region`, for its order of the legs."""
         nodes, legs = region

@@ -17,10 +17,10 @@ So products and factorisations work on a few matrices where they lie. Each of th
 
 import collections
 import functools
-import itertools
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from itertools import repeat
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -242,15 +242,15 @@ class Move:
         return near
 
     def _views(self, near: np.ndarray, far: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        shapes, dtype = self._shapes.T.tolist(), itertools.repeat(far.dtype)
+        shapes, size, view = self._shapes.T.tolist(), far.itemsize, cast(Any, np.ndarray)
         ours, theirs = (
             map(
-                np.ndarray,
+                view,
                 shapes,
-                dtype,
-                itertools.repeat(data),
-                (offsets * far.itemsize).tolist(),
-                (strides.T * far.itemsize).tolist(),
+                repeat(far.dtype),
+                repeat(data),
+                (offsets * size).tolist(),
+                (strides.T * size).tolist(),
             )
             for data, (offsets, strides) in ((near, self._near), (far, self._far))
         )

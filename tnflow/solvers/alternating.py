@@ -12,7 +12,7 @@ from tnflow.formats.tree import Tree
 from tnflow.linalg.scaling import ROUNDING
 from tnflow.network.rewrites import Evolve, Rewrite, Truncate
 from tnflow.sweep import interpreter, schedules
-from tnflow.sweep.expansion import Expansion
+from tnflow.sweep.expansion import Expansion, widest
 from tnflow.sweep.given import Given
 
 _MAX_SWEEPS = 200
@@ -134,7 +134,7 @@ def _sweep(problem: Problem, start: Iterate, rank: int | None, aim: float) -> Ca
     missed = share * max(_MISSED * start.residual, ROUNDING * start.sensitivity) / length
     frame = problem.like.frame(state)
     # One round of samples bounds the growth of a sweep; what it misses, the next one finds.
-    expand = Expansion(frame, problem.defect(state), missed)
+    expand = Expansion(frame, problem.defect(state), missed, widest(rank))
     cutoff = max(share * aim / start.sensitivity, ROUNDING / 4)
     schedule = [*schedules.expansion(tree), *_outwards(tree), *_inwards(tree)]
     interpreter.run(schedule, frame, update, expand=expand, rank=rank, cutoff=cutoff)

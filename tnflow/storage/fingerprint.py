@@ -19,15 +19,13 @@ from tnflow.dynamics.equations import Field
 from tnflow.dynamics.methods import Method
 from tnflow.dynamics.run import Run
 from tnflow.formats.base import TreeTensor
-from tnflow.formats.data import TreeData
-from tnflow.formats.gauge import Canonical
 from tnflow.formats.lazy import Expression, Product, summands
 from tnflow.linalg import threads
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.storage.archive import ArrayWriter
 from tnflow.storage.encode import encode
-from tnflow.sweep.placement import place
+from tnflow.sweep.probe import Probe
 
 METHOD_OPTIONS = ("rank", "order", "cutoff", "local_tol", "tol")
 # Values of a function may differ by this fraction, as they do between machines.
@@ -71,17 +69,17 @@ def samplers(run: Run) -> dict[str, Callable[[float], np.ndarray]]:
     functions = {name: part for name, part in run.parts.items() if callable(part)}
     if not functions:
         return {}
-    y0, product = run.like.dense, _generic_product(run.like)
+    y0, probe = run.like.dense, Probe(run.like.dense)
     if isinstance(run.equation, Field):
         # The start alone may hide a parameter, by being zero or an eigenvector.
         ((name, f),) = functions.items()
-        positive = [(2 + core.real) / np.linalg.norm(2 + core.real) for core in product]
+        positive = [(2 + core.real) / np.linalg.norm(2 + core.real) for core in probe.cores]
         functions = {
             name: lambda t: f(t, run.like.tensor()),
             f"{name} on a test state": lambda t: f(t, y0.with_cores(positive)),
         }
     return {
-        name: functools.partial(_sample, function, name, y0, product)
+        name: functools.partial(_sample, function, name, probe)
         for name, function in functions.items()
     }
 
@@ -155,33 +153,12 @@ def _storable(value: Any) -> Any:
     return value
 
 
-def _generic_product(like: TreeData) -> list[np.ndarray]:
-    """Return the cores of a product of irregular phases, the same on every machine."""
-    tree, count = like.tree, 0
-    cores = [np.ones([1] * (1 + len(neighbours)), complex) for neighbours in tree.neighbours]
-    for node in tree.sites:
-        size = tree.sizes[node] ** like.legs
-        phases = np.arange(count + 1, count + size + 1, dtype=np.int64) ** 2 % 10007
-        cores[node] = np.exp(1j * phases).reshape(size, *cores[node].shape[1:])
-        count += size
-    return cores
-
-
-def _sample(
-    function: Callable[[float], Any],
-    name: str,
-    like: TreeData,
-    product: list[np.ndarray],
-    t: float,
-) -> np.ndarray:
-    """Return the value of a coefficient, or the inner product of `product` with a tensor."""
+def _sample(function: Callable[[float], Any], name: str, probe: Probe, t: float) -> np.ndarray:
+    """Return the value of a coefficient, or the number to which `probe` reduces a tensor."""
     with threads.managed(), np.errstate(all="ignore"):
         value = function(t)
-        if isinstance(value, numbers.Number) or getattr(value, "shape", None) == ():
-            return _numbers(value)
-        frame = like.frame(Canonical(product, 0))
-        projected = place(value, like, name).at_centre(frame)
-        return _numbers(np.vdot(frame.centre, projected))
+        is_number = isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
+        return _numbers(value if is_number else probe(value, name))
 
 
 def _numbers(value: Any) -> np.ndarray:

@@ -37,6 +37,8 @@ from tnflow.sweep.given import Given, Summand
 
 # Samples that are never used up, so that they can measure what is left.
 _SPARE = 3
+# A bond may miss its tolerance by this factor before all are sampled again.
+_TOLERATED = 3
 # The factor by which probes may enlarge the core of a node with many children.
 _MAX_SWELLING = 500
 
@@ -44,7 +46,8 @@ _MAX_SWELLING = 500
 class Expansion:
     """Finds directions until `tensor` has at most `tol` outside each bond, relative to the state.
 
-    `tensor` is on the scale of the frame's cores. A state of zero is measured by the tensor.
+    `tensor` is on the scale of the frame's cores. A state of zero is measured by the tensor. No
+    bond grows beyond `limit`.
 
     Attributes
     ----------
@@ -54,11 +57,14 @@ class Expansion:
         Whether some edge had too few samples to reach `tol`; more `effort` gives more.
     """
 
-    def __init__(self, frame: Frame, tensor: Given, tol: float, effort: int = 1) -> None:
+    def __init__(
+        self, frame: Frame, tensor: Given, tol: float, limit: int | None = None, effort: int = 1
+    ) -> None:
         self.found: dict[Edge, float] = {}
         self.missed: dict[Edge, float] = {}
         self.exhausted = False
         self._tensor, self._tol, self._scale = tensor, tol, norm(frame.centre)
+        self._limit = math.inf if limit is None else limit
         self._probes = _Probes(frame, tensor, effort)
         self._sampled = [Environments(frame.tree) for _ in tensor.terms]
 
@@ -69,7 +75,7 @@ class Expansion:
         scale = self._scale or math.hypot(*map(norm, samples.values())) or 1.0
         bases, directions = by_charge(basis), by_charge(no_columns(basis))
         open_ = [q for q, own in samples.items() if own.size and len(own) > bases[q].shape[1]]
-        tol, found, missed = self._tol / math.sqrt(len(open_) or 1), [], []
+        tol, spectra, counts = self._tol / math.sqrt(len(open_) or 1), {}, {}
         for charge in open_:
             left, values, _ = svd(outside(bases[charge], samples[charge]))
             tails = tail_norms(values) / scale
@@ -78,13 +84,22 @@ class Expansion:
             most = len(values) if is_complete or room + _SPARE <= columns else columns - _SPARE
             if not is_complete:  # each direction that is taken out also takes one sample with it
                 tails *= np.sqrt(columns / np.maximum(columns - np.arange(len(tails)), 1))
-            count = min(most, int(np.count_nonzero(tails > tol)))
-            found.append(tails[0])
-            missed.append(tails[count])
-            self.exhausted |= tails[count] > tol
-            directions[charge] = left[:, :count]
-        self.found[edge], self.missed[edge] = math.hypot(*found), math.hypot(*missed)
-        return with_blocks(basis, directions)
+            counts[charge] = min(most, int(np.count_nonzero(tails > tol)))
+            directions[charge], spectra[charge] = left, tails
+        room = self._limit - basis.shape[1]
+        if sum(counts.values()) >= room:
+            ranked = sorted(
+                (-spectra[q][k], at) for at, q in enumerate(open_) for k in range(counts[q])
+            )
+            chosen = collections.Counter(open_[at] for _, at in ranked[: max(0, int(room))])
+            counts = {charge: chosen[charge] for charge in open_}
+        else:
+            self.exhausted |= any(
+                spectra[q][count] > _TOLERATED * tol for q, count in counts.items()
+            )
+        self.found[edge] = math.hypot(*(tails[0] for tails in spectra.values()))
+        self.missed[edge] = math.hypot(*(spectra[q][count] for q, count in counts.items()))
+        return with_blocks(basis, {q: own[:, : counts.get(q, 0)] for q, own in directions.items()})
 
     def _sample(self, frame: Frame, edge: Edge) -> tuple[dict[Any, np.ndarray], bool]:
         """Return F between the bases inside and the probes outside, and if those span all."""
@@ -106,13 +121,18 @@ class Expansion:
         return beyond, self._probes.is_complete(inwards, frame.centre.shape[axis])
 
 
+def widest(rank: int | None) -> int | None:
+    """Return how far an expansion may go if a truncation to `rank` follows."""
+    return None if rank is None else rank + _SPARE + rank // 8
+
+
 def expand_all(
-    like: TreeData, state: Canonical, tensor: Given, tol: float
+    like: TreeData, state: Canonical, tensor: Given, tol: float, limit: int | None = None
 ) -> tuple[Canonical, Expansion]:
     """Widen every bond of `state` as `Expansion` says, with more samples if they run out."""
     for effort in (1, 2, 4, 8):
         frame = like.frame(state)
-        expansion = Expansion(frame, tensor, tol, effort)
+        expansion = Expansion(frame, tensor, tol, limit, effort)
         interpreter.run(schedules.expansion(like.tree), frame, expand=expansion)
         if not expansion.exhausted:
             break

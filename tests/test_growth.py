@@ -1,0 +1,88 @@
+"""How the bonds of the fixed-step methods get their directions."""
+
+import itertools
+
+import numpy as np
+import pytest
+from dense import DOWN, TREES, UP, X, Y, Z, error, matrix, propagate, random_terms
+
+import tnflow as tn
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def quench(terms, vectors, end):
+    dims, y0 = [len(vector) for vector in vectors], tn.MPS.product(vectors)
+    h, answer = (
+        tn.MPO.from_terms(terms, dims),
+        propagate(-1j * end * matrix(terms, dims), y0.to_dense()),
+    )
+    return tn.Schrodinger(h), y0, answer
+
+
+def exchange(pairs):
+    return [(0.25 / (j - i) ** 2, {i: m, j: m}) for i, j in pairs for m in (X, Y, Z)]
+
+
+@pytest.mark.parametrize("method", [tn.TwoSite(), tn.Splitting(cutoff=1e-10)], ids=repr)
+def test_a_ring_is_closed(method):
+    equation, y0, _ = quench([(1, {i: X, (i + 1) % 5: X}) for i in range(5)], [UP] * 5, 1)
+    state = tn.evolve(equation, y0, [0, 1], dt=0.05, method=method).state
+    assert state.expect({0: Z}) == pytest.approx(np.cos(2) ** 2, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", TREES)
+def test_a_cutoff_lets_a_product_grow_on_any_tree(name):
+    graph = TREES[name]
+    dims = dict.fromkeys(graph, 2)
+    terms, y0 = random_terms(dims, 3), tn.TreeState.random(graph, dims, 1)
+    equation = tn.Schrodinger(tn.TreeOperator.from_terms(graph, terms, dims))
+    state = tn.evolve(equation, y0, [0, 0.4], dt=0.02, method=tn.Splitting(cutoff=1e-9)).state
+    assert error(state, propagate(-0.4j * matrix(terms, dims), y0.to_dense())) < 1e-4
+
+
+@pytest.mark.parametrize("has_charges", [False, True])
+def test_the_cutoff_trades_rank_for_accuracy_and_the_rank_caps_it(has_charges):
+    equation, y0, answer = quench(exchange(itertools.combinations(range(10), 2)), [UP, DOWN] * 5, 1)
+    y0 = y0.with_charges(tn.Charges([[1, 0]] * 10)) if has_charges else y0
+    methods = [tn.Splitting(cutoff=c, rank=r) for c, r in [(0, 4), (1e-3, None), (1e-5, None)]]
+    runs = [tn.evolve(equation, y0, [0, 1], dt=0.1, method=method) for method in methods]
+    ranks, errors = [run.stats["max_rank"] for run in runs], [error(r.state, answer) for r in runs]
+    assert 4 == ranks[0] < ranks[1] < ranks[2] < 32
+    assert errors[0] > errors[1] > 10 * errors[2]
+    assert 0.3 < errors[1] / np.sqrt(runs[1].stats["discarded_weight"]) < 10
+
+
+def test_bonds_are_filled_with_the_directions_of_the_equation():
+    """On large sites, random directions all but miss the few that matter."""
+    q = tn.models.OscillatorBasis(12).position()
+    h, y0 = tn.MPO.from_terms([(1, {0: q, 7: q})], [12] * 8), tn.MPS.product([np.eye(12)[0]] * 8)
+    answer = propagate(-0.3j * np.kron(q, q), np.eye(144)[0])[0]
+    filled, padded = (
+        abs(y0.inner(tn.evolve(tn.Schrodinger(h), y, [0, 0.3], dt=0.1, method=how).state) - answer)
+        for y, how in ((y0, tn.Splitting(rank=5)), (y0.pad(5), tn.Splitting()))
+    )
+    assert filled < 1e-5 < padded / 100
+
+
+def test_with_charges_the_sectors_follow_a_melting_domain_wall():
+    pairs = itertools.pairwise(range(10))
+    equation, y0, answer = quench(exchange(pairs), [UP] * 5 + [DOWN] * 5, 4)
+    dense, charged = (
+        tn.evolve(equation, y, [0, 4], dt=0.1, method=tn.Splitting(rank=10))
+        for y in (y0, y0.with_charges(tn.Charges([[1, 0]] * 10)))
+    )
+    assert charged.stats["max_rank"] == 10
+    assert error(charged.state, answer) < 3 * error(dense.state, answer) < 1e-2
+    assert charged.state.norm() == pytest.approx(1, abs=1e-6)
+
+
+def test_a_forgotten_dt_warns_only_if_the_step_is_far_too_long():
+    equation, y0, _ = quench(exchange(itertools.pairwise(range(10))), [UP, DOWN] * 5, 1)
+    method = tn.Splitting(rank=8)
+    tn.evolve(equation, y0, [0, 0.2], method=method)
+    with pytest.warns(UserWarning, match="far too long"):
+        forgotten = tn.evolve(equation, y0, [0, 10], method=method)
+    asked = tn.evolve(equation, y0, [0, 10], dt=10, method=method)
+    assert forgotten.state.distance(asked.state) < 1e-9
+    assert forgotten.stats["products"] == asked.stats["products"]

@@ -1,0 +1,191 @@
+"""Run a schedule on equal steps, and see to it that the bonds have the directions it needs."""
+
+import contextlib
+import dataclasses
+import enum
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from tnflow.dynamics.flows import Flow
+from tnflow.dynamics.stepping import Position, Span, distance, step_count, take_step
+from tnflow.errors import ConvergenceError, warn
+from tnflow.formats.base import data_of
+from tnflow.formats.data import TreeData
+from tnflow.formats.frame import truncation
+from tnflow.formats.gauge import Canonical
+from tnflow.formats.padding import padded
+from tnflow.linalg.scaling import ROUNDING, norm
+from tnflow.network.rewrites import Evolve, Rewrite
+from tnflow.sweep.expansion import expand_all, widest
+
+# An expansion sees only the first order in the step, and a start of low rank needs several. So the
+# first step is cut at these fractions.
+_FIRST_CUTS = (1 / 32, 1 / 8, 3 / 8)
+# A direction gives way to new ones if its weight is below this part of what they gain in one step.
+_EXCHANGE = 0.1
+# With charges, a full bond is examined for an exchange in every so many steps.
+_EXCHANGE_EVERY = 4
+# Without `dt`, a step is far too long if halving it changes the state by this much. That is tried
+# when its local problems have needed so many products each.
+_FAR_TOO_LONG, _MANY_PRODUCTS = 0.05, 12
+
+
+class Growth(enum.Enum):
+    """How the bonds get new directions."""
+
+    NONE = enum.auto()
+    # The schedule finds them.
+    SCHEDULED = enum.auto()
+    # They are expanded before each step.
+    EXPANDED = enum.auto()
+    # They are filled up to the rank, which they then keep.
+    FILLED = enum.auto()
+
+
+class Setup(NamedTuple):
+    """What a method has decided for one run. If it `may_stick`, bonds of rank 1 are watched."""
+
+    start: TreeData
+    schedule: Sequence[Rewrite]
+    growth: Growth
+    may_stick: bool
+
+
+class Limits(NamedTuple):
+    """The options of a method."""
+
+    name: str
+    local_tol: float
+    rank: int | None
+    cutoff: float
+
+
+class EqualSteps:
+    """The `Stepper` of the fixed-step methods."""
+
+    def __init__(
+        self, flow: Flow, span: Span, dt: float, limits: Limits, prepare: Callable[[], Setup]
+    ) -> None:
+        self._flow, self._span, self._dt, self._limits = flow, span, dt, limits
+        self._prepare, self._vouched = prepare, 0.0
+
+    def start(self) -> Position:
+        """Return the position at the first time."""
+        y0, self._schedule, self._growth, self._may_stick = self._prepare()
+        # On a copy, so that the start in this form is freed once the run has left it.
+        return Position(self._span[0], data_of(y0.tensor().copy()).canonical)
+
+    def step(self, position: Position, previous: float, target: float) -> Position:
+        """Take one step from `position`, on the way from the time `previous` to `target`."""
+        count = step_count(target - previous, self._dt)
+        size = (target - previous) / count
+        done = round((position.t - previous) / size) + 1
+        span = position.t, target if done == count else previous + done * size
+        is_first = position.t == self._span[0]
+        state, discarded = self._advanced(position, span, _FIRST_CUTS if is_first else ())
+        if self._dt == math.inf:
+            self._warn_if_too_long(position, span, state)
+        after = dataclasses.replace(position, t=span[1], state=state)
+        if self._may_stick and ((is_first and state.max_rank == 1) or after.t == self._span[1]):
+            self._warn_if_stuck(state, span)
+        return after.counted(discarded_weight=discarded)
+
+    def review(self, position: Position, may_repeat: bool) -> None:
+        """Accept the run: a fixed step has no estimate by which to judge it."""
+
+    def _advanced(
+        self, position: Position, span: Span, cuts: Sequence[float]
+    ) -> tuple[Canonical, float]:
+        (begin, end), state, discarded = span, position.state, 0.0
+        steps = position.stats["steps"]
+        inner = [begin + cut * (end - begin) for cut in cuts if self._builds_up(state)]
+        for part in itertools.pairwise([begin, *inner, end]):
+            if self._growth is Growth.EXPANDED:
+                state = self._expanded(state, part, self._limits.cutoff, widest(self._limits.rank))
+            elif self._growth is Growth.FILLED and self._is_time_to_fill(steps):
+                state, weight = self._filled(state, part)
+                discarded += weight
+            state, weight = take_step(self._flow, self._schedule, state, part, *self._limits[1:])
+            discarded += weight
+        return state, discarded
+
+    def _builds_up(self, start: Canonical) -> bool:
+        """Tell whether the first step has to find directions, and may be cut for that."""
+        # A source, curve or field may be known only at the times that the user has in mind.
+        if self._growth is Growth.NONE or self._flow.has_given_tensors:
+            return False
+        sizes, rank = [len(core) for core in start.cores], self._limits.rank or start.max_rank + 1
+        most = self._flow.tree.capacities(sizes, rank)
+        return any(core.shape[1] < own for core, own in zip(start.cores[1:], most[1:]))
+
+    def _is_time_to_fill(self, steps: int) -> bool:
+        if self._flow.like.charges is None:
+            return steps == 0
+        return steps < _EXCHANGE_EVERY or steps % _EXCHANGE_EVERY == 0
+
+    def _expanded(self, state: Canonical, span: Span, tol: float, rank: int | None) -> Canonical:
+        increment = self._flow.increment(state, *span)
+        return expand_all(self._flow.like, state, increment, max(tol, 10 * ROUNDING), rank)[0]
+
+    def _filled(self, state: Canonical, span: Span) -> tuple[Canonical, float]:
+        """Fill the bonds with the directions of F, and then with random ones.
+
+        Directions of next to no weight make room first. With charges that never ends, because a
+        direction cannot turn into another sector.
+        """
+        like, tree, rank = self._flow.like, self._flow.tree, self._limits.rank or 1
+        _, report = expand_all(like, state, self._flow.increment(state, *span), math.inf)
+        frame, errors = like.frame(state), []
+        for rewrite in truncation(tree):
+            edge = tree.edge(rewrite.towards, rewrite.node)  # type: ignore[union-attr]
+            is_full = state.cores[edge[0]].shape[1] >= rank
+            errors.append(
+                frame.apply(rewrite, None, _EXCHANGE * min(report.found[edge], 1) * is_full)
+            )
+        if not any(errors) and min(core.shape[1] for core in state.cores[1:]) >= rank:
+            return state, 0.0
+        frame.centre = frame.centre * (norm(state.cores[state.centre]) / (norm(frame.centre) or 1))
+        wider = self._expanded(frame.snapshot(), span, 0.0, rank)
+        return padded(tree, wider, rank, 0), math.hypot(*errors) ** 2
+
+    def _warn_if_too_long(self, position: Position, span: Span, state: Canonical) -> None:
+        flow, length = self._flow, abs(span[1] - span[0])
+        problems = sum(isinstance(rewrite, Evolve) for rewrite in self._schedule)
+        is_suspect = not flow.autonomous or flow.counts["products"] > _MANY_PRODUCTS * problems
+        if flow.has_given_tensors or not is_suspect or length <= 2 * self._vouched:
+            return
+        self._vouched, counts, middle = length, flow.counts.copy(), (span[0] + span[1]) / 2
+        with contextlib.suppress(ConvergenceError):
+            halfway, _ = self._advanced(
+                position, (span[0], middle), _FIRST_CUTS[: 3 * (span[0] == self._span[0])]
+            )
+            later = dataclasses.replace(position, state=halfway).counted(steps=1)
+            change = distance(flow.like, state, self._advanced(later, (middle, span[1]), ())[0])
+            if change > _FAR_TOO_LONG:
+                self._vouched = math.inf
+                warn(
+                    f"without dt, {self._limits.name} goes from t = {span[0]:g} to {span[1]:g} in "
+                    f"one step, which is far too long: halving it changes the state by "
+                    f"{change:.2g}. Pass a step size dt, or use Adaptive(tol)"
+                )
+        flow.counts.clear()
+        flow.counts.update(counts)
+
+    def _warn_if_stuck(self, state: Canonical, span: Span) -> None:
+        flow, tree = self._flow, self._flow.tree
+        thin = [node for node in range(1, len(tree)) if state.cores[node].shape[1] == 1]
+        if not thin or flow.couples_sites() is False:
+            return
+        threshold = max(1e3 * self._limits.cutoff, 1e-7)
+        _, expansion = expand_all(flow.like, state, flow.increment(state, *span), threshold)
+        for node in thin:
+            if expansion.found[node, tree.parents[node]] > threshold:
+                self._may_stick = False
+                warn(
+                    f"{self._limits.name} has left the bond between nodes "
+                    f"{tree.names[tree.parents[node]]!r} and {tree.names[node]!r} at rank 1, "
+                    "but the equation entangles across it. Use Adaptive(tol) or Splitting(rank=...)"
+                )
+                return
