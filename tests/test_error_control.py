@@ -111,3 +111,36 @@ def test_rank_and_estimate_are_recorded_at_each_output_time_and_shown(capsys):
 def test_random_problems_meet_their_tolerance(seed):
     equation, y0, end, tol, answer = random_problem(seed)
     assert error(tn.evolve(equation, y0, [0, end], method=tn.Adaptive(tol)).state, answer) <= tol
+
+
+@pytest.mark.parametrize("start", [0, 1e-200])
+def test_a_source_that_rises_out_of_underflow_needs_few_steps(start):
+    def pulse(t):
+        return np.exp(-(((t - 0.5) / 0.003) ** 2)) * UP
+
+    equation, y0 = tn.Linear(qubit(-np.eye(2)), pulse), start * tn.MPS.product([DOWN])
+    solution = tn.evolve(equation, y0, [0, 1], method=tn.Adaptive(1e-5))
+    assert error(solution.state, 0.003 * np.sqrt(np.pi) * np.exp(0.003**2 / 4 - 0.5) * UP) < 1e-5
+    assert solution.stats["steps"] < 150
+
+
+@pytest.mark.parametrize(("rate", "weak", "strong"), [(-20, 0.9, 0), (20, 0.1, 0.95)])
+def test_a_faint_pulse_is_seen_where_the_equation_makes_it_count(rate, weak, strong):
+    pulses = [(1e-6, weak, weak + 0.002), (1, strong, strong + 0.05)]
+
+    def source(t):
+        return sum(height * (begin < t < end) for height, begin, end in pulses) * UP
+
+    equation, y0 = tn.Linear(qubit(rate * np.eye(2)), source), 0 * tn.MPS.product([UP])
+    answer = sum(c * (np.exp(rate * (1 - a)) - np.exp(rate * (1 - b))) / rate for c, a, b in pulses)
+    assert (
+        error(tn.evolve(equation, y0, [0, 1], method=tn.Adaptive(1e-4)).state, answer * UP) < 1e-4
+    )
+
+
+def test_output_times_may_be_neighbouring_floats():
+    times, y0 = [0, 0.3, 0.1 + 0.2, 1], tn.MPS.product([UP] * 2)
+    for terms in ([(1, {0: X, 1: X})], [(1j, {0: X, 1: Z})]):
+        equation = tn.Schrodinger(tn.MPO.from_terms(terms, [2, 2]))
+        state = tn.evolve(equation, y0, times, method=tn.Adaptive(1e-6)).state
+        assert error(state, propagate(-1j * matrix(terms, [2, 2]), y0.to_dense())) < 1e-6

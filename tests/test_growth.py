@@ -55,14 +55,14 @@ def test_the_cutoff_trades_rank_for_accuracy_and_the_rank_caps_it(has_charges):
 
 def test_bonds_are_filled_with_the_directions_of_the_equation():
     """On large sites, random directions all but miss the few that matter."""
-    q = tn.models.OscillatorBasis(12).position()
-    h, y0 = tn.MPO.from_terms([(1, {0: q, 7: q})], [12] * 8), tn.MPS.product([np.eye(12)[0]] * 8)
-    answer = propagate(-0.3j * np.kron(q, q), np.eye(144)[0])[0]
+    q, y0 = tn.models.OscillatorBasis(12).position(), tn.MPS.product([np.eye(12)[0]] * 8)
+    h = tn.MPO.from_terms([(1, {0: q, k: q}) for k in range(1, 8)], y0.dims)
+    answer = (1 + 7 * 0.2**2 / 4) ** -0.5  # a Gaussian integral
     filled, padded = (
-        abs(y0.inner(tn.evolve(tn.Schrodinger(h), y, [0, 0.3], dt=0.1, method=how).state) - answer)
-        for y, how in ((y0, tn.Splitting(rank=5)), (y0.pad(5), tn.Splitting()))
+        abs(y0.inner(tn.evolve(tn.Schrodinger(h), y, [0, 0.2], dt=0.1, method=how).state) - answer)
+        for y, how in ((y0, tn.Splitting(rank=8)), (y0.pad(8), tn.Splitting()))
     )
-    assert filled < 1e-5 < padded / 100
+    assert filled < 1e-9 < padded / 100
 
 
 def test_with_charges_the_sectors_follow_a_melting_domain_wall():
@@ -86,3 +86,16 @@ def test_a_forgotten_dt_warns_only_if_the_step_is_far_too_long():
     asked = tn.evolve(equation, y0, [0, 10], dt=10, method=method)
     assert forgotten.state.distance(asked.state) < 1e-9
     assert forgotten.stats["products"] == asked.stats["products"]
+
+
+def test_a_fine_cutoff_is_not_spoilt_by_the_first_step():
+    equation, y0, answer = quench(exchange(itertools.pairwise(range(6))), [UP] * 3 + [DOWN] * 3, 1)
+    method = tn.Splitting(cutoff=1e-12, order=4)
+    assert error(tn.evolve(equation, y0, [0, 1], dt=0.25, method=method).state, answer) < 1e-8
+
+
+def test_a_source_without_charges_may_be_zero_for_a_while():
+    shape, charges = tn.MPS.product([UP, DOWN]), tn.Charges([[0, 1]] * 2)
+    equation = tn.Linear(0 * tn.MPO.identity([2, 2]), lambda t: max(0, t - 0.5) * shape)
+    state = tn.evolve(equation, shape.with_charges(charges), [0, 1], dt=0.25).state
+    assert error(state, 1.125 * shape.to_dense()) < 1e-10

@@ -62,15 +62,18 @@ def array(record, members):
 
 def load_within(path, limit):
     """The object or the ValueError, from a load that held less than `limit` bytes."""
-    tracemalloc.start()
-    try:
-        return tn.load(path)
-    except ValueError as error:
-        return error
-    finally:
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        assert peak < limit
+    for _ in range(2):  # a table that the whole process shares may happen to grow in one of them
+        tracemalloc.start()
+        try:
+            result = tn.load(path)
+        except ValueError as error:
+            result = error
+        finally:
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+        if peak < limit:
+            return result
+    pytest.fail(f"the load held {peak} bytes, not less than {limit}")
 
 
 def assert_refused(path, verdict):

@@ -29,7 +29,7 @@ GRID = [2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 64, 90, 128, 180, 256, 360, 512, 720,
 def pyrazine():
     """Pyrazine, 24 modes, 5 fs."""
     h, y0 = pyrazine24()
-    return tn.Schrodinger(h), y0, 5.0, (3e-2,)
+    return tn.Schrodinger(h), y0, 4.0, (3e-2,)
 
 
 def henon_heiles():
@@ -41,7 +41,7 @@ def henon_heiles():
 def free_fermions():
     """Free fermions, 40 sites."""
     h, y0 = tn.models.heisenberg(40, delta=0), tn.MPS.product([UP, DOWN] * 20)
-    return tn.Schrodinger(h), y0, 3.5, (1e-2, 1e-4)
+    return tn.Schrodinger(h), y0, 3.5, (3e-2, 1e-3)
 
 
 def free_fermions_with_charges():
@@ -69,7 +69,7 @@ def driven():
     """Driven Ising chain, 24 sites."""
     drive = tn.MPO.from_terms([(1, {i: X}) for i in range(24)], [2] * 24)
     h = [tn.models.ising(24, g=0.5), (drive, lambda t: np.sin(3 * t))]
-    return tn.Schrodinger(h), tn.MPS.product([UP] * 24), 1.5, (1e-3, 1e-6)
+    return tn.Schrodinger(h), tn.MPS.product([UP] * 24), 1.0, (1e-3, 1e-6)
 
 
 def master_equation():

@@ -14,6 +14,7 @@ import time
 import numpy as np
 import scipy.sparse
 import tenpy
+from compare import log
 from precision import GRID, cheapest_fixed, timed
 from threadpoolctl import threadpool_limits
 
@@ -56,14 +57,19 @@ def run_tenpy(engine, sites, end, steps, cutoff):
     return seconds, np.flip(tn.from_tenpy(state).to_dense())
 
 
-def best_of_tenpy(engine, sites, end, answer, target, guess):
+def best_of_tenpy(engine, sites, end, answer, target):
     """Return the seconds and the setting of TeNPy's fastest run within `target`."""
 
     @functools.cache
     def run(fineness, steps):
         seconds, state = run_tenpy(engine, sites, end, GRID[steps], target / 2**fineness)
-        return seconds, np.linalg.norm(state - answer)
+        error = np.linalg.norm(state - answer)
+        log(f"{engine.__name__}, {GRID[steps]} steps, 2^-{fineness}: {seconds:.1f} s, {error:.1e}")
+        return seconds, error
 
+    # A cheap run and the order of the method tell where in the grid to begin.
+    order = 4 if engine is tenpy.TEBDEngine else 2
+    guess = GRID[6] * (run(7, 6)[1] / target) ** (1 / order)
     fineness, steps = cheapest_fixed(run, target, 7, int(np.searchsorted(GRID, guess)))
     return run(fineness, steps)[0], f"{GRID[steps]} steps, svd_min {target / 2**fineness:.0e}"
 
@@ -74,8 +80,9 @@ def race(sites, end, tol):
     seconds, solution = timed(tn.Schrodinger(h), y0, end, tn.Adaptive(tol))
     error, stats = np.linalg.norm(solution.state.to_dense() - answer), solution.stats
     row = f"| {end:g} | {tol:.0e} | {error:.1e} | {stats['max_rank']} | {seconds:.1f} |"
-    for engine, guess in ((tenpy.TwoSiteTDVPEngine, 0.7), (tenpy.TEBDEngine, 0.3)):
-        peer, setting = best_of_tenpy(engine, sites, end, answer, error, guess * stats["steps"])
+    log(row)
+    for engine in (tenpy.TwoSiteTDVPEngine, tenpy.TEBDEngine):
+        peer, setting = best_of_tenpy(engine, sites, end, answer, error)
         row += f" {peer:.1f} ({setting}) | {peer / seconds:.1f}× |"
     return row
 

@@ -30,6 +30,8 @@ _TWIN_CRUDER = 4.0
 # Growth shows clearly only in a distance well above the errors of one step. So that is magnified if
 # it is below this multiple of the estimate, as long as it stays small enough to grow linearly.
 _LEAST_DISTANCE, _LINEAR = 3.0, 3e-3
+# While a state is below this part of what a source has yet to add, its errors count less.
+_SWAMPED = 1e-2
 _MAX_REPEATS = 2
 
 
@@ -108,7 +110,7 @@ class _Controller:
             size = abs(span[1] - span[0])
             try:
                 trial = self._attempt(position, control, span, unseen)
-                weight = _weight(control, position.state, trial.state)
+                weight = self._weight(position, control, trial)
                 errors = Errors(
                     weight * trial.errors.step, weight * (trial.errors.projection - trial.forced)
                 )
@@ -144,7 +146,7 @@ class _Controller:
         elif control["tol"] < 10 * self._trials.noise * position.stats["steps"]:
             cause = "rounding errors stand in the way; ask for a larger tol"
         elif may_repeat and control["repeats"] < _MAX_REPEATS:
-            start, factor = self.start(), max(tol / (2 * error), 1e-4)
+            start, factor = self.start(), max(tol / (4 * error), 1e-4)
             stricter = {"tol": control["tol"] * factor, "repeats": control["repeats"] + 1}
             return dataclasses.replace(
                 start, control=start.control | stricter, stats=position.stats
@@ -156,27 +158,48 @@ class _Controller:
 
     @functools.cached_property
     def _scans(self) -> list[Scan]:
-        return [Scan(signal, self._span) for signal in self._flow.signals(self._span[0])]
+        signals, amplifies = self._flow.signals(self._span[0]), not self._flow.preserves_distances()
+        return [Scan(signal, self._span, amplifies) for signal in signals]
 
     def _spent(self, position: Position, control: Control) -> float:
         """Return the estimate, as it counts against the budget."""
-        level = position.state.log_norm()
-        return (position.error or 0.0) * (
-            _ratio(level, control.log_scale) if control.from_zero else 1
-        )
+        scale = self._log_scale(control, position.t)
+        return (position.error or 0.0) * _ratio(position.state.log_norm(), scale)
+
+    def _log_scale(self, control: Control, t: float) -> float:
+        """Return the logarithm of a norm that the state is bound to reach after `t`."""
+        inflow = _SWAMPED * sum(scan.inflow(t) for scan in self._scans)
+        first = control.log_scale if control.from_zero else -math.inf
+        return max(first, math.log(inflow)) if inflow else first
+
+    def _weight(self, position: Position, control: Control, trial: _Trial) -> float:
+        """Return how much a relative error counts, which is less while a state builds up.
+
+        From zero, its relative error need not fall with the step, so the first trial sets a scale.
+        """
+        level = trial.state.log_norm()
+        if not control.from_zero and position.state.log_norm() == -math.inf < level:
+            control.from_zero, control.log_scale = 1, level
+        return _ratio(level, self._log_scale(control, trial.span[1])) if level > -math.inf else 1.0
 
     def _allowance(self, position: Position, control: Control, size: float) -> Errors:
         lengths = size, abs(self._span[1] - position.t), self._duration
-        return control.allowance(self._spent(position, control), *lengths, self._trials.noise)
+        span = position.t, position.t + math.copysign(size, self._span[1] - self._span[0])
+        activity = sum(scan.activity(span) for scan in self._scans) / (len(self._scans) or 1)
+        spent = self._spent(position, control)
+        return control.allowance(spent, *lengths, activity, self._trials.noise)
 
     def _next_span(self, position: Position, control: Control, target: float) -> tuple[Span, float]:
         """Return the next step, and the error that it may make unseen in functions of t."""
         t, count = position.t, step_count(target - position.t, min(control.size, self._dt))
         end, unseen = target if count == 1 else t + (target - t) / count, 0.0
+
+        def allowance(size: float) -> float:
+            return _UNSEEN * self._allowance(position, control, size).step
+
         for scan in self._scans:
-            end, missed = scan.resolved(
-                (t, end), lambda size: _UNSEEN * self._allowance(position, control, size).step
-            )
+            level = max(position.state.log_norm(), self._log_scale(control, t))
+            end, missed = scan.resolved((t, end), allowance, math.exp(min(max(level, -700), 700)))
             unseen += missed
         return (t, end), unseen
 
@@ -221,9 +244,10 @@ class _Controller:
             return 1.0, None
         before = 0.0 if twin is None else distance(like, position.state, twin)
         if twin is None or before <= trials.noise:
-            # After a start from zero, early errors fade as the state builds up.
+            # Early errors fade as a state builds up.
             levels = position.state.log_norm(), trial.state.log_norm()
-            return _ratio(*levels) if control.from_zero else 1.0, trial.whole
+            builds_up = control.from_zero or levels[0] < self._log_scale(control, position.t)
+            return _ratio(*levels) if builds_up else 1.0, trial.whole
         if before < _LEAST_DISTANCE * (error := min(position.error or 0.0, _LINEAR)):
             twin = trials.magnified(
                 twin, position.state, _TWIN_CRUDER * _LEAST_DISTANCE * error / before, error
@@ -283,17 +307,6 @@ class _Controller:
             twin=twin,
         )
         return after.counted(discarded_weight=cut**2)
-
-
-def _weight(control: Control, before: Canonical, after: Canonical) -> float:
-    """Return how much a relative error counts, which is less while a state builds up from zero.
-
-    Its relative error need not fall with the step then, so the first trial sets the scale.
-    """
-    level = after.log_norm()
-    if not control.from_zero and before.log_norm() == -math.inf and level > -math.inf:
-        control.from_zero, control.log_scale = 1, level
-    return _ratio(level, control.log_scale) if control.from_zero and level > -math.inf else 1.0
 
 
 def _ratio(log_part: float, log_whole: float) -> float:

@@ -19,6 +19,8 @@ _LATE = 0.8
 # The part of what is left that goes by the number of steps and not by their length. It pays for the
 # short steps at a start from low rank.
 _RESERVE = 0.25
+# The part that goes to where functions of t change. It pays for the short steps within a pulse.
+_PULSES = 0.5
 # However much has been spent, a step gets this part of an even share of the budget.
 _LEAST = 0.1
 # A step is accepted at up to this multiple of its allowance, if the budget can bear that.
@@ -59,6 +61,7 @@ class Control:
     trusted: int = 0
     unchecked: int = 0
     # Order 4 is tried at step `next_trial`, and kept while it beats the size `low_order_size`.
+    # Once it is given up, it is tried sooner if order 2 falls well below the size that it matched.
     next_trial: int = 4
     low_order_size: float = 0.0
     # Below the size of the last step that has failed; 0 if none has.
@@ -82,15 +85,25 @@ class Control:
         return Errors(step_left * self.tol, max(most - projection, 0.0) * self.tol)
 
     def allowance(
-        self, estimate: float, size: float, remaining: float, duration: float, floor: float
+        self,
+        estimate: float,
+        size: float,
+        remaining: float,
+        duration: float,
+        activity: float,
+        floor: float,
     ) -> Errors:
-        """Return the errors that a step may make, with the time `remaining` from its start."""
+        """Return the errors that a step may make, with the time `remaining` from its start.
+
+        `activity` is the part of all change in functions of t that happens in this step.
+        """
         by_number = _RESERVE * 10 / ((self.steps + 10) * (self.steps + 11))
         done, part = 1 - remaining / duration, min(size / remaining, 1.0)
         later = done + part * (1 - done)
         evenly, late = 1 - _LATE, _LATE * (1 + done + done**2)
         weighted = part * (evenly + _LATE * (later**2 + later * done + done**2)) / (evenly + late)
-        shares = (min(1.0, own + by_number) for own in (part, weighted))
+        for_pulses = _PULSES * max(activity - size / duration, 0.0)
+        shares = (min(1.0, own + by_number + for_pulses) for own in (part, weighted))
         floor = max(floor, _LEAST * self.tol * (size / duration + by_number))
         # There is no use in being much more accurate than the limit on the rank permits.
         floor = max(floor, 0.5 * self.forced_rate * size)
@@ -147,14 +160,16 @@ class Control:
             self.order == 4
             and min(self.size, longest) < 0.8 * _HIGH_ORDER_COST * self.low_order_size
         ):
+            even = min(self.size, longest) / _HIGH_ORDER_COST
             self._change_order(2, min(self.low_order_size, self.size))
+            self.low_order_size = even
             self.next_trial = 2 * self.steps + 4
         elif (
             self.order == 2
             and accepted
             and by_step < 1.3
             and room > _HIGH_ORDER_COST
-            and self.steps >= self.next_trial
+            and (self.steps >= self.next_trial or self.size < 0.6 * self.low_order_size)
             # Longer steps need larger ranks, unless there is hardly any projection error.
             and _HIGH_ORDER_COST * self.size * (1 if room > 50 else 8) <= longest
         ):
@@ -167,7 +182,7 @@ class Control:
         self.size, self.ceiling, self.unchecked = size / 3, 0.7 * size, 0
         if self.order == 4:
             self._change_order(2, self.size)
-            self.next_trial = 2 * self.steps + 4
+            self.next_trial, self.low_order_size = 2 * self.steps + 4, 0.0
 
     def _change_order(self, order: int, size: float) -> None:
         self.order, self.size = order, size

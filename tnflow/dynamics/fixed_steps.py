@@ -21,8 +21,8 @@ from tnflow.network.rewrites import Evolve, Rewrite
 from tnflow.sweep.expansion import expand_all, widest
 
 # An expansion sees only the first order in the step, and a start of low rank needs several. So the
-# first step is cut at these fractions.
-_FIRST_CUTS = (1 / 32, 1 / 8, 3 / 8)
+# first step is cut at these fractions: the last three, and more if a fine cutoff calls for them.
+_FIRST_CUTS = (*(2.0**-power for power in range(19, 2, -2)), 3 / 8)
 # A direction gives way to new ones if its weight is below this part of what they gain in one step.
 _EXCHANGE = 0.1
 # With charges, a full bond is examined for an exchange in every so many steps.
@@ -84,7 +84,7 @@ class EqualSteps:
         done = round((position.t - previous) / size) + 1
         span = position.t, target if done == count else previous + done * size
         is_first = position.t == self._span[0]
-        state, discarded = self._advanced(position, span, _FIRST_CUTS if is_first else ())
+        state, discarded = self._advanced(position, span)
         if self._dt == math.inf:
             self._warn_if_too_long(position, span, state)
         after = dataclasses.replace(position, t=span[1], state=state)
@@ -95,30 +95,36 @@ class EqualSteps:
     def review(self, position: Position, may_repeat: bool) -> None:
         """Accept the run: a fixed step has no estimate by which to judge it."""
 
-    def _advanced(
-        self, position: Position, span: Span, cuts: Sequence[float]
-    ) -> tuple[Canonical, float]:
+    def _advanced(self, position: Position, span: Span) -> tuple[Canonical, float]:
         (begin, end), state, discarded = span, position.state, 0.0
         steps = position.stats["steps"]
-        inner = [begin + cut * (end - begin) for cut in cuts if self._builds_up(state)]
+        cuts = self._first_cuts(state) if begin == self._span[0] else []
+        inner = sorted({begin + cut * (end - begin) for cut in cuts} - {*span}, reverse=end < begin)
         for part in itertools.pairwise([begin, *inner, end]):
             if self._growth is Growth.EXPANDED:
                 state = self._expanded(state, part, self._limits.cutoff, widest(self._limits.rank))
             elif self._growth is Growth.FILLED and self._is_time_to_fill(steps):
-                state, weight = self._filled(state, part)
+                state, weight = self._exchanged(state, part)
                 discarded += weight
+                if part[1] == end:  # no sooner, since the parts before are cheap at a low rank
+                    state = padded(self._flow.tree, state, self._limits.rank or 1, 0)
             state, weight = take_step(self._flow, self._schedule, state, part, *self._limits[1:])
             discarded += weight
         return state, discarded
 
-    def _builds_up(self, start: Canonical) -> bool:
-        """Tell whether the first step has to find directions, and may be cut for that."""
-        # A source, curve or field may be known only at the times that the user has in mind.
-        if self._growth is Growth.NONE or self._flow.has_given_tensors:
-            return False
+    def _first_cuts(self, start: Canonical) -> list[float]:
+        """Return the fractions at which the first step is cut, if it has to find directions."""
         sizes, rank = [len(core) for core in start.cores], self._limits.rank or start.max_rank + 1
         most = self._flow.tree.capacities(sizes, rank)
-        return any(core.shape[1] < own for core, own in zip(start.cores[1:], most[1:]))
+        has_room = any(core.shape[1] < own for core, own in zip(start.cores[1:], most[1:]))
+        if self._growth is Growth.NONE or not has_room:
+            return []
+        if self._growth is Growth.SCHEDULED and not self._flow.follows_data:
+            # What the first part misses is of the order of its square.
+            shortest = min(math.sqrt(self._limits.cutoff), _FIRST_CUTS[-3])
+            return [cut for cut in _FIRST_CUTS if cut >= shortest]
+        # A given tensor may be known only at the times for which these methods are known to ask.
+        return [] if self._flow.has_given_tensors else list(_FIRST_CUTS[-3:])
 
     def _is_time_to_fill(self, steps: int) -> bool:
         if self._flow.like.charges is None:
@@ -129,26 +135,24 @@ class EqualSteps:
         increment = self._flow.increment(state, *span)
         return expand_all(self._flow.like, state, increment, max(tol, 10 * ROUNDING), rank)[0]
 
-    def _filled(self, state: Canonical, span: Span) -> tuple[Canonical, float]:
-        """Fill the bonds with the directions of F, and then with random ones.
+    def _exchanged(self, state: Canonical, span: Span) -> tuple[Canonical, float]:
+        """Give the bonds the directions of F, as far as there is room; also return what is lost.
 
-        Directions of next to no weight make room first. With charges that never ends, because a
-        direction cannot turn into another sector.
+        In a full bond, directions of next to no weight make room first. With charges that never
+        ends, because a direction cannot turn into another sector.
         """
         like, tree, rank = self._flow.like, self._flow.tree, self._limits.rank or 1
+        if state.max_rank < rank or like.charges is None:
+            return self._expanded(state, span, 0.0, rank), 0.0
         _, report = expand_all(like, state, self._flow.increment(state, *span), math.inf)
         frame, errors = like.frame(state), []
         for rewrite in truncation(tree):
             edge = tree.edge(rewrite.towards, rewrite.node)  # type: ignore[union-attr]
             is_full = state.cores[edge[0]].shape[1] >= rank
-            errors.append(
-                frame.apply(rewrite, None, _EXCHANGE * min(report.found[edge], 1) * is_full)
-            )
-        if not any(errors) and min(core.shape[1] for core in state.cores[1:]) >= rank:
-            return state, 0.0
+            negligible = _EXCHANGE * min(report.found[edge], 1) if is_full else 0.0
+            errors.append(frame.apply(rewrite, None, negligible))
         frame.centre = frame.centre * (norm(state.cores[state.centre]) / (norm(frame.centre) or 1))
-        wider = self._expanded(frame.snapshot(), span, 0.0, rank)
-        return padded(tree, wider, rank, 0), math.hypot(*errors) ** 2
+        return self._expanded(frame.snapshot(), span, 0.0, rank), math.hypot(*errors) ** 2
 
     def _warn_if_too_long(self, position: Position, span: Span, state: Canonical) -> None:
         flow, length = self._flow, abs(span[1] - span[0])
@@ -158,11 +162,9 @@ class EqualSteps:
             return
         self._vouched, counts, middle = length, flow.counts.copy(), (span[0] + span[1]) / 2
         with contextlib.suppress(ConvergenceError):
-            halfway, _ = self._advanced(
-                position, (span[0], middle), _FIRST_CUTS[: 3 * (span[0] == self._span[0])]
-            )
+            halfway, _ = self._advanced(position, (span[0], middle))
             later = dataclasses.replace(position, state=halfway).counted(steps=1)
-            change = distance(flow.like, state, self._advanced(later, (middle, span[1]), ())[0])
+            change = distance(flow.like, state, self._advanced(later, (middle, span[1]))[0])
             if change > _FAR_TOO_LONG:
                 self._vouched = math.inf
                 warn(

@@ -47,6 +47,8 @@ class Flow(abc.ABC):
     has_given_tensors = True
     # Whether `signals` tells all about the dependence on t.
     has_signals = False
+    # Whether the equation is given only by values, which may be known only at the output times.
+    follows_data = False
 
     def __init__(self, like: TreeData) -> None:
         self.like, self.tree = like, like.tree
@@ -119,7 +121,7 @@ class Flow(abc.ABC):
 class CurveFlow(Flow):
     """``Y' = A'(t)``, whose substeps have a closed form (Theorem 4.1)."""
 
-    may_change_direction = False
+    may_change_direction, follows_data = False, True
 
     def __init__(self, like: TreeData, curve: Callable[[float], Any]) -> None:
         super().__init__(like)

@@ -21,12 +21,16 @@ _DEGREE = 7
 _OWN = np.append((np.arange(1, 19) * (math.sqrt(5) - 1) / 2) % 1, [0.0, 1.0])
 # The part of a step at each end that is not looked at, so that a jump there does not count.
 _MARGIN = 1e-12
+# Relative to the height of a signal: its rounding noise, and a misfit that counts as a feature.
+_NOISE, _FEATURE = 100 * ROUNDING, 0.1
+# A trial sees all that lies within so few samples of the run.
+_FEW_SAMPLES = 4
 
 
 class Signal(NamedTuple):
     """A number that depends on t. Its integral times `weight` is a relative change of the state.
 
-    Without a weight, its integral over the whole run stands for the state.
+    Without a weight it is about the norm of a source, and its integral stands for the state.
     """
 
     value: Callable[[float], complex]
@@ -35,25 +39,45 @@ class Signal(NamedTuple):
 
 
 class Scan:
-    """The samples of one signal over a run."""
+    """The samples of one signal over a run.
 
-    def __init__(self, signal: Signal, span: tuple[float, float]) -> None:
+    If the equation `amplifies` relative errors, no step passes over a feature for being faint.
+    """
+
+    def __init__(self, signal: Signal, span: tuple[float, float], amplifies: bool) -> None:
         self._value, (low, high), count = signal.value, sorted(span), signal.samples
         places = np.arange(count) + 0.5 + _JITTER * (np.random.default_rng(0).random(count) - 0.5)
         times = low + (high - low) * places / count
         values = np.array([*map(self._tolerant, times.tolist())], complex)
         self._times, self._values = times[~np.isnan(values)], values[~np.isnan(values)]
-        inflow = (high - low) * float(np.abs(self._values).sum()) / count
-        self._weight = signal.weight if signal.weight is not None else 1 / (inflow or math.inf)
+        with np.errstate(all="ignore"):
+            self._variation = np.append(0, np.abs(np.diff(self._values)).cumsum())
+        self._end, self._spacing = span[1], (high - low) / count if signal.weight is None else 0.0
+        self._weight, self._total = signal.weight, self.inflow(span[0])
+        self._faintest = _NOISE * np.abs(self._values).max(initial=0) if amplifies else math.inf
+
+    def activity(self, span: tuple[float, float]) -> float:
+        """Return the part of the signal's total variation that falls within `span`."""
+        if not len(self._times) or not 0 < self._variation[-1] < math.inf:
+            return 0.0
+        begin, end = np.interp(span, self._times, self._variation)
+        return float(abs(end - begin) / self._variation[-1])
+
+    def inflow(self, t: float) -> float:
+        """Return about the norm that a source has yet to add after `t`; 0 for a coefficient."""
+        sizes = np.abs(self._values[slice(*np.searchsorted(self._times, sorted((t, self._end))))])
+        return self._spacing * float(sizes[np.isfinite(sizes)].sum())
 
     def resolved(
-        self, span: tuple[float, float], allowance: Callable[[float], float]
+        self, span: tuple[float, float], allowance: Callable[[float], float], scale: float
     ) -> tuple[float, float]:
         """Return how far a step can go towards ``span[1]``, and the error that it may still miss.
 
-        `allowance` gives that error for each length of the step.
+        `allowance` gives that error for each length of the step, and `scale` the norm of the state.
         """
-        begin, end = span
+        (begin, end), weight = span, self._weight
+        if weight is None:
+            weight = 1 / (min(scale, self._total) or math.inf)
         while True:
             length = abs(end - begin)
             times, values = self._within(begin, end)
@@ -63,9 +87,11 @@ class Scan:
                 2 * (times - begin) / (end - begin) - 1, _DEGREE
             )
             residuals = values - powers @ np.linalg.lstsq(powers, values, rcond=None)[0]
-            noise = 100 * ROUNDING * np.abs(values).max()
-            missed = self._weight * length * max(0.0, float(np.abs(residuals).mean()) - noise)
-            if missed <= allowance(length):
+            height, misfit = np.abs(values).max(), np.abs(residuals)
+            missed = weight * length * max(0.0, float(misfit.mean() - _NOISE * height))
+            has_feature = misfit.max() > max(_FEATURE * height, self._faintest)
+            is_coarse = len(times) > len(_OWN) + _FEW_SAMPLES
+            if missed <= allowance(length) and not (has_feature and is_coarse):
                 return end, missed
             worst = int(np.abs(np.diff(residuals)).argmax())
             jump = self._jump(times[worst : worst + 2].tolist(), values[worst : worst + 2].tolist())

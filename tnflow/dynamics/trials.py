@@ -43,6 +43,8 @@ class Trials:
     def widened(self, state: Canonical, span: Span, rate: float) -> Widened:
         """Expand the bonds until the mean of F over `span` leaves them at about `rate`."""
         length = abs(span[1] - span[0])
+        if length == 0:  # half of a step between neighbouring floats
+            return Widened(state, 0.0, 0.0)
         increment, tol = self._flow.increment(state, *span), rate * length / self._root_edges
         wider, report = expand_all(self._flow.like, state, increment, tol, widest(self._rank))
         found, missed = (math.hypot(*own.values()) for own in (report.found, report.missed))

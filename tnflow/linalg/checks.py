@@ -49,7 +49,7 @@ def as_indices(data: Any, name: str) -> np.ndarray:
 
 def as_scalar(value: Any, name: str) -> float | complex:
     """Return `value` as a finite Python float, or as a complex if it has that type."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
+    if isinstance(value, np.ndarray | np.bool_) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, numbers.Number):
         raise TypeError(f"{name} must be a number, not {type(value).__name__}")

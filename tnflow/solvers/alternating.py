@@ -22,8 +22,12 @@ _AIM = 0.002
 _MISSED = 0.02
 # The iteration has stalled unless so many sweeps cut the residual, on average, by this factor.
 _WINDOW, _FALL = 3, 0.9
-# At the limit of the rank, one sweep that changes the residual by less than this shows it as well.
-_AT_REST = 0.02
+# At the limit of the rank, one sweep that changes the residual by less than this shows it as well,
+# if the energy gains only a few times the least error that this residual implies.
+_AT_REST, _FEW = 0.1, 4
+# With charges a sweep costs nearly the same up to a rank of about 100, so thrift with ranks only
+# adds sweeps. Below that rank, expansion is so many times finer, and truncation its square.
+_CHEAP_BLOCKS, _LAVISH = 100, 100
 # Truncation is made stricter while the residual falls slowly, down to this factor.
 _LEAST_MARGIN = 1e-3
 
@@ -132,10 +136,13 @@ def _sweep(problem: Problem, start: Iterate, rank: int | None, aim: float) -> Ca
     # The expansion measures by the norm of the state, or by the defect if the state is zero.
     length = math.exp(state.log_norm()) or start.residual
     missed = share * max(_MISSED * start.residual, ROUNDING * start.sensitivity) / length
-    frame = problem.like.frame(state)
+    frame, cutoff, effort = problem.like.frame(state), share * aim / start.sensitivity, 1
+    if problem.like.charges is not None and state.max_rank < _CHEAP_BLOCKS:
+        least = min(cutoff, share * start.goal / (2 * start.sensitivity))
+        missed, cutoff, effort = missed / _LAVISH, max(cutoff / _LAVISH**2, least), 2
     # One round of samples bounds the growth of a sweep; what it misses, the next one finds.
-    expand = Expansion(frame, problem.defect(state), missed, widest(rank))
-    cutoff = max(share * aim / start.sensitivity, ROUNDING / 4)
+    expand = Expansion(frame, problem.defect(state), missed, widest(rank), effort)
+    cutoff = max(cutoff, ROUNDING / 4)
     schedule = [*schedules.expansion(tree), *_outwards(tree), *_inwards(tree)]
     interpreter.run(schedule, frame, update, expand=expand, rank=rank, cutoff=cutoff)
     if frame.snapshot().max_rank == rank:  # the cuts may have left the nodes far from their best
@@ -162,7 +169,7 @@ def _has_stalled(history: list[_Record], rank: int | None) -> bool:
     if len(history) > 1 and ranks[-2] == ranks[-1] == rank:
         before, now = history[-2:]
         is_at_rest = abs(now.residual - before.residual) < _AT_REST * now.residual
-        if is_at_rest and abs(now.energy - before.energy) <= now.negligible_gain:
+        if is_at_rest and abs(now.energy - before.energy) <= _FEW * now.negligible_gain:
             return True
     # While ranks grow, the residual of an ill-conditioned problem falls only by fits and starts.
     window = 2 * _WINDOW if ranks[0] < ranks[-1] != rank else _WINDOW

@@ -29,7 +29,7 @@ from tnflow.sweep.placement import place
 _ATTAINABLE = 1e-13
 _SURVEY_RANK, _SURVEY_SWEEPS, _SURVEY_TOL = 8, 4, 1e-7
 # With charges a sweep costs the same at any rank below this, so the search skips those.
-_BLOCKS_START = 24
+_BLOCKS_START = 48
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -44,7 +44,7 @@ class _Placer:
     def term(self, factor: Factor) -> Summand:
         tree = self._tree
         if self._like.charges is not None:
-            self._require_charge(factor)
+            factor = self._in_sector(factor)
         if isinstance(factor, Sparse):
             fused = [np.zeros(len(factor.values), int) for _ in tree.names]
             for (node, _), column in self._columns(factor, self._legs).items():
@@ -56,8 +56,8 @@ class _Placer:
             pieces[node].append(piece)
         return NetworkSummand(tree, self._legs, pieces)
 
-    def _require_charge(self, factor: Factor) -> None:
-        """Refuse what has no blocks, or another total charge than the unknown."""
+    def _in_sector(self, factor: Factor) -> Factor:
+        """Return `factor`, unless it has no blocks or another total charge than the unknown."""
         like, totals, waiting = self._like, [], [factor]
         for part in waiting:
             if isinstance(part, Product) and part.symbol == "@":
@@ -71,11 +71,14 @@ class _Placer:
                     "tree, their sums and their @ products can. Take the state without_charges()"
                 )
         total = functools.reduce(functools.partial(add, like.cores[0].modulo), totals)
-        if total != like.total:
-            raise ValueError(
-                f"{self._name} has the charge {as_public(like.charges, total)}, but the state has "  # type: ignore[arg-type]
-                f"{conversion.charge_of(like)}; take the state without_charges()"
-            )
+        if total == like.total:
+            return factor
+        if any(isinstance(part, TreeTensor) and part.log_norm() == -math.inf for part in waiting):
+            return 0 * like.tensor()  # zero lies in every sector
+        raise ValueError(
+            f"{self._name} has the charge {as_public(like.charges, total)}, but the state has "  # type: ignore[arg-type]
+            f"{conversion.charge_of(like)}; take the state without_charges()"
+        )
 
     def _pieces(self, factor: Factor, labels: _Labels) -> Iterator[tuple[int, Piece]]:
         """Yield the arrays of `factor`, each with the node at which it is contracted."""
