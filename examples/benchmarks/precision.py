@@ -4,7 +4,7 @@ All problems are too large for full rank. Errors are distances from a run of `Ad
 of the least tolerance. The fixed settings are those of `Splitting(rank=r)` on a grid with factors
 of about 1.4 in the rank and in the number of steps. A search climbs through that grid, and then
 tries the cheaper neighbours of what it has found. Its cost is not counted, though a user would have
-to pay it. Times are processor seconds on one thread.
+to pay it. The order is 4 below a tolerance of 1e-5. Times are processor seconds on one thread.
 """
 
 import argparse
@@ -27,9 +27,9 @@ GRID = [2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 64, 90, 128, 180, 256, 360, 512, 720,
 
 
 def pyrazine():
-    """Pyrazine, 24 modes, 5 fs."""
+    """Pyrazine, 24 modes, 6 fs."""
     h, y0 = pyrazine24()
-    return tn.Schrodinger(h), y0, 4.0, (3e-2,)
+    return tn.Schrodinger(h), y0, 6.0, (3e-2,)
 
 
 def henon_heiles():
@@ -105,7 +105,8 @@ def cheapest_fixed(run, tol, rank, steps):
     """Return the cheapest place in the grid where `run`, giving (seconds, error), is within tol."""
     here = rank, steps
     while run(*here)[1] > tol:
-        here = min((here[0] + 1, here[1]), (here[0], here[1] + 1), key=lambda at: run(*at)[1])
+        best = min((here[0] + 1, here[1]), (here[0], here[1] + 1), key=lambda at: run(*at)[1])
+        here = best if run(*best)[1] < 0.8 * run(*here)[1] else (here[0] + 1, here[1] + 1)
     while True:
         moves = [(-1, 0), (0, -1), (-1, 1)]
         near = [(here[0] + a, here[1] + b) for a, b in moves if min(here[0] + a, here[1] + b) >= 0]
@@ -125,7 +126,8 @@ def race(build):
 
     @functools.cache
     def fixed(rank, steps, tol):
-        method = tn.Splitting(rank=GRID[rank], local_tol=tol / (30 * GRID[steps]))
+        order = 4 if tol < 1e-5 else 2
+        method = tn.Splitting(rank=GRID[rank], order=order, local_tol=tol / (30 * GRID[steps]))
         try:
             seconds, solution = timed(equation, y0, end, method, end / GRID[steps])
         except tn.ConvergenceError:
