@@ -103,11 +103,10 @@ class EqualSteps:
         for part in itertools.pairwise([begin, *inner, end]):
             if self._growth is Growth.EXPANDED:
                 state = self._expanded(state, part, self._limits.cutoff, widest(self._limits.rank))
-            elif self._growth is Growth.FILLED and self._is_time_to_fill(steps):
+            elif self._growth is Growth.FILLED and self._is_time_to_fill(steps, part[0]):
                 state, weight = self._exchanged(state, part)
                 discarded += weight
-                if part[1] == end:  # no sooner, since the parts before are cheap at a low rank
-                    state = padded(self._flow.tree, state, self._limits.rank or 1, 0)
+                state = padded(self._flow.tree, state, self._limits.rank or 1, 0)
             state, weight = take_step(self._flow, self._schedule, state, part, *self._limits[1:])
             discarded += weight
         return state, discarded
@@ -126,9 +125,9 @@ class EqualSteps:
         # A given tensor may be known only at the times for which these methods are known to ask.
         return [] if self._flow.has_given_tensors else list(_FIRST_CUTS[-3:])
 
-    def _is_time_to_fill(self, steps: int) -> bool:
+    def _is_time_to_fill(self, steps: int, t: float) -> bool:
         if self._flow.like.charges is None:
-            return steps == 0
+            return t == self._span[0]
         return steps < _EXCHANGE_EVERY or steps % _EXCHANGE_EVERY == 0
 
     def _expanded(self, state: Canonical, span: Span, tol: float, rank: int | None) -> Canonical:
