@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import json
 import operator
 import shutil
 
@@ -17,12 +16,10 @@ from hypothesis import given, settings
 from stored import CHARGED_FIXTURES, assert_same, assert_same_result
 from test_checkpoint import broken_off, steps  # noqa: F401 - a fixture
 from test_storage import (
-    VERDICTS,
     array,
+    assert_edits_are_sound,
     assert_refused,
-    load_within,
     opened,
-    places,
     rewrite,
     round_trip,
 )
@@ -196,20 +193,8 @@ def test_entries_must_be_finite(path):
 
 @pytest.mark.parametrize("name", [*OBJECTS, "checkpoint"])
 def test_edited_headers_give_a_sound_object_or_a_verdict(name, path):
-    rng, (original, members) = np.random.default_rng(0), opened(name, CHARGED_FIXTURES)
-    routes = list(places(original))
-    values = [None, -1, 0, 1, 3, 10**18, 1e308, "", "tuple", [], [10**12], {}, True]
-    for _ in range(25):
-        header = json.loads(json.dumps(original))
-        *route, key = routes[rng.integers(len(routes))]
-        functools.reduce(operator.getitem, route, header)[key] = values[rng.integers(len(values))]
-        rewrite(path, header, members)
-        result = load_within(path, 2**20)
-        if isinstance(result, ValueError):
-            assert any(verdict in str(result) for verdict in VERDICTS)
-        else:
-            assert repr(round_trip(path, result)) == repr(result)
-            assert np.isfinite(getattr(result, "state", result).to_dense()).all()
+    for result in assert_edits_are_sound(path, *opened(name, CHARGED_FIXTURES)):
+        assert np.isfinite(getattr(result, "state", result).to_dense()).all()
 
 
 def problem(**changes):

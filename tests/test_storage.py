@@ -433,9 +433,9 @@ def places(record, route=()):
             yield from places(item, (*route, key))
 
 
-@pytest.mark.parametrize("name", [*OBJECTS, "checkpoint"])
-def test_edited_headers_give_a_sound_object_or_a_verdict(name, path):
-    rng, (original, members) = np.random.default_rng(0), opened(name)
+def assert_edits_are_sound(path, original, members):
+    """Check 25 random edits of a header, and return the objects that still load."""
+    rng, loaded = np.random.default_rng(0), []
     routes = list(places(original))
     values = [None, -1, 0, 1, 3, 10**18, 1e308, "", "tuple", [], [10**12], {}, True]
     for _ in range(25):
@@ -448,3 +448,10 @@ def test_edited_headers_give_a_sound_object_or_a_verdict(name, path):
             assert any(verdict in str(result) for verdict in VERDICTS)
         else:
             assert repr(round_trip(path, result)) == repr(result)
+            loaded.append(result)
+    return loaded
+
+
+@pytest.mark.parametrize("name", [*OBJECTS, "checkpoint"])
+def test_edited_headers_give_a_sound_object_or_a_verdict(name, path):
+    assert_edits_are_sound(path, *opened(name))
