@@ -14,6 +14,7 @@ from tnflow.evolution import evolve, trajectory
 from tnflow.formats import qtt
 from tnflow.formats.braket import braket
 from tnflow.formats.charges import Charges
+from tnflow.formats.diagonal import diag
 from tnflow.formats.lazy import lazy
 from tnflow.formats.operator import MPO, TreeOperator
 from tnflow.formats.sparse import Sparse
@@ -49,6 +50,7 @@ __all__ = [
     "TreeState",
     "TwoSite",
     "braket",
+    "diag",
     "draw_schedule",
     "evolve",
     "from_quimb",

@@ -6,16 +6,18 @@ import math
 from typing import NamedTuple
 
 from tnflow.dynamics.control import Control, Errors
-from tnflow.dynamics.flows import Flow
+from tnflow.dynamics.flows import Flow, equal_parts
+from tnflow.dynamics.galerkin import Settled
 from tnflow.dynamics.methods import Method, tree_of
 from tnflow.dynamics.signals import Scan
-from tnflow.dynamics.stepping import Position, Span, Stepper, distance, step_count
-from tnflow.dynamics.trials import Trials, Widened, halves
+from tnflow.dynamics.stepping import Position, Span, Stepper, UnstableStep, distance, step_count
+from tnflow.dynamics.trials import Trials, Widened
 from tnflow.errors import ConvergenceError, warn
 from tnflow.formats.base import TreeTensor
 from tnflow.formats.frame import truncation
 from tnflow.formats.gauge import Canonical
 from tnflow.linalg.checks import as_rank, as_tolerance
+from tnflow.linalg.scaling import EPSILON
 from tnflow.network.rewrites import Rewrite
 from tnflow.sweep import schedules
 
@@ -33,6 +35,8 @@ _LEAST_DISTANCE, _LINEAR = 3.0, 3e-3
 # While a state is below this part of what a source has yet to add, its errors count less.
 _SWAMPED = 1e-2
 _MAX_REPEATS = 2
+# A step of passes has a rounding error of up to so many times epsilon times its stiffness.
+_STIFF_NOISE = 4
 
 
 class Adaptive(Method):
@@ -79,12 +83,14 @@ class _Trial(NamedTuple):
 
     span: Span
     state: Canonical
-    next: Widened
+    next: Widened | None
     whole: Canonical | None
     errors: Errors
     allowed: Errors
     # The part of the projection error that the limit on the rank has forced.
     forced: float
+    # What the passes have found, if the step was made of them; it then has no `next`.
+    settled: Settled | None = None
 
 
 class _Controller:
@@ -99,6 +105,7 @@ class _Controller:
         state, error = self._trials.truncated(state, 0.0) if self._method.rank else (state, 0.0)
         # From a start of low rank, the error of the first step is of an order between 2 and 3.
         control = Control(size=0.3 * self._duration * tol**0.4, tol=tol, forced=error)
+        control.in_passes = int(self._flow.is_semilinear)
         control.angle = math.pi / 2 if error else control.angle
         return Position(self._span[0], state, error=error, control=vars(control))
 
@@ -109,7 +116,8 @@ class _Controller:
             span, unseen = self._next_span(position, control, target)
             size = abs(span[1] - span[0])
             try:
-                trial = self._attempt(position, control, span, unseen)
+                attempt = self._attempt_passes if control.in_passes else self._attempt
+                trial = attempt(position, control, span, unseen)
                 weight = self._weight(position, control, trial)
                 errors = Errors(
                     weight * trial.errors.step, weight * (trial.errors.projection - trial.forced)
@@ -121,10 +129,19 @@ class _Controller:
             except ConvergenceError as caught:
                 failure = caught
                 control.failed(size)
+                if isinstance(caught, UnstableStep):
+                    control.notice_stiffness(self._flow.fastest, size, longest, failed=True)
             else:
                 excess = Errors(*(error / own for error, own in zip(errors, trial.allowed)))
                 left = abs(self._span[1] - (span[1] if accepted else span[0]))
-                control.adjust(size, excess, accepted, min(longest, left))
+                if found := trial.settled:
+                    control.adjust_passes(
+                        size, excess.step, found.passes, found.contraction, accepted
+                    )
+                else:
+                    control.adjust(size, excess, accepted, min(longest, left))
+                if not self._flow.is_semilinear:
+                    control.notice_stiffness(self._flow.fastest, size, min(longest, left), False)
                 if accepted:
                     after = self._after(position, control, trial, growth, twin)
                     return after.counted(rejected_steps=rejected)
@@ -143,7 +160,9 @@ class _Controller:
             return None
         if control["forced"] > 0.1 * tol:
             cause = f"rank = {self._method.rank} is too low; raise it"
-        elif control["tol"] < 10 * self._trials.noise * position.stats["steps"]:
+        elif control["tol"] < 10 * max(
+            self._trials.noise * position.stats["steps"], control["rounding"]
+        ):
             cause = "rounding errors stand in the way; ask for a larger tol"
         elif may_repeat and control["repeats"] < _MAX_REPEATS:
             start, factor = self.start(), max(tol / (4 * error), 1e-4)
@@ -209,18 +228,18 @@ class _Controller:
         rate = control.fineness * allowed.projection / size
         start, outside = position.state, control.outside
         if outside < 0 or (outside > 2 * rate and self._method.rank is None):
-            start, _, outside = trials.widened(start, halves(span)[0], rate)
+            start, _, outside = trials.widened(start, equal_parts(span, 2)[0], rate)
 
         whole = None
         if self._flow.autonomous and self._flow.preserves_distances() and control.may_skip(size):
             control.unchecked -= 1
-            error, spans = control.predicted(size), halves(span)
+            error, spans = control.predicted(size), equal_parts(span, 2)
             if error * 2**order <= allowed.step:  # output times are closer than the steps need be
                 error, spans = error * 2**order, [span]
             state = trials.swept(start, spans, order, allowed.step)
         else:
             whole = trials.swept(start, [span], order, allowed.step)
-            state = trials.swept(start, halves(span), order, allowed.step)
+            state = trials.swept(start, equal_parts(span, 2), order, allowed.step)
             error = trials.step_error(state, whole, order)
             control.note(error, size, allowed.step)
 
@@ -234,6 +253,18 @@ class _Controller:
         return _Trial(
             span, state, after, whole, Errors(error + unseen, projection), allowed, forced
         )
+
+    def _attempt_passes(
+        self, position: Position, control: Control, span: Span, unseen: float
+    ) -> _Trial:
+        allowed = self._allowance(position, control, abs(span[1] - span[0]))
+        found = self._trials.in_passes(position.state, span, allowed.step, control.steps == 0)
+        # Neither a limit on the rank nor the rounding errors of a stiff matrix yield to shorter steps.
+        forced = max(0.0, found.missed - allowed.projection) if self._method.rank else 0.0
+        error, noise = max(0.0, found.error - forced), _STIFF_NOISE * EPSILON * found.stiffness
+        allowed = allowed._replace(step=max(allowed.step, min(error + unseen, noise)))
+        errors = Errors(error + unseen, forced)
+        return _Trial(span, found.state, None, found.earlier, errors, allowed, forced, found)
 
     def _follow(
         self, position: Position, control: Control, trial: _Trial
@@ -254,12 +285,20 @@ class _Controller:
             )
             before = distance(like, position.state, twin) or before
         size = abs(trial.span[1] - trial.span[0])
-        rate = control.fineness * trial.allowed.projection / size
-        twin, _, outside = trials.widened(twin, halves(trial.span)[0], rate)
-        twin = trials.swept(twin, [trial.span], control.order, trial.allowed.step)
-        lost = size * (outside + trials.outside_after(twin, trial.span)) / 2
+        if trial.settled:
+            tol = max(trial.allowed.step, before * size / self._duration)
+            found = trials.in_passes(twin, trial.span, tol, is_first=False)
+            partner, twin, lost = trial.state, found.state, found.error
+        else:
+            rate = control.fineness * trial.allowed.projection / size
+            twin, _, outside = trials.widened(twin, equal_parts(trial.span, 2)[0], rate)
+            partner, twin = (
+                trial.whole,
+                trials.swept(twin, [trial.span], control.order, trial.allowed.step),
+            )
+            lost = size * (outside + trials.outside_after(twin, trial.span)) / 2
         # The two steps make different errors of their own, which must not count as growth.
-        after, own = distance(like, trial.whole, twin), math.hypot(*trial.errors, lost)
+        after, own = distance(like, partner, twin), math.hypot(*trial.errors, lost)
         low, high = after - own / 2, math.hypot(after, own / 2)
         return min(max(1.0, low / before), high / before), twin
 
@@ -273,9 +312,20 @@ class _Controller:
     ) -> Position:
         """Return the position after an accepted step, with its errors added to the estimate."""
         rank, state, cut, forced = self._method.rank, trial.state, 0.0, trial.forced
-        is_over = rank is not None and trial.next.state.max_rank > rank
-        control.outside = -1.0
-        if is_over or control.steps % _PRUNE_EVERY == 0 or trial.span[1] == self._span[1]:
+        is_last, control.outside = trial.span[1] == self._span[1], -1.0
+        if trial.next is None:
+            assert trial.settled
+            share = _PRUNING * trial.allowed.projection
+            state, cut = self._trials.truncated(
+                state, share if is_last else min(share, trial.settled.resolution)
+            )
+            forced += cut if cut > share else 0.0
+            control.rounding += min(trial.errors.step, EPSILON * trial.settled.stiffness)
+        elif (
+            is_last
+            or control.steps % _PRUNE_EVERY == 0
+            or trial.next.state.max_rank > (rank or math.inf)
+        ):
             share = _PRUNING * min(
                 trial.allowed.projection,
                 max(trial.errors.projection, trial.allowed.projection - trial.errors.projection),

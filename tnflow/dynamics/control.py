@@ -31,6 +31,11 @@ _FINEST, _COARSEST = 0.04, 2.0
 _HIGH_ORDER_COST = 5
 # While the error constant changes by less than this factor, it is measured in ever fewer steps.
 _STEADY, _MOST_SKIPPED = 1.4, 4
+# Passes take over if the fastest mode decays by exp(-_STIFF) in a step, and by exp(-_LONG) before
+# the next output time. They hand back if their own steps stay below `_MILD`.
+_STIFF, _LONG, _MILD = 4, 300, 15
+# The number of passes at which a step is the cheapest per time.
+_BEST_PASSES = 5
 
 
 class Errors(NamedTuple):
@@ -72,6 +77,11 @@ class Control:
     # Whether the state has been zero, and the logarithm of a norm that it is bound to reach.
     from_zero: int = 0
     log_scale: float = 0.0
+    # Whether steps are made of passes, the first step at which they may be again, and the error
+    # beyond the allowance that rounding has forced on them.
+    in_passes: int = 0
+    next_passes: int = 0
+    rounding: float = 0.0
 
     def spent(self, estimate: float) -> Errors:
         """Return the two sums behind the estimate of the run."""
@@ -176,6 +186,30 @@ class Control:
             self.low_order_size = self.size
             self._change_order(4, _HIGH_ORDER_COST * self.size)
             self.fineness = max(self.fineness / _HIGH_ORDER_COST, _FINEST)
+
+    def adjust_passes(
+        self, size: float, excess: float, passes: int, contraction: float, accepted: bool
+    ) -> None:
+        """Choose the next size after so many `passes`, whose error was `excess` allowances."""
+        at_best = max(excess, 1e-9) * min(max(contraction, 0.02), 0.7) ** (_BEST_PASSES - passes)
+        factor = 0.9 * at_best ** (-1 / _BEST_PASSES)
+        factor = min(max(factor, 0.7), 4) if accepted else min(max(factor, 0.2), 0.6)
+        self.size = max(size * factor, self.size if factor > 1 else 0)
+        self.steps += accepted
+
+    def notice_stiffness(self, fastest: float, size: float, longest: float, failed: bool) -> None:
+        """Change to passes or back, after a step in which modes grew apart at the rate `fastest`."""
+        if self.in_passes:
+            if fastest * min(self.size, longest) < _MILD:
+                self.in_passes, self.next_passes = 0, 2 * self.steps + 4
+                self._change_order(2, min(self.size, size))
+        elif (
+            fastest * longest > _LONG
+            and (failed or fastest * size > _STIFF)
+            and (self.steps >= self.next_passes or fastest * longest > 100 * _LONG)
+        ):
+            self.in_passes, self.ceiling, self.outside = 1, 0.0, -1.0
+            self._change_order(2, max(self.size, size))
 
     def failed(self, size: float) -> None:
         """Shorten a step that a local solver has given up on, and stay below it for a while."""

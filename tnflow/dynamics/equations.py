@@ -7,12 +7,16 @@ from collections.abc import Callable
 from typing import Any
 
 from tnflow.dynamics.flows import CurveFlow, FieldFlow, Flow
-from tnflow.dynamics.linear_flow import Coefficient, LinearFlow
+from tnflow.dynamics.linear_flow import LinearFlow, Operators
+from tnflow.dynamics.semilinear_flow import SemilinearFlow
 from tnflow.formats.base import data_of
 from tnflow.formats.data import TreeData
 from tnflow.formats.lazy import as_expression
-from tnflow.formats.operator import TreeOperator, require_operator
+from tnflow.formats.operator import require_operator
 from tnflow.linalg.checks import as_scalar
+
+# The name of the function of a `Field` among its parts.
+FIELD = "the field f"
 
 
 class Equation(abc.ABC):
@@ -50,14 +54,13 @@ class Linear(Equation):
     _argument = "a"
 
     def __init__(self, a: Any, source: Any = None) -> None:
-        self._operators = _read_operators(a, self._argument)
+        self._operators = read_operators(a, self._argument)
         self._source = (
             source if source is None or callable(source) else as_expression(source, "source")
         )
 
     def __repr__(self) -> str:
-        terms = " + ".join(f"{'f(t) * ' * bool(f)}{op!r}" for op, f in self._operators)
-        return f"{type(self).__name__}({terms}{', source' * (self._source is not None)})"
+        return f"{type(self).__name__}({_shown(self._operators)}{', source' * (self._source is not None)})"
 
     def _flow(self, y0: TreeData) -> Flow:
         y0.tree.require_same(
@@ -66,11 +69,7 @@ class Linear(Equation):
         return LinearFlow(y0, self._factor, self._operators, self._source)
 
     def _parts(self) -> dict[str, Any]:
-        parts = {"source": self._source}
-        for number, (term, coefficient) in enumerate(self._operators):
-            parts[f"operator {number} of the equation"] = term
-            parts[f"coefficient {number} of the equation"] = coefficient
-        return parts
+        return {"source": self._source} | _named(self._operators)
 
     @property
     def _can_normalize(self) -> bool:
@@ -124,30 +123,42 @@ class Curve(Equation):
 
 
 class Field(Equation):
-    """The equation ``Y' = f(t, Y)``, for any function f.
+    """The equation ``Y' = linear Y + f(t, Y)``, for any function f.
 
-    Substeps use a Runge-Kutta pair held to the method's ``local_tol``. Each calls `f` at least six
-    times and contracts its value anew, so a step costs O(d^2) on d sites; prefer `Linear` where it
-    applies.
+    Put what is linear, and above all what is stiff, into `linear`. That part is solved exactly, as
+    in `Linear`, and f by an exponential Runge-Kutta method. `Adaptive` and `BUG` then call `f` a
+    few times in a step. Otherwise each substep calls it at least six times, to the method's
+    ``local_tol``, so that a step costs O(d^2) on d sites.
 
     Parameters
     ----------
     f : callable
         ``f(t, y)`` gets a tensor like the start, and returns a state, array, `Sparse`, `lazy`
         expression or `Network`.
+    linear : operator or list, optional
+        An operator, or ``[a0, (a1, f1), ...]`` as in `Linear`.
     """
 
-    def __init__(self, f: Callable[[float, Any], Any]) -> None:
+    _operators: Operators = ()
+
+    def __init__(self, f: Callable[[float, Any], Any], *, linear: Any = None) -> None:
         self._field = _require_function(f, "f", "f(t, y)")
+        if linear is not None:
+            self._operators = read_operators(linear, "linear")
 
     def __repr__(self) -> str:
-        return f"Field({self._field!r})"
+        return (
+            f"Field({self._field!r}{f', linear={_shown(self._operators)}' * bool(self._operators)})"
+        )
 
     def _flow(self, y0: TreeData) -> Flow:
-        return FieldFlow(y0, self._field)
+        if not self._operators:
+            return FieldFlow(y0, self._field)
+        y0.tree.require_same(data_of(self._operators[0][0]).tree, "y0 and the operator linear")
+        return SemilinearFlow(y0, self._operators, self._field)
 
     def _parts(self) -> dict[str, Any]:
-        return {"the field f": self._field}
+        return {FIELD: self._field} | _named(self._operators)
 
 
 def require_equation(value: Any) -> Equation:
@@ -160,13 +171,25 @@ def require_equation(value: Any) -> Equation:
     return value
 
 
+def _shown(operators: Operators) -> str:
+    return " + ".join(f"{'f(t) * ' * bool(f)}{op!r}" for op, f in operators)
+
+
+def _named(operators: Operators) -> dict[str, Any]:
+    parts: dict[str, Any] = {}
+    for number, (term, coefficient) in enumerate(operators):
+        parts[f"operator {number} of the equation"] = term
+        parts[f"coefficient {number} of the equation"] = coefficient
+    return parts
+
+
 def _require_function(function: Any, name: str, form: str) -> Any:
     if not callable(function):
         raise TypeError(f"{name} must be a function {form}, not {type(function).__name__}")
     return function
 
 
-def _read_operators(value: Any, name: str) -> list[tuple[TreeOperator, Coefficient | None]]:
+def read_operators(value: Any, name: str) -> Operators:
     """Return the sum of the constant operators, and each other one with its coefficient."""
     if not isinstance(value, list | tuple):
         return [(require_operator(value, name).copy(), None)]

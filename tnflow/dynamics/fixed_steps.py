@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from tnflow.dynamics.flows import Flow
+from tnflow.dynamics.galerkin import fixed_step
 from tnflow.dynamics.stepping import Position, Span, distance, step_count, take_step
 from tnflow.errors import ConvergenceError, warn
 from tnflow.formats.base import data_of
@@ -42,6 +43,8 @@ class Growth(enum.Enum):
     EXPANDED = enum.auto()
     # They are filled up to the rank, which they then keep.
     FILLED = enum.auto()
+    # The basis update of the schedule is repeated as often as they need.
+    IN_PASSES = enum.auto()
 
 
 class Setup(NamedTuple):
@@ -51,6 +54,7 @@ class Setup(NamedTuple):
     schedule: Sequence[Rewrite]
     growth: Growth
     may_stick: bool
+    order: int
 
 
 class Limits(NamedTuple):
@@ -73,7 +77,7 @@ class EqualSteps:
 
     def start(self) -> Position:
         """Return the position at the first time."""
-        y0, self._schedule, self._growth, self._may_stick = self._prepare()
+        y0, self._schedule, self._growth, self._may_stick, self._order = self._prepare()
         # On a copy, so that the start in this form is freed once the run has left it.
         return Position(self._span[0], data_of(y0.tensor().copy()).canonical)
 
@@ -97,6 +101,9 @@ class EqualSteps:
 
     def _advanced(self, position: Position, span: Span) -> tuple[Canonical, float]:
         (begin, end), state, discarded = span, position.state, 0.0
+        if self._growth is Growth.IN_PASSES:
+            is_first = begin == self._span[0]
+            return fixed_step(self._flow, state, span, self._order, is_first, *self._limits[1:])
         steps = position.stats["steps"]
         cuts = self._first_cuts(state) if begin == self._span[0] else []
         inner = sorted({begin + cut * (end - begin) for cut in cuts} - {*span}, reverse=end < begin)

@@ -2,6 +2,7 @@
 
 import abc
 import collections
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,13 +16,36 @@ from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical
 from tnflow.linalg import runge_kutta
 from tnflow.linalg.cores import contiguous, mapped, values
-from tnflow.linalg.scaling import norm
+from tnflow.linalg.scaling import Scaled, norm
 from tnflow.sweep.given import Given
 from tnflow.sweep.local import ProjectedOperator
-from tnflow.sweep.placement import place
+from tnflow.sweep.placement import EXACT, Accuracy, place
 
+Span = tuple[float, float]
+# The part of F that is no operator, at equally spaced times from one end of a step to the other.
+Forcing = list[Given]
+
+# The part of a step by which its ends are avoided, since a function may jump there.
+_MARGIN = 1e-10
 # A backward substep undoes a forward one, so what overshoots by this factor is noise.
 _OVERSHOOT = 1e3
+
+
+def moment(span: Span, fraction: float) -> float:
+    """Return the time at a `fraction` of a step, just inside it at both ends."""
+    begin, end = span
+    if begin == end or 0 < fraction < 1:
+        return begin + fraction * (end - begin)
+    edge, other = (end, begin) if fraction else (begin, end)
+    return math.nextafter(edge + _MARGIN * (other - edge), other)
+
+
+def equal_parts(span: Span, parts: int) -> list[Span]:
+    """Return a step cut into equal parts."""
+    begin, end = span
+    return list(
+        itertools.pairwise([*(begin + k / parts * (end - begin) for k in range(parts)), end])
+    )
 
 
 class Flow(abc.ABC):
@@ -37,6 +61,8 @@ class Flow(abc.ABC):
         The operators of the equation.
     is_complex : bool
         Whether the state is known to be complex, or to become so.
+    fastest : float
+        The largest `damping` per time in this step; 0 if all substeps were far from stiff.
     """
 
     # Whether F is known not to depend on t.
@@ -49,12 +75,17 @@ class Flow(abc.ABC):
     has_signals = False
     # Whether the equation is given only by values, which may be known only at the output times.
     follows_data = False
+    # Whether the `forcing` depends on the state, and so comes from `field`.
+    is_semilinear = False
+    # Whether an operator has a coefficient that depends on t.
+    is_driven = False
 
     def __init__(self, like: TreeData) -> None:
         self.like, self.tree = like, like.tree
         self.counts: collections.Counter[str] = collections.Counter()
         self.projected: list[ProjectedOperator] = []
         self.is_complex = like.is_complex
+        self.fastest = 0.0
         self._samples: dict[Any, Any] = {}
 
     @abc.abstractmethod
@@ -64,6 +95,43 @@ class Flow(abc.ABC):
     @abc.abstractmethod
     def increment(self, state: Canonical, start: float, stop: float) -> Given:
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
+
+    @property
+    def damping(self) -> float:
+        """The logarithm of the largest ratio by which two modes grew apart in the last substep."""
+        return 0.0
+
+    def forcing(self, span: Span, intervals: int) -> Forcing:
+        """Return a source at the ends of so many `intervals`; with none, at the middle."""
+        return []
+
+    def field(
+        self, span: Span, fraction: float, state: Canonical, rate: float, rank: int | None = None
+    ) -> Given:
+        """Return the forcing of a semilinear equation at a `fraction` of a step."""
+        raise NotImplementedError
+
+    def stages(
+        self, frame: Frame, span: Span, parts: int, forcing: Forcing | None, tol: float
+    ) -> list[Scaled]:
+        """Return the centre and the exponent after each of some equal `parts` of a substep.
+
+        The frame is left as it is. If there is a `forcing`, it stands for that of the equation.
+        """
+        start, stages = (frame.centre, frame.exponent), []
+        for part in equal_parts(span, parts):
+            self.substep(frame, *part, tol)
+            stages.append((frame.centre, frame.exponent))
+        frame.centre, frame.exponent = start
+        return stages
+
+    def integrals(self, frame: Frame, span: Span, parts: int, tol: float) -> list[Scaled]:
+        """Like `stages`, for the integral of what the linear part alone makes of the centre."""
+        return []
+
+    def slope(self, state: Canonical, span: Span, forcing: Forcing) -> Given | None:
+        """Like `increment` with this `forcing`; it may lack what lies in the tangent space."""
+        return self.increment(state, *span)
 
     def backward_substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Like `substep` for a backward substep; raise if that amplifies errors beyond repair."""
@@ -95,6 +163,7 @@ class Flow(abc.ABC):
 
     def forget(self, keep: float) -> None:
         """Drop the values of the user's functions, except at the time `keep`."""
+        self.fastest = 0.0
         self._samples = {t: value for t, value in self._samples.items() if t == keep}
 
     def _sampled(self, when: Any, sample: Callable[[Any], Any]) -> Any:
@@ -102,10 +171,21 @@ class Flow(abc.ABC):
             self._samples[when] = sample(when)
         return self._samples[when]
 
-    def _call(self, function: Callable[..., Any], name: str, t: float, *rest: Any) -> Given:
+    def _call(
+        self,
+        function: Callable[..., Any],
+        name: str,
+        t: float,
+        *rest: Any,
+        accuracy: Accuracy = EXACT,
+    ) -> Given:
         self.counts["evaluations"] += 1
         return place(
-            function(t, *rest), self.like, f"the value of {name} at t = {t:g}", self.counts
+            function(t, *rest),
+            self.like,
+            f"the value of {name} at t = {t:g}",
+            self.counts,
+            accuracy,
         )
 
     def _combine(self, *parts: tuple[float, int, Given]) -> Given:
@@ -156,7 +236,8 @@ class FieldFlow(Flow):
 
         def slope(t: float, x: np.ndarray) -> np.ndarray:
             state = frame.snapshot(mapped(lambda _: x, centre))
-            return values(contiguous(self._at(t, state).at_centre(frame)))
+            accuracy = Accuracy(tol / abs(stop - start) * math.exp(min(state.log_norm(), 700)))
+            return values(contiguous(self._at(t, state, accuracy).at_centre(frame)))
 
         self._largest = max(self._largest, norm(centre))
         x = runge_kutta.integrate(slope, values(centre), start, stop, tol, self._largest)
@@ -176,5 +257,5 @@ class FieldFlow(Flow):
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
         return self._combine((stop - start, -state.exponent, self._at((start + stop) / 2, state)))
 
-    def _at(self, t: float, state: Canonical) -> Given:
-        return self._call(self._field, "f", t, self.tensor(state))
+    def _at(self, t: float, state: Canonical, accuracy: Accuracy = EXACT) -> Given:
+        return self._call(self._field, "f", t, self.tensor(state), accuracy=accuracy)

@@ -1,4 +1,4 @@
-"""The flow of linear equations, by Krylov exponentials of structured local operators."""
+"""The flow of linear equations, by exponentials of structured local operators."""
 
 import functools
 import math
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.dynamics.flows import Flow
+from tnflow.dynamics.flows import Flow, Forcing, Span, equal_parts, moment
 from tnflow.dynamics.leaks import stray_part
 from tnflow.dynamics.signals import SAMPLES, Signal
 from tnflow.errors import ConvergenceError
@@ -21,14 +21,18 @@ from tnflow.formats.lazy import Expression, Product
 from tnflow.formats.operator import TreeOperator
 from tnflow.linalg import threads
 from tnflow.linalg.checks import as_scalar
-from tnflow.linalg.krylov import Krylov
-from tnflow.linalg.scaling import norm
+from tnflow.linalg.cores import Core
+from tnflow.linalg.exponentials import Exponentials
+from tnflow.linalg.inflow import Problem, interpolating
+from tnflow.linalg.reduction import HUGE_SITE
+from tnflow.linalg.scaling import Scaled, norm, shift
 from tnflow.sweep.given import Given
 from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
 from tnflow.sweep.probe import Probe
 
 Coefficient = Callable[[float], complex]
+Operators = Sequence[tuple[TreeOperator, Coefficient | None]]
 
 # Three-point Gauss quadrature on [0, 1]: nodes and weights.
 _GAUSS = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18))
@@ -52,7 +56,7 @@ class LinearFlow(Flow):
         self,
         like: TreeData,
         factor: complex,
-        operators: Sequence[tuple[TreeOperator, Coefficient | None]],
+        operators: Operators,
         source: Any,
     ) -> None:
         super().__init__(like)
@@ -68,55 +72,96 @@ class LinearFlow(Flow):
         ]
         self.has_given_tensors = source is not None
         self.is_complex |= factor != 1 or any(data_of(a).is_complex for a in self._operators)
-        self._krylov = Krylov(self.counts)
+        self._solver, self.is_driven = (
+            Exponentials(self.counts),
+            any(map(callable, self._coefficients)),
+        )
+        self._is_uncoupled = not any(
+            own.compiler.channels.couples_sites() for own in self.projected
+        )
+        self._is_special = self._is_uncoupled or max(like.tree.sizes) > HUGE_SITE
         self.autonomous = not any(map(callable, (source, *self._coefficients)))
         if source is not None and not callable(source):
             self._source = place(source, like, "source", self.counts)
 
+    @property
+    def damping(self) -> float:
+        """The logarithm of the largest ratio by which two modes grew apart in the last substep."""
+        return self._solver.damping
+
     def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
-        weights, source = self._frozen(start, stop)
-        inflow = None if source is None else source.at_centre(frame) / self._factor
-        step = self._factor * (stop - start)
-        is_complex = isinstance(step, complex) or (inflow is not None and inflow.dtype.kind == "c")
-        matrix = self._matrix(frame, weights, is_complex)
-        x = matrix.pack(frame.centre)
-        with threads.widen(matrix.work):
-            if inflow is None:
-                x, exponent = self._krylov.exponential(matrix, x, step, tol)
-            else:
-                x, exponent = self._krylov.affine(matrix, x, matrix.pack(inflow), step, tol)
-        frame.centre = matrix.unpack(x)
-        frame.exponent += exponent
+        span, values = (start, stop), []
+        if self._source is not None:
+            values = [(stop - start) * self.forcing(span, 0)[0].at_centre(frame)]
+        frame.centre, frame.exponent = self._solved(frame, span, 1, values, tol)[0]
+
+    def forcing(self, span: Span, intervals: int) -> Forcing:
+        """Return the source at the ends of so many `intervals`; with none, at the middle."""
+        if not callable(self._source):
+            return [] if self._source is None else [self._source]
+        times = (
+            [moment(span, k / intervals) for k in range(intervals + 1)]
+            if intervals
+            else [(span[0] + span[1]) / 2]
+        )
+        return [
+            self._sampled(("source", t), lambda key: self._call(self._source, *key)) for t in times
+        ]
+
+    def stages(
+        self, frame: Frame, span: Span, parts: int, forcing: Forcing | None, tol: float
+    ) -> list[Scaled]:
+        """Return the centre and the exponent after each of some equal `parts` of a substep.
+
+        The frame is left as it is. If there is a `forcing`, it stands for that of the equation.
+        """
+        if forcing is None:
+            return super().stages(frame, span, parts, None, tol)
+        values = [(span[1] - span[0]) * value.at_centre(frame) for value in forcing]
+        if not self.is_driven:
+            return self._solved(frame, span, parts, values, tol)
+        start, stages, damping = (frame.centre, frame.exponent), [], 0.0
+        for k, part in enumerate(equal_parts(span, parts)):
+            own = [shift(value, start[1] - frame.exponent) for value in values]
+            stages += self._solved(frame, part, 1, own, tol / parts, (k / parts, (k + 1) / parts))
+            (frame.centre, frame.exponent), damping = stages[-1], damping + self.damping
+        (frame.centre, frame.exponent), self._solver.damping = start, damping
+        return stages
+
+    def integrals(self, frame: Frame, span: Span, parts: int, tol: float) -> list[Scaled]:
+        """Like `stages`, for the integral of what the linear part alone makes of the centre."""
+        centre, frame.centre = frame.centre, 0 * frame.centre
+        integrals = self._solved(frame, span, parts, [centre], tol)
+        frame.centre = centre
+        return integrals
 
     def backward_substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Like `substep` for a backward substep; raise if that amplifies errors beyond repair."""
         limit, damping = math.log(max(_WORST_ERROR / tol, 1 / _WORST_ERROR)), 0.0
-        if self._krylov.damping > limit / 4:
+        if self.damping > limit / 4:
             # The last substep was stiff, and may have damped away the very modes that would show
             # how stiff this one is. Noise has them all.
             step = self._factor * (stop - start)
-            matrix = self._matrix(frame, self._frozen(start, stop)[0], isinstance(step, complex))
+            matrix = self._matrix(frame, self._means((start, stop)), isinstance(step, complex))
             noise = np.random.default_rng(0).standard_normal(frame.centre.size)
-            damping = self._krylov.measure_damping(matrix, noise.astype(matrix.dtype), step)
+            damping = self._solver.krylov.measure_damping(matrix, noise.astype(matrix.dtype), step)
         if damping <= limit:
             self.substep(frame, start, stop, tol)
-            damping = self._krylov.damping
+            damping = self.damping
         if damping > limit:
+            self.fastest = max(self.fastest, damping / abs(stop - start))
             raise ConvergenceError(f"modes grow apart by a factor of exp({damping:.3g})")
 
     def increment(self, state: Canonical, start: float, stop: float) -> Given:
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
-        weights, source = self._frozen(start, stop)
-        y = self.like.with_cores(state.cores)
-        products = Expression(
-            (self._factor * weight, Product("@", operator, y))
-            for weight, operator in zip(weights, self._operators)
-        )
-        parts = [(stop - start, 0, place(products, self.like, "the operator"))]
-        if source is not None:
-            parts.append((stop - start, -state.exponent, source))
-        return self._combine(*parts)
+        return self._with_operators(state, (start, stop), self.forcing((start, stop), 0))
+
+    def slope(self, state: Canonical, span: Span, forcing: Forcing) -> Given | None:
+        """Like `increment` with this `forcing`; it may lack what lies in the tangent space."""
+        if self._is_uncoupled:
+            return self._combine(*_mixed(state, span, forcing)) if forcing else None
+        return self._with_operators(state, span, forcing)
 
     def signals(self, start: float) -> list[Signal]:
         """Return the coefficients, and a number that changes whenever the source does."""
@@ -139,7 +184,7 @@ class LinearFlow(Flow):
 
     def leak(self, state: Canonical, tol: float) -> str | None:
         """Describe how `state` has left a sector that the equation keeps, if it has."""
-        if self.like.charges or self._source is not None or self.preserves_distances():
+        if self.like.charges or self.has_given_tensors or self.preserves_distances():
             return None
         if norm(state.cores[state.centre]) == 0 or self.like.canonical.log_norm() == -math.inf:
             return None
@@ -160,21 +205,21 @@ class LinearFlow(Flow):
     def couples_only_neighbours(self) -> bool:
         """Tell whether all terms are known to act on one node or on two neighbours."""
         channels = (operator.compiler.channels for operator in self.projected)
-        return self._source is None and all(own.couples_only_neighbours() for own in channels)
+        return not self.has_given_tensors and all(own.couples_only_neighbours() for own in channels)
 
     def preserves_distances(self) -> bool:
         """Tell whether the exact flow is known to neither damp nor amplify errors."""
         return (
             self._factor == -1j
             and all(norms.is_hermitian(data_of(operator)) for operator in self._operators)
-            and not any(weight.imag for weights, _ in self._samples.values() for weight in weights)
+            and not any(
+                w.imag for key, own in self._samples.items() if key[0] == "means" for w in own
+            )
         )
 
     def couples_sites(self) -> bool | None:
         """Tell whether the equation couples sites, or return None if that cannot be seen."""
-        if any(operator.compiler.channels.couples_sites() for operator in self.projected):
-            return True
-        return False if self._source is None else None
+        return None if self._is_uncoupled and self.has_given_tensors else not self._is_uncoupled
 
     def _matrix(self, frame: Frame, weights: Sequence[complex], is_complex: bool) -> LocalSum:
         """Return the local operator, without the terms that are switched off."""
@@ -183,21 +228,56 @@ class LinearFlow(Flow):
         ]
         return LocalSum(terms, frame, is_complex)
 
-    def _frozen(self, start: float, stop: float) -> tuple[list[complex], Given | None]:
-        """Return the coefficients and the source for a substep, in either direction."""
-        return self._sampled((start, stop) if start < stop else (stop, start), self._freeze)
+    def _solved(
+        self,
+        frame: Frame,
+        span: Span,
+        parts: int,
+        values: Sequence[Core],
+        tol: float,
+        within: Span = (0.0, 1.0),
+    ) -> list[Scaled]:
+        """Solve with mean coefficients, for the fractions `within` the step that `values` cover."""
+        step = self._factor * (span[1] - span[0])
+        is_complex = isinstance(step, complex) or any(own.dtype.kind == "c" for own in values)
+        matrix = self._matrix(frame, self._means(span), is_complex)
+        x = matrix.pack(frame.centre)
+        inflows = interpolating([*map(matrix.pack, values)], *within) if values else x[None][:0]
+        with threads.widen(matrix.work):
+            stages = self._solver.solve(
+                matrix, Problem(x, inflows, step, parts, tol), self._is_special
+            )
+        self.fastest = max(self.fastest, self.damping / (abs(step) or math.inf))
+        return [(matrix.unpack(own), frame.exponent + exponent) for own, exponent in stages]
 
-    def _freeze(self, window: tuple[float, float]) -> tuple[list[complex], Given | None]:
-        low, high = window
-        means = [
+    def _with_operators(self, state: Canonical, span: Span, forcing: Forcing) -> Given:
+        y = self.like.with_cores(state.cores)
+        products = Expression(
+            (self._factor * weight, Product("@", operator, y))
+            for weight, operator in zip(self._means(span), self._operators)
+        )
+        linear = span[1] - span[0], 0, place(products, self.like, "the operator")
+        return self._combine(linear, *_mixed(state, span, forcing))
+
+    def _means(self, span: Span) -> list[complex]:
+        """Return the coefficients for a substep, in either direction."""
+        return self._sampled(("means", *sorted(span)), self._average)
+
+    def _average(self, key: tuple[str, float, float]) -> list[complex]:
+        _, low, high = key
+        return [
             1.0
             if f is None
             else sum(w * _value(f, low + node * (high - low)) for node, w in _GAUSS)
             for f in self._coefficients
         ]
-        if callable(self._source):
-            return means, self._call(self._source, "source", (low + high) / 2)
-        return means, self._source
+
+
+def _mixed(state: Canonical, span: Span, forcing: Forcing) -> list[tuple[float, int, Given]]:
+    """Weigh the values of a forcing unequally, so that no symmetry in time makes them cancel."""
+    weights = np.sqrt(np.arange(len(forcing)) + 2.0)
+    weights *= (span[1] - span[0]) / (weights.sum() or 1)
+    return [(weight, -state.exponent, value) for weight, value in zip(weights.tolist(), forcing)]
 
 
 def _value(coefficient: Coefficient, t: float) -> complex:

@@ -56,7 +56,8 @@ class FixedStep(Method):
 
         def prepare() -> Setup:
             start, growth, may_stick = self._prepared(flow)
-            return Setup(start, list(self.schedule(start.tensor())), growth, may_stick)
+            schedule = list(self.schedule(start.tensor()))
+            return Setup(start, schedule, growth, may_stick, getattr(self, "order", 1))
 
         return EqualSteps(flow, span, dt, limits, prepare)
 
@@ -207,10 +208,11 @@ class TwoSite(FixedStep):
 class BUG(FixedStep):
     """The rank-adaptive basis-update and Galerkin integrator of Ceruti, Lubich and Sulz.
 
-    It has order 1 and no backward substep, so it suits stiff dissipative equations. A step doubles
-    the ranks and then truncates; the weight that is cut off is summed in
-    ``solution.stats["discarded_weight"]``. Since the basis update alone cannot leave a product
-    state, a bond of rank 1 also gains the directions that F(t, Y) has outside the tangent space.
+    It has no backward substep, so it suits stiff dissipative equations. A step updates the bases
+    once for each order, solves the equation in them, and truncates; the weight that is cut off is
+    summed in ``solution.stats["discarded_weight"]``. In the first step, and whenever the bonds grow
+    fast, the update is repeated until the bases have caught up, so rough data and zero may be the
+    start.
 
     Parameters
     ----------
@@ -220,17 +222,35 @@ class BUG(FixedStep):
         The relative error, in norm, that each truncation may make.
     local_tol : float
         The relative error allowed in each substep.
+    order : {1, 2}
+        The order in the step size. Under a constant linear equation, whose only error is that of
+        the bases, it is often higher.
     """
 
+    order = 1
+
     def __init__(
-        self, *, rank: int | None = None, cutoff: float = 1e-10, local_tol: float = 1e-10
+        self,
+        *,
+        rank: int | None = None,
+        cutoff: float = 1e-10,
+        local_tol: float = 1e-10,
+        order: int = 1,
     ) -> None:
         self.rank, self.cutoff = as_rank(rank), as_tolerance(cutoff, "cutoff", or_zero=True)
         self.local_tol = as_tolerance(local_tol, "local_tol")
+        if _as_order(order, (1, 2)) != 1:  # checkpoints name only the options that are set
+            self.order = int(order)
 
     def schedule(self, state: TreeTensor) -> list[Rewrite]:
         """Return the rewrites of one step on the tree of `state`."""
-        return schedules.basis_update(tree_of(state))
+        tree = tree_of(state)
+        *updates, galerkin = schedules.basis_update(tree)
+        return [*updates * self.order, galerkin, *truncation(tree)]
+
+    def _prepared(self, flow: Flow) -> tuple[TreeData, Growth, bool]:
+        start, growth, may_stick = super()._prepared(flow)
+        return start, growth if self._has_own_schedule(BUG) else Growth.IN_PASSES, may_stick
 
 
 def as_method(method: Any) -> Method:
@@ -246,7 +266,8 @@ def tree_of(state: Any) -> Tree:
     return data_of(require_tree_tensor(state, "state")).tree
 
 
-def _as_order(order: Any) -> int:
-    if isinstance(order, bool) or order not in (1, 2, 4):
-        raise ValueError(f"order must be 1, 2 or 4, not {order!r}")
+def _as_order(order: Any, known: tuple[int, ...] = (1, 2, 4)) -> int:
+    if isinstance(order, bool) or order not in known:
+        choices = f"{', '.join(map(str, known[:-1]))} or {known[-1]}"
+        raise ValueError(f"order must be {choices}, not {order!r}")
     return int(order)

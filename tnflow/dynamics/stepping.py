@@ -7,21 +7,24 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tnflow.dynamics.flows import Flow
+from tnflow.dynamics.flows import Flow, Span
 from tnflow.errors import ConvergenceError
 from tnflow.formats.data import TreeData
-from tnflow.formats.frame import Frame
-from tnflow.formats.gauge import Canonical
-from tnflow.linalg.cores import Matrix, values
+from tnflow.formats.frame import Frame, truncation
+from tnflow.formats.gauge import Canonical, share_of_bond
+from tnflow.linalg.cores import Core, Matrix, values
 from tnflow.linalg.scaling import ROUNDING
 from tnflow.network.rewrites import Rewrite
 from tnflow.sweep import interpreter
+from tnflow.sweep.augmentation import Augmentation
 from tnflow.sweep.expansion import Expansion, widest
-
-Span = tuple[float, float]
 
 # For each node, the least square of a distance that is found from an inner product.
 _SAFE_SQUARE = 30 * ROUNDING
+
+
+class UnstableStep(ConvergenceError):
+    """A backward substep has failed, because the equation is too stiff for it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,18 +98,40 @@ def take_step(
         try:
             flow.backward_substep(frame, t0, t1, local_tol)
         except ConvergenceError as error:
-            raise ConvergenceError(
+            raise UnstableStep(
                 f"a backward substep is unstable in the step of size {abs(end - begin):g} from "
-                f"t = {begin:g}: the equation is too stiff for it. Use a smaller step size dt, or "
-                "method=tn.BUG(), which has no backward substep"
+                f"t = {begin:g}: the equation is too stiff for it. Use a smaller step size dt, "
+                "tn.Adaptive(tol), or tn.BUG(order=2), which has no backward substep"
             ) from error
+
+    def look_ahead(frame: Frame) -> list[Core]:
+        return [flow.stages(frame, span, 1, None, local_tol)[0][0]]
 
     frame = flow.like.frame(state)
     expand = _LazyExpansion(flow, span, cutoff, widest(rank))
-    discarded = interpreter.run(schedule, frame, update, expand=expand, rank=rank, cutoff=cutoff)
-    if not np.isfinite(values(frame.centre)).all():
-        raise ConvergenceError(f"the state overflowed in the step from t = {begin:g} to {end:g}")
+    augment = Augmentation(look_ahead, expand)
+    discarded = interpreter.run(
+        schedule, frame, update, expand=expand, augment=augment, rank=rank, cutoff=cutoff
+    )
+    require_finite(frame.centre, span)
     return frame.snapshot(), discarded
+
+
+def require_finite(centre: Core, span: Span) -> None:
+    """Refuse a centre that has overflowed in the step over `span`."""
+    if not np.isfinite(values(centre)).all():
+        raise ConvergenceError(
+            f"the state overflowed in the step from t = {span[0]:g} to {span[1]:g}"
+        )
+
+
+def truncated(
+    like: TreeData, state: Canonical, rank: int | None, tol: float
+) -> tuple[Canonical, float]:
+    """Return `state` cut to `rank`, or else to the relative error `tol`; and that error."""
+    frame, cutoff = like.frame(state), share_of_bond(like.tree, tol)
+    weight = interpreter.run(truncation(like.tree), frame, rank=rank, cutoff=cutoff)
+    return frame.snapshot(), math.sqrt(weight)
 
 
 def distance(like: TreeData, first: Canonical, second: Canonical) -> float:

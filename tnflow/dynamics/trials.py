@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from tnflow.dynamics.flows import Flow
-from tnflow.dynamics.stepping import Span, distance, take_step
+from tnflow.dynamics.flows import Flow, equal_parts
+from tnflow.dynamics.galerkin import Settled, settled_step
+from tnflow.dynamics.stepping import Span, distance, take_step, truncated
 from tnflow.formats.base import data_of
-from tnflow.formats.frame import truncation
 from tnflow.formats.gauge import Canonical
 from tnflow.linalg.scaling import ROUNDING, norm
 from tnflow.network.rewrites import Evolve
@@ -36,7 +36,6 @@ class Trials:
         self._flow, self._rank = flow, rank
         sweep = schedules.splitting(flow.tree)
         self._sweeps = {order: schedules.with_order(sweep, order) for order in _RICHARDSON}
-        self._truncation = truncation(flow.tree)
         self._root_edges = math.sqrt(max(1, len(flow.tree) - 1))
         self.noise = 30 * ROUNDING * self._root_edges
 
@@ -52,7 +51,7 @@ class Trials:
 
     def widened_after(self, state: Canonical, span: Span, rate: float) -> Widened:
         """Like `widened` at the end of a step, which shows what has left the bases during it."""
-        begin, end = halves(span)[1]
+        begin, end = equal_parts(span, 2)[1]
         if self._flow.may_change_direction:
             moment = math.nextafter(end - _LAST_MOMENT * (end - begin), begin)
             if moment != math.nextafter(end, begin):
@@ -72,6 +71,10 @@ class Trials:
             state, _ = take_step(self._flow, sweep, state, span, local_tol)
         return state
 
+    def in_passes(self, state: Canonical, span: Span, allowance: float, is_first: bool) -> Settled:
+        """Take one step that has no backward part."""
+        return settled_step(self._flow, state, span, allowance, self._rank, is_first)
+
     def step_error(self, halved: Canonical, whole: Canonical, order: int) -> float:
         """Return the error of two half steps, from their distance to one whole step."""
         return distance(self._flow.like, halved, whole) / _RICHARDSON[order]
@@ -86,12 +89,4 @@ class Trials:
 
     def truncated(self, state: Canonical, tol: float) -> tuple[Canonical, float]:
         """Return the state cut to `tol` and to the limit on the rank, and its relative error."""
-        limits = self._rank, tol / self._root_edges
-        state, weight = take_step(self._flow, self._truncation, state, (0, 0), 0.0, *limits)
-        return state, math.sqrt(weight)
-
-
-def halves(span: Span) -> list[Span]:
-    """Return the two halves of a step."""
-    middle = span[0] + 0.5 * (span[1] - span[0])
-    return [(span[0], middle), (middle, span[1])]
+        return truncated(self._flow.like, state, self._rank, tol)

@@ -48,10 +48,11 @@ def adjoint(matrix_cores: Cores) -> list[Core]:
 def product(first: Cores, second: Cores, sites: tuple[str, str, str]) -> list[Core]:
     """Return the cores of a product; `sites` labels the site axes of both and of the result."""
     pairs = zip(map(split_exponent, first), map(split_exponent, second))
-    return unscaled((_stack(a, b, sites), m + n) for (a, m), (b, n) in pairs)
+    return unscaled((stacked(a, b, sites), m + n) for (a, m), (b, n) in pairs)
 
 
-def _stack(first: Core, second: Core, sites: tuple[str, str, str]) -> Core:
+def stacked(first: Core, second: Core, sites: tuple[str, str, str]) -> Core:
+    """Return one core of a `product`."""
     bonds = range(first.ndim - len(sites[0]))
     labels = [(*sites[layer], *((layer, bond) for bond in bonds)) for layer in (0, 1)]
     output = (*sites[2], *((layer, bond) for bond in bonds for layer in (0, 1)))
@@ -59,8 +60,8 @@ def _stack(first: Core, second: Core, sites: tuple[str, str, str]) -> Core:
     fill = max(1, math.prod(second.shape) // max(1, second.size))  # with charges, most are zeros
     entries = math.prod(map(sizes.__getitem__, output)) // fill
     require_memory([entries], np.result_type(first.dtype, second.dtype), "a product core")
-    stacked = contract((first, second), labels, output)
-    return join_axes(stacked, [len(sites[2]), *[2] * len(bonds)], [0])
+    both = contract((first, second), labels, output)
+    return join_axes(both, [len(sites[2]), *[2] * len(bonds)], [0])
 
 
 def product_expectation(

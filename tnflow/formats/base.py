@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NoReturn, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tnflow.formats import algebra, conversion, gauge
+from tnflow.formats import algebra, conversion, gauge, sparse_sites
 from tnflow.formats.blocking import standard_labels
 from tnflow.formats.charges import Charges
 from tnflow.formats.data import TreeData
@@ -27,8 +27,9 @@ from tnflow.linalg.checks import (
     as_scalar,
     require_memory,
 )
-from tnflow.linalg.cores import Core, direct_sum, mapped, to_dense, unfold
+from tnflow.linalg.cores import Core, direct_sum, mapped, unfold
 from tnflow.linalg.factor import singular_values
+from tnflow.linalg.patterns import Pattern
 from tnflow.linalg.scaling import norm, shift
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
@@ -51,9 +52,15 @@ class TreeTensor(Network):
         self._data = TreeData(type(self), *read_network(network, self._legs))
 
     @classmethod
-    def _new(cls, tree: Tree, cores: Iterable[Core], charges: Charges | None = None) -> Self:
+    def _new(
+        cls,
+        tree: Tree,
+        cores: Iterable[Core],
+        charges: Charges | None = None,
+        patterns: Mapping[int, Pattern] | None = None,
+    ) -> Self:
         """Wrap cores without checking or copying them. Pickles name this method."""
-        return TreeData(cls, tree, cores, charges).tensor()
+        return TreeData(cls, tree, cores, charges, patterns).tensor()
 
     @classmethod
     @threads.managed()
@@ -68,7 +75,7 @@ class TreeTensor(Network):
         return cls._new(tree, cores)
 
     def __reduce__(self) -> tuple:
-        return self._new, (self._tree, self._cores, self.charges)
+        return self._new, (self._tree, self._data.stored, self.charges, self._data.patterns)
 
     def __repr__(self) -> str:
         return (
@@ -106,13 +113,13 @@ class TreeTensor(Network):
         names, parents = self._tree.names, self._tree.parents
         return {
             (names[parents[node]], names[node]): core.shape[1]
-            for node, core in enumerate(self._cores[1:], 1)
+            for node, core in enumerate(self._data.stored[1:], 1)
         }
 
     @property
     def dtype(self) -> np.dtype:
         """complex128 if any core is complex, else float64."""
-        return np.result_type(*{core.dtype for core in self._cores})
+        return np.result_type(*{core.dtype for core in self._data.stored})
 
     @property
     def charges(self) -> Charges | None:
@@ -146,17 +153,15 @@ class TreeTensor(Network):
 
     def without_charges(self) -> Self:
         """Return the same tensor with dense cores."""
-        return self._new(self._tree, map(to_dense, self._cores))
+        return self._data.dense.tensor()
 
     def copy(self) -> Self:
         """Return an equal tensor that no rewrite of this one can change."""
-        twin = copy.copy(self._data)
-        twin.cores = list(twin.cores)
-        return twin.tensor()
+        return copy.copy(self._data).tensor()
 
     def conj(self) -> Self:
         """Return the complex conjugate."""
-        return self._data.with_cores(mapped(np.conj, core) for core in self._cores)
+        return self._data.with_stored(mapped(np.conj, core) for core in self._data.stored)
 
     def rewrite(
         self, rewrites: Iterable[Any], *, rank: int | None = None, cutoff: float = 0.0
@@ -209,12 +214,12 @@ class TreeTensor(Network):
 
     def norm(self) -> float:
         """Return the Euclidean (Frobenius) norm, in O(d n r^3); see `log_norm` beyond 1e308."""
-        cores, exponent, _ = self._data.canonical
+        cores, exponent, _ = self._data.compact.canonical
         return float(shift(np.array(norm(cores[0])), exponent))
 
     def log_norm(self) -> float:
         """Return the natural logarithm of the norm, which need not fit in a float."""
-        return self._data.canonical.log_norm()
+        return self._data.compact.canonical.log_norm()
 
     def inner(self, other: "TreeTensor") -> float | complex:
         """Return the inner product with `other`, conjugating this tensor, in O(d n r^3)."""
@@ -222,9 +227,9 @@ class TreeTensor(Network):
         bra, ket = self._data, other._data
         if bra.charges != ket.charges:
             bra, ket = bra.dense, ket.dense
-        return as_number(
-            overlap(self._tree, ([core.conj() for core in bra.cores], ket.cores), "ss")
-        )
+        bra, ket = sparse_sites.aligned(bra, ket)
+        layers = [core.conj() for core in bra.stored], ket.stored
+        return as_number(overlap(self._tree, layers, "ss"))
 
     def distance(self, other: "TreeTensor") -> float:
         """Return the norm of the difference, good to rounding error also for close tensors."""
@@ -247,7 +252,8 @@ class TreeTensor(Network):
             The relative error allowed in the whole tensor.
         """
         rank, tol = as_rank(rank), as_positive(tol, "tol", or_zero=True)
-        return self._data.from_canonical(self._data.rounded(rank, tol))
+        rounded = self._data.compact.rounded(rank, tol)
+        return self._data.with_stored(rounded.plain_cores(evenly=self._legs == 2))
 
     @threads.managed()
     def pad(self, rank: int, *, seed: int = 0) -> Self:
@@ -262,7 +268,7 @@ class TreeTensor(Network):
     def _spectrum(self, edge: Any) -> np.ndarray:
         if not isinstance(edge, Sequence) or len(edge) != 2:
             raise TypeError(f"edge must be a pair of neighbouring nodes, not {edge!r}")
-        return singular_values(unfold(self._data.centres[max(self._tree.edge(*edge))], 1))
+        return singular_values(unfold(self._data.compact.centres[max(self._tree.edge(*edge))], 1))
 
     def singular_values(self, edge: Any) -> np.ndarray:
         """Return the singular values of the unfolding at `edge`, a pair of neighbouring nodes.
@@ -270,7 +276,7 @@ class TreeTensor(Network):
         On a chain, the number k stands for the edge ``(k - 1, k)``, whose size is ``ranks[k]``.
         The values are not normalised. All edges together cost O(d n r^3).
         """
-        return shift(self._spectrum(edge), self._data.canonical.exponent)
+        return shift(self._spectrum(edge), self._data.compact.canonical.exponent)
 
     def entropy(self, edge: Any) -> float:
         """Return the von Neumann entropy (natural logarithm) across `edge`, as if normalised."""
@@ -293,15 +299,19 @@ class TreeTensor(Network):
                 if not -size <= index < size:
                     raise IndexError(f"index {index} is beyond site {name!r} of size {size}")
                 positions[node] = positions[node] * size + int(index) % size
-        slices = [core[at, ...] for core, at in zip(self._data.dense.cores, positions)]
+        for node, pattern in self._data.patterns.items():
+            if positions[node] not in pattern.places:
+                return self.dtype.type(0).item()
+            positions[node] = int(np.searchsorted(pattern.places, positions[node]))
+        slices = [core[at, ...] for core, at in zip(self._data.dense.stored, positions)]
         return as_number(overlap(tree, [slices], [""]))
 
     def __add__(self, other: "TreeTensor") -> Self:
         if not isinstance(other, TreeTensor):
             return NotImplemented
         require_same(self, other, "the second term")
-        both = conversion.in_common(self._data, other._data)
-        cores = [data.cores for data in both]
+        both = sparse_sites.aligned(*conversion.in_common(self._data, other._data))
+        cores = [data.stored for data in both]
         if both[0].charges is not None:
             if both[0].total != both[1].total:
                 nonzero = [data for data in both if data.canonical.cores[0].any()] or both[:1]
@@ -313,7 +323,7 @@ class TreeTensor(Network):
                     f"{conversion.WITHOUT}"
                 )
             cores = [standard_labels(self._tree, own) for own in cores]
-        return both[0].with_cores(map(direct_sum, *cores))
+        return both[0].with_stored(map(direct_sum, *cores))
 
     def __radd__(self, other: int) -> Self:
         # `sum` starts from the integer 0.
@@ -335,7 +345,9 @@ class TreeTensor(Network):
             return self._new(self._tree, cores)
         if not isinstance(other, numbers.Number) and getattr(other, "shape", None) != ():
             return NotImplemented
-        return self._data.with_cores(algebra.scale(as_scalar(other, "the factor"), self._cores))
+        return self._data.with_stored(
+            algebra.scale(as_scalar(other, "the factor"), self._data.stored)
+        )
 
     __rmul__ = __mul__
 

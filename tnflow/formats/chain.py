@@ -91,7 +91,7 @@ class Chain(TreeTensor):
     @property
     def ranks(self) -> tuple[int, ...]:
         """The size of each bond, with the end bonds: ``(1, r1, ..., 1)``."""
-        return (1, *(core.shape[1] for core in self._cores[1:]), 1)
+        return (1, *(core.shape[1] for core in self._data.stored[1:]), 1)
 
     def _spectrum(self, edge: Any) -> np.ndarray:
         if isinstance(edge, numbers.Integral):

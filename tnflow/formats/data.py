@@ -1,7 +1,7 @@
 """The inside of a state or an operator, as all subpackages see it."""
 
 import functools
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeVar
 
 from tnflow.formats import gauge
@@ -13,6 +13,7 @@ from tnflow.formats.tree import Tree
 from tnflow.linalg import threads
 from tnflow.linalg.cores import Core, split_site, to_dense
 from tnflow.linalg.legs import Charge, add
+from tnflow.linalg.patterns import Pattern
 from tnflow.network.tensor import Tensor
 
 Result = TypeVar("Result")
@@ -31,19 +32,45 @@ class TreeData:
         The nodes, edges and sites.
     charges : Charges or None
         If there are any, each core is a `ChargedArray`.
-    cores : list of ndarray or ChargedArray
-        With the axes ``(site, *bonds)``. They are shared freely and never written to.
+    stored : list of ndarray or ChargedArray
+        The cores, with the axes ``(site, *bonds)``. They are shared freely and never written to.
+    patterns : dict
+        For each node of an operator whose site is sparse, the `Pattern` of its stored core.
     legs : int
         The indices on a site: 1 for a state, 2 for an operator. Those of an operator are fused as
         (out, in), so that every algorithm serves both kinds.
     """
 
     def __init__(
-        self, kind: Any, tree: Tree, cores: Iterable[Core], charges: Charges | None = None
+        self,
+        kind: Any,
+        tree: Tree,
+        cores: Iterable[Core],
+        charges: Charges | None = None,
+        patterns: Mapping[int, Pattern] | None = None,
     ) -> None:
-        self.kind, self.tree, self.cores, self.legs = kind, tree, list(cores), kind._legs
-        self.charges = charges
+        self.kind, self.tree, self.stored, self.legs = kind, tree, list(cores), kind._legs
+        self.charges, self.patterns = charges, patterns or {}
         self._results: dict[Hashable, Any] = {}
+
+    @functools.cached_property
+    def cores(self) -> list[Core]:
+        """The cores with all entries of each site; sparse sites are made dense for this."""
+        return [*map(self.dense_core, range(len(self.tree)))] if self.patterns else self.stored
+
+    def dense_core(self, node: int) -> Core:
+        """Return one of `cores`."""
+        core = self.stored[node]
+        return self.patterns[node].dense(core) if node in self.patterns else core
+
+    @property
+    def compact(self) -> "TreeData":
+        """A tensor whose `cores` are the stored ones. It has the same norm and singular values."""
+        return self._compact if self.patterns else self
+
+    @functools.cached_property
+    def _compact(self) -> "TreeData":
+        return TreeData(self.kind, self.tree, self.stored)
 
     @functools.cached_property
     def tensors(self) -> dict[Hashable, Tensor]:
@@ -86,12 +113,12 @@ class TreeData:
     @property
     def is_complex(self) -> bool:
         """Whether any core is."""
-        return any(core.dtype.kind == "c" for core in self.cores)
+        return any(core.dtype.kind == "c" for core in self.stored)
 
     @property
     def max_rank(self) -> int:
         """The largest bond."""
-        return Canonical(self.cores, 0).max_rank
+        return Canonical(self.stored, 0).max_rank
 
     def tensor(self) -> Any:
         """Return a tensor of the user's class that has this inside."""
@@ -102,6 +129,10 @@ class TreeData:
     def with_cores(self, cores: Iterable[Core]) -> Any:
         """Return a tensor of the user's class with other cores, which are not checked or copied."""
         return TreeData(self.kind, self.tree, cores, self.charges).tensor()
+
+    def with_stored(self, cores: Iterable[Core]) -> Any:
+        """Like `with_cores`, for cores on the same patterns as the stored ones."""
+        return TreeData(self.kind, self.tree, cores, self.charges, self.patterns).tensor()
 
     def from_canonical(self, state: Canonical) -> Any:
         """Return `state` as a tensor of the user's class."""

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tnflow.formats.tree import Tree
+from tnflow.linalg.checks import as_array
 
 
 class Statistics:
@@ -48,7 +49,7 @@ class Statistics:
         """Return the even and the odd part of a matrix, where they are not zero."""
         if node not in self._signs:
             return [(node, matrix, False)]
-        signs = self._signs[node].diagonal()
+        signs, matrix = self._signs[node].diagonal(), as_array(matrix, "a matrix")
         parts = ((matrix * (np.outer(signs, signs) == sign), sign < 0) for sign in (1, -1))
         return [(node, part, is_odd) for part, is_odd in parts if part.any()]
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tnflow.formats import algebra
+from tnflow.formats import algebra, sparse_sites
 from tnflow.formats.data import TreeData
 from tnflow.formats.inwards import WHOLE, block_on
 from tnflow.formats.tree import Edge
@@ -43,8 +43,9 @@ def is_hermitian(a: TreeData) -> bool:
 
 def log_distance(a: TreeData, b: TreeData) -> float:
     """Return `log_size` of the difference of two operators."""
-    cores = map(direct_sum, a.dense.cores, algebra.scale(-1.0, b.dense.cores))
-    return log_size(TreeData(a.kind, a.tree, cores))
+    a, b = sparse_sites.aligned(a.dense, b.dense)
+    cores = map(direct_sum, a.stored, algebra.scale(-1.0, b.stored))
+    return log_size(TreeData(a.kind, a.tree, cores, None, a.patterns))
 
 
 def log_noise(a: TreeData) -> float:
@@ -57,17 +58,18 @@ def moderate(a: TreeData) -> tuple[TreeData, int]:
     exponent = round(log_size(a) / LOG_2) if log_size(a) > -math.inf else 0
     if abs(exponent) < SAFE_EXPONENT / 4:  # even a product of four is safe
         return a, 0
-    return TreeData(a.kind, a.tree, algebra.shifted(a.cores, -exponent), a.charges), exponent
+    return TreeData(
+        a.kind, a.tree, algebra.shifted(a.stored, -exponent), a.charges, a.patterns
+    ), exponent
 
 
 def _is_hermitian(a: TreeData) -> bool:
-    adjoint = TreeData(a.kind, a.tree, algebra.adjoint(a.matrix_cores))
-    return log_distance(a, adjoint) <= log_noise(a)
+    return log_distance(a, sparse_sites.adjoint(a)) <= log_noise(a)
 
 
 @threads.managed()
 def _log_size(a: TreeData) -> float:
-    mean_square = a.canonical.log_norm() - sum(map(math.log, a.tree.sizes)) / 2
+    mean_square = a.compact.canonical.log_norm() - sum(map(math.log, a.tree.sizes)) / 2
     return max(mean_square, _log_largest_element(a))
 
 
@@ -78,7 +80,12 @@ def _log_largest_element(a: TreeData) -> float:
     subtree (rows). Each pair is the best for one channel, or for what that channel has beyond the
     span of the others, since that is all that remains if they cancel further up.
     """
-    tree, cores, total = a.tree, a.matrix_cores, 0
+    tree, total = a.tree, 0
+    # On a sparse site the states are unit vectors, so its entries may stand in one column.
+    rows = [
+        len(core) if node in a.patterns else tree.sizes[node] for node, core in enumerate(a.stored)
+    ]
+    cores = [core.reshape(n, -1, *core.shape[1:]) for core, n in zip(a.stored, rows)]
 
     def extend(edge: Edge, behind: Sequence[np.ndarray]) -> np.ndarray:
         nonlocal total
@@ -94,10 +101,12 @@ def _log_largest_element(a: TreeData) -> float:
         goals = qr(own.T)[0].T
         if parent < 0 or len(tree.children[parent]) <= 2:  # else the rows would multiply too far
             goals = np.vstack([own, goals])
-        below, left, right = _best_pairs(goals.reshape(-1, *table.shape[1:]))
-        block, more = split_exponent(
-            np.array([u.conj() @ table[:, k] @ v for k, u, v in zip(below, left, right)])
-        )
+        if node in a.patterns:
+            elements = flat[:, np.abs(goals).argmax(axis=1)].T
+        else:
+            pairs = zip(*_best_pairs(goals.reshape(-1, *table.shape[1:])))
+            elements = np.array([u.conj() @ table[:, k] @ v for k, u, v in pairs])
+        block, more = split_exponent(elements)
         total += exponent + more
         return block
 

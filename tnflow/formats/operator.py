@@ -9,9 +9,10 @@ import networkx as nx
 import numpy as np
 
 from tnflow.errors import warn
-from tnflow.formats import algebra, conversion, norms
+from tnflow.formats import conversion, norms, sparse_sites
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor
 from tnflow.formats.chain import Chain
+from tnflow.formats.data import TreeData
 from tnflow.formats.terms import Term, cores_from_terms
 from tnflow.formats.tree import Tree
 
@@ -61,12 +62,17 @@ class TreeOperator(TreeTensor):
             `MPO.from_terms`. The signs follow the order of `dims`.
         """
         tree = Tree.from_graph(graph, dims)
-        return cls._new(tree, cores_from_terms(tree, terms, parity))
+        return cls._from_terms(tree, terms, parity)
+
+    @classmethod
+    def _from_terms(cls, tree: Tree, terms: Iterable[Term], parity: Any = None) -> Self:
+        sites = cores_from_terms(tree, terms, parity)
+        return sparse_sites.on_patterns(TreeData(cls, tree, []), sites).tensor()
 
     @property
     def H(self) -> Self:
         """The adjoint: the conjugate transpose."""
-        return self._data.with_cores(algebra.adjoint(self._data.matrix_cores))
+        return sparse_sites.adjoint(self._data).tensor()
 
     def round(self, rank: int | None = None, *, tol: float = DEFAULT_TOL) -> Self:
         """Return an approximation with smaller bonds, by TT-SVD in O(d n^2 r^3).
@@ -105,9 +111,7 @@ class TreeOperator(TreeTensor):
             left, right = conversion.like(self._data, other._data, "the operator"), other._data
         else:
             left, right = conversion.in_common(self._data, other._data)
-        return right.with_cores(
-            algebra.product(left.matrix_cores, right.matrix_cores, ("om", "mi", "oi"))
-        )
+        return sparse_sites.product(left, right).tensor()
 
     def __getitem__(self, indices: Any) -> Any:
         if not isinstance(indices, tuple) or len(indices) != 2:
@@ -155,7 +159,8 @@ class MPO(Chain, TreeOperator):
         """Return a sum of products, exactly and with compact bonds.
 
         Nothing is rounded, so weak terms are kept, and so are identity and diagonal blocks, which
-        the integrators exploit. The cost is about the summed length of the terms.
+        the integrators exploit. The cost is about the summed length of the terms. Matrices may be
+        SciPy's sparse ones; a site of size 200 or more whose matrices are sparse is stored so.
 
         Parameters
         ----------
@@ -171,7 +176,7 @@ class MPO(Chain, TreeOperator):
             written. Their Jordan-Wigner strings run over the earlier sites.
         """
         tree = Tree.chain(dims)
-        return cls._new(tree, cores_from_terms(tree, terms, parity))
+        return cls._from_terms(tree, terms, parity)
 
 
 def require_operator(value: Any, name: str) -> TreeOperator:
@@ -186,4 +191,4 @@ def require_operator(value: Any, name: str) -> TreeOperator:
 
 def identity_like(a: TreeOperator) -> TreeOperator:
     """Return the identity of the class of `a`, on its tree."""
-    return a._new(a._tree, cores_from_terms(a._tree, [(1.0, {})]))
+    return a._from_terms(a._tree, [(1.0, {})])

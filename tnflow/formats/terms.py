@@ -20,6 +20,7 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from tnflow.formats.fermions import Statistics
 from tnflow.formats.tree import Tree
 from tnflow.linalg.checks import as_array, as_scalar, require_memory
+from tnflow.linalg.patterns import LARGE_SITE, Pattern, as_sparse, places_of
 
 Term = tuple[complex, Mapping[Hashable, Any] | Sequence[tuple[Hashable, Any]]]
 
@@ -30,18 +31,19 @@ _Monomial = tuple[tuple[int, int, int], ...]
 _Sum = dict[_Monomial, complex]
 
 
-def read_matrices(tree: Tree, factors: Mapping[Hashable, Any], what: str) -> dict[int, np.ndarray]:
+def read_matrices(tree: Tree, factors: Mapping[Hashable, Any], what: str) -> dict[int, Any]:
     """Return ``{site: matrix}`` checked, as ``{node: matrix}``."""
     return dict(read_matrix(tree, name, matrix, what) for name, matrix in factors.items())
 
 
-def read_matrix(tree: Tree, name: Hashable, matrix: Any, what: str) -> tuple[int, np.ndarray]:
-    """Return the node of the site `name`, and its matrix checked."""
+def read_matrix(tree: Tree, name: Hashable, matrix: Any, what: str) -> tuple[int, Any]:
+    """Return the node of the site `name`, and its matrix checked; a large sparse one stays so."""
     try:
         node = tree.site(name)
     except ValueError as error:
         raise ValueError(f"in {what}, {error}") from None
-    array = as_array(matrix, f"the matrix on site {name!r} of {what}")
+    is_sparse = tree.sizes[node] >= LARGE_SITE and scipy.sparse.issparse(matrix)
+    array = (as_sparse if is_sparse else as_array)(matrix, f"the matrix on site {name!r} of {what}")
     if array.shape != (tree.sizes[node],) * 2:
         raise ValueError(
             f"the matrix on site {name!r} of {what} has shape {array.shape}, "
@@ -61,27 +63,41 @@ def _are_factors(factors: Any) -> bool:
 
 
 class _SiteMatrices:
-    """The distinct matrices on one site; multiples of one matrix count once."""
+    """The distinct matrices on one site, sparse if it is large; multiples of one count once."""
 
     def __init__(self, size: int) -> None:
-        self.matrices: list[np.ndarray] = []
+        self._size, self._is_large = size, size >= LARGE_SITE
+        self._matrices: list[Any] = []
         self._known: dict[bytes, tuple[int, complex]] = {}
-        self.register(np.eye(size))
+        self.register(scipy.sparse.identity(size) if self._is_large else np.eye(size))
 
-    def register(self, matrix: np.ndarray) -> tuple[int, complex]:
-        """Return (number, factor) such that `matrix` is ``factor * matrices[number]``."""
-        pivot = matrix.flat[np.abs(matrix).argmax()].item()
+    def register(self, matrix: Any) -> tuple[int, complex]:
+        """Return (number, factor) such that `matrix` is `factor` times the one of that number."""
+        entries, key = matrix, b""
+        if self._is_large:
+            matrix = as_sparse(matrix, "a product of matrices")
+            entries, key = matrix.data, places_of(matrix).tobytes()
+        pivot = entries.flat[np.abs(entries).argmax()].item() if entries.size else 0
         if pivot == 0:
             return 0, 0.0
-        key = (matrix / pivot + 0j).tobytes()  # adding zero turns -0.0 into 0.0
-        number, first_pivot = self._known.setdefault(key, (len(self.matrices), pivot))
-        if number == len(self.matrices):
-            self.matrices.append(matrix)
+        key += (entries / pivot + 0j).tobytes()  # adding zero turns -0.0 into 0.0
+        number, first_pivot = self._known.setdefault(key, (len(self._matrices), pivot))
+        if number == len(self._matrices):
+            self._matrices.append(matrix)
         return number, 1.0 if pivot == first_pivot else pivot / first_pivot
 
+    def flattened(self) -> tuple[list[np.ndarray], Pattern | None]:
+        """Return the entries of each matrix, and the pattern on which they lie, if any."""
+        if not self._is_large:
+            return [matrix.ravel() for matrix in self._matrices], None
+        pattern = Pattern.of(self._size, self._matrices)
+        return [*map(pattern.values, self._matrices)], pattern
 
-def cores_from_terms(tree: Tree, terms: Iterable[Term], parity: Any = None) -> list[np.ndarray]:
-    """Return the cores, with fused site axes, of a sum of products."""
+
+def cores_from_terms(
+    tree: Tree, terms: Iterable[Term], parity: Any = None
+) -> list[tuple[np.ndarray, Pattern | None]]:
+    """Return the cores of a sum of products, each with the pattern of its site if that is large."""
     distinct = [_SiteMatrices(size) for size in tree.sizes]
     waiting, dtype = _read_terms(tree, terms, distinct, Statistics(tree, parity))
     unfinished = sum(map(len, waiting))
@@ -101,17 +117,17 @@ def cores_from_terms(tree: Tree, terms: Iterable[Term], parity: Any = None) -> l
             product = (*outside[:at], factor, *outside[at:])
             waiting[-product[0][0]][product] = coefficient
         unfinished += len(remainders)
+    matrices, patterns = zip(*(site.flattened() for site in distinct))
     shapes = [
-        (size**2, *(len(channels[other]) for other in (node, *tree.children[node])))
-        for node, size in enumerate(tree.sizes)
+        (len(own[0]), *(len(channels[other]) for other in (node, *tree.children[node])))
+        for node, own in enumerate(matrices)
     ]
     widest = max(map(len, channels.values()))
     require_memory([sum(map(math.prod, shapes))], dtype, f"the operator, of rank {widest},")
     root, *others = (
-        _assemble(channels[node], distinct[node].matrices, shape, dtype)
-        for node, shape in enumerate(shapes)
+        _assemble(channels[node], matrices[node], shape, dtype) for node, shape in enumerate(shapes)
     )
-    return [root[:, 0], *others]
+    return list(zip([root[:, 0], *others], patterns))
 
 
 def _read_terms(
@@ -220,5 +236,5 @@ def _assemble(
             values = [0] * (len(shape) - 1)
             for _, axis, value in inside:
                 values[axis] = value
-            by_channels[(channel, *values[1:])] += coefficient * matrices[values[0]].ravel()
+            by_channels[(channel, *values[1:])] += coefficient * matrices[values[0]]
     return core

@@ -22,6 +22,7 @@ from tnflow.kernels.wiring import (
     blocks_of_core,
     joined,
 )
+from tnflow.linalg.cores import split_site
 from tnflow.linalg.legs import Charge
 
 
@@ -40,7 +41,8 @@ class Channels:
     """
 
     def __init__(self, operator: TreeData) -> None:
-        self.tree, self._cores = operator.tree, operator.dense.matrix_cores
+        self.tree, self._cores = operator.tree, list(operator.dense.stored)
+        self._patterns = operator.patterns
         self.transfers: dict[Edge, tuple[Charge, ...]] = {}
         if operator.charges is not None:
             for node, core in enumerate(standard_labels(self.tree, operator.cores)[1:], 1):
@@ -52,7 +54,10 @@ class Channels:
             self._gather_identities(edge)
         # The nodes of a uniform chain share their blocks and wirings.
         first: dict[Hashable, int] = {}
-        contents = ((c.shape, c.dtype, hashlib.sha256(c.tobytes()).digest()) for c in self._cores)
+        contents = (
+            (c.shape, c.dtype, hashlib.sha256(c.tobytes()).digest(), self._patterns.get(node))
+            for node, c in enumerate(self._cores)
+        )
         self._twins = [first.setdefault(content, node) for node, content in enumerate(contents)]
         self._blocks: dict[int, tuple[Blocks, SiteMatrices]] = {}
         self._wirings: dict[Hashable, Wiring] = {}
@@ -60,16 +65,19 @@ class Channels:
     @property
     def widest(self) -> int:
         """The largest number of channels on an edge."""
-        return max((core.shape[2] for core in self._cores[1:]), default=1)
+        return max((core.shape[1] for core in self._cores[1:]), default=1)
 
     @property
     def cores(self) -> list[np.ndarray]:
         """The cores in this gauge, with the axes (out, in, *bonds)."""
-        return list(self._cores)
+        return [
+            split_site(self._patterns[node].dense(core) if node in self._patterns else core, (n, n))
+            for node, (core, n) in enumerate(zip(self._cores, self.tree.sizes))
+        ]
 
     def width(self, edge: Edge) -> int:
         """Return the number of channels on an edge."""
-        return self._cores[max(edge)].shape[2]
+        return self._cores[max(edge)].shape[1]
 
     def couples_sites(self) -> bool:
         """Tell whether some channel is the identity on neither side of its edge."""
@@ -100,7 +108,7 @@ class Channels:
     def _gather_identities(self, edge: Edge) -> None:
         """Merge the channels of `edge` that hold multiples of the identity into one."""
         tail, head = edge
-        near, far = self.tree.axis(tail, head) + 1, self.tree.axis(head, tail) + 1
+        near, far = self.tree.axis(tail, head), self.tree.axis(head, tail)
         core = np.moveaxis(self._cores[tail], near, 0)
         behind = [
             self.identity.get((other, tail))
@@ -109,11 +117,9 @@ class Channels:
         ]
         if None in behind:
             return
-        ideal = np.zeros_like(core)
-        multiples = core[(slice(None), 0, 0, *behind)]
-        ideal[(slice(None), slice(None), slice(None), *behind)] = np.multiply.outer(
-            multiples, np.eye(core.shape[1])
-        )
+        ideal, eye = np.zeros_like(core), self._on_diagonal(tail)
+        multiples = core[(slice(None), 0, *behind)]
+        ideal[(slice(None), slice(None), *behind)] = np.multiply.outer(multiples, eye)
         found = (core == ideal).reshape(len(core), -1).all(axis=1) & (multiples != 0)
         if edge[::-1] in self.identity:
             found[0] = False  # a constant term; one channel is not skipped from both sides
@@ -121,7 +127,7 @@ class Channels:
             return
         opposite = np.moveaxis(self._cores[head], far, 0)
         unit = np.zeros_like(core[:1])
-        unit[(0, slice(None), slice(None), *behind)] = np.eye(core.shape[1])
+        unit[(0, slice(None), *behind)] = eye
         merged = np.tensordot(multiples[None, found], opposite[found], 1)
         order = 1 if tail > head else -1
         self._cores[tail] = np.moveaxis(np.concatenate([unit, core[~found]][::order]), 0, near)
@@ -133,6 +139,11 @@ class Channels:
                 (own[found.argmax()], *others) if order > 0 else (*others, own[found.argmax()])
             )
         self.identity[edge] = 0 if tail > head else self.width(edge) - 1
+
+    def _on_diagonal(self, node: int) -> np.ndarray:
+        if node in self._patterns:
+            return self._patterns[node].on_diagonal
+        return np.eye(self.tree.sizes[node], dtype=bool).ravel()
 
     def _wire(self, region: Region) -> Wiring:
         (nodes, legs), tree = region, self.tree
@@ -150,5 +161,7 @@ class Channels:
     def _blocks_of(self, node: int) -> tuple[Blocks, SiteMatrices]:
         twin = self._twins[node]
         if twin not in self._blocks:
-            self._blocks[twin] = blocks_of_core(self._cores[twin])
+            self._blocks[twin] = blocks_of_core(
+                self._cores[twin], self._on_diagonal(twin), self._patterns.get(twin)
+            )
         return self._blocks[twin]

@@ -19,7 +19,7 @@ from tnflow.formats.frame import Region
 from tnflow.formats.tree import Edge
 from tnflow.kernels.channels import Channels
 from tnflow.kernels.dense import DenseKernel
-from tnflow.kernels.groups import Group, cheapest
+from tnflow.kernels.groups import cheapest, first_groups
 from tnflow.kernels.kernel import Kernel, Parts
 from tnflow.kernels.packing import ChargedPacking, Packing, packing, site_pattern
 from tnflow.kernels.sectors import ChargedKernel
@@ -95,12 +95,11 @@ class Family:
             blocks = self.wiring.blocks
             if self.skipped is not None:
                 blocks = blocks.chosen(blocks.channels[-1] != self.skipped)
-            is_zero = not blocks.coefficients.size
-            plans[key] = None if is_zero else Group(self.wiring, blocks, layout.axes, self.is_open)
+            plans[key] = first_groups(self.wiring, blocks, layout.axes, self.is_open)
         sized = *key, shape, is_complex, self.optimize
         if sized not in plans:
-            whole = plans[key]
-            plans[sized] = cheapest(whole, shape, is_complex, self.optimize).parts if whole else []
+            choices = (cheapest(group, shape, is_complex, self.optimize) for group in plans[key])
+            plans[sized] = [part for choice in choices for part in choice.parts]
         return plans[sized]
 
 

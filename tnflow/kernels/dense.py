@@ -11,6 +11,7 @@ from scipy.linalg import blas
 from tnflow.kernels.groups import Group, Selection
 from tnflow.kernels.kernel import Bound, Kernel, Parts, matrix_product, memory_name
 from tnflow.kernels.routine import PART, Buffer, Call, Operation, Role, Routine, View
+from tnflow.linalg.patterns import along
 from tnflow.linalg.products import as_real
 from tnflow.linalg.workspace import Workspace
 
@@ -44,6 +45,9 @@ class DenseKernel(Kernel):
             target = self.result[channels].reshape(-1) if is_first else memory["term"]
             arrays = {buffer: memory[name] for buffer, name in own.items()}
             arrays[routine.calls[-1].views[-1].buffer] = target
+            if group.sparse:
+                both = self.vector.reshape(shape), memory["image"].reshape(shape)
+                self._calls.append((_sparse_product, (group.sparse, *both)))
             self._record(group, routine, group.sizes(shape) | {PART: 2}, arrays)
             if not is_first:
                 self._accumulate(memory["term"], channels)
@@ -121,7 +125,8 @@ def buffer_sizes(
     for group, routine in parts:
         lengths, own = group.sizes(shape) | {PART: 2}, dict[Buffer, Hashable]()
         for buffer, place in routine.places.items():
-            name = memory_name(place, counts, dtype)
+            is_image = group.sparse and buffer.role is Role.VECTOR
+            name = "image" if is_image else memory_name(place, counts, dtype)
             entries = math.prod([lengths[label] for label in buffer.labels])
             own[buffer], sizes[name] = name, max(sizes.get(name, 0), entries)
         names.append(own)
@@ -132,6 +137,12 @@ def _copy(source: np.ndarray, out: np.ndarray) -> list[Bound]:
     if out.size >= _LONG_COPY and out.shape[-1] <= _SHORT_AXIS:
         return [(out[..., k].__setitem__, (..., source[..., k])) for k in range(out.shape[-1])]
     return [(out.__setitem__, (..., source))]
+
+
+def _sparse_product(matrices: dict[int, Any], x: np.ndarray, out: np.ndarray) -> None:
+    for axis, matrix in matrices.items():
+        x = along(matrix, x, axis)
+    out[...] = x
 
 
 def _add_at(total: np.ndarray, channels: np.ndarray, term: np.ndarray) -> None:

@@ -20,7 +20,7 @@ products of a local problem.
 import functools
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,11 +41,16 @@ class Group:
     used, selections, channel_labels : dict
         For each leg that takes part: the channels that are used, as an array and as an index, and
         their label.
+    sparse : dict
+        For some axes of the vector, a sparse matrix that is applied before the network.
     packed : dict
         The constants as kernels with charges have packed them.
     """
 
-    def __init__(self, wiring: Wiring, blocks: Blocks, axes: Axes, is_open: bool) -> None:
+    def __init__(
+        self, wiring: Wiring, blocks: Blocks, axes: Axes, is_open: bool, sparse: dict[int, Any]
+    ) -> None:
+        self.sparse = sparse
         self._wiring, self._blocks, self._axes, self._is_open = wiring, blocks, axes, is_open
         self._active = wiring.is_active(blocks)
         last = len(axes.legs) - 1
@@ -128,7 +133,13 @@ class Group:
                 if len(members) > 1 + sum(map(len, self.used.values())) + 2 ** len(self.used):
                     return []
                 return [
-                    Group(self._wiring, self._blocks.chosen(own), self._axes, self._is_open)
+                    Group(
+                        self._wiring,
+                        self._blocks.chosen(own),
+                        self._axes,
+                        self._is_open,
+                        self.sparse,
+                    )
                     for own in members
                 ]
         return []
@@ -153,9 +164,9 @@ class Group:
 
     def _matrices(self, site: int, labels: Indices) -> np.ndarray:
         """Return the matrix of each block, or its diagonal if the site has one label."""
-        matrices, numbers = self._wiring.sites[site].matrices, self._blocks.numbers[site]
+        own, numbers = self._wiring.sites[site], self._blocks.numbers[site]
         chosen = numbers[:1] if site in self._uniform else numbers
-        return (matrices if len(labels) == 2 else matrices.diagonal(axis1=1, axis2=2))[chosen]
+        return own.dense(chosen) if len(labels) == 2 else own.diagonals[chosen]
 
     @functools.cached_property
     def _network(self) -> tuple[tuple[Operand, ...], Indices]:
@@ -181,6 +192,21 @@ class Group:
         channel = self.channel_labels[len(axes.legs) - 1]
         conjugate = Operand(Role.CONJUGATE, tuple(result))
         return (*operands, conjugate), (channel, result[-1], vector[-1])
+
+
+def first_groups(wiring: Wiring, blocks: Blocks, axes: Axes, is_open: bool) -> list[Group]:
+    """Return `blocks` as one group for each sparse matrix, and one for those that have none."""
+    numbers = blocks.numbers.copy()
+    for own, site in zip(numbers, wiring.sites):
+        own *= site.is_sparse[own]
+    kinds, groups = list(map(tuple, numbers.T.tolist())), []
+    rest = blocks._replace(numbers=blocks.numbers - numbers)
+    for kind in dict.fromkeys(kinds):
+        sites = zip(axes.sites, wiring.sites, kind)
+        sparse = {axis: site.matrices[number] for axis, site, number in sites if number}
+        members = np.array([own == kind for own in kinds])
+        groups.append(Group(wiring, rest.chosen(members), axes, is_open, sparse))
+    return groups
 
 
 class Choice(NamedTuple):

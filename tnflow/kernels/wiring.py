@@ -3,7 +3,7 @@
 A block is one channel on each leg, a coefficient, and one matrix on each site::
 
                  |
-    channel --- M --- channel        M is the identity, diagonal or dense
+    channel --- M --- channel        M is the identity, diagonal, dense or sparse
                  |
 """
 
@@ -16,18 +16,44 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tnflow.linalg.legs import Charge
+from tnflow.linalg.patterns import Pattern
 from tnflow.linalg.scaling import EPSILON
 
 # Two multiples of one matrix differ by this fraction in each entry, once they are scaled alike.
 _SAME_MATRIX = 4 * EPSILON
 
 
-class SiteMatrices(NamedTuple):
-    """The distinct matrices of a site, up to factors. The first is the identity."""
+@dataclasses.dataclass(eq=False)
+class SiteMatrices:
+    """The distinct matrices of a site, up to factors. The first is the identity.
 
-    matrices: np.ndarray
-    is_diagonal: np.ndarray
-    is_real: np.ndarray
+    Each row of `entries` is one matrix: flattened, or its values on `pattern`.
+    """
+
+    entries: np.ndarray
+    on_diagonal: np.ndarray
+    pattern: Pattern | None
+
+    def __post_init__(self) -> None:
+        self.size = int(self.on_diagonal.sum())
+        self.diagonals = self.entries[:, self.on_diagonal]
+        self.is_diagonal = ~self.entries[:, ~self.on_diagonal].any(axis=1)
+        self.is_real = ~self.entries.imag.any(axis=1)
+        self.is_sparse = ~self.is_diagonal & (self.pattern is not None)
+
+    def dense(self, numbers: np.ndarray) -> np.ndarray:
+        """Return some of the matrices as a stack."""
+        chosen = self.entries[numbers]
+        full = chosen if self.pattern is None else self.pattern.dense(chosen.T).T
+        return full.reshape(-1, self.size, self.size)
+
+    @functools.cached_property
+    def matrices(self) -> list[Any]:
+        """Each matrix, real if it can be, and sparse if the site is."""
+        rows = (own.real if is_real else own for own, is_real in zip(self.entries, self.is_real))
+        if self.pattern is not None:
+            return [*map(self.pattern.matrix, rows)]
+        return [np.ascontiguousarray(own).reshape(self.size, -1) for own in rows]
 
 
 class Blocks(NamedTuple):
@@ -76,7 +102,7 @@ class Wiring:
     def magnitudes(self) -> np.ndarray:
         """The root mean square singular value of each block on its sites."""
         sizes = (
-            np.linalg.norm(site.matrices, axis=(1, 2))[numbers] / math.sqrt(site.matrices.shape[1])
+            np.linalg.norm(site.entries, axis=1)[numbers] / math.sqrt(site.size)
             for site, numbers in zip(self.sites, self.blocks.numbers)
         )
         return math.prod(sizes, start=np.abs(self.blocks.coefficients))
@@ -93,18 +119,19 @@ class Wiring:
         return blocks.channels != np.array(skipped, int)[:, None]
 
 
-def blocks_of_core(core: np.ndarray) -> tuple[Blocks, SiteMatrices]:
-    """Return the nonzero blocks of a core with the axes (out, in, *bonds)."""
-    size, is_nonzero = len(core), core.any(axis=(0, 1))
+def blocks_of_core(
+    core: np.ndarray, on_diagonal: np.ndarray, pattern: Pattern | None
+) -> tuple[Blocks, SiteMatrices]:
+    """Return the nonzero blocks of a core, given which entries of its site are on the diagonal."""
+    is_nonzero = core.any(axis=0)
     channels = np.argwhere(is_nonzero).T
-    matrices = np.moveaxis(core, (0, 1), (-2, -1))[is_nonzero]
+    matrices = np.moveaxis(core, 0, -1)[is_nonzero]
     # A real kinetic energy with an absorbing potential becomes two blocks, so that it stays real.
-    beside = matrices * (1 - np.eye(size))
-    is_mixed = beside.any(axis=(1, 2)) & ~beside.imag.any(axis=(1, 2))
-    is_mixed &= matrices.imag.any(axis=(1, 2))
+    beside = matrices * ~on_diagonal
+    is_mixed = beside.any(axis=1) & ~beside.imag.any(axis=1) & matrices.imag.any(axis=1)
     matrices[is_mixed] -= beside[is_mixed]
     channels = np.hstack([channels, channels[:, is_mixed]])
-    flat = np.concatenate([np.eye(size)[None], matrices, beside[is_mixed]]).reshape(-1, size**2)
+    flat = np.concatenate([on_diagonal[None], matrices, beside[is_mixed]])
 
     pivots = flat[np.arange(len(flat)), np.abs(flat).argmax(axis=1)]
     flat = flat / pivots[:, None]
@@ -115,9 +142,7 @@ def blocks_of_core(core: np.ndarray) -> tuple[Blocks, SiteMatrices]:
     twins = np.array([first.setdefault(key.tobytes(), at) for at, key in enumerate(keys)])
     is_same = (np.abs(flat - flat[twins]) <= _SAME_MATRIX * np.abs(flat)).all(axis=1)
     kept, numbers = np.unique(np.where(is_same, twins, np.arange(len(flat))), return_inverse=True)
-    distinct = flat[kept].reshape(-1, size, size)
-    is_diagonal = ~(distinct * (1 - np.eye(size))).any(axis=(1, 2))
-    site = SiteMatrices(distinct, is_diagonal, ~distinct.imag.any(axis=(1, 2)))
+    site = SiteMatrices(flat[kept], on_diagonal, pattern)
     return Blocks(channels, pivots[1:], numbers[None, 1:]), site
 
 

@@ -12,9 +12,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from tnflow.linalg.charged import BlockDiagonal, ChargedArray, tensordot
-from tnflow.linalg.checks import require_memory
+from tnflow.linalg.checks import as_array, require_memory
 from tnflow.linalg.layouts import Layout
 from tnflow.linalg.legs import Leg, add
+from tnflow.linalg.patterns import along
 
 # An ndarray or a ChargedArray; and its unfolding, a 2-D ndarray or a BlockDiagonal.
 Core: TypeAlias = Any
@@ -120,9 +121,11 @@ def split_axis(core: Core, axis: int, factorise: Factorise) -> tuple[Core, Core]
 
 
 def multiply(matrix: Core, core: Core, axis: int) -> Core:
-    """Apply `matrix`, which has two axes, to one axis of `core`."""
+    """Apply `matrix`, which has two axes and may be sparse, to one axis of `core`."""
     if type(core) is ChargedArray:
         return move_axis(tensordot(core, matrix, ([axis], [1])), core.ndim - 1, axis)
+    if not isinstance(matrix, np.ndarray):
+        return along(matrix, core, axis)
     before, size, after = core.shape[:axis], core.shape[axis], core.shape[axis + 1 :]
     if after:
         product = matrix @ core.reshape(-1, size, math.prod(after))
@@ -217,7 +220,7 @@ def operator_parts(matrix: np.ndarray, space: Any) -> list[Core]:
     """Return a matrix on one of `spaces` as parts that change the charge by definite amounts."""
     if type(space) is not Leg:
         return [matrix]
-    charges = space.by_index
+    charges, matrix = space.by_index, as_array(matrix, "the matrix")
     totals = {add(space.modulo, charges[i], charges[j], -1) for i, j in np.argwhere(matrix)}
     layouts = (Layout(space.modulo, (space,), (space.dual,), total) for total in sorted(totals))
     return [ChargedArray.from_dense(matrix, layout) for layout in layouts]

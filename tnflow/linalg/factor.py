@@ -15,10 +15,13 @@ from tnflow.linalg import threads
 from tnflow.linalg.charged import BlockDiagonal, ChargedArray
 from tnflow.linalg.cores import Core, Matrix, embed
 from tnflow.linalg.legs import Leg
+from tnflow.linalg.scaling import norm
 
 _LAPACK_BLOCK = 32
 # Below this many columns, multiplying by a stored mask is faster than np.triu.
 _SMALL_MASK = 65
+# Down to this part of the norm, the Gram matrix tells singular values well, and is much quicker.
+_GRAM_LIMIT = 3e-7
 
 
 class Truncation(NamedTuple):
@@ -119,20 +122,50 @@ def truncate(matrix: Matrix, rank: int | None, tol: float) -> Truncation:
     The rank is at least 1 and at most `rank`. The singular values of all charges compete.
     """
     parts = {charge: svd(block) for charge, block in by_charge(matrix).items()}
-    spectra = [values for _, values, _ in parts.values()]
-    values = np.concatenate(spectra)
-    order = np.argsort(-values, kind="stable")
-    tails = tail_norms(values[order])
-    kept = max(1, min(int(np.count_nonzero(tails > tol * tails[0])), rank or len(values)))
-    owners = np.repeat(np.arange(len(parts)), [*map(len, spectra)])
-    counts = np.bincount(owners[order[:kept]], minlength=len(parts)).tolist()
+    counts, tails = _kept([own for _, own, _ in parts.values()], lambda whole: tol * whole, 1, rank)
     factors = {
         charge: (left[:, :count], own[:count, None] * right[:count])
         for (charge, (left, own, right)), count in zip(parts.items(), counts)
     }
     return Truncation(
-        *_factors(matrix, factors), float(tails[kept] / tails[0]) if tails[0] else 0.0
+        *_factors(matrix, factors), float(tails[sum(counts)] / tails[0]) if tails[0] else 0.0
     )
+
+
+def leading_directions(matrix: Matrix, tol: float, most: int | None = None) -> tuple[Matrix, float]:
+    """Return the fewest left singular vectors that miss at most the norm `tol`, and what they miss.
+
+    They are at most `most`, may be none, and are orthonormal only to about 1e-2.
+    """
+    blocks = by_charge(matrix)
+    parts = {charge: _left_singular(block, tol) for charge, block in blocks.items()}
+    counts, tails = _kept([values for values, _ in parts.values()], lambda _: tol, 0, most)
+    directions = {q: vectors(count) for (q, (_, vectors)), count in zip(parts.items(), counts)}
+    return with_blocks(matrix, directions), float(tails[sum(counts)])
+
+
+def _left_singular(
+    matrix: np.ndarray, tol: float
+) -> tuple[np.ndarray, Callable[[int], np.ndarray]]:
+    """Return the singular values, and a function that gives so many of the left vectors."""
+    if len(matrix) > 2 * matrix.shape[1] > 0 and 0 < _GRAM_LIMIT * norm(matrix) < tol < 1e100:
+        squares, right = np.linalg.eigh(matrix.conj().T @ matrix)
+        values, right = np.sqrt(np.maximum(squares[::-1], 0)), right[:, ::-1]
+        return values, lambda count: matrix @ (right[:, :count] / values[:count])
+    left, values, _ = svd(matrix)
+    return values, lambda count: left[:, :count]
+
+
+def _kept(
+    spectra: Sequence[np.ndarray], tol: Callable[[float], float], least: int, most: int | None
+) -> tuple[list[int], np.ndarray]:
+    """Return how many of each spectrum to keep, given the error for their norm; and all tails."""
+    values = np.concatenate(spectra)
+    order = np.argsort(-values, kind="stable")
+    tails = tail_norms(values[order])
+    kept = max(least, min(int(np.count_nonzero(tails > tol(tails[0]))), most or len(values)))
+    owners = np.repeat(np.arange(len(spectra)), [*map(len, spectra)])
+    return np.bincount(owners[order[:kept]], minlength=len(spectra)).tolist(), tails
 
 
 def singular_values(matrix: Matrix) -> np.ndarray:

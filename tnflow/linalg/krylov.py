@@ -12,7 +12,7 @@ import scipy.linalg
 from scipy.linalg import blas, lapack
 
 from tnflow.errors import ConvergenceError
-from tnflow.linalg.maps import LinearMap, MatVec
+from tnflow.linalg.maps import LinearMap
 from tnflow.linalg.scaling import EPSILON, LOG_2, ROUNDING, norm
 from tnflow.linalg.workspace import aligned
 
@@ -39,6 +39,13 @@ def basis_length(vector_bytes: int) -> int:
     return 1 + max(_MIN_VECTORS, min(_MAX_VECTORS, _BASIS_BYTES // vector_bytes))
 
 
+class TooStiff(Exception):
+    """An exponential needs too many products. `reach` is about the norm of its argument."""
+
+    def __init__(self, reach: float) -> None:
+        self.reach = reach
+
+
 class _Basis(NamedTuple):
     """The vectors as a matrix and one by one, since on small ones even taking a row shows."""
 
@@ -61,12 +68,18 @@ class Krylov:
         self._bases: dict[tuple[int, str], _Basis] = {}
 
     def exponential(
-        self, matrix: LinearMap, vector: np.ndarray, step: complex, tol: float
+        self,
+        matrix: LinearMap,
+        vector: np.ndarray,
+        step: complex,
+        tol: float,
+        patience: float = math.inf,
     ) -> tuple[np.ndarray, int]:
         """Return ``exp(step * matrix) @ vector`` to the relative error `tol`.
 
         The result is a mantissa and a binary exponent, so it cannot overflow. `vector` must be flat
-        and have the dtype of the result.
+        and have the dtype of the result. If that would take more products than `patience`,
+        `TooStiff` is raised.
         """
         dot, _, rescale = _LEVEL_1[vector.dtype.kind]
         length, self.damping = norm(vector, dot) if len(vector) else 0.0, 0.0
@@ -77,9 +90,14 @@ class Krylov:
         rescale(1 / length, rows[0])
         mantissa, exponent = math.frexp(length)
         remaining, growth, most = 1.0, 0.0, 1.0
-        for _ in range(_MAX_SUBSTEPS):
+        for substeps in range(_MAX_SUBSTEPS):
             weights, gain, done = self._substep(
-                matrix, rows, step * remaining, tol * remaining, most
+                matrix,
+                rows,
+                step * remaining,
+                tol * remaining,
+                most,
+                patience - substeps * len(rows),
             )
             growth += gain
             if done == 1:
@@ -95,17 +113,6 @@ class Krylov:
             f"a local exponential over {abs(step):g} needs more than {_MAX_SUBSTEPS} Krylov "
             "substeps; use a smaller step size dt"
         )
-
-    def affine(
-        self, matrix: LinearMap, vector: np.ndarray, inflow: np.ndarray, step: complex, tol: float
-    ) -> tuple[np.ndarray, int]:
-        """Like `exponential` for ``x' = matrix @ x + inflow``."""
-        if not inflow.any():
-            return self.exponential(matrix, vector, step, tol)
-        constant = max(norm(vector), 0.1 * abs(step) * norm(inflow))
-        bordered = _Bordered(matrix, inflow / constant)
-        result, exponent = self.exponential(bordered, np.append(vector, constant), step, tol)
-        return result[:-1], exponent
 
     def measure_damping(self, matrix: LinearMap, vector: np.ndarray, step: complex) -> float:
         """Return what `damping` would be after that exponential, from a few products."""
@@ -131,7 +138,13 @@ class Krylov:
         return self._bases[key]
 
     def _substep(
-        self, matrix: LinearMap, basis: list[np.ndarray], step: complex, tol: float, most: float
+        self,
+        matrix: LinearMap,
+        basis: list[np.ndarray],
+        step: complex,
+        tol: float,
+        most: float,
+        patience: float,
     ) -> tuple[np.ndarray, float, float]:
         """Extend ``basis[0]`` to a Krylov basis, and advance by as much of `step` as it allows.
 
@@ -154,6 +167,13 @@ class Krylov:
                 and _error(projected, count, step) <= tol
             ):
                 break
+            # It takes at least about one product for each unit of the norm.
+            if count == _SHORT_RECURRENCE + 2 and len(basis[0]) > len(basis):
+                reach = 4 * duration * np.abs(projected.diagonal(-1)).max()
+                if reach > 2 * patience:
+                    self._counts["products"] += count
+                    self.damping = max(self.damping, _damping(projected[:count, :count], step))
+                    raise TooStiff(reach)
         else:
             done, reach = most, duration * np.abs(projected).max()
             while not _error(projected, count, done * step) <= max(done * tol, EPSILON):
@@ -240,26 +260,6 @@ def _damping(small: np.ndarray, step: complex) -> float:
     generator = step * small
     generator.flat[:: len(small) + 1] -= generator[0, 0]
     return float(np.ptp(np.linalg.eigvals(generator).real)) if norm(generator) > 1.5 else 0.0
-
-
-class _Bordered:
-    """The matrix ``[[matrix, column], [0, 0]]``, which makes an affine equation linear."""
-
-    def __init__(self, matrix: LinearMap, column: np.ndarray) -> None:
-        self._matrix, self._column, self.single_error = matrix, column, matrix.single_error
-        self.apply = self._bordered(matrix.apply)
-
-    @property
-    def apply_single(self) -> MatVec:
-        return self._bordered(self._matrix.apply_single)
-
-    def _bordered(self, product: MatVec) -> MatVec:
-        def apply(x: np.ndarray, out: np.ndarray) -> None:
-            product(x[:-1], out[:-1])
-            out[:-1] += x[-1] * self._column
-            out[-1] = 0
-
-        return apply
 
 
 def _first_column(small: np.ndarray, step: complex, hermitian: bool) -> tuple[np.ndarray, float]:

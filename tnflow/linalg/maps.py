@@ -12,9 +12,12 @@ MatVec = Callable[[np.ndarray, np.ndarray], object]
 class LinearMap(Protocol):
     """A square matrix that is known by its products."""
 
-    apply: MatVec
     # The absolute error of `apply_single` on a unit vector; infinite if it is not to be used.
     single_error: float
+
+    @property
+    def apply(self) -> MatVec:
+        """The product."""
 
     @property
     def apply_single(self) -> MatVec:

@@ -91,8 +91,8 @@ class Truncate(_Value):
 class Augment(_Value):
     """Widen the basis of `node` by what it would be after a whole step: the basis update of BUG.
 
-    A bond of rank 1 also gains what `Expand` would give. The state is unchanged, and
-    the centre ends on `towards`.
+    The bond also gains what `Expand` would give. The state is unchanged, and the centre ends on
+    `towards`. From one `Augment` to the next, the bonds on the way keep what the first has found.
     """
 
     node: Hashable

@@ -6,10 +6,14 @@ from typing import Any
 import numpy as np
 
 from tnflow.dynamics.solution import Solution
+from tnflow.formats.base import data_of
+from tnflow.formats.data import TreeData
 from tnflow.formats.labels import site_labels
 from tnflow.formats.operator import MPO, TreeOperator
 from tnflow.formats.sparse import Sparse
 from tnflow.formats.state import MPS, TreeState
+from tnflow.formats.tree import Tree
+from tnflow.linalg.patterns import Pattern
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.storage.archive import DTYPES, ArrayReader
@@ -62,6 +66,10 @@ def decode(record: Any, arrays: ArrayReader) -> Any:
             return _CHAINS[kind](map(arrays.view, cores))
         case {"type": str(kind), "nodes": list(nodes), "sites": list(sites)} if kind in _TREES:
             return _tree_tensor(_TREES[kind], nodes, sites, arrays)
+        case {"type": "SparseOperator", "kind": "MPO" | "TreeOperator" as kind}:
+            return _sparse_operator(
+                (_CHAINS | _TREES)[kind], record["nodes"], record["sites"], arrays
+            )
         case {"type": "Charged"}:
             return read_charged(record, part)
         case {"type": "Solution"}:
@@ -80,16 +88,48 @@ def _mapping(pairs: list[Any]) -> dict[Any, Any]:
 
 def _tree_tensor(cls: Any, nodes: list[Any], sites: list[int], arrays: ArrayReader) -> Any:
     names = [decode(node["name"], arrays) for node in nodes]
+    cores = [arrays.view(node["data"]) for node in nodes]
+    return _joined(cls, 2 if cls is TreeOperator else 1, names, cores, nodes, sites)
+
+
+def _joined(
+    cls: Any, legs: int, names: list[Any], cores: list[Any], nodes: list[Any], sites: list[int]
+) -> Any:
     with_site, pairs = set(sites), []
     if not with_site <= set(range(len(nodes))):
         raise ValueError("a site is not among the nodes")
     # The order of a network's open indices becomes that of the dense axes.
     for number in [*sites, *(other for other in range(len(nodes)) if other not in with_site)]:
-        name, node = names[number], nodes[number]
-        own = site_labels(name, 2 if cls is TreeOperator else 1) if number in with_site else ()
-        bonds = [(_BOND, *sorted((number, other))) for other in node["neighbours"]]
-        pairs.append((name, Tensor(arrays.view(node["data"]), [*own, *bonds])))
+        own = site_labels(names[number], legs) if number in with_site else ()
+        bonds = [(_BOND, *sorted((number, other))) for other in nodes[number]["neighbours"]]
+        pairs.append((names[number], Tensor(cores[number], [*own, *bonds])))
     tensor = cls(Network(_mapping(pairs)))
-    if list(tensor.dims) != [names[number] for number in sites]:
+    if list(data_of(tensor).tree.dims) != [names[number] for number in sites]:
         raise ValueError("the neighbours of the nodes do not match each other")
     return tensor
+
+
+def _sparse_operator(cls: Any, nodes: list[Any], sites: list[int], arrays: ArrayReader) -> Any:
+    """Check the cores as those of a state, whose sites run over the stored entries."""
+    names = [decode(node["name"], arrays) for node in nodes]
+    cores = [arrays.view(node["data"]) for node in nodes]
+    sizes, patterns = {}, {}
+    for number in sites:
+        name, node, core = names[number], nodes[number], cores[number]
+        if "places" in node:
+            patterns[name] = _pattern(node["size"], arrays.view(node["places"]), len(core))
+            sizes[name] = node["size"]
+        else:
+            sizes[name], cores[number] = len(core), core.reshape(len(core) ** 2, *core.shape[2:])
+    flat = data_of(_joined(MPS if cls is MPO else TreeState, 1, names, cores, nodes, sites))
+    tree = Tree(flat.tree.names, flat.tree.parents, sizes)
+    by_node = {tree.node(name): pattern for name, pattern in patterns.items()}
+    return TreeData(cls, tree, flat.cores, None, by_node).tensor()
+
+
+def _pattern(size: Any, places: np.ndarray, count: int) -> Pattern:
+    if type(size) is int and places.dtype == np.int64 and 0 < size <= places.size == count:
+        pattern = Pattern(size, [places])
+        if np.array_equal(pattern.places, places) and places[0] == 0 and places[-1] < size**2:
+            return pattern
+    raise ValueError("the places of a sparse site are not in order, or lack its diagonal")

@@ -73,8 +73,13 @@ def _tensor(x: Tensor | Network | Sparse, arrays: ArrayWriter, where: str) -> di
                 else _label(value, where)
             )
 
-        arrays.version = 2
+        arrays.version = max(arrays.version, 2)
         return write_charged(data_of(x), part)
+    if isinstance(x, TreeTensor) and data_of(x).patterns:
+        arrays.version = 3
+        record = _tree_tensor(data_of(x), arrays, where)
+        kind = "MPO" if isinstance(x, Chain) else record["type"]
+        return record | {"type": "SparseOperator", "kind": kind}
     if isinstance(x, Chain):
         cores = [_finite(core, arrays, where) for core in x.cores]
         return {"type": "MPS" if data_of(x).legs == 1 else "MPO", "cores": cores}
@@ -86,10 +91,14 @@ def _tensor(x: Tensor | Network | Sparse, arrays: ArrayWriter, where: str) -> di
 
 def _tree_tensor(x: TreeData, arrays: ArrayWriter, where: str) -> dict[str, Any]:
     tree, nodes = x.tree, []
-    for name, neighbours, core in zip(tree.names, tree.neighbours, x.cores):
-        site = [tree.dims[name]] * x.legs if name in tree.dims else []
-        data = _finite(core.reshape((*site, *core.shape[1:])), arrays, where)
-        nodes.append({"name": _label(name, where), "neighbours": list(neighbours), "data": data})
+    for number, (name, core) in enumerate(zip(tree.names, x.stored)):
+        node = {"name": _label(name, where), "neighbours": list(tree.neighbours[number])}
+        if pattern := x.patterns.get(number):
+            node |= {"size": pattern.size, "places": arrays.add(pattern.places)}
+        else:
+            site = [tree.dims[name]] * x.legs if name in tree.dims else []
+            core = core.reshape((*site, *core.shape[1:]))
+        nodes.append(node | {"data": _finite(core, arrays, where)})
     kind = "TreeState" if x.legs == 1 else "TreeOperator"
     return {"type": kind, "nodes": nodes, "sites": list(tree.sites)}
 

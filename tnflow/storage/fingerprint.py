@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.dynamics.equations import Field
+from tnflow.dynamics.equations import FIELD
 from tnflow.dynamics.methods import Method
 from tnflow.dynamics.run import Run
 from tnflow.formats.base import TreeTensor
@@ -43,7 +43,7 @@ def describe(run: Run) -> dict[Hashable, Any]:
         "times": _digest(np.array(run.times), "times"),
         "dt": None if run.dt == math.inf else run.dt,
         "method": _own_class(method).__name__,
-        **{f"method.{name}": getattr(method, name, None) for name in METHOD_OPTIONS},
+        **{f"method.{name}": vars(method).get(name) for name in METHOD_OPTIONS},
         "method.schedule": _schedule_digest(method, run.y0),
         "normalize": run.normalize,
     }
@@ -70,13 +70,13 @@ def samplers(run: Run) -> dict[str, Callable[[float], np.ndarray]]:
     if not functions:
         return {}
     y0, probe = run.like.dense, Probe(run.like.dense)
-    if isinstance(run.equation, Field):
+    if FIELD in functions:
         # The start alone may hide a parameter, by being zero or an eigenvector.
-        ((name, f),) = functions.items()
+        f = functions[FIELD]
         positive = [(2 + core.real) / np.linalg.norm(2 + core.real) for core in probe.cores]
-        functions = {
-            name: lambda t: f(t, run.like.tensor()),
-            f"{name} on a test state": lambda t: f(t, y0.with_cores(positive)),
+        functions |= {
+            FIELD: lambda t: f(t, run.like.tensor()),
+            f"{FIELD} on a test state": lambda t: f(t, y0.with_cores(positive)),
         }
     return {
         name: functools.partial(_sample, function, name, probe)

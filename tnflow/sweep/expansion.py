@@ -47,7 +47,7 @@ class Expansion:
     """Finds directions until `tensor` has at most `tol` outside each bond, relative to the state.
 
     `tensor` is on the scale of the frame's cores. A state of zero is measured by the tensor. No
-    bond grows beyond `limit`.
+    bond grows beyond `limit`, or by more than `most`.
 
     Attributes
     ----------
@@ -58,13 +58,19 @@ class Expansion:
     """
 
     def __init__(
-        self, frame: Frame, tensor: Given, tol: float, limit: int | None = None, effort: int = 1
+        self,
+        frame: Frame,
+        tensor: Given,
+        tol: float,
+        limit: int | None = None,
+        effort: int = 1,
+        most: int | None = None,
     ) -> None:
         self.found: dict[Edge, float] = {}
         self.missed: dict[Edge, float] = {}
         self.exhausted = False
         self._tensor, self._tol, self._scale = tensor, tol, norm(frame.centre)
-        self._limit = math.inf if limit is None else limit
+        self._limit, self._most = limit or math.inf, most or math.inf
         self._probes = _Probes(frame, tensor, effort)
         self._sampled = [Environments(frame.tree) for _ in tensor.terms]
 
@@ -86,7 +92,7 @@ class Expansion:
                 tails *= np.sqrt(columns / np.maximum(columns - np.arange(len(tails)), 1))
             counts[charge] = min(most, int(np.count_nonzero(tails > tol)))
             directions[charge], spectra[charge] = left, tails
-        room = self._limit - basis.shape[1]
+        room = min(self._limit - basis.shape[1], self._most)
         if sum(counts.values()) >= room:
             ranked = sorted(
                 (-spectra[q][k], at) for at, q in enumerate(open_) for k in range(counts[q])

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +13,10 @@ from tnflow.formats.frame import Frame, Region
 from tnflow.formats.tree import Edge
 from tnflow.kernels.channels import Channels
 from tnflow.kernels.compiler import Compiler, Family, Sized
-from tnflow.kernels.packing import packing, site_pattern
+from tnflow.kernels.packing import Packing, packing, site_pattern
 from tnflow.linalg import threads
 from tnflow.linalg.cores import Core, move_axis, structure
+from tnflow.linalg.kronecker import KroneckerSum, Term
 from tnflow.linalg.maps import MatVec
 from tnflow.linalg.scaling import norm
 from tnflow.network.paths import Optimizer
@@ -100,6 +101,18 @@ class LocalOperator(NamedTuple):
         kernel.bind(self.blocks)
         return kernel.apply
 
+    def terms(self) -> Iterator[Term]:
+        """Yield each block as a Kronecker product on the axes of the packed vector."""
+        wiring, axes = self.sized.family.wiring, self.sized.packing.axes
+        channels, coefficients, numbers = wiring.blocks
+        by_channel = [list(block) for block in self.blocks]
+        for c, on_legs, on_sites in zip(coefficients.tolist(), channels.T, numbers.T):
+            legs = zip(axes.legs, by_channel, on_legs, wiring.identity)
+            factors = {axis: block[k] for axis, block, k, identity in legs if k != identity}
+            sites = zip(axes.sites, wiring.sites, on_sites)
+            factors |= {axis: site.matrices[k] for axis, site, k in sites if k}
+            yield (c if c.imag else c.real), factors
+
     def single_error(self) -> float:
         """Estimate the absolute error of a product with a unit vector in single precision."""
         if self.sized.work < SINGLE_WORK:
@@ -129,6 +142,7 @@ class LocalSum:
         self, terms: Sequence[tuple[complex, LocalOperator]], frame: Frame, is_complex: bool = False
     ) -> None:
         self._terms, centre = terms, frame.centre
+        self._apply: MatVec | None = None
         is_complex = is_complex or centre.dtype.kind == "c"
         self.work = self.single_error = 0.0
         for weight, term in terms:
@@ -141,7 +155,6 @@ class LocalSum:
             pattern = site_pattern(frame.region, frame.tree.sizes)
             self._packing = packing(pattern, frame.legs == 2, structure(centre))
         self.dtype = complex if is_complex else float
-        self.apply = self._product(self.dtype)
 
     def pack(self, centre: Core) -> np.ndarray:
         """Return an array like the centre as a flat vector for `apply`."""
@@ -150,6 +163,21 @@ class LocalSum:
     def unpack(self, vector: np.ndarray) -> Core:
         """Undo `pack`."""
         return self._packing.unpack(vector)
+
+    @property
+    def apply(self) -> MatVec:
+        """The product. Its kernel is bound when it is first asked for."""
+        if self._apply is None:
+            self._apply = self._product(self.dtype)
+        return self._apply
+
+    @functools.cached_property
+    def structure(self) -> KroneckerSum | None:
+        """The matrix term by term, unless there are charges."""
+        if not isinstance(self._packing, Packing):
+            return None
+        terms = ((w * c, factors) for w, own in self._terms for c, factors in own.terms())
+        return KroneckerSum(self._packing.shape, terms)
 
     @functools.cached_property
     def apply_single(self) -> MatVec:

@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,8 +26,22 @@ from tnflow.sweep.given import Given, NetworkSummand, Piece, SparseSummand, Summ
 _Labels = Sequence[Mapping[int, Hashable]]
 
 
+class Accuracy(NamedTuple):
+    """The norm of the error that an interpolated term may have, and the rank of the unknown."""
+
+    error: float = 0.0
+    rank: int | None = None
+
+
+EXACT = Accuracy()
+
+
 def place(
-    value: Any, like: TreeData, name: str, counts: collections.Counter[str] | None = None
+    value: Any,
+    like: TreeData,
+    name: str,
+    counts: collections.Counter[str] | None = None,
+    accuracy: Accuracy = EXACT,
 ) -> Given:
     """Return `value`, which must have the sites of `like`, ready for projection."""
     placer = _Placer(like, name)

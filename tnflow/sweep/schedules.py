@@ -2,7 +2,6 @@
 
 import math
 
-from tnflow.formats.frame import truncation
 from tnflow.formats.tree import Tree
 from tnflow.network.rewrites import (
     Absorb,
@@ -53,11 +52,11 @@ def two_site(tree: Tree) -> list[Rewrite]:
 
 
 def basis_update(tree: Tree) -> list[Rewrite]:
-    """Return a step of BUG: new bases from the leaves inwards, a Galerkin step, a truncation."""
+    """Return a pass of BUG: new bases from the leaves inwards, and a Galerkin step."""
     # From this node every subtree is the smaller side of its edge, so full ranks are exact.
     middle = tree.median([math.log(size) for size in tree.sizes])
     updates = [Augment(*edge) for edge in _edges(tree, middle, outwards=False)]
-    return [*updates, Evolve(tree.names[middle], +1), *truncation(tree)]
+    return [*updates, Evolve(tree.names[middle], +1)]
 
 
 def expansion(tree: Tree) -> list[Rewrite]:

@@ -1,0 +1,98 @@
+"""The flow of ``Y' = a(t) Y + f(t, Y)``: exact in the linear part, by exponential collocation."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from tnflow.dynamics.flows import Forcing, Span, moment
+from tnflow.dynamics.linear_flow import LinearFlow, Operators
+from tnflow.errors import ConvergenceError
+from tnflow.formats.data import TreeData
+from tnflow.formats.frame import Frame
+from tnflow.formats.gauge import Canonical
+from tnflow.linalg.scaling import LOG_2, Scaled, norm, shift
+from tnflow.sweep.given import Given
+from tnflow.sweep.placement import Accuracy
+
+# The parts of a step in each round of the iteration. The next round has f at the ends of these.
+PARTS = (1, 2, 3, 4, 6, 4, 6)
+# The most attempts at a part of one substep, and the most by which a round may enlarge the state.
+_MAX_ATTEMPTS, _RUNAWAY = 10_000, 1e3
+
+
+class SemilinearFlow(LinearFlow):
+    """A linear flow whose source is a field.
+
+    Over a step, f is replaced by the polynomial through its values on the last approximation, and
+    that linear equation is solved exactly. Each round raises the degree, and the order, by one.
+    """
+
+    may_change_direction, has_signals, is_semilinear = True, False, True
+
+    def __init__(
+        self,
+        like: TreeData,
+        operators: Operators,
+        field: Callable[[float, Any], Any],
+    ) -> None:
+        super().__init__(like, 1.0, operators, None)
+        self._field, self.has_given_tensors, self.autonomous = field, True, False
+
+    def field(
+        self, span: Span, fraction: float, state: Canonical, rate: float, rank: int | None = None
+    ) -> Given:
+        """Return f at a `fraction` of a step. Its errors may change `state` at the relative `rate`."""
+        accuracy = Accuracy(rate * math.exp(min(state.log_norm(), 700)), rank)
+        return self._call(
+            self._field, "f", moment(span, fraction), self.tensor(state), accuracy=accuracy
+        )
+
+    def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+        """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
+        t, h, damping = start, stop - start, 0.0
+        for _ in range(_MAX_ATTEMPTS):
+            if t == stop:
+                self._solver.damping = damping
+                return
+            end = stop if abs(h) >= abs(stop - t) else t + h
+            if end == t:
+                break
+            # The floor lets a step pass over a jump, where the error is only of first order.
+            stage = self._collocated(frame, (t, end), tol * max((end - t) / (stop - start), 0.01))
+            h = (end - t) * (1.5 if stage else 0.4)
+            if stage:
+                t, (frame.centre, frame.exponent), damping = end, stage, damping + self.damping
+        raise ConvergenceError(
+            f"the substep from t = {start:g} to {stop:g} got no further than {t:g}: the solution "
+            "blows up there, or f is too stiff for this step size dt; move its stiff part to linear="
+        )
+
+    def increment(self, state: Canonical, start: float, stop: float) -> Given:
+        """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
+        value = self.field((start, stop), 0.5, state, 0.0)
+        return self._with_operators(state, (start, stop), [value])
+
+    def _collocated(self, frame: Frame, span: Span, tol: float) -> Scaled | None:
+        """Return the centre at the end of `span`, or None if the rounds do not settle."""
+        rate = tol / abs(span[1] - span[0])
+        forcing: Forcing = [self.field(span, 0.0, frame.snapshot(), rate)]
+        last, change = frame.centre, math.inf
+        for parts in PARTS:
+            stages = self.stages(frame, span, parts, forcing, tol / 10)
+            if (stages[-1][1] - frame.exponent) * LOG_2 > 300:
+                return None
+            end = shift(stages[-1][0], stages[-1][1] - frame.exponent)
+            scale, earlier, change = (
+                max(norm(end), 1e-3 * norm(frame.centre)),
+                change,
+                norm(end - last),
+            )
+            # Two rounds have seen only the ends of the step, and a third also its middle.
+            if parts > 2 and change <= tol * scale:
+                return stages[-1]
+            if parts > 2 and not change < earlier or 0 < _RUNAWAY * norm(last) < norm(end):
+                return None
+            states = (frame.snapshot(centre)._replace(exponent=own) for centre, own in stages)
+            forcing[1:] = [self.field(span, k / parts, y, rate) for k, y in enumerate(states, 1)]
+            last = end
+        return None

@@ -1,0 +1,129 @@
+"""Stiff exponentials by the shift-and-invert Krylov method, and the linear solvers behind it.
+
+The Krylov space is that of the resolvent ``(1 - pole * matrix)**-1``. The faster a mode decays, the
+less it weighs there, so the number of vectors does not depend on the stiffness (van den Eshof and
+Hochbruck, SIAM J. Sci. Comput. 27, 1438).
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg
+
+from tnflow.errors import ConvergenceError
+from tnflow.linalg.inflow import Bordered, Problem
+from tnflow.linalg.kronecker import KroneckerSum, on_axes
+from tnflow.linalg.maps import LinearMap
+from tnflow.linalg.scaling import EPSILON, LOG_2, Scaled, norm
+
+Resolvent = Callable[[np.ndarray], np.ndarray]
+
+# The pole as a part of the step: the best one for ten to twenty vectors.
+POLE = 1 / 12
+# The most vectors, and after how many more the result is compared with the last one.
+_VECTORS, _CHECK_EVERY = 48, 4
+# GMRES gives up after so many restarts of this length.
+_RESTARTS, _INNER_VECTORS = 4, 30
+
+
+def shift_and_invert(matrix: LinearMap, resolvent: Resolvent, problem: Problem) -> list[Scaled]:
+    """Solve `problem`, given the `resolvent` for ``POLE * step``; raise if that fails."""
+    start, size = problem.x, len(problem.x)
+    if len(problem.inflows):
+        # The border is of the size of what the inflow adds, which stiffness makes small.
+        response = norm(resolvent(problem.inflows[np.abs(problem.inflows).max(axis=1).argmax()]))
+        bordered = Bordered(matrix, problem, response or 1.0)
+        start, resolvent = bordered.start, bordered.resolvent(resolvent, POLE * problem.step)
+    length = norm(start)
+    basis = np.empty((_VECTORS + 1, len(start)), start.dtype)
+    projected = np.zeros((_VECTORS + 1, _VECTORS), start.dtype)
+    basis[0], before = start / length, None
+    for count in range(1, _VECTORS + 1):
+        known, new = basis[:count], resolvent(basis[count - 1])
+        whole = norm(new)
+        for _ in range(2):  # the second pass removes the rounding errors of the first
+            overlaps = (known @ new.conj()).conj()
+            new = new - overlaps @ known
+            projected[:count, count - 1] += overlaps
+        projected[count, count - 1] = rest = norm(new)
+        if not whole < math.inf:
+            break
+        is_invariant = rest <= EPSILON * whole or count == len(start)
+        if is_invariant or (count % _CHECK_EVERY == 0 and count > len(problem.inflows)):
+            generator = (np.eye(count) - np.linalg.inv(projected[:count, :count])) / POLE
+            weights = powers(generator, np.eye(count)[0], problem.parts)
+            if is_invariant or (before and _difference(weights, before) <= problem.tol):
+                return [(length * own @ known[:, :size], exponent) for own, exponent in weights]
+            before = weights
+        basis[count] = new / rest
+    raise ConvergenceError("the rational Krylov iteration did not converge")
+
+
+def powers(generator: np.ndarray, x: np.ndarray, parts: int) -> list[Scaled]:
+    """Return ``exp(k * generator / parts) @ x`` for k = 1, ..., parts, without overflow."""
+    doublings = round(np.linalg.eigvals(generator).real.max() / parts / LOG_2)
+    with np.errstate(all="ignore"):
+        factor = scipy.linalg.expm(generator / parts - doublings * LOG_2 * np.eye(len(x)))
+        return [(x := factor @ x, k * doublings) for k in range(1, parts + 1)]
+
+
+def _difference(new: list[Scaled], old: list[Scaled]) -> float:
+    largest = 0.0
+    for (ours, m), (theirs, n) in zip(new, old):
+        if abs(n - m) > 100 or not 0 < norm(ours) < math.inf or not norm(theirs) < math.inf:
+            return math.inf
+        theirs = np.append(theirs * 2.0 ** (n - m), np.zeros(len(ours) - len(theirs)))
+        largest = max(largest, norm(ours - theirs) / norm(ours))
+    return largest
+
+
+def direct_resolvent(matrix: np.ndarray, pole: complex) -> Resolvent:
+    """Return the resolvent of a dense matrix, from its LU factors."""
+    shifted = -pole * matrix
+    shifted.flat[:: len(matrix) + 1] += 1
+    with warnings.catch_warnings():  # a pole on an eigenvalue shows in the iteration
+        warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
+        factors = scipy.linalg.lu_factor(shifted.T, overwrite_a=True, check_finite=False)
+    return lambda x: scipy.linalg.lu_solve(factors, x, trans=1, check_finite=False)
+
+
+def iterative_resolvent(
+    matrix: LinearMap,
+    structure: KroneckerSum,
+    bases: Mapping[int, np.ndarray],
+    pole: complex,
+    tol: float,
+) -> Resolvent:
+    """Return the resolvent by GMRES, preconditioned with the diagonal in the unitary `bases`."""
+    diagonal = 1 - pole * structure.diagonal(bases)
+    diagonal[np.abs(diagonal) < POLE] = 1
+    into = {axis: basis.conj().T for axis, basis in bases.items()}
+
+    def guess(x: np.ndarray) -> np.ndarray:
+        rotated = on_axes(into, x.reshape(structure.shape)) / diagonal.reshape(structure.shape)
+        result = on_axes(bases, rotated).ravel()
+        return result if x.dtype == complex else np.ascontiguousarray(result.real)
+
+    def shifted(x: np.ndarray) -> np.ndarray:
+        x = guess(x)
+        matrix.apply(x, image := np.empty_like(x))
+        return x - pole * image
+
+    def solve(x: np.ndarray) -> np.ndarray:
+        # From the right, so that the residual, which bounds the error, is the true one.
+        system = scipy.sparse.linalg.LinearOperator((len(x),) * 2, shifted, dtype=x.dtype)
+        solution, failed = _gmres(system, x, tol)
+        if failed:
+            raise ConvergenceError("the preconditioned GMRES iteration did not converge")
+        return guess(solution)
+
+    return solve
+
+
+def _gmres(system: scipy.sparse.linalg.LinearOperator, x: np.ndarray, tol: float) -> tuple:
+    return scipy.sparse.linalg.gmres(
+        system, x, rtol=tol, atol=0.0, restart=_INNER_VECTORS, maxiter=_RESTARTS
+    )

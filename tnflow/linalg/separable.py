@@ -1,0 +1,127 @@
+"""Solve local problems in the eigenvectors of each axis: the fast diagonalisation method."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tnflow.linalg.inflow import Problem
+from tnflow.linalg.kronecker import KroneckerSum, on_axes, spread
+from tnflow.linalg.scaling import EPSILON, LOG_2, ROUNDING, SAFE_EXPONENT, Scaled, norm
+
+# Decompositions from this size on are remembered, the last few of them.
+_WORTH_KEEPING, _KEPT = 48, 32
+# A matrix is Hermitian if it misses that by this fraction, from rounding errors.
+_ASYMMETRY = 10 * ROUNDING
+
+
+class Modes(NamedTuple):
+    """A unitary basis and the diagonal of a matrix in it. If `is_exact`, there is nothing else."""
+
+    values: np.ndarray
+    vectors: np.ndarray
+    is_exact: bool
+
+
+class Diagonaliser:
+    """Finds the `Modes` of the axes, and remembers those of the sites, which recur."""
+
+    def __init__(self) -> None:
+        self._known: dict[Hashable, tuple[Modes, Any]] = {}
+
+    def modes(self, matrix: KroneckerSum) -> dict[int, Modes]:
+        """Return the modes of `matrix.on_axis`, for each axis on which that is not zero."""
+        parts = ([(c, m) for c, m in matrix.on_axis(a) if c] for a in range(len(matrix.shape)))
+        return {axis: self._of(own) for axis, own in enumerate(parts) if own}
+
+    def solve(self, matrix: KroneckerSum, problem: Problem) -> tuple[list[Scaled], float] | None:
+        """Return the solution and the spread of its rates of growth, if the axes are independent."""
+        modes = self.modes(matrix)
+        if not all(own.is_exact for own in modes.values()):
+            return None
+        shape, (x, inflows, step, parts, _) = matrix.shape, problem
+        constant = sum(coefficient for coefficient, factors in matrix.terms if not factors)
+        axes = (spread(own.values, axis, len(shape)) for axis, own in modes.items())
+        rates = (step / parts * sum(axes, start=np.full(shape, constant))).ravel()
+        growth = rates.real.max()
+        if len(inflows) and parts * growth > SAFE_EXPONENT * LOG_2:
+            return None
+        doublings = 0 if len(inflows) else round(growth / LOG_2)
+        into = {axis + 1: own.vectors.conj().T for axis, own in modes.items()}
+        data = on_axes(into, np.vstack([x, inflows]).reshape(-1, *shape)).reshape(-1, x.size)
+        factor, integrals = _integrals(rates - doublings * LOG_2, len(inflows))
+        stages = [data[0]]
+        for part in range(parts):
+            stages.append(factor * stages[-1])
+            if len(inflows):
+                shifted = _shifted_powers(len(inflows), part, parts) @ data[1:]
+                stages[-1] += np.einsum("kn,kn->n", integrals, shifted)
+        back = {axis + 1: own.vectors for axis, own in modes.items()}
+        result = on_axes(back, np.reshape(stages[1:], (parts, *shape))).reshape(parts, -1)
+        result = result if x.dtype == complex else result.real
+        spread_of_rates = parts * (growth - rates.real.min())
+        return [(own, k * doublings) for k, own in enumerate(result, 1)], spread_of_rates
+
+    def _of(self, terms: Sequence[tuple[complex, Any]]) -> Modes:
+        scale = terms[0][0]
+        key = tuple((coefficient / scale, id(matrix)) for coefficient, matrix in terms)
+        if key in self._known:
+            modes = self._known.pop(key)[0]
+        else:
+            total = sum(coefficient / scale * matrix for coefficient, matrix in terms)
+            modes = _modes(total if isinstance(total, np.ndarray) else total.toarray())
+        if len(modes.values) >= _WORTH_KEEPING:
+            self._known[key] = modes, terms  # which keeps their ids from being used again
+            if len(self._known) > _KEPT:
+                del self._known[next(iter(self._known))]
+        return modes._replace(values=scale * modes.values)
+
+
+def _modes(matrix: np.ndarray) -> Modes:
+    """Diagonalise the Hermitian part, after turning the phase so that this is the larger part."""
+    centre = matrix.diagonal().mean()
+    rest = matrix - centre * np.eye(len(matrix))
+    size = norm(rest) or 1.0
+    square = np.sum(rest / size * rest.T / size)
+    phase = np.sqrt(square / abs(square)) if np.iscomplexobj(rest) and square else 1.0
+    turned = rest / phase
+    hermitian = (turned + turned.conj().T) / 2
+    if norm(hermitian.imag) <= EPSILON * size:
+        hermitian = hermitian.real
+    values, vectors = np.linalg.eigh(hermitian)
+    is_exact = norm(turned - hermitian) <= _ASYMMETRY * norm(matrix)
+    return Modes(centre + phase * values, vectors, is_exact)
+
+
+def _integrals(z: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return exp(z), and for each k < count the integral of ``exp((1 - s) z) s**k`` over [0, 1]."""
+    factor, integrals = np.exp(z), np.empty((count, len(z)), z.dtype)
+    if not count:
+        return factor, integrals
+    # The recurrence is stable upwards for large z, and downwards for small z.
+    small = np.flatnonzero(np.abs(z) < 2)
+    inverse = z.copy()
+    inverse[small] = 1
+    np.reciprocal(inverse, inverse)
+    for k in range(count):
+        np.multiply((k * integrals[k - 1] if k else factor) - 1, inverse, integrals[k])
+    z = z[small]
+    integral = np.zeros_like(z)
+    for k in range(count + 22, 0, -1):
+        integral *= z
+        integral += 1
+        integral /= k
+        if k <= count:
+            integrals[k - 1, small] = integral
+    return factor, integrals
+
+
+def _shifted_powers(count: int, part: int, parts: int) -> np.ndarray:
+    """Return the matrix that takes the inflows of a step to those of one of its parts."""
+    return np.array(
+        [
+            [math.comb(j, k) * part ** max(j - k, 0) / parts ** (j + 1) for j in range(count)]
+            for k in range(count)
+        ]
+    )

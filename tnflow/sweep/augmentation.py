@@ -1,0 +1,96 @@
+"""The basis update of BUG: widen each bond so that it holds the solution throughout a step.
+
+A *forecast* is the solution at some times of the step, as far as the present bases can hold it: one
+centre for each time. It travels with the centre. So on its way out to a leaf the bases keep what the
+last forecast needs, and on the way back in each node improves on it.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+
+from tnflow.formats.frame import Frame
+from tnflow.linalg.cores import Core, Matrix, gram, multiply, unfold
+from tnflow.linalg.factor import (
+    extend_basis,
+    leading_directions,
+    outside,
+    side_by_side,
+    truncate,
+    with_zero_weights,
+)
+from tnflow.linalg.scaling import ROUNDING, norm
+from tnflow.network.rewrites import Augment
+
+# Returns the columns to add to a basis of the centre's node, given the neighbour on its bond.
+Directions = Callable[[Frame, int, Matrix], Matrix]
+
+
+class Augmentation:
+    """Gives `Augment` its meaning, and carries the forecast from one to the next.
+
+    Parameters
+    ----------
+    look_ahead : callable
+        Returns the forecast at the centre of a frame. Only its directions matter, not its scales.
+    expand : callable, optional
+        Further directions. Across a bond of low rank a local problem sees little more than a mean
+        field, and it cannot reach a charge that the bond lacks.
+    ranks : sequence of int, optional
+        The rank of the state between each node and its parent, if it is known.
+    most : int, optional
+        The most directions that a bond gains from the forecast.
+
+    Attributes
+    ----------
+    forecast : list
+        The centres.
+    tol : float
+        The relative error that a bond may leave in the forecast.
+    missed : dict
+        For each bond, the error that it has last left.
+    """
+
+    def __init__(
+        self,
+        look_ahead: Callable[[Frame], list[Core]],
+        expand: Directions | None,
+        ranks: Sequence[int] | None = None,
+        most: int | None = None,
+    ) -> None:
+        self.look_ahead, self.expand, self._ranks, self._most = look_ahead, expand, ranks, most
+        self.forecast: list[Core] = []
+        self.tol, self.missed = 0.0, dict[int, float]()
+
+    def __call__(self, frame: Frame, rewrite: Augment) -> None:
+        """Carry the centre to the node of `rewrite`, look ahead there, and move on."""
+        if self.forecast:
+            self.carry(frame, rewrite.node)
+        edge = frame.tree.edge(frame.reach(rewrite.node, rewrite), rewrite.towards)
+        self.forecast = self.look_ahead(frame)
+        self._move(frame, *edge, self.expand)
+
+    def carry(self, frame: Frame, node: Hashable) -> None:
+        """Move the centre to `node`, together with the forecast."""
+        for edge in frame.tree.path(frame.tree.node(frame.focus), frame.tree.node(node)):
+            self._move(frame, *edge, None)
+
+    def _move(self, frame: Frame, node: int, ahead: int, expand: Directions | None) -> None:
+        tree, bond = frame.tree, max(node, ahead)
+        axis, rank = tree.axis(node, ahead), self._ranks and self._ranks[bond]
+        basis, weights, _ = truncate(unfold(frame.centre, axis), rank or None, ROUNDING)
+        # Each time counts alike, however far the solution has decayed or has yet to grow.
+        forecast = [centre / (norm(centre) or 1) for centre in self.forecast]
+        lacking = outside(basis, side_by_side(*(unfold(centre, axis) for centre in forecast)))
+        tol = max(self.tol, 10 * ROUNDING * math.sqrt(len(forecast)))
+        directions, self.missed[bond] = leading_directions(lacking, tol, self._most)
+        basis = extend_basis(basis, directions)
+        if expand:
+            basis = extend_basis(basis, expand(frame, ahead, basis))
+        beyond = frame.isometry((ahead, node))
+        frame.move(
+            tree.names[node],
+            tree.names[ahead],
+            lambda _: (basis, with_zero_weights(weights, basis)),
+        )
+        behind, back = frame.isometry((node, ahead)), tree.axis(ahead, node)
+        self.forecast = [multiply(gram(behind, own, axis), beyond, back) for own in forecast]
