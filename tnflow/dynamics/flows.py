@@ -12,6 +12,7 @@ import numpy as np
 from tnflow.dynamics.signals import Signal
 from tnflow.errors import ConvergenceError
 from tnflow.formats.data import TreeData
+from tnflow.formats.evaluation import Accuracy
 from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical
 from tnflow.linalg import runge_kutta
@@ -19,7 +20,7 @@ from tnflow.linalg.cores import contiguous, mapped, values
 from tnflow.linalg.scaling import Scaled, norm
 from tnflow.sweep.given import Given
 from tnflow.sweep.local import ProjectedOperator
-from tnflow.sweep.placement import EXACT, Accuracy, place
+from tnflow.sweep.placement import place
 
 Span = tuple[float, float]
 # The part of F that is no operator, at equally spaced times from one end of a step to the other.
@@ -27,6 +28,8 @@ Forcing = list[Given]
 
 # The part of a step by which its ends are avoided, since a function may jump there.
 _MARGIN = 1e-10
+# The share of a tolerance that an interpolated term of a field gets, and the least it can reach.
+_FIELD_SHARE, _FINEST_FIELD = 0.5, 1e-12
 # A backward substep undoes a forward one, so what overshoots by this factor is noise.
 _OVERSHOOT = 1e3
 
@@ -38,6 +41,13 @@ def moment(span: Span, fraction: float) -> float:
         return begin + fraction * (end - begin)
     edge, other = (end, begin) if fraction else (begin, end)
     return math.nextafter(edge + _MARGIN * (other - edge), other)
+
+
+def accuracy_of_field(state: Canonical, span: Span, tol: float) -> Accuracy:
+    """Return how well f must be known, so that it changes a step by less than the relative `tol`."""
+    tol, level = max(tol, _FINEST_FIELD), state.log_norm()
+    absolute = level + math.log(tol / abs(span[1] - span[0])) if level > -math.inf else math.inf
+    return Accuracy(max(_FIELD_SHARE * tol, _FINEST_FIELD), absolute)
 
 
 def equal_parts(span: Span, parts: int) -> list[Span]:
@@ -106,7 +116,7 @@ class Flow(abc.ABC):
         return []
 
     def field(
-        self, span: Span, fraction: float, state: Canonical, rate: float, rank: int | None = None
+        self, span: Span, fraction: float, state: Canonical, accuracy: Accuracy | None
     ) -> Given:
         """Return the forcing of a semilinear equation at a `fraction` of a step."""
         raise NotImplementedError
@@ -177,7 +187,7 @@ class Flow(abc.ABC):
         name: str,
         t: float,
         *rest: Any,
-        accuracy: Accuracy = EXACT,
+        accuracy: Accuracy | None = None,
     ) -> Given:
         self.counts["evaluations"] += 1
         return place(
@@ -236,7 +246,7 @@ class FieldFlow(Flow):
 
         def slope(t: float, x: np.ndarray) -> np.ndarray:
             state = frame.snapshot(mapped(lambda _: x, centre))
-            accuracy = Accuracy(tol / abs(stop - start) * math.exp(min(state.log_norm(), 700)))
+            accuracy = accuracy_of_field(state, (start, stop), tol)
             return values(contiguous(self._at(t, state, accuracy).at_centre(frame)))
 
         self._largest = max(self._largest, norm(centre))
@@ -257,5 +267,5 @@ class FieldFlow(Flow):
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
         return self._combine((stop - start, -state.exponent, self._at((start + stop) / 2, state)))
 
-    def _at(self, t: float, state: Canonical, accuracy: Accuracy = EXACT) -> Given:
+    def _at(self, t: float, state: Canonical, accuracy: Accuracy | None = None) -> Given:
         return self._call(self._field, "f", t, self.tensor(state), accuracy=accuracy)

@@ -10,17 +10,20 @@ import itertools
 import math
 from typing import NamedTuple
 
-from tnflow.dynamics.flows import Flow, Forcing
+from tnflow.dynamics.flows import Flow, Forcing, accuracy_of_field
 from tnflow.dynamics.semilinear_flow import PARTS
 from tnflow.dynamics.stepping import Span, distance, require_finite, truncated
 from tnflow.errors import ConvergenceError, warn
+from tnflow.formats.base import data_of
 from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical, share_of_bond
-from tnflow.linalg.cores import Core
+from tnflow.linalg.cores import Core, unfold
+from tnflow.linalg.factor import singular_values
 from tnflow.linalg.scaling import ROUNDING, Scaled
 from tnflow.sweep import interpreter, schedules
 from tnflow.sweep.augmentation import Augmentation
 from tnflow.sweep.expansion import Expansion
+from tnflow.sweep.given import Given
 
 # The directions of F that a bond gains in one pass. The local problems find the others.
 _ENRICHMENT = 4
@@ -35,6 +38,8 @@ _MOST_REPEATS, _SETTLED = 16, 1e-3
 # Its bases may lag if a bond grows by more than this factor, or if a later pass changes the result
 # by this part of what the first has.
 _FAST_GROWTH, _UNSETTLED = 1.5, 0.1
+# However low the limit on the rank, a nonlinear term is interpolated to this error.
+_COARSEST_FIELD = 1e-7
 # Two passes that differ by this much say little about the solution.
 _FAR_OFF = 0.3
 # The share of a step's error that each local problem may make.
@@ -100,19 +105,11 @@ class Passes:
         if not flow.is_semilinear:
             self._forcing = flow.forcing(self._span, intervals)
             return
-        begin, end = self._span
-        stages = (
-            self._stages[len(self._stages) // intervals - 1 :: len(self._stages) // intervals]
-            if intervals
-            else []
-        )
-        accuracy = self._tol / abs(end - begin)
-        self._forcing = first or [flow.field(self._span, 0.0, self.ends[0], accuracy, self._rank)]
-        for number, stage in enumerate(stages, 1):
-            state = truncated(flow.like, self._state(stage), self._rank, _BASES * self._tol)[0]
-            self._forcing.append(
-                flow.field(self._span, number / intervals, state, accuracy, self._rank)
-            )
+        self._forcing = first or [self._field(0.0, self.ends[0])]
+        for number in range(1, intervals + 1):
+            stage = self._stages[number * len(self._stages) // intervals - 1]
+            state, _ = truncated(flow.like, self._state(stage), self._rank, _BASES * self._tol)
+            self._forcing.append(self._field(number / intervals, state))
 
     def run(self, parts: int, is_rough: bool = False) -> None:
         """Make one more pass, whose forecast has the ends of so many equal `parts` of the step.
@@ -142,6 +139,20 @@ class Passes:
             earlier = max(state.log_norm() for state in self.ends[:-1])
             if self.ends[-1].log_norm() > earlier + math.log(_RUNAWAY):
                 raise ConvergenceError("the step is too long for the nonlinear term")
+
+    def _field(self, fraction: float, state: Canonical) -> Given:
+        tol = self._tol
+        if state.max_rank == self._rank and state.log_norm() > -math.inf:
+            # There is no use in knowing f much better than the limit on the rank lets Y be known.
+            centres = data_of(self._flow.tensor(state.divided(state))).centres[1:]
+            full = (
+                unfold(own, 1)
+                for own in centres
+                if own.shape[1] == self._rank < own.size / self._rank
+            )
+            tol = max([tol, *(min(singular_values(own)[-1] / 10, _COARSEST_FIELD) for own in full)])
+        accuracy = accuracy_of_field(state, self._span, tol)._replace(may_round=True)
+        return self._flow.field(self._span, fraction, state, accuracy)
 
     def _look_ahead(self, frame: Frame) -> list[Core]:
         flow = self._flow

@@ -4,15 +4,15 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from tnflow.dynamics.flows import Forcing, Span, moment
+from tnflow.dynamics.flows import Forcing, Span, accuracy_of_field, moment
 from tnflow.dynamics.linear_flow import LinearFlow, Operators
 from tnflow.errors import ConvergenceError
 from tnflow.formats.data import TreeData
+from tnflow.formats.evaluation import Accuracy
 from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical
 from tnflow.linalg.scaling import LOG_2, Scaled, norm, shift
 from tnflow.sweep.given import Given
-from tnflow.sweep.placement import Accuracy
 
 # The parts of a step in each round of the iteration. The next round has f at the ends of these.
 PARTS = (1, 2, 3, 4, 6, 4, 6)
@@ -39,13 +39,11 @@ class SemilinearFlow(LinearFlow):
         self._field, self.has_given_tensors, self.autonomous = field, True, False
 
     def field(
-        self, span: Span, fraction: float, state: Canonical, rate: float, rank: int | None = None
+        self, span: Span, fraction: float, state: Canonical, accuracy: Accuracy | None
     ) -> Given:
-        """Return f at a `fraction` of a step. Its errors may change `state` at the relative `rate`."""
-        accuracy = Accuracy(rate * math.exp(min(state.log_norm(), 700)), rank)
-        return self._call(
-            self._field, "f", moment(span, fraction), self.tensor(state), accuracy=accuracy
-        )
+        """Return f at a `fraction` of a step."""
+        t, y = moment(span, fraction), self.tensor(state)
+        return self._call(self._field, "f", t, y, accuracy=accuracy)
 
     def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
@@ -64,18 +62,18 @@ class SemilinearFlow(LinearFlow):
                 t, (frame.centre, frame.exponent), damping = end, stage, damping + self.damping
         raise ConvergenceError(
             f"the substep from t = {start:g} to {stop:g} got no further than {t:g}: the solution "
-            "blows up there, or f is too stiff for this step size dt; move its stiff part to linear="
+            "blows up there, or f is too stiff for this step size dt; pass that part as linear="
         )
 
     def increment(self, state: Canonical, start: float, stop: float) -> Given:
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
-        value = self.field((start, stop), 0.5, state, 0.0)
+        value = self.field((start, stop), 0.5, state, None)
         return self._with_operators(state, (start, stop), [value])
 
     def _collocated(self, frame: Frame, span: Span, tol: float) -> Scaled | None:
         """Return the centre at the end of `span`, or None if the rounds do not settle."""
-        rate = tol / abs(span[1] - span[0])
-        forcing: Forcing = [self.field(span, 0.0, frame.snapshot(), rate)]
+        accuracy = accuracy_of_field(start := frame.snapshot(), span, tol)
+        forcing: Forcing = [self.field(span, 0.0, start, accuracy)]
         last, change = frame.centre, math.inf
         for parts in PARTS:
             stages = self.stages(frame, span, parts, forcing, tol / 10)
@@ -93,6 +91,8 @@ class SemilinearFlow(LinearFlow):
             if parts > 2 and not change < earlier or 0 < _RUNAWAY * norm(last) < norm(end):
                 return None
             states = (frame.snapshot(centre)._replace(exponent=own) for centre, own in stages)
-            forcing[1:] = [self.field(span, k / parts, y, rate) for k, y in enumerate(states, 1)]
+            forcing[1:] = [
+                self.field(span, k / parts, y, accuracy) for k, y in enumerate(states, 1)
+            ]
             last = end
         return None

@@ -80,36 +80,40 @@ class _Entries:
     def fibres(self, node: int, parts: Sequence[np.ndarray]) -> np.ndarray:
         array, parts = self._cores[self.layout.owners[node]], list(parts)
         if node in self.layout.leaves:
-            return self._apply(array.reshape(len(array), -1) @ parts[0].T)
+            return applied(self._function, array.reshape(len(array), -1) @ parts[0].T)
         has_leaf = node + 1 in self.layout.leaves
         if has_leaf:
             array = array[parts.pop(1)[:, 0]]
         for axis, vectors in enumerate(parts, 1):
             array = multiply(vectors, array, axis)
-        values = self._apply(array)
+        values = applied(self._function, array)
         return move_axis(values, 0, 1)[None] if has_leaf else values
 
     def values(self, points: np.ndarray) -> np.ndarray:
         layout = self.layout
-        return self._apply(entries(layout.original, self._cores, points[:, layout.carriers]))
+        return applied(
+            self._function, entries(layout.original, self._cores, points[:, layout.carriers])
+        )
 
-    def _apply(self, array: np.ndarray) -> np.ndarray:
-        arguments = array.reshape(-1)
-        values = np.asarray(self._function(arguments))
-        if values.shape != arguments.shape:
-            raise ValueError(
-                f"the function turned an array of shape {arguments.shape} into one of shape "
-                f"{values.shape}; it must act on each entry, as np.sin does"
-            )
-        if values.dtype.kind in "fc" and not np.isfinite(values).all():
-            place = np.flatnonzero(~np.isfinite(values))[0]
-            raise ValueError(
-                f"the function is {values[place]} at the entry {arguments[place]:.6g}; it must be "
-                "finite, also where rounding errors move an entry across zero"
-            )
-        if values.dtype not in (float, complex):
-            values = as_array(values, "the result of the function")
-        return values.reshape(array.shape)
+
+def applied(function: Callable[[np.ndarray], Any], array: np.ndarray) -> np.ndarray:
+    """Return a user's `function` of each entry of `array`, checked."""
+    arguments = array.reshape(-1)
+    values = np.asarray(function(arguments))
+    if values.shape != arguments.shape:
+        raise ValueError(
+            f"the function turned an array of shape {arguments.shape} into one of shape "
+            f"{values.shape}; it must act on each entry, as np.sin does"
+        )
+    if values.dtype.kind in "fc" and not np.isfinite(values).all():
+        place = np.flatnonzero(~np.isfinite(values))[0]
+        raise ValueError(
+            f"the function is {values[place]} at the entry {arguments[place]:.6g}; it must be "
+            "finite, also where rounding errors move an entry across zero"
+        )
+    if values.dtype not in (float, complex):
+        values = as_array(values, "the result of the function")
+    return values.reshape(array.shape)
 
 
 def _balanced(data: TreeData) -> list[np.ndarray]:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Union
 
 import numpy as np
@@ -12,7 +12,7 @@ from tnflow.linalg.checks import as_array, as_count, as_scalar
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 
-Factor = Union[np.ndarray, Sparse, Network, "Product"]
+Factor = Union[np.ndarray, Sparse, Network, "Product", "Mapped", "Ones"]
 
 
 class Product(NamedTuple):
@@ -21,6 +21,17 @@ class Product(NamedTuple):
     symbol: str
     left: Factor
     right: Factor
+
+
+class Mapped(NamedTuple):
+    """A function of each entry of an expression."""
+
+    function: Callable[[np.ndarray], Any]
+    argument: "Expression"
+
+
+class Ones:
+    """The tensor whose entries are all 1, on whichever sites the other terms have."""
 
 
 class Expression:
@@ -35,6 +46,9 @@ class Expression:
         return f"lazy({' + '.join(f'{c:g} * {_show(factor)}' for c, factor in self._terms)})"
 
     def __add__(self, other: Any) -> "Expression":
+        if _is_number(other):
+            number = as_scalar(other, "the constant")
+            return Expression([*self._terms, (number, Ones())]) if number else self
         return Expression(self._terms + lazy(other)._terms)
 
     __radd__ = __add__
@@ -43,13 +57,13 @@ class Expression:
         return self * -1
 
     def __sub__(self, other: Any) -> "Expression":
-        return self + -lazy(other)
+        return self + -(as_scalar(other, "the constant") if _is_number(other) else lazy(other))
 
     def __rsub__(self, other: Any) -> "Expression":
         return -self + other
 
     def __mul__(self, other: Any) -> "Expression":
-        if isinstance(other, numbers.Number) or (isinstance(other, np.ndarray) and not other.ndim):
+        if _is_number(other):
             number = as_scalar(other, "the factor")
             return Expression((number * c, factor) for c, factor in self._terms)
         return self._times("*", lazy(other))
@@ -68,6 +82,20 @@ class Expression:
     def __rmatmul__(self, other: Any) -> "Expression":
         return lazy(other) @ self
 
+    def conj(self) -> "Expression":
+        """Return the complex conjugate."""
+        return Expression((c.conjugate(), _conjugate(factor)) for c, factor in self._terms)
+
+    def map(self, function: Callable[[np.ndarray], Any]) -> "Expression":
+        """Return `function` of each entry, such as ``lazy(y).map(np.sin)``.
+
+        `function` gets flat arrays of entries. The term is found by cross interpolation, as
+        accurately as the method needs it, from O(d n r^2) of them; if that fails there is a warning.
+        """
+        if not callable(function):
+            raise TypeError(f"function must be one such as np.sin, not {type(function).__name__}")
+        return Expression([(1.0, Mapped(function, self))])
+
     def _times(self, symbol: str, other: "Expression") -> "Expression":
         return Expression(
             (a * b, _product(symbol, left, right))
@@ -80,8 +108,9 @@ def lazy(x: Any) -> Expression:
     """Start an expression that is never multiplied out.
 
     ``+``, ``-``, ``*`` (by a number, or entrywise), ``**`` and ``@`` on the result give further
-    expressions. Integrators, `project` and `retract` contract each term on its own, so
-    ``lazy(y) @ a @ y`` never forms cores with the product of three ranks.
+    expressions, as do ``conj()`` and ``map(function)``. A number is added to each entry. Integrators, `project` and `retract` contract each term on its own, so
+    ``lazy(y) @ a @ y`` never forms cores with the product of three ranks. Where the full grid is
+    cheaper than that, a product is evaluated there.
 
     Parameters
     ----------
@@ -120,6 +149,20 @@ def summands(value: Any, name: str) -> tuple[tuple[complex, Factor], ...]:
     return as_expression(value, name)._terms
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Number) or (isinstance(value, np.ndarray) and not value.ndim)
+
+
+def _conjugate(factor: Any) -> Factor:
+    if isinstance(factor, Product):
+        return Product(factor.symbol, _conjugate(factor.left), _conjugate(factor.right))
+    if isinstance(factor, Mapped):
+        return Mapped(lambda entries: np.conj(factor.function(entries)), factor.argument)
+    if isinstance(factor, Sparse):
+        return Sparse(factor.indices, factor.values.conj(), factor.dims)
+    return factor if isinstance(factor, Ones) else factor.conj()
+
+
 def _holds_tensors(value: Any) -> bool:
     return isinstance(value, list | tuple) and any(
         isinstance(item, Network) or _holds_tensors(item) for item in value[:2]
@@ -127,6 +170,8 @@ def _holds_tensors(value: Any) -> bool:
 
 
 def _product(symbol: str, left: Factor, right: Factor) -> Factor:
+    if symbol == "*" and (isinstance(left, Ones) or isinstance(right, Ones)):
+        return right if isinstance(left, Ones) else left
     # Contracting two lists of entries with each other would cost the product of their lengths.
     if symbol == "*" and isinstance(left, Sparse) and isinstance(right, Sparse):
         return entrywise(left, right)
@@ -136,4 +181,6 @@ def _product(symbol: str, left: Factor, right: Factor) -> Factor:
 def _show(factor: Factor) -> str:
     if isinstance(factor, Product):
         return f"({_show(factor.left)} {factor.symbol} {_show(factor.right)})"
+    if isinstance(factor, Mapped):
+        return f"{factor.argument!r}.map(...)"
     return type(factor).__name__

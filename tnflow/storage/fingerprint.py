@@ -14,13 +14,15 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from tnflow.dynamics.equations import FIELD
 from tnflow.dynamics.methods import Method
 from tnflow.dynamics.run import Run
-from tnflow.formats.base import TreeTensor
-from tnflow.formats.lazy import Expression, Product, summands
+from tnflow.formats.base import TreeTensor, data_of
+from tnflow.formats.lazy import Expression, Mapped, Ones, Product, summands
 from tnflow.linalg import threads
+from tnflow.linalg.patterns import places_of
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.storage.archive import ArrayWriter
@@ -33,13 +35,16 @@ _TOLERANCE = 1e-9
 _HASH = "sha256:"
 
 
-def describe(run: Run) -> dict[Hashable, Any]:
-    """Return all that defines the problem of `run`, but for what its functions do."""
-    method = run.method
+def describe(run: Run, as_dense: bool = False) -> dict[Hashable, Any]:
+    """Return all that defines the problem of `run`, but for what its functions do.
+
+    With `as_dense`, sparse matrices are hashed as dense ones, as older checkpoints have them.
+    """
+    method, digest = run.method, functools.partial(_digest, as_dense=as_dense)
     problem: dict[Hashable, Any] = {
         "equation": _own_class(run.equation).__name__,
-        **{name: _digest(part, name) for name, part in run.parts.items()},
-        "y0": _digest(run.y0, "y0"),
+        **{name: digest(part, name) for name, part in run.parts.items()},
+        "y0": digest(run.y0, "y0"),
         "times": _digest(np.array(run.times), "times"),
         "dt": None if run.dt == math.inf else run.dt,
         "method": _own_class(method).__name__,
@@ -48,7 +53,7 @@ def describe(run: Run) -> dict[Hashable, Any]:
         "normalize": run.normalize,
     }
     for name, item in run.observables.items.items():
-        problem["observe", name] = _digest(item, f"observe[{name!r}]")
+        problem["observe", name] = digest(item, f"observe[{name!r}]")
     return {key: value for key, value in problem.items() if value is not None}
 
 
@@ -123,14 +128,14 @@ def _schedule_digest(method: Method, y0: TreeTensor) -> str | None:
     return _digest(rewrites, "the schedule")
 
 
-def _digest(value: Any, name: str) -> str | None:
+def _digest(value: Any, name: str, as_dense: bool = False) -> str | None:
     """Return the hash of `value` as it would be stored."""
     if value is None:
         return None
     if callable(value):
         return "a function"
     arrays = ArrayWriter()
-    record = encode(_storable(value), arrays, name)
+    record = encode(_storable(value, as_dense), arrays, name)
     digest = hashlib.sha256(json.dumps(record, separators=(",", ":")).encode())
     for pieces in arrays.members.values():
         for piece in pieces:
@@ -138,12 +143,22 @@ def _digest(value: Any, name: str) -> str | None:
     return _HASH + digest.hexdigest()
 
 
-def _storable(value: Any) -> Any:
+def _storable(value: Any, as_dense: bool) -> Any:
     """Write out a lazy expression, and number the inner indices of the networks in it."""
     if isinstance(value, Expression):
-        return [(weight, _storable(factor)) for weight, factor in summands(value, "")]
+        return [(weight, _storable(factor, as_dense)) for weight, factor in summands(value, "")]
     if isinstance(value, Product):
-        return value.symbol, _storable(value.left), _storable(value.right)
+        return value.symbol, _storable(value.left, as_dense), _storable(value.right, as_dense)
+    if isinstance(value, Mapped):
+        return "map", _storable(value.argument, as_dense), _rounded_values(value.function)
+    if isinstance(value, Ones):
+        return "ones"
+    if isinstance(value, dict):
+        return {key: _storable(item, as_dense) for key, item in value.items()}
+    if scipy.sparse.issparse(value):
+        return value.toarray() if as_dense else (places_of(value), value.data)
+    if isinstance(value, TreeTensor) and as_dense:
+        return data_of(value).with_cores(data_of(value).cores)
     if isinstance(value, Network) and not isinstance(value, TreeTensor):
         order = {index: number for number, index in enumerate(value.open_indices)}
         return value.open_indices, [
@@ -151,6 +166,15 @@ def _storable(value: Any) -> Any:
             for tensor in value.tensors.values()
         ]
     return value
+
+
+def _rounded_values(function: Callable[[np.ndarray], Any]) -> str:
+    """Return a few values of an entrywise function, in digits that all machines agree on."""
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        return " ".join(
+            f"{complex(value):.6g}" for value in function(np.sinh(np.arange(-6, 8) * 0.9))
+        )
+    return "a function"
 
 
 def _sample(function: Callable[[float], Any], name: str, probe: Probe, t: float) -> np.ndarray:

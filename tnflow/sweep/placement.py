@@ -5,15 +5,15 @@ import functools
 import itertools
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from tnflow.formats import conversion
-from tnflow.formats.algebra import dense_shape
 from tnflow.formats.base import TreeTensor, data_of
 from tnflow.formats.charges import as_public
 from tnflow.formats.data import TreeData
+from tnflow.formats.evaluation import Accuracy, Evaluator, require_legs, require_shape
 from tnflow.formats.labels import site_labels
 from tnflow.formats.lazy import Factor, Product, summands
 from tnflow.formats.sparse import Sparse
@@ -26,27 +26,17 @@ from tnflow.sweep.given import Given, NetworkSummand, Piece, SparseSummand, Summ
 _Labels = Sequence[Mapping[int, Hashable]]
 
 
-class Accuracy(NamedTuple):
-    """The norm of the error that an interpolated term may have, and the rank of the unknown."""
-
-    error: float = 0.0
-    rank: int | None = None
-
-
-EXACT = Accuracy()
-
-
 def place(
     value: Any,
     like: TreeData,
     name: str,
     counts: collections.Counter[str] | None = None,
-    accuracy: Accuracy = EXACT,
+    accuracy: Accuracy | None = None,
 ) -> Given:
     """Return `value`, which must have the sites of `like`, ready for projection."""
-    placer = _Placer(like, name)
+    placer, evaluator = _Placer(like, name), Evaluator(like, name, accuracy or Accuracy())
     terms = summands(value, name)
-    placed = [(weight, placer.term(factor)) for weight, factor in terms]
+    placed = [(weight, placer.term(evaluator.term(factor, weight))) for weight, factor in terms]
     return Given(like.tree, placed, counts)
 
 
@@ -113,9 +103,7 @@ class _Placer:
             yield from self._network(factor, labels)
 
     def _lies_on_tree(self, tensor: TreeData, legs: int) -> bool:
-        if tensor.legs != legs:
-            found, wanted = ("a state", "an operator")[:: 1 if legs == 2 else -1]
-            raise TypeError(f"{self._name} has {found} where {wanted} is needed")
+        require_legs(tensor, legs, self._name)
         if tensor.tree.dims != self._tree.dims:
             self._tree.require_same(tensor.tree, f"the state and {self._name}")
         return self._tree.same_graph(tensor.tree)
@@ -130,7 +118,7 @@ class _Placer:
 
     def _dense(self, array: np.ndarray, labels: _Labels) -> tuple[int, Piece]:
         tree = self._tree
-        self._require_shape(array.shape, len(labels))
+        require_shape(array.shape, tree, len(labels), self._name)
         axes = [leg[node] for leg in labels for node in tree.sites]
         # From the middle, the bases that are multiplied out to meet the array are smallest.
         return self._middle(tree.sites), (array.reshape(tree.shape * len(labels)), axes)
@@ -195,14 +183,11 @@ class _Placer:
                 raise ValueError(f"{self._name} has the dims {sparse.dims}, not {tree.dims}")
             return {(tree.node(name), 0): column for name, column in zip(sparse.dims, columns)}
         dims = sparse.dims
-        self._require_shape(tuple(dims.values()) if isinstance(dims, dict) else dims, legs)
+        require_shape(
+            tuple(dims.values()) if isinstance(dims, dict) else dims, tree, legs, self._name
+        )
         if len(columns) != legs * len(tree.sites):
             columns = [
                 digit for column in columns for digit in np.unravel_index(column, tree.shape)
             ]
         return dict(zip(((node, leg) for leg in range(legs) for node in tree.sites), columns))
-
-    def _require_shape(self, shape: tuple[int, ...], legs: int) -> None:
-        wanted = dense_shape(self._tree, legs)
-        if shape not in (wanted, self._tree.shape * legs):
-            raise ValueError(f"{self._name} has shape {shape}, but it must have the shape {wanted}")
