@@ -4,6 +4,7 @@ from tnflow import models, rewrites
 from tnflow.drawing.storyboard import draw_schedule
 from tnflow.dynamics.adaptive import Adaptive
 from tnflow.dynamics.equations import Curve, Field, Linear, Schrodinger
+from tnflow.dynamics.lindblad import Lindblad
 from tnflow.dynamics.methods import BUG, Splitting, TwoSite
 from tnflow.dynamics.planning import plan
 from tnflow.dynamics.projection import project, retract
@@ -39,6 +40,7 @@ __all__ = [
     "ConvergenceError",
     "Curve",
     "Field",
+    "Lindblad",
     "Linear",
     "Network",
     "Schrodinger",

@@ -35,6 +35,8 @@ _LEAST_DISTANCE, _LINEAR = 3.0, 3e-3
 # While a state is below this part of what a source has yet to add, its errors count less.
 _SWAMPED = 1e-2
 _MAX_REPEATS = 2
+# The twin of passes is brought back from this distance, and resolved to this part of its distance.
+_ASTRAY, _TWIN_NOISE = 0.1, 0.05
 # A step of passes has a rounding error of up to so many times epsilon times its stiffness.
 _STIFF_NOISE = 4
 
@@ -259,7 +261,7 @@ class _Controller:
     ) -> _Trial:
         allowed = self._allowance(position, control, abs(span[1] - span[0]))
         found = self._trials.in_passes(position.state, span, allowed.step, control.steps == 0)
-        # Neither a limit on the rank nor the rounding errors of a stiff matrix yield to shorter steps.
+        # Neither a limit on the rank nor the rounding of a stiff matrix yields to shorter steps.
         forced = max(0.0, found.missed - allowed.projection) if self._method.rank else 0.0
         error, noise = max(0.0, found.error - forced), _STIFF_NOISE * EPSILON * found.stiffness
         allowed = allowed._replace(step=max(allowed.step, min(error + unseen, noise)))
@@ -279,13 +281,20 @@ class _Controller:
             levels = position.state.log_norm(), trial.state.log_norm()
             builds_up = control.from_zero or levels[0] < self._log_scale(control, position.t)
             return _ratio(*levels) if builds_up else 1.0, trial.whole
-        if before < _LEAST_DISTANCE * (error := min(position.error or 0.0, _LINEAR)):
+        error = min(position.error or 0.0, _LINEAR)
+        if before < _LEAST_DISTANCE * error or (trial.settled and before > _ASTRAY and error):
             twin = trials.magnified(
                 twin, position.state, _TWIN_CRUDER * _LEAST_DISTANCE * error / before, error
             )
             before = distance(like, position.state, twin) or before
         size = abs(trial.span[1] - trial.span[0])
-        if trial.settled:
+        if self._flow.is_semilinear:
+            lost = _TWIN_NOISE * before
+            partner, twin = (
+                trial.whole,
+                trials.crudely(twin, trial.span, max(lost, trial.allowed.step)),
+            )
+        elif trial.settled:
             tol = max(trial.allowed.step, before * size / self._duration)
             found = trials.in_passes(twin, trial.span, tol, is_first=False)
             partner, twin, lost = trial.state, found.state, found.error

@@ -198,7 +198,7 @@ class Control:
         self.steps += accepted
 
     def notice_stiffness(self, fastest: float, size: float, longest: float, failed: bool) -> None:
-        """Change to passes or back, after a step in which modes grew apart at the rate `fastest`."""
+        """Change to passes or back, after a step whose modes grew apart at the rate `fastest`."""
         if self.in_passes:
             if fastest * min(self.size, longest) < _MILD:
                 self.in_passes, self.next_passes = 0, 2 * self.steps + 4

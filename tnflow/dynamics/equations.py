@@ -8,11 +8,13 @@ from typing import Any
 
 from tnflow.dynamics.flows import CurveFlow, FieldFlow, Flow
 from tnflow.dynamics.linear_flow import LinearFlow, Operators
+from tnflow.dynamics.observables import Expectation
 from tnflow.dynamics.semilinear_flow import SemilinearFlow
-from tnflow.formats.base import data_of
+from tnflow.formats.base import TreeTensor, data_of
 from tnflow.formats.data import TreeData
 from tnflow.formats.lazy import as_expression
 from tnflow.formats.operator import require_operator
+from tnflow.formats.state import TreeState
 from tnflow.linalg.checks import as_scalar
 
 # The name of the function of a `Field` among its parts.
@@ -33,6 +35,14 @@ class Equation(abc.ABC):
     @property
     def _can_normalize(self) -> bool:
         return True
+
+    def _unknown(self, y0: TreeTensor) -> TreeTensor:
+        """Return the user's start as a tensor of the kind that the solution is."""
+        return y0
+
+    def _expectation(self, y0: TreeData) -> Expectation | None:
+        """Return what an operator in ``observe`` means, if it means anything."""
+        return TreeState.expect if y0.legs == 1 else None
 
 
 class Linear(Equation):
@@ -60,7 +70,8 @@ class Linear(Equation):
         )
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({_shown(self._operators)}{', source' * (self._source is not None)})"
+        source = ", source" * (self._source is not None)
+        return f"{type(self).__name__}({_shown(self._operators)}{source})"
 
     def _flow(self, y0: TreeData) -> Flow:
         y0.tree.require_same(
@@ -69,7 +80,7 @@ class Linear(Equation):
         return LinearFlow(y0, self._factor, self._operators, self._source)
 
     def _parts(self) -> dict[str, Any]:
-        return {"source": self._source} | _named(self._operators)
+        return {"source": self._source} | named_operators(self._operators)
 
     @property
     def _can_normalize(self) -> bool:
@@ -158,15 +169,15 @@ class Field(Equation):
         return SemilinearFlow(y0, self._operators, self._field)
 
     def _parts(self) -> dict[str, Any]:
-        return {FIELD: self._field} | _named(self._operators)
+        return {FIELD: self._field} | named_operators(self._operators)
 
 
 def require_equation(value: Any) -> Equation:
     """Return `value`, which must be an equation."""
     if not isinstance(value, Equation):
         raise TypeError(
-            "equation must be tn.Schrodinger(h), tn.Linear(a), tn.Curve(a) or tn.Field(f), "
-            f"not {type(value).__name__}"
+            "equation must be tn.Schrodinger(h), tn.Linear(a), tn.Lindblad(h, jumps), "
+            f"tn.Curve(a) or tn.Field(f), not {type(value).__name__}"
         )
     return value
 
@@ -175,7 +186,8 @@ def _shown(operators: Operators) -> str:
     return " + ".join(f"{'f(t) * ' * bool(f)}{op!r}" for op, f in operators)
 
 
-def _named(operators: Operators) -> dict[str, Any]:
+def named_operators(operators: Operators) -> dict[str, Any]:
+    """Return the operators and their coefficients as parts of an equation."""
     parts: dict[str, Any] = {}
     for number, (term, coefficient) in enumerate(operators):
         parts[f"operator {number} of the equation"] = term
@@ -203,6 +215,11 @@ def read_operators(value: Any, name: str) -> Operators:
         if position == 0:
             tree = data_of(term).tree
         tree.require_same(data_of(term).tree, f"item 0 and {where}")
+        if isinstance(coefficient, list | tuple) or getattr(coefficient, "ndim", 0):
+            raise TypeError(
+                f"the coefficient of {where} is an array; interpolate its samples with a function "
+                "such as lambda t: np.interp(t, times, values)"
+            )
         if callable(coefficient):
             driven.append((term, coefficient))
         else:

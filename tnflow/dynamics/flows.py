@@ -44,7 +44,7 @@ def moment(span: Span, fraction: float) -> float:
 
 
 def accuracy_of_field(state: Canonical, span: Span, tol: float) -> Accuracy:
-    """Return how well f must be known, so that it changes a step by less than the relative `tol`."""
+    """Return how well f must be known to change a step by less than the relative `tol`."""
     tol, level = max(tol, _FINEST_FIELD), state.log_norm()
     absolute = level + math.log(tol / abs(span[1] - span[0])) if level > -math.inf else math.inf
     return Accuracy(max(_FIELD_SHARE * tol, _FINEST_FIELD), absolute)

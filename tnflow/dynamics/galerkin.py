@@ -6,8 +6,10 @@ problem in better bases. A nonlinear term is taken from the pass before, as a po
 each pass then gains one order, as the stages of an exponential Runge-Kutta method do.
 """
 
+import functools
 import itertools
 import math
+import weakref
 from typing import NamedTuple
 
 from tnflow.dynamics.flows import Flow, Forcing, accuracy_of_field
@@ -40,10 +42,14 @@ _MOST_REPEATS, _SETTLED = 16, 1e-3
 _FAST_GROWTH, _UNSETTLED = 1.5, 0.1
 # However low the limit on the rank, a nonlinear term is interpolated to this error.
 _COARSEST_FIELD = 1e-7
+# A nonlinear term is taken to this part of the error that the next pass is expected to leave.
+_FORESIGHT = 0.03
 # Two passes that differ by this much say little about the solution.
 _FAR_OFF = 0.3
 # The share of a step's error that each local problem may make.
 _SUBSTEPS = 0.02
+# So many passes show well enough how a nonlinear term makes errors grow.
+_CRUDE_PASSES = 2
 _TOO_LONG = (
     "a step of BUG is far too long for this equation: its last two passes differ by more than "
     f"{_FAR_OFF:.0%}. Use a smaller step size dt, or Adaptive(tol)"
@@ -72,7 +78,9 @@ class Passes:
         self._tol, self._local_tol, self._rank = tol, local_tol, rank
         *self._updates, self._middle = schedules.basis_update(flow.tree)
         ranks = [1, *(core.shape[1] for core in state.cores[1:])]
-        self._augmentation = Augmentation(self._look_ahead, None, ranks, rank)
+        # Without a cycle, so that the arrays of a step are freed as soon as it is over.
+        look_ahead = functools.partial(Passes._look_ahead, weakref.proxy(self))
+        self._augmentation = Augmentation(look_ahead, None, ranks, rank)
         self._forcing: Forcing = []
         self._stages: list[Scaled] = []
         self._is_rough = False
@@ -96,20 +104,22 @@ class Passes:
         """
         return _BASES * min(self._tol, math.sqrt(self._tol / max(self.stiffness, 1.0)))
 
-    def sample(self, intervals: int) -> None:
+    def sample(self, intervals: int, slack: float = 0.0) -> None:
         """Take the forcing anew: at the ends of so many `intervals`, or else once for the step.
 
         A nonlinear term is known only at the start and at the ends of the parts of the last pass.
+        If that is good only to the relative error `slack`, the term need not be better.
         """
         flow, first = self._flow, self._forcing[:1]
         if not flow.is_semilinear:
             self._forcing = flow.forcing(self._span, intervals)
             return
-        self._forcing = first or [self._field(0.0, self.ends[0])]
+        self._forcing = first or [self._field(0.0, self.ends[0], self._tol)]
+        tol = max(self._tol, slack)
         for number in range(1, intervals + 1):
             stage = self._stages[number * len(self._stages) // intervals - 1]
-            state, _ = truncated(flow.like, self._state(stage), self._rank, _BASES * self._tol)
-            self._forcing.append(self._field(number / intervals, state))
+            state, _ = truncated(flow.like, self._state(stage), self._rank, tol)
+            self._forcing.append(self._field(number / intervals, state, tol))
 
     def run(self, parts: int, is_rough: bool = False) -> None:
         """Make one more pass, whose forecast has the ends of so many equal `parts` of the step.
@@ -125,13 +135,15 @@ class Passes:
             self.ends[-1],
         )
         self._parts = 1 if flow.follows_data else parts
-        slope = flow.slope(latest, self._span, self._forcing)
+        # Of a nonlinear term, the bases already hold all but what is new at the end.
+        slope = flow.slope(latest, self._span, self._forcing[-1 if flow.is_semilinear else 0 :])
         tol = max(share_of_bond(flow.tree, self._tol), 10 * ROUNDING)
         augmentation.expand = slope and Expansion(
             flow.like.frame(latest), slope, tol, most=_ENRICHMENT
         )
         interpreter.run(self._updates, frame, augment=augmentation)
         frame.reach(self._middle.target, self._middle)
+        augmentation.forecast.clear()
         augmentation.forecast = self._look_ahead(frame)
         require_finite(self._stages[-1][0], self._span)
         self.ends.append(self._state(self._stages[-1]))
@@ -140,8 +152,7 @@ class Passes:
             if self.ends[-1].log_norm() > earlier + math.log(_RUNAWAY):
                 raise ConvergenceError("the step is too long for the nonlinear term")
 
-    def _field(self, fraction: float, state: Canonical) -> Given:
-        tol = self._tol
+    def _field(self, fraction: float, state: Canonical, tol: float) -> Given:
         if state.max_rank == self._rank and state.log_norm() > -math.inf:
             # There is no use in knowing f much better than the limit on the rank lets Y be known.
             centres = data_of(self._flow.tensor(state.divided(state))).centres[1:]
@@ -156,7 +167,7 @@ class Passes:
 
     def _look_ahead(self, frame: Frame) -> list[Core]:
         flow = self._flow
-        integrals = []
+        integrals, self._stages = [], []
         if self._is_rough and self.stiffness > _TRANSIENT:
             integrals = flow.integrals(frame, self._span, self._parts, self._local_tol)
         self._stages = flow.stages(frame, self._span, self._parts, self._forcing, self._local_tol)
@@ -209,7 +220,7 @@ def fixed_step(
 
 
 class Settled(NamedTuple):
-    """The last two passes of a step, and the estimated error of the last.
+    """The last pass of a step, a cruder one, and the estimated error of the last.
 
     `contraction` is the factor by which a further pass would cut that error, and `stiffness` the
     logarithm of the largest ratio by which two modes have grown apart.
@@ -225,6 +236,15 @@ class Settled(NamedTuple):
     resolution: float
 
 
+def crude_step(flow: Flow, state: Canonical, span: Span, tol: float, rank: int | None) -> Canonical:
+    """Return what `Settled.earlier` would be for a semilinear equation, at little cost."""
+    passes = Passes(flow, state, span, tol, max(_SUBSTEPS * tol, ROUNDING), rank)
+    for intervals in range(_CRUDE_PASSES):
+        passes.sample(intervals)
+        passes.run(1 + flow.is_driven * intervals)
+    return passes.ends[-1]
+
+
 def settled_step(
     flow: Flow, state: Canonical, span: Span, tol: float, rank: int | None, is_first: bool
 ) -> Settled:
@@ -232,9 +252,11 @@ def settled_step(
     passes = Passes(flow, state, span, tol, max(_SUBSTEPS * tol, ROUNDING), rank)
     # A nonlinear term starts from one value. Else the first pass can already see the whole step.
     parts = itertools.chain(PARTS[not flow.is_semilinear :], itertools.cycle(PARTS[-2:]))
-    change, intervals = 1.0, 0
+    change, contraction, intervals = 1.0, 0.0, 0
     for count, own in enumerate(parts, 1):
-        passes.sample(intervals if flow.is_semilinear else own)
+        passes.sample(
+            intervals if flow.is_semilinear else own, _FORESIGHT * change * contraction**2
+        )
         passes.run(own, is_rough=count > 1 if is_first else count > 2 and not flow.is_semilinear)
         earlier, change, intervals = change, passes.change, own
         contraction = min(change / (earlier or 1), 1.0)
@@ -248,7 +270,9 @@ def settled_step(
         if error <= floor or (is_stuck and not is_lagging) or count > _MOST_REPEATS:
             break
     measures = passes.missed, count, contraction, passes.stiffness, passes.resolution
-    return Settled(passes.ends[-1], passes.ends[-2], error, *measures)
+    return Settled(
+        passes.ends[-1], passes.ends[_CRUDE_PASSES if flow.is_semilinear else -2], error, *measures
+    )
 
 
 def _cut(flow: Flow, passes: Passes, rank: int | None, tol: float) -> tuple[Canonical, float]:

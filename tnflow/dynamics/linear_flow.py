@@ -186,6 +186,8 @@ class LinearFlow(Flow):
         """Describe how `state` has left a sector that the equation keeps, if it has."""
         if self.like.charges or self.has_given_tensors or self.preserves_distances():
             return None
+        if any(data_of(a).patterns for a in self._operators):
+            return None  # finding their charges would make sparse sites dense
         if norm(state.cores[state.centre]) == 0 or self.like.canonical.log_norm() == -math.inf:
             return None
         weighted = (

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import numbers
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,23 +13,30 @@ from tnflow.formats.data import TreeData
 from tnflow.formats.operator import TreeOperator
 from tnflow.formats.terms import read_matrices
 
+# Gives the mean of an operator, or of a product {site: matrix}, in a state.
+Expectation = Callable[[Any, Any], complex]
+
 
 class Observables:
     """The checked form of ``observe``: `items` maps names to operators, products or functions."""
 
-    def __init__(self, observe: Mapping[Hashable, Any] | None, y0: TreeData) -> None:
+    def __init__(
+        self, observe: Mapping[Hashable, Any] | None, y0: TreeData, expect: Expectation | None
+    ) -> None:
+        self._expect = expect
         if not isinstance(observe, Mapping | None):
             raise TypeError(
                 "observe must be a dictionary {name: operator, {site: matrix} or function}"
             )
         self.items = {
-            name: _checked(item, f"observe[{name!r}]", y0) for name, item in (observe or {}).items()
+            name: _checked(item, f"observe[{name!r}]", y0, expect)
+            for name, item in (observe or {}).items()
         }
 
     def measure(self, t: float, state: Any) -> list[Any]:
         """Return one value for each name."""
         return [
-            _kept(item(t, state)) if callable(item) else state.expect(item)
+            _kept(item(t, state)) if callable(item) else self._expect(state, item)
             for item in self.items.values()
         ]
 
@@ -48,7 +55,7 @@ def as_column(values: list[Any]) -> np.ndarray:
     return np.fromiter(values, object, len(values))
 
 
-def _checked(item: Any, what: str, y0: TreeData) -> Any:
+def _checked(item: Any, what: str, y0: TreeData, expect: Expectation | None) -> Any:
     if callable(item):
         return item
     if not isinstance(item, TreeOperator | Mapping):
@@ -56,7 +63,7 @@ def _checked(item: Any, what: str, y0: TreeData) -> Any:
             f"{what} must be an operator, {{site: matrix}} or a function(t, state), "
             f"not {type(item).__name__}"
         )
-    if y0.legs == 2:
+    if expect is None:
         raise TypeError(f"{what} must be a function(t, state), because the unknown is an operator")
     if isinstance(item, TreeOperator):
         y0.tree.require_same(data_of(item).tree, f"y0 and {what}")

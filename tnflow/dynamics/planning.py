@@ -145,7 +145,7 @@ def plan(equation: Equation, y0: TreeTensor, *, method: Method | None = None) ->
         order of contraction at the costliest node.
     """
     equation, method = require_equation(equation), as_method(method)
-    flow = equation._flow(data_of(require_tree_tensor(y0, "y0")))
+    flow = equation._flow(data_of(equation._unknown(require_tree_tensor(y0, "y0"))))
     return RunPlan(flow, method, method._ranks(flow.like, at_limit=True))
 
 

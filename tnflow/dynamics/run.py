@@ -61,13 +61,13 @@ class Run:
             raise ValueError(
                 "normalize=True would change an equation with a source or a given curve"
             )
-        self.equation, self.y0 = equation, require_tree_tensor(y0, "y0").copy()
+        self.equation, self.y0 = equation, equation._unknown(require_tree_tensor(y0, "y0").copy())
         self.like, self.parts = data_of(self.y0), equation._parts()
         self.times, self.dt = _as_times(times), math.inf if dt is None else as_positive(dt, "dt")
         if self.dt < 1e-14 * max(abs(self.times[0]), abs(self.times[-1])):
             raise ValueError(f"dt = {dt:g} is lost in the rounding error of times")
         self.method, self.normalize = method, bool(normalize)
-        self.observables = Observables(observe, self.like)
+        self.observables = Observables(observe, self.like, equation._expectation(self.like))
         self.rows: list[list[Any]] = []
         with threads.managed():
             self._flow = equation._flow(self.like)
@@ -109,7 +109,7 @@ class Run:
 
     def state(self) -> Any:
         """Return the state at the end of the last good step."""
-        return self._flow.tensor(self.position.state)
+        return self.like.from_canonical(self.position.state)
 
     def solution(self) -> Solution:
         """Return the result so far."""

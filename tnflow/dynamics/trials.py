@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from tnflow.dynamics.flows import Flow, equal_parts
-from tnflow.dynamics.galerkin import Settled, settled_step
+from tnflow.dynamics.galerkin import Settled, crude_step, settled_step
 from tnflow.dynamics.stepping import Span, distance, take_step, truncated
 from tnflow.formats.base import data_of
 from tnflow.formats.gauge import Canonical
@@ -74,6 +74,10 @@ class Trials:
     def in_passes(self, state: Canonical, span: Span, allowance: float, is_first: bool) -> Settled:
         """Take one step that has no backward part."""
         return settled_step(self._flow, state, span, allowance, self._rank, is_first)
+
+    def crudely(self, state: Canonical, span: Span, tol: float) -> Canonical:
+        """Take the first passes of `in_passes`, for a semilinear equation."""
+        return crude_step(self._flow, state, span, tol, self._rank)
 
     def step_error(self, halved: Canonical, whole: Canonical, order: int) -> float:
         """Return the error of two half steps, from their distance to one whole step."""

@@ -99,7 +99,7 @@ class Evaluator:
         by_samples = (
             _SAMPLE * samples + _NODE * len(tree) * (not has_function) if is_open else math.inf
         )
-        # A function costs the same for each entry, so the grid wins only if it has few more of them.
+        # A function costs the same for each entry, so the grid wins only if it has fewer.
         if has_function and self._entries > samples:
             on_grid = math.inf
         if by_samples < min(on_grid, as_network) and (function := self._of_one(factor, trees[0])):

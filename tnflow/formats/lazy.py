@@ -89,8 +89,8 @@ class Expression:
     def map(self, function: Callable[[np.ndarray], Any]) -> "Expression":
         """Return `function` of each entry, such as ``lazy(y).map(np.sin)``.
 
-        `function` gets flat arrays of entries. The term is found by cross interpolation, as
-        accurately as the method needs it, from O(d n r^2) of them; if that fails there is a warning.
+        `function` gets flat arrays of entries. The term is found by cross interpolation from
+        O(d n r^2) of them, as accurately as the method needs it. If that fails, there is a warning.
         """
         if not callable(function):
             raise TypeError(f"function must be one such as np.sin, not {type(function).__name__}")
@@ -108,9 +108,9 @@ def lazy(x: Any) -> Expression:
     """Start an expression that is never multiplied out.
 
     ``+``, ``-``, ``*`` (by a number, or entrywise), ``**`` and ``@`` on the result give further
-    expressions, as do ``conj()`` and ``map(function)``. A number is added to each entry. Integrators, `project` and `retract` contract each term on its own, so
-    ``lazy(y) @ a @ y`` never forms cores with the product of three ranks. Where the full grid is
-    cheaper than that, a product is evaluated there.
+    expressions, and so do ``conj()`` and ``map(function)``. A number is added to each entry.
+    Integrators, `project` and `retract` contract each term on its own, so ``lazy(y) @ a @ y`` never
+    forms cores with the product of three ranks. Where the full grid is cheaper, they use that.
 
     Parameters
     ----------

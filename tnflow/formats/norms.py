@@ -7,7 +7,8 @@ large ones.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from tnflow.linalg.scaling import LOG_2, ROUNDING, SAFE_EXPONENT, split_exponent
 
 # The relative error that each node of an operator may have from its construction and from a sweep.
 _NOISE = 100 * ROUNDING
+# A site matrix is Hermitian if it differs from its adjoint by no more than this fraction.
+_ASYMMETRY = 10 * ROUNDING
 # Power iterations on a site matrix. One is exact for rank 1 and for diagonal matrices.
 _ITERATIONS = 3
 
@@ -39,6 +42,11 @@ def size(a: TreeData) -> float:
 def is_hermitian(a: TreeData) -> bool:
     """Tell whether an operator equals its adjoint, but for rounding errors."""
     return a.dense.remembered(_is_hermitian)
+
+
+def are_hermitian(matrices: Mapping[int, Any]) -> bool:
+    """Tell whether each of some dense or sparse matrices is, but for rounding errors."""
+    return all(abs(m - m.conj().T).max() <= _ASYMMETRY * abs(m).max() for m in matrices.values())
 
 
 def log_distance(a: TreeData, b: TreeData) -> float:

@@ -62,12 +62,7 @@ class TreeOperator(TreeTensor):
             `MPO.from_terms`. The signs follow the order of `dims`.
         """
         tree = Tree.from_graph(graph, dims)
-        return cls._from_terms(tree, terms, parity)
-
-    @classmethod
-    def _from_terms(cls, tree: Tree, terms: Iterable[Term], parity: Any = None) -> Self:
-        sites = cores_from_terms(tree, terms, parity)
-        return sparse_sites.on_patterns(TreeData(cls, tree, []), sites).tensor()
+        return operator_from_terms(tree, terms, parity, cls)
 
     @property
     def H(self) -> Self:
@@ -176,7 +171,15 @@ class MPO(Chain, TreeOperator):
             written. Their Jordan-Wigner strings run over the earlier sites.
         """
         tree = Tree.chain(dims)
-        return cls._from_terms(tree, terms, parity)
+        return operator_from_terms(tree, terms, parity, cls)
+
+
+def operator_from_terms(
+    tree: Tree, terms: Iterable[Term], parity: Any = None, kind: type = TreeOperator
+) -> Any:
+    """Return a sum of products as an operator of the class `kind`."""
+    sites = cores_from_terms(tree, terms, parity)
+    return sparse_sites.on_patterns(TreeData(kind, tree, []), sites).tensor()
 
 
 def require_operator(value: Any, name: str) -> TreeOperator:
@@ -191,4 +194,4 @@ def require_operator(value: Any, name: str) -> TreeOperator:
 
 def identity_like(a: TreeOperator) -> TreeOperator:
     """Return the identity of the class of `a`, on its tree."""
-    return a._from_terms(a._tree, [(1.0, {})])
+    return operator_from_terms(a._tree, [(1.0, {})], kind=type(a))

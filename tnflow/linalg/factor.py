@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,8 @@ _LAPACK_BLOCK = 32
 _SMALL_MASK = 65
 # Down to this part of the norm, the Gram matrix tells singular values well, and is much quicker.
 _GRAM_LIMIT = 3e-7
+# A tall matrix is factorised in pieces of so many rows, and many are compressed on the way.
+_CACHED_ROWS, _MANY_ENTRIES = 2000, 2**21
 
 
 class Truncation(NamedTuple):
@@ -132,28 +134,42 @@ def truncate(matrix: Matrix, rank: int | None, tol: float) -> Truncation:
     )
 
 
-def leading_directions(matrix: Matrix, tol: float, most: int | None = None) -> tuple[Matrix, float]:
-    """Return the fewest left singular vectors that miss at most the norm `tol`, and what they miss.
+def leading_directions(
+    matrices: Iterable[Matrix], tol: float, most: int | None = None
+) -> tuple[Matrix, float]:
+    """Return the fewest columns whose span misses at most the norm `tol` of `matrices`, and that.
 
-    They are at most `most`, may be none, and are orthonormal only to about 1e-2.
+    They are the leading left singular vectors of the matrices side by side, times their singular
+    values. They are at most `most`, and may be none.
     """
-    blocks = by_charge(matrix)
-    parts = {charge: _left_singular(block, tol) for charge, block in blocks.items()}
+    waiting, lost = list[Matrix](), 0.0
+    for matrix in matrices:
+        if sum(block.size for own in waiting for block in by_charge(own).values()) > _MANY_ENTRIES:
+            fewer, missed = leading_directions([side_by_side(*waiting)], tol / 10)
+            waiting, lost = [fewer], math.hypot(lost, missed)
+        waiting.append(matrix)
+    matrix = side_by_side(*waiting) if len(waiting) > 1 else waiting[0]
+    parts = {charge: _left_singular(block, tol) for charge, block in by_charge(matrix).items()}
     counts, tails = _kept([values for values, _ in parts.values()], lambda _: tol, 0, most)
-    directions = {q: vectors(count) for (q, (_, vectors)), count in zip(parts.items(), counts)}
-    return with_blocks(matrix, directions), float(tails[sum(counts)])
+    directions = {q: columns(count) for (q, (_, columns)), count in zip(parts.items(), counts)}
+    return with_blocks(matrix, directions), math.hypot(lost, tails[sum(counts)])
 
 
 def _left_singular(
     matrix: np.ndarray, tol: float
 ) -> tuple[np.ndarray, Callable[[int], np.ndarray]]:
-    """Return the singular values, and a function that gives so many of the left vectors."""
-    if len(matrix) > 2 * matrix.shape[1] > 0 and 0 < _GRAM_LIMIT * norm(matrix) < tol < 1e100:
+    """Return the singular values, and a function that gives so many of those columns."""
+    if not len(matrix) > 2 * matrix.shape[1] > 0:
+        left, values, _ = svd(matrix)
+        return values, lambda count: left[:, :count] * values[:count]
+    if 1e-100 < _GRAM_LIMIT * norm(matrix) < tol < 1e100:
         squares, right = np.linalg.eigh(matrix.conj().T @ matrix)
         values, right = np.sqrt(np.maximum(squares[::-1], 0)), right[:, ::-1]
-        return values, lambda count: matrix @ (right[:, :count] / values[:count])
-    left, values, _ = svd(matrix)
-    return values, lambda count: left[:, :count]
+    else:
+        slabs = np.array_split(matrix, 1 + len(matrix) // (_CACHED_ROWS + 8 * matrix.shape[1]))
+        _, values, right = svd(np.vstack([np.linalg.qr(own, mode="r") for own in slabs]))
+        right = right.conj().T
+    return values, lambda count: matrix @ right[:, :count]
 
 
 def _kept(
@@ -188,7 +204,8 @@ class Truncator:
 @_blockwise
 def outside(isometry: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Return the part of `matrix` that is orthogonal to the columns of `isometry`."""
-    return matrix - isometry @ (isometry.conj().T @ matrix)
+    inside = isometry @ (isometry.conj().T @ matrix)
+    return np.subtract(matrix, inside, inside)
 
 
 @_blockwise

@@ -1,4 +1,6 @@
-"""Linear equations with a polynomial inflow, over a step whose time s runs from 0 to 1::
+"""Linear equations with a polynomial inflow, over a step whose time s runs from 0 to 1.
+
+::
 
     x' = step * matrix @ x + inflows[0] + s * inflows[1] + s**2 * inflows[2] + ...
 

@@ -34,7 +34,7 @@ class KroneckerSum:
 
     @property
     def structure(self) -> "KroneckerSum":
-        """This very matrix."""
+        """The matrix itself."""
         return self
 
     @property

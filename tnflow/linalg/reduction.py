@@ -127,9 +127,11 @@ def _leak(
 
 def _extended(basis: np.ndarray, columns: np.ndarray, tol: float) -> np.ndarray:
     """Return `basis` with the directions that leave at most the norm `tol` of `columns` outside."""
-    directions, _ = leading_directions(outside(basis, columns), tol)
+    directions, _ = leading_directions([outside(basis, columns)], tol)
     for _ in range(2):  # the weakest directions have inherited rounding errors from the strongest
-        directions, _ = leading_directions(outside(basis, directions), 0.1)
+        directions /= np.linalg.norm(directions, axis=0)
+        directions, _ = leading_directions([outside(basis, directions)], 0.1)
+    directions /= np.linalg.norm(directions, axis=0)
     return np.hstack([basis, directions])
 
 

@@ -36,7 +36,7 @@ class Diagonaliser:
         return {axis: self._of(own) for axis, own in enumerate(parts) if own}
 
     def solve(self, matrix: KroneckerSum, problem: Problem) -> tuple[list[Scaled], float] | None:
-        """Return the solution and the spread of its rates of growth, if the axes are independent."""
+        """Return the solution and the spread of its growth rates, if the modes are exact."""
         modes = self.modes(matrix)
         if not all(own.is_exact for own in modes.values()):
             return None

@@ -1,8 +1,8 @@
 """The basis update of BUG: widen each bond so that it holds the solution throughout a step.
 
 A *forecast* is the solution at some times of the step, as far as the present bases can hold it: one
-centre for each time. It travels with the centre. So on its way out to a leaf the bases keep what the
-last forecast needs, and on the way back in each node improves on it.
+centre for each time. It travels with the centre. So on its way out to a leaf the bases keep what
+the last forecast needs, and on the way back in each node improves on it.
 """
 
 import math
@@ -14,7 +14,6 @@ from tnflow.linalg.factor import (
     extend_basis,
     leading_directions,
     outside,
-    side_by_side,
     truncate,
     with_zero_weights,
 )
@@ -66,6 +65,7 @@ class Augmentation:
         if self.forecast:
             self.carry(frame, rewrite.node)
         edge = frame.tree.edge(frame.reach(rewrite.node, rewrite), rewrite.towards)
+        self.forecast.clear()
         self.forecast = self.look_ahead(frame)
         self._move(frame, *edge, self.expand)
 
@@ -79,9 +79,8 @@ class Augmentation:
         axis, rank = tree.axis(node, ahead), self._ranks and self._ranks[bond]
         basis, weights, _ = truncate(unfold(frame.centre, axis), rank or None, ROUNDING)
         # Each time counts alike, however far the solution has decayed or has yet to grow.
-        forecast = [centre / (norm(centre) or 1) for centre in self.forecast]
-        lacking = outside(basis, side_by_side(*(unfold(centre, axis) for centre in forecast)))
-        tol = max(self.tol, 10 * ROUNDING * math.sqrt(len(forecast)))
+        lacking = (outside(basis, unfold(own / (norm(own) or 1), axis)) for own in self.forecast)
+        tol = max(self.tol, 10 * ROUNDING * math.sqrt(len(self.forecast)))
         directions, self.missed[bond] = leading_directions(lacking, tol, self._most)
         basis = extend_basis(basis, directions)
         if expand:
@@ -93,4 +92,5 @@ class Augmentation:
             lambda _: (basis, with_zero_weights(weights, basis)),
         )
         behind, back = frame.isometry((node, ahead)), tree.axis(ahead, node)
-        self.forecast = [multiply(gram(behind, own, axis), beyond, back) for own in forecast]
+        self.forecast = [gram(behind, own, axis) for own in self.forecast]  # frees the old ones
+        self.forecast = [multiply(own, beyond, back) for own in self.forecast]

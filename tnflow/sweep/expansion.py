@@ -71,7 +71,7 @@ class Expansion:
         self.exhausted = False
         self._tensor, self._tol, self._scale = tensor, tol, norm(frame.centre)
         self._limit, self._most = limit or math.inf, most or math.inf
-        self._probes = _Probes(frame, tensor, effort)
+        self._probes = _Probes(frame, tensor, effort, self._most + _SPARE)
         self._sampled = [Environments(frame.tree) for _ in tensor.terms]
 
     def __call__(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
@@ -148,7 +148,8 @@ def expand_all(
 class _Probes:
     """The bases of a frame with random columns added, the same for every summand."""
 
-    def __init__(self, frame: Frame, tensor: Given, effort: int) -> None:
+    def __init__(self, frame: Frame, tensor: Given, effort: int, most: float) -> None:
+        self._most = most
         self._tree, self._tensor, self._effort = frame.tree, tensor, effort
         self._has_charges = not isinstance(frame.centre, np.ndarray)
         sizes = [size**frame.legs for size in frame.tree.sizes]
@@ -166,7 +167,10 @@ class _Probes:
         return self._cores[edge][1]
 
     def _extra(self, edge: Edge, rank: int) -> int:
-        extra, siblings = self._effort * (8 + rank // 2), len(self._tree.children[edge[1]])
+        extra, siblings = (
+            int(min(self._effort * (8 + rank // 2), self._most)),
+            len(self._tree.children[edge[1]]),
+        )
         if edge[0] > edge[1] and siblings > 2:  # their widths multiply in the parent's core
             extra = min(extra, max(1, int(rank * (_MAX_SWELLING ** (1 / siblings) - 1))))
         return extra if self._has_charges else min(extra, self._dimensions[edge] - rank)

@@ -1,0 +1,84 @@
+"""Operators as states on sites of size n * n, and the linear maps that act on them.
+
+An operator's core already has its two site axes fused, row by row. So it is a state as it stands,
+and ``kron(a, b.T)`` on that site is the map from rho to ``a @ rho @ b``.
+"""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from tnflow.formats import algebra, sparse_sites
+from tnflow.formats.base import data_of
+from tnflow.formats.data import TreeData
+from tnflow.formats.inwards import overlap
+from tnflow.formats.operator import MPO, TreeOperator
+from tnflow.formats.state import MPS, TreeState
+from tnflow.formats.tree import Tree
+from tnflow.linalg.checks import as_array
+from tnflow.linalg.patterns import Pattern
+from tnflow.linalg.scaling import Scaled
+
+
+def squared(tree: Tree) -> Tree:
+    """Return the tree on which the operators of `tree` are states."""
+    return Tree(tree.names, tree.parents, {name: size**2 for name, size in tree.dims.items()})
+
+
+def as_state(rho: TreeData) -> TreeData:
+    """Return an operator as a state. Both have the same cores."""
+    return TreeData(TreeState, squared(rho.tree), rho.dense.cores)
+
+
+def projector(psi: TreeState) -> TreeOperator:
+    """Return ``|psi><psi|``, whose ranks are the squares of those of `psi`."""
+    data = data_of(psi).dense
+    cores = algebra.product(data.cores, [core.conj() for core in data.cores], ("o", "i", "oi"))
+    return TreeData(MPO if isinstance(psi, MPS) else TreeOperator, data.tree, cores).tensor()
+
+
+def from_left(a: TreeOperator) -> TreeOperator:
+    """Return the map from rho to ``a @ rho``."""
+    return _one_sided(data_of(a).dense, is_left=True)
+
+
+def from_right(a: TreeOperator) -> TreeOperator:
+    """Return the map from rho to ``rho @ a.H``."""
+    return _one_sided(data_of(a.conj()).dense, is_left=False)
+
+
+def _one_sided(a: TreeData, is_left: bool) -> TreeOperator:
+    sites = []
+    for node, (core, size) in enumerate(zip(a.stored, a.tree.sizes)):
+        used = np.flatnonzero(core.reshape(len(core), -1).any(axis=1))
+        rows, columns = np.divmod(
+            a.patterns[node].places[used] if node in a.patterns else used, size
+        )
+        own, other = (size, 1) if is_left else (1, size)
+        idle = np.arange(size) * other * (size**2 + 1)
+        places = np.add.outer((rows * size**2 + columns) * own, idle).ravel()
+        pattern = Pattern(size**2, [places])
+        sites.append((pattern.embedded(np.repeat(core[used], size, axis=0), places), pattern))
+    return sparse_sites.on_patterns(TreeData(TreeOperator, squared(a.tree), []), sites).tensor()
+
+
+def between(left: Mapping[Hashable, Any], right: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+    """Return the factors of the map from rho to ``left @ rho @ right.H``, for two products."""
+    factors = {}
+    for site, matrix in {**left, **right}.items():
+        one = scipy.sparse.identity(matrix.shape[0])
+        factors[site] = scipy.sparse.kron(left.get(site, one), right.get(site, one).conj(), "csr")
+    return factors
+
+
+def trace(rho: TreeData, a: TreeData | Mapping[int, Any]) -> Scaled:
+    """Return the trace of `rho` times an operator, or times a product ``{node: matrix}``."""
+    if isinstance(a, TreeData):
+        return overlap(rho.tree, [rho.matrix_cores, a.dense.matrix_cores], ["oi", "io"])
+    cores = [
+        np.tensordot(as_array(a[node], "a matrix").T, core) if node in a else np.trace(core)
+        for node, core in enumerate(rho.matrix_cores)
+    ]
+    return overlap(rho.tree, [cores], [""])
