@@ -124,7 +124,7 @@ def test_bug_is_stable_far_beyond_the_explicit_limit_on_64_to_the_6_points():
 
     explicit_limit = 2 / (axes * rates.max())
     end, found = 800 * explicit_limit, []
-    for factor in (200, 100, 50):
+    for factor in (100, 50, 25):
         run = tn.evolve(
             tn.Linear(a),
             exact(0),
@@ -136,10 +136,10 @@ def test_bug_is_stable_far_beyond_the_explicit_limit_on_64_to_the_6_points():
         assert run.observed["norm"][1] < run.observed["norm"][0]
         found.append(run.state.distance(exact(end)) / exact(end).norm())
     assert (orders(found) > 1).all()
-    assert found[1] < 5e-3
+    assert found[0] < 5e-3
 
 
-def test_bug_converges_with_order_1_or_better_on_a_stiff_coupled_equation():
+def test_bug_finds_the_bases_of_a_stiff_coupled_equation_at_any_step_size():
     n, dims = 8, [8] * 3
     grid = np.arange(1, n + 1) / (n + 1)
     terms = [(1, {i: second_difference(n)}) for i in range(3)]
@@ -148,8 +148,7 @@ def test_bug_converges_with_order_1_or_better_on_a_stiff_coupled_equation():
     values, vectors = np.linalg.eigh(dense)
     answer = vectors @ (np.exp(0.2 * values) * (vectors.T @ y0.to_dense().ravel()))
     found = errors(tn.Linear(tn.MPO.from_terms(terms, dims)), y0, 0.2, [2, 8, 32], tn.BUG(), answer)
-    assert (orders(found) / 2 > 1).all()
-    assert found[-1] < 1e-5
+    assert max(found) < 1e-8
 
 
 @pytest.mark.parametrize("kind", [tn.TwoSite, tn.BUG])

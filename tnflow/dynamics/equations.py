@@ -215,7 +215,7 @@ def read_operators(value: Any, name: str) -> Operators:
         if position == 0:
             tree = data_of(term).tree
         tree.require_same(data_of(term).tree, f"item 0 and {where}")
-        if isinstance(coefficient, list | tuple) or getattr(coefficient, "ndim", 0):
+        if isinstance(coefficient, list | tuple) or getattr(coefficient, "ndim", 0) > 0:
             raise TypeError(
                 f"the coefficient of {where} is an array; interpolate its samples with a function "
                 "such as lambda t: np.interp(t, times, values)"

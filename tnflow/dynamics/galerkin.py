@@ -76,7 +76,7 @@ class Passes:
     ) -> None:
         self._flow, self._span, self._frame = flow, span, flow.like.frame(state)
         self._tol, self._local_tol, self._rank = tol, local_tol, rank
-        *self._updates, self._middle = schedules.basis_update(flow.tree)
+        self._updates, self._middle = schedules.basis_update(flow.tree)
         ranks = [1, *(core.shape[1] for core in state.cores[1:])]
         # Without a cycle, so that the arrays of a step are freed as soon as it is over.
         look_ahead = functools.partial(Passes._look_ahead, weakref.proxy(self))
@@ -138,8 +138,10 @@ class Passes:
         # Of a nonlinear term, the bases already hold all but what is new at the end.
         slope = flow.slope(latest, self._span, self._forcing[-1 if flow.is_semilinear else 0 :])
         tol = max(share_of_bond(flow.tree, self._tol), 10 * ROUNDING)
-        augmentation.expand = slope and Expansion(
-            flow.like.frame(latest), slope, tol, most=_ENRICHMENT
+        augmentation.expand = (
+            None
+            if slope is None
+            else Expansion(flow.like.frame(latest), slope, tol, most=_ENRICHMENT)
         )
         interpreter.run(self._updates, frame, augment=augmentation)
         frame.reach(self._middle.target, self._middle)

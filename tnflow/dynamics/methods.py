@@ -245,7 +245,7 @@ class BUG(FixedStep):
     def schedule(self, state: TreeTensor) -> list[Rewrite]:
         """Return the rewrites of one step on the tree of `state`."""
         tree = tree_of(state)
-        *updates, galerkin = schedules.basis_update(tree)
+        updates, galerkin = schedules.basis_update(tree)
         return [*updates * self.order, galerkin, *truncation(tree)]
 
     def _prepared(self, flow: Flow) -> tuple[TreeData, Growth, bool]:

@@ -23,7 +23,7 @@ class Observables:
     def __init__(
         self, observe: Mapping[Hashable, Any] | None, y0: TreeData, expect: Expectation | None
     ) -> None:
-        self._expect = expect
+        self._expect: Any = expect
         if not isinstance(observe, Mapping | None):
             raise TypeError(
                 "observe must be a dictionary {name: operator, {site: matrix} or function}"

@@ -68,7 +68,7 @@ class Evaluator:
         left, right = self.term(left, 1, 2 if symbol == "@" else legs), self.term(right, 1, legs)
         is_sparse = symbol == "@" and any(
             self._on_tree(x) and data_of(x).patterns for x in _leaves(left)
-        )  # type: ignore[arg-type]
+        )
         product = Product(symbol, left, right)
         if is_sparse and all(map(self._on_tree, _leaves(product))):
             return self._multiplied(product, legs)
@@ -78,7 +78,7 @@ class Evaluator:
         """Return a term on the grid or interpolated as a whole, if that is the cheapest way."""
         leaves, tree, legs = list(_leaves(factor)), self._tree, self._like.legs
         has_function = _has_function(factor)
-        trees = [data_of(x) for x in leaves if self._on_tree(x)]  # type: ignore[arg-type]
+        trees = [data_of(x) for x in leaves if self._on_tree(x)]
         if not all(self._on_tree(x) or isinstance(x, Ones) for x in leaves) or not trees:
             return self._on_grid(factor, legs) if isinstance(factor, Mapped) else None
         if not has_function and legs == 1 and not _is_entrywise(factor):
@@ -113,7 +113,7 @@ class Evaluator:
         if isinstance(factor, Mapped):
             terms = [(c, self._of_one(own, x)) for c, own in summands(factor.argument, "")]
             if all(f for _, f in terms):
-                return lambda v: factor.function(sum(c * f(v) for c, f in terms))  # type: ignore[misc]
+                return lambda v: factor.function(sum(c * f(v) for c, f in terms))  # type: ignore[misc, arg-type]
             return None
         if isinstance(factor, Product):
             f, g = self._of_one(factor.left, x), self._of_one(factor.right, x)
@@ -227,7 +227,7 @@ def _network_cost(tree: Tree, legs: int, factors: list[TreeData], rank: int) -> 
     return cost
 
 
-def _leaves(factor: Factor) -> Iterator[Factor]:
+def _leaves(factor: Factor) -> Iterator[Any]:
     if isinstance(factor, Product):
         yield from _leaves(factor.left)
         yield from _leaves(factor.right)

@@ -85,7 +85,7 @@ def product(a: TreeData, x: TreeData) -> TreeData:
             shape, dtype = (len(pattern), *right.shape[1:]), np.result_type(left, right)
             for (first, second), matrix in products.items():
                 block = blocks.setdefault(first, np.zeros(shape, dtype))
-                block[(slice(None), *second)] = pattern.values(matrix)
+                np.moveaxis(block, 0, -1)[second] = pattern.values(matrix)
             core = _paired(blocks, len(pattern), left, right)
         cores.append((core, m + n))
         patterns.append(pattern)

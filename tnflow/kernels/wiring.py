@@ -37,8 +37,8 @@ class SiteMatrices:
     def __post_init__(self) -> None:
         self.size = int(self.on_diagonal.sum())
         self.diagonals = self.entries[:, self.on_diagonal]
-        self.is_diagonal = ~self.entries[:, ~self.on_diagonal].any(axis=1)
-        self.is_real = ~self.entries.imag.any(axis=1)
+        self.is_diagonal: Any = ~self.entries[:, ~self.on_diagonal].any(axis=1)
+        self.is_real: Any = ~self.entries.imag.any(axis=1)
         self.is_sparse = ~self.is_diagonal & (self.pattern is not None)
 
     def dense(self, numbers: np.ndarray) -> np.ndarray:

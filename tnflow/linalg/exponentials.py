@@ -132,7 +132,7 @@ class Exponentials:
     def _by_iteration(self, matrix: LocalMatrix, problem: Problem) -> list[Scaled]:
         terms = matrix.structure
         if terms is not None and max(terms.shape) <= HUGE_SITE:
-            bases = {axis: own.vectors for axis, own in self._diagonaliser.modes(terms).items()}
+            bases = self._diagonaliser.bases(terms)
             pole, tol = rational.POLE * problem.step, problem.tol / 10
             with contextlib.suppress(*_FAILURES):
                 resolvent = rational.iterative_resolvent(matrix, terms, bases, pole, tol)

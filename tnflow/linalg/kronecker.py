@@ -30,7 +30,9 @@ class KroneckerSum:
             numbers = (matrix.item() for axis, matrix in factors.items() if shape[axis] == 1)
             matrices = {axis: matrix for axis, matrix in factors.items() if shape[axis] > 1}
             self.terms.append((math.prod(numbers, start=coefficient), matrices))
-        self.work = self.size * sum(m.size / m.shape[0] for _, f in self.terms for m in f.values())
+        self.work: float = self.size * sum(
+            m.size / m.shape[0] for _, f in self.terms for m in f.values()
+        )
 
     @property
     def structure(self) -> "KroneckerSum":
@@ -59,10 +61,23 @@ class KroneckerSum:
 
     apply_single = apply
 
-    def on_axis(self, axis: int) -> list[tuple[complex, Any]]:
-        """Return the weighted matrices on `axis` of the nearest sum in which all terms separate."""
+    def on_axis(
+        self, axis: int, typical: Mapping[int, np.ndarray] | None = None
+    ) -> list[tuple[complex, Any]]:
+        """Return the weighted matrices on `axis`, with those of other axes replaced by their means.
+
+        A mean is taken in the `typical` unit vector of its axis, if that has one.
+        """
+
+        def mean(other: int, matrix: Any) -> complex:
+            vector = (typical or {}).get(other)
+            return matrix.diagonal().mean() if vector is None else vector.conj() @ (matrix @ vector)
+
         return [
-            (math.prod((_mean(m) for a, m in factors.items() if a != axis), start=c), factors[axis])
+            (
+                math.prod((mean(*own) for own in factors.items() if own[0] != axis), start=c),
+                factors[axis],
+            )
             for c, factors in self.terms
             if axis in factors
         ]
@@ -76,7 +91,7 @@ class KroneckerSum:
             return spread(own, axis, len(self.shape))
 
         terms = (math.prod(map(entries, f, f.values()), start=c) for c, f in self.terms)
-        return sum(terms, start=np.zeros(self.shape)).ravel()
+        return np.ravel(sum(terms, start=np.zeros(self.shape)))
 
     def dense(self) -> np.ndarray:
         """Return the matrix. All terms are summed in one product, over the largest axis."""
@@ -107,7 +122,3 @@ def on_axes(matrices: Mapping[int, Any], array: np.ndarray) -> np.ndarray:
 def spread(vector: np.ndarray, axis: int, axes: int) -> np.ndarray:
     """Return `vector` along one of so many axes, ready to be broadcast."""
     return vector.reshape([-1 if other == axis else 1 for other in range(axes)])
-
-
-def _mean(matrix: Any) -> complex:
-    return matrix.diagonal().mean()

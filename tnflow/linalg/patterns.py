@@ -62,7 +62,7 @@ class Pattern:
     def matrices(self, core: np.ndarray) -> Iterator[tuple[tuple[int, ...], Any]]:
         """Yield each nonzero matrix of a core, after its place on the bonds."""
         for channels in np.argwhere(core.any(axis=0)).tolist():
-            yield tuple(channels), self.matrix(core[(slice(None), *channels)])
+            yield tuple(channels), self.matrix(np.moveaxis(core, 0, -1)[tuple(channels)])
 
     def values(self, matrix: Any) -> np.ndarray:
         """Undo `matrix`."""

@@ -11,7 +11,6 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse.linalg
 
 from tnflow.errors import ConvergenceError
 from tnflow.linalg.inflow import Bordered, Problem
@@ -25,8 +24,8 @@ Resolvent = Callable[[np.ndarray], np.ndarray]
 POLE = 1 / 12
 # The most vectors, and after how many more the result is compared with the last one.
 _VECTORS, _CHECK_EVERY = 48, 4
-# GMRES gives up after so many restarts of this length.
-_RESTARTS, _INNER_VECTORS = 4, 30
+# GMRES gives up after so many vectors.
+_INNER_VECTORS = 80
 
 
 def shift_and_invert(matrix: LinearMap, resolvent: Resolvent, problem: Problem) -> list[Scaled]:
@@ -42,13 +41,7 @@ def shift_and_invert(matrix: LinearMap, resolvent: Resolvent, problem: Problem) 
     projected = np.zeros((_VECTORS + 1, _VECTORS), start.dtype)
     basis[0], before = start / length, None
     for count in range(1, _VECTORS + 1):
-        known, new = basis[:count], resolvent(basis[count - 1])
-        whole = norm(new)
-        for _ in range(2):  # the second pass removes the rounding errors of the first
-            overlaps = (known @ new.conj()).conj()
-            new = new - overlaps @ known
-            projected[:count, count - 1] += overlaps
-        projected[count, count - 1] = rest = norm(new)
+        whole, rest = _extend(basis, projected, count, resolvent(basis[count - 1]))
         if not whole < math.inf:
             break
         is_invariant = rest <= EPSILON * whole or count == len(start)
@@ -56,10 +49,25 @@ def shift_and_invert(matrix: LinearMap, resolvent: Resolvent, problem: Problem) 
             generator = (np.eye(count) - np.linalg.inv(projected[:count, :count])) / POLE
             weights = powers(generator, np.eye(count)[0], problem.parts)
             if is_invariant or (before and _difference(weights, before) <= problem.tol):
-                return [(length * own @ known[:, :size], exponent) for own, exponent in weights]
+                return [
+                    (length * own @ basis[:count, :size], exponent) for own, exponent in weights
+                ]
             before = weights
-        basis[count] = new / rest
     raise ConvergenceError("the rational Krylov iteration did not converge")
+
+
+def _extend(
+    basis: np.ndarray, projected: np.ndarray, count: int, new: np.ndarray
+) -> tuple[float, float]:
+    """Add `new` to an Arnoldi basis of `count` vectors; return its norm, and what was new of it."""
+    known, whole = basis[:count], norm(new)
+    for _ in range(2):  # the second pass removes the rounding errors of the first
+        overlaps = (known @ new.conj()).conj()
+        new = new - overlaps @ known
+        projected[:count, count - 1] += overlaps
+    projected[count, count - 1] = rest = norm(new)
+    basis[count] = new / (rest or 1)
+    return whole, rest
 
 
 def powers(generator: np.ndarray, x: np.ndarray, parts: int) -> list[Scaled]:
@@ -107,23 +115,20 @@ def iterative_resolvent(
         result = on_axes(bases, rotated).ravel()
         return result if x.dtype == complex else np.ascontiguousarray(result.real)
 
-    def shifted(x: np.ndarray) -> np.ndarray:
-        x = guess(x)
-        matrix.apply(x, image := np.empty_like(x))
-        return x - pole * image
-
     def solve(x: np.ndarray) -> np.ndarray:
-        # From the right, so that the residual, which bounds the error, is the true one.
-        system = scipy.sparse.linalg.LinearOperator((len(x),) * 2, shifted, dtype=x.dtype)
-        solution, failed = _gmres(system, x, tol)
-        if failed:
-            raise ConvergenceError("the preconditioned GMRES iteration did not converge")
-        return guess(solution)
+        basis, image = np.empty((_INNER_VECTORS + 1, len(x)), x.dtype), np.empty_like(x)
+        projected = np.zeros((_INNER_VECTORS + 1, _INNER_VECTORS), x.dtype)
+        length = norm(x)
+        basis[0] = x / (length or 1)
+        for count in range(1, _INNER_VECTORS + 1):
+            # From the right, so that the residual, which bounds the error, is the true one.
+            matrix.apply(direction := guess(basis[count - 1]), image)
+            whole, rest = _extend(basis, projected, count, direction - pole * image)
+            if count % _CHECK_EVERY == 0 or rest <= EPSILON * whole:
+                small, target = projected[: count + 1, :count], np.eye(count + 1)[0]
+                weights = np.linalg.lstsq(small, target, rcond=None)[0]
+                if not length or norm(small @ weights - target) <= tol:
+                    return guess(length * weights @ basis[:count])
+        raise ConvergenceError("the preconditioned GMRES iteration did not converge")
 
     return solve
-
-
-def _gmres(system: scipy.sparse.linalg.LinearOperator, x: np.ndarray, tol: float) -> tuple:
-    return scipy.sparse.linalg.gmres(
-        system, x, rtol=tol, atol=0.0, restart=_INNER_VECTORS, maxiter=_RESTARTS
-    )

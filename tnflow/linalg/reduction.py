@@ -15,7 +15,7 @@ import scipy.sparse.linalg
 
 from tnflow.errors import ConvergenceError
 from tnflow.linalg.cores import multiply
-from tnflow.linalg.factor import leading_directions, outside
+from tnflow.linalg.factor import leading_directions, outside, qr
 from tnflow.linalg.inflow import Problem
 from tnflow.linalg.kronecker import KroneckerSum, on_axes
 from tnflow.linalg.rational import POLE
@@ -64,7 +64,9 @@ class Reducer:
             )
             rows = np.array([multiply(adjoint, own, axis).ravel() for own in data])
             stages = inner(reduced, problem._replace(x=rows[0], inflows=rows[1:]))
-            arrays = [own.reshape(reduced.shape) for own, _ in stages]
+            # The integral of the decaying start holds what dies out before the first stage.
+            integral = inner(reduced, problem._replace(x=0 * rows[0], inflows=rows[:1], parts=1))
+            arrays = [own.reshape(reduced.shape) for own, _ in (*stages, *integral)]
             leak = _leak(matrix, axis, images, [own / (norm(own) or 1) for own in arrays])
             leak = smooth(problem.step * outside(basis, leak))
             wider = _extended(basis, leak, problem.tol)
@@ -121,8 +123,8 @@ def _leak(
             others = {other: own for other, own in factors.items() if other != axis}
             fibres = [_fibres(on_axes(others, stage), axis) for stage in stages]
             weights[id(factors[axis])] += coefficient * np.hstack(fibres)
-    fewer = np.linalg.qr(np.vstack(list(weights.values())).T, mode="r").T
-    return sum(map(np.matmul, images.values(), np.split(fewer, len(images))))  # type: ignore[return-value]
+    fewer = qr(np.vstack(list(weights.values())).T)[1].T
+    return sum(map(np.matmul, images.values(), np.split(fewer, len(images))))
 
 
 def _extended(basis: np.ndarray, columns: np.ndarray, tol: float) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Solve local problems in the eigenvectors of each axis: the fast diagonalisation method."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,10 +30,21 @@ class Diagonaliser:
     def __init__(self) -> None:
         self._known: dict[Hashable, tuple[Modes, Any]] = {}
 
-    def modes(self, matrix: KroneckerSum) -> dict[int, Modes]:
+    def modes(
+        self, matrix: KroneckerSum, typical: Mapping[int, np.ndarray] | None = None
+    ) -> dict[int, Modes]:
         """Return the modes of `matrix.on_axis`, for each axis on which that is not zero."""
-        parts = ([(c, m) for c, m in matrix.on_axis(a) if c] for a in range(len(matrix.shape)))
+        parts = (
+            [(c, m) for c, m in matrix.on_axis(a, typical) if c] for a in range(len(matrix.shape))
+        )
         return {axis: self._of(own) for axis, own in enumerate(parts) if own}
+
+    def bases(self, matrix: KroneckerSum) -> dict[int, np.ndarray]:
+        """Return unitary bases in which the diagonal of `matrix` is a good preconditioner."""
+        # A stiff factor should not count on the other axes of its term, so take its slowest mode.
+        first = self.modes(matrix)
+        slowest = {axis: own.vectors[:, np.abs(own.values).argmin()] for axis, own in first.items()}
+        return {axis: own.vectors for axis, own in self.modes(matrix, slowest).items()}
 
     def solve(self, matrix: KroneckerSum, problem: Problem) -> tuple[list[Scaled], float] | None:
         """Return the solution and the spread of its growth rates, if the modes are exact."""
@@ -69,7 +80,7 @@ class Diagonaliser:
         if key in self._known:
             modes = self._known.pop(key)[0]
         else:
-            total = sum(coefficient / scale * matrix for coefficient, matrix in terms)
+            total: Any = sum(coefficient / scale * matrix for coefficient, matrix in terms)
             modes = _modes(total if isinstance(total, np.ndarray) else total.toarray())
         if len(modes.values) >= _WORTH_KEEPING:
             self._known[key] = modes, terms  # which keeps their ids from being used again

@@ -100,6 +100,7 @@ class _Placer:
         elif isinstance(factor, TreeTensor) and self._lies_on_tree(data_of(factor), len(labels)):
             yield from self._cores(conversion.like(data_of(factor), self._like, self._name), labels)
         else:
+            assert isinstance(factor, Network)
             yield from self._network(factor, labels)
 
     def _lies_on_tree(self, tensor: TreeData, legs: int) -> bool:

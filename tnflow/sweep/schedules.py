@@ -51,12 +51,12 @@ def two_site(tree: Tree) -> list[Rewrite]:
     return sweep[1:] or [Evolve(tree.names[0], +1)]
 
 
-def basis_update(tree: Tree) -> list[Rewrite]:
+def basis_update(tree: Tree) -> tuple[list[Augment], Evolve]:
     """Return a pass of BUG: new bases from the leaves inwards, and a Galerkin step."""
     # From this node every subtree is the smaller side of its edge, so full ranks are exact.
     middle = tree.median([math.log(size) for size in tree.sizes])
     updates = [Augment(*edge) for edge in _edges(tree, middle, outwards=False)]
-    return [*updates, Evolve(tree.names[middle], +1)]
+    return updates, Evolve(tree.names[middle], +1)
 
 
 def expansion(tree: Tree) -> list[Rewrite]:
