@@ -1,9 +1,8 @@
 """Spin transport in an open chain.
 
 One reservoir pumps spin into an XX chain, another drains it, and every spin dephases. The density
-matrix is an MPS with sites of size 4, and the Lindblad equation is `Linear` in it. The profile
-tends to the straight line of diffusion. The two-point functions obey a closed equation, which gives
-the exact magnetisation.
+matrix is an MPO that follows a `Lindblad` equation. The profile tends to the straight line of
+diffusion. The two-point functions obey a closed equation, which gives the exact magnetisation.
 """
 
 import argparse
@@ -20,49 +19,26 @@ parser.add_argument("--output", default="lindblad.png", help="where to save the 
 args = parser.parse_args()
 sites, rank, end = (4, 16, 2) if args.quick else (12, 20, 40)
 
-ONE, RAISE, SZ = np.eye(2), np.array([[0, 1], [0, 0]]), np.diag([0.5, -0.5])
+RAISE, SZ = np.array([[0, 1], [0, 0]]), np.diag([0.5, -0.5])
 PUMP, DEPHASING = 1.0, 0.5
 t = np.linspace(0, end, 4 * end + 1)
 
-
-def left(a):
-    """Return the map from rho to a @ rho, for rho flattened row by row."""
-    return np.kron(a, ONE)
-
-
-def right(a):
-    """Return the map from rho to rho @ a."""
-    return np.kron(ONE, a.T)
-
-
-def dissipator(jump):
-    decay = jump.conj().T @ jump
-    return left(jump) @ right(jump.conj().T) - (left(decay) + right(decay)) / 2
-
-
-def trace(rho, matrices):
-    """Return the trace of rho times the product ``{site: matrix}``."""
-    return tn.MPS.product([matrices.get(k, ONE).ravel() for k in range(sites)]).inner(rho).real
-
-
-terms = [(PUMP, {0: dissipator(RAISE)}), (PUMP, {sites - 1: dissipator(RAISE.T)})]
-terms += [(DEPHASING, {k: dissipator(SZ)}) for k in range(sites)]
-for k in range(sites - 1):
-    for a, b in (RAISE, RAISE.T), (RAISE.T, RAISE):  # -i (H rho - rho H)
-        terms += [(-0.5j, {k: left(a), k + 1: left(b)}), (0.5j, {k: right(a), k + 1: right(b)})]
+hops = [(0.5, {k: a, k + 1: a.T}) for k in range(sites - 1) for a in (RAISE, RAISE.T)]
+jumps = [(PUMP, {0: RAISE}), (PUMP, {sites - 1: RAISE.T})]
+jumps += [(DEPHASING, {k: SZ}) for k in range(sites)]
 
 solution = tn.evolve(
-    tn.Linear(tn.MPO.from_terms(terms, [4] * sites)),
-    tn.MPS.product([ONE.ravel() / 2] * sites),  # infinite temperature
+    tn.Lindblad(tn.MPO.from_terms(hops, [2] * sites), jumps),
+    tn.MPO.identity([2] * sites) / 2**sites,  # infinite temperature
     t,
     method=tn.Splitting(rank=rank, local_tol=1e-7),
-    observe={
-        "spin": lambda t, rho: [trace(rho, {k: SZ}) for k in range(sites)],
-        "trace": lambda t, rho: trace(rho, {}),
-    },
+    observe={k: {k: SZ} for k in range(sites)}
+    | {"trace": lambda t, rho: tn.MPO.identity(rho.dims).inner(rho)},
 )
-traces = solution.observed["trace"]
-spin = solution.observed["spin"] / traces[:, None]
+spin, traces = (
+    np.transpose([solution.observed[k] for k in range(sites)]),
+    solution.observed["trace"],
+)
 
 
 def slope(t, flat):
