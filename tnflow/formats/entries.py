@@ -4,11 +4,11 @@ Points are arrays with one row each and a column for each node. The part of a po
 picks one row of the unfolding at that edge: its *interface vector*.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from tnflow.formats.inwards import WHOLE, as_number, block_on, overlap
+from tnflow.formats.inwards import WHOLE, Block, as_number, block_on, overlap
 from tnflow.formats.tree import Edge, Tree
 from tnflow.linalg.cores import move_axis
 from tnflow.linalg.scaling import split_exponent
@@ -26,6 +26,11 @@ def batches(count: int, entries_each: int) -> list[slice]:
     """Divide `count` points, each of which needs so many numbers, into batches."""
     step = max(1, BATCH_ENTRIES // entries_each)
     return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def behind_of(tree: Tree, edge: Edge, blocks: Mapping[Edge, Block]) -> list[Block]:
+    """Return the blocks on the other edges into the tail of `edge`."""
+    return [blocks[other, edge[0]] for other in tree.neighbours[edge[0]] if other != edge[1]]
 
 
 def interface(

@@ -22,7 +22,7 @@ from tnflow.linalg.factor import truncate
 from tnflow.linalg.scaling import norm, shift
 
 # Values cost less than a pass, so the first pass should be the only one.
-_EFFORT = Effort(probes=400, passes=1, surplus=0.5, growth=4.0)
+_EFFORT = Effort(probes=400, confirm=False, surplus=0.5, growth=4.0)
 
 
 def mapped(function: Callable[[np.ndarray], Any], data: TreeData, tol: float) -> TreeData:

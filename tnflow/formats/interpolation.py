@@ -4,8 +4,8 @@ Each pass (`skeleton`) is guided by the result of the one before. Between two pa
 measured at new random points (`probes`), and the worst of those join the next pass.
 """
 
+import itertools
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +16,24 @@ from tnflow.formats.entries import entries
 from tnflow.formats.frame import Frame, truncation
 from tnflow.formats.gauge import Canonical
 from tnflow.formats.pivots import Grid
-from tnflow.formats.probes import draw_probes
-from tnflow.formats.skeleton import Effort, skeleton
-from tnflow.formats.tree import Edge, Tree
-from tnflow.linalg.scaling import ROUNDING
+from tnflow.formats.probes import digits_of, draw_probes
+from tnflow.formats.skeleton import Effort, Leads, skeleton
+from tnflow.formats.tree import Tree
+from tnflow.linalg.cores import direct_sum
+from tnflow.linalg.scaling import LOG_2, ROUNDING
 
 # Interpolation and the final rounding each get this share of the tolerance. The rest is a margin
 # for the scatter of the measured error.
 _SHARE = 0.5
 # Interpolation has about so many times the error of the projection on the same basis.
 _LEBESGUE = 10
-# The worst probes that join the next pass.
-_SUSPECTS = 3
+# Finer directions of a bond are rounding errors.
+_FINEST = 4 * ROUNDING
+# The probes that join the next pass: those with the largest share of the error, and those where the
+# function is many times larger than its approximation. These may lie on the skirts of a new peak.
+_WORST, _UNEXPLAINED, _MANY_TIMES = 3, 3, 1e3
+# A landmark is missed if its value has this relative error.
+_MISSED = 0.5
 # Probes start from random nodes, and each node should get some.
 _PROBES_PER_NODE, _MOST_PROBES = 8, 4096
 # Passes in a row that may bring neither half the error nor larger bonds.
@@ -43,15 +49,6 @@ class Interpolant(NamedTuple):
     data: TreeData
     error: float
     converged: bool
-
-
-class _Measured(NamedTuple):
-    """The error of an approximation, and all that the next pass takes from it."""
-
-    error: float
-    bases: Mapping[Edge, np.ndarray]
-    suspects: np.ndarray
-    probes: np.ndarray
 
 
 def interpolate(
@@ -78,51 +75,79 @@ def interpolate(
         return _finished(grid, kind, _whole_grid(grid), 0.0, tol, rank)
     count = max(effort.probes, min(_PROBES_PER_NODE * len(tree), _MOST_PROBES))
     bases = gauge.centres(tree, guide.cores)[1]
-    last = _Measured(math.inf, bases, landmarks, draw_probes(tree, bases, count, random).points)
-    accuracy = gauge.share_of_bond(tree, _SHARE * tol) / _LEBESGUE
+    leads = Leads(bases, landmarks, draw_probes(tree, bases, count, random).points)
+    # Both ends of each interval of a number: a pass from its first digit finds jumps by bisection.
+    ends = np.outer([0, 1] if digits_of(tree) else [], np.array(tree.sizes) - 1).astype(int)
+    accuracy = max(_FINEST, gauge.share_of_bond(tree, _SHARE * tol) / _LEBESGUE)
     # Rounding from wider bonds comes closer to the best tensor of that rank.
     room = None if rank is None else rank + rank // 2 + 2
-    best, least, largest, passes, idle = guide, math.inf, 0, 0, 0
-    while idle < _PATIENCE:
-        accuracy = max(accuracy, 4 * ROUNDING)
-        state, is_cramped = skeleton(grid, *last[1:], accuracy, room, effort, random)
-        last, passes = _measure(grid, state, landmarks, count, random), passes + 1
-        sizes, gain = [core.size for core in state.cores], least / max(last.error, ROUNDING)
-        idle = 0 if gain > 2 or sum(sizes) > 1.25 * largest else idle + 1
-        largest = max(largest, sum(sizes))
-        # An early pass may only seem better, because its probes have missed something.
-        if last.error <= least or passes <= effort.passes:
-            best, least = state, last.error
-        if passes < effort.passes:
-            continue
-        if least <= _SHARE * tol:
+    best, least, state, progress = guide, math.inf, None, _Progress()
+    for root in itertools.cycle([len(tree) - 1, 0]):
+        leads, previous = leads._replace(suspects=np.vstack([leads.suspects, ends])), state
+        state, is_cramped = skeleton(grid, root, leads, accuracy, room, effort, random)
+        measured, leads = _measure(grid, state, landmarks, count, random)
+        error = measured
+        if effort.confirm and measured <= tol:
+            error = max(measured, _SHARE * _change(tree, previous, state))
+        if error <= least:
+            best, least = state, error
+        if least <= _SHARE * tol or not progress.goes_on(state, measured, tol, rank is None):
             break
-        if rank is None:
-            if max(sizes) > (_LARGEST_CORE if gain > _WORTHWHILE else _LARGE_CORE):
-                break
-        elif best is state and _merged(grid, state, 0.0, rank)[1] > max(tol, 2 * least):
+        if rank and best is state and _merged(grid, state, 0.0, rank)[1] > max(tol, 2 * least):
             break  # the rank is what limits the result
-        if passes > 1 and not is_cramped:
-            accuracy *= max(0.1, 0.5 * _SHARE * tol / last.error)
+        if previous is not None and not is_cramped and measured > _SHARE * tol:
+            accuracy = max(_FINEST, accuracy * max(0.1, 0.5 * _SHARE * tol / measured))
     return _finished(grid, kind, best, least, tol, rank)
+
+
+class _Progress:
+    """Tells whether further passes are worth their cost."""
+
+    def __init__(self) -> None:
+        self._error, self._size, self._idle = math.inf, 0, 0
+
+    def goes_on(self, state: Canonical, error: float, tol: float, is_unlimited: bool) -> bool:
+        """Take note of a pass with this measured error."""
+        sizes, gain = [core.size for core in state.cores], self._error / max(error, ROUNDING)
+        self._idle = 0 if gain > 2 or sum(sizes) > 1.25 * self._size else self._idle + 1
+        self._error, self._size = min(self._error, max(error, ROUNDING)), max(self._size, sum(sizes))
+        affordable = _LARGEST_CORE if gain > _WORTHWHILE or error <= tol else _LARGE_CORE
+        return self._idle < _PATIENCE and not (is_unlimited and max(sizes) > affordable)
+
+
+def _change(tree: Tree, old: Canonical | None, new: Canonical) -> float:
+    """Return the distance of two tensors, relative to the larger."""
+    if old is None:
+        return 1.0
+    larger = max(old, new, key=Canonical.log_norm)
+    if larger.log_norm() == -math.inf:
+        return 0.0
+    first, second = (state.divided(larger).plain_cores() for state in (old, new))
+    difference = map(direct_sum, first, [-second[0], *second[1:]])
+    return math.exp(gauge.orthogonalise(tree, [*difference]).log_norm())
 
 
 def _measure(
     grid: Grid, state: Canonical, landmarks: np.ndarray, count: int, random: np.random.Generator
-) -> _Measured:
+) -> tuple[float, Leads]:
+    """Return the relative error at new probes, and where the next pass should look."""
     tree = grid.layout.tree
     bases = gauge.centres(tree, state.cores)[1]
     probes = draw_probes(tree, bases, count, random)
     points = np.vstack([probes.points, landmarks])
-    exact = grid.values(points)
     # Halves, so that the difference of two floats is one too.
-    errors = np.abs(exact / 2 - entries(tree, state.cores, points, state.exponent - 1))
+    exact, found = grid.values(points) / 2, entries(tree, state.cores, points, state.exponent - 1)
+    errors, heights = np.abs(exact - found), np.abs(exact)
     shares = probes.log_shares(errors[:count])
-    log_error = np.logaddexp.reduce(shares) / 2 + math.log(2)
+    log_error = np.logaddexp.reduce(shares) / 2 + LOG_2
     error = math.exp(min(log_error - state.log_norm(), 700)) if log_error > -math.inf else 0.0
-    missed = landmarks[errors[count:] > np.abs(exact[count:]) / 4]
-    worst = probes.points[np.argsort(-shares)[:_SUSPECTS]]
-    return _Measured(error, bases, np.vstack([missed, worst]), probes.points)
+    unexplained = np.flatnonzero(heights[:count] / _MANY_TIMES > np.abs(found[:count]))
+    suspects = [
+        *count + np.flatnonzero(errors[count:] > _MISSED * heights[count:]),
+        *np.argsort(-shares)[:_WORST],
+        *unexplained[np.argsort(-heights[unexplained])[:_UNEXPLAINED]],
+    ]
+    return error, Leads(bases, points[np.unique(suspects)], probes.points)
 
 
 def _whole_grid(grid: Grid) -> Canonical:

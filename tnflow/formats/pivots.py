@@ -11,10 +11,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.linalg
 
+from tnflow.formats.entries import behind_of
 from tnflow.formats.leaves import SiteLeaves
 from tnflow.formats.tree import Edge
 from tnflow.linalg.cores import move_axis, multiply
-from tnflow.linalg.scaling import split_exponent
+from tnflow.linalg.scaling import shift, split_exponent
 
 # Pivots are exchanged while that multiplies their volume by more than this.
 _GAIN = 1.2
@@ -39,14 +40,22 @@ class Grid(Protocol):
 
 
 class Pivots(NamedTuple):
-    """The pivots of an edge, and the matrix that takes values there to coordinates in its basis.
+    """The pivots of an edge. The *candidates* are all nested parts, and a basis has any scale.
 
-    That matrix has an arbitrary scale. `spare` are other nested parts, in a random order.
+    Attributes
+    ----------
+    parts : ndarray
+        The pivots, in the form of the `Grid`.
+    at_pivots, to_basis : ndarray
+        The basis vectors at the pivots, and its inverse, which takes values to coordinates.
+    odds : ndarray
+        For each candidate, the squared length of the basis there; NaN for the pivots.
     """
 
     parts: np.ndarray
+    at_pivots: np.ndarray
     to_basis: np.ndarray
-    spare: np.ndarray
+    odds: np.ndarray
 
     @property
     def weights(self) -> np.ndarray:
@@ -76,20 +85,6 @@ def maxvol(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return chosen, _inverse(vectors[:, chosen])
 
 
-def choose(vectors: np.ndarray, behind: Sequence[Pivots]) -> tuple[np.ndarray, np.ndarray]:
-    """Return `maxvol` among all combinations of a site and the pivots `behind`.
-
-    Each counts by the part of the grid that it stands for. Otherwise pivots drift, node by node,
-    to remote corners, where the basis vectors are large but their errors are larger still.
-    """
-    weights = np.ones(1)
-    for pivots in behind:
-        weights = np.outer(weights, pivots.weights / pivots.weights.max()).reshape(-1)
-    weights = np.tile(weights, vectors.shape[1] // len(weights))
-    chosen, inverse = maxvol(vectors * weights)
-    return chosen, weights[chosen, None] * inverse
-
-
 def _inverse(matrix: np.ndarray) -> np.ndarray:
     try:
         return np.linalg.inv(matrix)
@@ -97,47 +92,60 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
         return np.linalg.pinv(matrix)
 
 
-def nested(grid: Grid, edge: Edge, behind: Sequence[np.ndarray], chosen: np.ndarray) -> np.ndarray:
-    """Return the parts that are `chosen` among all combinations of a site and the parts behind."""
-    at, *picks = np.unravel_index(chosen, (grid.layout.tree.sizes[edge[0]], *map(len, behind)))
-    return grid.extend(edge, at, [parts[pick] for parts, pick in zip(behind, picks)])
+def choose(
+    grid: Grid, edge: Edge, vectors: np.ndarray, behind: Sequence[Pivots]
+) -> tuple[Pivots, int]:
+    """Return pivots for basis vectors given at all candidates, and the exponent of `to_basis`.
+
+    A candidate counts by the part of the grid that it stands for. Otherwise pivots drift, node by
+    node, to remote corners, where the basis vectors are large but their errors are larger still.
+    """
+    weights = np.ones(grid.layout.tree.sizes[edge[0]])
+    for pivots in behind:
+        weights = np.outer(weights, pivots.weights / pivots.weights.max()).reshape(-1)
+    weighted = vectors * weights
+    chosen, inverse = maxvol(weighted)
+    to_basis, exponent = split_exponent(inverse.T * weights[chosen])
+    odds = (np.abs(weighted) ** 2).sum(axis=0)
+    odds[chosen] = np.nan
+    parts = _nested(grid, edge, behind, chosen)
+    return Pivots(parts, shift(vectors[:, chosen].T, exponent), to_basis, odds), exponent
 
 
-def pivots_of(
-    grid: Grid, bases: Mapping[Edge, np.ndarray], spare: int, random: np.random.Generator
-) -> dict[Edge, Pivots]:
-    """Return pivots for the isometries `bases`, with `spare` parts on edges away from the root."""
-    tree, found, at_pivots = grid.layout.tree, dict[Edge, Pivots](), dict[Edge, np.ndarray]()
+def _nested(grid: Grid, edge: Edge, behind: Sequence[Pivots], chosen: np.ndarray) -> np.ndarray:
+    """Return the parts of the candidates with these numbers."""
+    shape = (grid.layout.tree.sizes[edge[0]], *(len(pivots.parts) for pivots in behind))
+    at, *picks = np.unravel_index(chosen, shape)
+    return grid.extend(edge, at, [pivots.parts[pick] for pivots, pick in zip(behind, picks)])
+
+
+def pivots_of(grid: Grid, bases: Mapping[Edge, np.ndarray]) -> dict[Edge, Pivots]:
+    """Return pivots for the isometry at the tail of each directed edge."""
+    tree, found = grid.layout.tree, dict[Edge, Pivots]()
     for edge in tree.directed_edges():
-        node, towards = edge
-        inwards = [(other, node) for other in tree.neighbours[node] if other != towards]
-        basis = move_axis(bases[edge], tree.axis(*edge), 0)
-        for axis, other in enumerate(inwards, 2):
-            basis = multiply(at_pivots[other], basis, axis)
-        vectors = split_exponent(basis.reshape(len(basis), -1))[0]
-        chosen, inverse = choose(vectors, [found[other] for other in inwards])
-        at_pivots[edge] = vectors[:, chosen].T
-        if towards > node:
-            chosen = np.append(chosen, _others(vectors, chosen, spare, random))
-        parts = nested(grid, edge, [found[other].parts for other in inwards], chosen)
-        found[edge] = Pivots(parts[: len(vectors)], inverse.T, parts[len(vectors) :])
+        basis, behind = move_axis(bases[edge], tree.axis(*edge), 0), behind_of(tree, edge, found)
+        for axis, pivots in enumerate(behind, 2):
+            basis = multiply(pivots.at_pivots, basis, axis)
+        found[edge] = choose(grid, edge, basis.reshape(len(basis), -1), behind)[0]
     return found
 
 
-def _others(
-    vectors: np.ndarray, chosen: np.ndarray, count: int, random: np.random.Generator
+def spare_parts(
+    grid: Grid, edge: Edge, pivots: Mapping[Edge, Pivots], count: int, random: np.random.Generator
 ) -> np.ndarray:
-    """Draw columns that are not `chosen`: half of the odds go by their size, and half are equal."""
-    odds = (np.abs(vectors) ** 2).sum(axis=0)
-    waits = random.exponential(size=len(odds)) / (odds + (odds.mean() or 1.0))
-    waits[chosen] = np.inf
-    return np.argsort(waits)[: min(count, len(odds) - len(chosen))]
+    """Draw candidates that are no pivots: half of the odds go by their size, and half are equal."""
+    free = np.flatnonzero(~np.isnan(pivots[edge].odds))
+    if not len(free):
+        return pivots[edge].parts[:0]
+    odds = pivots[edge].odds[free]
+    waits = random.exponential(size=len(free)) / (odds + (odds.mean() or 1.0))
+    behind = behind_of(grid.layout.tree, edge, pivots)
+    return _nested(grid, edge, behind, free[np.argsort(waits)[:count]])
 
 
 def parts_of(grid: Grid, points: np.ndarray) -> dict[Edge, np.ndarray]:
     """Return the parts of whole points behind each directed edge."""
     tree, parts = grid.layout.tree, dict[Edge, np.ndarray]()
-    for node, towards in tree.directed_edges():
-        behind = [parts[other, node] for other in tree.neighbours[node] if other != towards]
-        parts[node, towards] = grid.extend((node, towards), points[:, node], behind)
+    for edge in tree.directed_edges():
+        parts[edge] = grid.extend(edge, points[:, edge[0]], behind_of(tree, edge, parts))
     return parts

@@ -6,8 +6,8 @@ and a random basis vector on each of its bonds: faint directions count as much a
 then spreads outwards, with the squared entries of the isometries as transition probabilities. The
 probability of each point is known, so the mean of ``error**2 / probability`` has no bias.
 
+Half of the probes then move a little, to see what lies just beyond the known part of the function.
 Small sites may be the digits of a number, and then 0111 is next to 1000, though no bond shows it.
-To see what spills over such a border, some probes are moved by one unit of a digit, with carries.
 """
 
 import math
@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnflow.formats.entries import ScaledRows, scaled_interface
+from tnflow.formats.entries import ScaledRows, behind_of, scaled_interface
 from tnflow.formats.tree import Edge, Tree
 from tnflow.linalg.cores import move_axis
 from tnflow.linalg.scaling import LOG_2
@@ -25,6 +25,8 @@ from tnflow.linalg.scaling import LOG_2
 _UNIFORM = 0.25
 # Sites up to this size may be digits, and up to so many numbers may have theirs interleaved.
 _BASE, _INTERLEAVED = 10, 3
+# A move shifts about so many of the other sites, by up to an eighth of their size.
+_SHIFTED = 4
 
 
 class Probes(NamedTuple):
@@ -37,6 +39,12 @@ class Probes(NamedTuple):
         """Return the logarithm of what each point adds to the estimate of the squared norm."""
         with np.errstate(divide="ignore"):
             return 2 * np.log(np.abs(errors)) - self.log_probabilities - math.log(len(errors))
+
+
+def digits_of(tree: Tree) -> list[int]:
+    """Return the nodes whose sites may be the digits of numbers, in the order of the sites."""
+    digits = [node for node in tree.sites if 1 < tree.sizes[node] <= _BASE]
+    return digits if len(digits) > 1 else []
 
 
 def draw_probes(
@@ -53,22 +61,23 @@ def draw_probes(
     def log_probabilities(points: np.ndarray) -> np.ndarray:
         return np.logaddexp(uniform, math.log(share) + _log_probabilities(tree, squares, points))
 
-    digits = [node for node in tree.sites if 1 < tree.sizes[node] <= _BASE]
-    if len(digits) < 2:
-        return Probes(points, log_probabilities(points))
     # A move permutes the grid, so a probe is either a point that was drawn or the image of one.
-    is_moved, others = random.random(count) < 0.5, _moved(tree, points, digits, random)
+    is_moved, others = random.random(count) < 0.5, _moved(tree, points, random)
     either = np.logaddexp(*log_probabilities(np.vstack([points, others])).reshape(2, -1)) - LOG_2
     return Probes(np.where(is_moved[:, None], others, points), either)
 
 
-def _moved(
-    tree: Tree, points: np.ndarray, digits: list[int], random: np.random.Generator
-) -> np.ndarray:
-    """Add 1 or -1 to a random digit of each point, and carry to the earlier digits."""
-    places = random.integers(len(digits), size=len(points))
+def _moved(tree: Tree, points: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Return a neighbour of each point. Every move is as likely as its reverse."""
+    sizes, digits = np.array(tree.sizes), digits_of(tree)
+    is_axis = sizes > 1
+    is_axis[digits] = False
+    reach = np.maximum(1, sizes / 8) ** random.random((len(points), 1))
+    is_shifted = is_axis & (random.random(points.shape) * is_axis.sum() < _SHIFTED)
+    steps = np.rint(is_shifted * reach * random.standard_normal(points.shape)).astype(int)
+    moved, carries = (points + steps) % sizes, random.choice([-1, 1], len(points))
+    places = random.integers(len(digits) or 1, size=len(points))
     strides = random.choice([1, *range(1, _INTERLEAVED + 1)], len(points))
-    moved, carries = points.copy(), random.choice([-1, 1], len(points))
     for place, node in reversed([*enumerate(digits)]):
         own = places == place
         carries[own], moved[own, node] = np.divmod(
@@ -110,7 +119,7 @@ def _log_probabilities(
     given_start = np.zeros((len(tree), len(points))) - np.log(tree.sizes)[:, None]
     for edge in tree.directed_edges():
         node, towards = edge
-        behind = [given_vector[other, node] for other in tree.neighbours[node] if other != towards]
+        behind = behind_of(tree, edge, given_vector)
         rows, exponents = scaled_interface(squares[edge], tree.axis(*edge), points[:, node], behind)
         given_vector[edge] = rows, exponents
         with np.errstate(divide="ignore"):

@@ -1,4 +1,4 @@
-"""One pass of cross interpolation, from the leaves to the root.
+"""One pass of cross interpolation, from the leaves to a root, which is any leaf.
 
 At each node the function is sampled as a matrix. Its *fibres* run over the site and the pivots of
 the children, and there is one for each of some parts of points on the side of the root. The
@@ -14,7 +14,7 @@ import scipy.linalg
 
 from tnflow.formats.entries import split_row_exponents
 from tnflow.formats.gauge import Canonical, orthogonalise
-from tnflow.formats.pivots import Grid, Pivots, choose, nested, parts_of, pivots_of
+from tnflow.formats.pivots import Grid, Pivots, choose, parts_of, pivots_of, spare_parts
 from tnflow.formats.tree import Edge
 from tnflow.linalg.checks import require_memory
 from tnflow.linalg.cores import move_axis, multiply
@@ -23,6 +23,10 @@ from tnflow.linalg.scaling import norm, split_exponent
 
 # The columns in a panel of LAPACK's recursive QR, which is the fast one for tall matrices.
 _PANEL = 16
+# A sample is held so many times while it is weighted and factorised.
+_COPIES = 4
+# Short fibres cost next to nothing, so a node takes at least so many values, or so many fibres.
+_FEW_VALUES, _FEW_FIBRES = 256, 48
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -33,8 +37,8 @@ class Effort(NamedTuple):
     ----------
     probes : int
         The least number of points at which the error is measured.
-    passes : int
-        The least number of passes.
+    confirm : bool
+        Whether two passes in a row must agree, besides the measured error being small.
     surplus : float
         A bond of rank r is trusted when ``surplus * (r + 16)`` further fibres add nothing to it.
     growth : float
@@ -42,7 +46,7 @@ class Effort(NamedTuple):
     """
 
     probes: int
-    passes: int
+    confirm: bool
     surplus: float
     growth: float
 
@@ -55,19 +59,35 @@ class Effort(NamedTuple):
         return math.ceil(self.growth * (rank + 8))
 
 
+class Leads(NamedTuple):
+    """Where a pass looks.
+
+    Attributes
+    ----------
+    bases : dict
+        The isometries of a tensor that resembles the function. Their pivots give the first fibres.
+    suspects, probes : ndarray
+        Points for more fibres: some that must be taken in, and random ones.
+    """
+
+    bases: Mapping[Edge, np.ndarray]
+    suspects: np.ndarray
+    probes: np.ndarray
+
+
 class _Fibres:
-    """The fibres of a node as rows, weighted such that they have about the norm of the function.
+    """The fibres on an edge as rows, weighted such that they have about the norm of the function.
 
     Attributes
     ----------
     values, coordinates : ndarray
-        At the pivots of the children, and in their orthonormal bases.
+        At the pivots `below`, and in their orthonormal bases.
     useful : int
         How many of them are distinct, and large enough to matter.
     """
 
-    def __init__(self, grid: Grid, node: int, above: Pivots, below: Sequence[Pivots]) -> None:
-        self._grid, self._node, self._below = grid, node, below
+    def __init__(self, grid: Grid, edge: Edge, above: Pivots, below: Sequence[Pivots]) -> None:
+        self._grid, self._edge, self._below = grid, edge, below
         values, self._exponent = split_exponent(self._sample(above.parts))
         values = above.to_basis @ values
         coordinates = self._in_bases(values)
@@ -77,6 +97,23 @@ class _Fibres:
         # A new fibre stands for as much of the grid as the pivot that stands for the most.
         heaviest = above.weights.max()
         self._log_weight = math.log2(heaviest) - math.log2(length) if length > _TINY else math.inf
+
+    def grow(
+        self, waiting: np.ndarray, suspects: int, accuracy: float, rank: int | None, effort: Effort
+    ) -> tuple[np.ndarray, bool]:
+        """Add fibres while that raises their rank. Return `principal`, and if they ran out."""
+        start, taken = len(self.values), 0
+        few = min(_FEW_VALUES // self.values.shape[1], _FEW_FIBRES)
+        waiting = waiting[: suspects + max(few, effort.most_added(start))]
+        count = suspects + max(few, effort.redundant(start) + effort.most_added(start) // 8)
+        while taken < len(waiting):
+            self.add(waiting[taken : taken + count], 0 if taken else suspects, accuracy)
+            mixing = self.principal(accuracy)[:rank]
+            is_full = len(mixing) in (self.values.shape[1], rank)
+            if is_full or self.useful - len(mixing) >= effort.redundant(len(mixing)):
+                return mixing, False
+            taken, count = taken + count, len(self.values) // 2
+        return mixing, len(mixing) > start + len(waiting) // 2
 
     def add(self, parts: np.ndarray, suspects: int, accuracy: float) -> None:
         """Sample more fibres. The first `suspects` get the full weight, however small they are."""
@@ -103,10 +140,12 @@ class _Fibres:
         return right[:rank].conj() / values[:rank, None]
 
     def _sample(self, parts: np.ndarray) -> np.ndarray:
-        around = [parts, *(pivots.parts for pivots in self._below)]
-        shape = (self._grid.layout.tree.sizes[self._node], *map(len, around))
-        require_memory((*shape, 4), float, "the sample of the function around one node")
-        return move_axis(self._grid.fibres(self._node, around), 1, 0).reshape(len(parts), -1)
+        tree, node = self._grid.layout.tree, self._edge[0]
+        axis, around = tree.axis(*self._edge), [pivots.parts for pivots in self._below]
+        around.insert(axis - 1, parts)
+        shape = (tree.sizes[node], *map(len, around))
+        require_memory((*shape, _COPIES), float, "the sample of the function around one node")
+        return move_axis(self._grid.fibres(node, around), axis, 0).reshape(len(parts), -1)
 
     def _in_bases(self, values: np.ndarray) -> np.ndarray:
         array = values.reshape(len(values), -1, *(len(pivots.parts) for pivots in self._below))
@@ -117,9 +156,8 @@ class _Fibres:
 
 def skeleton(
     grid: Grid,
-    guide: Mapping[Edge, np.ndarray],
-    suspects: np.ndarray,
-    probes: np.ndarray,
+    root: int,
+    leads: Leads,
     accuracy: float,
     rank: int | None,
     effort: Effort,
@@ -127,52 +165,33 @@ def skeleton(
 ) -> tuple[Canonical, bool]:
     """Return an interpolant, and whether some bond would have grown further.
 
-    Parameters
-    ----------
-    guide : dict
-        The isometries of a tensor that resembles the function. Its pivots give the first fibres.
-    suspects, probes : ndarray
-        Points for more fibres: some that must be taken in, and random ones.
-    accuracy : float
-        The relative error allowed on each bond.
-    rank : int or None
-        The largest bond, but for those of site leaves.
+    `accuracy` is the relative error allowed on each bond, and `rank` limits all bonds but those of
+    site leaves.
     """
-    tree = grid.layout.tree
-    most = effort.most_added(max(guide[edge].shape[tree.axis(*edge)] for edge in guide))
-    old = pivots_of(grid, guide, most // 2, random)
-    pool = parts_of(grid, np.vstack([suspects, probes[:most]]))
+    tree, suspects = grid.layout.tree, len(leads.suspects)
+    most = effort.most_added(max(b.shape[tree.axis(*edge)] for edge, b in leads.bases.items()))
+    most, old = max(most, _FEW_FIBRES), pivots_of(grid, leads.bases)
+    pool = parts_of(grid, np.vstack([leads.suspects, leads.probes[:most]]))
     cores, new, exponent, is_cramped = {}, dict[int, Pivots](), 0, False
-    for node in range(len(tree) - 1, 0, -1):
-        parent, below = tree.parents[node], [new.pop(child) for child in tree.children[node]]
-        above, limit = old[parent, node], None if node in grid.layout.leaves else rank
-        waiting = _in_turns(above.spare, pool[parent, node], len(suspects))
-        waiting = waiting[: len(suspects) + effort.most_added(len(above.parts))]
-        fibres, taken = _Fibres(grid, node, above, below), 0
-        count = len(suspects) + effort.redundant(len(above.parts)) + len(waiting) // 8
-        while True:
-            fibres.add(waiting[taken : taken + count], 0 if taken else len(suspects), accuracy)
-            mixing, taken = fibres.principal(accuracy), taken + count
-            is_full = len(mixing) >= min(fibres.values.shape[1], limit or math.inf)
-            if is_full or fibres.useful - len(mixing) >= effort.redundant(len(mixing)):
-                break
-            if taken >= len(waiting):
-                is_cramped |= len(mixing) > len(above.parts) + len(waiting) // 2
-                break
-            count = len(fibres.values) // 2
+    for edge in ((tail, head) for tail, head, outwards in tree.tour(root) if not outwards):
+        (node, parent), back = edge, edge[::-1]
+        below = [new.pop(other) for other in tree.neighbours[node] if other != parent]
+        waiting = _in_turns(spare_parts(grid, back, old, most // 2, random), pool[back], suspects)
+        fibres = _Fibres(grid, edge, old[back], below)
+        limit = None if node in grid.layout.leaves else rank
+        mixing, ran_out = fibres.grow(waiting, suspects, accuracy, limit, effort)
         if len(mixing):
-            basis, vectors = mixing[:limit] @ fibres.coordinates, mixing[:limit] @ fibres.values
+            basis, vectors = mixing @ fibres.coordinates, mixing @ fibres.values
         else:  # the function is zero here, so any direction will do
             basis = vectors = np.eye(1, fibres.values.shape[1])
-        chosen, inverse = choose(vectors, below)
-        parts = nested(grid, (node, parent), [pivots.parts for pivots in below], chosen)
-        to_basis, more = split_exponent(inverse.T)
-        new[node], exponent = Pivots(parts, to_basis, parts[:0]), exponent + more
+        new[node], more = choose(grid, edge, vectors, below)
+        exponent, is_cramped = exponent + more, is_cramped or ran_out
         shape = (len(basis), tree.sizes[node], *(len(pivots.parts) for pivots in below))
-        cores[node] = move_axis(basis.reshape(shape), 0, 1)
+        cores[node] = move_axis(basis.reshape(shape), 0, tree.axis(*edge))
     (last,) = new.values()
-    root, more = split_exponent(grid.fibres(0, [last.parts]))
-    state = orthogonalise(tree, [root @ last.to_basis.T, *(cores[k] for k in range(1, len(tree)))])
+    values, more = split_exponent(grid.fibres(root, [last.parts]))
+    cores[root] = values @ last.to_basis.T
+    state = orthogonalise(tree, [cores[node] for node in range(len(tree))])
     return Canonical(state.cores, state.exponent + exponent + more), is_cramped
 
 

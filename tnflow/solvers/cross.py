@@ -21,7 +21,7 @@ from tnflow.linalg.checks import as_rank, as_tolerance
 from tnflow.solvers.black_box import BlackBox
 
 # Values may be dear, so fibres are added sparingly.
-_EFFORT = Effort(probes=1000, passes=2, surplus=0.125, growth=1.5)
+_EFFORT = Effort(probes=1000, confirm=True, surplus=0.125, growth=1.5)
 # Random points in a round of the first search, and the rounds for as long as all values are zero.
 _SCOUTS, _ROUNDS = 500, 200
 # The points from which peaks are sought, and the passes over all sites that each may take.
@@ -148,7 +148,7 @@ def _read_like(like: Any) -> tuple[type, Tree, TreeData | None]:
 def _landmarks(
     grid: BlackBox, tree: Tree, hint: TreeData | None, random: np.random.Generator
 ) -> np.ndarray:
-    """Return peaks of the function, the highest first, and two corners of the grid."""
+    """Return peaks of the function, the highest first."""
     sizes = np.array(tree.sizes)
     corners = np.array([0 * sizes, sizes - 1])
     # The middle of each site, and that of a line whose digits the sites are.
@@ -170,7 +170,7 @@ def _landmarks(
     order = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights)]
     starts = order[np.unique(np.geomspace(1, len(order), _CLIMBERS).astype(int)) - 1]
     peaks = _climb(grid, tree, points[starts])
-    return np.vstack([peaks[np.argsort(-np.abs(grid.at(peaks)), kind="stable")], corners])
+    return peaks[np.argsort(-np.abs(grid.at(peaks)), kind="stable")]
 
 
 def _climb(grid: BlackBox, tree: Tree, points: np.ndarray) -> np.ndarray:
