@@ -1,15 +1,17 @@
-"""Many entries of a tree tensor at once, and the sum of all.
+"""Many entries of a tree tensor at once.
 
 Points are arrays with one row each and a column for each node. The part of a point behind an edge
 picks one row of the unfolding at that edge: its *interface vector*.
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from tnflow.formats.inwards import WHOLE, Block, as_number, block_on, overlap
+from tnflow.formats.inwards import WHOLE, Block, block_on
 from tnflow.formats.tree import Edge, Tree
+from tnflow.linalg.checks import as_indices
 from tnflow.linalg.cores import move_axis
 from tnflow.linalg.scaling import split_exponent
 
@@ -105,10 +107,22 @@ def entries(
     return result
 
 
-def total(tree: Tree, cores: Sequence[np.ndarray]) -> float | complex:
-    """Return the sum of all entries."""
-    return as_number(overlap(tree, [cores, [_ones(core) for core in cores]], "ss"))
-
-
-def _ones(core: np.ndarray) -> np.ndarray:
-    return np.ones((len(core), *[1] * (core.ndim - 1)))
+def read_points(tree: Tree, indices: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Return indices whose last axis runs over the sites as points, and their other axes."""
+    array, sites = as_indices(indices, "indices"), len(tree.sites)
+    if array.shape == (0,):
+        array = array.reshape(0, sites)
+    if array.shape[-1:] != (sites,):
+        raise ValueError(
+            f"indices has shape {array.shape}, not (points, {sites}); give one column for each site"
+        )
+    rows, sizes = array.reshape(-1, sites), np.array(tree.shape)
+    if len(beyond := np.argwhere((rows < -sizes) | (rows >= sizes))):
+        row, column = beyond[0]
+        raise IndexError(
+            f"index {rows[row, column]} of point {row} is beyond site "
+            f"{list(tree.dims)[column]!r} of size {sizes[column]}"
+        )
+    points = np.zeros((len(rows), len(tree)), np.int64)
+    points[:, tree.sites] = rows % sizes
+    return points, array.shape[:-1]

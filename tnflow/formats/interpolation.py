@@ -16,7 +16,7 @@ from tnflow.formats.entries import entries
 from tnflow.formats.frame import Frame, truncation
 from tnflow.formats.gauge import Canonical
 from tnflow.formats.pivots import Grid
-from tnflow.formats.probes import digits_of, draw_probes
+from tnflow.formats.probes import digits_of, draw_points, draw_probes
 from tnflow.formats.skeleton import Effort, Leads, skeleton
 from tnflow.formats.tree import Tree
 from tnflow.linalg.cores import direct_sum
@@ -35,7 +35,7 @@ _WORST, _UNEXPLAINED, _MANY_TIMES = 3, 3, 1e3
 # A landmark is missed if its value has this relative error.
 _MISSED = 0.5
 # Probes start from random nodes, and each node should get some.
-_PROBES_PER_NODE, _MOST_PROBES = 8, 4096
+_PROBES_PER_NODE, _MOST_PROBES = 4, 2048
 # Passes in a row that may bring neither half the error nor larger bonds.
 _PATIENCE = 4
 # Without a limit on the rank, noise would be followed until memory ends. So beyond the first size
@@ -75,7 +75,7 @@ def interpolate(
         return _finished(grid, kind, _whole_grid(grid), 0.0, tol, rank)
     count = max(effort.probes, min(_PROBES_PER_NODE * len(tree), _MOST_PROBES))
     bases = gauge.centres(tree, guide.cores)[1]
-    leads = Leads(bases, landmarks, draw_probes(tree, bases, count, random).points)
+    leads = Leads(bases, landmarks, draw_points(tree, bases, effort.probes, random))
     # Both ends of each interval of a number: a pass from its first digit finds jumps by bisection.
     ends = np.outer([0, 1] if digits_of(tree) else [], np.array(tree.sizes) - 1).astype(int)
     accuracy = max(_FINEST, gauge.share_of_bond(tree, _SHARE * tol) / _LEBESGUE)
@@ -110,7 +110,10 @@ class _Progress:
         """Take note of a pass with this measured error."""
         sizes, gain = [core.size for core in state.cores], self._error / max(error, ROUNDING)
         self._idle = 0 if gain > 2 or sum(sizes) > 1.25 * self._size else self._idle + 1
-        self._error, self._size = min(self._error, max(error, ROUNDING)), max(self._size, sum(sizes))
+        self._error, self._size = (
+            min(self._error, max(error, ROUNDING)),
+            max(self._size, sum(sizes)),
+        )
         affordable = _LARGEST_CORE if gain > _WORTHWHILE or error <= tol else _LARGE_CORE
         return self._idle < _PATIENCE and not (is_unlimited and max(sizes) > affordable)
 
@@ -139,8 +142,12 @@ def _measure(
     exact, found = grid.values(points) / 2, entries(tree, state.cores, points, state.exponent - 1)
     errors, heights = np.abs(exact - found), np.abs(exact)
     shares = probes.log_shares(errors[:count])
-    log_error = np.logaddexp.reduce(shares) / 2 + LOG_2
-    error = math.exp(min(log_error - state.log_norm(), 700)) if log_error > -math.inf else 0.0
+    log_error, log_norm = (
+        np.logaddexp.reduce(own) / 2 + LOG_2 for own in (shares, probes.log_shares(exact[:count]))
+    )
+    # A poor interpolant can be far larger than the function.
+    log_norm = min(log_norm, state.log_norm())
+    error = math.exp(min(log_error - log_norm, 700)) if log_error > -math.inf else 0.0
     unexplained = np.flatnonzero(heights[:count] / _MANY_TIMES > np.abs(found[:count]))
     suspects = [
         *count + np.flatnonzero(errors[count:] > _MISSED * heights[count:]),

@@ -47,24 +47,26 @@ def digits_of(tree: Tree) -> list[int]:
     return digits if len(digits) > 1 else []
 
 
+def draw_points(
+    tree: Tree, bases: Mapping[Edge, np.ndarray], count: int, random: np.random.Generator
+) -> np.ndarray:
+    """Draw points for the tensor that has the isometry ``bases[edge]`` at the tail of each edge."""
+    points = random.integers(tree.sizes, size=(count, len(tree)))
+    _spread(tree, bases, points[round(count * _UNIFORM) :], random)
+    return random.permutation(points)
+
+
 def draw_probes(
     tree: Tree, bases: Mapping[Edge, np.ndarray], count: int, random: np.random.Generator
 ) -> Probes:
-    """Draw points for the tensor that has the isometry ``bases[edge]`` at the tail of each edge."""
-    squares = {edge: np.abs(basis) ** 2 for edge, basis in bases.items()}
-    points = random.integers(tree.sizes, size=(count, len(tree)))
-    spreading = points[: round(count * (1 - _UNIFORM))]
-    _spread(tree, squares, spreading, random)
-    points, share = random.permutation(points), len(spreading) / count
-    uniform = math.log(1 - share) - sum(map(math.log, tree.sizes))
-
-    def log_probabilities(points: np.ndarray) -> np.ndarray:
-        return np.logaddexp(uniform, math.log(share) + _log_probabilities(tree, squares, points))
-
+    """Return points of `draw_points` or their neighbours, with their probabilities."""
+    points, share = draw_points(tree, bases, count, random), round(count * _UNIFORM) / count
     # A move permutes the grid, so a probe is either a point that was drawn or the image of one.
     is_moved, others = random.random(count) < 0.5, _moved(tree, points, random)
-    either = np.logaddexp(*log_probabilities(np.vstack([points, others])).reshape(2, -1)) - LOG_2
-    return Probes(np.where(is_moved[:, None], others, points), either)
+    spread = _log_probabilities(tree, bases, np.vstack([points, others])).reshape(2, -1)
+    either = math.log((1 - share) / 2) + np.logaddexp(*spread)
+    uniform = math.log(share) - sum(map(math.log, tree.sizes))
+    return Probes(np.where(is_moved[:, None], others, points), np.logaddexp(uniform, either))
 
 
 def _moved(tree: Tree, points: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -88,7 +90,7 @@ def _moved(tree: Tree, points: np.ndarray, random: np.random.Generator) -> np.nd
 
 
 def _spread(
-    tree: Tree, squares: Mapping[Edge, np.ndarray], points: np.ndarray, random: np.random.Generator
+    tree: Tree, bases: Mapping[Edge, np.ndarray], points: np.ndarray, random: np.random.Generator
 ) -> None:
     """Overwrite all indices of each point but that on the node from which it starts."""
     starts = random.integers(len(tree), size=len(points))
@@ -96,13 +98,13 @@ def _spread(
     for node in range(len(tree) - 1, 0, -1):
         last[tree.parents[node]] = max(last[tree.parents[node]], last[node])
     vectors = {
-        edge: random.integers(table.shape[tree.axis(*edge)], size=len(points))
-        for edge, table in squares.items()
+        edge: random.integers(basis.shape[tree.axis(*edge)], size=len(points))
+        for edge, basis in bases.items()
     }
     for node, towards in reversed(tree.directed_edges()):
         child = max(node, towards)
         arriving = ((child <= starts) & (starts <= last[child])) == (child == towards)
-        table = move_axis(squares[node, towards], tree.axis(node, towards), 0)
+        table = move_axis(np.abs(bases[node, towards]) ** 2, tree.axis(node, towards), 0)
         # Each basis vector has the norm 1, so vector k takes up the stretch from k to k + 1.
         draws = vectors.pop((node, towards))[arriving] + random.random(arriving.sum())
         flat = np.searchsorted(table.cumsum(), draws).clip(max=table.size - 1)
@@ -112,7 +114,7 @@ def _spread(
 
 
 def _log_probabilities(
-    tree: Tree, squares: Mapping[Edge, np.ndarray], points: np.ndarray
+    tree: Tree, bases: Mapping[Edge, np.ndarray], points: np.ndarray
 ) -> np.ndarray:
     """Return the logarithm of the probability that `_spread` gives each point."""
     given_vector: dict[Edge, ScaledRows] = {}
@@ -120,7 +122,8 @@ def _log_probabilities(
     for edge in tree.directed_edges():
         node, towards = edge
         behind = behind_of(tree, edge, given_vector)
-        rows, exponents = scaled_interface(squares[edge], tree.axis(*edge), points[:, node], behind)
+        squares = np.abs(bases[edge]) ** 2
+        rows, exponents = scaled_interface(squares, tree.axis(*edge), points[:, node], behind)
         given_vector[edge] = rows, exponents
         with np.errstate(divide="ignore"):
             given_start[towards] += np.log(rows.mean(axis=1)) + LOG_2 * exponents

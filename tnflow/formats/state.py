@@ -1,5 +1,7 @@
 """States: tensors with one index on each site."""
 
+import itertools
+import numbers
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Self, TypeVar
 
@@ -10,8 +12,12 @@ from tnflow.formats import algebra, conversion, norms, padding
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor
 from tnflow.formats.chain import Chain
 from tnflow.formats.charges import Charges, as_charge, require_charges, site_legs
+from tnflow.formats.correlations import correlations, read_pair
+from tnflow.formats.entries import entries, read_points
 from tnflow.formats.inwards import as_number, overlap
 from tnflow.formats.operator import TreeOperator
+from tnflow.formats.reduced import density_matrix
+from tnflow.formats.sampling import samples
 from tnflow.formats.terms import read_matrices
 from tnflow.formats.tree import Tree
 from tnflow.linalg import threads
@@ -102,6 +108,24 @@ class TreeState(TreeTensor):
     def __getitem__(self, indices: Any) -> Any:
         return self._entry(indices if isinstance(indices, tuple) else (indices,))
 
+    @threads.managed()
+    def entries(self, indices: Any) -> np.ndarray:
+        """Return the entries at many points, in O(d r^2) for each.
+
+        Parameters
+        ----------
+        indices : array_like of int, shape (points, sites)
+            One row for each point, with the sites in the order of `dims`. Negative indices count
+            from the end. With more leading axes, or none, the result has those too.
+        """
+        points, shape = read_points(self._tree, indices)
+        return entries(self._tree, self._data.dense.cores, points).reshape(shape)[()]
+
+    def sum(self) -> float | complex:
+        """Return the sum of all entries, in O(d n r^2)."""
+        cores = self._data.dense.cores
+        return as_number(overlap(self._tree, [cores, [_ones(core) for core in cores]], "ss"))
+
     def expect(self, op: TreeOperator | Mapping[Hashable, Any]) -> float | complex:
         """Return ``<x|op|x> / <x|x>``, as a float if `op` is Hermitian.
 
@@ -111,14 +135,13 @@ class TreeState(TreeTensor):
             An operator, or a product of matrices ``{site: matrix, ...}``. After one sweep over
             the state, which is remembered, a product costs only the nodes between its sites.
         """
+        self._require_nonzero("expectation values")
         tree, (cores, _, _) = self._tree, self._data.canonical
         weight = norm(cores[0]) ** 2
-        if weight == 0:
-            raise ValueError("the state is zero, so it has no expectation values")
         if isinstance(op, Mapping):
             matrices = read_matrices(tree, op, "op")
             value = algebra.product_expectation(tree, cores, self._data.centres, matrices) / weight
-            hermitian = all(norm(m - m.conj().T) <= _ASYMMETRY * norm(m) for m in matrices.values())
+            hermitian = all(map(_is_hermitian, matrices.values()))
         elif isinstance(op, TreeOperator):
             tree.require_same(op._tree, "the state and the operator")
             try:
@@ -134,6 +157,74 @@ class TreeState(TreeTensor):
         else:
             raise TypeError(f"op must be an operator or {{site: matrix}}, not {type(op).__name__}")
         return value.real if hermitian else value
+
+    @threads.managed()
+    def density_matrix(self, sites: Iterable[Hashable]) -> np.ndarray:
+        """Return the reduced density matrix of some sites, with trace 1.
+
+        It costs only the nodes between them. Like `expect` with matrices, it adds no fermionic
+        strings; these matter unless the sites are consecutive and in the order of `dims`.
+
+        Parameters
+        ----------
+        sites : list
+            The rows and columns run over their basis states, with the first site as the slowest
+            index, as with ``np.kron``.
+        """
+        if isinstance(sites, str | numbers.Integral):
+            sites = [sites]
+        if isinstance(sites, set | frozenset) or not isinstance(sites, Iterable):
+            raise TypeError(f"sites must be a list of sites in some order, not {sites!r}")
+        nodes = [self._tree.site(name) for name in sites]
+        if len(set(nodes)) < len(nodes):
+            twice = next(node for node in nodes if nodes.count(node) > 1)
+            raise ValueError(f"sites has {self._tree.names[twice]!r} twice; name each site once")
+        self._require_nonzero("density matrix")
+        return density_matrix(self._data, nodes)
+
+    @threads.managed()
+    def correlations(self, a: Any, b: Any, *, parity: Any = None) -> np.ndarray:
+        """Return the matrix of ``<a_i b_j>`` for all sites i and j, in O(d^2 n r^3).
+
+        The diagonal has the product ``a @ b`` on one site. The result is divided by ``<x|x>``, and
+        it is real if all these products are Hermitian.
+
+        Parameters
+        ----------
+        a, b : array_like, list or dict
+            One matrix for all sites, or a list with one for each, in the order of `dims`. With
+            ``{site: matrix}``, the rows (for `a`) or the columns (for `b`) are just these sites.
+        parity : list or dict, optional
+            As for ``from_terms``. Matrices that change the parity then anticommute between sites,
+            by a Jordan-Wigner string. The named matrices of ``tn.models.fermion()`` and
+            ``electron()`` bring their parity with them. Other arrays do not, not even sums or
+            copies of those, so without `parity` they commute.
+        """
+        first, second, signs = read_pair(self._tree, a, b, parity)
+        self._require_nonzero("correlations")
+        table = correlations(self._data, first, second, signs)
+        if table.dtype != complex or signs:
+            return table
+        products = (first[node] @ second[node] for node in first.keys() & second.keys())
+        factors = itertools.chain(first.values(), second.values(), products)
+        return table.real.copy() if all(map(_is_hermitian, factors)) else table
+
+    @threads.managed()
+    def sample(self, count: int, *, seed: int = 0) -> np.ndarray:
+        """Draw independent points with the probabilities ``|x|^2 / <x|x>``, in O(d n r^2) each.
+
+        The result is an integer array of shape (count, sites), with the sites in the order of
+        `dims`. The same `seed` gives the same points.
+        """
+        count, random = as_count(count, "count"), np.random.default_rng(seed)
+        require_memory((count, len(self._tree)), np.int64, "the array of samples")
+        self._require_nonzero("probabilities")
+        cores = [*map(to_dense, self._data.canonical.cores)]
+        return samples(self._tree, cores, count, random).take(self._tree.sites, axis=1)
+
+    def _require_nonzero(self, what: str) -> None:
+        if norm(self._data.canonical.cores[0]) == 0:
+            raise ValueError(f"the state is zero, so it has no {what}")
 
 
 class MPS(Chain, TreeState):
@@ -228,6 +319,15 @@ def _blocks_in_sector(
         ChargedArray.zeros(legs, core.total, float)
         for legs, core in zip(padding.padded_legs(tree, cores, rank), cores)
     ]
+
+
+def _is_hermitian(matrix: np.ndarray) -> bool:
+    return norm(matrix - matrix.conj().T) <= _ASYMMETRY * norm(matrix)
+
+
+def _ones(core: np.ndarray) -> np.ndarray:
+    """Return the core in the same place of the tensor whose entries are all 1."""
+    return np.ones((len(core), *[1] * (core.ndim - 1)))
 
 
 def _read_vectors(vectors: Mapping[Any, Any]) -> dict[Hashable, np.ndarray]:

@@ -12,7 +12,7 @@ from tnflow.formats import gauge
 from tnflow.formats.base import TreeTensor, data_of
 from tnflow.formats.data import TreeData
 from tnflow.formats.interpolation import interpolate
-from tnflow.formats.probes import draw_probes
+from tnflow.formats.probes import draw_points
 from tnflow.formats.skeleton import Effort
 from tnflow.formats.state import MPS, TreeState
 from tnflow.formats.tree import Tree
@@ -157,7 +157,7 @@ def _landmarks(
     points = np.vstack([corners, middles])
     if hint is not None and len(tree) > 1:
         bases = gauge.centres(tree, hint.canonical.cores)[1]
-        points = np.vstack([points, draw_probes(tree, bases, _SCOUTS, random).points])
+        points = np.vstack([points, draw_points(tree, bases, _SCOUTS, random)])
     for _ in range(_ROUNDS):
         points = np.vstack([points, random.integers(sizes, size=(_SCOUTS, len(tree)))])
         heights = np.abs(grid.at(points))
