@@ -17,6 +17,7 @@ from tnflow.formats.frame import Frame, truncation
 from tnflow.formats.gauge import Canonical
 from tnflow.formats.pivots import Grid
 from tnflow.formats.probes import digits_of, draw_points, draw_probes
+from tnflow.formats.sampling import samples
 from tnflow.formats.skeleton import Effort, Leads, skeleton
 from tnflow.formats.tree import Tree
 from tnflow.linalg.cores import direct_sum
@@ -32,12 +33,15 @@ _FINEST = 4 * ROUNDING
 # The probes that join the next pass: those with the largest share of the error, and those where the
 # function is many times larger than its approximation. These may lie on the skirts of a new peak.
 _WORST, _UNEXPLAINED, _MANY_TIMES = 3, 3, 1e3
+# The points to keep from where two passes disagree, although the probes saw no error.
+_DISPUTED = 4
 # A landmark is missed if its value has this relative error.
 _MISSED = 0.5
 # Probes start from random nodes, and each node should get some.
 _PROBES_PER_NODE, _MOST_PROBES = 4, 2048
-# Passes in a row that may bring neither half the error nor larger bonds.
-_PATIENCE = 4
+# Passes in a row that may neither divide the error by the second number, nor multiply the size of
+# the cores by the third.
+_PATIENCE, _HEADWAY, _GROWTH = 5, 2, 1.25
 # Without a limit on the rank, noise would be followed until memory ends. So beyond the first size
 # of a core each pass must gain a factor of `_WORTHWHILE`, and the second size is the end.
 _LARGE_CORE, _LARGEST_CORE, _WORTHWHILE = 2**16, 2**22, 3
@@ -76,19 +80,21 @@ def interpolate(
     count = max(effort.probes, min(_PROBES_PER_NODE * len(tree), _MOST_PROBES))
     bases = gauge.centres(tree, guide.cores)[1]
     leads = Leads(bases, landmarks, draw_points(tree, bases, effort.probes, random))
-    # Both ends of each interval of a number: a pass from its first digit finds jumps by bisection.
-    ends = np.outer([0, 1] if digits_of(tree) else [], np.array(tree.sizes) - 1).astype(int)
+    # Points that join every pass. These two are the ends of each interval of a number, with which
+    # a pass from its first digit finds jumps by bisection.
+    kept = np.outer([0, 1] if digits_of(tree) else [], np.array(tree.sizes) - 1).astype(int)
     accuracy = max(_FINEST, gauge.share_of_bond(tree, _SHARE * tol) / _LEBESGUE)
     # Rounding from wider bonds comes closer to the best tensor of that rank.
     room = None if rank is None else rank + rank // 2 + 2
     best, least, state, progress = guide, math.inf, None, _Progress()
     for root in itertools.cycle([len(tree) - 1, 0]):
-        leads, previous = leads._replace(suspects=np.vstack([leads.suspects, ends])), state
+        leads, previous = leads._replace(suspects=np.vstack([leads.suspects, kept])), state
         state, is_cramped = skeleton(grid, root, leads, accuracy, room, effort, random)
         measured, leads = _measure(grid, state, landmarks, count, random)
         error = measured
         if effort.confirm and measured <= tol:
-            error = max(measured, _SHARE * _change(tree, previous, state))
+            change, disputed = _compare(tree, previous, state, tol, random)
+            error, kept = max(measured, _SHARE * change), np.vstack([kept, disputed])
         if error <= least:
             best, least = state, error
         if least <= _SHARE * tol or not progress.goes_on(state, measured, tol, rank is None):
@@ -104,30 +110,34 @@ class _Progress:
     """Tells whether further passes are worth their cost."""
 
     def __init__(self) -> None:
-        self._error, self._size, self._idle = math.inf, 0, 0
+        self._error, self._size, self._idle = math.inf, 1, 0
 
     def goes_on(self, state: Canonical, error: float, tol: float, is_unlimited: bool) -> bool:
         """Take note of a pass with this measured error."""
-        sizes, gain = [core.size for core in state.cores], self._error / max(error, ROUNDING)
-        self._idle = 0 if gain > 2 or sum(sizes) > 1.25 * self._size else self._idle + 1
-        self._error, self._size = (
-            min(self._error, max(error, ROUNDING)),
-            max(self._size, sum(sizes)),
-        )
+        sizes, error = [core.size for core in state.cores], max(error, ROUNDING)
+        gain, growth = self._error / error, sum(sizes) / self._size
+        self._idle = 0 if gain > _HEADWAY or growth > _GROWTH else self._idle + 1
+        self._error, self._size = min(self._error, error), max(self._size, sum(sizes))
         affordable = _LARGEST_CORE if gain > _WORTHWHILE or error <= tol else _LARGE_CORE
         return self._idle < _PATIENCE and not (is_unlimited and max(sizes) > affordable)
 
 
-def _change(tree: Tree, old: Canonical | None, new: Canonical) -> float:
-    """Return the distance of two tensors, relative to the larger."""
+def _compare(
+    tree: Tree, old: Canonical | None, new: Canonical, tol: float, random: np.random.Generator
+) -> tuple[float, np.ndarray]:
+    """Return the relative distance of two interpolants, and if it is large, points where it is."""
+    nowhere = np.zeros((0, len(tree)), int)
     if old is None:
-        return 1.0
+        return 1.0, nowhere
     larger = max(old, new, key=Canonical.log_norm)
     if larger.log_norm() == -math.inf:
-        return 0.0
+        return 0.0, nowhere
     first, second = (state.divided(larger).plain_cores() for state in (old, new))
-    difference = map(direct_sum, first, [-second[0], *second[1:]])
-    return math.exp(gauge.orthogonalise(tree, [*difference]).log_norm())
+    difference = gauge.orthogonalise(tree, [*map(direct_sum, first, [-second[0], *second[1:]])])
+    change = math.exp(difference.log_norm())
+    if change <= tol:
+        return change, nowhere
+    return change, np.unique(samples(tree, difference.cores, _DISPUTED, random), axis=0)
 
 
 def _measure(

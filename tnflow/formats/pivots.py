@@ -138,7 +138,7 @@ def spare_parts(
     if not len(free):
         return pivots[edge].parts[:0]
     odds = pivots[edge].odds[free]
-    waits = random.exponential(size=len(free)) / (odds + (odds.mean() or 1.0))
+    waits = -random.gumbel(size=len(free)) - np.log(odds + (odds.mean() or 1.0))
     behind = behind_of(grid.layout.tree, edge, pivots)
     return _nested(grid, edge, behind, free[np.argsort(waits)[:count]])
 

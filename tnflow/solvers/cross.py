@@ -148,7 +148,7 @@ def _read_like(like: Any) -> tuple[type, Tree, TreeData | None]:
 def _landmarks(
     grid: BlackBox, tree: Tree, hint: TreeData | None, random: np.random.Generator
 ) -> np.ndarray:
-    """Return peaks of the function, the highest first."""
+    """Return peaks of the function, the highest first, and two corners of the grid."""
     sizes = np.array(tree.sizes)
     corners = np.array([0 * sizes, sizes - 1])
     # The middle of each site, and that of a line whose digits the sites are.
@@ -170,7 +170,7 @@ def _landmarks(
     order = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights)]
     starts = order[np.unique(np.geomspace(1, len(order), _CLIMBERS).astype(int)) - 1]
     peaks = _climb(grid, tree, points[starts])
-    return peaks[np.argsort(-np.abs(grid.at(peaks)), kind="stable")]
+    return np.vstack([peaks[np.argsort(-np.abs(grid.at(peaks)), kind="stable")], corners])
 
 
 def _climb(grid: BlackBox, tree: Tree, points: np.ndarray) -> np.ndarray:
