@@ -128,7 +128,7 @@ def test_named_fermion_matrices_bring_their_string():
 def test_correlations_are_real_just_for_hermitian_products():
     x = tn.MPS.random([2] * 4, 3, dtype=complex)
     assert x.correlations(Y, Y).dtype == x.correlations({0: X}, {1: Y}).dtype == float
-    mixed = x.correlations(scipy.sparse.csr_array(X), Y.tolist())
+    mixed = x.correlations([scipy.sparse.csr_array(X)] * 4, Y.tolist())
     assert np.allclose(mixed.diagonal(), [1j * x.expect({k: Z}) for k in range(4)])
 
 

@@ -72,7 +72,10 @@ def read_pair(tree: Tree, a: Any, b: Any, parity: Any) -> tuple[Matrices, Matric
 def _by_site(tree: Tree, value: Any, name: str) -> Mapping[Any, Any]:
     if isinstance(value, Mapping):
         return value
-    is_list = isinstance(value, list | tuple | np.ndarray) and np.ndim(value[:1]) == 3
+    if isinstance(value, list | tuple):
+        is_list = any(np.ndim(item) == 2 for item in value[:1])
+    else:
+        is_list = getattr(value, "ndim", None) == 3
     if is_list and len(value) != len(tree.dims):
         raise ValueError(f"{name} lists {len(value)} matrices for {len(tree.dims)} sites")
     return dict(zip(tree.dims, value if is_list else itertools.repeat(value)))

@@ -11,6 +11,7 @@ site on a leaf there are n s + s r^2::
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class SiteLeaves:
         self.original, self.leaves = original, set[int]()
         self.owners: list[int] = []
         self.carriers: list[int] = []
-        parents, numbers = [], {-1: -1}
+        parents, numbers = list[int](), {-1: -1}
         for node, size in enumerate(sizes):
             numbers[node] = len(parents)
             parents.append(numbers[original.parents[node]])
@@ -51,7 +52,7 @@ class SiteLeaves:
                 parents.append(numbers[node])
                 self.owners.append(node)
             self.carriers.append(len(parents) - 1)
-        dims = {self.carriers[node]: sizes[node] for node in original.sites}
+        dims: dict[Any, int] = {self.carriers[node]: sizes[node] for node in original.sites}
         self.tree = Tree(range(len(parents)), parents, dims)
 
     def points(self, original: np.ndarray) -> np.ndarray:

@@ -1,19 +1,34 @@
 """The density matrix of some sites of a state."""
 
 import math
-from collections.abc import Hashable, Sequence
+import numbers
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from tnflow.formats.data import TreeData
 from tnflow.formats.inwards import block_on
-from tnflow.formats.tree import Edge
+from tnflow.formats.tree import Edge, Tree
 from tnflow.linalg.checks import require_memory
 from tnflow.linalg.cores import to_dense
 from tnflow.network.planner import contract
 
 # An array with the axes (out, in, ket bond, bra bond), and the nodes that out and in run over.
 _Block = tuple[np.ndarray, list[int]]
+
+
+def read_sites(tree: Tree, sites: Any) -> list[int]:
+    """Return the nodes of a list of distinct sites, or of one site."""
+    if isinstance(sites, str | numbers.Integral):
+        sites = [sites]
+    if isinstance(sites, set | frozenset) or not isinstance(sites, Iterable):
+        raise TypeError(f"sites must be a list of sites in some order, not {sites!r}")
+    nodes = [tree.site(name) for name in sites]
+    if len(set(nodes)) < len(nodes):
+        twice = next(node for node in nodes if nodes.count(node) > 1)
+        raise ValueError(f"sites has {tree.names[twice]!r} twice; name each site once")
+    return nodes
 
 
 def density_matrix(data: TreeData, nodes: Sequence[int]) -> np.ndarray:

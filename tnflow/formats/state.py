@@ -1,7 +1,6 @@
 """States: tensors with one index on each site."""
 
 import itertools
-import numbers
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Self, TypeVar
 
@@ -16,7 +15,7 @@ from tnflow.formats.correlations import correlations, read_pair
 from tnflow.formats.entries import entries, read_points
 from tnflow.formats.inwards import as_number, overlap
 from tnflow.formats.operator import TreeOperator
-from tnflow.formats.reduced import density_matrix
+from tnflow.formats.reduced import density_matrix, read_sites
 from tnflow.formats.sampling import samples
 from tnflow.formats.terms import read_matrices
 from tnflow.formats.tree import Tree
@@ -171,14 +170,7 @@ class TreeState(TreeTensor):
             The rows and columns run over their basis states, with the first site as the slowest
             index, as with ``np.kron``.
         """
-        if isinstance(sites, str | numbers.Integral):
-            sites = [sites]
-        if isinstance(sites, set | frozenset) or not isinstance(sites, Iterable):
-            raise TypeError(f"sites must be a list of sites in some order, not {sites!r}")
-        nodes = [self._tree.site(name) for name in sites]
-        if len(set(nodes)) < len(nodes):
-            twice = next(node for node in nodes if nodes.count(node) > 1)
-            raise ValueError(f"sites has {self._tree.names[twice]!r} twice; name each site once")
+        nodes = read_sites(self._tree, sites)
         self._require_nonzero("density matrix")
         return density_matrix(self._data, nodes)
 
