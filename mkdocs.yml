@@ -13,6 +13,7 @@ nav:
   - Accuracy on request: adaptive.md
   - Charges and fermions: charges.md
   - Solvers and QTT: solvers.md
+  - Functions as data: functions.md
   - Custom networks: networks.md
   - Your own integrator: schedules.md
   - Long runs: long-runs.md

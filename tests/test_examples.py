@@ -33,6 +33,7 @@ BOUNDS = {
     "sparse_updates": [5e-4, 1e-4],
     "spin_boson": [1e-6],
     "spin_quench": [1e-7, 1e-4, 1e-4],
+    "wave_packet": [1e-6, 1e-6],
 }
 
 

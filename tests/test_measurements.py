@@ -107,21 +107,21 @@ def test_correlations_of_fermions_among_other_sites(tree, seed, adjoint, batch):
     assert np.allclose(found, np.array(bras) @ np.array(kets).T, atol=1e-12)
 
 
-def test_named_fermion_matrices_bring_their_string():
+def test_named_fermion_matrices_get_their_string_from_parity():
     site, spin = tn.models.electron(), tn.models.spin()
     x = tn.MPS.random([4] * 4, 6, charges=tn.Charges([site.charges] * 4), charge=(2, 2))
     dims, parity = dict(enumerate(x.dims)), dict.fromkeys(range(4), site.parity)
     kets = np.array([fermion_operator(dims, parity, k, site.c_down) @ unit_vector(x) for k in dims])
-    assert np.allclose(x.correlations(site.cdag_down, site.c_down), kets @ kets.T)
+    assert np.allclose(x.correlations(site.cdag_down, site.c_down, parity=parity), kets @ kets.T)
     assert np.isclose(x.correlations(site.n, site.sz)[0, 3], x.expect({0: site.n, 3: site.sz}))
-    with pytest.raises(ValueError, match="parity="):
-        x.correlations({0: site.cdag_up}, {3: site.c_up})
     with pytest.raises(ValueError, match="both change the parity"):
-        x.correlations(site.n, site.c_up)
+        x.correlations(site.n, site.c_up, parity=parity)
 
     # A hop over an occupied site tells fermions from spins, which have the same matrices.
     y, orbital = tn.MPS.product([PLUS, DOWN, PLUS]), tn.models.fermion()
-    assert np.isclose(y.correlations(orbital.cdag, orbital.c)[0, 2], -0.25)
+    assert np.isclose(
+        y.correlations(orbital.cdag, orbital.c, parity=[orbital.parity] * 3)[0, 2], -0.25
+    )
     assert np.isclose(y.correlations(spin.sm, spin.sp)[0, 2], 0.25)
 
 

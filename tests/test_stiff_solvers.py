@@ -87,13 +87,16 @@ def test_fast_oscillations_are_not_damped():
     check(KroneckerSum((12, 8), [(1.0, {0: a, 1: b})]), rng, complex, -1j, 1, 2)
 
 
-@pytest.mark.parametrize("count", [0, 2])
-def test_a_large_coupled_problem_is_solved_by_iteration(monkeypatch, count):
+@pytest.mark.parametrize(("count", "inverted"), [(0, 0), (2, 0), (1, 300)])
+def test_a_large_coupled_problem_is_solved_by_iteration(monkeypatch, count, inverted):
+    monkeypatch.setattr(exponentials, "_MOST_INVERTED", inverted)
     monkeypatch.setattr(exponentials, "_MOST_FACTORISED", 0)
     monkeypatch.setattr(exponentials, "_ITERATIVE_PRODUCTS", 20)
     rng, weights = np.random.default_rng(1), np.diag(1 + np.linspace(0, 1, 12))
     a, b = negative(rng, 20, float, 1e6), negative(rng, 12, float, 1e5)
-    matrix = KroneckerSum((20, 12), [(1.0, {0: a, 1: weights}), (1.0, {1: b})])
+    matrix = KroneckerSum(
+        (20, 2, 12), [(1.0, {0: a, 2: weights}), (1.0, {2: b}), (1.0, {1: -np.tri(2)})]
+    )
     assert check(matrix, rng, float, 1.0, count, 2) <= 10
 
 

@@ -24,6 +24,7 @@ from tnflow.interop.quimb import from_quimb, to_quimb
 from tnflow.interop.tenpy import from_tenpy, to_tenpy
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
+from tnflow.solvers.cross import cross
 from tnflow.solvers.dmrg import ground_state
 from tnflow.solvers.linear import solve
 from tnflow.solvers.newton_schulz import inverse
@@ -52,6 +53,7 @@ __all__ = [
     "TreeState",
     "TwoSite",
     "braket",
+    "cross",
     "diag",
     "draw_schedule",
     "evolve",

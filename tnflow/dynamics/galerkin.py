@@ -29,8 +29,9 @@ from tnflow.sweep.given import Given
 
 # The directions of F that a bond gains in one pass. The local problems find the others.
 _ENRICHMENT = 4
-# The share of the tolerance that the bases may miss of the forecast.
-_BASES = 0.3
+# The first `Passes.share`, and the factor on it when passes gain little: a matrix that is far from
+# normal magnifies what the bases miss.
+_BASES, _SHARPER = 0.3, 0.2
 # A nonlinear term has run away if it makes the norm grow by this factor from one pass to the next.
 _RUNAWAY = 1e3
 # From this stiffness on, modes come and go between the times of a forecast.
@@ -46,8 +47,8 @@ _COARSEST_FIELD = 1e-7
 _FORESIGHT = 0.03
 # Two passes that differ by this much say little about the solution.
 _FAR_OFF = 0.3
-# The share of a step's error that each local problem may make.
-_SUBSTEPS = 0.02
+# The share of a step's error that each local problem may make, and the least that is worth it.
+_SUBSTEPS, _FINEST = 0.02, 1e-12
 # So many passes show well enough how a nonlinear term makes errors grow.
 _CRUDE_PASSES = 2
 _TOO_LONG = (
@@ -63,6 +64,8 @@ class Passes:
     ----------
     ends : list of Canonical
         The start, and the result of each pass, not truncated.
+    share : float
+        The part of the tolerance that the bases may miss of the forecast.
     """
 
     def __init__(
@@ -83,7 +86,7 @@ class Passes:
         self._augmentation = Augmentation(look_ahead, None, ranks, rank)
         self._forcing: Forcing = []
         self._stages: list[Scaled] = []
-        self._is_rough = False
+        self._is_rough, self.share = False, _BASES
         self._parts, self.stiffness, self.ends = 1, 0.0, [state]
 
     @property
@@ -102,7 +105,7 @@ class Passes:
 
         An error e in a basis moves the slow rates by up to e**2 times the fastest one.
         """
-        return _BASES * min(self._tol, math.sqrt(self._tol / max(self.stiffness, 1.0)))
+        return self.share * min(self._tol, math.sqrt(self._tol / max(self.stiffness, 1.0)))
 
     def sample(self, intervals: int, slack: float = 0.0) -> None:
         """Take the forcing anew: at the ends of so many `intervals`, or else once for the step.
@@ -170,9 +173,11 @@ class Passes:
     def _look_ahead(self, frame: Frame) -> list[Core]:
         flow = self._flow
         integrals, self._stages = [], []
+        # What a local solver gets wrong must not pass for a direction.
+        tol = min(self._local_tol, max(_SUBSTEPS * self.resolution, _FINEST))
         if self._is_rough and self.stiffness > _TRANSIENT:
-            integrals = flow.integrals(frame, self._span, self._parts, self._local_tol)
-        self._stages = flow.stages(frame, self._span, self._parts, self._forcing, self._local_tol)
+            integrals = flow.integrals(frame, self._span, self._parts, tol)
+        self._stages = flow.stages(frame, self._span, self._parts, self._forcing, tol)
         self.stiffness = max(self.stiffness, flow.damping)
         self._augmentation.tol = share_of_bond(flow.tree, self.resolution)
         return [centre for centre, _ in (*integrals, *self._stages)]
@@ -267,10 +272,12 @@ def settled_step(
         if count < (3 if flow.is_semilinear else 2):
             continue
         is_lagging = change > _FAR_OFF and is_first
-        is_stuck = count > 3 and (contraction > 0.5 or (flow.is_semilinear and count > 5))
+        is_stuck = count > 4 and (contraction > 0.5 or (flow.is_semilinear and count > 5))
         floor = max(tol, passes.missed)
         if error <= floor or (is_stuck and not is_lagging) or count > _MOST_REPEATS:
             break
+        if change < 30 * tol and not (flow.is_semilinear and contraction < 0.3):
+            passes.share *= _SHARPER
     measures = passes.missed, count, contraction, passes.stiffness, passes.resolution
     return Settled(
         passes.ends[-1], passes.ends[_CRUDE_PASSES if flow.is_semilinear else -2], error, *measures
@@ -278,4 +285,4 @@ def settled_step(
 
 
 def _cut(flow: Flow, passes: Passes, rank: int | None, tol: float) -> tuple[Canonical, float]:
-    return truncated(flow.like, passes.ends[-1], rank, min(tol, passes.resolution / _BASES))
+    return truncated(flow.like, passes.ends[-1], rank, min(tol, passes.resolution / passes.share))

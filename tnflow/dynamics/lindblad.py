@@ -119,5 +119,7 @@ def _mean(rho: TreeOperator, a: Any, is_hermitian: Callable[[], bool]) -> float 
             "lambda t, rho: a.H.inner(rho), which is tr(a rho)"
         )
     value = as_number((np.asarray(weighted / plain), m - n))
-    is_real = norms.is_hermitian(own) if isinstance(own, TreeData) else norms.are_hermitian(own)
+    is_real = (
+        norms.is_hermitian(own) if isinstance(own, TreeData) else norms.are_hermitian(own.values())
+    )
     return value.real if is_real and is_hermitian() else value

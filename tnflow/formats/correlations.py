@@ -11,8 +11,7 @@ earlier site at which a product has begun, and each is closed on the centre::
 """
 
 import itertools
-import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -29,26 +28,12 @@ from tnflow.linalg.scaling import norm
 
 Matrices = dict[int, np.ndarray]
 
-# A fermion's c has the same entries as a spin's S+, so the named matrices are known by identity.
-_PARITIES: dict[int, list[int]] = {}
-
-
-def mark_fermionic(matrix: np.ndarray, parity: Sequence[int]) -> None:
-    """Let `read_pair` know that this very array belongs to a site with that parity."""
-    if any(parity):
-        _PARITIES[id(matrix)] = list(parity)
-        weakref.finalize(matrix, _PARITIES.pop, id(matrix), None)
-
 
 def read_pair(tree: Tree, a: Any, b: Any, parity: Any) -> tuple[Matrices, Matrices, Matrices]:
     """Return the matrices of `a` and `b` by node, and the signs of the string between them."""
     given = _by_site(tree, a, "a"), _by_site(tree, b, "b")
     first, second = (_read(tree, own, name) for own, name in zip(given, "ab"))
-    is_stated = parity is not None
-    if not is_stated:
-        marks = ((site, _mark(matrix)) for own in given for site, matrix in own.items())
-        parity = {site: mark for site, mark in marks if mark and len(mark) == tree.dims[site]}
-    signs = Statistics(tree, parity)._signs
+    signs = Statistics(tree, parity).signs
     kinds = {
         sign
         for node, matrix in (*first.items(), *second.items())
@@ -60,11 +45,6 @@ def read_pair(tree: Tree, a: Any, b: Any, parity: Any) -> tuple[Matrices, Matric
         raise ValueError(
             "a and b must both change the parity of fermions on all their sites, or both keep it; "
             "measure other products as operators, from from_terms with parity"
-        )
-    if not is_stated and len(signs) < len(tree.sites):
-        raise ValueError(
-            "a and b are fermionic, so their sign depends on the sites between them; "
-            "say which are fermions with parity=, as for from_terms"
         )
     return first, second, signs
 
@@ -89,10 +69,6 @@ def _read(tree: Tree, given: Mapping[Any, Any], name: str) -> Matrices:
             seen[key] = as_array(read_matrix(tree, site, matrix, name)[1], name)
         matrices[tree.site(site)] = seen[key]
     return matrices
-
-
-def _mark(matrix: Any) -> list[int] | None:
-    return _PARITIES.get(id(matrix)) or _PARITIES.get(id(getattr(matrix, "base", None)))
 
 
 def _changes(matrix: np.ndarray, signs: np.ndarray | None) -> set[int]:

@@ -19,12 +19,12 @@ class Statistics:
     def __init__(self, tree: Tree, parity: Any) -> None:
         given = _by_site(tree, parity)
         # For each fermionic node, in the order of the dense axes: (-1)^n as a matrix.
-        self._signs = {
+        self.signs = {
             tree.node(name): np.diag(_read_signs(given[name], name, size))
             for name, size in tree.dims.items()
             if given.get(name) is not None
         }
-        self._order = list(self._signs)
+        self._order = list(self.signs)
         self._places = {node: place for place, node in enumerate(self._order)}
 
     def kronecker_products(
@@ -34,22 +34,22 @@ class Statistics:
         for choice in itertools.product(*itertools.starmap(self._parts, factors)):
             matrices: dict[int, np.ndarray] = {}
             odd = [self._places[node] for node, _, is_odd in choice if is_odd]
-            named = self._signs.keys() & {node for node, _, _ in choice}
+            named = self.signs.keys() & {node for node, _, _ in choice}
             for node, matrix, is_odd in choice:
                 string = [n for n in named if is_odd and self._places[n] < self._places[node]]
-                for place, factor in [(node, matrix), *((n, self._signs[n]) for n in string)]:
+                for place, factor in [(node, matrix), *((n, self.signs[n]) for n in string)]:
                     matrices[place] = matrices[place] @ factor if place in matrices else factor
             # On the other sites the strings cancel in pairs, from the last one backwards.
             ends = [*sorted(odd, reverse=True), 0]
             for last, first in zip(ends[::2], ends[1::2]):
-                matrices |= {n: self._signs[n] for n in self._order[first:last] if n not in named}
+                matrices |= {n: self.signs[n] for n in self._order[first:last] if n not in named}
             yield matrices
 
     def _parts(self, node: int, matrix: np.ndarray) -> list[tuple[int, np.ndarray, bool]]:
         """Return the even and the odd part of a matrix, where they are not zero."""
-        if node not in self._signs:
+        if node not in self.signs:
             return [(node, matrix, False)]
-        signs, matrix = self._signs[node].diagonal(), as_array(matrix, "a matrix")
+        signs, matrix = self.signs[node].diagonal(), as_array(matrix, "a matrix")
         parts = ((matrix * (np.outer(signs, signs) == sign), sign < 0) for sign in (1, -1))
         return [(node, part, is_odd) for part, is_odd in parts if part.any()]
 

@@ -7,7 +7,7 @@ large ones.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,9 +44,9 @@ def is_hermitian(a: TreeData) -> bool:
     return a.dense.remembered(_is_hermitian)
 
 
-def are_hermitian(matrices: Mapping[int, Any]) -> bool:
+def are_hermitian(matrices: Iterable[Any]) -> bool:
     """Tell whether each of some dense or sparse matrices is, but for rounding errors."""
-    return all(abs(m - m.conj().T).max() <= _ASYMMETRY * abs(m).max() for m in matrices.values())
+    return all(abs(m - m.conj().T).max() <= _ASYMMETRY * abs(m).max() for m in matrices)
 
 
 def log_distance(a: TreeData, b: TreeData) -> float:

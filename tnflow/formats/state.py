@@ -7,11 +7,12 @@ from typing import Any, Self, TypeVar
 import networkx as nx
 import numpy as np
 
-from tnflow.formats import algebra, conversion, norms, padding
+from tnflow.formats import algebra, conversion, norms, padding, sparse_sites
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor
 from tnflow.formats.chain import Chain
 from tnflow.formats.charges import Charges, as_charge, require_charges, site_legs
 from tnflow.formats.correlations import correlations, read_pair
+from tnflow.formats.data import TreeData
 from tnflow.formats.entries import entries, read_points
 from tnflow.formats.inwards import as_number, overlap
 from tnflow.formats.operator import TreeOperator
@@ -23,12 +24,10 @@ from tnflow.linalg import threads
 from tnflow.linalg.charged import ChargedArray
 from tnflow.linalg.checks import as_array, as_count, require_memory
 from tnflow.linalg.cores import to_dense
-from tnflow.linalg.scaling import ROUNDING, norm
+from tnflow.linalg.scaling import norm
 
 # An imaginary part up to this fraction is taken for rounding error, if the operator is Hermitian.
 _SPURIOUS_IMAGINARY = 1e-9
-# A small matrix is Hermitian if it differs from its adjoint by no more than this fraction.
-_ASYMMETRY = 10 * ROUNDING
 
 State = TypeVar("State", bound="TreeState")
 
@@ -140,15 +139,20 @@ class TreeState(TreeTensor):
         if isinstance(op, Mapping):
             matrices = read_matrices(tree, op, "op")
             value = algebra.product_expectation(tree, cores, self._data.centres, matrices) / weight
-            hermitian = all(map(_is_hermitian, matrices.values()))
+            hermitian = norms.are_hermitian(matrices.values())
         elif isinstance(op, TreeOperator):
             tree.require_same(op._tree, "the state and the operator")
             try:
                 operator = conversion.like(op._data, self._data, "op")
             except ValueError:  # it has no definite charge, but it has a value all the same
                 operator, cores = op._data.dense, [*map(to_dense, cores)]
-            layers = [core.conj() for core in cores], operator.matrix_cores, cores
-            value = as_number(overlap(tree, layers, ("o", "oi", "i"))) / weight
+            bra = [core.conj() for core in cores]
+            if operator.patterns:
+                image = sparse_sites.product(operator, TreeData(type(self), tree, cores))
+                value = as_number(overlap(tree, (bra, image.cores), "ss")) / weight
+            else:
+                layers = bra, operator.matrix_cores, cores
+                value = as_number(overlap(tree, layers, ("o", "oi", "i"))) / weight
             hermitian = isinstance(value, float) or (
                 norms.is_hermitian(op._data)
                 and abs(value.imag) <= _SPURIOUS_IMAGINARY * max(norms.size(op._data), abs(value))
@@ -188,9 +192,7 @@ class TreeState(TreeTensor):
             ``{site: matrix}``, the rows (for `a`) or the columns (for `b`) are just these sites.
         parity : list or dict, optional
             As for ``from_terms``. Matrices that change the parity then anticommute between sites,
-            by a Jordan-Wigner string. The named matrices of ``tn.models.fermion()`` and
-            ``electron()`` bring their parity with them. Other arrays do not, not even sums or
-            copies of those, so without `parity` they commute.
+            by a Jordan-Wigner string. Without `parity` they commute, as in `expect`.
         """
         first, second, signs = read_pair(self._tree, a, b, parity)
         self._require_nonzero("correlations")
@@ -199,7 +201,7 @@ class TreeState(TreeTensor):
             return table
         products = (first[node] @ second[node] for node in first.keys() & second.keys())
         factors = itertools.chain(first.values(), second.values(), products)
-        return table.real.copy() if all(map(_is_hermitian, factors)) else table
+        return table.real.copy() if norms.are_hermitian(factors) else table
 
     @threads.managed()
     def sample(self, count: int, *, seed: int = 0) -> np.ndarray:
@@ -311,10 +313,6 @@ def _blocks_in_sector(
         ChargedArray.zeros(legs, core.total, float)
         for legs, core in zip(padding.padded_legs(tree, cores, rank), cores)
     ]
-
-
-def _is_hermitian(matrix: np.ndarray) -> bool:
-    return norm(matrix - matrix.conj().T) <= _ASYMMETRY * norm(matrix)
 
 
 def _ones(core: np.ndarray) -> np.ndarray:

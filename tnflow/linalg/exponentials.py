@@ -33,11 +33,14 @@ from tnflow.linalg.separable import Diagonaliser
 # In multiply-adds: the overhead of one product, and of a whole rational iteration.
 _PRODUCT, _ITERATION = 2e5, 2e7
 # The products that the rational iteration typically needs with GMRES.
-_ITERATIVE_PRODUCTS = 1000
+_ITERATIVE_PRODUCTS = 500
 # The largest dense matrix that is factorised, and the largest that is exponentiated.
 _MOST_FACTORISED, _MOST_EXPONENTIATED = 6000, 1200
 # From this norm of the step's matrix, diagonalising a separable one is faster than Krylov.
 _LONG_STEP = 4
+# GMRES copes with terms up to this norm times the pole, or up to 20 times that beside far stiffer
+# ones. The axes of all other terms are inverted together, if they have at most so many entries.
+_MILD_TERM, _MOST_INVERTED = 20, 1200
 _FAILURES = (ConvergenceError, np.linalg.LinAlgError)
 
 
@@ -108,7 +111,7 @@ class Exponentials:
         terms = matrix.structure
         if terms is None or not (problem.x.any() or len(problem.inflows)):
             return []
-        reach, axis = abs(problem.step) * terms.norm, int(np.argmax(terms.shape))
+        reach, axis = abs(problem.step) * sum(terms.norms), int(np.argmax(terms.shape))
         if terms.shape[axis] > HUGE_SITE:
             on_site = [own for _, own in terms.on_axis(axis)]
             is_sparse = on_site and not any(isinstance(own, np.ndarray) for own in on_site)
@@ -131,12 +134,19 @@ class Exponentials:
 
     def _by_iteration(self, matrix: LocalMatrix, problem: Problem) -> list[Scaled]:
         terms = matrix.structure
-        if terms is not None and max(terms.shape) <= HUGE_SITE:
-            bases = self._diagonaliser.bases(terms)
-            pole, tol = rational.POLE * problem.step, problem.tol / 10
-            with contextlib.suppress(*_FAILURES):
-                resolvent = rational.iterative_resolvent(matrix, terms, bases, pole, tol)
-                return rational.shift_and_invert(matrix, resolvent, problem)
+        if terms is None or max(terms.shape) > HUGE_SITE:
+            return []
+        pole = rational.POLE * problem.step
+        mild = max(_MILD_TERM, min(abs(pole) * max(terms.norms) / 100, 20 * _MILD_TERM)) / abs(pole)
+        pairs = zip(terms.terms, terms.norms)
+        stiff = sorted({axis for (_, factors), size in pairs if size > mild for axis in factors})
+        with contextlib.suppress(*_FAILURES):
+            if stiff and math.prod(terms.shape[axis] for axis in stiff) <= _MOST_INVERTED:
+                guess = rational.block_guess(terms, stiff, pole)
+            else:
+                guess = rational.diagonal_guess(terms, self._diagonaliser.bases(terms), pole)
+            resolvent = rational.iterative_resolvent(matrix, guess, pole, problem.tol / 10)
+            return rational.shift_and_invert(matrix, resolvent, problem)
         return []
 
     def _by_factorisation(self, matrix: LocalMatrix, problem: Problem) -> list[Scaled]:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,13 +45,12 @@ class KroneckerSum:
         return all(len(factors) < 2 for _, factors in self.terms)
 
     @functools.cached_property
-    def norm(self) -> float:
-        """An upper bound on the norm, but for multiples of the identity."""
-        return sum(
-            abs(coefficient) * math.prod(abs(m).sum(axis=0).max() for m in factors.values())
-            for coefficient, factors in self.terms
-            if factors
-        )
+    def norms(self) -> list[float]:
+        """An upper bound on the norm of each term; 0 for a multiple of the identity."""
+        return [
+            abs(c) * math.prod(abs(m).sum(axis=0).max() for m in factors.values()) * bool(factors)
+            for c, factors in self.terms
+        ]
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:
         """Write the product with `x` into `out`."""
@@ -61,26 +60,33 @@ class KroneckerSum:
 
     apply_single = apply
 
-    def on_axis(
-        self, axis: int, typical: Mapping[int, np.ndarray] | None = None
-    ) -> list[tuple[complex, Any]]:
-        """Return the weighted matrices on `axis`, with those of other axes replaced by their means.
+    def restricted(
+        self, axes: Sequence[int], typical: Mapping[int, np.ndarray] | None = None
+    ) -> "KroneckerSum":
+        """Return the matrix on some axes, with the factors on the others replaced by their means.
 
         A mean is taken in the `typical` unit vector of its axis, if that has one.
         """
 
-        def mean(other: int, matrix: Any) -> complex:
-            vector = (typical or {}).get(other)
+        def mean(axis: int, matrix: Any) -> complex:
+            vector = (typical or {}).get(axis)
             return matrix.diagonal().mean() if vector is None else vector.conj() @ (matrix @ vector)
 
-        return [
+        terms = (
             (
-                math.prod((mean(*own) for own in factors.items() if own[0] != axis), start=c),
-                factors[axis],
+                math.prod((mean(*own) for own in factors.items() if own[0] not in axes), start=c),
+                {place: factors[axis] for place, axis in enumerate(axes) if axis in factors},
             )
             for c, factors in self.terms
-            if axis in factors
-        ]
+            if factors.keys() & axes
+        )
+        return KroneckerSum(tuple(self.shape[axis] for axis in axes), terms)
+
+    def on_axis(
+        self, axis: int, typical: Mapping[int, np.ndarray] | None = None
+    ) -> list[tuple[complex, Any]]:
+        """Return the terms of `restricted` for one axis, as pairs of a weight and a matrix."""
+        return [(c, factors[0]) for c, factors in self.restricted([axis], typical).terms]
 
     def diagonal(self, bases: Mapping[int, np.ndarray]) -> np.ndarray:
         """Return the diagonal, flat, after a change to the unitary `bases` on some axes."""

@@ -7,7 +7,7 @@ Hochbruck, SIAM J. Sci. Comput. 27, 1438).
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -98,22 +98,36 @@ def direct_resolvent(matrix: np.ndarray, pole: complex) -> Resolvent:
     return lambda x: scipy.linalg.lu_solve(factors, x, trans=1, check_finite=False)
 
 
-def iterative_resolvent(
-    matrix: LinearMap,
-    structure: KroneckerSum,
-    bases: Mapping[int, np.ndarray],
-    pole: complex,
-    tol: float,
+def diagonal_guess(
+    matrix: KroneckerSum, bases: Mapping[int, np.ndarray], pole: complex
 ) -> Resolvent:
-    """Return the resolvent by GMRES, preconditioned with the diagonal in the unitary `bases`."""
-    diagonal = 1 - pole * structure.diagonal(bases)
+    """Return the resolvent of the diagonal that `matrix` has in the unitary `bases`."""
+    diagonal = (1 - pole * matrix.diagonal(bases)).reshape(matrix.shape)
     diagonal[np.abs(diagonal) < POLE] = 1
     into = {axis: basis.conj().T for axis, basis in bases.items()}
+    return lambda x: on_axes(bases, on_axes(into, x.reshape(matrix.shape)) / diagonal).ravel()
+
+
+def block_guess(matrix: KroneckerSum, axes: Sequence[int], pole: complex) -> Resolvent:
+    """Return the resolvent of what `matrix` does on some axes, in the mean over the others."""
+    part, first = matrix.restricted(axes), range(len(axes))
+    inverse = np.linalg.inv(np.eye(part.size) - pole * part.dense())
 
     def guess(x: np.ndarray) -> np.ndarray:
-        rotated = on_axes(into, x.reshape(structure.shape)) / diagonal.reshape(structure.shape)
-        result = on_axes(bases, rotated).ravel()
-        return result if x.dtype == complex else np.ascontiguousarray(result.real)
+        moved = np.moveaxis(x.reshape(matrix.shape), axes, first)
+        solved = (inverse @ moved.reshape(part.size, -1)).reshape(moved.shape)
+        return np.moveaxis(solved, first, axes).ravel()
+
+    return guess
+
+
+def iterative_resolvent(
+    matrix: LinearMap, rough: Resolvent, pole: complex, tol: float
+) -> Resolvent:
+    """Return the resolvent by GMRES, preconditioned with a `rough` one."""
+
+    def guess(x: np.ndarray) -> np.ndarray:
+        return rough(x) if x.dtype == complex else np.ascontiguousarray(rough(x).real)
 
     def solve(x: np.ndarray) -> np.ndarray:
         basis, image = np.empty((_INNER_VECTORS + 1, len(x)), x.dtype), np.empty_like(x)
