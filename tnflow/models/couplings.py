@@ -1,0 +1,136 @@
+"""Measure how strongly a sum of products couples each pair of sites."""
+
+import collections
+import math
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+
+from tnflow.formats.terms import Term, read_matrix
+from tnflow.formats.tree import Tree
+from tnflow.linalg.checks import as_scalar
+from tnflow.linalg.scaling import ROUNDING, norm
+
+# A longer product links each of its sites only to so many of the next, to keep the cost linear.
+_REACH = 4
+
+# The factors of a product, as (site, number of the matrix), in the order of the sites.
+_Product = tuple[tuple[int, int], ...]
+
+
+class _Site:
+    """The distinct matrices on one site, and the weights of its states by which they are judged."""
+
+    def __init__(self, size: int) -> None:
+        self.matrices: list[np.ndarray] = []
+        self.uses = 0
+        self._size = size
+        self._numbers: dict[bytes, int] = {}
+        self._moments: dict[int, tuple[float, float]] = {}
+
+    def register(self, matrix: np.ndarray) -> int:
+        """Return the number of `matrix`."""
+        number = self._numbers.setdefault(matrix.tobytes(), len(self.matrices))
+        if number == len(self.matrices):
+            self.matrices.append(matrix.copy())
+        return number
+
+    def total(self, summands: Iterable[tuple[int, complex]]) -> np.ndarray:
+        """Return a sum of matrices, each given as (number, coefficient)."""
+        return sum((c * self.matrices[k] for k, c in summands), np.zeros((self._size,) * 2))
+
+    def weigh_states(self, own: np.ndarray) -> None:
+        """Give the k-th level of the site's `own` Hamiltonian the weight 1 / k^2.
+
+        With equal weights, the size of q would tell that of the basis and not that of the motion.
+        No weight is zero, since the start is not known.
+        """
+        energies, states = np.linalg.eigh(own / 2 + own.conj().T / 2)
+        below = np.searchsorted(energies, energies - 100 * ROUNDING * np.abs(energies).max())
+        self._mixture = states / (1 + below) / norm(1 / (1 + below))
+
+    def moments(self, summands: list[tuple[int, complex]]) -> tuple[float, float]:
+        """Return the standard deviation and the root mean square of a sum of matrices."""
+        if len(summands) > 1:
+            return self._measure(self.total(summands))
+        ((number, coefficient),) = summands
+        if number not in self._moments:
+            self._moments[number] = self._measure(self.matrices[number])
+        deviation, size = self._moments[number]
+        return abs(coefficient) * deviation, abs(coefficient) * size
+
+    def _measure(self, matrix: np.ndarray) -> tuple[float, float]:
+        # With the adjoint, since a lowering operator does nothing to the level that weighs most.
+        images = np.array([matrix @ self._mixture, matrix.conj().T @ self._mixture])
+        mean = np.vdot(self._mixture, images[0])
+        rest = images - np.multiply.outer([mean, mean.conjugate()], self._mixture)
+        deviation, size = norm(rest) / math.sqrt(2), norm(images) / math.sqrt(2)
+        return (deviation if deviation > 100 * ROUNDING * size else 0.0), size
+
+
+def coupling_strengths(tree: Tree, terms: Iterable[Term]) -> dict[tuple[int, int], float]:
+    """Return ``{(i, j): strength}`` for the coupled nodes i < j of `tree`; the largest is 1.
+
+    A product couples two of its sites by the standard deviations of their factors, times the sizes
+    of the other factors. Products add in squares.
+    """
+    sites = [_Site(size) for size in tree.sizes]
+    products = _read_products(tree, terms, sites)
+    own: list[list[tuple[int, complex]]] = [[] for _ in sites]
+    for product, coefficient in products.items():
+        if len(product) == 1:
+            own[product[0][0]].append((product[0][1], coefficient))
+    for site, summands in zip(sites, own):
+        site.weigh_states(site.total(summands))
+
+    strengths: dict[tuple[int, int], float] = collections.defaultdict(float)
+    for moments in _merged_moments(products, sites):
+        size = math.prod(size for _, _, size in moments)
+        active = [(node, deviation / own) for node, deviation, own in moments if deviation]
+        for at, (first, x) in enumerate(active):
+            for second, y in active[at + 1 : at + 1 + _REACH]:
+                strengths[first, second] = math.hypot(strengths[first, second], size * x * y)
+    if not all(map(math.isfinite, strengths.values())):
+        raise ValueError("the terms are too large for floats; scale the operator down")
+    largest = max(strengths.values(), default=0.0) or 1.0
+    return {pair: value / largest for pair, value in sorted(strengths.items()) if value / largest}
+
+
+def _read_products(
+    tree: Tree, terms: Iterable[Term], sites: list[_Site]
+) -> dict[_Product, complex]:
+    """Check the terms, and sum those with equal factors."""
+    products: dict[_Product, complex] = collections.defaultdict(float)
+    for position, term in enumerate(terms):
+        what = f"term {position}"
+        try:
+            coefficient, factors = term
+            pairs = factors.items() if isinstance(factors, Mapping) else factors
+            written = [(name, matrix) for name, matrix in pairs]
+        except (TypeError, ValueError):
+            raise TypeError(f"{what} must be a pair (coefficient, {{site: matrix, ...}})") from None
+        matrices: dict[int, np.ndarray] = {}
+        for node, matrix in (read_matrix(tree, *factor, what) for factor in written):
+            matrices[node] = matrices[node] @ matrix if node in matrices else matrix
+            sites[node].uses += 1
+        product = tuple((node, sites[node].register(matrices[node])) for node in sorted(matrices))
+        products[product] += as_scalar(coefficient, f"the coefficient of {what}")
+    return products
+
+
+def _merged_moments(
+    products: dict[_Product, complex], sites: list[_Site]
+) -> Iterator[list[tuple[int, float, float]]]:
+    """Yield (node, deviation, size) for the factors of each product on several sites.
+
+    Products that differ only on their busiest site count as one. So a force on a mode that is the
+    same in all electronic states, but written once for each, does not couple it to them.
+    """
+    merged: dict[tuple[int, _Product], list[tuple[int, complex]]] = collections.defaultdict(list)
+    for product, coefficient in products.items():
+        if len(product) > 1:
+            hub, number = max(product, key=lambda factor: sites[factor[0]].uses)
+            merged[hub, tuple(f for f in product if f[0] != hub)].append((number, coefficient))
+    for (hub, others), summands in merged.items():
+        moments = [(node, *sites[node].moments([(number, 1.0)])) for node, number in others]
+        yield sorted([*moments, (hub, *sites[hub].moments(summands))])
