@@ -1,13 +1,14 @@
 """Orthonormal bases for one coordinate q, which give its operators as matrices (hbar = 1)."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from tnflow.linalg.checks import as_array, as_count, as_positive
+from tnflow.linalg.checks import as_array, as_count, as_positive, as_scalar
 
 
 class Basis(abc.ABC):
@@ -36,20 +37,10 @@ class Basis(abc.ABC):
 class GridBasis(Basis):
     """A basis with one function for each point of a grid, in which potentials are diagonal."""
 
-    def __init__(self, size: int, box: tuple[float, float]) -> None:
-        super().__init__(size)
-        ends = as_array(box, "box")
-        if ends.shape != (2,) or ends.dtype == complex or ends[0] >= ends[1]:
-            raise ValueError(f"box must be two real numbers (left, right), left < right, not {box}")
-        self.box = (float(ends[0]), float(ends[1]))
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.size}, box={self.box})"
-
     @property
     @abc.abstractmethod
     def grid(self) -> np.ndarray:
-        """The points. Up to its norm, ``psi(grid)`` is the vector of a wave function psi."""
+        """The points, in rising order."""
 
     def position(self, power: int = 1) -> np.ndarray:
         """Return the diagonal matrix of ``q ** power``."""
@@ -60,7 +51,21 @@ class GridBasis(Basis):
         return np.diag(_sample(function, self.grid))
 
 
-class SineBasis(GridBasis):
+class BoxBasis(GridBasis):
+    """A grid of equally spaced points in a box."""
+
+    def __init__(self, size: int, box: tuple[float, float]) -> None:
+        super().__init__(size)
+        ends = as_array(box, "box")
+        if ends.shape != (2,) or ends.dtype == complex or ends[0] >= ends[1]:
+            raise ValueError(f"box must be two real numbers (left, right), left < right, not {box}")
+        self.box = (float(ends[0]), float(ends[1]))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.size}, box={self.box})"
+
+
+class SineBasis(BoxBasis):
     """The sine discrete variable representation (DVR): a grid between two hard walls.
 
     The kinetic energy is exact for the lowest `size` standing waves of the box.
@@ -94,7 +99,7 @@ class SineBasis(GridBasis):
         return _hermitian(waves @ between_waves @ waves)
 
 
-class FourierBasis(GridBasis):
+class FourierBasis(BoxBasis):
     """A periodic grid, on which derivatives are exact for the plane waves that it resolves.
 
     Parameters
@@ -161,6 +166,95 @@ class OscillatorBasis(Basis):
         kept = vectors[: self.size]
         matrix = (kept * _sample(function, points)) @ kept.T
         return (matrix + matrix.T) / 2
+
+
+class HermiteBasis(GridBasis):
+    """The oscillator DVR: a grid at the zeros of a Hermite polynomial.
+
+    It spans the lowest `size` eigenstates of an oscillator, as `OscillatorBasis` does, and powers
+    of p are just as exact. But every function of q is diagonal, which makes products with it fast.
+
+    Parameters
+    ----------
+    size : int
+        The number of points.
+    centre, frequency, mass : float
+        Those of the oscillator. They only place the grid, on the scale
+        ``1 / sqrt(mass * frequency)``; `kinetic` takes a mass of its own.
+    """
+
+    def __init__(
+        self, size: int, *, centre: float = 0.0, frequency: float = 1.0, mass: float = 1.0
+    ) -> None:
+        super().__init__(size)
+        middle = as_scalar(centre, "centre")
+        if isinstance(middle, complex):
+            raise TypeError(f"centre must be a real number, not {centre!r}")
+        self.centre = middle
+        self.frequency, self.mass = as_positive(frequency, "frequency"), as_positive(mass, "mass")
+        self._length = as_positive(self.mass * self.frequency, "mass * frequency") ** -0.5
+
+    def __repr__(self) -> str:
+        return (
+            f"HermiteBasis({self.size}, centre={self.centre}, frequency={self.frequency}, "
+            f"mass={self.mass})"
+        )
+
+    @property
+    def grid(self) -> np.ndarray:
+        """The points, in rising order."""
+        return self.centre + self._length * _hermite_rule(self.size)[0]
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weights of the points: ``sqrt(weights) * psi(grid)`` is the vector of psi."""
+        return self._length * _hermite_rule(self.size)[1]
+
+    def momentum(self, power: int = 1) -> np.ndarray:
+        """Return the exact matrix elements of ``(-i d/dq) ** power``, real for an even power."""
+        between_levels = OscillatorBasis(self.size).momentum(power)
+        levels = _levels_on_grid(self.size)
+        part = between_levels.imag if power % 2 else between_levels
+        matrix = levels.T @ np.ascontiguousarray(part) @ levels / np.float64(self._length) ** power
+        return _hermitian(1j * matrix if power % 2 else matrix)
+
+
+def vector_of(basis: Basis, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Return the vector of the wave function ``function(q)`` in a basis, up to its norm."""
+    if isinstance(basis, OscillatorBasis):
+        fine = HermiteBasis(2 * basis.size)
+        return _levels_on_grid(fine.size)[: basis.size] @ vector_of(fine, function)
+    if isinstance(basis, HermiteBasis):
+        return np.sqrt(basis.weights) * function(basis.grid)
+    if isinstance(basis, BoxBasis):
+        return function(basis.grid)
+    raise TypeError(f"a wave function cannot be expanded in a {type(basis).__name__}")
+
+
+def hermite_function(level: int, q: np.ndarray) -> np.ndarray:
+    """Return an eigenfunction of ``(p ** 2 + q ** 2) / 2``, in O(level) for each point."""
+    # The Gaussian underflows where high levels are still large, so the scale is kept apart.
+    below, value, log_scale = np.zeros_like(q), np.ones_like(q), -(q**2) / 2 - np.log(np.pi) / 4
+    for n in range(1, level + 1):
+        above = np.sqrt(2 / n) * q * value - np.sqrt((n - 1) / n) * below
+        scale = np.hypot(value, above)
+        below, value, log_scale = value / scale, above / scale, log_scale + np.log(scale)
+    return value * np.exp(log_scale)
+
+
+@functools.lru_cache(64)
+def _hermite_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points of Gauss-Hermite quadrature, and weights that include exp(q ** 2)."""
+    points = scipy.linalg.eigvalsh_tridiagonal(np.zeros(size), _ladder(size))
+    points = (points - points[::-1]) / 2
+    return points, 1 / (size * hermite_function(size - 1, points) ** 2)
+
+
+def _levels_on_grid(size: int) -> np.ndarray:
+    """Return the orthogonal matrix whose row n is level n of the oscillator on its grid."""
+    _, vectors = scipy.linalg.eigh_tridiagonal(np.zeros(size), _ladder(size))
+    # The top level alternates in sign from point to point; the lowest one may have underflowed.
+    return vectors * np.sign(vectors[-1]) * (-1.0) ** np.arange(size - 1, -1, -1)
 
 
 def _ladder(levels: int) -> np.ndarray:

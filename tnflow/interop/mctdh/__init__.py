@@ -1,0 +1,1 @@
+"""Read the input and operator files of Heidelberg MCTDH and Quantics."""

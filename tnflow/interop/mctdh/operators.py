@@ -1,0 +1,89 @@
+"""The operators of a job, on its tree."""
+
+import math
+from collections.abc import Hashable, Iterator, Mapping
+
+import networkx as nx
+import numpy as np
+
+from tnflow.formats.operator import TreeOperator
+from tnflow.formats.state import TreeState
+from tnflow.interop.mctdh.budget import Budget
+from tnflow.interop.mctdh.matrices import Terms
+from tnflow.interop.mctdh.text import Line, refusing
+
+# A product of an operator and a state is rounded to this, which drops only empty directions.
+_EXACT = 1e-14
+
+
+class Operators(Mapping[str, TreeOperator]):
+    """The named operators. Each is assembled on first use, since files hold one for every mode."""
+
+    def __init__(
+        self,
+        graph: nx.Graph,
+        dims: dict[Hashable, int],
+        named: dict[str, tuple[Terms, Line] | str],
+        budget: Budget,
+    ) -> None:
+        self._graph, self._dims, self._budget = graph, dims, budget
+        self._terms = {name: own for name, own in named.items() if not isinstance(own, str)}
+        self._refusals = {name: own for name, own in named.items() if isinstance(own, str)}
+        self._assembled: dict[str, TreeOperator] = {}
+
+    def __getitem__(self, name: str) -> TreeOperator:
+        if name not in self._assembled:
+            self._assembled[name] = self.assemble(*self._terms[name])
+        return self._assembled[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._terms
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._terms)
+
+    def __len__(self) -> int:
+        return len(self._terms)
+
+    def __repr__(self) -> str:
+        return f"<operators {list(self)}>"
+
+    def assemble(self, terms: Terms, header: Line) -> TreeOperator:
+        """Return a sum of products on the tree."""
+        with refusing(header, header.text, "cannot be built"):
+            return TreeOperator.from_terms(self._graph, terms, self._dims)
+
+    def apply(self, name: str, state: TreeState, line: Line) -> TreeState:
+        """Return the product of a named operator and a state."""
+        name = self._find(name, line)
+        self._budget.operator(list(self._dims.values()), name, line)
+        operator = self[name]
+        with refusing(line, name, "cannot be applied"):
+            product = (operator @ state).round(tol=_EXACT)
+        if not np.finfo(float).tiny < product.norm() < math.inf:
+            raise line.error(name, "leaves nothing of the start, or more than floats can hold")
+        return product
+
+    def on_one_mode(self, name: str, mode: str, line: Line) -> np.ndarray:
+        """Return the matrix of a named operator that acts on `mode` alone."""
+        size = self._dims[mode]
+        matrix = np.zeros((size, size))
+        for coefficient, factors in self._terms[self._find(name, line)][0]:
+            if factors.keys() - {mode}:
+                raise line.error(name, f"must act on {mode} alone")
+            with np.errstate(all="ignore"):
+                matrix = matrix + coefficient * (factors[mode] if factors else np.eye(size))
+        if not np.isfinite(matrix).all():
+            raise line.error(name, "is too large for floats")
+        return matrix
+
+    def _find(self, name: str, line: Line) -> str:
+        """Return the name as its section spells it, if that differs only in case."""
+        if name not in self._terms and name not in self._refusals:
+            alike = [n for n in (*self._terms, *self._refusals) if n.lower() == name.lower()]
+            if len(alike) != 1:
+                raise line.error(name, f"is not defined by a HAMILTONIAN-SECTION_{name[:40]}")
+            name = alike[0]
+        if name in self._refusals:
+            raise ValueError(self._refusals[name])
+        return name

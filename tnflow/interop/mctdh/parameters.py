@@ -1,0 +1,132 @@
+"""Named definitions, and the values of parameters."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator
+
+from tnflow.interop.mctdh.expressions import NAME, NUMBER, evaluate, tokens
+from tnflow.interop.mctdh.text import Line
+from tnflow.interop.mctdh.units import in_atomic_units, is_unit
+
+_DEFINED = re.compile(rf"(?<![^\s;])({NAME})\s*+=")
+_CONSTANTS = {"I": 1j, "PI": math.pi, "Pi": math.pi, "pi": math.pi}
+_MASS = "mass_"
+
+
+class Definitions:
+    """The entries ``name = text`` of several sources, of which the earlier ones take precedence.
+
+    Attributes
+    ----------
+    entries : dict
+        For each name, its line, cut down to the text after the equals sign.
+    """
+
+    def __init__(self, sources: Iterable[list[Line]]) -> None:
+        self.entries: dict[str, Line] = {}
+        self._rivals: dict[str, list[Line]] = {}
+        for lines in sources:
+            own: dict[str, Line] = {}
+            for name, line in _assignments(lines):
+                if name not in self.entries and own.setdefault(name, line).text != line.text:
+                    self._rivals.setdefault(name, []).append(line)
+            self.entries |= own
+
+    def require_unique(self, name: str) -> None:
+        """Refuse a name that one source defines in two ways, since either could be meant."""
+        if name in self._rivals:
+            first = self.entries[name].number
+            raise self._rivals[name][0].error(name, f"was defined differently at line {first}")
+
+
+def _assignments(lines: list[Line]) -> Iterator[tuple[str, Line]]:
+    for line in lines:
+        before, *parts = _DEFINED.split(line.text)
+        if before:
+            raise line.error(before.strip(), "is not a definition of the form name = value")
+        for name, text in zip(parts[::2], parts[1::2]):
+            if NUMBER.fullmatch(name):
+                raise line.error(name, "is a number, and cannot be defined")
+            yield _canonical(name), Line(line.file, line.number, " ".join(text.strip(" ;").split()))
+
+
+def _canonical(name: str) -> str:
+    """Return a name with its keyword part, if it has one, in lower case."""
+    return _MASS + name[len(_MASS) :] if name[: len(_MASS)].lower() == _MASS else name
+
+
+class Parameters:
+    """The values of ``name = expression, unit`` in atomic units. They may come in any order."""
+
+    def __init__(self, sources: Iterable[list[Line]]) -> None:
+        self._definitions = Definitions(sources)
+        self._values: dict[str, complex] = {}
+        for name in self._definitions.entries:
+            self._resolve(name)
+
+    def __contains__(self, name: str) -> bool:
+        return _canonical(name) in self._values or name in _CONSTANTS
+
+    def value(self, text: str, line: Line) -> complex:
+        """Return the value of ``expression`` or of ``expression, unit``."""
+        if text in self._values:
+            return self._lookup(text, line)
+        expression, comma, unit = text.partition(",")
+        value = evaluate(expression.strip(), line, self._lookup)
+        return in_atomic_units(value, unit.strip(), line) if comma else value
+
+    def real(self, text: str, line: Line) -> float:
+        """Return a `value` that must be real."""
+        value = self.value(text, line)
+        if value.imag:
+            raise line.error(text, "must be a real number")
+        return value.real
+
+    def reals(self, words: Iterable[str], line: Line) -> list[float]:
+        """Return the values of words such as ``1.0``, ``0.2,ev`` and ``a,b``."""
+        quantities: list[str] = []
+        for word in words:
+            for place, part in enumerate(word.removesuffix(",").split(",")):
+                if place and is_unit(part) and part not in self:
+                    quantities[-1] += f",{part}"
+                else:
+                    quantities.append(part)
+        return [self.real(quantity, line) for quantity in quantities]
+
+    def mass(self, mode: str) -> float:
+        """Return the mass in the kinetic energy of a mode."""
+        line = self._definitions.entries.get(_MASS + mode)
+        if line is None:
+            return 1.0
+        mass = self.real(_MASS + mode, line)
+        if not mass:
+            raise line.error(_MASS + mode, "is zero")
+        return mass
+
+    def _lookup(self, name: str, line: Line) -> complex:
+        key = _canonical(name)
+        if key in self._values:
+            self._definitions.require_unique(key)
+            return self._values[key]
+        if name not in _CONSTANTS:
+            raise line.error(name, "is not a defined parameter")
+        return _CONSTANTS[name]
+
+    def _resolve(self, wanted: str) -> None:
+        """Evaluate a parameter after those that it uses, without recursion: chains may be long."""
+        entries, stack, waiting = self._definitions.entries, [wanted], set[str]()
+        while stack:
+            name = stack[-1]
+            line = entries[name]
+            if name in self._values or name in waiting:
+                if name not in self._values:
+                    self._values[name] = self.value(line.text, line)
+                stack.pop()
+                continue
+            waiting.add(name)
+            used = [*tokens(line.text.partition(",")[0], line), ""]
+            for other, following in zip(map(_canonical, used), used[1:]):
+                if other in entries and other not in self._values and following not in ("[", "("):
+                    if other in waiting:
+                        raise line.error(other, "is defined in terms of itself")
+                    stack.append(other)
