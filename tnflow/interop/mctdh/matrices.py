@@ -111,8 +111,9 @@ class Matrices:
     def _on_coordinate(self, entry: Entry, basis: Basis) -> np.ndarray:
         """Multiply neighbouring functions pointwise, and all else as matrices."""
         parts: list[tuple[Factor, ...]] = []
-        for is_function, run in itertools.groupby(entry.factors, lambda f: f.name in FUNCTIONS):
-            parts += [tuple(run)] if is_function else [(factor,) for factor in run]
+        for factor in entry.factors:
+            joins = parts and "dq" not in (factor.name, parts[-1][0].name)
+            parts.append((*parts.pop(), factor) if joins else (factor,))
         is_cheap = len(parts) == 1 and parts[0][0].name != "dq" and isinstance(basis, GridBasis)
         orders = [factor.power for factor in entry.factors if factor.name == "dq"]
         if max(orders, default=0) > MAX_FACTORS:

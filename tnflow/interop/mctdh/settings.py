@@ -23,9 +23,9 @@ _HARMLESS_CUTOFF = 1e-8
 # What MCTDH writes, when it stops, and how it uses the computer.
 IGNORED_IN_RUN = frozenset(
     """
-    all auto cross energy-not-ev exact expect expect1 gendvr geninwf genoper genpes graphviz gridpop
-    lanczvec eigvec name natpopstop no-timing normstop nospeed nostop openmp orben overwrite pdensity
-    psi ptiming output speed steps stop tcpu test timing title tpsi tstop twall update usempi
+    auto cross energy-not-ev exact expect expect1 gendvr geninwf genoper genpes graphviz gridpop
+    lanczvec eigvec name natpopstop no-timing normstop nospeed nostop openmp orben output overwrite
+    pdensity psi ptiming speed steps stop tcpu test timing title tpsi tstop twall update usempi
     usepthreads veigen wavefunction
     """.split()  # noqa: SIM905
 )
