@@ -102,7 +102,9 @@ def test_the_vibronic_sample_gives_the_dense_autocorrelation():
     assert_allclose(job.start.to_dense().ravel(), start, atol=1e-14)
     assert_allclose(job.times, np.linspace(0, 10, 21))
     observe = {"a": lambda t, psi: job.start.inner(psi)}
-    run = tn.evolve(job.equation, job.start, job.times, method=tn.Splitting(rank=30), observe=observe)
+    run = tn.evolve(
+        job.equation, job.start, job.times, method=tn.Splitting(rank=30), observe=observe
+    )
     energies, states = np.linalg.eigh(h)
     exact = np.exp(-1j * FS * np.outer(job.times, energies)) @ (start @ states) ** 2
     assert_allclose(run.observed["a"], exact, atol=1e-7)
@@ -285,7 +287,9 @@ def test_random_tables_in_both_forms_on_random_trees(tmp_path_factory, seed, sta
     for value in rng.standard_normal(rng.integers(1, 10 * states)):
         cells = {mode: names[mode][rng.integers(len(names[mode]))] for mode in columns}
         phase, factor = [("", 1), ("*I", 1j)][rng.integers(2)]
-        expected = expected + value * factor * on(sizes, **{m: choices[m][c] for m, c in cells.items()})
+        expected = expected + value * factor * on(
+            sizes, **{m: choices[m][c] for m, c in cells.items()}
+        )
         numbered = [f"{k} {cell}" for k, cell in enumerate(cells.values(), 1)]
         written = cells.values() if rng.integers(2) else rng.permutation(numbered)
         rows.append(f"{value}{phase} |" + " |".join(written))

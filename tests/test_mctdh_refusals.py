@@ -16,7 +16,9 @@ from tnflow.interop.mctdh import settings, start
 REFUSED = [
     ("vibronic", "!relaxation", "relaxation = 0", "relaxation"),
     ("vibronic", "!relaxation", "continuation", "continuation"),
-    ("vibronic", "tout = 0.5", "tout = 1e-9", "tout"),
+    ("vibronic", "single   !relaxation", "single, relaxation", "relaxation"),
+    ("vibronic", "tout = 0.5", "tpsi = 1, tout = 1e-9", "tout"),
+    ("vibronic", "tout = 0.5", "tpsi = tout = 0.5", "tpsi"),
     ("vibronic", "tout = 0.5", "tout = 0.5 tfinal = 2", "tfinal"),
     ("vibronic", "tfinal = 10.0", "tfinal = -1", "tfinal"),
     ("vibronic", "opname = vibronic", "opname = absent", "absent"),
@@ -186,7 +188,7 @@ def test_the_manual_lists_every_ignored_keyword():
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(200), pytest.param(range(200, 2000), marks=pytest.mark.slow)], ids=repr
+    "seeds", [range(100), pytest.param(range(100, 2000), marks=pytest.mark.slow)], ids=repr
 )
 def test_a_mutated_sample_gives_a_job_or_a_value_error(seeds, tmp_path):
     refused = 0

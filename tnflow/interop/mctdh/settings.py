@@ -1,6 +1,7 @@
 """Read the sections that consist of keywords: the run, the operator and the particle functions."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -31,6 +32,8 @@ IGNORED_IN_RUN = frozenset(
 )
 IGNORED_IN_OPERATOR = frozenset({"closed", "fast", "print-npot"})
 IGNORED_IN_FUNCTIONS = frozenset({"multi-set", "single-set", "no-redundancy-check"})
+_PATHS = ("name", "opname", "oppath", "cross", "file")
+_NEXT_KEYWORD = re.compile(r",(?=[\w-]++=|time-not-fs|relaxation)", re.IGNORECASE)
 _ADVICE = {"relaxation": "; read the operator file, and use tn.ground_state"}
 
 
@@ -58,14 +61,24 @@ def settings(lines: list[Line]) -> Iterator[Setting]:
         if is_title or (is_list and "=" not in line.text and "," in line.text):
             is_title, is_list = False, line.text.endswith(",")
             continue
-        for word in words(line.text):
+        for word in _keywords(line.text):
             setting = Setting(*word.partition("=")[::2], line)
             is_list = setting.key == "expect" and word.endswith(",")
             if setting.key == "title":
                 is_title = line.text.lower().endswith("title") and "=" not in word
                 break
+            if "=" in setting.value and setting.key not in _PATHS:
+                raise line.error(setting.word, "lacks a value")
             if setting.key != "end-title":
                 yield setting
+
+
+def _keywords(text: str) -> Iterator[str]:
+    """Yield the words, and part ``a=1,b=2`` lest the second keyword pass for an argument."""
+    for word in words(text):
+        key, equals, value = word.partition("=")
+        first, *others = _NEXT_KEYWORD.split(value)
+        yield from (key + equals + first, *others)
 
 
 def _once(found: dict[str, Setting], setting: Setting) -> None:

@@ -47,6 +47,7 @@ class Symbols:
     def __init__(self, labels: Definitions, parameters: Parameters) -> None:
         self.labels, self.parameters = labels, parameters
         self._read: dict[str, Product] = {}
+        self._refusals: dict[str, str] = {}
 
     def is_used(self, label: str) -> bool:
         """Tell whether any entry so far has used a label."""
@@ -95,6 +96,8 @@ class Symbols:
         return Product(-1j if key == "cap" else 1.0, (factor,))
 
     def _label(self, name: str, depth: int) -> Product:
+        if name in self._refusals:  # or each of many named operators would parse it again
+            raise ValueError(self._refusals[name])
         if name not in self._read:
             self.labels.require_unique(name)
             line = self.labels.entries[name]
@@ -102,7 +105,11 @@ class Symbols:
                 raise line.error(
                     name, f"refers to itself, or through more than {MAX_LABEL_DEPTH} labels"
                 )
-            self._read[name] = self.product(line.text, line, depth + 1)
+            try:
+                self._read[name] = self.product(line.text, line, depth + 1)
+            except ValueError as error:
+                self._refusals[name] = str(error)
+                raise
         return self._read[name]
 
     def _arguments(self, name: str, key: str, text: str, line: Line) -> tuple[float, ...]:
