@@ -1,8 +1,10 @@
 """Sample files of MCTDH, and ways to write and to damage them."""
 
+import math
 import pathlib
 import random
 import re
+import warnings
 
 import tnflow as tn
 
@@ -73,3 +75,19 @@ def write_mutant(folder, seed):
     for file, text in texts.items():
         (folder / file).write_text(text, "utf-8")
     return folder / f"{name}.inp"
+
+
+def read_mutants(folder, seeds):
+    """Return how many mutants give a job. Each of the others must be refused by its file's name."""
+    jobs = 0
+    for seed in seeds:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            try:
+                job = tn.read_mctdh(write_mutant(folder, seed))
+            except ValueError as error:
+                assert str(error).startswith(str(folder)), seed
+            else:
+                assert job.start is None or math.isclose(job.start.norm(), 1), seed
+                jobs += 1
+    return jobs

@@ -389,3 +389,19 @@ def test_a_hamiltonian_may_consist_of_driven_terms_alone(tmp_path):
     state = tn.evolve(job.equation, start, [0, 1], dt=0.25).state
     assert_allclose(state.to_dense(), [np.cos(angle), -1j * np.sin(angle)], atol=1e-9)
     assert job.hamiltonian.norm() == 0
+
+
+@pytest.mark.slow
+def test_forty_thousand_terms_of_a_model_with_many_states(tmp_path):
+    rng, states, modes = np.random.default_rng(0), 64, 20
+    couplings = np.triu(rng.standard_normal((modes, states, states)))
+    rows = [
+        f"{couplings[k, i, j]} |1 S{i + 1}&{j + 1} |{k + 2} q" for k, i, j in np.argwhere(couplings)
+    ]
+    bases = {"el": states} | {f"v{k}": HermiteBasis(4) for k in range(modes)}
+    h = read_operator(tmp_path, "\n".join(rows), bases).hamiltonian
+    assert len(rows) > 40_000
+    for i, j in np.sort(rng.integers(states, size=(20, 2))):
+        points = rng.integers(4, size=modes)
+        expected = couplings[:, i, j] @ bases["v0"].grid[points]
+        assert_allclose(h[(j, *points), (i, *points)], expected, atol=1e-12)

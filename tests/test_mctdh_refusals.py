@@ -1,13 +1,14 @@
 """What the reader of MCTDH files refuses or warns of, and how it bears damaged files."""
 
+import os
 import pathlib
 import re
-import tracemalloc
+import subprocess
+import sys
 import warnings
 
-import numpy as np
 import pytest
-from mctdh_files import SAMPLES, read_edited, read_operator, write_mutant
+from mctdh_files import SAMPLES, read_edited, read_mutants, read_operator
 
 import tnflow as tn
 from tnflow.interop.mctdh import settings, start
@@ -129,6 +130,12 @@ def test_an_unsupported_operator_that_the_run_does_not_need_is_left_out(tmp_path
     assert "flux" not in job.operators
 
 
+def test_an_operator_that_leaves_only_rounding_errors_is_refused(tmp_path):
+    lowering = "0.1 | 1 | q\n0.1 | 1 | dq"
+    with pytest.raises(ValueError, match="'dipole' leaves nothing of the start"):
+        read_edited(tmp_path, "vibronic", "0.8   | Z2&1\n  0.4   | Z3&1 | q", lowering)
+
+
 def test_bad_bases_are_named():
     path, sizes = SAMPLES / "vibronic.op", {"el": 3, "stretch": 4, "bend": 4}
     for bases, error, message in [
@@ -187,24 +194,21 @@ def test_the_manual_lists_every_ignored_keyword():
     assert [word for word in ignored if f"`{word}`" not in page] == []
 
 
-@pytest.mark.parametrize(
-    "seeds", [range(100), pytest.param(range(100, 2000), marks=pytest.mark.slow)], ids=repr
-)
-def test_a_mutated_sample_gives_a_job_or_a_value_error(seeds, tmp_path):
-    refused = 0
-    tracemalloc.start()
-    try:
-        for seed in seeds:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)
-                try:
-                    job = tn.read_mctdh(write_mutant(tmp_path, seed))
-                except ValueError as error:
-                    assert str(error).startswith(str(tmp_path)), seed
-                    refused += 1
-                else:
-                    assert job.start is None or np.isfinite(job.start.norm()), seed
-        assert tracemalloc.get_traced_memory()[1] < 2**30
-    finally:
-        tracemalloc.stop()
-    assert 0.1 < refused / len(seeds) < 0.9
+def test_a_mutated_sample_gives_a_job_or_a_value_error(tmp_path):
+    assert 10 < read_mutants(tmp_path, range(200)) < 190
+
+
+@pytest.mark.slow
+def test_two_thousand_mutations_stay_within_two_gigabytes(tmp_path):
+    pytest.importorskip("resource")
+    script = (
+        "import pathlib, resource, sys, mctdh_files\n"
+        "if sys.platform == 'linux':\n"
+        "    resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31))\n"
+        "resource.setrlimit(resource.RLIMIT_CPU, (300, 300))\n"
+        "print(mctdh_files.read_mutants(pathlib.Path(sys.argv[1]), range(2000)))"
+    )
+    paths = os.pathsep.join(map(str, SAMPLES.parents[1:3]))
+    environment = os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"}
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", script, str(tmp_path)]
+    assert 100 < int(subprocess.check_output(command, env=environment)) < 1900

@@ -1,5 +1,6 @@
 """The operators of a job, on its tree."""
 
+import heapq
 import math
 from collections.abc import Hashable, Iterator, Mapping
 
@@ -14,6 +15,10 @@ from tnflow.interop.mctdh.text import Line, refusing
 
 # A product of an operator and a state is rounded to this, which drops only empty directions.
 _EXACT = 1e-14
+# If terms cancel to this fraction, as in a lowering operator on a ground state, only noise is left.
+_CANCELLED = 1e-10
+# The size of the terms is judged by so many of the largest.
+_TERMS_JUDGED = 3
 
 
 class Operators(Mapping[str, TreeOperator]):
@@ -57,17 +62,19 @@ class Operators(Mapping[str, TreeOperator]):
         """Return the product of a named operator and a state."""
         name = self._find(name, line)
         self._budget.operator(list(self._dims.values()), name, line)
+        self._budget.matrices(max(self._dims.values()), name, line, products=_TERMS_JUDGED)
         operator = self[name]
         with refusing(line, name, "cannot be applied"):
             product = (operator @ state).round(tol=_EXACT)
-        if not np.finfo(float).tiny < product.norm() < math.inf:
+            noise = _CANCELLED * _size_of_terms(self._terms[name][0], state)
+        if not max(noise, np.finfo(float).tiny) < product.norm() < math.inf:
             raise line.error(name, "leaves nothing of the start, or more than floats can hold")
         return product
 
     def on_one_mode(self, name: str, mode: str, line: Line) -> np.ndarray:
         """Return the matrix of a named operator that acts on `mode` alone."""
         size = self._dims[mode]
-        matrix = np.zeros((size, size))
+        matrix: np.ndarray = np.zeros((size, size))
         for coefficient, factors in self._terms[self._find(name, line)][0]:
             if factors.keys() - {mode}:
                 raise line.error(name, f"must act on {mode} alone")
@@ -87,3 +94,12 @@ class Operators(Mapping[str, TreeOperator]):
         if name in self._refusals:
             raise ValueError(self._refusals[name])
         return name
+
+
+def _size_of_terms(terms: Terms, state: TreeState) -> float:
+    """Return about the largest norm that a single term gives `state`."""
+    sizes = [0.0]
+    for coefficient, factors in heapq.nlargest(_TERMS_JUDGED, terms, lambda term: abs(term[0])):
+        squares = {mode: matrix.conj().T @ matrix for mode, matrix in factors.items()}
+        sizes.append(abs(coefficient) * abs(state.expect(squares)) ** 0.5)
+    return max(sizes) * state.norm()
