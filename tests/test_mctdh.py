@@ -309,6 +309,14 @@ def test_random_tables_in_both_forms_on_random_trees(tmp_path_factory, seed, sta
     assert max(degree for _, degree in h.graph.degree) <= 3
 
 
+def test_without_a_tree_in_the_file_coupled_modes_become_neighbours(tmp_path):
+    bases = {"a": 4, "b": SineBasis(300, (-9, 9)), "c": 4, "d": 4}
+    rows = [f"1 |{k} KE\n0.5 |{k} q^2" for k in range(1, 5)]
+    rows += ["0.1 |1 q |4 q", "0.1 |4 q |2 q", "0.1 |2 q |3 q"]
+    graph = read_operator(tmp_path, "\n".join(rows), bases).hamiltonian.graph
+    assert nx.shortest_path(graph, "a", "c") == ["a", "d", "b", "c"]
+
+
 def test_every_bond_of_the_files_tree_is_kept(tmp_path):
     tree = "0> 2 2\n1> 2 2 2 2\n2> [a]\n2> [b c]\n2> [d]\n2> [e]\n1> 2 2\n2> [f]\n2> [g h i]"
     bases = "\n".join(f"{mode} HO 2 0 1 1" for mode in "ahbgcfdie")

@@ -15,7 +15,7 @@ from tnflow.formats.state import TreeState
 from tnflow.interop.mctdh import primitives, settings
 from tnflow.interop.mctdh.budget import Budget
 from tnflow.interop.mctdh.functions import Drive
-from tnflow.interop.mctdh.layers import read_tree
+from tnflow.interop.mctdh.layers import choose_tree, read_tree
 from tnflow.interop.mctdh.matrices import Matrices, Terms
 from tnflow.interop.mctdh.operators import Operators
 from tnflow.interop.mctdh.parameters import Definitions, Parameters
@@ -26,7 +26,6 @@ from tnflow.interop.mctdh.symbols import Symbols
 from tnflow.interop.mctdh.tables import Table, TableReader
 from tnflow.interop.mctdh.text import Line, refusing
 from tnflow.linalg import threads
-from tnflow.models.arrangement import arrange
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -102,7 +101,7 @@ def read_mctdh(path: str | os.PathLike[str], *, bases: Mapping[str, Any] | None 
         graph = read_tree(section, modes)
     else:
         with refusing(table.header, table.header.text, "cannot be built"):
-            graph = arrange([term for terms in parts.values() for term in terms], dims)
+            graph = choose_tree([term for terms in parts.values() for term in terms], dims)
     named_terms = {name: _constant_terms(other, matrices) for name, other in named.items()}
     operators = Operators(graph, dims, named_terms, budget)
     state = start.state(graph, modes, symbols.parameters, operators, budget) if start else None

@@ -1,4 +1,4 @@
-"""Read the tree of multilayer MCTDH."""
+"""The tree of a job: that of multilayer MCTDH, or one that suits the couplings."""
 
 import dataclasses
 import itertools
@@ -7,9 +7,13 @@ from collections.abc import Collection, Hashable, Iterator
 
 import networkx as nx
 
+from tnflow.interop.mctdh.matrices import Terms
 from tnflow.interop.mctdh.sections import Section
 from tnflow.interop.mctdh.text import Line, whole_number
+from tnflow.models.arrangement import arrange
 
+# `arrange` costs n^3 for each coupling of a site, so it sees only so many points of a finer grid.
+_COARSE_POINTS = 128
 _LAYER = re.compile(r"(?<![^\s\]])([0-9]{1,6})\s*+>")
 _LEAF = re.compile(r"\[([^][]*+)\]")
 
@@ -19,6 +23,16 @@ class _Branch:
     line: Line
     expected: int
     children: list[Hashable]
+
+
+def choose_tree(terms: Terms, dims: dict[Hashable, int]) -> nx.Graph:
+    """Return a tree that keeps strongly coupled modes close."""
+    steps = {mode: -(-size // _COARSE_POINTS) for mode, size in dims.items()}
+    if max(steps.values()) > 1:
+        fine = {id(m): (steps[mode], m) for _, factors in terms for mode, m in factors.items()}
+        coarse = {key: matrix[::step, ::step] for key, (step, matrix) in fine.items()}
+        terms = [(c, {mode: coarse[id(m)] for mode, m in own.items()}) for c, own in terms]
+    return arrange(terms, {mode: -(-size // steps[mode]) for mode, size in dims.items()})
 
 
 def read_tree(section: Section, modes: Collection[str]) -> nx.Graph:

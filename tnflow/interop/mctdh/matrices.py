@@ -114,11 +114,12 @@ class Matrices:
         for factor in entry.factors:
             joins = parts and "dq" not in (factor.name, parts[-1][0].name)
             parts.append((*parts.pop(), factor) if joins else (factor,))
-        is_cheap = len(parts) == 1 and parts[0][0].name != "dq" and isinstance(basis, GridBasis)
         orders = [factor.power for factor in entry.factors if factor.name == "dq"]
         if max(orders, default=0) > MAX_FACTORS:
             raise entry.line.error(entry.text, f"has a derivative of an order above {MAX_FACTORS}")
-        products = 0 if is_cheap else 4 * len(parts) + sum(orders) / 4
+        # A derivative, or a function off a grid, is transformed from another basis.
+        transformed = len(orders) if isinstance(basis, GridBasis) else 2 * len(parts)
+        products = len(parts) - 1 + (2 * transformed + sum(orders) / 4)
         self._budget.matrices(basis.size, entry.text, entry.line, products=products)
         with refusing(entry.line, entry.text, f"has no matrix on {entry.mode}"):
             matrices = (_simple_matrix(part, basis) for part in parts)

@@ -82,7 +82,7 @@ def read_lines(path: Path) -> Iterator[Line]:
             )
         if "!" in text:
             text = _SWITCHED_OFF.sub("", text).strip()
-        if not _RULER.match(text):
+        if text and not _RULER.match(text):
             yield Line(file, number, text)
 
 
