@@ -35,7 +35,7 @@ def read_sections(path: Path) -> list[Section]:
     """Return the sections of a file. One that is left open is refused: the file may be cut off."""
     sections: list[Section] = []
     current: Section | None = None
-    in_title, stray = False, []
+    in_title, stray = False, list[Line]()
     for line in read_lines(path):
         lowered = line.text.lower()
         marker = _MARKER.fullmatch(line.text) if "-section" in lowered else None
