@@ -7,6 +7,7 @@ import subprocess
 import sys
 import warnings
 
+import numpy as np
 import pytest
 from mctdh_files import SAMPLES, read_edited, read_mutants, read_operator
 
@@ -181,6 +182,14 @@ def test_many_large_matrices_are_refused_unless_the_caller_asks_for_their_size(
     with pytest.raises(ValueError, match="beyond its limit .* size 300; pass a basis"):
         read_edited(tmp_path, "pulse", "sin  12", "sin 300")
     assert tn.read_mctdh(SAMPLES / "pulse.inp", bases={"r": 300}).start.dims["r"] == 300
+
+
+def test_a_short_file_cannot_ask_for_an_operator_of_huge_rank(tmp_path):
+    rng = np.random.default_rng(0)
+    rows = ["1 | " + " | ".join(f"q^{k}" for k in rng.integers(1, 9, 24)) for _ in range(700)]
+    bases = {f"x{k}": tn.models.SineBasis(6, (1, 2)) for k in range(24)}
+    with pytest.raises(ValueError, match="cannot be built: the operator, of rank"):
+        read_operator(tmp_path, "\n".join(rows), bases)
 
 
 def test_the_manual_lists_every_ignored_keyword():

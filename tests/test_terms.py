@@ -119,3 +119,13 @@ def test_twenty_thousand_terms_on_200_sites():
     x = tn.MPS.product(np.column_stack([np.cos(angles / 2), np.sin(angles / 2)]))
     pairs = sum(c * np.sin(angles[list(factors)]).prod() for c, factors in terms[:-100])
     assert x.expect(op) == pytest.approx(pairs + np.cos(angles[:100]).sum())
+
+
+def test_a_generator_may_refill_one_array_for_each_term():
+    def terms():
+        matrix = np.zeros((2, 2))
+        for row in range(2):
+            matrix[:] = np.outer(np.eye(2)[row], [1, 2])
+            yield 1.0, {0: matrix}
+
+    assert (tn.MPO.from_terms(terms(), [2]).to_dense() == [[1, 2], [1, 2]]).all()

@@ -20,6 +20,7 @@ from tnflow.formats.lazy import lazy
 from tnflow.formats.operator import MPO, TreeOperator
 from tnflow.formats.sparse import Sparse
 from tnflow.formats.state import MPS, TreeState
+from tnflow.interop.mctdh.job import read_mctdh
 from tnflow.interop.quimb import from_quimb, to_quimb
 from tnflow.interop.tenpy import from_tenpy, to_tenpy
 from tnflow.network.network import Network
@@ -67,6 +68,7 @@ __all__ = [
     "plan",
     "project",
     "qtt",
+    "read_mctdh",
     "retract",
     "rewrites",
     "save",

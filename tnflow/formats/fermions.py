@@ -31,6 +31,9 @@ class Statistics:
         self, factors: Sequence[tuple[int, np.ndarray]]
     ) -> Iterator[dict[int, np.ndarray]]:
         """Yield ``{node: matrix}`` that add up to the product of `factors`, in their order."""
+        if not self.signs and len(plain := dict(factors)) == len(factors):
+            yield plain
+            return
         for choice in itertools.product(*itertools.starmap(self._parts, factors)):
             matrices: dict[int, np.ndarray] = {}
             odd = [self._places[node] for node, _, is_odd in choice if is_odd]

@@ -10,7 +10,7 @@ import bisect
 import cmath
 import collections
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,36 @@ def read_matrix(tree: Tree, name: Hashable, matrix: Any, what: str) -> tuple[int
             f"but that site needs {(tree.sizes[node],) * 2}"
         )
     return node, array
+
+
+class Recurring:
+    """Checks and numbers a matrix once, however many of `terms` hold that same object.
+
+    Only a list is trusted so: a generator may refill one array for each term.
+    """
+
+    def __init__(self, tree: Tree, terms: Iterable[Term]) -> None:
+        self._tree, self._is_list = tree, isinstance(terms, list | tuple)
+        self._read: dict[tuple[Hashable, int], tuple[tuple[int, Any], Any]] = {}
+        self._numbers: dict[int, Any] = {}
+
+    def read(self, name: Hashable, matrix: Any, what: str) -> tuple[int, Any]:
+        """Return what `read_matrix` does."""
+        if known := self._read.get((name, id(matrix))):
+            return known[0]
+        node, array = read_matrix(self._tree, name, matrix, what)
+        if self._is_list:
+            self._read[name, id(matrix)] = (node, array), matrix  # alive, they keep their ids
+            self._numbers[id(array)] = None
+        return node, array
+
+    def number(self, array: Any, register: Callable[[Any], Any]) -> Any:
+        """Return ``register(array)``, which is remembered if the array came from `read`."""
+        if id(array) not in self._numbers:
+            return register(array)
+        if self._numbers[id(array)] is None:
+            self._numbers[id(array)] = register(array)
+        return self._numbers[id(array)]
 
 
 def _are_factors(factors: Any) -> bool:
@@ -138,6 +168,7 @@ def _read_terms(
         raise TypeError("terms must be a list of pairs (coefficient, {site: matrix, ...})")
     total: _Sum = collections.defaultdict(float)
     dtype: type = float
+    recurring = Recurring(tree, terms)
     for position, term in enumerate(terms):
         what = f"term {position}"
         if not isinstance(term, tuple | list) or len(term) != 2 or not _are_factors(term[1]):
@@ -147,13 +178,13 @@ def _read_terms(
             )
         weight = as_scalar(term[0], f"the coefficient of {what}")
         pairs = term[1].items() if isinstance(term[1], Mapping) else term[1]
-        written = [read_matrix(tree, site, matrix, what) for site, matrix in pairs]
+        written = [recurring.read(site, matrix, what) for site, matrix in pairs]
         if isinstance(weight, complex) or any(matrix.dtype == complex for _, matrix in written):
             dtype = complex
         for matrices in statistics.kronecker_products(written):
             coefficient, factors = weight, []
             for node, matrix in matrices.items():
-                number, factor = distinct[node].register(matrix)
+                number, factor = recurring.number(matrix, distinct[node].register)
                 coefficient *= factor
                 factors += [(-node, 0, number)] if number else []
             product = tuple(sorted(factors))

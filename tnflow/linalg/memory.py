@@ -1,6 +1,7 @@
 """How much memory this process may use."""
 
 import contextlib
+import contextvars
 import os
 from collections.abc import Iterator
 from decimal import Decimal
@@ -10,6 +11,17 @@ from pathlib import Path
 ALWAYS_FITS = 2**26
 # What is assumed where the system does not tell.
 _UNKNOWN = 2**40
+_ALLOWED: contextvars.ContextVar[int | None] = contextvars.ContextVar("allowed", default=None)
+
+
+@contextlib.contextmanager
+def at_most(count: int) -> Iterator[None]:
+    """Let `memory_size` be no more than `count` bytes, while a file decides what is built."""
+    token = _ALLOWED.set(count)
+    try:
+        yield
+    finally:
+        _ALLOWED.reset(token)
 
 
 def memory_size(root: Path = Path("/")) -> int:
@@ -20,7 +32,8 @@ def memory_size(root: Path = Path("/")) -> int:
     for file in _cgroup_limits(root):
         with contextlib.suppress(ValueError, OSError):  # "max" means that there is no limit
             sizes.append(int(file.read_text()))
-    return min(sizes, default=_UNKNOWN)
+    size, allowed = min(sizes, default=_UNKNOWN), _ALLOWED.get()
+    return size if allowed is None else min(size, allowed)
 
 
 def _cgroup_limits(root: Path) -> Iterator[Path]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from tnflow.formats.terms import Term, read_matrix
+from tnflow.formats.terms import Recurring, Term
 from tnflow.formats.tree import Tree
 from tnflow.linalg.checks import as_scalar
 from tnflow.linalg.scaling import ROUNDING, norm
@@ -101,6 +101,7 @@ def _read_products(
 ) -> dict[_Product, complex]:
     """Check the terms, and sum those with equal factors."""
     products: dict[_Product, complex] = collections.defaultdict(float)
+    recurring = Recurring(tree, terms)
     for position, term in enumerate(terms):
         what = f"term {position}"
         try:
@@ -110,10 +111,13 @@ def _read_products(
         except (TypeError, ValueError):
             raise TypeError(f"{what} must be a pair (coefficient, {{site: matrix, ...}})") from None
         matrices: dict[int, np.ndarray] = {}
-        for node, matrix in (read_matrix(tree, *factor, what) for factor in written):
+        for node, matrix in (recurring.read(*factor, what) for factor in written):
             matrices[node] = matrices[node] @ matrix if node in matrices else matrix
             sites[node].uses += 1
-        product = tuple((node, sites[node].register(matrices[node])) for node in sorted(matrices))
+        product = tuple(
+            (node, recurring.number(matrices[node], sites[node].register))
+            for node in sorted(matrices)
+        )
         products[product] += as_scalar(coefficient, f"the coefficient of {what}")
     return products
 

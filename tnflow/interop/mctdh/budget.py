@@ -27,13 +27,14 @@ class Budget:
     def matrices(self, size: int, word: str, line: Line, *, products: float = 0) -> None:
         """Pay for one matrix, and for the matrix products that make it."""
         cost = _BYTES_PER_ENTRY * size**2 + products * size**3 / _OPERATIONS_PER_BYTE
-        self._spend(cost, word, line, f", with matrices of size {size}; pass a basis in bases=")
+        self.spend(cost, word, line, f", with matrices of size {size}; pass a basis in bases=")
 
     def operator(self, sizes: list[int], word: str, line: Line) -> None:
         """Pay for the least that an operator on these sites takes."""
-        self._spend(sum(_BYTES_PER_NODE + _BYTES_PER_ENTRY * n**2 for n in sizes), word, line, "")
+        self.spend(sum(_BYTES_PER_NODE + _BYTES_PER_ENTRY * n**2 for n in sizes), word, line)
 
-    def _spend(self, cost: float, word: str, line: Line, advice: str) -> None:
+    def spend(self, cost: float, word: str, line: Line, advice: str = "") -> None:
+        """Pay `cost` bytes, or refuse `word`."""
         if cost > self.left:
             limit = format_bytes(self.total)
             raise line.error(word, f"takes the job beyond its limit of {limit}{advice}")

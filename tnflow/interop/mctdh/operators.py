@@ -7,14 +7,18 @@ from collections.abc import Hashable, Iterator, Mapping
 import networkx as nx
 import numpy as np
 
+from tnflow.formats.base import data_of
 from tnflow.formats.operator import TreeOperator
 from tnflow.formats.state import TreeState
 from tnflow.interop.mctdh.budget import Budget
 from tnflow.interop.mctdh.matrices import Terms
 from tnflow.interop.mctdh.text import Line, refusing
+from tnflow.linalg import memory
 
 # A product of an operator and a state is rounded to this, which drops only empty directions.
 _EXACT = 1e-14
+# Rounding holds copies of a core, and takes seconds for one of this share of a gigabyte.
+_SHARE_OF_A_PRODUCT = 1 / 8
 # If terms cancel to this fraction, as in a lowering operator on a ground state, only noise is left.
 _CANCELLED = 1e-10
 # The size of the terms is judged by so many of the largest.
@@ -38,7 +42,7 @@ class Operators(Mapping[str, TreeOperator]):
 
     def __getitem__(self, name: str) -> TreeOperator:
         if name not in self._assembled:
-            self._assembled[name] = self.assemble(*self._terms[name])
+            self._assembled[name] = self._built(*self._terms[name])
         return self._assembled[name]
 
     def __contains__(self, name: object) -> bool:
@@ -54,8 +58,15 @@ class Operators(Mapping[str, TreeOperator]):
         return f"<operators {list(self)}>"
 
     def assemble(self, terms: Terms, header: Line) -> TreeOperator:
-        """Return a sum of products on the tree."""
-        with refusing(header, header.text, "cannot be built"):
+        """Return a sum of products on the tree, and pay for its cores."""
+        operator = self._built(terms, header)
+        self._budget.spend(
+            sum(core.nbytes for core in data_of(operator).stored), header.text, header
+        )
+        return operator
+
+    def _built(self, terms: Terms, header: Line) -> TreeOperator:
+        with refusing(header, header.text, "cannot be built"), memory.at_most(self._budget.left):
             return TreeOperator.from_terms(self._graph, terms, self._dims)
 
     def apply(self, name: str, state: TreeState, line: Line) -> TreeState:
@@ -64,7 +75,8 @@ class Operators(Mapping[str, TreeOperator]):
         self._budget.operator(list(self._dims.values()), name, line)
         self._budget.matrices(max(self._dims.values()), name, line, products=_TERMS_JUDGED)
         operator = self[name]
-        with refusing(line, name, "cannot be applied"):
+        room = int(self._budget.left * _SHARE_OF_A_PRODUCT)
+        with refusing(line, name, "cannot be applied"), memory.at_most(room):
             product = (operator @ state).round(tol=_EXACT)
             noise = _CANCELLED * _size_of_terms(self._terms[name][0], state)
         if not max(noise, np.finfo(float).tiny) < product.norm() < math.inf:
