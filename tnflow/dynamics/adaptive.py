@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from tnflow.dynamics.control import Control, Errors
 from tnflow.dynamics.flows import Flow, equal_parts
-from tnflow.dynamics.galerkin import Settled
+from tnflow.dynamics.galerkin import BASES
 from tnflow.dynamics.methods import Method, tree_of
+from tnflow.dynamics.settling import Settled
 from tnflow.dynamics.signals import Scan
 from tnflow.dynamics.stepping import Position, Span, Stepper, UnstableStep, distance, step_count
 from tnflow.dynamics.trials import Trials, Widened
@@ -260,7 +261,10 @@ class _Controller:
         self, position: Position, control: Control, span: Span, unseen: float
     ) -> _Trial:
         allowed = self._allowance(position, control, abs(span[1] - span[0]))
-        found = self._trials.in_passes(position.state, span, allowed.step, control.steps == 0)
+        found = self._trials.in_passes(
+            position.state, span, allowed.step, control.share, control.steps == 0
+        )
+        control.share = min(found.share * (3 if found.passes < 3 else 1), BASES)
         # Neither a limit on the rank nor the rounding of a stiff matrix yields to shorter steps.
         forced = max(0.0, found.missed - allowed.projection) if self._method.rank else 0.0
         error, noise = max(0.0, found.error - forced), _STIFF_NOISE * EPSILON * found.stiffness
@@ -296,7 +300,7 @@ class _Controller:
             )
         elif trial.settled:
             tol = max(trial.allowed.step, before * size / self._duration)
-            found = trials.in_passes(twin, trial.span, tol, is_first=False)
+            found = trials.in_passes(twin, trial.span, tol, control.share, is_first=False)
             partner, twin, lost = trial.state, found.state, found.error
         else:
             rate = control.fineness * trial.allowed.projection / size

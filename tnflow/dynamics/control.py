@@ -10,6 +10,8 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+from tnflow.dynamics.galerkin import BASES
+
 # The parts of the tolerance for the step error and for both. The projection error gets what the
 # former leaves, and so the most, since rank is dearer than steps.
 _STEP_SHARE, _WHOLE = 0.6, 0.97
@@ -82,6 +84,8 @@ class Control:
     in_passes: int = 0
     next_passes: int = 0
     rounding: float = 0.0
+    # The part of their error that the bases of passes may miss.
+    share: float = BASES
 
     def spent(self, estimate: float) -> Errors:
         """Return the two sums behind the estimate of the run."""

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from tnflow.dynamics.flows import Flow
-from tnflow.dynamics.galerkin import fixed_step
+from tnflow.dynamics.settling import fixed_step
 from tnflow.dynamics.stepping import Position, Span, distance, step_count, take_step
 from tnflow.errors import ConvergenceError, warn
 from tnflow.formats.base import data_of

@@ -111,6 +111,11 @@ class Flow(abc.ABC):
         """The logarithm of the largest ratio by which two modes grew apart in the last substep."""
         return 0.0
 
+    @property
+    def skewness(self) -> float:
+        """About the part of the operator that is not Hermitian."""
+        return 1.0
+
     def forcing(self, span: Span, intervals: int) -> Forcing:
         """Return a source at the ends of so many `intervals`; with none, at the middle."""
         return []

@@ -7,15 +7,12 @@ each pass then gains one order, as the stages of an exponential Runge-Kutta meth
 """
 
 import functools
-import itertools
 import math
 import weakref
-from typing import NamedTuple
 
 from tnflow.dynamics.flows import Flow, Forcing, accuracy_of_field
-from tnflow.dynamics.semilinear_flow import PARTS
 from tnflow.dynamics.stepping import Span, distance, require_finite, truncated
-from tnflow.errors import ConvergenceError, warn
+from tnflow.errors import ConvergenceError
 from tnflow.formats.base import data_of
 from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical, share_of_bond
@@ -29,32 +26,16 @@ from tnflow.sweep.given import Given
 
 # The directions of F that a bond gains in one pass. The local problems find the others.
 _ENRICHMENT = 4
-# The first `Passes.share`, and the factor on it when passes gain little: a matrix that is far from
-# normal magnifies what the bases miss.
-_BASES, _SHARPER = 0.3, 0.2
+# The first `Passes.share`.
+BASES = 0.3
 # A nonlinear term has run away if it makes the norm grow by this factor from one pass to the next.
 _RUNAWAY = 1e3
 # From this stiffness on, modes come and go between the times of a forecast.
 _TRANSIENT = 50
-# A fixed step has at most so many extra passes, until they change it by this part of its error.
-_MOST_REPEATS, _SETTLED = 16, 1e-3
-# Its bases may lag if a bond grows by more than this factor, or if a later pass changes the result
-# by this part of what the first has.
-_FAST_GROWTH, _UNSETTLED = 1.5, 0.1
 # However low the limit on the rank, a nonlinear term is interpolated to this error.
 _COARSEST_FIELD = 1e-7
-# A nonlinear term is taken to this part of the error that the next pass is expected to leave.
-_FORESIGHT = 0.03
-# Two passes that differ by this much say little about the solution.
-_FAR_OFF = 0.3
-# The share of a step's error that each local problem may make, and the least that is worth it.
-_SUBSTEPS, _FINEST = 0.02, 1e-12
-# So many passes show well enough how a nonlinear term makes errors grow.
-_CRUDE_PASSES = 2
-_TOO_LONG = (
-    "a step of BUG is far too long for this equation: its last two passes differ by more than "
-    f"{_FAR_OFF:.0%}. Use a smaller step size dt, or Adaptive(tol)"
-)
+# The share of an error that each local problem may make, and the least that is worth asking for.
+SUBSTEPS, _FINEST = 0.02, 1e-12
 
 
 class Passes:
@@ -76,7 +57,9 @@ class Passes:
         tol: float,
         local_tol: float,
         rank: int | None,
+        skew_error: float = math.inf,
     ) -> None:
+        self._skew_error = skew_error
         self._flow, self._span, self._frame = flow, span, flow.like.frame(state)
         self._tol, self._local_tol, self._rank = tol, local_tol, rank
         self._updates, self._middle = schedules.basis_update(flow.tree)
@@ -86,7 +69,7 @@ class Passes:
         self._augmentation = Augmentation(look_ahead, None, ranks, rank)
         self._forcing: Forcing = []
         self._stages: list[Scaled] = []
-        self._is_rough, self.share = False, _BASES
+        self._is_rough, self.share = False, BASES
         self._parts, self.stiffness, self.ends = 1, 0.0, [state]
 
     @property
@@ -103,22 +86,29 @@ class Passes:
     def resolution(self) -> float:
         """The relative error to which bases are kept.
 
-        An error e in a basis moves the slow rates by up to e**2 times the fastest one.
+        An error e in a basis moves the slow rates by up to e**2 times the fastest one, and by e
+        times the part of that which is not Hermitian. The latter is held to `skew_error`.
         """
-        return self.share * min(self._tol, math.sqrt(self._tol / max(self.stiffness, 1.0)))
+        tol = min(self._tol, math.sqrt(self._tol / max(self.stiffness, 1.0)))
+        if self.stiffness > max(_TRANSIENT, self._skew_error / (tol or math.inf)) and tol > _FINEST:
+            skew = self.stiffness * self._flow.skewness
+            tol = min(tol, max(self._skew_error / max(skew, 1.0), _FINEST))
+        return self.share * tol
 
     def sample(self, intervals: int, slack: float = 0.0) -> None:
         """Take the forcing anew: at the ends of so many `intervals`, or else once for the step.
 
-        A nonlinear term is known only at the start and at the ends of the parts of the last pass.
-        If that is good only to the relative error `slack`, the term need not be better.
+        A nonlinear term is taken on the last pass, and else at the start. It need not be better
+        than the relative error `slack`.
         """
-        flow, first = self._flow, self._forcing[:1]
+        flow, before = self._flow, self._forcing
         if not flow.is_semilinear:
             self._forcing = flow.forcing(self._span, intervals)
             return
-        self._forcing = first or [self._field(0.0, self.ends[0], self._tol)]
+        self._forcing = before[:1] or [self._field(0.0, self.ends[0], self._tol)]
         tol = max(self._tol, slack)
+        if intervals and len(self._stages) % intervals:
+            self._stages = flow.stages(self._frame, self._span, intervals, before, self._local_tol)
         for number in range(1, intervals + 1):
             stage = self._stages[number * len(self._stages) // intervals - 1]
             state, _ = truncated(flow.like, self._state(stage), self._rank, tol)
@@ -174,7 +164,7 @@ class Passes:
         flow = self._flow
         integrals, self._stages = [], []
         # What a local solver gets wrong must not pass for a direction.
-        tol = min(self._local_tol, max(_SUBSTEPS * self.resolution, _FINEST))
+        tol = min(self._local_tol, max(SUBSTEPS * self.resolution, _FINEST))
         if self._is_rough and self.stiffness > _TRANSIENT:
             integrals = flow.integrals(frame, self._span, self._parts, tol)
         self._stages = flow.stages(frame, self._span, self._parts, self._forcing, tol)
@@ -184,105 +174,3 @@ class Passes:
 
     def _state(self, stage: Scaled) -> Canonical:
         return self._frame.snapshot(stage[0])._replace(exponent=stage[1])
-
-
-def fixed_step(
-    flow: Flow,
-    state: Canonical,
-    span: Span,
-    order: int,
-    is_first: bool,
-    local_tol: float,
-    rank: int | None,
-    cutoff: float,
-) -> tuple[Canonical, float]:
-    """Take one step of `BUG`; return the state and the discarded weight.
-
-    It has one pass for each order, and more while the bases lag behind the solution.
-    """
-    edges = math.sqrt(max(1, len(flow.tree) - 1))
-    passes, repeats = Passes(flow, state, span, cutoff * edges, local_tol, rank), 0
-    for stage in range(order):
-        passes.sample(stage if flow.is_semilinear else order - 1)
-        passes.run(4 if repeats else order, is_rough=repeats > 0)
-        if stage < order - 1 and not (is_first and flow.is_semilinear):
-            continue
-        result, error = _cut(flow, passes, rank, cutoff * edges)
-        progress, change = distance(flow.like, state, result), passes.change if stage else 0.0
-        if flow.is_semilinear and change > _FAR_OFF:
-            warn(_TOO_LONG)
-        settled = max(_SETTLED * progress ** (order + 1), 10 * local_tol, cutoff)
-        pairs = zip(result.cores[1:], state.cores[1:])
-        lags = is_first or any(new.shape[1] > _FAST_GROWTH * old.shape[1] for new, old in pairs)
-        lags, change = lags or change > max(_UNSETTLED * progress, settled, 3 * error), math.inf
-        while lags and repeats < _MOST_REPEATS:
-            passes.run(3 + repeats % 2, is_rough=True)
-            result, error = _cut(flow, passes, rank, cutoff * edges)
-            earlier, change, repeats = change, passes.change, repeats + 1
-            is_stuck = earlier / 2 < change < _UNSETTLED * progress
-            lags = change > max(settled, 3 * error) and not is_stuck
-        if lags and change > _FAR_OFF:
-            warn(_TOO_LONG)
-    return result, error**2
-
-
-class Settled(NamedTuple):
-    """The last pass of a step, a cruder one, and the estimated error of the last.
-
-    `contraction` is the factor by which a further pass would cut that error, and `stiffness` the
-    logarithm of the largest ratio by which two modes have grown apart.
-    """
-
-    state: Canonical
-    earlier: Canonical
-    error: float
-    missed: float
-    passes: int
-    contraction: float
-    stiffness: float
-    resolution: float
-
-
-def crude_step(flow: Flow, state: Canonical, span: Span, tol: float, rank: int | None) -> Canonical:
-    """Return what `Settled.earlier` would be for a semilinear equation, at little cost."""
-    passes = Passes(flow, state, span, tol, max(_SUBSTEPS * tol, ROUNDING), rank)
-    for intervals in range(_CRUDE_PASSES):
-        passes.sample(intervals)
-        passes.run(1 + flow.is_driven * intervals)
-    return passes.ends[-1]
-
-
-def settled_step(
-    flow: Flow, state: Canonical, span: Span, tol: float, rank: int | None, is_first: bool
-) -> Settled:
-    """Make passes until two agree to `tol`, or until a shorter step seems the better way."""
-    passes = Passes(flow, state, span, tol, max(_SUBSTEPS * tol, ROUNDING), rank)
-    # A nonlinear term starts from one value. Else the first pass can already see the whole step.
-    parts = itertools.chain(PARTS[not flow.is_semilinear :], itertools.cycle(PARTS[-2:]))
-    change, contraction, intervals = 1.0, 0.0, 0
-    for count, own in enumerate(parts, 1):
-        passes.sample(
-            intervals if flow.is_semilinear else own, _FORESIGHT * change * contraction**2
-        )
-        passes.run(own, is_rough=count > 1 if is_first else count > 2 and not flow.is_semilinear)
-        earlier, change, intervals = change, passes.change, own
-        contraction = min(change / (earlier or 1), 1.0)
-        # Under a drive, passes differ only in the number of their parts, and so gain slowly.
-        error = change * (2 if flow.is_driven else min(max(3 * contraction, 0.3), 1.5))
-        if count < (3 if flow.is_semilinear else 2):
-            continue
-        is_lagging = change > _FAR_OFF and is_first
-        is_stuck = count > 4 and (contraction > 0.5 or (flow.is_semilinear and count > 5))
-        floor = max(tol, passes.missed)
-        if error <= floor or (is_stuck and not is_lagging) or count > _MOST_REPEATS:
-            break
-        if change < 30 * tol and not (flow.is_semilinear and contraction < 0.3):
-            passes.share *= _SHARPER
-    measures = passes.missed, count, contraction, passes.stiffness, passes.resolution
-    return Settled(
-        passes.ends[-1], passes.ends[_CRUDE_PASSES if flow.is_semilinear else -2], error, *measures
-    )
-
-
-def _cut(flow: Flow, passes: Passes, rank: int | None, tol: float) -> tuple[Canonical, float]:
-    return truncated(flow.like, passes.ends[-1], rank, min(tol, passes.resolution / passes.share))

@@ -14,8 +14,8 @@ from tnflow.formats.gauge import Canonical
 from tnflow.linalg.scaling import LOG_2, Scaled, norm, shift
 from tnflow.sweep.given import Given
 
-# The parts of a step in each round of the iteration. The next round has f at the ends of these.
-PARTS = (1, 2, 3, 4, 6, 4, 6)
+# The intervals between the values of f in each round. An odd number would gain no order.
+INTERVALS = (1, 2, 4, 6, 8)
 # The most attempts at a part of one substep, and the most by which a round may enlarge the state.
 _MAX_ATTEMPTS, _RUNAWAY = 10_000, 1e3
 
@@ -24,7 +24,7 @@ class SemilinearFlow(LinearFlow):
     """A linear flow whose source is a field.
 
     Over a step, f is replaced by the polynomial through its values on the last approximation, and
-    that linear equation is solved exactly. Each round raises the degree, and the order, by one.
+    that linear equation is solved exactly. Each round raises the degree, and gains one order.
     """
 
     may_change_direction, has_signals, is_semilinear = True, False, True
@@ -75,7 +75,7 @@ class SemilinearFlow(LinearFlow):
         accuracy = accuracy_of_field(start := frame.snapshot(), span, tol)
         forcing: Forcing = [self.field(span, 0.0, start, accuracy)]
         last, change = frame.centre, math.inf
-        for parts in PARTS:
+        for number, parts in enumerate(INTERVALS, 1):
             stages = self.stages(frame, span, parts, forcing, tol / 10)
             if (stages[-1][1] - frame.exponent) * LOG_2 > 300:
                 return None
@@ -86,9 +86,9 @@ class SemilinearFlow(LinearFlow):
                 norm(end - last),
             )
             # Two rounds have seen only the ends of the step, and a third also its middle.
-            if parts > 2 and change <= tol * scale:
+            if number > 2 and change <= tol * scale:
                 return stages[-1]
-            if parts > 2 and not change < earlier or 0 < _RUNAWAY * norm(last) < norm(end):
+            if number > 2 and not change < earlier or 0 < _RUNAWAY * norm(last) < norm(end):
                 return None
             states = (frame.snapshot(centre)._replace(exponent=own) for centre, own in stages)
             forcing[1:] = [

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from tnflow.dynamics.flows import Flow, equal_parts
-from tnflow.dynamics.galerkin import Settled, crude_step, settled_step
+from tnflow.dynamics.settling import Settled, crude_step, settled_step
 from tnflow.dynamics.stepping import Span, distance, take_step, truncated
 from tnflow.formats.base import data_of
 from tnflow.formats.gauge import Canonical
@@ -71,9 +71,11 @@ class Trials:
             state, _ = take_step(self._flow, sweep, state, span, local_tol)
         return state
 
-    def in_passes(self, state: Canonical, span: Span, allowance: float, is_first: bool) -> Settled:
+    def in_passes(
+        self, state: Canonical, span: Span, allowance: float, share: float, is_first: bool
+    ) -> Settled:
         """Take one step that has no backward part."""
-        return settled_step(self._flow, state, span, allowance, self._rank, is_first)
+        return settled_step(self._flow, state, span, allowance, self._rank, share, is_first)
 
     def crudely(self, state: Canonical, span: Span, tol: float) -> Canonical:
         """Take the first passes of `in_passes`, for a semilinear equation."""
