@@ -1,7 +1,8 @@
-"""The iteration behind `ground_state` and `solve`: expand, improve node by node, truncate."""
+"""The iteration behind the eigensolvers and `solve`: expand, improve node by node, truncate."""
 
 import enum
 import math
+from collections.abc import Callable
 from statistics import geometric_mean
 from typing import NamedTuple, Protocol
 
@@ -41,6 +42,8 @@ class Iterate(NamedTuple):
         The norm of the true residual, and the norm at which the problem is solved.
     sensitivity : float
         About the residual that a relative error of 1 in the state would cause.
+    noise : float
+        The rounding error of one product. Unlike `sensitivity`, it grows with a constant term.
     energy : float
         The Rayleigh quotient, for an eigenvalue problem.
     """
@@ -49,12 +52,18 @@ class Iterate(NamedTuple):
     residual: float
     goal: float
     sensitivity: float
+    noise: float
     energy: float = 0.0
 
     @property
     def converged(self) -> bool:
         """Whether the residual is within the goal."""
         return self.residual <= self.goal
+
+
+def rounding_error(tree: Tree, noise: float) -> float:
+    """Return what rounding may add to a residual or an energy, if each node adds `noise`."""
+    return 3 * noise * math.sqrt(len(tree))
 
 
 class Problem(Protocol):
@@ -80,6 +89,7 @@ class Stop(enum.Enum):
     ROUNDING = "rounding errors stand in the way"
     STALLED = "the sweeps have stalled"
     SWEEPS = "the sweeps gain too slowly"
+    GIVEN_UP = "it was given up"
 
     def explain(self, rank: int | None) -> str:
         """Return the reason as part of a sentence."""
@@ -87,21 +97,27 @@ class Stop(enum.Enum):
 
 
 def alternate(
-    problem: Problem, start: Canonical, rank: int | None, max_sweeps: int = _MAX_SWEEPS
+    problem: Problem,
+    start: Canonical,
+    rank: int | None,
+    max_sweeps: int = _MAX_SWEEPS,
+    is_futile: Callable[[Iterate], bool] = lambda latest: False,
 ) -> tuple[Iterate, Stop]:
-    """Sweep until the true residual meets its goal or no longer falls; return the last iterate."""
+    """Sweep until the true residual meets its goal or no longer falls; return the last iterate.
+
+    `is_futile` is asked before each sweep, and can end the iteration.
+    """
     latest, aim, margin = problem.assess(start), math.inf, 1.0
     history = [_Record.of(latest)]
     while not latest.converged:
         if len(history) > max_sweeps:
             return latest, Stop.SWEEPS
+        if is_futile(latest):
+            return latest, Stop.GIVEN_UP
         if _has_stalled(history, rank):
             return latest, Stop.RANK if latest.state.max_rank == rank else Stop.STALLED
         if len(history) > 1 and latest.residual > history[-2].residual / 2:
-            if (
-                latest.residual
-                <= 3 * ROUNDING * math.sqrt(len(problem.like.tree)) * latest.sensitivity
-            ):
+            if latest.residual <= rounding_error(problem.like.tree, latest.noise):
                 return latest, Stop.ROUNDING
             margin = max(margin / 2, _LEAST_MARGIN)
         aim = max(min(aim, _AIM * latest.residual), latest.goal / 2)
@@ -120,9 +136,9 @@ class _Record(NamedTuple):
 
     @classmethod
     def of(cls, iterate: Iterate) -> "_Record":
-        state, residual, _, sensitivity, energy = iterate
+        state, residual, _, sensitivity, noise, energy = iterate
         relative = residual / sensitivity if residual else 0.0
-        return cls(state.max_rank, residual, energy, max(relative**2, 10 * ROUNDING) * sensitivity)
+        return cls(state.max_rank, residual, energy, max(relative**2 * sensitivity, 10 * noise))
 
 
 def _sweep(problem: Problem, start: Iterate, rank: int | None, aim: float) -> Canonical:
@@ -135,19 +151,25 @@ def _sweep(problem: Problem, start: Iterate, rank: int | None, aim: float) -> Ca
 
     # The expansion measures by the norm of the state, or by the defect if the state is zero.
     length = math.exp(state.log_norm()) or start.residual
-    missed = share * max(_MISSED * start.residual, ROUNDING * start.sensitivity) / length
+    missed = share * max(_MISSED * start.residual, start.noise) / length
     frame, cutoff, effort = problem.like.frame(state), share * aim / start.sensitivity, 1
     if problem.like.charges is not None and state.max_rank < _CHEAP_BLOCKS:
         least = min(cutoff, share * start.goal / (2 * start.sensitivity))
         missed, cutoff, effort = missed / _LAVISH, max(cutoff / _LAVISH**2, least), 2
     # One round of samples bounds the growth of a sweep; what it misses, the next one finds.
     expand = Expansion(frame, problem.defect(state), missed, widest(rank), effort)
-    cutoff = max(cutoff, ROUNDING / 4)
+    cutoff = max(cutoff, start.noise / start.sensitivity / 4)
     schedule = [*schedules.expansion(tree), *_outwards(tree), *_inwards(tree)]
     interpreter.run(schedule, frame, update, expand=expand, rank=rank, cutoff=cutoff)
     if frame.snapshot().max_rank == rank:  # the cuts may have left the nodes far from their best
-        interpreter.run(_outwards(tree), frame, update)
+        relax(problem, frame, share * aim)
     return frame.snapshot()
+
+
+def relax(problem: Problem, frame: Frame, accuracy: float) -> None:
+    """Improve each node of `frame` once, in the bases that it has."""
+    schedule = _outwards(frame.tree)
+    interpreter.run(schedule, frame, lambda frame, *clock: problem.improve(frame, accuracy))
 
 
 def _outwards(tree: Tree) -> list[Rewrite]:

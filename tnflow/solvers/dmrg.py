@@ -1,4 +1,4 @@
-"""The lowest eigenvalue of a Hermitian operator, by the density-matrix renormalisation group."""
+"""The lowest levels of a Hermitian operator, by the density-matrix renormalisation group."""
 
 import dataclasses
 import math
@@ -9,27 +9,14 @@ import numpy as np
 from tnflow.errors import warn
 from tnflow.formats import conversion, norms
 from tnflow.formats.base import data_of
-from tnflow.formats.data import TreeData
-from tnflow.formats.frame import Frame
-from tnflow.formats.gauge import Canonical
-from tnflow.formats.lazy import lazy
 from tnflow.formats.operator import TreeOperator, require_operator
-from tnflow.formats.state import TreeState, random_state
+from tnflow.formats.state import TreeState
 from tnflow.linalg import threads
-from tnflow.linalg.checks import as_rank, as_tolerance
-from tnflow.linalg.iterative import lowest_eigenvector
+from tnflow.linalg.checks import as_count, as_rank, as_tolerance
 from tnflow.linalg.scaling import shift
-from tnflow.solvers.alternating import Iterate, alternate
-from tnflow.solvers.measures import log_residual
-from tnflow.sweep.given import Given
-from tnflow.sweep.local import LocalSum, ProjectedOperator
-from tnflow.sweep.placement import place
-
-# The least residual that is demanded for an energy of zero, relative to the size of the operator.
-_ATTAINABLE = 1e-13
-_SURVEY_RANK, _SURVEY_SWEEPS, _SURVEY_TOL = 8, 4, 1e-7
-# With charges a sweep costs the same at any rank below this, so the search skips those.
-_BLOCKS_START = 48
+from tnflow.solvers.alternating import Stop
+from tnflow.solvers.eigenproblem import Hamiltonian
+from tnflow.solvers.levels import Level, lowest_levels
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -57,6 +44,30 @@ class GroundState:
         )
 
 
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Eigenstates:
+    """What `eigenstates` returns.
+
+    Attributes
+    ----------
+    energies : ndarray
+        The expectation values in `states`, in increasing order.
+    states : list of states
+        The approximate eigenvectors. They have norm 1, and are orthogonal to within ``tol`` if
+        they have converged.
+    converged : bool
+        Whether every ``|h state - energy * state|`` is as small as ``tol`` demands.
+    """
+
+    energies: np.ndarray
+    states: list[Any]
+    converged: bool
+
+    def __repr__(self) -> str:
+        energies = ", ".join(f"{energy:.12g}" for energy in self.energies)
+        return f"Eigenstates(energies=[{energies}], converged={self.converged})"
+
+
 def ground_state(
     h: TreeOperator, y0: TreeState, *, rank: int | None = None, tol: float = 1e-7
 ) -> GroundState:
@@ -64,11 +75,11 @@ def ground_state(
 
     A sweep costs O(d n R r^3) for each Lanczos product on a chain of d sites, where `h` has the
     rank R and the state the rank r. If `tol` is out of reach there is a warning, and the result
-    has ``converged=False``.
+    has ``converged=False``. If `rank` is the cause, the warning estimates the error of the energy.
 
-    A small residual proves an eigenvector, but not the lowest one. So the result is checked against
-    a short run from a random state, and if that gets lower, the search continues from there. The
-    result therefore need not lie in the symmetry sector of `y0`, unless that has charges.
+    A small residual proves an eigenvector, but not the lowest one. So a second search starts from
+    the low states of ever larger subtrees, and if that gets lower, its result is taken. The result
+    therefore need not lie in the symmetry sector of `y0`, unless that has charges.
 
     Parameters
     ----------
@@ -79,15 +90,51 @@ def ground_state(
     rank : int, optional
         The largest bond.
     tol : float
-        The residual ``|h y - E y|`` to reach, relative to ``|E|``. The error of the energy is of
-        the order of its square. So that E may be zero, a residual of ``tol**2`` (but no less than
-        1e-13) times the largest eigenvalue in modulus is also accepted.
+        The residual ``|h y - E y|`` to reach, relative to ``|E|``, or to the distance from E to
+        the middle of the spectrum if that is less. The error of the energy is of the order of its
+        square. So that E may be zero, a residual of ``tol**2`` (but no less than 1e-13) times the
+        largest eigenvalue in modulus is also accepted.
 
     Returns
     -------
     GroundState
         With the attributes ``energy``, ``state`` and ``converged``.
     """
+    result = _solve(h, y0, 1, rank, tol, "ground_state")
+    energy, state = float(result.energies[0]), result.states[0]
+    return GroundState(energy=energy, state=state, converged=result.converged)
+
+
+def eigenstates(
+    h: TreeOperator, y0: TreeState, count: int, *, rank: int | None = None, tol: float = 1e-7
+) -> Eigenstates:
+    """Find the `count` lowest eigenvalues of `h`, each as often as it occurs, and their vectors.
+
+    The levels are found one after another, each as the `ground_state` of `h` with the earlier ones
+    lifted out of the way. No projector is formed: an earlier level adds O(d n r^3) to a sweep.
+
+    Parameters
+    ----------
+    h : operator
+        A Hermitian operator.
+    y0 : state
+        The start for the lowest level. If it has charges, all levels have its total charge.
+    count : int
+        The number of levels. It may end within a degenerate set.
+    rank : int, optional
+        The largest bond of each state.
+    tol : float
+        As in `ground_state`, but relative to the largest ``|E|`` among the levels.
+
+    Returns
+    -------
+    Eigenstates
+        With the attributes ``energies``, ``states`` and ``converged``.
+    """
+    return _solve(h, y0, as_count(count, "count"), rank, tol, "eigenstates")
+
+
+def _solve(h: Any, y0: Any, count: int, rank: Any, tol: Any, caller: str) -> Eigenstates:
     h, rank, tol = require_operator(h, "h"), as_rank(rank), as_tolerance(tol, "tol")
     if not isinstance(y0, TreeState):
         raise TypeError(
@@ -105,53 +152,31 @@ def ground_state(
 
     with threads.managed():
         operator, exponent = norms.moderate(conversion.conserving(data_of(h), start, "h"))
-        problem = _Eigenproblem(operator, start, tol)
-        y0 = y0.round(rank, tol=0)
-        if y0.charges is not None:
-            y0 = y0.pad(min(rank or _BLOCKS_START, _BLOCKS_START))
-        found, stop = alternate(problem, data_of(y0).canonical, rank)
-        rival = survey(operator, rank, y0.charge)
-        if rival.energy < found.energy - found.goal:
-            found, stop = alternate(problem, rival.state, rank)
-    energy, residual, goal = shift(np.array([found.energy, found.residual, found.goal]), exponent)
-    if not found.converged:
-        warn(
-            f"ground_state reached a residual of {residual:.1e} at the energy "
-            f"{energy:.12g}, but tol = {tol:g} demands {goal:.1e}: {stop.explain(rank)}"
-        )
-    state = start.from_canonical(found.state)
-    return GroundState(energy=float(energy), state=state, converged=found.converged)
-
-
-def survey(h: TreeData, rank: int | None = None, charge: Any = None) -> Iterate:
-    """Return an approximate ground state of the Hermitian `h`, from a random start of `charge`."""
-    rank = min(rank or _SURVEY_RANK, _SURVEY_RANK)
-    first, sweeps = (
-        (min(rank, 2), _SURVEY_SWEEPS) if h.charges is None else (rank, _SURVEY_SWEEPS // 2)
+        hamiltonian = Hamiltonian(operator, start)
+        levels = lowest_levels(hamiltonian, count, rank, tol)
+    goal = max(hamiltonian.goal(level.energy, tol) for level in levels)
+    converged = all(level.residual <= goal for level in levels)
+    if not converged:
+        warn(f"{caller} {_shortfall(levels, goal, exponent, rank, tol)}")
+    return Eigenstates(
+        energies=shift(np.array([level.energy for level in levels]), exponent),
+        states=[start.from_canonical(level.state) for level in levels],
+        converged=converged,
     )
-    start = data_of(random_state(TreeState, h.tree, first, 0, float, h.charges, charge))
-    return alternate(_Eigenproblem(h, start, _SURVEY_TOL), start.canonical, rank, sweeps)[0]
 
 
-class _Eigenproblem:
-    def __init__(self, h: TreeData, like: TreeData, tol: float) -> None:
-        self.like, self._h, self._tol = like, h.tensor(), tol
-        self._projected, self._size = ProjectedOperator(h, like.legs), norms.size(h)
-        self._least_goal = min(tol, max(tol**2, _ATTAINABLE)) * self._size
-
-    def assess(self, state: Canonical) -> Iterate:
-        state = state.divided(state)
-        y = self.like.with_cores(state.cores)
-        energy = y.expect(self._h).real
-        residual = math.exp(log_residual(*map(data_of, (self._h, y, energy * y))))
-        goal = max(self._tol * abs(energy), self._least_goal)
-        return Iterate(state, residual, goal, max(self._size, abs(energy)), energy)
-
-    def improve(self, frame: Frame, accuracy: float) -> None:
-        matrix = LocalSum([(1.0, self._projected.local(frame))], frame)
-        with threads.widen(matrix.work):
-            vector = lowest_eigenvector(matrix.apply, matrix.pack(frame.centre), accuracy)
-        frame.centre = matrix.unpack(vector)
-
-    def defect(self, state: Canonical) -> Given:
-        return place(lazy(self._h) @ self.like.with_cores(state.cores), self.like, "h")
+def _shortfall(
+    levels: list[Level], goal: float, exponent: int, rank: int | None, tol: float
+) -> str:
+    """Say by how much the worst level misses `goal`, why, and what that means for the energies."""
+    worst = max(levels, key=lambda level: (level.stop is not Stop.CONVERGED, level.residual))
+    numbers = [worst.energy, worst.residual, goal, max(level.error for level in levels)]
+    energy, residual, goal, error = shift(np.array(numbers), exponent)
+    text = (
+        f"reached a residual of {residual:.1e} at the energy {energy:.12g}, "
+        f"but tol = {tol:g} demands {goal:.1e}: {worst.stop.explain(rank)}"
+    )
+    if worst.stop is not Stop.RANK:
+        return text
+    which = "the energy is about" if len(levels) == 1 else "the energies is up to"
+    return f"{text}. The likely error of {which} {error:.0e}; if that will do, raise tol"

@@ -16,8 +16,8 @@ from tnflow.linalg.checks import as_rank, as_tolerance
 from tnflow.linalg.iterative import linear_solution
 from tnflow.linalg.scaling import ROUNDING, norm
 from tnflow.solvers.alternating import Iterate, Stop, alternate
-from tnflow.solvers.dmrg import survey
 from tnflow.solvers.measures import log_residual, trace_phase
+from tnflow.solvers.search import survey
 from tnflow.sweep.given import Given
 from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
@@ -156,7 +156,9 @@ class _System:
         y = data_of(self.like.with_cores(state.cores))
         residual = math.exp(log_residual(self._a, y, self.like))
         sensitivity = max(self._size * norm(state.cores[state.centre]), self._length)
-        return Iterate(state, residual, self._tol * self._length, sensitivity)
+        return Iterate(
+            state, residual, self._tol * self._length, sensitivity, ROUNDING * sensitivity
+        )
 
     def improve(self, frame: Frame, accuracy: float) -> None:
         rhs = self._given.project(frame.region, frame.isometry)

@@ -1,0 +1,153 @@
+"""The lowest eigenvalue above some known levels, as a problem for the alternating iteration."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tnflow.formats import conversion, norms
+from tnflow.formats.base import data_of
+from tnflow.formats.data import TreeData
+from tnflow.formats.frame import Frame
+from tnflow.formats.gauge import Canonical
+from tnflow.formats.inwards import as_number, overlap
+from tnflow.formats.lazy import lazy
+from tnflow.formats.operator import identity_like
+from tnflow.formats.state import TreeState, random_state
+from tnflow.linalg import threads
+from tnflow.linalg.iterative import lowest_eigenvector
+from tnflow.linalg.scaling import ROUNDING, norm
+from tnflow.solvers.alternating import Iterate, rounding_error
+from tnflow.solvers.measures import log_residual
+from tnflow.sweep.given import Given
+from tnflow.sweep.local import LocalSum, ProjectedOperator
+from tnflow.sweep.placement import place
+
+# The least residual that is demanded for an energy of zero, relative to the size of the operator.
+_ATTAINABLE = 1e-13
+# With charges a lower rank would leave a random state too few sectors to be typical.
+_RANDOM_RANK, _RANDOM_RANK_IN_BLOCKS = 2, 8
+# A constant term below this fraction of the operator's size is not worth taking out of it.
+_SMALL_CONSTANT = 0.25
+
+
+class Hamiltonian:
+    """A Hermitian operator on the states in the sector of `like`, with its scales.
+
+    The middle of the spectrum is taken from a random state. It so includes any constant term, also
+    one that is constant only within the sector.
+    """
+
+    def __init__(self, h: TreeData, like: TreeData) -> None:
+        self.data, self.like, self.size = h, like, norms.size(h) or 1.0
+        self._projected = ProjectedOperator(h, like.legs)
+        self._middle, self._scatter = self.measure(self.random(None, 0))
+        self._radius = self.size
+        if abs(self._middle) > _SMALL_CONSTANT * self.size:
+            constant = self._middle * identity_like(h.tensor())
+            self._radius = math.exp(norms.log_distance(h, data_of(constant)))
+
+    def random(self, rank: int | None, seed: int) -> Canonical:
+        """Return a random state of norm 1 and of low rank, which is at most `rank`."""
+        tree, charges, charge = self.like.tree, self.like.charges, conversion.charge_of(self.like)
+        low = _RANDOM_RANK if charges is None else _RANDOM_RANK_IN_BLOCKS
+        y = random_state(TreeState, tree, min(rank or low, low), seed, float, charges, charge)
+        return Canonical(data_of(y).cores, 0)
+
+    def local(self, frame: Frame, is_complex: bool = False) -> LocalSum:
+        """Return the operator projected onto the centre of `frame`."""
+        return LocalSum([(1.0, self._projected.local(frame))], frame, is_complex)
+
+    def measure(self, state: Canonical) -> tuple[float, float]:
+        """Return the energy and the norm of the residual of a state of norm 1."""
+        frame = self.like.frame(state)  # after a sweep its environments are still there
+        matrix = self.local(frame)
+        vector = matrix.pack(frame.centre)
+        matrix.apply(vector, image := np.empty_like(vector))
+        energy, y = float(np.vdot(vector, image).real), self.like.with_cores(state.cores)
+        return energy, math.exp(log_residual(self.data, data_of(y), data_of(energy * y)))
+
+    def element(self, bra: TreeData, ket: TreeData) -> complex:
+        """Return ``<bra|h|ket>``."""
+        layers = [core.conj() for core in bra.cores], self.data.matrix_cores, ket.cores
+        return as_number(overlap(self.like.tree, layers, ("o", "oi", "i")))
+
+    def radius(self, *energies: float) -> float:
+        """Return about half the width of the spectrum, which is known to reach `energies`."""
+        # Beside a larger constant than this, half of the digits of the rest are lost anyway.
+        least = math.sqrt(ROUNDING) * self.size
+        return max(least, self._radius, *(abs(energy - self._middle) for energy in energies))
+
+    def goal(self, energy: float, tol: float) -> float:
+        """Return the residual that `tol` demands at `energy`, which no constant can loosen."""
+        scale = min(abs(energy), max(abs(energy - self._middle), self._scatter))
+        at_zero = min(tol, max(tol**2, _ATTAINABLE)) * min(self._radius, self.size)
+        rounding = min(tol, rounding_error(self.like.tree, ROUNDING)) * self.size
+        return max(tol * scale, at_zero, rounding)
+
+
+class Eigenproblem:
+    """The lowest level of ``h + lift * sum(|x><x| for x in known)``.
+
+    The projectors are never formed. A node sees each of the `known` states as one vector, which
+    comes from environments of its own. The residual is to reach `share` of what `tol` demands, at
+    this level or at any known one.
+    """
+
+    def __init__(
+        self,
+        h: Hamiltonian,
+        tol: float,
+        share: float = 1.0,
+        known: Sequence[Iterate] = (),
+        lift: float = 0.0,
+    ) -> None:
+        self.like, self.h, self._tol, self._share, self._lift = h.like, h, tol, share, lift
+        self._enough = max((level.goal for level in known), default=0.0)
+        self._known: list[Any] = [h.like.with_cores(level.state.cores) for level in known]
+        self._given = [place(x, self.like, "a lower level") for x in self._known]
+
+    def overlaps(self, state: Canonical) -> np.ndarray:
+        """Return the inner products of the known levels with `state`."""
+        y = self.like.with_cores(state.cores)
+        return np.array([x.inner(y) for x in self._known])
+
+    def assess(self, state: Canonical) -> Iterate:
+        """Measure `state`, after scaling it to the norm 1."""
+        state = state.divided(state)
+        energy, residual = self.h.measure(state)
+        goal = max(self._share * self.h.goal(energy, self._tol), self._enough)
+        sensitivity, noise = self.h.radius(energy), ROUNDING * max(self.h.size, abs(energy))
+        if self._known:
+            # The part of the residual along the known levels is their own error, which no sweep can
+            # mend. At the solution the projectors cancel it.
+            overlaps, y = self.overlaps(state), data_of(self.like.with_cores(state.cores))
+            along = [self.h.element(data_of(x), y) for x in self._known] - energy * overlaps
+            beside = math.sqrt(max(0.0, residual**2 - norm(along) ** 2))
+            residual = math.hypot(beside, norm(along + self._lift * overlaps))
+            energy += self._lift * norm(overlaps) ** 2
+        return Iterate(state, residual, goal, sensitivity, noise, energy)
+
+    def improve(self, frame: Frame, accuracy: float) -> None:
+        """Lower the energy on the centre of `frame`, to the residual `accuracy`."""
+        known = [given.project(frame.region, frame.isometry) for given in self._given]
+        matrix = self.h.local(frame, any(x.dtype.kind == "c" for x in known))
+        kets = np.array([matrix.pack(x) for x in known])
+        bras = self._lift * kets.conj()
+
+        def lifted(x: np.ndarray, out: np.ndarray) -> None:
+            matrix.apply(x, out)
+            out += (bras @ x) @ kets
+
+        with threads.widen(matrix.work):
+            product = lifted if known else matrix.apply
+            vector = lowest_eigenvector(product, matrix.pack(frame.centre), accuracy)
+        frame.centre = matrix.unpack(vector)
+
+    def defect(self, state: Canonical) -> Given:
+        """Return the lifted operator times `state`."""
+        image = lazy(self.h.data.tensor()) @ self.like.with_cores(state.cores)
+        for x, weight in zip(self._known, self.overlaps(state).tolist()):
+            image = image + self._lift * weight * lazy(x)
+        return place(image, self.like, "h")

@@ -1,0 +1,94 @@
+"""Which start leads to the lowest level, and how far the energy may still be from it."""
+
+import math
+
+import numpy as np
+
+from tnflow.formats.base import data_of
+from tnflow.formats.data import TreeData
+from tnflow.formats.gauge import Canonical
+from tnflow.formats.state import TreeState, random_state
+from tnflow.linalg.cores import mapped
+from tnflow.solvers.alternating import Iterate, Stop, alternate, relax, rounding_error
+from tnflow.solvers.eigenproblem import Eigenproblem, Hamiltonian
+
+_SURVEY_RANK, _SURVEY_SWEEPS, _SURVEY_TOL = 8, 4, 1e-7
+# Energies are equal if they differ by this fraction of the residual that is asked for.
+_TIE = 1e-3
+# A rival can still hope for so many times the energy that its last sweep has gained.
+_HOPE = 4
+# With a larger overlap than this, a rival is on its way to the state that has been found.
+_SAME_STATE = 0.95
+# A rival that is still behind at this rank is too dear to follow.
+_RIVAL_RANK = 32
+# Up to this rank a sweep at a higher one is cheap, and truncation too coarse to tell a trend.
+_LOW_RANK = 8
+# A guess is improved to this residual, relative to the spectrum, and cut at this relative error.
+_GUESS_ACCURACY, _GUESS_CUTOFF = 1e-5, 1e-7
+
+
+def lowest(
+    problem: Eigenproblem, start: Canonical, rival: Canonical, rank: int | None
+) -> tuple[Iterate, Stop]:
+    """Iterate from `start`, and then from `rival` for as long as that may get lower.
+
+    Between equal energies `start` wins, unless its sweeps have failed.
+    """
+    found, stop = alternate(problem, start, rank)
+    tie = max(_TIE * found.goal, rounding_error(problem.like.tree, found.noise))
+    has_failed = stop in (Stop.STALLED, Stop.SWEEPS)
+    race = _Race(problem.like, found, found.energy + (tie if has_failed else -tie), tie)
+    other, why = alternate(problem, rival, rank, is_futile=race.is_lost)
+    return (other, why) if other.energy < race.mark else (found, stop)
+
+
+class _Race:
+    """Follows the iterates of a rival, which has to get below the energy `mark`."""
+
+    def __init__(self, like: TreeData, leader: Iterate, mark: float, tie: float) -> None:
+        self.mark, self._tie, self._like, self._before = mark, tie, like, math.inf
+        self._leader = like.with_cores(leader.state.cores)
+
+    def is_lost(self, latest: Iterate) -> bool:
+        hope, self._before = _HOPE * (self._before - latest.energy), latest.energy
+        if latest.energy < self.mark:
+            return False
+        if latest.energy - hope > self.mark or hope < self._tie:
+            return True
+        if latest.state.max_rank >= _RIVAL_RANK and hope < math.inf:
+            return True
+        return abs(self._leader.inner(self._like.with_cores(latest.state.cores))) > _SAME_STATE
+
+
+def settled(problem: Eigenproblem, bases: Canonical, rank: int | None, seed: int) -> Canonical:
+    """Return the lowest state in the `bases` around the root, after one pass and cut to `rank`."""
+    frame, random = problem.like.frame(bases), np.random.default_rng(seed)
+    frame.centre = mapped(lambda old: random.standard_normal(old.shape), frame.centre)
+    problem.improve(frame, 0.0)  # the root decides between close levels
+    relax(problem, frame, _GUESS_ACCURACY * problem.h.radius())
+    return data_of(problem.like.with_cores(frame.snapshot().cores)).rounded(rank, _GUESS_CUTOFF)
+
+
+def likely_error(problem: Eigenproblem, found: Iterate) -> float:
+    """Estimate how far the energy of a state of too low a rank lies above the eigenvalue.
+
+    Near an eigenvector that error is in proportion to the squared residual. The factor comes from
+    a second state of another rank.
+    """
+    rank, like = found.state.max_rank, problem.like
+    if rank <= _LOW_RANK:
+        other = alternate(problem, found.state, 2 * rank, max_sweeps=1)[0]
+    else:
+        other = problem.assess(data_of(like.with_cores(found.state.cores)).rounded(rank // 2, 0))
+    noise, rise = rounding_error(like.tree, found.noise), other.energy - found.energy
+    growth = (other.residual / found.residual) ** 2 - 1
+    # Without a trend, all that is known is an eigenvalue within the residual.
+    error = (abs(rise) + noise) / abs(growth) if growth else found.residual
+    return max(min(error, max(found.residual, -rise)), -rise, noise)
+
+
+def survey(h: TreeData) -> Iterate:
+    """Return an approximate ground state of the Hermitian `h`, from a random start."""
+    like = data_of(random_state(TreeState, h.tree, 2, 0, float))
+    problem = Eigenproblem(Hamiltonian(h, like), _SURVEY_TOL)
+    return alternate(problem, like.canonical, _SURVEY_RANK, _SURVEY_SWEEPS)[0]

@@ -1,0 +1,213 @@
+"""Bases that hold the low levels of a Hamiltonian, grown from the leaves without any guess.
+
+Sweeps change one node at a time, so they cannot turn over a domain. Here nothing is decided early.
+Each subtree keeps its lowest states under many boundary conditions, which are product states of all
+other sites (the combination of boundary conditions of White and Noack). For a classical
+Hamiltonian that is dynamic programming, and it gives the ground state if the boundaries that
+matter are among those tried and the bonds have room for them.
+
+The work is done on dense cores. With charges, each vector of a basis lies in one sector.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from tnflow.formats.blocking import Sites
+from tnflow.formats.charges import site_legs
+from tnflow.formats.data import TreeData
+from tnflow.formats.gauge import Canonical
+from tnflow.formats.padding import product_in_sector
+from tnflow.formats.tree import Edge, Tree
+from tnflow.linalg.cores import from_unfolding
+from tnflow.linalg.factor import qr, svd
+from tnflow.linalg.scaling import split_exponent
+from tnflow.network.planner import contract
+
+_BOUNDARIES = 24
+# A basis keeps so many states in a sector. It keeps more if many channels couple it to the rest,
+# and for each further level that is sought.
+_KEPT, _KEPT_PER_CHANNEL, _KEPT_PER_LEVEL = 16, 5, 2
+# With charges, all sectors together get so many times the room of one.
+_SECTORS = 4
+# The dimension of a node at which diagonalising it for all boundaries costs about a sweep. Ranks
+# are chosen to stay below it. Where they cannot, fewer boundaries are tried.
+_AFFORDABLE = 128
+# Beyond this dimension a node is not diagonalised at all, and gets a random basis.
+_LARGEST = 512
+# The weight of each level above those that are sought, relative to the level below it.
+_DECAY = 0.25
+
+
+def grown(h: TreeData, like: TreeData, levels: int = 1) -> Canonical:
+    """Return bases for the lowest `levels` in the sector of `like`, around some root."""
+    tree, operator = h.tree, [split_exponent(core)[0] for core in h.dense.matrix_cores]
+    random = np.random.default_rng(0)
+    outside = _boundaries(tree, operator, random)
+    sectors = _Sectors(like, random)
+    couplings = h.max_rank - 2  # two channels hold the terms on either side
+    per_sector = max(_KEPT, _KEPT_PER_CHANNEL * couplings) + _KEPT_PER_LEVEL * (levels - 1)
+    cores, blocks = dict[int, np.ndarray](), dict[int, np.ndarray]()
+    for node in range(len(tree) - 1, 0, -1):
+        behind = [blocks.pop(child) for child in tree.children[node]]
+        shape = (tree.sizes[node], -1, *(block.shape[1] for block in behind))
+        rank = _rank(tree, tree.parents[node], per_sector, sectors.spread)
+        candidates = sectors.nearest(node, max(1, rank // 2))
+        if max(len(rows) for rows, _ in candidates) > _LARGEST:
+            ranked = [_random_states(len(rows), per_sector, random) for rows, _ in candidates]
+        else:
+            ranked = [
+                _low_states(operator[node], behind, outside[node], rows, levels)
+                for rows, _ in candidates
+            ]
+        basis = _best(candidates, ranked, -math.prod(shape), rank, per_sector)
+        cores[node] = from_unfolding(basis, shape, 1)
+        blocks[node] = _block(operator[node], behind, cores[node])
+        sectors.label(node, basis)
+    shape = (tree.sizes[0], *(cores[child].shape[1] for child in tree.children[0]))
+    root, ((rows, _),) = np.zeros(math.prod(shape)), sectors.nearest(0, 1)
+    root[rows] = 1.0
+    cores[0] = root.reshape(shape)
+    return sectors.state([cores[node] for node in range(len(tree))])
+
+
+class _Sectors:
+    """The charges of the bases so far. Without charges all rows lie in one sector."""
+
+    def __init__(self, like: TreeData, random: np.random.Generator) -> None:
+        self._like, self._tree, self._labels = like, like.tree, dict[int, np.ndarray]()
+        self.spread, self._sites = 1, None
+        if like.charges is not None:
+            legs = site_legs(like.charges, like.tree)
+            self.spread, self._sites = _SECTORS, Sites(like.tree, legs, 1)
+            even = product_in_sector(like.tree, legs, like.total, random) or like.cores
+            self._even = [like.total, *(core.legs[1].dual.charges[0] for core in even[1:])]
+
+    def nearest(self, node: int, count: int) -> list[tuple[np.ndarray, float]]:
+        """Return the rows of some sectors, and how far each is from an even spread of the charge.
+
+        The first is that of the even spread itself, which is sure to lead to the total charge.
+        """
+        charges = self._of_rows(node)
+        if self._sites is None:
+            return [(np.arange(len(charges)), 0.0)]
+        kinds, places = np.unique(charges, axis=0, return_inverse=True)
+        distances = np.linalg.norm(kinds - self._even[node], axis=1)
+        order = np.argsort(distances, kind="stable")[:count]
+        return [(np.flatnonzero(places.ravel() == kind), distances[kind]) for kind in order]
+
+    def label(self, node: int, basis: np.ndarray) -> None:
+        """Note the charge of each column of the basis of `node`."""
+        self._labels[node] = self._of_rows(node)[np.abs(basis).argmax(axis=0)]
+
+    def state(self, cores: list[np.ndarray]) -> Canonical:
+        """Return the state of these cores, in blocks if there are charges."""
+        blocks = self._sites.blocked(cores) if self._sites else None
+        return Canonical(blocks or cores, 0)
+
+    def _of_rows(self, node: int) -> np.ndarray:
+        below = [self._labels[child] for child in self._tree.children[node]]
+        if self._sites is None:
+            return np.zeros((self._tree.sizes[node] * math.prod(map(len, below)), 0))
+        return self._sites.of_rows(node, below)
+
+
+def _rank(tree: Tree, parent: int, per_sector: int, spread: int) -> int:
+    """Return the size of the bonds below `parent`, which multiply in its dimension."""
+    children, size = len(tree.children[parent]), tree.sizes[parent]
+    affordable = int((spread * _AFFORDABLE / size) ** (1 / children) + 1e-9)
+    least = 4 if children == 1 else 2 if size * 2**children <= _LARGEST else 1
+    return max(least, min(affordable, spread * per_sector))
+
+
+def _boundaries(
+    tree: Tree, operator: Sequence[np.ndarray], random: np.random.Generator
+) -> dict[int, np.ndarray]:
+    """Return for each node the weights of its channels, with the axes (boundary, channel).
+
+    Half of the boundaries are basis states, which a classical Hamiltonian usually has as its
+    eigenstates. The others are random, and serve in any basis.
+    """
+    reduced, half = [], _BOUNDARIES // 2
+    for core in operator:
+        size = len(core)
+        vectors = random.standard_normal((_BOUNDARIES, size)).astype(core.dtype)
+        if core.dtype == complex:
+            vectors += 1j * random.standard_normal(vectors.shape)
+        vectors[::2] = 0
+        vectors[np.arange(0, _BOUNDARIES, 2), random.permutation(max(half, size))[:half] % size] = 1
+        bonds = range(core.ndim - 2)
+        labels = ["bo", ["o", "i", *bonds], "bi"]
+        reduced.append(contract([vectors.conj(), core, vectors], labels, ["b", *bonds]))
+    weights: dict[Edge, np.ndarray] = {}
+    for tail, head in tree.directed_edges():
+        others = [other for other in tree.neighbours[tail] if other != head]
+        own = contract(
+            [reduced[tail], *(weights[other, tail] for other in others)],
+            [["b", *tree.neighbours[tail]], *(["b", other] for other in others)],
+            ["b", head],
+        )
+        peaks = np.abs(own).max(axis=1, keepdims=True)  # a positive factor changes no eigenvector
+        weights[tail, head] = own / np.where(peaks > np.finfo(float).tiny, peaks, 1.0)
+    return {node: weights[parent, node] for node, parent in enumerate(tree.parents[1:], 1)}
+
+
+def _low_states(
+    core: np.ndarray,
+    behind: Sequence[np.ndarray],
+    outside: np.ndarray,
+    rows: np.ndarray,
+    levels: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the principal directions of the low states on `rows`, and their weights."""
+    count = max(2, int(_BOUNDARIES * min(1.0, _AFFORDABLE / len(rows)) ** 3))
+    site, *bonds = np.unravel_index(rows, (len(core), *(block.shape[1] for block in behind)))
+    children = range(len(behind))
+    by_channel = contract(
+        [core[np.ix_(site, site)], *(b[:, at[:, None], at] for b, at in zip(behind, bonds))],
+        [["o", "i", "up", *children], *([child, "o", "i"] for child in children)],
+        ["up", "o", "i"],
+    )
+    vectors = np.linalg.eigh(np.tensordot(outside[:count], by_channel, 1))[1]
+    level = np.arange(min(len(rows), levels + _KEPT // 2))
+    weights = _DECAY ** np.maximum(0, level + 1 - levels)
+    return svd(np.hstack(vectors[:, :, level] * weights))[:2]
+
+
+def _random_states(
+    size: int, count: int, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return what takes the place of `_low_states` on a node that is too large for it."""
+    basis = qr(random.standard_normal((size, min(size, count))))[0]
+    return basis, _DECAY ** np.arange(basis.shape[1])
+
+
+def _best(
+    sectors: Sequence[tuple[np.ndarray, float]],
+    ranked: Sequence[tuple[np.ndarray, np.ndarray]],
+    size: int,
+    rank: int,
+    per_sector: int,
+) -> np.ndarray:
+    """Return up to `rank` columns of length `size`: the weightiest, with near sectors preferred."""
+    scores = [
+        weights[:per_sector] / weights[0] / (1 + distance)
+        for (_, distance), (_, weights) in zip(sectors, ranked)
+    ]
+    owners = np.repeat(np.arange(len(scores)), [*map(len, scores)])
+    chosen = owners[np.argsort(-np.concatenate(scores), kind="stable")[:rank]]
+    basis = np.zeros((size, len(chosen)), np.result_type(*{states.dtype for states, _ in ranked}))
+    for sector, ((rows, _), (states, _)) in enumerate(zip(sectors, ranked)):
+        columns = np.flatnonzero(chosen == sector)
+        basis[np.ix_(rows, columns)] = states[:, : len(columns)]
+    return basis
+
+
+def _block(core: np.ndarray, behind: Sequence[np.ndarray], basis: np.ndarray) -> np.ndarray:
+    """Return the operator of each channel in a new basis, with the axes (channel, bra, ket)."""
+    bonds = range(1 + len(behind))
+    bra, channel, ket = ([(layer, bond) for bond in bonds] for layer in range(3))
+    labels = [["o", *bra], ["o", "i", *channel], ["i", *ket], *[*zip(channel, bra, ket)][1:]]
+    block = contract([basis.conj(), core, basis, *behind], labels, [channel[0], bra[0], ket[0]])
+    return split_exponent(block)[0]
