@@ -10,7 +10,6 @@ from tnflow.formats.data import TreeData
 from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical
 from tnflow.formats.tree import Tree
-from tnflow.linalg.scaling import ROUNDING
 from tnflow.network.rewrites import Evolve, Rewrite, Truncate
 from tnflow.sweep import interpreter, schedules
 from tnflow.sweep.expansion import Expansion, widest
