@@ -9,18 +9,23 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
+from pathlib import PurePath
 from typing import Any
 
 import scipy.linalg  # noqa: F401 - SciPy's BLAS must be loaded before the pools are looked up
 import threadpoolctl
 
+from tnflow.linalg import forks
+
 # Multiply-adds in one operation from which a second thread pays.
 PARALLEL_WORK = 4e6
 _UNCHANGED = contextlib.nullcontext()
+# The folders in which NumPy's wheels keep their BLAS.
+_NUMPY_FOLDERS = ("numpy.libs", "numpy/.dylibs", "numpy/.libs")
 
 # The setting belongs to the process, so the first caller in saves it and the last one out
 # restores it.
-_lock = threading.RLock()
+_lock = forks.lock()
 _callers: dict[object, int] = {}
 _user_limits: dict[Any, int] = {}
 
@@ -32,7 +37,11 @@ def _pools() -> list[Any]:
 
 @functools.cache
 def _product_pools() -> list[Any]:
-    return [pool for pool in _pools() if "numpy" in pool.filepath] or _pools()
+    return [pool for pool in _pools() if _is_numpys(pool.filepath)] or _pools()
+
+
+def _is_numpys(library: str) -> bool:
+    return any(map(PurePath(library).parent.match, _NUMPY_FOLDERS))
 
 
 @contextlib.contextmanager
@@ -48,10 +57,21 @@ def managed() -> Iterator[None]:
                 pool.set_num_threads(1)
         yield
     finally:
-        with _lock:
-            if _callers.pop(token, None) is not None and not _callers:
-                for pool, limit in _user_limits.items():
-                    pool.set_num_threads(limit)
+        _leave(token)
+
+
+def _leave(token: object) -> None:
+    with _lock:
+        if _callers.pop(token, None) is not None and not _callers:
+            for pool, limit in _user_limits.items():
+                pool.set_num_threads(limit)
+
+
+@forks.in_child
+def _forget_other_threads() -> None:
+    for token, thread in list(_callers.items()):
+        if thread != threading.get_ident():
+            _leave(token)
 
 
 def widen(work: float) -> contextlib.AbstractContextManager[None]:
