@@ -65,7 +65,8 @@ def evolve(
         result up to the last good step as its attribute ``solution``, and leaves that step in
         `checkpoint`.
     ValueError
-        If `checkpoint` exists and is not a checkpoint of this very problem. It is left untouched.
+        If `checkpoint` exists and is not a checkpoint of this very problem, or if another run is
+        writing to it. It is left untouched.
     OSError
         If `checkpoint` cannot be written, before the first step.
     """
@@ -87,6 +88,9 @@ def evolve(
         error.add_note(f"{note}. {file.rescue()}" if file else note)
         error.solution = run.solution()  # type: ignore[attr-defined]
         raise
+    finally:
+        if file:
+            file.close()
 
 
 def trajectory(

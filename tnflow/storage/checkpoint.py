@@ -11,7 +11,7 @@ from tnflow.dynamics.run import Run
 from tnflow.errors import warn
 from tnflow.storage import fingerprint
 from tnflow.storage.archive import ArrayWriter
-from tnflow.storage.atomic import as_path
+from tnflow.storage.atomic import Reservation, as_path
 from tnflow.storage.contents import ObservedState, Probe, Snapshot
 from tnflow.storage.encode import encode
 from tnflow.storage.files import read_content, write_snapshot
@@ -23,10 +23,13 @@ _WITHIN_STEP = (math.sqrt(5) - 1) / 2
 # An observed value that should be zero is rounding error, which differs between machines.
 _OBSERVED_NOISE = 1e-12
 _REMEDY = "The file is left as it is; to start afresh, remove it or give another checkpoint path"
+_IN_USE = "It is in use by another run, and is left as it is; give each run a path of its own"
 
 
 class Checkpoint:
     """The file of a run. Creating it resumes the run from that file, or begins the file.
+
+    Until `close`, no other run can write to the file.
 
     The functions of the equation are probed only at times that the run has passed. Their values
     there are all that the stored state depends on, and a fault at a later time is not met early.
@@ -41,12 +44,21 @@ class Checkpoint:
         self._probes: list[Probe] = []
         self._last_observed: ObservedState | None = None
         self._is_failing = False
-        if self._path.exists():
-            self._resume(self._read())
-        self._last_time = run.position.t
-        self._mark_written()
-        if len(run.rows) < len(run.times):
-            self._write()  # so that an unwritable path fails now
+        self._reservation = Reservation(self._path)
+        try:
+            if self._path.exists():
+                self._resume(self._read())
+            self._last_time = run.position.t
+            self._mark_written()
+            if len(run.rows) < len(run.times):
+                self._write()  # so that a path that is unwritable or in use fails now
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        """Leave the file to other runs."""
+        self._reservation.release()
 
     def after_step(self) -> None:
         """Probe the functions and write the file, if either is due."""
@@ -113,6 +125,7 @@ class Checkpoint:
             self._write()
 
     def _write(self) -> None:
+        self._reservation.require()
         run, last_observed = self._run, self._last_observed
         snapshot = Snapshot(
             like=run.like,
@@ -199,4 +212,5 @@ class Checkpoint:
         return [f"{name} (its value at t = {t:g})" for name, t in changed.items()]
 
     def _refuse(self, fault: str) -> NoReturn:
-        raise ValueError(f"{self._path} {fault}. {_REMEDY}")
+        remedy = _REMEDY if self._reservation.is_ours else _IN_USE
+        raise ValueError(f"{self._path} {fault}. {remedy}")
