@@ -93,8 +93,11 @@ def test_tol_bounds_the_true_residual(tol):
 
 
 def test_a_product_state_is_left_under_a_long_range_term(monkeypatch):
-    # The start is the best product state, and the check from a random start is switched off.
-    monkeypatch.setattr("tnflow.solvers.dmrg._SURVEY_SWEEPS", 0)
+    # The start is the best product state, and the search from a second start is switched off.
+    monkeypatch.setattr(
+        "tnflow.solvers.levels.lowest",
+        lambda problem, start, rival, rank: alternating.alternate(problem, start, rank),
+    )
     terms = [(0.5, {2: X, 9: X}), *((-1, {site: Z}) for site in range(12))]
     result = tn.ground_state(tn.MPO.from_terms(terms, [2] * 12), tn.MPS.product([UP] * 12))
     assert result.converged

@@ -7,8 +7,9 @@ results are ordinary `MPS` and `MPO` objects; ``to_dense`` of such an operator i
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tnflow.formats.base import DEFAULT_TOL
+from tnflow.formats.base import DEFAULT_TOL, data_of
 from tnflow.formats.operator import MPO
+from tnflow.formats.precision import warn_of_noise
 from tnflow.formats.state import MPS
 from tnflow.linalg.checks import as_array, as_count
 
@@ -64,10 +65,13 @@ def from_vector(v: ArrayLike, *, rank: int | None = None, tol: float = DEFAULT_T
     rank : int, optional
         The largest bond. It takes precedence over `tol`.
     tol : float
-        The relative error allowed.
+        The relative error allowed. For data in single precision it should be at least 1e-6; there
+        is a warning if a lower one keeps their rounding errors.
     """
     array = as_array(v, "v")
-    return MPS.from_dense(array.reshape(_sites(array.size, array.shape, "v")), rank=rank, tol=tol)
+    x = MPS.from_dense(array.reshape(_sites(array.size, array.shape, "v")), rank=rank, tol=tol)
+    warn_of_noise(data_of(x), v, "v", rank, tol)
+    return x
 
 
 def from_matrix(m: ArrayLike, *, rank: int | None = None, tol: float = DEFAULT_TOL) -> MPO:
@@ -83,7 +87,9 @@ def from_matrix(m: ArrayLike, *, rank: int | None = None, tol: float = DEFAULT_T
     array = as_array(m, "m")
     if array.ndim != 2 or array.shape[0] != array.shape[1]:
         raise ValueError(f"m has shape {array.shape}, but it must be a square matrix")
-    return MPO.from_dense(array, _sites(len(array), array.shape, "m"), rank=rank, tol=tol)
+    a = MPO.from_dense(array, _sites(len(array), array.shape, "m"), rank=rank, tol=tol)
+    warn_of_noise(data_of(a), m, "m", rank, tol)
+    return a
 
 
 def to_vector(x: MPS) -> np.ndarray:

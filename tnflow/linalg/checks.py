@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Iterable
 from decimal import Decimal
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,11 @@ def as_array(data: Any, name: str) -> np.ndarray:
     if scipy.sparse.issparse(data):
         require_memory(data.shape, data.dtype, f"the dense form of {name}")
         data = data.toarray()
+    elif is_foreign_matrix(data):
+        require_memory(getattr(data, "shape", ()), complex, f"the dense form of {name}")
+        data = np.asarray(data.full())
+        data = data if data.imag.any() else data.real  # QuTiP has no real type
+    _require_unmasked(data, name)
     try:
         array = np.asarray(data)
     except ValueError as error:
@@ -32,6 +38,30 @@ def as_array(data: Any, name: str) -> np.ndarray:
         place = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
         raise ValueError(f"{name} has NaN or infinity at {place}; every entry must be finite")
     return array
+
+
+def is_foreign_matrix(value: Any) -> bool:
+    """Tell whether `value` gives its entries by ``full()``, as QuTiP's `Qobj` does.
+
+    A `Qobj` can be called, so ask this before taking `value` for a function.
+    """
+    return callable(getattr(value, "full", None)) and not isinstance(value, ModuleType)
+
+
+def _require_unmasked(data: Any, name: str) -> None:
+    """Refuse masked entries, also inside lists: NumPy would take the numbers under the mask."""
+    waiting, seen = [data], set()
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, np.ma.MaskedArray) and np.ma.is_masked(item):
+            raise ValueError(
+                f"{name} has masked entries, which a tensor cannot leave out; "
+                "give them values, as with .filled(0)"
+            )
+        if isinstance(item, list | tuple) and id(item) not in seen:
+            seen.add(id(item))
+            if not set(map(type, item)) <= {int, float, complex}:
+                waiting += item
 
 
 def as_indices(data: Any, name: str) -> np.ndarray:
@@ -50,6 +80,7 @@ def as_indices(data: Any, name: str) -> np.ndarray:
 def as_scalar(value: Any, name: str) -> float | complex:
     """Return `value` as a finite Python float, or as a complex if it has that type."""
     if isinstance(value, np.ndarray | np.bool_) and value.ndim == 0:
+        _require_unmasked(value, name)
         value = value.item()
     if not isinstance(value, numbers.Number):
         raise TypeError(f"{name} must be a number, not {type(value).__name__}")
@@ -57,6 +88,20 @@ def as_scalar(value: Any, name: str) -> float | complex:
     if not (math.isfinite(number.real) and math.isfinite(number.imag)):
         raise ValueError(f"{name} is {value}; it must be finite, not NaN or infinity")
     return number.real if isinstance(value, numbers.Real) else number
+
+
+def as_coefficient(value: Any, name: str) -> float | complex:
+    """Return a constant where a function of t would do as well."""
+    if isinstance(value, str) or np.iterable(value):
+        hint = (
+            "write the formula as one, such as lambda t: np.cos(t)"
+            if isinstance(value, str)
+            else "interpolate sampled values, as with scipy.interpolate.CubicSpline(times, values)"
+        )
+        raise TypeError(
+            f"{name} must be a number or a function of t, not {type(value).__name__}; {hint}"
+        )
+    return as_scalar(value, name)
 
 
 def as_count(value: Any, name: str) -> int:
