@@ -250,6 +250,12 @@ def test_nor_does_a_term_that_is_constant_in_the_sector():
     np.testing.assert_allclose(result.energies - 4e7, [-3.3749326, -2.9822405], rtol=0, atol=1e-6)
 
 
+def test_nor_does_a_field_that_pins_a_spin():
+    h = tn.models.heisenberg(8, field=[1e7] + [0] * 7)
+    exact = np.linalg.eigvalsh(h.to_dense())[0]
+    assert tn.ground_state(h, neel(8)).energy == pytest.approx(exact, rel=0, abs=1e-6)
+
+
 @pytest.mark.parametrize("rank", [1, 2, 4, 9])
 def test_the_warning_gives_the_likely_error_of_the_energy(rank):
     with pytest.warns(UserWarning, match="is too low. The likely error of the energy") as caught:

@@ -169,14 +169,17 @@ def _shortfall(
     levels: list[Level], goal: float, exponent: int, rank: int | None, tol: float
 ) -> str:
     """Say by how much the worst level misses `goal`, why, and what that means for the energies."""
-    worst = max(levels, key=lambda level: (level.stop is not Stop.CONVERGED, level.residual))
+    worst = max(levels, key=lambda level: level.residual)
+    # A level that has met its own goal can still inherit the error of an earlier one.
+    stops = (level.stop for level in (worst, *levels) if level.stop is not Stop.CONVERGED)
+    stop = next(stops, Stop.STALLED)
     numbers = [worst.energy, worst.residual, goal, max(level.error for level in levels)]
     energy, residual, goal, error = shift(np.array(numbers), exponent)
     text = (
         f"reached a residual of {residual:.1e} at the energy {energy:.12g}, "
-        f"but tol = {tol:g} demands {goal:.1e}: {worst.stop.explain(rank)}"
+        f"but tol = {tol:g} demands {goal:.1e}: {stop.explain(rank)}"
     )
-    if worst.stop is not Stop.RANK:
+    if stop is not Stop.RANK:
         return text
     which = "the energy is about" if len(levels) == 1 else "the energies is up to"
     return f"{text}. The likely error of {which} {error:.0e}; if that will do, raise tol"

@@ -1,5 +1,6 @@
 """The lowest eigenvalue above some known levels, as a problem for the alternating iteration."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -105,6 +106,7 @@ class Eigenproblem:
     ) -> None:
         self.like, self.h, self._tol, self._share, self._lift = h.like, h, tol, share, lift
         self._enough = max((level.goal for level in known), default=0.0)
+        self._ceiling = math.inf
         self._known: list[Any] = [h.like.with_cores(level.state.cores) for level in known]
         self._given = [place(x, self.like, "a lower level") for x in self._known]
 
@@ -113,11 +115,22 @@ class Eigenproblem:
         y = self.like.with_cores(state.cores)
         return np.array([x.inner(y) for x in self._known])
 
+    def tightened(self, found: Iterate) -> tuple["Eigenproblem", float]:
+        """Return the problem with a goal that suits the state `found`, and that goal.
+
+        A huge term that only pins some sites acts as a constant, but a random state does not show
+        that. So the residual should also fall to ``sqrt(tol)`` of that of the nearest product.
+        """
+        product = data_of(self.like.with_cores(found.state.cores)).rounded(1, 0.0)
+        crude, twin = self.h.measure(product.divided(product))[1], copy.copy(self)
+        twin._ceiling = max(math.sqrt(self._tol) * crude, self.h.goal(0.0, self._tol))
+        return twin, min(found.goal, twin._ceiling)
+
     def assess(self, state: Canonical) -> Iterate:
         """Measure `state`, after scaling it to the norm 1."""
         state = state.divided(state)
         energy, residual = self.h.measure(state)
-        goal = max(self._share * self.h.goal(energy, self._tol), self._enough)
+        goal = min(self._ceiling, max(self._share * self.h.goal(energy, self._tol), self._enough))
         sensitivity, noise = self.h.radius(energy), ROUNDING * max(self.h.size, abs(energy))
         if self._known:
             # The part of the residual along the known levels is their own error, which no sweep can

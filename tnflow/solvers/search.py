@@ -34,12 +34,25 @@ def lowest(
 
     Between equal energies `start` wins, unless its sweeps have failed.
     """
-    found, stop = alternate(problem, start, rank)
+    found, stop = _polished(problem, *alternate(problem, start, rank), rank)
     tie = max(_TIE * found.goal, rounding_error(problem.like.tree, found.noise))
     has_failed = stop in (Stop.STALLED, Stop.SWEEPS)
     race = _Race(problem.like, found, found.energy + (tie if has_failed else -tie), tie)
     other, why = alternate(problem, rival, rank, is_futile=race.is_lost)
-    return (other, why) if other.energy < race.mark else (found, stop)
+    return _polished(problem, other, why, rank) if other.energy < race.mark else (found, stop)
+
+
+def _polished(
+    problem: Eigenproblem, found: Iterate, stop: Stop, rank: int | None
+) -> tuple[Iterate, Stop]:
+    """Sweep on if the goal that `found` has met turns out to be lax."""
+    if not found.converged:
+        return found, stop
+    problem, goal = problem.tightened(found)
+    if found.residual <= goal:
+        return found._replace(goal=goal), stop
+    better, why = alternate(problem, found.state, rank)
+    return (better, why) if better.residual <= found.goal else (found, stop)
 
 
 class _Race:
