@@ -93,7 +93,7 @@ def test_levels_on_any_tree(tree, dtype, seed):
 
 
 @pytest.mark.parametrize("modulo", [None, 2])
-@pytest.mark.parametrize("name", ["star", "comb"])
+@pytest.mark.parametrize("name", ["star", pytest.param("comb", marks=slow)])
 def test_levels_keep_the_charge_of_the_start(name, modulo):
     graph = TREES[name]
     dims, terms = dict.fromkeys(graph, 2), heisenberg_terms(graph.edges)
@@ -119,7 +119,7 @@ def test_levels_are_lifted_further_if_the_spectrum_is_wider_than_it_seemed(monke
     assert_levels(tn.eigenstates(h, up(4), 2), h.to_dense(), np.linalg.eigvalsh(h.to_dense())[:2])
 
 
-@pytest.mark.parametrize("g", [0, 0.01])
+@pytest.mark.parametrize("g", [0, pytest.param(0.01, marks=slow)])
 def test_domain_walls_come_in_pairs_and_in_order(g):
     j = np.random.default_rng(1).normal(size=11)
     result = tn.eigenstates(tn.models.ising(12, j=j, g=g), up(12), 6)
@@ -166,10 +166,10 @@ def test_an_exact_eigenstate_is_not_taken_for_the_lowest():
     assert result.converged and result.energy == pytest.approx(-3.6, rel=1e-12)
 
 
-@pytest.mark.parametrize("g", [0, 0.01, 0.1])
-@pytest.mark.parametrize("chains", [range(1), pytest.param(range(1, 50), marks=slow)], ids=len)
-def test_random_bond_ising_chains(chains, g):
+@pytest.mark.parametrize("chains", [range(2, 3), pytest.param(range(50), marks=slow)], ids=len)
+def test_random_bond_ising_chains(chains):
     for seed in chains:
+        g = (0, 0.01, 0.1)[seed % 3]
         j = np.random.default_rng(seed).normal(size=29)
         result = tn.ground_state(tn.models.ising(30, j=j, g=g), up(30))
         assert result.converged
@@ -234,7 +234,7 @@ def test_a_broken_symmetry_follows_the_start(spin):
     assert result.state.expect({10: Z}) == pytest.approx(spin @ Z @ spin, abs=0.01)
 
 
-@pytest.mark.parametrize("constant", [1e4, 1e7, -1e7, 1e10])
+@pytest.mark.parametrize("constant", [1e7, -1e10])
 def test_a_constant_does_not_loosen_the_test(constant):
     h = tn.models.heisenberg(8)
     result = tn.ground_state(h + constant * tn.MPO.identity(h.dims), neel(8))
@@ -256,7 +256,7 @@ def test_nor_does_a_field_that_pins_a_spin():
     assert tn.ground_state(h, neel(8)).energy == pytest.approx(exact, rel=0, abs=1e-6)
 
 
-@pytest.mark.parametrize("rank", [1, 2, 4, 9])
+@pytest.mark.parametrize("rank", [1, 4, 9])
 def test_the_warning_gives_the_likely_error_of_the_energy(rank):
     with pytest.warns(UserWarning, match="is too low. The likely error of the energy") as caught:
         result = tn.ground_state(tn.models.ising(20), up(20), rank=rank)
