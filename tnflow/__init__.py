@@ -4,6 +4,7 @@ from tnflow import models, rewrites
 from tnflow.drawing.storyboard import draw_schedule
 from tnflow.dynamics.adaptive import Adaptive
 from tnflow.dynamics.equations import Curve, Field, Linear, Schrodinger
+from tnflow.dynamics.lindblad import Lindblad
 from tnflow.dynamics.methods import BUG, Splitting, TwoSite
 from tnflow.dynamics.planning import plan
 from tnflow.dynamics.projection import project, retract
@@ -23,6 +24,7 @@ from tnflow.interop.quimb import from_quimb, to_quimb
 from tnflow.interop.tenpy import from_tenpy, to_tenpy
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
+from tnflow.solvers.cross import cross
 from tnflow.solvers.dmrg import ground_state
 from tnflow.solvers.linear import solve
 from tnflow.solvers.newton_schulz import inverse
@@ -39,6 +41,7 @@ __all__ = [
     "ConvergenceError",
     "Curve",
     "Field",
+    "Lindblad",
     "Linear",
     "Network",
     "Schrodinger",
@@ -50,6 +53,7 @@ __all__ = [
     "TreeState",
     "TwoSite",
     "braket",
+    "cross",
     "diag",
     "draw_schedule",
     "evolve",

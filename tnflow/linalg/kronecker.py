@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,11 +30,13 @@ class KroneckerSum:
             numbers = (matrix.item() for axis, matrix in factors.items() if shape[axis] == 1)
             matrices = {axis: matrix for axis, matrix in factors.items() if shape[axis] > 1}
             self.terms.append((math.prod(numbers, start=coefficient), matrices))
-        self.work = self.size * sum(m.size / m.shape[0] for _, f in self.terms for m in f.values())
+        self.work: float = self.size * sum(
+            m.size / m.shape[0] for _, f in self.terms for m in f.values()
+        )
 
     @property
     def structure(self) -> "KroneckerSum":
-        """This very matrix."""
+        """The matrix itself."""
         return self
 
     @property
@@ -43,13 +45,12 @@ class KroneckerSum:
         return all(len(factors) < 2 for _, factors in self.terms)
 
     @functools.cached_property
-    def norm(self) -> float:
-        """An upper bound on the norm, but for multiples of the identity."""
-        return sum(
-            abs(coefficient) * math.prod(abs(m).sum(axis=0).max() for m in factors.values())
-            for coefficient, factors in self.terms
-            if factors
-        )
+    def norms(self) -> list[float]:
+        """An upper bound on the norm of each term; 0 for a multiple of the identity."""
+        return [
+            abs(c) * math.prod(abs(m).sum(axis=0).max() for m in factors.values()) * bool(factors)
+            for c, factors in self.terms
+        ]
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:
         """Write the product with `x` into `out`."""
@@ -59,13 +60,33 @@ class KroneckerSum:
 
     apply_single = apply
 
-    def on_axis(self, axis: int) -> list[tuple[complex, Any]]:
-        """Return the weighted matrices on `axis` of the nearest sum in which all terms separate."""
-        return [
-            (math.prod((_mean(m) for a, m in factors.items() if a != axis), start=c), factors[axis])
+    def restricted(
+        self, axes: Sequence[int], typical: Mapping[int, np.ndarray] | None = None
+    ) -> "KroneckerSum":
+        """Return the matrix on some axes, with the factors on the others replaced by their means.
+
+        A mean is taken in the `typical` unit vector of its axis, if that has one.
+        """
+
+        def mean(axis: int, matrix: Any) -> complex:
+            vector = (typical or {}).get(axis)
+            return matrix.diagonal().mean() if vector is None else vector.conj() @ (matrix @ vector)
+
+        terms = (
+            (
+                math.prod((mean(*own) for own in factors.items() if own[0] not in axes), start=c),
+                {place: factors[axis] for place, axis in enumerate(axes) if axis in factors},
+            )
             for c, factors in self.terms
-            if axis in factors
-        ]
+            if factors.keys() & axes
+        )
+        return KroneckerSum(tuple(self.shape[axis] for axis in axes), terms)
+
+    def on_axis(
+        self, axis: int, typical: Mapping[int, np.ndarray] | None = None
+    ) -> list[tuple[complex, Any]]:
+        """Return the terms of `restricted` for one axis, as pairs of a weight and a matrix."""
+        return [(c, factors[0]) for c, factors in self.restricted([axis], typical).terms]
 
     def diagonal(self, bases: Mapping[int, np.ndarray]) -> np.ndarray:
         """Return the diagonal, flat, after a change to the unitary `bases` on some axes."""
@@ -76,7 +97,7 @@ class KroneckerSum:
             return spread(own, axis, len(self.shape))
 
         terms = (math.prod(map(entries, f, f.values()), start=c) for c, f in self.terms)
-        return sum(terms, start=np.zeros(self.shape)).ravel()
+        return np.ravel(sum(terms, start=np.zeros(self.shape)))
 
     def dense(self) -> np.ndarray:
         """Return the matrix. All terms are summed in one product, over the largest axis."""
@@ -107,7 +128,3 @@ def on_axes(matrices: Mapping[int, Any], array: np.ndarray) -> np.ndarray:
 def spread(vector: np.ndarray, axis: int, axes: int) -> np.ndarray:
     """Return `vector` along one of so many axes, ready to be broadcast."""
     return vector.reshape([-1 if other == axis else 1 for other in range(axes)])
-
-
-def _mean(matrix: Any) -> complex:
-    return matrix.diagonal().mean()

@@ -12,7 +12,7 @@ from tnflow.formats import gauge
 from tnflow.formats.base import TreeTensor, data_of
 from tnflow.formats.data import TreeData
 from tnflow.formats.interpolation import interpolate
-from tnflow.formats.probes import draw_probes
+from tnflow.formats.probes import draw_points
 from tnflow.formats.skeleton import Effort
 from tnflow.formats.state import MPS, TreeState
 from tnflow.formats.tree import Tree
@@ -21,7 +21,7 @@ from tnflow.linalg.checks import as_rank, as_tolerance
 from tnflow.solvers.black_box import BlackBox
 
 # Values may be dear, so fibres are added sparingly.
-_EFFORT = Effort(probes=1000, passes=2, surplus=0.125, growth=1.5)
+_EFFORT = Effort(probes=1000, confirm=True, surplus=0.125, growth=1.5)
 # Random points in a round of the first search, and the rounds for as long as all values are zero.
 _SCOUTS, _ROUNDS = 500, 200
 # The points from which peaks are sought, and the passes over all sites that each may take.
@@ -157,7 +157,7 @@ def _landmarks(
     points = np.vstack([corners, middles])
     if hint is not None and len(tree) > 1:
         bases = gauge.centres(tree, hint.canonical.cores)[1]
-        points = np.vstack([points, draw_probes(tree, bases, _SCOUTS, random).points])
+        points = np.vstack([points, draw_points(tree, bases, _SCOUTS, random)])
     for _ in range(_ROUNDS):
         points = np.vstack([points, random.integers(sizes, size=(_SCOUTS, len(tree)))])
         heights = np.abs(grid.at(points))
