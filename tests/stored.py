@@ -9,6 +9,7 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
+import scipy.sparse
 
 import tnflow as tn
 from tnflow.formats.base import data_of
@@ -184,3 +185,34 @@ def assert_same_result(found, expected):
         return vars(solution) | {"stats": stats}
 
     assert_same(lasting(found), lasting(expected))
+
+
+SPARSE_FIXTURES = FIXTURES.with_name("version-3")
+
+
+def banded(size=200):
+    return scipy.sparse.diags([0.5, -2.0, 0.25], [-1, 0, 2], (size, size))
+
+
+def sparse_objects():
+    """What the fixtures of version 3 hold."""
+    terms = [(1, {"a": banded()}), (0.5j, {"a": banded().T, "b": X}), (2, {"b": Z})]
+    star = nx.Graph([("b", 0), (0, "a")])
+    return {
+        "mpo": tn.MPO.from_terms([(1, {0: banded(), 1: Z}), (2, {1: X})], [200, 2]),
+        "tree-operator": tn.TreeOperator.from_terms(star, terms, {"b": 2, "a": 200}),
+    }
+
+
+def sparse_run(checkpoint, drive=np.cos):
+    """The run of checkpoint-sparse.npz in version 1, which had made its matrices dense."""
+    a = tn.MPO.from_terms([(1, {0: banded()}), (1, {0: banded().T, 1: X})], [200, 2])
+    return tn.evolve(
+        tn.Linear([a, (tn.MPO.from_terms([(1, {1: Z})], [200, 2]), drive)]),
+        tn.MPS([ramp(1, 200, 2), ramp(2, 2, 1)]),
+        [0, 0.5, 1],
+        dt=0.25,
+        method=tn.BUG(),
+        observe={"band": {0: banded()}},
+        checkpoint=checkpoint,
+    )

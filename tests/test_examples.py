@@ -18,7 +18,7 @@ each_script = pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: scri
 
 # One bound for each error that the quick run prints, in that order.
 BOUNDS = {
-    "allen_cahn": [3e-3, 5e-3],
+    "allen_cahn": [1e-3, 1e-3],
     "custom_integrator": [5e-2, 1e-3, 2e-7, 1e-8],
     "custom_network": [1e-13, 1e-13],
     "disorder_average": [1e-8],
@@ -26,7 +26,9 @@ BOUNDS = {
     "fokker_planck": [2e-3, 2e-3],
     "henon_heiles": [1e-3],
     "hubbard_quench": [1e-5, 1e-5],
+    "landau_damping": [4e-3],
     "lindblad": [1e-6, 1e-6],
+    "master_equation": [3e-3, 3e-3],
     "newton_schulz": [1e-8],
     "pyrazine": [1e-3],
     "small_singular_values": [1.5e-7, 4e-8],

@@ -179,7 +179,7 @@ BAD_TYPES = {
     "row or column must be an integer": lambda: op[0, :],
     r"rewrite the plain network tn.Network\(x\)": lambda: x.merge(0, 1),
     "indices must be integers": lambda: tn.Sparse([[0.5]], [1], [2]),
-    "lazy expression must be a state": lambda: tn.lazy(x) + 1,
+    "lazy expression must be a state": lambda: tn.lazy(x) + None,
 }
 
 BAD_INDICES = {

@@ -219,7 +219,7 @@ def test_what_cannot_be_stored_is_refused_before_writing(x, kind, message, path)
 
 
 def test_an_overflowed_state_is_refused(path):
-    x = OBJECTS["mps"].copy()
+    x = objects()["mps"]
     x._cores[1] = np.inf * x._cores[1].real
     with pytest.raises(ValueError, match="overflowed"):
         tn.save(path, x)
@@ -323,8 +323,8 @@ def test_foreign_files(write, path):
 
 
 def test_a_newer_file(path):
-    rewrite(path, {"format": "tnflow", "version": 3, "unheard of": []}, {})
-    assert_refused(path, "newer tnflow, in version 3")
+    rewrite(path, {"format": "tnflow", "version": 4, "unheard of": []}, {})
+    assert_refused(path, "newer tnflow, in version 4")
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ from tnflow.interop.tenpy import from_tenpy, to_tenpy
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.solvers.cross import cross
-from tnflow.solvers.dmrg import ground_state
+from tnflow.solvers.dmrg import eigenstates, ground_state
 from tnflow.solvers.linear import solve
 from tnflow.solvers.newton_schulz import inverse
 from tnflow.storage.files import load, save
@@ -57,6 +57,7 @@ __all__ = [
     "cross",
     "diag",
     "draw_schedule",
+    "eigenstates",
     "evolve",
     "from_quimb",
     "from_tenpy",

@@ -30,7 +30,7 @@ def evolve(
 
     Parameters
     ----------
-    equation : Linear, Schrodinger, Curve or Field
+    equation : Linear, Schrodinger, Lindblad, Curve or Field
         The differential equation.
     y0 : state or operator
         The value at ``times[0]``.

@@ -15,6 +15,7 @@ from tnflow.linalg import threads
 from tnflow.linalg.factor import no_columns
 from tnflow.network.rewrites import Augment, Bond, Evolve, Expand, Pair, Rewrite, Truncate
 from tnflow.sweep import interpreter
+from tnflow.sweep.augmentation import Augmentation
 
 _FORWARD, _BACKWARD, _RESIZED = "#7cc68d", "#ee8f86", "#8a5fc0"
 _LARGEST_FIGURE = 40  # inches
@@ -92,6 +93,7 @@ def _panels(frame: Frame, rewrites: list[Rewrite]) -> list[Sketch]:
         lambda frame, start, end: None,
         cutoff=DEFAULT_TOL,
         expand=lambda _, __, basis: no_columns(basis),
+        augment=Augmentation(lambda frame: [frame.centre], None),
     )
     return panels
 

@@ -53,6 +53,9 @@ class Adaptive(Method):
     `tol`, `evolve` repeats the run more strictly. If ``solution.error_estimate`` is still above
     `tol`, there is a warning.
 
+    While the equation is stiff, and always for a `Field` with a linear part, a step instead repeats
+    the basis update of `BUG` until two results agree. It then has no backward substep.
+
     Parameters
     ----------
     tol : float

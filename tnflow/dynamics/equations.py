@@ -6,6 +6,8 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from tnflow.dynamics.flows import CurveFlow, FieldFlow, Flow
 from tnflow.dynamics.linear_flow import LinearFlow, Operators
 from tnflow.dynamics.observables import Expectation
@@ -15,7 +17,7 @@ from tnflow.formats.data import TreeData
 from tnflow.formats.lazy import as_expression
 from tnflow.formats.operator import require_operator
 from tnflow.formats.state import TreeState
-from tnflow.linalg.checks import as_scalar
+from tnflow.linalg.checks import as_coefficient, is_foreign_matrix
 
 # The name of the function of a `Field` among its parts.
 FIELD = "the field f"
@@ -201,6 +203,12 @@ def _require_function(function: Any, name: str, form: str) -> Any:
     return function
 
 
+def _is_coefficient(value: Any) -> bool:
+    """Tell a function of t, or samples in the place of one, from an operator."""
+    is_sampled = isinstance(value, np.ndarray) and value.ndim == 1
+    return is_sampled or (callable(value) and not is_foreign_matrix(value))
+
+
 def read_operators(value: Any, name: str) -> Operators:
     """Return the sum of the constant operators, and each other one with its coefficient."""
     if not isinstance(value, list | tuple):
@@ -208,20 +216,16 @@ def read_operators(value: Any, name: str) -> Operators:
     if not value:
         raise ValueError(f"{name} is empty; give it at least one operator")
     constant, driven = [], []
-    for position, item in enumerate([value] if len(value) == 2 and callable(value[1]) else value):
+    is_one_pair = len(value) == 2 and _is_coefficient(value[1])
+    for position, item in enumerate([value] if is_one_pair else value):
         where = f"item {position} of {name}"
         term, coefficient = item if isinstance(item, list | tuple) and len(item) == 2 else (item, 1)
         term = require_operator(term, where).copy()
         if position == 0:
             tree = data_of(term).tree
         tree.require_same(data_of(term).tree, f"item 0 and {where}")
-        if isinstance(coefficient, list | tuple) or getattr(coefficient, "ndim", 0) > 0:
-            raise TypeError(
-                f"the coefficient of {where} is an array; interpolate its samples with a function "
-                "such as lambda t: np.interp(t, times, values)"
-            )
         if callable(coefficient):
             driven.append((term, coefficient))
         else:
-            constant.append(as_scalar(coefficient, f"the coefficient of {where}") * term)
+            constant.append(as_coefficient(coefficient, f"the coefficient of {where}") * term)
     return [*([(functools.reduce(operator.add, constant), None)] if constant else []), *driven]

@@ -210,7 +210,7 @@ class BUG(FixedStep):
 
     It has no backward substep, so it suits stiff dissipative equations. A step updates the bases
     once for each order, solves the equation in them, and truncates; the weight that is cut off is
-    summed in ``solution.stats["discarded_weight"]``. In the first step, and whenever the bonds grow
+    summed in ``solution.stats["discarded_weight"]``. In a stiff first step, and whenever the bonds grow
     fast, the update is repeated until the bases have caught up, so rough data and zero may be the
     start.
 

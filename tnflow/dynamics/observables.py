@@ -10,8 +10,9 @@ import numpy as np
 
 from tnflow.formats.base import data_of
 from tnflow.formats.data import TreeData
-from tnflow.formats.operator import TreeOperator
+from tnflow.formats.operator import TreeOperator, from_matrix
 from tnflow.formats.terms import read_matrices
+from tnflow.linalg.checks import is_foreign_matrix
 
 # Gives the mean of an operator, or of a product {site: matrix}, in a state.
 Expectation = Callable[[Any, Any], complex]
@@ -56,6 +57,8 @@ def as_column(values: list[Any]) -> np.ndarray:
 
 
 def _checked(item: Any, what: str, y0: TreeData, expect: Expectation | None) -> Any:
+    if is_foreign_matrix(item):
+        item = from_matrix(y0.tree, item, what)
     if callable(item):
         return item
     if not isinstance(item, TreeOperator | Mapping):

@@ -20,6 +20,8 @@ _FAR_OFF = 0.3
 # A fixed step repeats its pass until that changes it by this part of its own error. It does so if
 # a bond grows by more than this factor, or if its second pass adds this part to what the first did.
 _SETTLED, _FAST_GROWTH, _UNSETTLED = 1e-3, 1.5, 0.1
+# From this stiffness on, the first step may have met rough data, and always repeats its pass.
+_STIFF = 5
 # The most that the bases of a fixed step may miss, times the stiffness that is not Hermitian.
 _SKEW_ERROR = 1e-4
 # A nonlinear term is taken to this part of the error that the next pass is expected to leave.
@@ -54,6 +56,7 @@ def fixed_step(
     for stage in range(order):
         passes.sample(stage if flow.is_semilinear else order - 1)
         passes.run(4 if repeats else order, is_rough=repeats > 0)
+        is_doubtful = is_first and passes.stiffness > _STIFF
         if stage < order - 1 and not (is_first and flow.is_semilinear):
             continue
         result, error = truncated(flow.like, passes.ends[-1], rank, passes.resolution / BASES)
@@ -62,7 +65,7 @@ def fixed_step(
             warn(_TOO_LONG)
         settled = max(_SETTLED * progress ** (order + 1), 10 * local_tol, cutoff)
         pairs = zip(result.cores[1:], state.cores[1:])
-        lags = is_first or any(new.shape[1] > _FAST_GROWTH * old.shape[1] for new, old in pairs)
+        lags = is_doubtful or any(new.shape[1] > _FAST_GROWTH * old.shape[1] for new, old in pairs)
         lags, change = lags or change > max(_UNSETTLED * progress, settled, 3 * error), math.inf
         while lags and repeats < _MOST_PASSES:
             passes.run(3 + repeats % 2, is_rough=True)

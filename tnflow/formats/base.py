@@ -17,6 +17,7 @@ from tnflow.formats.data import TreeData
 from tnflow.formats.inwards import as_number, overlap
 from tnflow.formats.labels import as_core, read_network, site_labels
 from tnflow.formats.padding import padded
+from tnflow.formats.precision import warn_of_noise
 from tnflow.formats.tree import Tree
 from tnflow.linalg import threads
 from tnflow.linalg.checks import (
@@ -64,15 +65,17 @@ class TreeTensor(Network):
 
     @classmethod
     @threads.managed()
-    def _from_dense(cls, tree: Tree, array: Any, name: str, rank: int | None, tol: float) -> Self:
+    def _from_dense(cls, tree: Tree, given: Any, name: str, rank: int | None, tol: float) -> Self:
         rank, tol = as_rank(rank), as_positive(tol, "tol", or_zero=True)
-        array, shape = as_array(array, name), algebra.dense_shape(tree, cls._legs)
+        array, shape = as_array(given, name), algebra.dense_shape(tree, cls._legs)
         if array.shape not in (shape, tree.shape * cls._legs, (math.prod(shape),)):
             raise ValueError(f"{name} has shape {array.shape}, but dims calls for {shape}")
         sizes = [size**cls._legs for size in tree.sizes]
         flat = algebra.to_node_order(tree, array, cls._legs)
         cores = gauge.decompose(tree, sizes, flat, rank, tol).plain_cores(evenly=cls._legs == 2)
-        return cls._new(tree, cores)
+        x = cls._new(tree, cores)
+        warn_of_noise(x._data, given, name, rank, tol)
+        return x
 
     def __reduce__(self) -> tuple:
         return self._new, (self._tree, self._data.stored, self.charges, self._data.patterns)

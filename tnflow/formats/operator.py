@@ -15,6 +15,7 @@ from tnflow.formats.chain import Chain
 from tnflow.formats.data import TreeData
 from tnflow.formats.terms import Term, cores_from_terms
 from tnflow.formats.tree import Tree
+from tnflow.linalg.checks import is_foreign_matrix
 
 Operand = TypeVar("Operand", bound=TreeTensor)
 
@@ -185,11 +186,18 @@ def operator_from_terms(
 def require_operator(value: Any, name: str) -> TreeOperator:
     """Return `value`, which must be an operator."""
     if not isinstance(value, TreeOperator):
-        hint = "; convert a matrix with MPO.from_dense" if isinstance(value, np.ndarray) else ""
-        if callable(value):
+        hint = ""
+        if isinstance(value, np.ndarray) or is_foreign_matrix(value):
+            hint = "; convert a matrix with MPO.from_dense"
+        elif callable(value):
             hint = "; write dependence on time as [h0, (h1, f1), ...], with numbers f1(t)"
         raise TypeError(f"{name} must be an MPO or TreeOperator, not {type(value).__name__}{hint}")
     return value
+
+
+def from_matrix(tree: Tree, matrix: Any, name: str) -> TreeOperator:
+    """Return a matrix on all sites of `tree` as an operator."""
+    return TreeOperator._from_dense(tree, matrix, name, None, DEFAULT_TOL)
 
 
 def identity_like(a: TreeOperator) -> TreeOperator:

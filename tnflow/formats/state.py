@@ -261,8 +261,9 @@ class MPS(Chain, TreeState):
         cls, array: Any, *, rank: int | None = None, tol: float = DEFAULT_TOL
     ) -> Self:
         """Compress `array`, with one axis for each site, by TT-SVD; see `round` for the limits."""
-        array = as_array(array, "array")
-        return cls._from_dense(Tree.chain(array.shape), array, "array", rank, tol)
+        return cls._from_dense(
+            Tree.chain(as_array(array, "array").shape), array, "array", rank, tol
+        )
 
 
 @threads.managed()

@@ -17,13 +17,13 @@ So products and factorisations work on a few matrices where they lie. Each of th
 
 import collections
 import functools
-import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from itertools import repeat
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from tnflow.linalg import forks
 from tnflow.linalg.legs import Charge, Leg, Modulo, Sectors, Unique, add, combinations
 
 # Blocks with more entries than this on average are copied one by one, and smaller ones all at once
@@ -262,7 +262,7 @@ class _Cache:
 
     def __init__(self) -> None:
         self._moves: collections.OrderedDict[Hashable, Move] = collections.OrderedDict()
-        self._bytes, self._lock = 0, threading.Lock()
+        self._bytes, self._lock = 0, forks.lock()
 
     def get(self, key: Hashable) -> Move | None:
         move = self._moves.get(key)

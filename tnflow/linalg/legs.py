@@ -6,19 +6,20 @@ places of sectors and never by the values of charges, so negating or shifting ch
 
 import functools
 import itertools
-import threading
 import weakref
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from tnflow.linalg import forks
+
 # One integer for each conserved quantity.
 Charge = tuple[int, ...]
 # For each quantity n if it is conserved modulo n, and 0 if it is conserved exactly.
 Modulo = tuple[int, ...]
 
-_lock = threading.Lock()
+_lock = forks.lock()
 
 
 @functools.lru_cache(maxsize=2**14)

@@ -156,7 +156,8 @@ class Checkpoint:
 
     def _resume(self, stored: Snapshot) -> None:
         run = self._run
-        different = fingerprint.differences(stored.problem, self._problem)
+        present = fingerprint.comparable(run, self._problem, stored)
+        different = fingerprint.differences(stored.problem, present)
         if not different:
             self._require_consistent(stored)
             different = self._changed_functions(stored)

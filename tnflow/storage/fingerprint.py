@@ -22,10 +22,11 @@ from tnflow.dynamics.run import Run
 from tnflow.formats.base import TreeTensor, data_of
 from tnflow.formats.lazy import Expression, Mapped, Ones, Product, summands
 from tnflow.linalg import threads
-from tnflow.linalg.patterns import places_of
+from tnflow.linalg.patterns import LARGE_SITE, places_of
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.storage.archive import ArrayWriter
+from tnflow.storage.contents import Snapshot
 from tnflow.storage.encode import encode
 from tnflow.sweep.probe import Probe
 
@@ -33,6 +34,8 @@ METHOD_OPTIONS = ("rank", "order", "cutoff", "local_tol", "tol")
 # Values of a function may differ by this fraction, as they do between machines.
 _TOLERANCE = 1e-9
 _HASH = "sha256:"
+# Marks the description of a problem whose large sites were hashed as they are stored.
+_SPARSE = "sparse sites"
 
 
 def describe(run: Run, as_dense: bool = False) -> dict[Hashable, Any]:
@@ -51,10 +54,21 @@ def describe(run: Run, as_dense: bool = False) -> dict[Hashable, Any]:
         **{f"method.{name}": vars(method).get(name) for name in METHOD_OPTIONS},
         "method.schedule": _schedule_digest(method, run.y0),
         "normalize": run.normalize,
+        _SPARSE: True if max(run.like.tree.sizes) >= LARGE_SITE and not as_dense else None,
     }
     for name, item in run.observables.items.items():
         problem["observe", name] = digest(item, f"observe[{name!r}]")
     return {key: value for key, value in problem.items() if value is not None}
+
+
+def comparable(run: Run, present: dict[Hashable, Any], stored: Snapshot) -> dict[Hashable, Any]:
+    """Return the description `present` of `run` in the form that `stored` has."""
+    is_older = _SPARSE in present and _SPARSE not in stored.problem
+    return (
+        describe(run, as_dense=True)
+        if is_older and stored.like.tree.dims == run.like.tree.dims
+        else present
+    )
 
 
 def differences(stored: dict[Hashable, Any], present: dict[Hashable, Any]) -> list[str]:
