@@ -19,6 +19,7 @@ nav:
   - Long runs: long-runs.md
   - File format: file-format.md
   - Coming from other libraries: migrating.md
+  - Coming from MCTDH: mctdh.md
   - Conventions and limits: conventions.md
   - Performance: performance.md
   - The paper in the code: paper.md

@@ -32,6 +32,10 @@ def test_the_reference_lists_every_public_name():
         r"^::: tnflow\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE
     )
     assert sorted(listed) == sorted(tn.__all__)
+    modules = {"models", "qtt", "rewrites"}
+    names = [f"{module}.{name}" for module in modules for name in getattr(tn, module).__all__]
+    described = re.findall(r"^\| `tn\.([\w.]+)` \|", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert sorted(described) == sorted({*tn.__all__, *names} - modules)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

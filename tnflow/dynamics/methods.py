@@ -210,9 +210,9 @@ class BUG(FixedStep):
 
     It has no backward substep, so it suits stiff dissipative equations. A step updates the bases
     once for each order, solves the equation in them, and truncates; the weight that is cut off is
-    summed in ``solution.stats["discarded_weight"]``. In a stiff first step, and whenever the bonds grow
-    fast, the update is repeated until the bases have caught up, so rough data and zero may be the
-    start.
+    summed in ``solution.stats["discarded_weight"]``. In a stiff first step, and whenever the bonds
+    grow fast, the update is repeated until the bases have caught up. So the start may be rough data
+    or zero.
 
     Parameters
     ----------
@@ -228,6 +228,7 @@ class BUG(FixedStep):
     """
 
     order = 1
+    _states_held, _environments_held = 3.0, 3.0
 
     def __init__(
         self,
