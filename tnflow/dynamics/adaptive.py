@@ -3,28 +3,21 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
 
 from tnflow.dynamics.control import Control, Errors
-from tnflow.dynamics.flows import Flow, equal_parts
-from tnflow.dynamics.galerkin import BASES
+from tnflow.dynamics.flows import Flow, Kind
 from tnflow.dynamics.methods import Method, tree_of
-from tnflow.dynamics.settling import Settled
 from tnflow.dynamics.signals import Scan
 from tnflow.dynamics.stepping import Position, Span, Stepper, UnstableStep, distance, step_count
-from tnflow.dynamics.trials import Trials, Widened
+from tnflow.dynamics.trials import PassTrials, SweepTrials, Trial, Trials
 from tnflow.errors import ConvergenceError, warn
 from tnflow.formats.base import TreeTensor
 from tnflow.formats.frame import truncation
 from tnflow.formats.gauge import Canonical
 from tnflow.linalg.checks import as_rank, as_tolerance
-from tnflow.linalg.scaling import EPSILON
 from tnflow.network.rewrites import Rewrite
 from tnflow.sweep import schedules
 
-# Directions that have lost their weight are cut in every so many steps, with this share of the
-# projection error of one step.
-_PRUNE_EVERY, _PRUNING = 6, 0.3
 # The share of a step's error that may go unseen in functions of t.
 _UNSEEN = 0.05
 # The twin takes whole steps, and so has about this multiple of their error. Truncation gives it as
@@ -36,10 +29,6 @@ _LEAST_DISTANCE, _LINEAR = 3.0, 3e-3
 # While a state is below this part of what a source has yet to add, its errors count less.
 _SWAMPED = 1e-2
 _MAX_REPEATS = 2
-# The twin of passes is brought back from this distance, and resolved to this part of its distance.
-_ASTRAY, _TWIN_NOISE = 0.1, 0.05
-# A step of passes has a rounding error of up to so many times epsilon times its stiffness.
-_STIFF_NOISE = 4
 
 
 class Adaptive(Method):
@@ -84,31 +73,21 @@ class Adaptive(Method):
         return _Controller(self, flow, span, dt)
 
 
-class _Trial(NamedTuple):
-    """A step: its result, that result widened for the next, and the whole step if it was taken."""
-
-    span: Span
-    state: Canonical
-    next: Widened | None
-    whole: Canonical | None
-    errors: Errors
-    allowed: Errors
-    # The part of the projection error that the limit on the rank has forced.
-    forced: float
-    # What the passes have found, if the step was made of them; it then has no `next`.
-    settled: Settled | None = None
-
-
 class _Controller:
     def __init__(self, method: Adaptive, flow: Flow, span: Span, dt: float) -> None:
         self._method, self._flow, self._span = method, flow, span
-        self._trials, self._duration = Trials(flow, method.rank), abs(span[1] - span[0])
+        self._duration = abs(span[1] - span[0])
+        self._sweeps, self._passes = (
+            kind(flow, method.rank, span) for kind in (SweepTrials, PassTrials)
+        )
         # A long step could pass over a pulse in a function that cannot be scanned.
-        self._dt = dt if flow.has_signals else min(dt, self._duration / 10)
+        self._dt = (
+            dt if flow.kind in (Kind.OPERATORS, Kind.SOURCE) else min(dt, self._duration / 10)
+        )
 
     def start(self) -> Position:
         tol, state = self._method.tol, self._flow.like.canonical
-        state, error = self._trials.truncated(state, 0.0) if self._method.rank else (state, 0.0)
+        state, error = self._sweeps.truncated(state, 0.0) if self._method.rank else (state, 0.0)
         # From a start of low rank, the error of the first step is of an order between 2 and 3.
         control = Control(size=0.3 * self._duration * tol**0.4, tol=tol, forced=error)
         control.in_passes = int(self._flow.is_semilinear)
@@ -121,9 +100,10 @@ class _Controller:
         while not rejected or control.size > 1e-13 * max(abs(position.t), self._duration):
             span, unseen = self._next_span(position, control, target)
             size = abs(span[1] - span[0])
+            trials = self._passes if control.in_passes else self._sweeps
             try:
-                attempt = self._attempt_passes if control.in_passes else self._attempt
-                trial = attempt(position, control, span, unseen)
+                allowed = self._allowance(position, control, size)
+                trial = trials.attempt(position.state, control, span, allowed, unseen)
                 weight = self._weight(position, control, trial)
                 errors = Errors(
                     weight * trial.errors.step, weight * (trial.errors.projection - trial.forced)
@@ -131,7 +111,9 @@ class _Controller:
                 done = abs(span[0] - self._span[0]) / self._duration
                 spent = self._spent(position, control)
                 accepted = control.accepts(errors, trial.allowed, spent, done)
-                growth, twin = self._follow(position, control, trial) if accepted else (1.0, None)
+                growth, twin = (
+                    self._follow(trials, position, control, trial) if accepted else (1.0, None)
+                )
             except ConvergenceError as caught:
                 failure = caught
                 control.failed(size)
@@ -140,16 +122,11 @@ class _Controller:
             else:
                 excess = Errors(*(error / own for error, own in zip(errors, trial.allowed)))
                 left = abs(self._span[1] - (span[1] if accepted else span[0]))
-                if found := trial.settled:
-                    control.adjust_passes(
-                        size, excess.step, found.passes, found.contraction, accepted
-                    )
-                else:
-                    control.adjust(size, excess, accepted, min(longest, left))
+                trials.adjust(control, trial, excess, accepted, min(longest, left))
                 if not self._flow.is_semilinear:
                     control.notice_stiffness(self._flow.fastest, size, min(longest, left), False)
                 if accepted:
-                    after = self._after(position, control, trial, growth, twin)
+                    after = self._after(trials, position, control, trial, growth, twin)
                     return after.counted(rejected_steps=rejected)
             rejected, control.outside, control.unchecked = rejected + 1, -1.0, 0
         raise ConvergenceError(
@@ -167,7 +144,7 @@ class _Controller:
         if control["forced"] > 0.1 * tol:
             cause = f"rank = {self._method.rank} is too low; raise it"
         elif control["tol"] < 10 * max(
-            self._trials.noise * position.stats["steps"], control["rounding"]
+            self._sweeps.noise * position.stats["steps"], control["rounding"]
         ):
             cause = "rounding errors stand in the way; ask for a larger tol"
         elif may_repeat and control["repeats"] < _MAX_REPEATS:
@@ -197,7 +174,7 @@ class _Controller:
         first = control.log_scale if control.from_zero else -math.inf
         return max(first, math.log(inflow)) if inflow else first
 
-    def _weight(self, position: Position, control: Control, trial: _Trial) -> float:
+    def _weight(self, position: Position, control: Control, trial: Trial) -> float:
         """Return how much a relative error counts, which is less while a state builds up.
 
         From zero, its relative error need not fall with the step, so the first trial sets a scale.
@@ -212,7 +189,7 @@ class _Controller:
         span = position.t, position.t + math.copysign(size, self._span[1] - self._span[0])
         activity = sum(scan.activity(span) for scan in self._scans) / (len(self._scans) or 1)
         spent = self._spent(position, control)
-        return control.allowance(spent, *lengths, activity, self._trials.noise)
+        return control.allowance(spent, *lengths, activity, self._sweeps.noise)
 
     def _next_span(self, position: Position, control: Control, target: float) -> tuple[Span, float]:
         """Return the next step, and the error that it may make unseen in functions of t."""
@@ -228,91 +205,26 @@ class _Controller:
             unseen += missed
         return (t, end), unseen
 
-    def _attempt(self, position: Position, control: Control, span: Span, unseen: float) -> _Trial:
-        trials, size, order = self._trials, abs(span[1] - span[0]), control.order
-        allowed = self._allowance(position, control, size)
-        rate = control.fineness * allowed.projection / size
-        start, outside = position.state, control.outside
-        if outside < 0 or (outside > 2 * rate and self._method.rank is None):
-            start, _, outside = trials.widened(start, equal_parts(span, 2)[0], rate)
-
-        whole = None
-        if self._flow.autonomous and self._flow.preserves_distances() and control.may_skip(size):
-            control.unchecked -= 1
-            error, spans = control.predicted(size), equal_parts(span, 2)
-            if error * 2**order <= allowed.step:  # output times are closer than the steps need be
-                error, spans = error * 2**order, [span]
-            state = trials.swept(start, spans, order, allowed.step)
-        else:
-            whole = trials.swept(start, [span], order, allowed.step)
-            state = trials.swept(start, equal_parts(span, 2), order, allowed.step)
-            error = trials.step_error(state, whole, order)
-            control.note(error, size, allowed.step)
-
-        is_last = span[1] == self._span[1]
-        after = trials.widened_after(state, span, math.inf if is_last else rate)
-        projection = size * (outside + after.rate_before) / 2
-        is_full = self._method.rank is not None and start.max_rank > self._method.rank
-        forced = (
-            max(0.0, projection - allowed.projection) if is_full and outside > 2 * rate else 0.0
-        )
-        return _Trial(
-            span, state, after, whole, Errors(error + unseen, projection), allowed, forced
-        )
-
-    def _attempt_passes(
-        self, position: Position, control: Control, span: Span, unseen: float
-    ) -> _Trial:
-        allowed = self._allowance(position, control, abs(span[1] - span[0]))
-        found = self._trials.in_passes(
-            position.state, span, allowed.step, control.share, control.steps == 0
-        )
-        control.share = min(found.share * (3 if found.passes < 3 else 1), BASES)
-        # Neither a limit on the rank nor the rounding of a stiff matrix yields to shorter steps.
-        forced = max(0.0, found.missed - allowed.projection) if self._method.rank else 0.0
-        error, noise = max(0.0, found.error - forced), _STIFF_NOISE * EPSILON * found.stiffness
-        allowed = allowed._replace(step=max(allowed.step, min(error + unseen, noise)))
-        errors = Errors(error + unseen, forced)
-        return _Trial(span, found.state, None, found.earlier, errors, allowed, forced, found)
-
     def _follow(
-        self, position: Position, control: Control, trial: _Trial
+        self, trials: Trials, position: Position, control: Control, trial: Trial
     ) -> tuple[float, Canonical | None]:
-        """Take the whole step from the twin too; return the growth of their distance, and it."""
-        like, twin, trials = self._flow.like, position.twin, self._trials
-        if trial.whole is None or (twin is None and self._flow.preserves_distances()):
+        """Take the step from the twin too; return the growth of their distance, and it."""
+        like, twin = self._flow.like, position.twin
+        if trial.cruder is None or (twin is None and self._flow.preserves_distances()):
             return 1.0, None
         before = 0.0 if twin is None else distance(like, position.state, twin)
         if twin is None or before <= trials.noise:
             # Early errors fade as a state builds up.
             levels = position.state.log_norm(), trial.state.log_norm()
             builds_up = control.from_zero or levels[0] < self._log_scale(control, position.t)
-            return _ratio(*levels) if builds_up else 1.0, trial.whole
+            return _ratio(*levels) if builds_up else 1.0, trial.cruder
         error = min(position.error or 0.0, _LINEAR)
-        if before < _LEAST_DISTANCE * error or (trial.settled and before > _ASTRAY and error):
+        if before < _LEAST_DISTANCE * error or (before > trials.astray and error):
             twin = trials.magnified(
                 twin, position.state, _TWIN_CRUDER * _LEAST_DISTANCE * error / before, error
             )
             before = distance(like, position.state, twin) or before
-        size = abs(trial.span[1] - trial.span[0])
-        if self._flow.is_semilinear:
-            lost = _TWIN_NOISE * before
-            partner, twin = (
-                trial.whole,
-                trials.crudely(twin, trial.span, max(lost, trial.allowed.step)),
-            )
-        elif trial.settled:
-            tol = max(trial.allowed.step, before * size / self._duration)
-            found = trials.in_passes(twin, trial.span, tol, control.share, is_first=False)
-            partner, twin, lost = trial.state, found.state, found.error
-        else:
-            rate = control.fineness * trial.allowed.projection / size
-            twin, _, outside = trials.widened(twin, equal_parts(trial.span, 2)[0], rate)
-            partner, twin = (
-                trial.whole,
-                trials.swept(twin, [trial.span], control.order, trial.allowed.step),
-            )
-            lost = size * (outside + trials.outside_after(twin, trial.span)) / 2
+        twin, partner, lost = trials.follow(twin, control, trial, before)
         # The two steps make different errors of their own, which must not count as growth.
         after, own = distance(like, partner, twin), math.hypot(*trial.errors, lost)
         low, high = after - own / 2, math.hypot(after, own / 2)
@@ -320,41 +232,20 @@ class _Controller:
 
     def _after(
         self,
+        trials: Trials,
         position: Position,
         control: Control,
-        trial: _Trial,
+        trial: Trial,
         growth: float,
         twin: Canonical | None,
     ) -> Position:
         """Return the position after an accepted step, with its errors added to the estimate."""
-        rank, state, cut, forced = self._method.rank, trial.state, 0.0, trial.forced
-        is_last, control.outside = trial.span[1] == self._span[1], -1.0
-        if trial.next is None:
-            assert trial.settled
-            share = _PRUNING * trial.allowed.projection
-            state, cut = self._trials.truncated(
-                state, share if is_last else min(share, trial.settled.resolution)
-            )
-            forced += cut if cut > share else 0.0
-            control.rounding += min(trial.errors.step, EPSILON * trial.settled.stiffness)
-        elif (
-            is_last
-            or control.steps % _PRUNE_EVERY == 0
-            or trial.next.state.max_rank > (rank or math.inf)
-        ):
-            share = _PRUNING * min(
-                trial.allowed.projection,
-                max(trial.errors.projection, trial.allowed.projection - trial.errors.projection),
-            )
-            state, cut = self._trials.truncated(state, share)
-            forced += cut if cut > share else 0.0
-        elif self._flow.autonomous:
-            state, control.outside = trial.next.state, trial.next.rate_after
-        twin = (
-            twin and self._trials.truncated(twin, _TWIN_CRUDER * (trial.errors.projection + cut))[0]
-        )
+        control.outside = -1.0
+        state, cut, share = trials.finish(control, trial)
+        forced = trial.forced + (cut if cut > share else 0.0)
+        twin = twin and trials.truncated(twin, _TWIN_CRUDER * (trial.errors.projection + cut))[0]
         control.forced += forced
-        control.forced_rate = forced / abs(trial.span[1] - trial.span[0])
+        control.forced_rate = forced / trial.size
 
         # An error as large as the state is no small perturbation, so it need not decay like one.
         growth = max(growth, 1.0) if self._spent(position, control) >= 1 else growth

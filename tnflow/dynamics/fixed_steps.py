@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from tnflow.dynamics.flows import Flow
+from tnflow.dynamics.flows import Flow, Kind
 from tnflow.dynamics.settling import fixed_step
 from tnflow.dynamics.stepping import Position, Span, distance, step_count, take_step
 from tnflow.errors import ConvergenceError, warn
@@ -125,12 +125,12 @@ class EqualSteps:
         has_room = any(core.shape[1] < own for core, own in zip(start.cores[1:], most[1:]))
         if self._growth is Growth.NONE or not has_room:
             return []
-        if self._growth is Growth.SCHEDULED and not self._flow.follows_data:
+        if self._growth is Growth.SCHEDULED and self._flow.kind is not Kind.CURVE:
             # What the first part misses is of the order of its square.
             shortest = min(math.sqrt(self._limits.cutoff), _FIRST_CUTS[-3])
             return [cut for cut in _FIRST_CUTS if cut >= shortest]
         # A given tensor may be known only at the times for which these methods are known to ask.
-        return [] if self._flow.has_given_tensors else list(_FIRST_CUTS[-3:])
+        return [] if self._flow.kind is not Kind.OPERATORS else list(_FIRST_CUTS[-3:])
 
     def _is_time_to_fill(self, steps: int, t: float) -> bool:
         if self._flow.like.charges is None:
@@ -164,7 +164,7 @@ class EqualSteps:
         flow, length = self._flow, abs(span[1] - span[0])
         problems = sum(isinstance(rewrite, Evolve) for rewrite in self._schedule)
         is_suspect = not flow.autonomous or flow.counts["products"] > _MANY_PRODUCTS * problems
-        if flow.has_given_tensors or not is_suspect or length <= 2 * self._vouched:
+        if flow.kind is not Kind.OPERATORS or not is_suspect or length <= 2 * self._vouched:
             return
         self._vouched, counts, middle = length, flow.counts.copy(), (span[0] + span[1]) / 2
         with contextlib.suppress(ConvergenceError):

@@ -2,6 +2,7 @@
 
 import abc
 import collections
+import enum
 import itertools
 import math
 from collections.abc import Callable
@@ -58,6 +59,20 @@ def equal_parts(span: Span, parts: int) -> list[Span]:
     )
 
 
+class Kind(enum.Enum):
+    """What F consists of."""
+
+    OPERATORS = enum.auto()
+    # Operators and a given tensor, which may be a function of t.
+    SOURCE = enum.auto()
+    # Operators and a function of t and Y.
+    SEMILINEAR = enum.auto()
+    # A function of t and Y alone.
+    FIELD = enum.auto()
+    # Differences of a given tensor, which may be known only at the output times.
+    CURVE = enum.auto()
+
+
 class Flow(abc.ABC):
     """An equation bound to the tree of its unknown, with all that it caches.
 
@@ -75,18 +90,9 @@ class Flow(abc.ABC):
         The largest `damping` per time in this step; 0 if all substeps were far from stiff.
     """
 
+    kind: Kind
     # Whether F is known not to depend on t.
     autonomous = False
-    # Whether F may point in a new direction at any moment, without the substeps noticing.
-    may_change_direction = True
-    # Whether F has a part that is no operator: a source, a curve or a field.
-    has_given_tensors = True
-    # Whether `signals` tells all about the dependence on t.
-    has_signals = False
-    # Whether the equation is given only by values, which may be known only at the output times.
-    follows_data = False
-    # Whether the `forcing` depends on the state, and so comes from `field`.
-    is_semilinear = False
     # Whether an operator has a coefficient that depends on t.
     is_driven = False
 
@@ -107,6 +113,11 @@ class Flow(abc.ABC):
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
 
     @property
+    def is_semilinear(self) -> bool:
+        """Whether F is the sum of operators and a field."""
+        return self.kind is Kind.SEMILINEAR
+
+    @property
     def damping(self) -> float:
         """The logarithm of the largest ratio by which two modes grew apart in the last substep."""
         return 0.0
@@ -119,12 +130,6 @@ class Flow(abc.ABC):
     def forcing(self, span: Span, intervals: int) -> Forcing:
         """Return a source at the ends of so many `intervals`; with none, at the middle."""
         return []
-
-    def field(
-        self, span: Span, fraction: float, state: Canonical, accuracy: Accuracy | None
-    ) -> Given:
-        """Return the forcing of a semilinear equation at a `fraction` of a step."""
-        raise NotImplementedError
 
     def stages(
         self, frame: Frame, span: Span, parts: int, forcing: Forcing | None, tol: float
@@ -216,7 +221,7 @@ class Flow(abc.ABC):
 class CurveFlow(Flow):
     """``Y' = A'(t)``, whose substeps have a closed form (Theorem 4.1)."""
 
-    may_change_direction, follows_data = False, True
+    kind = Kind.CURVE
 
     def __init__(self, like: TreeData, curve: Callable[[float], Any]) -> None:
         super().__init__(like)
@@ -239,6 +244,8 @@ class CurveFlow(Flow):
 
 class FieldFlow(Flow):
     """``Y' = f(t, Y)``, by Runge-Kutta substeps (section 6.1 of the paper)."""
+
+    kind = Kind.FIELD
 
     def __init__(self, like: TreeData, field: Callable[[float, Any], Any]) -> None:
         super().__init__(like)

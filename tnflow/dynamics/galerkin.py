@@ -9,8 +9,10 @@ each pass then gains one order, as the stages of an exponential Runge-Kutta meth
 import functools
 import math
 import weakref
+from typing import cast
 
-from tnflow.dynamics.flows import Flow, Forcing, accuracy_of_field
+from tnflow.dynamics.flows import Flow, Forcing, Kind, accuracy_of_field
+from tnflow.dynamics.semilinear_flow import SemilinearFlow
 from tnflow.dynamics.stepping import Span, distance, require_finite, truncated
 from tnflow.errors import ConvergenceError
 from tnflow.formats.base import data_of
@@ -120,14 +122,9 @@ class Passes:
         If the start `is_rough`, the forecast also has its integrals up to those times. They hold
         what dies out early, on which the slow modes depend.
         """
-        self._is_rough = is_rough
-        flow, frame, augmentation, latest = (
-            self._flow,
-            self._frame,
-            self._augmentation,
-            self.ends[-1],
-        )
-        self._parts = 1 if flow.follows_data else parts
+        flow, frame, augmentation = self._flow, self._frame, self._augmentation
+        self._is_rough, latest = is_rough, self.ends[-1]
+        self._parts = 1 if flow.kind is Kind.CURVE else parts
         # Of a nonlinear term, the bases already hold all but what is new at the end.
         slope = flow.slope(latest, self._span, self._forcing[-1 if flow.is_semilinear else 0 :])
         tol = max(share_of_bond(flow.tree, self._tol), 10 * ROUNDING)
@@ -158,7 +155,7 @@ class Passes:
             )
             tol = max([tol, *(min(singular_values(own)[-1] / 10, _COARSEST_FIELD) for own in full)])
         accuracy = accuracy_of_field(state, self._span, tol)._replace(may_round=True)
-        return self._flow.field(self._span, fraction, state, accuracy)
+        return cast(SemilinearFlow, self._flow).field(self._span, fraction, state, accuracy)
 
     def _look_ahead(self, frame: Frame) -> list[Core]:
         flow = self._flow

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.dynamics.flows import Flow, Forcing, Span, equal_parts, moment
+from tnflow.dynamics.flows import Flow, Forcing, Kind, Span, equal_parts, moment
 from tnflow.dynamics.leaks import stray_part
 from tnflow.dynamics.signals import SAMPLES, Signal
 from tnflow.errors import ConvergenceError
@@ -50,8 +50,6 @@ class LinearFlow(Flow):
     drive that only turns the phase, which grows with the number of sites, makes no error.
     """
 
-    may_change_direction, has_signals = False, True
-
     def __init__(
         self,
         like: TreeData,
@@ -70,7 +68,7 @@ class LinearFlow(Flow):
             ProjectedOperator(data_of(operator), like.legs, self.counts)
             for operator in self._operators
         ]
-        self.has_given_tensors = source is not None
+        self.kind = Kind.OPERATORS if source is None else Kind.SOURCE
         self.is_complex |= factor != 1 or any(data_of(a).is_complex for a in self._operators)
         self._solver, self.is_driven = (
             Exponentials(self.counts),
@@ -90,7 +88,7 @@ class LinearFlow(Flow):
         return self._solver.damping
 
     @functools.cached_property
-    def skewness(self) -> float:  # type: ignore[override]
+    def skewness(self) -> float:
         """About the part of the operator that is not Hermitian."""
         operators = [a for a in self._operators if a.log_norm() > -math.inf]
         sizes = [
@@ -198,7 +196,7 @@ class LinearFlow(Flow):
 
     def leak(self, state: Canonical, tol: float) -> str | None:
         """Describe how `state` has left a sector that the equation keeps, if it has."""
-        if self.like.charges or self.has_given_tensors or self.preserves_distances():
+        if self.like.charges or self.kind is not Kind.OPERATORS or self.preserves_distances():
             return None
         if any(data_of(a).patterns for a in self._operators):
             return None  # finding their charges would make sparse sites dense
@@ -221,7 +219,9 @@ class LinearFlow(Flow):
     def couples_only_neighbours(self) -> bool:
         """Tell whether all terms are known to act on one node or on two neighbours."""
         channels = (operator.compiler.channels for operator in self.projected)
-        return not self.has_given_tensors and all(own.couples_only_neighbours() for own in channels)
+        return self.kind is Kind.OPERATORS and all(
+            own.couples_only_neighbours() for own in channels
+        )
 
     def preserves_distances(self) -> bool:
         """Tell whether the exact flow is known to neither damp nor amplify errors."""
@@ -235,7 +235,11 @@ class LinearFlow(Flow):
 
     def couples_sites(self) -> bool | None:
         """Tell whether the equation couples sites, or return None if that cannot be seen."""
-        return None if self._is_uncoupled and self.has_given_tensors else not self._is_uncoupled
+        return (
+            None
+            if self._is_uncoupled and self.kind is not Kind.OPERATORS
+            else not self._is_uncoupled
+        )
 
     def _matrix(self, frame: Frame, weights: Sequence[complex], is_complex: bool) -> LocalSum:
         """Return the local operator, without the terms that are switched off."""

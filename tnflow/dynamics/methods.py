@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 from tnflow.dynamics.fixed_steps import EqualSteps, Growth, Limits, Setup
-from tnflow.dynamics.flows import Flow
+from tnflow.dynamics.flows import Flow, Kind
 from tnflow.dynamics.stepping import Span, Stepper
 from tnflow.errors import warn
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
@@ -160,7 +160,7 @@ class Splitting(FixedStep):
         )
         if start.charges is not None:
             return rank > 1 and now < more
-        return own < now < more and not flow.has_given_tensors
+        return own < now < more and flow.kind is Kind.OPERATORS
 
 
 class TwoSite(FixedStep):

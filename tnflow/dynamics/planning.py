@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from tnflow.dynamics.equations import Equation, require_equation
-from tnflow.dynamics.flows import Flow
+from tnflow.dynamics.flows import Flow, Kind
 from tnflow.dynamics.methods import Method, as_method
 from tnflow.formats.base import TreeTensor, data_of, require_tree_tensor
 from tnflow.formats.data import TreeData
@@ -69,7 +69,7 @@ class RunPlan:
     def __str__(self) -> str:
         shares = ", ".join(f"{name} {format_bytes(size)}" for name, size in self._memory.items())
         lines = [f"{self._method!r}: {self._summary()}", f"memory: {shares}"]
-        if self._flow.has_given_tensors:
+        if self._flow.kind is not Kind.OPERATORS:
             lines.append("not counted: contractions with a source, curve or field")
         if self._fill != 1:
             lines.append(

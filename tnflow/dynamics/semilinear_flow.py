@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from tnflow.dynamics.flows import Forcing, Span, accuracy_of_field, moment
+from tnflow.dynamics.flows import Forcing, Kind, Span, accuracy_of_field, moment
 from tnflow.dynamics.linear_flow import LinearFlow, Operators
 from tnflow.errors import ConvergenceError
 from tnflow.formats.data import TreeData
@@ -27,8 +27,6 @@ class SemilinearFlow(LinearFlow):
     that linear equation is solved exactly. Each round raises the degree, and gains one order.
     """
 
-    may_change_direction, has_signals, is_semilinear = True, False, True
-
     def __init__(
         self,
         like: TreeData,
@@ -36,7 +34,7 @@ class SemilinearFlow(LinearFlow):
         field: Callable[[float, Any], Any],
     ) -> None:
         super().__init__(like, 1.0, operators, None)
-        self._field, self.has_given_tensors, self.autonomous = field, True, False
+        self._field, self.kind, self.autonomous = field, Kind.SEMILINEAR, False
 
     def field(
         self, span: Span, fraction: float, state: Canonical, accuracy: Accuracy | None

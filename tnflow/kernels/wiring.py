@@ -39,7 +39,7 @@ class SiteMatrices:
         self.diagonals = self.entries[:, self.on_diagonal]
         self.is_diagonal: Any = ~self.entries[:, ~self.on_diagonal].any(axis=1)
         self.is_real: Any = ~self.entries.imag.any(axis=1)
-        self.is_sparse = ~self.is_diagonal & (self.pattern is not None)
+        self.is_sparse: Any = ~self.is_diagonal & (self.pattern is not None)
 
     def dense(self, numbers: np.ndarray) -> np.ndarray:
         """Return some of the matrices as a stack."""
