@@ -66,7 +66,7 @@ def arrange(
     couplings.add_weighted_edges_from((*pair, value) for pair, value in strengths.items())
 
     junctions = (name for k in itertools.count() if (name := ("junction", k)) not in sizes)
-    graph, last = nx.Graph(), []
+    graph, last = nx.Graph(), list[Any]()
     for nodes in map(sorted, nx.connected_components(couplings)):
         piece = _arranged(_piece(couplings, nodes), [given.sizes[node] for node in nodes], chain)
         names = {k: given.names[nodes[k]] if k < len(nodes) else next(junctions) for k in piece}

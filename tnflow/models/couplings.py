@@ -2,9 +2,10 @@
 
 import collections
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tnflow.formats.terms import Term, read_matrix
 from tnflow.formats.tree import Tree
@@ -32,7 +33,7 @@ class _Site:
         """Return the number of `matrix`."""
         number = self._numbers.setdefault(matrix.tobytes(), len(self.matrices))
         if number == len(self.matrices):
-            self.matrices.append(matrix.copy())
+            self.matrices.append(matrix)
         return number
 
     def total(self, summands: Iterable[tuple[int, complex]]) -> np.ndarray:
@@ -45,6 +46,7 @@ class _Site:
         With equal weights, the size of q would tell that of the basis and not that of the motion.
         No weight is zero, since the start is not known.
         """
+        _require_finite(own)
         energies, states = np.linalg.eigh(own / 2 + own.conj().T / 2)
         below = np.searchsorted(energies, energies - 100 * ROUNDING * np.abs(energies).max())
         self._mixture = states / (1 + below) / norm(1 / (1 + below))
@@ -65,9 +67,11 @@ class _Site:
         mean = np.vdot(self._mixture, images[0])
         rest = images - np.multiply.outer([mean, mean.conjugate()], self._mixture)
         deviation, size = norm(rest) / math.sqrt(2), norm(images) / math.sqrt(2)
+        _require_finite(size)
         return (deviation if deviation > 100 * ROUNDING * size else 0.0), size
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def coupling_strengths(tree: Tree, terms: Iterable[Term]) -> dict[tuple[int, int], float]:
     """Return ``{(i, j): strength}`` for the coupled nodes i < j of `tree`; the largest is 1.
 
@@ -90,8 +94,7 @@ def coupling_strengths(tree: Tree, terms: Iterable[Term]) -> dict[tuple[int, int
         for at, (first, x) in enumerate(active):
             for second, y in active[at + 1 : at + 1 + _REACH]:
                 strengths[first, second] = math.hypot(strengths[first, second], size * x * y)
-    if not all(map(math.isfinite, strengths.values())):
-        raise ValueError("the terms are too large for floats; scale the operator down")
+    _require_finite(list(strengths.values()))
     largest = max(strengths.values(), default=0.0) or 1.0
     return {pair: value / largest for pair, value in sorted(strengths.items()) if value / largest}
 
@@ -103,19 +106,29 @@ def _read_products(
     products: dict[_Product, complex] = collections.defaultdict(float)
     for position, term in enumerate(terms):
         what = f"term {position}"
-        try:
-            coefficient, factors = term
-            pairs = factors.items() if isinstance(factors, Mapping) else factors
-            written = [(name, matrix) for name, matrix in pairs]
-        except (TypeError, ValueError):
-            raise TypeError(f"{what} must be a pair (coefficient, {{site: matrix, ...}})") from None
+        match term:
+            case (coefficient, Mapping() as factors):
+                written = list(factors.items())
+            case (coefficient, [*written]) if all(map(_is_factor, written)):
+                pass
+            case _:
+                raise TypeError(f"{what} must be a pair (coefficient, {{site: matrix, ...}})")
         matrices: dict[int, np.ndarray] = {}
-        for node, matrix in (read_matrix(tree, *factor, what) for factor in written):
+        for node, matrix in (read_matrix(tree, name, own, what) for name, own in written):
             matrices[node] = matrices[node] @ matrix if node in matrices else matrix
             sites[node].uses += 1
         product = tuple((node, sites[node].register(matrices[node])) for node in sorted(matrices))
         products[product] += as_scalar(coefficient, f"the coefficient of {what}")
     return products
+
+
+def _is_factor(factor: object) -> bool:
+    return isinstance(factor, list | tuple) and len(factor) == 2 and isinstance(factor[0], Hashable)
+
+
+def _require_finite(values: ArrayLike) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError("the terms are too large for floats; scale the operator down")
 
 
 def _merged_moments(
