@@ -12,6 +12,7 @@ import functools
 import itertools
 
 import numpy as np
+from pyrazine24 import pyrazine24
 
 import tnflow as tn
 
@@ -53,6 +54,14 @@ def henon_heiles(quick=False):
     ).state
     title = f"Hénon–Heiles, {modes} modes, rank {rank}"
     return Problem(title, h, state, dt=0.01, steps=4, hermitian=False)
+
+
+def pyrazine(quick=False):
+    """Return pyrazine on a chain at t = 20 fs, whose sites have from 2 to 80 states."""
+    (h, start), rank = (tn.models.pyrazine(levels=[4] * 4), 3) if quick else (pyrazine24(), 20)
+    method = tn.Splitting(rank=rank, local_tol=1e-4)
+    state = tn.evolve(tn.Schrodinger(h), start, [0, 20], dt=1, method=method, progress=False).state
+    return Problem(f"Pyrazine, {len(h.dims) - 1} modes, rank {rank}", h, state, dt=0.5, steps=2)
 
 
 def heisenberg(sites, rank, steps, quick=False, *, two_site=False):
@@ -110,6 +119,7 @@ def _from_random_state(name, h, rank, steps, two_site=False):
 # Each function builds its problem, or with quick=True a tiny one of the same kind.
 PROBLEMS = {
     "henon-heiles": henon_heiles,
+    "pyrazine": pyrazine,
     "heisenberg-16": functools.partial(heisenberg, 64, 16, 4),
     "heisenberg-64": functools.partial(heisenberg, 32, 64, 3),
     "heisenberg-256": functools.partial(heisenberg, 24, 256, 2),

@@ -1,139 +1,109 @@
-"""Pyrazine with 24 modes: Raab, Worth, Meyer and Cederbaum, J. Chem. Phys. 110, 936 (1999)."""
+"""Time pyrazine with 24 modes on its tree against a chain, and `arrange` against the usual order.
 
+By default this runs examples/pyrazine_24.py, and then a few of the 150 steps of 0.5 fs that a chain
+of rank 48 takes to the same accuracy. With --arrange it runs 75 fs at one rank for all bonds: on
+the order of the MCTDH operator file, and on the chain and the tree from `arrange`. Errors are
+against the chain of rank 64 in the example. Times are processor seconds on one thread.
+"""
+
+import argparse
+import ast
+import runpy
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import networkx as nx
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import tnflow as tn
+from tnflow.models.molecules import pyrazine_terms
+from tnflow.models.pyrazine_parameters import MODES
 
-HBAR = 0.6582119569  # eV fs
-# For each mode, its frequency in eV and its number of levels.
-MODES = {
-    "11": (0.0973, 6),
-    "16b": (0.0521, 32),
-    "20b": (0.3798, 6),
-    "14": (0.1425, 20),
-    "18b": (0.1318, 80),
-    "19b": (0.1756, 72),
-    "17a": (0.119, 6),
-    "16a": (0.0423, 24),
-    "13": (0.3734, 4),
-    "19a": (0.184, 6),
-    "18a": (0.1408, 6),
-    "12": (0.1266, 20),
-    "10a": (0.1139, 40),
-    "6a": (0.0739, 32),
-    "1": (0.1258, 20),
-    "9a": (0.1525, 12),
-    "8a": (0.1961, 8),
-    "2": (0.3788, 4),
-    "8b": (0.1891, 24),
-    "6b": (0.0873, 8),
-    "3": (0.1669, 8),
-    "7b": (0.3769, 4),
-    "4": (0.0937, 24),
-    "5": (0.1219, 8),
-}
+EXAMPLE = Path(__file__).parents[1] / "pyrazine_24.py"
+LEVELS = {mode: levels for mode, (_, levels) in MODES.items()}
+DIMS = {"el": 2} | LEVELS
+START = {name: np.eye(size)[int(name == "el")] for name, size in DIMS.items()}
 # A chain with the electronic state among the modes that couple to it most strongly.
-ORDER = [*list(MODES)[:13], "el", *list(MODES)[13:]]
-# For each product of coordinates, its coefficients in eV: in S1, in S2, and between the two.
-VIBRONIC = {
-    "": (-0.423, 0.423, 0),
-    "6a": (0.09806, -0.13545, 0),
-    "1": (0.05033, 0.171, 0),
-    "9a": (0.14521, 0.03746, 0),
-    "8a": (-0.04448, 0.01677, 0),
-    "2": (-0.02473, -0.01619, 0),
-    "10a": (0, 0, 0.20804),
-    "10a 10a": (-0.01159, -0.01159, 0),
-    "4 4": (-0.02252, -0.03445, 0),
-    "5 5": (-0.01825, -0.00265, 0),
-    "6b 6b": (-0.00741, -0.00385, 0),
-    "3 3": (0.05183, 0.04842, 0),
-    "8b 8b": (-0.05733, -0.06332, 0),
-    "7b 7b": (-0.00333, -0.0004, 0),
-    "16a 16a": (0.01145, -0.01459, 0),
-    "17a 17a": (-0.0204, -0.00618, 0),
-    "12 12": (-0.04819, -0.0084, 0),
-    "18a 18a": (-0.00792, 0.00429, 0),
-    "19a 19a": (-0.02429, -0.00734, 0),
-    "13 13": (-0.00492, 0.00062, 0),
-    "18b 18b": (-0.00277, -0.01179, 0),
-    "14 14": (0.03924, 0.04, 0),
-    "19b 19b": (0.00992, 0.01246, 0),
-    "20b 20b": (-0.0011, 0.00069, 0),
-    "16b 16b": (-0.02176, -0.02214, 0),
-    "11 11": (0.00315, -0.00496, 0),
-    "6a 1": (0.00216, -0.00596, 0),
-    "6a 9a": (0.00408, 0.00378, 0),
-    "6a 8a": (0.0027, 0.00406, 0),
-    "6a 2": (-0.0057, -0.00256, 0),
-    "1 9a": (-0.00948, -0.0031, 0),
-    "1 8a": (-0.00308, -0.00622, 0),
-    "1 2": (-0.00326, -0.012, 0),
-    "9a 8a": (0.01744, 0.02388, 0),
-    "9a 2": (0.00948, 0.00668, 0),
-    "8a 2": (0.00286, 0.01426, 0),
-    "4 5": (-0.00098, 0.01822, 0),
-    "6b 3": (0.02642, -0.01322, 0),
-    "6b 8b": (-0.01434, 0.00858, 0),
-    "6b 7b": (0.0103, -0.00492, 0),
-    "3 8b": (-0.07884, -0.06068, 0),
-    "3 7b": (0.0034, -0.0037, 0),
-    "8b 7b": (-0.00408, -0.00776, 0),
-    "16a 17a": (0.002, -0.00182, 0),
-    "12 18a": (0.0105, 0.01072, 0),
-    "12 19a": (-0.0097, -0.00194, 0),
-    "12 13": (-0.00652, 0.00068, 0),
-    "18a 19a": (0.01704, 0.00418, 0),
-    "18a 13": (0.01776, -0.00098, 0),
-    "19a 13": (-0.00886, 0.00692, 0),
-    "18b 14": (0.00032, -0.01768, 0),
-    "18b 19b": (-0.005, 0.14, 0),
-    "18b 20b": (0.00714, -0.02498, 0),
-    "14 19b": (-0.00394, -0.1, 0),
-    "14 20b": (-0.0071, 0.0053, 0),
-    "19b 20b": (0.01246, -0.00844, 0),
-    "16b 11": (-0.01248, -0.00522, 0),
-    "10a 6a": (0, 0, 0.02),
-    "10a 1": (0, 0, 0.01106),
-    "10a 9a": (0, 0, 0.00252),
-    "10a 8a": (0, 0, 0.01598),
-    "10a 2": (0, 0, 0.01028),
-    "4 6b": (0, 0, -0.02744),
-    "4 3": (0, 0, -0.00932),
-    "4 8b": (0, 0, 0.00658),
-    "4 7b": (0, 0, -0.00062),
-    "5 6b": (0, 0, 0.01196),
-    "5 3": (0, 0, -0.01828),
-    "5 8b": (0, 0, 0.01922),
-    "5 7b": (0, 0, 0.01),
-    "16a 12": (0, 0, -0.02112),
-    "16a 18a": (0, 0, 0.01118),
-    "16a 19a": (0, 0, 0.00802),
-    "16a 13": (0, 0, -0.00452),
-    "17a 12": (0, 0, -0.024),
-    "17a 18a": (0, 0, -0.00426),
-    "17a 19a": (0, 0, 0.00656),
-    "17a 13": (0, 0, -0.00792),
-    "18b 16b": (0, 0, 0.00236),
-    "14 16b": (0, 0, -0.00018),
-    "19b 16b": (0, 0, -0.0057),
-    "20b 16b": (0, 0, -0.0019),
-    "18b 11": (0, 0, 0.02562),
-    "14 11": (0, 0, -0.0356),
-    "19b 11": (0, 0, 0.00268),
-    "20b 11": (0, 0, -0.00962),
-}
+ORDER = [
+    "11", "16b", "20b", "14", "18b", "19b", "17a", "16a", "13", "19a", "18a", "12", "10a", "el",
+    "6a", "1", "9a", "8a", "2", "8b", "6b", "3", "7b", "4", "5",
+]  # fmt: skip
 
 
 def pyrazine24(order=ORDER):
-    """Return the Hamiltonian for times in fs, and the ground state lifted to S2."""
-    site = {name: place for place, name in enumerate(order)}
-    bases = {mode: tn.models.OscillatorBasis(levels) for mode, (_, levels) in MODES.items()}
-    terms = [(w, {site[mode]: np.diag(np.arange(n) + 0.5)}) for mode, (w, n) in MODES.items()]
-    electronic = np.diag([1, 0]), np.diag([0, 1]), np.array([[0, 1], [1, 0]])
-    for product, coefficients in VIBRONIC.items():
-        modes = product.split()
-        factors = {site[mode]: bases[mode].position(modes.count(mode)) for mode in modes}
-        terms += [(c, {site["el"]: m, **factors}) for c, m in zip(coefficients, electronic)]
-    vectors = [[0, 1] if name == "el" else np.eye(MODES[name][1])[0] for name in order]
-    return tn.MPO.from_terms(terms, map(len, vectors)) / HBAR, tn.MPS.product(vectors)
+    """Return a chain's Hamiltonian for times in fs, and the ground state lifted to S2."""
+    terms = pyrazine_terms(LEVELS, [order.index(name) for name in DIMS])
+    h = tn.MPO.from_terms(terms, [DIMS[name] for name in order])
+    return h, tn.MPS.product([START[name] for name in order])
+
+
+def race_the_chain():
+    with tempfile.TemporaryDirectory() as folder:
+        sys.argv = [str(EXAMPLE), "--output", str(Path(folder, "figure.png"))]
+        seconds = runpy.run_path(str(EXAMPLE))["seconds"]
+    h, psi = pyrazine24()
+    equation, rough = tn.Schrodinger(h), tn.Splitting(rank=12, local_tol=1e-4)
+    psi = tn.evolve(equation, psi, [0, 20], dt=1.25, method=rough).state.pad(48)
+    clock = {"clock": lambda t, psi: time.process_time()}
+    for local_tol in (1e-4, 1e-10):  # as in the example, and the default
+        method = tn.Splitting(local_tol=local_tol)
+        run = tn.evolve(equation, psi, [0, 0.5, 1, 1.5], dt=0.5, method=method, observe=clock)
+        psi, whole = run.state, 150 * np.diff(run.observed["clock"]).min()
+        print(
+            f"chain of rank 48, local_tol={local_tol:g}: {whole:.0f} s by the best of three steps, "
+            f"or {whole / seconds:.1f} times as long"
+        )
+
+
+def known(name):
+    """Return a list of reference values from the example, without running it."""
+    for statement in ast.parse(EXAMPLE.read_text("utf-8")).body:
+        if isinstance(statement, ast.Assign) and ast.unparse(statement.targets[0]) == name:
+            return ast.literal_eval(statement.value)
+    raise KeyError(name)
+
+
+def race_the_orders(ranks, dt):
+    terms = pyrazine_terms(LEVELS, list(DIMS))
+    graphs = {
+        "the file's order": nx.path_graph(DIMS),
+        "`arrange(chain=True)`": tn.models.arrange(terms, DIMS, chain=True),
+        "`arrange`": tn.models.arrange(terms, DIMS),
+    }
+    observe = {
+        "AUTOCORRELATION": lambda t, psi: psi.conj().inner(psi),
+        "S2_POPULATION": {"el": np.diag([0, 1])},
+    }
+    print("| Sites in | Rank | s | Error of a(t) | Error of the population |\n" + "|---" * 5 + "|")
+    for name, graph in graphs.items():
+        equation = tn.Schrodinger(tn.TreeOperator.from_terms(graph, terms, DIMS))
+        psi0, t = tn.TreeState.product(graph, START), np.linspace(0, 75, 31)
+        for rank in ranks:
+            began, method = time.process_time(), tn.Splitting(rank=rank, local_tol=1e-4)
+            seen = tn.evolve(equation, psi0, t, dt=dt, method=method, observe=observe).observed
+            errors = " | ".join(
+                f"{np.abs(seen[key][1:] - known(key)).max():.3f}" for key in observe
+            )
+            print(f"| {name} | {rank} | {time.process_time() - began:.0f} | {errors} |", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--arrange", action="store_true", help="compare orders of the sites")
+    parser.add_argument("--ranks", type=int, nargs="+", default=[16, 24], help="for --arrange")
+    parser.add_argument("--dt", type=float, default=0.5, help="the step in fs, for --arrange")
+    args = parser.parse_args()
+    with threadpool_limits(1):
+        if args.arrange:
+            race_the_orders(args.ranks, args.dt)
+        else:
+            race_the_chain()
+
+
+if __name__ == "__main__":
+    main()
