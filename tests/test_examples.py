@@ -31,6 +31,7 @@ BOUNDS = {
     "master_equation": [3e-3, 3e-3],
     "newton_schulz": [1e-8],
     "pyrazine": [1e-3],
+    "pyrazine_24": [1e-2, 1e-2],
     "small_singular_values": [1.5e-7, 4e-8],
     "sparse_updates": [5e-4, 1e-4],
     "spin_boson": [1e-6],

@@ -347,3 +347,14 @@ def test_the_builtin_sum_adds_states():
     assert np.allclose(sum([x, x, x]).to_dense(), 3 * x.to_dense())
     with pytest.raises(TypeError):
         1 + x
+
+
+@pytest.mark.parametrize("has_charges", [False, True])
+def test_padding_takes_a_rank_for_each_bond(has_charges):
+    x = tn.MPS.product([[1, 0], [0, 1]] * 3)
+    x = x.with_charges(tn.Charges([[0, 1]] * 6)) if has_charges else x
+    wider = x.pad({1: 9, (2, 1): 3, (2, 3): 2, 4: 2})
+    assert wider.ranks == (1, 2, 3, 2, 2, 1, 1)
+    assert wider.distance(x) < 1e-14
+    with pytest.raises(ValueError, match="not joined"):
+        x.pad({(0, 2): 2})

@@ -259,19 +259,28 @@ class TreeTensor(Network):
         return self._data.with_stored(rounded.plain_cores(evenly=self._legs == 2))
 
     @threads.managed()
-    def pad(self, rank: int, *, seed: int = 0) -> Self:
+    def pad(self, rank: int | Mapping[Any, int], *, seed: int = 0) -> Self:
         """Return the same tensor with room to grow.
 
         Each bond is widened to `rank`, or to what it can hold, by random directions of weight
         zero. Nothing is truncated. With charges, they go to the sectors near those in use.
+        `rank` may be a dict ``{(node, node): size}``, like the `ranks` of a tree; other bonds stay.
         """
-        wider = padded(self._tree, self._data.canonical, as_count(rank, "rank"), seed)
+        tree, limits = self._tree, [1, *(core.shape[1] for core in self._data.stored[1:])]
+        for edge, size in rank.items() if isinstance(rank, Mapping) else ():
+            limits[self._bond(edge)] = as_count(size, f"the rank of {edge!r}")
+        ranks = limits if isinstance(rank, Mapping) else as_count(rank, "rank")
+        wider = padded(tree, self._data.canonical, ranks, seed)
         return self._data.from_canonical(wider)
 
-    def _spectrum(self, edge: Any) -> np.ndarray:
+    def _bond(self, edge: Any) -> int:
+        """Return the node below a user's edge."""
         if not isinstance(edge, Sequence) or len(edge) != 2:
             raise TypeError(f"edge must be a pair of neighbouring nodes, not {edge!r}")
-        return singular_values(unfold(self._data.compact.centres[max(self._tree.edge(*edge))], 1))
+        return max(self._tree.edge(*edge))
+
+    def _spectrum(self, edge: Any) -> np.ndarray:
+        return singular_values(unfold(self._data.compact.centres[self._bond(edge)], 1))
 
     def singular_values(self, edge: Any) -> np.ndarray:
         """Return the singular values of the unfolding at `edge`, a pair of neighbouring nodes.

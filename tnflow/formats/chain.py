@@ -93,7 +93,7 @@ class Chain(TreeTensor):
         """The size of each bond, with the end bonds: ``(1, r1, ..., 1)``."""
         return (1, *(core.shape[1] for core in self._data.stored[1:]), 1)
 
-    def _spectrum(self, edge: Any) -> np.ndarray:
+    def _bond(self, edge: Any) -> int:
         if isinstance(edge, numbers.Integral):
             bond, sites = int(edge), len(self._tree)
             if not 0 < bond < sites:
@@ -101,7 +101,7 @@ class Chain(TreeTensor):
                     f"there is no edge {bond} on {sites} sites; edge k joins the sites k - 1 and k"
                 )
             edge = bond - 1, bond
-        return super()._spectrum(edge)
+        return super()._bond(edge)
 
 
 def _read_cores(cores: Any, legs: int) -> list[np.ndarray]:

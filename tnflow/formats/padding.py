@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tnflow.formats.gauge import Canonical
-from tnflow.formats.tree import Edge, Tree
+from tnflow.formats.tree import Edge, Ranks, Tree
 from tnflow.linalg.charged import ChargedArray
 from tnflow.linalg.checks import require_memory
 from tnflow.linalg.cores import Core, embed, from_unfolding, opposite, spaces, unfold
@@ -22,7 +22,7 @@ _MOST_SECTORS = 2048
 _SPREAD = 2.5
 
 
-def padded(tree: Tree, start: Canonical, rank: int, seed: int) -> Canonical:
+def padded(tree: Tree, start: Canonical, rank: Ranks, seed: int) -> Canonical:
     """Widen the bonds of a tensor whose centre is on the root."""
     random, cores = np.random.default_rng(seed), list(start.cores)
     wanted = widths(tree, cores, rank)
@@ -45,7 +45,7 @@ def padded(tree: Tree, start: Canonical, rank: int, seed: int) -> Canonical:
     return Canonical(cores, start.exponent)
 
 
-def widths(tree: Tree, cores: Sequence[Core], rank: int) -> list[dict[Any, int]]:
+def widths(tree: Tree, cores: Sequence[Core], rank: Ranks) -> list[dict[Any, int]]:
     """Return for each node the padded size of the bond to its parent, charge by charge.
 
     A sector gets the more, the fewer steps it is away from those in use, up to what it can hold.
@@ -56,7 +56,8 @@ def widths(tree: Tree, cores: Sequence[Core], rank: int) -> list[dict[Any, int]]
     modulo, total = cores[0].modulo, cores[0].total
     present = [fusion((core.legs[1].dual,)) for core in cores[1:]]
     present.insert(0, {total: 1})
-    sides = _sides(tree, [core.legs[0] for core in cores], present, total, rank)
+    limits = tree.by_bond(rank)
+    sides = _sides(tree, [core.legs[0] for core in cores], present, total, max(limits))
     result: list[dict[Any, int]] = [{} for _ in cores]
     for node in range(len(tree) - 1, 0, -1):
         legs = [
@@ -70,8 +71,10 @@ def widths(tree: Tree, cores: Sequence[Core], rank: int) -> list[dict[Any, int]]
             if charge in inside and rest in outside:
                 room[charge] = max(room.get(charge, 0), min(rows, outside[rest][1]))
                 steps = max(inside[charge][0], outside[rest][0])
-                weights[charge] = math.exp(-min(300, steps**2 / (_SPREAD * math.log(rank + 1))))
-        result[node] = _shared(rank, present[node], room, weights)
+                weights[charge] = math.exp(
+                    -min(300, steps**2 / (_SPREAD * math.log(limits[node] + 1)))
+                )
+        result[node] = _shared(limits[node], present[node], room, weights)
     return result
 
 

@@ -82,6 +82,17 @@ class Recurring:
         return self._numbers[id(array)]
 
 
+def read_term(term: Any, what: str) -> tuple[complex, Iterable[tuple[Hashable, Any]]]:
+    """Return the coefficient of a term, and its pairs of a site and a matrix."""
+    if not isinstance(term, tuple | list) or len(term) != 2 or not _are_factors(term[1]):
+        raise TypeError(
+            f"{what} must be a pair (coefficient, {{site: matrix, ...}}), "
+            "or (coefficient, [(site, matrix), ...])"
+        )
+    pairs = term[1].items() if isinstance(term[1], Mapping) else term[1]
+    return as_scalar(term[0], f"the coefficient of {what}"), pairs
+
+
 def _are_factors(factors: Any) -> bool:
     return isinstance(factors, Mapping) or (
         isinstance(factors, list | tuple)
@@ -171,13 +182,7 @@ def _read_terms(
     recurring = Recurring(tree, terms)
     for position, term in enumerate(terms):
         what = f"term {position}"
-        if not isinstance(term, tuple | list) or len(term) != 2 or not _are_factors(term[1]):
-            raise TypeError(
-                f"{what} must be a pair (coefficient, {{site: matrix, ...}}), "
-                "or (coefficient, [(site, matrix), ...])"
-            )
-        weight = as_scalar(term[0], f"the coefficient of {what}")
-        pairs = term[1].items() if isinstance(term[1], Mapping) else term[1]
+        weight, pairs = read_term(term, what)
         written = [recurring.read(site, matrix, what) for site, matrix in pairs]
         if isinstance(weight, complex) or any(matrix.dtype == complex for _, matrix in written):
             dtype = complex

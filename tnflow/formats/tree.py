@@ -11,6 +11,8 @@ import networkx as nx
 from tnflow.linalg.checks import as_count
 
 Edge = tuple[int, int]
+# One limit for all bonds, or for each node that on the bond to its parent.
+Ranks = int | Sequence[int]
 
 # NumPy 1 allows 32 axes, of which an operator's site takes two.
 _MAX_NEIGHBOURS = 30
@@ -189,15 +191,20 @@ class Tree:
         up = [(node, self.parents[node]) for node in range(len(self) - 1, 0, -1)]
         return up + [(parent, node) for node, parent in reversed(up)]
 
-    def dimensions(self, sizes: Sequence[int], limit: int) -> dict[Edge, int]:
+    def by_bond(self, rank: Ranks) -> Sequence[int]:
+        """Return for each node the limit on the bond to its parent."""
+        return rank if isinstance(rank, Sequence) else [rank] * len(self)
+
+    def dimensions(self, sizes: Sequence[int], limit: Ranks) -> dict[Edge, int]:
         """Return for each directed edge the dimension of the space behind it, up to `limit`."""
+        limits = self.by_bond(limit)
         behind: dict[Edge, int] = {}
         for node, towards in self.directed_edges():
             others = (behind[other, node] for other in self.neighbours[node] if other != towards)
-            behind[node, towards] = min(limit, sizes[node] * math.prod(others))
+            behind[node, towards] = min(limits[max(node, towards)], sizes[node] * math.prod(others))
         return behind
 
-    def capacities(self, sizes: Sequence[int], rank: int) -> list[int]:
+    def capacities(self, sizes: Sequence[int], rank: Ranks) -> list[int]:
         """Return for each node the most, up to `rank`, that the bond to its parent can hold."""
         behind = self.dimensions(sizes, rank)
         edges = enumerate(self.parents[1:], 1)

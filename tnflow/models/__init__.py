@@ -1,5 +1,6 @@
 """Bases for continuous coordinates, the matrices of sites, and ready Hamiltonians."""
 
+from tnflow.models.arrangement import arrange
 from tnflow.models.bases import FourierBasis, HermiteBasis, OscillatorBasis, SineBasis
 from tnflow.models.chains import heisenberg, hubbard, ising
 from tnflow.models.molecules import henon_heiles, pyrazine
@@ -10,6 +11,7 @@ __all__ = [
     "HermiteBasis",
     "OscillatorBasis",
     "SineBasis",
+    "arrange",
     "boson",
     "electron",
     "fermion",

@@ -2,17 +2,21 @@
 
 import collections
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
 
-from tnflow.formats.terms import Recurring, Term
+from tnflow.formats.terms import Recurring, Term, read_term
 from tnflow.formats.tree import Tree
-from tnflow.linalg.checks import as_scalar
 from tnflow.linalg.scaling import ROUNDING, norm
 
 # A longer product links each of its sites only to so many of the next, to keep the cost linear.
 _REACH = 4
+# A larger site is judged by so many means over neighbouring states.
+_LARGEST_SITE = 512
 
 # The factors of a product, as (site, number of the matrix), in the order of the sites.
 _Product = tuple[tuple[int, int], ...]
@@ -24,15 +28,21 @@ class _Site:
     def __init__(self, size: int) -> None:
         self.matrices: list[np.ndarray] = []
         self.uses = 0
-        self._size = size
+        self._size = min(size, _LARGEST_SITE)
         self._numbers: dict[bytes, int] = {}
         self._moments: dict[int, tuple[float, float]] = {}
 
-    def register(self, matrix: np.ndarray) -> int:
-        """Return the number of `matrix`."""
+    def register(self, matrix: Any) -> int:
+        """Return the number of a dense or sparse `matrix`."""
+        if (size := matrix.shape[0]) > self._size:
+            cells = np.arange(size) * self._size // size
+            entries = np.bincount(cells)[cells] ** -0.5
+            coarse = scipy.sparse.csr_array((entries, (cells, np.arange(size))))
+            matrix = coarse @ matrix @ coarse.T
+        matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
         number = self._numbers.setdefault(matrix.tobytes(), len(self.matrices))
         if number == len(self.matrices):
-            self.matrices.append(matrix.copy())
+            self.matrices.append(matrix)
         return number
 
     def total(self, summands: Iterable[tuple[int, complex]]) -> np.ndarray:
@@ -45,6 +55,7 @@ class _Site:
         With equal weights, the size of q would tell that of the basis and not that of the motion.
         No weight is zero, since the start is not known.
         """
+        _require_finite(own)
         energies, states = np.linalg.eigh(own / 2 + own.conj().T / 2)
         below = np.searchsorted(energies, energies - 100 * ROUNDING * np.abs(energies).max())
         self._mixture = states / (1 + below) / norm(1 / (1 + below))
@@ -65,9 +76,11 @@ class _Site:
         mean = np.vdot(self._mixture, images[0])
         rest = images - np.multiply.outer([mean, mean.conjugate()], self._mixture)
         deviation, size = norm(rest) / math.sqrt(2), norm(images) / math.sqrt(2)
+        _require_finite(size)
         return (deviation if deviation > 100 * ROUNDING * size else 0.0), size
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def coupling_strengths(tree: Tree, terms: Iterable[Term]) -> dict[tuple[int, int], float]:
     """Return ``{(i, j): strength}`` for the coupled nodes i < j of `tree`; the largest is 1.
 
@@ -90,8 +103,7 @@ def coupling_strengths(tree: Tree, terms: Iterable[Term]) -> dict[tuple[int, int
         for at, (first, x) in enumerate(active):
             for second, y in active[at + 1 : at + 1 + _REACH]:
                 strengths[first, second] = math.hypot(strengths[first, second], size * x * y)
-    if not all(map(math.isfinite, strengths.values())):
-        raise ValueError("the terms are too large for floats; scale the operator down")
+    _require_finite(list(strengths.values()))
     largest = max(strengths.values(), default=0.0) or 1.0
     return {pair: value / largest for pair, value in sorted(strengths.items()) if value / largest}
 
@@ -104,22 +116,22 @@ def _read_products(
     recurring = Recurring(tree, terms)
     for position, term in enumerate(terms):
         what = f"term {position}"
-        try:
-            coefficient, factors = term
-            pairs = factors.items() if isinstance(factors, Mapping) else factors
-            written = [(name, matrix) for name, matrix in pairs]
-        except (TypeError, ValueError):
-            raise TypeError(f"{what} must be a pair (coefficient, {{site: matrix, ...}})") from None
+        coefficient, written = read_term(term, what)
         matrices: dict[int, np.ndarray] = {}
-        for node, matrix in (recurring.read(*factor, what) for factor in written):
+        for node, matrix in (recurring.read(name, own, what) for name, own in written):
             matrices[node] = matrices[node] @ matrix if node in matrices else matrix
             sites[node].uses += 1
         product = tuple(
             (node, recurring.number(matrices[node], sites[node].register))
             for node in sorted(matrices)
         )
-        products[product] += as_scalar(coefficient, f"the coefficient of {what}")
+        products[product] += coefficient
     return products
+
+
+def _require_finite(values: ArrayLike) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError("the terms are too large for floats; scale the operator down")
 
 
 def _merged_moments(
