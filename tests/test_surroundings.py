@@ -302,3 +302,15 @@ def test_matrices_and_kets_of_qutip():
         with pytest.raises(TypeError, match=r"not Qobj; convert a matrix with MPO\.from_dense"):
             tn.Schrodinger(operators)
     assert error(tn.MPO.from_dense(Qobj(Y), [2]), Y) == 0
+
+
+def test_threads_pause_while_the_cores_are_taken():
+    crowding = threads._Crowding()
+    crowding.note(now=10, seconds=0.05, processor=0.05)
+    assert crowding.paused_until == 0  # too short to tell
+    crowding.note(now=11, seconds=0.06, processor=0.06)
+    assert crowding.paused_until == 13
+    crowding.note(now=20, seconds=0.2, processor=0.3)
+    assert crowding.paused_until == 24
+    crowding.note(now=30, seconds=0.2, processor=0.39)
+    assert crowding.paused_until == 30

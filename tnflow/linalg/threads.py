@@ -2,12 +2,13 @@
 
 NumPy and SciPy wheels each bring a thread pool, and two busy pools fight over the cores. Inside
 `managed` both run on one thread, and `widen` lets NumPy's pool alone use what the user allowed,
-for products that are large enough to gain from it.
+for products that are large enough to gain from it, and for as long as the cores are free.
 """
 
 import contextlib
 import functools
 import threading
+import time
 from collections.abc import Iterator
 from pathlib import PurePath
 from typing import Any
@@ -23,11 +24,36 @@ _UNCHANGED = contextlib.nullcontext()
 # The folders in which NumPy's wheels keep their BLAS.
 _NUMPY_FOLDERS = ("numpy.libs", "numpy/.dylibs", "numpy/.libs")
 
+# BLAS threads wait for each other, so with a core taken by another process they can be ten times
+# slower than one. If they keep fewer cores than this busy over so many seconds, they get a pause.
+_BUSY_CORES, _WATCHED = 1.6, 0.1
+# The seconds of the first pause, and of the longest as it is doubled.
+_PAUSES = 2.0, 60.0
+
 # The setting belongs to the process, so the first caller in saves it and the last one out
 # restores it.
 _lock = forks.lock()
 _callers: dict[object, int] = {}
 _user_limits: dict[Any, int] = {}
+
+
+class _Crowding:
+    """Tells from the processor time of parallel work whether the cores are taken."""
+
+    def __init__(self) -> None:
+        self.paused_until = self._seconds = self._processor = 0.0
+        self._pause = _PAUSES[0]
+
+    def note(self, now: float, seconds: float, processor: float) -> None:
+        self._seconds, self._processor = self._seconds + seconds, self._processor + processor
+        if self._seconds >= _WATCHED:
+            is_crowded = self._processor < _BUSY_CORES * self._seconds
+            self.paused_until = now + self._pause * is_crowded
+            self._pause = min(2 * self._pause, _PAUSES[1]) if is_crowded else _PAUSES[0]
+            self._seconds = self._processor = 0.0
+
+
+_crowding = _Crowding()
 
 
 @functools.cache
@@ -81,9 +107,10 @@ def widen(work: float) -> contextlib.AbstractContextManager[None]:
 
 @contextlib.contextmanager
 def _widened() -> Iterator[None]:
+    began, used = time.monotonic(), time.process_time()
     with _lock:
         alone = set(_callers.values()) == {threading.get_ident()}
-        pools = _product_pools() if alone else []
+        pools = _product_pools() if alone and began >= _crowding.paused_until else []
         for pool in pools:
             pool.set_num_threads(_user_limits[pool])
     try:
@@ -92,3 +119,6 @@ def _widened() -> Iterator[None]:
         with _lock:
             for pool in pools:
                 pool.set_num_threads(1)
+            if any(_user_limits[pool] > 1 for pool in pools):
+                now = time.monotonic()
+                _crowding.note(now, now - began, time.process_time() - used)
