@@ -46,7 +46,7 @@ def exact(matrix, problem):
 def check(matrix, rng, dtype, step, count, parts, is_special=False, tol=1e-8):
     data = normal(rng, (count + 1, matrix.size), complex if step.imag else dtype)
     problem, counts = Problem(data[0], data[1:], step, parts, tol), collections.Counter()
-    stages = Exponentials(counts).solve(matrix, problem, is_special)
+    stages = Exponentials(counts).solve(matrix, [problem], is_special)
     for (found, exponent), expected in zip(stages, exact(matrix, problem), strict=True):
         assert found.dtype == data.dtype
         assert error(found * 2.0**exponent, expected) < 30 * tol

@@ -36,6 +36,8 @@ _STEADY, _MOST_SKIPPED = 1.4, 4
 # Passes take over if the fastest mode decays by exp(-_STIFF) in a step, and by exp(-_LONG) before
 # the next output time. They hand back if their own steps stay below `_MILD`.
 _STIFF, _LONG, _MILD = 4, 300, 15
+# Their first step is so many times as long, since its cost hardly depends on its length.
+_HEAD_START = 8
 # The number of passes at which a step is the cheapest per time.
 _BEST_PASSES = 5
 
@@ -213,7 +215,7 @@ class Control:
             and (self.steps >= self.next_passes or fastest * longest > 100 * _LONG)
         ):
             self.in_passes, self.ceiling, self.outside = 1, 0.0, -1.0
-            self._change_order(2, max(self.size, size))
+            self._change_order(2, _HEAD_START * max(self.size, size))
 
     def failed(self, size: float) -> None:
         """Shorten a step that a local solver has given up on, and stay below it for a while."""

@@ -132,11 +132,19 @@ class Flow(abc.ABC):
         return []
 
     def stages(
-        self, frame: Frame, span: Span, parts: int, forcing: Forcing | None, tol: float
+        self,
+        frame: Frame,
+        span: Span,
+        parts: int,
+        forcing: Forcing | None,
+        tol: float,
+        with_integrals: bool = False,
     ) -> list[Scaled]:
         """Return the centre and the exponent after each of some equal `parts` of a substep.
 
         The frame is left as it is. If there is a `forcing`, it stands for that of the equation.
+        `with_integrals` may put more before them: the integrals, up to the same times, of what the
+        operators alone make of the centre.
         """
         start, stages = (frame.centre, frame.exponent), []
         for part in equal_parts(span, parts):
@@ -144,10 +152,6 @@ class Flow(abc.ABC):
             stages.append((frame.centre, frame.exponent))
         frame.centre, frame.exponent = start
         return stages
-
-    def integrals(self, frame: Frame, span: Span, parts: int, tol: float) -> list[Scaled]:
-        """Like `stages`, for the integral of what the linear part alone makes of the centre."""
-        return []
 
     def slope(self, state: Canonical, span: Span, forcing: Forcing) -> Given | None:
         """Like `increment` with this `forcing`; it may lack what lies in the tangent space."""

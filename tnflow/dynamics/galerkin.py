@@ -159,15 +159,15 @@ class Passes:
 
     def _look_ahead(self, frame: Frame) -> list[Core]:
         flow = self._flow
-        integrals, self._stages = [], []
+        self._stages = []  # frees the last ones
         # What a local solver gets wrong must not pass for a direction.
         tol = min(self._local_tol, max(SUBSTEPS * self.resolution, _FINEST))
-        if self._is_rough and self.stiffness > _TRANSIENT:
-            integrals = flow.integrals(frame, self._span, self._parts, tol)
-        self._stages = flow.stages(frame, self._span, self._parts, self._forcing, tol)
+        is_rough = self._is_rough and self.stiffness > _TRANSIENT
+        found = flow.stages(frame, self._span, self._parts, self._forcing, tol, is_rough)
+        self._stages = found[-self._parts :]
         self.stiffness = max(self.stiffness, flow.damping)
         self._augmentation.tol = share_of_bond(flow.tree, self.resolution)
-        return [centre for centre, _ in (*integrals, *self._stages)]
+        return [centre for centre, _ in found]
 
     def _state(self, stage: Scaled) -> Canonical:
         return self._frame.snapshot(stage[0])._replace(exponent=stage[1])

@@ -122,31 +122,37 @@ class LinearFlow(Flow):
         ]
 
     def stages(
-        self, frame: Frame, span: Span, parts: int, forcing: Forcing | None, tol: float
+        self,
+        frame: Frame,
+        span: Span,
+        parts: int,
+        forcing: Forcing | None,
+        tol: float,
+        with_integrals: bool = False,
     ) -> list[Scaled]:
         """Return the centre and the exponent after each of some equal `parts` of a substep.
 
         The frame is left as it is. If there is a `forcing`, it stands for that of the equation.
+        `with_integrals` may put more before them: the integrals, up to the same times, of what the
+        operators alone make of the centre.
         """
         if forcing is None:
             return super().stages(frame, span, parts, None, tol)
         values = [(span[1] - span[0]) * value.at_centre(frame) for value in forcing]
         if not self.is_driven:
-            return self._solved(frame, span, parts, values, tol)
-        start, stages, damping = (frame.centre, frame.exponent), [], 0.0
+            return self._solved(frame, span, parts, values, tol, with_integrals=with_integrals)
+        start, damping = (frame.centre, frame.exponent), 0.0
+        stages = (
+            self._solved(frame, span, parts, [], tol, with_integrals=True)[:parts]
+            if with_integrals
+            else []
+        )
         for k, part in enumerate(equal_parts(span, parts)):
             own = [shift(value, start[1] - frame.exponent) for value in values]
             stages += self._solved(frame, part, 1, own, tol / parts, (k / parts, (k + 1) / parts))
             (frame.centre, frame.exponent), damping = stages[-1], damping + self.damping
         (frame.centre, frame.exponent), self._solver.damping = start, damping
         return stages
-
-    def integrals(self, frame: Frame, span: Span, parts: int, tol: float) -> list[Scaled]:
-        """Like `stages`, for the integral of what the linear part alone makes of the centre."""
-        centre, frame.centre = frame.centre, 0 * frame.centre
-        integrals = self._solved(frame, span, parts, [centre], tol)
-        frame.centre = centre
-        return integrals
 
     def backward_substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Like `substep` for a backward substep; raise if that amplifies errors beyond repair."""
@@ -193,6 +199,11 @@ class LinearFlow(Flow):
                 )
             )
         return signals
+
+    def forget(self, keep: float) -> None:
+        """Drop what was learnt in the step that has ended at the time `keep`."""
+        super().forget(keep)
+        self._solver.forget()
 
     def leak(self, state: Canonical, tol: float) -> str | None:
         """Describe how `state` has left a sector that the equation keeps, if it has."""
@@ -256,6 +267,7 @@ class LinearFlow(Flow):
         values: Sequence[Core],
         tol: float,
         within: Span = (0.0, 1.0),
+        with_integrals: bool = False,
     ) -> list[Scaled]:
         """Solve with mean coefficients, for the fractions `within` the step that `values` cover."""
         step = self._factor * (span[1] - span[0])
@@ -263,10 +275,11 @@ class LinearFlow(Flow):
         matrix = self._matrix(frame, self._means(span), is_complex)
         x = matrix.pack(frame.centre)
         inflows = interpolating([*map(matrix.pack, values)], *within) if values else x[None][:0]
+        problems = [Problem(x, inflows, step, parts, tol)]
+        if with_integrals:
+            problems.insert(0, Problem(np.zeros_like(x), x[None], step, parts, tol))
         with threads.widen(matrix.work):
-            stages = self._solver.solve(
-                matrix, Problem(x, inflows, step, parts, tol), self._is_special
-            )
+            stages = self._solver.solve(matrix, problems, self._is_special)
         self.fastest = max(self.fastest, self.damping / (abs(step) or math.inf))
         return [(matrix.unpack(own), frame.exponent + exponent) for own, exponent in stages]
 

@@ -121,7 +121,7 @@ def settled_step(
             continue
         # The last pass is better than the one before only if they have all gained steadily. Under
         # a drive they differ only in the number of their parts, which gains little.
-        is_lagging = change > _FAR_OFF and is_first
+        is_lagging = change > _FAR_OFF / 10 and is_first
         is_slow = contraction > _SLOW and not is_lagging and not flow.is_driven
         is_steady = is_steady and not is_slow
         credit = max(3 * contraction, 0.3 if flow.is_semilinear else 1)

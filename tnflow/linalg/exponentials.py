@@ -16,6 +16,7 @@ If a stiff solver fails, as it may on fast oscillations, Krylov substeps remain.
 import contextlib
 import math
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -32,8 +33,8 @@ from tnflow.linalg.separable import Diagonaliser
 
 # In multiply-adds: the overhead of one product, and of a whole rational iteration.
 _PRODUCT, _ITERATION = 2e5, 2e7
-# The products that the rational iteration typically needs with GMRES.
-_ITERATIVE_PRODUCTS = 500
+# What the rational iteration with GMRES typically costs, in products; and one of its own steps.
+_ITERATIVE_PRODUCTS, _ITERATIVE_PRODUCT = 500, 3
 # The largest dense matrix that is factorised, and the largest that is exponentiated.
 _MOST_FACTORISED, _MOST_EXPONENTIATED = 6000, 1200
 # From this norm of the step's matrix, diagonalising a separable one is faster than Krylov.
@@ -67,29 +68,63 @@ class Exponentials:
     def __init__(self, counts: Counter[str]) -> None:
         self.krylov, self.damping = Krylov(counts), 0.0
         self._diagonaliser, self._reducer = Diagonaliser(), Reducer()
+        self._has_iteration_failed = False
 
-    def solve(self, matrix: LocalMatrix, problem: Problem, is_special: bool) -> list[Scaled]:
-        """Solve `problem`. If it `is_special`, it is likely to be separable or to be sparse."""
-        if len(problem.inflows) and not problem.inflows.any():
-            problem = problem._replace(inflows=problem.inflows[:0])
+    def solve(
+        self, matrix: LocalMatrix, problems: Sequence[Problem], is_special: bool
+    ) -> list[Scaled]:
+        """Solve problems that differ only in their data, and list the stages of all.
+
+        If the matrix `is_special`, it is likely to be separable or to have a sparse site.
+        """
+        stages, resolvents = [], list[tuple[rational.Resolvent, float]]()
+        for problem in problems:
+            if len(problem.inflows) and not problem.inflows.any():
+                problem = problem._replace(inflows=problem.inflows[:0])
+            stages += self._solved(matrix, problem, is_special, resolvents)
+        return stages
+
+    def forget(self) -> None:
+        """Drop what was learnt in a step, so that the next depends on nothing but its start."""
+        self._has_iteration_failed = False
+
+    def _solved(
+        self, matrix: LocalMatrix, problem: Problem, is_special: bool, known: list
+    ) -> list[Scaled]:
+        """Solve one problem. `known` has the resolvent that served the last, and its tolerance."""
+        size = len(problem.x)
+        if known and (problem.x.any() or len(problem.inflows)):
+            with contextlib.suppress(*_FAILURES):
+                resolvent, tol = known[0]
+                return rational.shift_and_invert(matrix, resolvent, problem._replace(tol=tol))
         if is_special and (stages := self._by_structure(matrix, problem, is_stiff=False)):
             return stages
-        size = len(problem.x)
-        direct = (size**3 / 4 + 100 * size**2 + _ITERATION) / (matrix.work + 30 * size + _PRODUCT)
+        # What a factorisation costs, in products.
+        direct = (size**3 / 6 + 100 * size**2 + _ITERATION) / (matrix.work + 30 * size + _PRODUCT)
         try:
             return self._by_products(matrix, problem, min(direct, _ITERATIVE_PRODUCTS))
         except TooStiff as stiffness:
             # Rounding errors in the matrix set a limit, below which no iteration would end.
             problem = problem._replace(tol=max(problem.tol, EPSILON * stiffness.reach))
-        damping = problem.parts * self.krylov.damping
-        stages = (
-            self._by_structure(matrix, problem, is_stiff=True)
-            or (direct > _ITERATIVE_PRODUCTS and self._by_iteration(matrix, problem))
-            or self._by_factorisation(matrix, problem)
-            or self._by_products(matrix, problem, math.inf)
-        )
-        self.damping = damping
-        return stages
+        self.damping = problem.parts * self.krylov.damping
+        if stages := self._by_structure(matrix, problem, is_stiff=True):
+            return stages
+        for resolvent in self._resolvents(matrix, problem, direct):
+            with contextlib.suppress(*_FAILURES):
+                stages = rational.shift_and_invert(matrix, resolvent, problem)
+                known[:] = [(resolvent, problem.tol)]
+                return stages
+        if size > _MOST_EXPONENTIATED:
+            return self._by_products(matrix, problem, math.inf)
+        x = problem.x
+        if len(problem.inflows):
+            bordered = Bordered(matrix, problem, norm(problem.inflows))
+            x, dense = bordered.start, _columns(bordered, bordered.start)
+        else:
+            dense = _dense(matrix, x)
+        return [
+            (own[:size], e) for own, e in rational.powers(problem.step * dense, x, problem.parts)
+        ]
 
     def _by_products(self, matrix: LinearMap, problem: Problem, patience: float) -> list[Scaled]:
         (x, inflows, step, parts, tol), exponent, stages = problem, 0, []
@@ -130,41 +165,40 @@ class Exponentials:
         return []
 
     def _in_subspace(self, matrix: KroneckerSum, problem: Problem) -> list[Scaled]:
-        return self.solve(matrix, problem._replace(tol=problem.tol / 10), is_special=True)
+        return self.solve(matrix, [problem._replace(tol=problem.tol / 10)], is_special=True)
 
-    def _by_iteration(self, matrix: LocalMatrix, problem: Problem) -> list[Scaled]:
-        terms = matrix.structure
-        if terms is None or max(terms.shape) > HUGE_SITE:
-            return []
-        pole = rational.POLE * problem.step
+    def _resolvents(
+        self, matrix: LocalMatrix, problem: Problem, direct: float
+    ) -> Iterator[rational.Resolvent]:
+        """Yield the resolvents to try, if a factorisation costs as much as `direct` products."""
+        terms, pole = matrix.structure, rational.POLE * problem.step
+        fits = len(problem.x) <= _MOST_FACTORISED
+        is_promising = direct > _ITERATIVE_PRODUCTS and not self._has_iteration_failed
+        if terms is not None and max(terms.shape) <= HUGE_SITE and (is_promising or not fits):
+            budget = direct / _ITERATIVE_PRODUCT if fits else math.inf
+            with contextlib.suppress(np.linalg.LinAlgError):
+                guess = self._preconditioner(terms, pole)
+                yield rational.iterative_resolvent(matrix, guess, pole, problem.tol / 10, budget)
+            self._has_iteration_failed = True  # or else nobody would have asked for another
+        if fits:
+            yield rational.direct_resolvent(_dense(matrix, problem.x), pole)
+
+    def _preconditioner(self, terms: KroneckerSum, pole: complex) -> rational.Resolvent:
         mild = max(_MILD_TERM, min(abs(pole) * max(terms.norms) / 100, 20 * _MILD_TERM)) / abs(pole)
         pairs = zip(terms.terms, terms.norms)
         stiff = sorted({axis for (_, factors), size in pairs if size > mild for axis in factors})
-        with contextlib.suppress(*_FAILURES):
-            if stiff and math.prod(terms.shape[axis] for axis in stiff) <= _MOST_INVERTED:
-                guess = rational.block_guess(terms, stiff, pole)
-            else:
-                guess = rational.diagonal_guess(terms, self._diagonaliser.bases(terms), pole)
-            resolvent = rational.iterative_resolvent(matrix, guess, pole, problem.tol / 10)
-            return rational.shift_and_invert(matrix, resolvent, problem)
-        return []
+        if (
+            1
+            < math.prod(terms.shape[axis] for axis in stiff)
+            <= min(_MOST_INVERTED, terms.size / 2)
+        ):
+            return rational.block_guess(terms, stiff, pole)
+        return rational.diagonal_guess(terms, self._diagonaliser.bases(terms), pole)
 
-    def _by_factorisation(self, matrix: LocalMatrix, problem: Problem) -> list[Scaled]:
-        x, size = problem.x, len(problem.x)
-        if size > _MOST_FACTORISED:
-            return []
-        terms = matrix.structure
-        dense = _columns(matrix, x) if terms is None else terms.dense().astype(x.dtype, copy=False)
-        with contextlib.suppress(*_FAILURES):
-            resolvent = rational.direct_resolvent(dense, rational.POLE * problem.step)
-            return rational.shift_and_invert(matrix, resolvent, problem)
-        if size > _MOST_EXPONENTIATED:
-            return []
-        if len(problem.inflows):
-            bordered = Bordered(matrix, problem, norm(problem.inflows))
-            x, dense = bordered.start, _columns(bordered, bordered.start)
-        stages = rational.powers(problem.step * dense, x, problem.parts)
-        return [(own[:size], exponent) for own, exponent in stages]
+
+def _dense(matrix: LocalMatrix, like: np.ndarray) -> np.ndarray:
+    terms = matrix.structure
+    return _columns(matrix, like) if terms is None else terms.dense().astype(like.dtype, copy=False)
 
 
 def _columns(matrix: LinearMap, like: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ Hochbruck, SIAM J. Sci. Comput. 27, 1438).
 """
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -22,10 +21,12 @@ Resolvent = Callable[[np.ndarray], np.ndarray]
 
 # The pole as a part of the step: the best one for ten to twenty vectors.
 POLE = 1 / 12
-# The most vectors, and after how many more the result is compared with the last one.
-_VECTORS, _CHECK_EVERY = 48, 4
+# The most vectors, their usual number, and after how many more convergence is checked.
+_VECTORS, _TYPICAL_VECTORS, _CHECK_EVERY = 48, 20, 4
 # GMRES gives up after so many vectors.
 _INNER_VECTORS = 80
+# A matrix is Hermitian if it misses that by this fraction, from rounding errors.
+_ASYMMETRY = 4 * EPSILON
 
 
 def shift_and_invert(matrix: LinearMap, resolvent: Resolvent, problem: Problem) -> list[Scaled]:
@@ -89,13 +90,20 @@ def _difference(new: list[Scaled], old: list[Scaled]) -> float:
 
 
 def direct_resolvent(matrix: np.ndarray, pole: complex) -> Resolvent:
-    """Return the resolvent of a dense matrix, from its LU factors."""
-    shifted = -pole * matrix
+    """Return the resolvent of a dense matrix, which is overwritten, from its factors."""
+    shifted = np.multiply(matrix, -pole, matrix)
     shifted.flat[:: len(matrix) + 1] += 1
-    with warnings.catch_warnings():  # a pole on an eigenvalue shows in the iteration
-        warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
-        factors = scipy.linalg.lu_factor(shifted.T, overwrite_a=True, check_finite=False)
-    return lambda x: scipy.linalg.lu_solve(factors, x, trans=1, check_finite=False)
+    # LAPACK takes the transpose as it lies in memory.
+    cholesky, by_cholesky, lu, by_lu = scipy.linalg.get_lapack_funcs(
+        ("potrf", "potrs", "getrf", "getrs"), [shifted]
+    )
+    probe = np.cos(np.arange(len(matrix)) ** 2)
+    if norm(shifted @ probe - (probe @ shifted).conj()) <= _ASYMMETRY * norm(shifted):
+        triangle, failed = cholesky(shifted.T, clean=False)
+        if not failed:
+            return lambda x: by_cholesky(triangle, x.conj())[0].conj()
+    factors, pivots, _ = lu(shifted.T, overwrite_a=True)  # a singular one shows in the iteration
+    return lambda x: by_lu(factors, pivots, x, trans=1)[0]
 
 
 def diagonal_guess(
@@ -122,9 +130,13 @@ def block_guess(matrix: KroneckerSum, axes: Sequence[int], pole: complex) -> Res
 
 
 def iterative_resolvent(
-    matrix: LinearMap, rough: Resolvent, pole: complex, tol: float
+    matrix: LinearMap, rough: Resolvent, pole: complex, tol: float, budget: float
 ) -> Resolvent:
-    """Return the resolvent by GMRES, preconditioned with a `rough` one."""
+    """Return the resolvent by GMRES, preconditioned with a `rough` one.
+
+    It gives up once it is clear that a rational iteration would need more products than `budget`.
+    """
+    most = min(_INNER_VECTORS, max(budget / _TYPICAL_VECTORS, 2 * _CHECK_EVERY))
 
     def guess(x: np.ndarray) -> np.ndarray:
         return rough(x) if x.dtype == complex else np.ascontiguousarray(rough(x).real)
@@ -141,8 +153,13 @@ def iterative_resolvent(
             if count % _CHECK_EVERY == 0 or rest <= EPSILON * whole:
                 small, target = projected[: count + 1, :count], np.eye(count + 1)[0]
                 weights = np.linalg.lstsq(small, target, rcond=None)[0]
-                if not length or norm(small @ weights - target) <= tol:
+                if not length or (residual := norm(small @ weights - target)) <= tol:
                     return guess(length * weights @ basis[:count])
+                # Convergence tends to speed up, so its rate so far is given some credit.
+                if count >= most or (
+                    count > 2 * _CHECK_EVERY and residual ** (2 * most / count) > tol
+                ):
+                    break
         raise ConvergenceError("the preconditioned GMRES iteration did not converge")
 
     return solve
