@@ -1,5 +1,6 @@
 """Functions, constants and conjugates in lazy expressions, and the order of their terms."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -29,6 +30,7 @@ def test_expressions_equal_their_dense_forms(tree, dtype, seed, formula):
     x, y = (tn.TreeState.random(graph, dims, 2, seed=seed + k, dtype=dtype) for k in (0, 1))
     a = tn.TreeOperator.from_terms(graph, random_terms(dims, seed), dims)
     expression = formula(tn.lazy(x), tn.lazy(y), a @ tn.lazy(x), lambda z, f: z.map(f))
+    expression = pickle.loads(pickle.dumps(expression))
     dense = formula(x.to_dense(), y.to_dense(), (a @ x).to_dense(), lambda z, f: f(z))
     assert tn.project(y, expression).distance(tn.project(y, dense)) < 1e-9 * (
         1 + np.abs(dense).max()

@@ -4,7 +4,19 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.linalg
-from dense import X, Z, error, matrix, normal, propagate, random_terms, seeds, trees
+from dense import (
+    TREES,
+    X,
+    Z,
+    error,
+    heisenberg_terms,
+    matrix,
+    normal,
+    propagate,
+    random_terms,
+    seeds,
+    trees,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -70,7 +82,7 @@ def test_drives_rates_in_time_and_collective_jumps(tmp_path):
         jumps = [(0.3, together.to_dense()), (t, matrix([(1, {0: Z, 2: X})], dims))]
         return generator(h0.to_dense() + drive + drive.conj().T, jumps) @ rho
 
-    psi = tn.MPS.product([[0, 1], [1, 0], [0, 1]]).with_charges(tn.Charges([[0, 1]] * 3))
+    psi = tn.MPS.product([[0, 1], [1, 0], [0, 1]])
     start = np.outer(psi.to_dense(), psi.to_dense()).ravel() + 0j
     answer = scipy.integrate.solve_ivp(slope, (0, 0.5), start, rtol=1e-9, atol=1e-11).y[:, -1]
     path, method = tmp_path / "run.npz", tn.Splitting(rank=4)
@@ -131,3 +143,33 @@ def test_means_of_an_operator_that_is_no_density_matrix():
 def test_bad_jumps(jumps, kind, message):
     with pytest.raises(kind, match=message):
         tn.Lindblad(tn.MPO.identity([2, 2]), jumps)
+
+
+@pytest.mark.parametrize("method", [tn.Adaptive(1e-4), tn.TwoSite(), tn.BUG(order=2)], ids=repr)
+def test_charges_are_kept(method, tmp_path):
+    graph, dims = TREES["star"], dict.fromkeys("abc", 2)
+    terms, charges = heisenberg_terms(["ab", "bc"]), tn.Charges(dict.fromkeys(dims, (0, 1)))
+    jumps = [(0.4, {"a": LOWER}), (0.3, {"b": LOWER.T, "c": LOWER})]
+    h = tn.TreeOperator.from_terms(graph, terms, dims)
+    psi = tn.TreeState.random(graph, dims, 2, charges=charges, charge=2)
+    raising = tn.TreeOperator.from_terms(graph, [(1, {"b": LOWER.T})], dims).with_charges(charges)
+    dense = generator(h.to_dense(), [(rate, matrix([(1, own)], dims)) for rate, own in jumps])
+    pure = np.outer(psi.to_dense(), psi.to_dense())
+    for y0, rho, charge in (psi, pure, 0), (raising, raising.to_dense(), 1):
+        path = tmp_path / f"{charge}.npz"
+        run = tn.evolve(tn.Lindblad(h, jumps), y0, [0, 0.3], dt=0.1, method=method, checkpoint=path)
+        assert run.state.charge == tn.load(path).state.charge == charge
+        assert error(run.state, propagate(0.3 * dense, rho)) < 1e-4
+    with pytest.raises(ValueError, match="without_charges"):
+        tn.evolve(tn.Lindblad(h, [(1, {"a": X})]), psi, [0, 1])
+
+
+def test_a_fast_level_of_tiny_weight_still_feeds_the_slow_ones():
+    h = tn.models.heisenberg(3) + tn.MPO.from_terms([(0.7, {k: X}) for k in range(3)], [2] * 3)
+    jump = {0: LOWER, 2: normal(np.random.default_rng(0), (2, 2), complex)}
+    psi = tn.MPS.product([[1, 2], [1j, 1], [2, -1]])
+    dense = generator(h.to_dense(), [(6e3, matrix([(1, jump)], [2] * 3))])
+    answer = propagate(2 * dense, np.outer(psi.to_dense(), psi.to_dense().conj()))
+    for tol in 1e-4, 5e-5, 2e-5:
+        run = tn.evolve(tn.Lindblad(h, [(6e3, jump)]), psi, [0, 2], method=tn.Adaptive(tol))
+        assert error(run.state, answer) < min(tol, 3 * run.error_estimate)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.fft
 import scipy.integrate
+import scipy.linalg
 from dense import TREES, X, Z, dtypes, error, matrix, orders, propagate, random_terms, seeds, trees
 from hypothesis import given, settings
 
@@ -225,3 +226,61 @@ def test_bad_arguments():
     with pytest.raises(ValueError, match="y0 and the operator linear"):
         equation = tn.Field(lambda t, y: y, linear=tn.MPO.identity([2, 2]))
         tn.evolve(equation, tn.MPS.random([2, 3], 1), [0, 1])
+
+
+def heated(points):
+    x = np.arange(1, points + 1) / (points + 1)
+    second = (np.eye(points, k=1) + np.eye(points, k=-1) - 2 * np.eye(points)) * (points + 1) ** 2
+    a = tn.MPO.from_terms([(1, {0: second}), (1, {1: second})], [points] * 2)
+    return a, tn.MPS.product([x, 1 + x * x])
+
+
+def under_a_sine(a, b, frequency, end):
+    """The solution from zero with the source sin(frequency t) b."""
+    generator = scipy.linalg.block_diag(a.to_dense(), [[0, frequency], [-frequency, 0]])
+    generator[:-2, -2] = b.to_dense().ravel()
+    return scipy.linalg.expm(end * generator)[:-2, -1]
+
+
+@pytest.mark.parametrize(
+    ("method", "bound"),
+    [
+        (tn.Adaptive(1e-5), 1e-5),
+        (tn.BUG(order=2), 1e-5),
+        (tn.Splitting(rank=4, local_tol=1e-7), 1e-2),
+    ],
+    ids=repr,
+)
+def test_a_field_may_rise_smoothly_from_a_start_of_zero(method, bound):
+    a, b = heated(4)
+    equation = tn.Field(lambda t, y: np.sin(t) * b, linear=a)
+    state = tn.evolve(equation, 0 * b, [0, 0.02], dt=0.002, method=method).state
+    assert error(state, under_a_sine(a, b, 1, 0.02)) < bound
+
+
+def test_passes_take_over_where_mild_stiffness_makes_sweeps_slow():
+    a, b = heated(8)
+    equation = tn.Linear(a, lambda t: np.sin(10 * t) * b)
+    run = tn.evolve(equation, 0 * b, np.linspace(0, 1, 11), method=tn.Adaptive(1e-6))
+    assert error(run.state, under_a_sine(a, b, 10, 1)) < 1e-6
+    assert run.stats["steps"] < 60
+
+
+@pytest.mark.parametrize("is_split", [True, False])
+def test_a_normalised_field_moves_on_the_unit_sphere(is_split):
+    a, b = heated(3)
+    dense, y0 = a.to_dense(), b / b.norm()
+
+    def slope(t, y):
+        free = dense @ y - 100 * y**3
+        return free - y * (y @ free)
+
+    def field(t, y):
+        return -100 * tn.lazy(y) ** 3 + (0 if is_split else a @ y)
+
+    answer = scipy.integrate.solve_ivp(
+        slope, (0, 0.1), y0.to_dense().ravel(), rtol=1e-9, atol=1e-11
+    )
+    equation = tn.Field(field, linear=a if is_split else None)
+    state = tn.evolve(equation, y0, [0, 0.1], method=tn.Adaptive(1e-4), normalize=True).state
+    assert error(state, answer.y[:, -1]) < 1e-4

@@ -33,9 +33,10 @@ _FINEST, _COARSEST = 0.04, 2.0
 _HIGH_ORDER_COST = 5
 # While the error constant changes by less than this factor, it is measured in ever fewer steps.
 _STEADY, _MOST_SKIPPED = 1.4, 4
-# Passes take over if the fastest mode decays by exp(-_STIFF) in a step, and by exp(-_LONG) before
-# the next output time. They hand back if their own steps stay below `_MILD`.
-_STIFF, _LONG, _MILD = 4, 300, 15
+# Passes take over at once if the fastest mode decays by exp(-_STIFF) in a step, and by exp(-_LONG)
+# before the next output time. They are tried if it is a tenth of that, and sweeps need so many
+# steps. They are kept while they are stiff, and their steps so many times as long as the sweeps'.
+_STIFF, _LONG, _MANY_SWEEPS, _PASSES_COST = 4, 300, 12, 2.5
 # Their first step is so many times as long, since its cost hardly depends on its length.
 _HEAD_START = 8
 # The number of passes at which a step is the cheapest per time.
@@ -86,6 +87,9 @@ class Control:
     in_passes: int = 0
     next_passes: int = 0
     rounding: float = 0.0
+    # The last known rate at which modes grow apart, and the step that sweeps could take.
+    fastest: float = 0.0
+    sweep_size: float = 0.0
     # The part of their error that the bases of passes may miss.
     share: float = BASES
 
@@ -206,15 +210,20 @@ class Control:
     def notice_stiffness(self, fastest: float, size: float, longest: float, failed: bool) -> None:
         """Change to passes or back, after a step whose modes grew apart at the rate `fastest`."""
         if self.in_passes:
-            if fastest * min(self.size, longest) < _MILD:
-                self.in_passes, self.next_passes = 0, 2 * self.steps + 4
-                self._change_order(2, min(self.size, size))
-        elif (
-            fastest * longest > _LONG
-            and (failed or fastest * size > _STIFF)
-            and (self.steps >= self.next_passes or fastest * longest > 100 * _LONG)
-        ):
+            reach = min(self.size, longest)
+            if reach < _PASSES_COST * self.sweep_size or fastest * reach < _STIFF:
+                self.in_passes, self.next_passes, self.fastest = 0, 2 * self.steps + 4, fastest
+                self._change_order(2, min(self.sweep_size, size))
+            return
+        self.fastest = fastest or self.fastest  # short steps do not measure it
+        horizon = self.fastest * longest
+        is_limited = horizon > _LONG and (failed or fastest * size > _STIFF)
+        is_slow = horizon > _LONG / 10 and longest > _MANY_SWEEPS * self.size and self.steps > 3
+        is_due = self.steps >= self.next_passes or (is_limited and horizon > 100 * _LONG)
+        if is_due and (is_limited or is_slow):
             self.in_passes, self.ceiling, self.outside = 1, 0.0, -1.0
+            cost = _HIGH_ORDER_COST if self.order == 4 else 1
+            self.sweep_size = min(self.size / cost, _STIFF / self.fastest)
             self._change_order(2, _HEAD_START * max(self.size, size))
 
     def failed(self, size: float) -> None:

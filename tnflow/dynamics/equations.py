@@ -12,6 +12,7 @@ from tnflow.dynamics.flows import CurveFlow, FieldFlow, Flow
 from tnflow.dynamics.linear_flow import LinearFlow, Operators
 from tnflow.dynamics.observables import Expectation
 from tnflow.dynamics.semilinear_flow import SemilinearFlow
+from tnflow.dynamics.stepping import Stepper
 from tnflow.formats.base import TreeTensor, data_of
 from tnflow.formats.data import TreeData
 from tnflow.formats.lazy import as_expression
@@ -41,6 +42,10 @@ class Equation(abc.ABC):
     def _unknown(self, y0: TreeTensor) -> TreeTensor:
         """Return the user's start as a tensor of the kind that the solution is."""
         return y0
+
+    def _adapted(self, stepper: Stepper, y0: TreeData) -> Stepper:
+        """Return `stepper` for states like `y0`, in case the flow has them in another form."""
+        return stepper
 
     def _expectation(self, y0: TreeData) -> Expectation | None:
         """Return what an operator in ``observe`` means, if it means anything."""

@@ -17,7 +17,7 @@ from tnflow.formats.evaluation import Accuracy
 from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical
 from tnflow.linalg import runge_kutta
-from tnflow.linalg.cores import contiguous, mapped, values
+from tnflow.linalg.cores import Core, contiguous, mapped, values
 from tnflow.linalg.scaling import Scaled, norm
 from tnflow.sweep.given import Given
 from tnflow.sweep.local import ProjectedOperator
@@ -93,6 +93,8 @@ class Flow(abc.ABC):
     kind: Kind
     # Whether F is known not to depend on t.
     autonomous = False
+    # Whether the run keeps the norm at 1.
+    normalizes = False
     # Whether an operator has a coefficient that depends on t.
     is_driven = False
 
@@ -153,6 +155,10 @@ class Flow(abc.ABC):
         frame.centre, frame.exponent = start
         return stages
 
+    def flux(self, frame: Frame, span: Span, centre: Core) -> float:
+        """Return the norm that the operators add to another `centre` in a step, to first order."""
+        return 0.0
+
     def slope(self, state: Canonical, span: Span, forcing: Forcing) -> Given | None:
         """Like `increment` with this `forcing`; it may lack what lies in the tangent space."""
         return self.increment(state, *span)
@@ -194,6 +200,18 @@ class Flow(abc.ABC):
         if when not in self._samples:
             self._samples[when] = sample(when)
         return self._samples[when]
+
+    def _of_state(
+        self, field: Callable[..., Any], t: float, state: Canonical, accuracy: Accuracy | None
+    ) -> Given:
+        """Return a user's `field`. In a normalised run it sees the norm 1, and is scaled back."""
+        length = norm(state.cores[state.centre])
+        if not self.normalizes or length == 0:
+            return self._call(field, "f", t, self.tensor(state), accuracy=accuracy)
+        if accuracy:
+            accuracy = accuracy._replace(log_absolute=accuracy.log_absolute - state.log_norm())
+        value = self._call(field, "f", t, self.tensor(state.divided(state)), accuracy=accuracy)
+        return self._combine((length, state.exponent, value))
 
     def _call(
         self,
@@ -284,4 +302,4 @@ class FieldFlow(Flow):
         return self._combine((stop - start, -state.exponent, self._at((start + stop) / 2, state)))
 
     def _at(self, t: float, state: Canonical, accuracy: Accuracy | None = None) -> Given:
-        return self._call(self._field, "f", t, self.tensor(state), accuracy=accuracy)
+        return self._of_state(self._field, t, state, accuracy)

@@ -11,8 +11,10 @@ import math
 import weakref
 from typing import cast
 
+import numpy as np
+
 from tnflow.dynamics.flows import Flow, Forcing, Kind, accuracy_of_field
-from tnflow.dynamics.semilinear_flow import SemilinearFlow
+from tnflow.dynamics.semilinear_flow import RUNAWAY, SemilinearFlow
 from tnflow.dynamics.stepping import Span, distance, require_finite, truncated
 from tnflow.errors import ConvergenceError
 from tnflow.formats.base import data_of
@@ -30,8 +32,6 @@ from tnflow.sweep.given import Given
 _ENRICHMENT = 4
 # The first `Passes.share`.
 BASES = 0.3
-# A nonlinear term has run away if it makes the norm grow by this factor from one pass to the next.
-_RUNAWAY = 1e3
 # From this stiffness on, modes come and go between the times of a forecast.
 _TRANSIENT = 50
 # However low the limit on the rank, a nonlinear term is interpolated to this error.
@@ -42,6 +42,9 @@ SUBSTEPS, _FINEST = 0.02, 1e-12
 
 class Passes:
     """The passes of one step from `state`, with bases that are good to the relative error `tol`.
+
+    A fast mode of tiny weight can still feed the slow ones, unless the operator is Hermitian. What
+    is lost that way is held to `tol` as well, or to `least_flux` if that is larger.
 
     Attributes
     ----------
@@ -59,9 +62,9 @@ class Passes:
         tol: float,
         local_tol: float,
         rank: int | None,
-        skew_error: float = math.inf,
+        least_flux: float = 0.0,
     ) -> None:
-        self._skew_error = skew_error
+        self._flux = share_of_bond(flow.tree, BASES * max(tol, least_flux, _FINEST))
         self._flow, self._span, self._frame = flow, span, flow.like.frame(state)
         self._tol, self._local_tol, self._rank = tol, local_tol, rank
         self._updates, self._middle = schedules.basis_update(flow.tree)
@@ -88,14 +91,9 @@ class Passes:
     def resolution(self) -> float:
         """The relative error to which bases are kept.
 
-        An error e in a basis moves the slow rates by up to e**2 times the fastest one, and by e
-        times the part of that which is not Hermitian. The latter is held to `skew_error`.
+        An error e in a basis moves the slow rates by up to e**2 times the fastest one.
         """
-        tol = min(self._tol, math.sqrt(self._tol / max(self.stiffness, 1.0)))
-        if self.stiffness > max(_TRANSIENT, self._skew_error / (tol or math.inf)) and tol > _FINEST:
-            skew = self.stiffness * self._flow.skewness
-            tol = min(tol, max(self._skew_error / max(skew, 1.0), _FINEST))
-        return self.share * tol
+        return self.share * min(self._tol, math.sqrt(self._tol / max(self.stiffness, 1.0)))
 
     def sample(self, intervals: int, slack: float = 0.0) -> None:
         """Take the forcing anew: at the ends of so many `intervals`, or else once for the step.
@@ -139,10 +137,10 @@ class Passes:
         augmentation.forecast = self._look_ahead(frame)
         require_finite(self._stages[-1][0], self._span)
         self.ends.append(self._state(self._stages[-1]))
-        if flow.is_semilinear and len(self.ends) > 3:
-            earlier = max(state.log_norm() for state in self.ends[:-1])
-            if self.ends[-1].log_norm() > earlier + math.log(_RUNAWAY):
-                raise ConvergenceError("the step is too long for the nonlinear term")
+        # From zero, or as a forcing sets in, the norm may jump once.
+        jumps = np.diff([max(state.log_norm(), -1e300) for state in self.ends[1:][-3:]])
+        if flow.is_semilinear and len(jumps) == 2 and min(jumps) > math.log(RUNAWAY):
+            raise ConvergenceError("the step is too long for the nonlinear term")
 
     def _field(self, fraction: float, state: Canonical, tol: float) -> Given:
         if state.max_rank == self._rank and state.log_norm() > -math.inf:
@@ -166,8 +164,14 @@ class Passes:
         found = flow.stages(frame, self._span, self._parts, self._forcing, tol, is_rough)
         self._stages = found[-self._parts :]
         self.stiffness = max(self.stiffness, flow.damping)
-        self._augmentation.tol = share_of_bond(flow.tree, self.resolution)
+        self._augmentation.tol = tol = share_of_bond(flow.tree, self.resolution)
+        if self.stiffness > _TRANSIENT and self.stiffness * flow.skewness * tol > self._flux:
+            self._augmentation.strain = functools.partial(_strain, flow, self._span, self._flux)
         return [centre for centre, _ in found]
 
     def _state(self, stage: Scaled) -> Canonical:
         return self._frame.snapshot(stage[0])._replace(exponent=stage[1])
+
+
+def _strain(flow: Flow, span: Span, allowed: float, frame: Frame, lost: Core) -> float:
+    return flow.skewness * flow.flux(frame, span, lost) / allowed

@@ -1,5 +1,6 @@
 """The master equation of an open quantum system."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -11,13 +12,14 @@ from tnflow.dynamics.equations import Equation, named_operators, read_operators
 from tnflow.dynamics.flows import Flow
 from tnflow.dynamics.linear_flow import LinearFlow
 from tnflow.dynamics.observables import Expectation
+from tnflow.dynamics.stepping import Position, Stepper
 from tnflow.formats import norms, superoperators
 from tnflow.formats.base import TreeTensor, data_of
 from tnflow.formats.data import TreeData
 from tnflow.formats.inwards import as_number
 from tnflow.formats.operator import TreeOperator, operator_from_terms
 from tnflow.formats.state import TreeState
-from tnflow.formats.superoperators import between, from_left, from_right
+from tnflow.formats.superoperators import between, from_left, from_right, operator_core, state_core
 from tnflow.formats.terms import read_matrices
 from tnflow.formats.tree import Tree
 from tnflow.linalg.checks import as_positive, as_scalar
@@ -30,10 +32,11 @@ _TRACELESS = 1e-8
 class Lindblad(Equation):
     """The equation ``rho' = -i [h(t), rho] + sum of rate * (L rho L^H - {L^H L, rho} / 2)``.
 
-    The start is a pure state or an operator, and the solution an operator without charges. In
-    ``observe``, an operator or a product A gives ``tr(rho A) / tr(rho)``. A step costs as much as
-    one of `Linear` on sites of size n^2. Errors are relative to the Frobenius norm, and neither the
-    trace nor positivity is kept beyond that accuracy.
+    The start is a pure state or an operator, and the solution an operator. Charges of the start are
+    kept; each jump must then change them by a definite amount. In ``observe``, an operator or a
+    product A gives ``tr(rho A) / tr(rho)``. A step costs as much as one of `Linear` on sites of
+    size n^2. Errors are relative to the Frobenius norm, and neither the trace nor positivity is
+    kept beyond that accuracy.
 
     Parameters
     ----------
@@ -59,10 +62,13 @@ class Lindblad(Equation):
 
     def _unknown(self, y0: TreeTensor) -> TreeTensor:
         data_of(y0).tree.require_same(self._tree, "y0 and the operator h")
-        return superoperators.projector(y0) if isinstance(y0, TreeState) else y0.without_charges()
+        return superoperators.projector(y0) if isinstance(y0, TreeState) else y0
 
     def _flow(self, y0: TreeData) -> Flow:
         return LinearFlow(superoperators.as_state(y0), 1.0, self._operators, None)
+
+    def _adapted(self, stepper: Stepper, y0: TreeData) -> Stepper:
+        return stepper if y0.charges is None else _OnOperators(stepper, y0)
 
     def _parts(self) -> dict[str, Any]:
         return named_operators(self._operators)
@@ -71,6 +77,36 @@ class Lindblad(Equation):
         return functools.partial(
             _mean, is_hermitian=functools.cache(lambda: norms.is_hermitian(y0))
         )
+
+
+class _OnOperators:
+    """A `Stepper` of states, for operators with charges, whose blocks lie in another order."""
+
+    def __init__(self, inner: Stepper, like: TreeData) -> None:
+        self._inner, self._like = inner, like
+
+    def start(self) -> Position:
+        return self._as_operator(self._inner.start())
+
+    def step(self, position: Position, previous: float, target: float) -> Position:
+        return self._as_operator(self._inner.step(self._as_state(position), previous, target))
+
+    def review(self, position: Position, may_repeat: bool) -> Position | None:
+        start = self._inner.review(self._as_state(position), may_repeat)
+        return start and self._as_operator(start)
+
+    def _as_state(self, position: Position) -> Position:
+        return _converted(position, lambda cores: map(state_core, cores))
+
+    def _as_operator(self, position: Position) -> Position:
+        return _converted(position, lambda cores: map(operator_core, cores, self._like.cores))
+
+
+def _converted(position: Position, convert: Callable[[list[Any]], Iterable[Any]]) -> Position:
+    state, twin = (
+        x and x._replace(cores=[*convert(x.cores)]) for x in (position.state, position.twin)
+    )
+    return dataclasses.replace(position, state=state, twin=twin)  # type: ignore[arg-type]
 
 
 def _dissipators(tree: Tree, jumps: Any) -> list[Any]:
@@ -84,7 +120,10 @@ def _dissipators(tree: Tree, jumps: Any) -> list[Any]:
         if not is_pair or not isinstance(item[1], Mapping | TreeOperator):
             raise TypeError(f"{what} must be a pair (rate, {{site: matrix, ...}} or operator)")
         rate, jump = item
-        rate = rate if callable(rate) else as_positive(rate, f"the rate of {what}", or_zero=True)
+        if callable(rate):
+            rate = functools.partial(_real_rate, rate, what)
+        else:
+            rate = as_positive(rate, f"the rate of {what}", or_zero=True)
         if isinstance(jump, TreeOperator):
             tree.require_same(data_of(jump).tree, f"h and {what}")
             decay = -0.5 * (jump.H @ jump)
@@ -105,12 +144,20 @@ def _dissipators(tree: Tree, jumps: Any) -> list[Any]:
     return [operator_from_terms(squared, constant), *others] if constant else others
 
 
+def _real_rate(f: Callable[[float], float], what: str, t: float) -> float:
+    """Return a rate, which may be negative at times, as in equations with memory."""
+    rate = as_scalar(f(t), f"the rate of {what} at t = {t:g}")
+    if rate.imag:
+        raise TypeError(f"the rate of {what} is {rate} at t = {t:g}; it must be real")
+    return rate.real
+
+
 def _conjugate(f: Callable[[float], complex], t: float) -> complex:
     return as_scalar(f(t), f"the value of a coefficient at t = {t:g}").conjugate()
 
 
 def _mean(rho: TreeOperator, a: Any, is_hermitian: Callable[[], bool]) -> float | complex:
-    data = data_of(rho)
+    data = data_of(rho).dense
     own = data_of(a) if isinstance(a, TreeOperator) else read_matrices(data.tree, a, "observe")
     (weighted, m), (plain, n) = (superoperators.trace(data, x) for x in (own, {}))
     if not plain or math.log(abs(plain)) + n * LOG_2 < rho.log_norm() + math.log(_TRACELESS):

@@ -181,6 +181,13 @@ class LinearFlow(Flow):
             return self._combine(*_mixed(state, span, forcing)) if forcing else None
         return self._with_operators(state, span, forcing)
 
+    def flux(self, frame: Frame, span: Span, centre: Core) -> float:
+        """Return the norm that the operators add to another `centre` in a step, to first order."""
+        matrix = self._matrix(frame, self._means(span), centre.dtype.kind == "c")
+        x = matrix.pack(centre)
+        matrix.apply(x, image := np.empty_like(x))
+        return abs(span[1] - span[0]) * norm(image)
+
     def signals(self, start: float) -> list[Signal]:
         """Return the coefficients, and a number that changes whenever the source does."""
         signals = [

@@ -67,7 +67,10 @@ def _checked(item: Any, what: str, y0: TreeData, expect: Expectation | None) -> 
             f"not {type(item).__name__}"
         )
     if expect is None:
-        raise TypeError(f"{what} must be a function(t, state), because the unknown is an operator")
+        raise TypeError(
+            f"{what} must be a function(t, state), because the unknown y is an operator: "
+            "y.inner(a @ y) is tr(y^H a y), and a.H.inner(y) is tr(a y)"
+        )
     if isinstance(item, TreeOperator):
         y0.tree.require_same(data_of(item).tree, f"y0 and {what}")
         return item.copy()

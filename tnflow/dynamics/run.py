@@ -71,10 +71,10 @@ class Run:
         self.rows: list[list[Any]] = []
         with threads.managed():
             self._flow = equation._flow(self.like)
+            self._flow.normalizes = self.normalize
             require_room(self._flow, method)
-            self._stepper = self.method._stepper(
-                self._flow, (self.times[0], self.times[-1]), self.dt
-            )
+            stepper = method._stepper(self._flow, (self.times[0], self.times[-1]), self.dt)
+            self._stepper = equation._adapted(stepper, self.like)
             self.position = self._settled(self._stepper.start().counted(**_STATISTICS), 0)
 
     def outputs(

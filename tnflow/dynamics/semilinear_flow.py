@@ -16,8 +16,9 @@ from tnflow.sweep.given import Given
 
 # The intervals between the values of f in each round. An odd number would gain no order.
 INTERVALS = (1, 2, 4, 6, 8)
-# The most attempts at a part of one substep, and the most by which a round may enlarge the state.
-_MAX_ATTEMPTS, _RUNAWAY = 10_000, 1e3
+# f has run away if two rounds in a row each enlarge the state by this factor.
+RUNAWAY = 1e3
+_MAX_ATTEMPTS = 10_000
 
 
 class SemilinearFlow(LinearFlow):
@@ -40,12 +41,11 @@ class SemilinearFlow(LinearFlow):
         self, span: Span, fraction: float, state: Canonical, accuracy: Accuracy | None
     ) -> Given:
         """Return f at a `fraction` of a step."""
-        t, y = moment(span, fraction), self.tensor(state)
-        return self._call(self._field, "f", t, y, accuracy=accuracy)
+        return self._of_state(self._field, moment(span, fraction), state, accuracy)
 
     def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
-        t, h, damping = start, stop - start, 0.0
+        t, h, damping, self._log_typical = start, stop - start, 0.0, -math.inf
         for _ in range(_MAX_ATTEMPTS):
             if t == stop:
                 self._solver.damping = damping
@@ -72,22 +72,25 @@ class SemilinearFlow(LinearFlow):
         """Return the centre at the end of `span`, or None if the rounds do not settle."""
         accuracy = accuracy_of_field(start := frame.snapshot(), span, tol)
         forcing: Forcing = [self.field(span, 0.0, start, accuracy)]
-        last, change = frame.centre, math.inf
+        last, change, jumps = frame.centre, math.inf, 0
         for number, parts in enumerate(INTERVALS, 1):
             stages = self.stages(frame, span, parts, forcing, tol / 10)
-            if (stages[-1][1] - frame.exponent) * LOG_2 > 300:
-                return None
             end = shift(stages[-1][0], stages[-1][1] - frame.exponent)
-            scale, earlier, change = (
-                max(norm(end), 1e-3 * norm(frame.centre)),
-                change,
-                norm(end - last),
-            )
-            # Two rounds have seen only the ends of the step, and a third also its middle.
-            if number > 2 and change <= tol * scale:
-                return stages[-1]
-            if number > 2 and not change < earlier or 0 < _RUNAWAY * norm(last) < norm(end):
+            jumps = jumps + 1 if number > 1 and norm(end) > RUNAWAY * norm(last) else 0
+            if jumps > 1 or not norm(end) < math.inf:
                 return None
+            earlier, change = change, norm(end - last)
+            # Two rounds have seen only the ends of the step, and a third also its middle.
+            if number > 2:
+                # Near zero the relative error need not fall with the step, so the first attempt
+                # at a substep sets a scale.
+                if self._log_typical == -math.inf and change < norm(end):
+                    self._log_typical = math.log(norm(end)) + frame.exponent * LOG_2
+                typical = math.exp(min(self._log_typical - frame.exponent * LOG_2, 700))
+                if change <= tol * max(norm(end), 1e-3 * max(typical, norm(frame.centre))):
+                    return stages[-1]
+                if not change < earlier:
+                    return None
             states = (frame.snapshot(centre)._replace(exponent=own) for centre, own in stages)
             forcing[1:] = [
                 self.field(span, k / parts, y, accuracy) for k, y in enumerate(states, 1)

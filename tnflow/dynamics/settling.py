@@ -22,8 +22,8 @@ _FAR_OFF = 0.3
 _SETTLED, _FAST_GROWTH, _UNSETTLED = 1e-3, 1.5, 0.1
 # From this stiffness on, the first step may have met rough data, and always repeats its pass.
 _STIFF = 5
-# The most that the bases of a fixed step may miss, times the stiffness that is not Hermitian.
-_SKEW_ERROR = 1e-4
+# The `least_flux` of a fixed step, which has an error of its own.
+_FLUX = 1e-5
 # A nonlinear term is taken to this part of the error that the next pass is expected to leave.
 _FORESIGHT = 0.03
 # So many passes show well enough how a nonlinear term makes errors grow.
@@ -52,7 +52,7 @@ def fixed_step(
     It has one pass for each order, and more while the bases lag behind the solution.
     """
     tol = cutoff * math.sqrt(max(1, len(flow.tree) - 1))
-    passes, repeats = Passes(flow, state, span, tol, local_tol, rank, _SKEW_ERROR), 0
+    passes, repeats = Passes(flow, state, span, tol, local_tol, rank, _FLUX), 0
     for stage in range(order):
         passes.sample(stage if flow.is_semilinear else order - 1)
         passes.run(4 if repeats else order, is_rough=repeats > 0)
@@ -61,7 +61,8 @@ def fixed_step(
             continue
         result, error = truncated(flow.like, passes.ends[-1], rank, passes.resolution / BASES)
         progress, change = distance(flow.like, state, result), passes.change if stage else 0.0
-        if flow.is_semilinear and change > _FAR_OFF:
+        builds_up = state.log_norm() < result.log_norm() - 1 and change <= 1
+        if flow.is_semilinear and change > _FAR_OFF and not builds_up:
             warn(_TOO_LONG)
         settled = max(_SETTLED * progress ** (order + 1), 10 * local_tol, cutoff)
         pairs = zip(result.cores[1:], state.cores[1:])
@@ -143,7 +144,7 @@ def settled_step(
 
 def crude_step(flow: Flow, state: Canonical, span: Span, tol: float, rank: int | None) -> Canonical:
     """Return what `Settled.earlier` would be for a semilinear equation, at little cost."""
-    passes = Passes(flow, state, span, tol, max(SUBSTEPS * tol, ROUNDING), rank, _SKEW_ERROR)
+    passes = Passes(flow, state, span, tol, max(SUBSTEPS * tol, ROUNDING), rank, _FLUX)
     for intervals in range(_CRUDE_PASSES):
         passes.sample(intervals)
         passes.run(_PARTS[intervals] if flow.is_driven else 1)

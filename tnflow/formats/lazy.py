@@ -71,9 +71,15 @@ class Expression:
     __rmul__ = __mul__
 
     def __truediv__(self, other: complex) -> "Expression":
+        if not _is_number(other):
+            raise TypeError(
+                "the divisor must be a number; else multiply by lazy(x).map(np.reciprocal)"
+            )
         return self * (1 / as_scalar(other, "the divisor"))
 
     def __pow__(self, power: int) -> "Expression":
+        if isinstance(power, float):
+            raise TypeError(f"the power must be an integer; else write .map(lambda v: v**{power})")
         return math.prod([self] * (as_count(power, "the power") - 1), start=self)
 
     def __matmul__(self, other: Any) -> "Expression":
@@ -157,7 +163,7 @@ def _conjugate(factor: Any) -> Factor:
     if isinstance(factor, Product):
         return Product(factor.symbol, _conjugate(factor.left), _conjugate(factor.right))
     if isinstance(factor, Mapped):
-        return Mapped(lambda entries: np.conj(factor.function(entries)), factor.argument)
+        return Mapped(np.conj, Expression([(1.0, factor)]))
     if isinstance(factor, Sparse):
         return Sparse(factor.indices, factor.values.conj(), factor.dims)
     return factor if isinstance(factor, Ones) else factor.conj()

@@ -12,12 +12,17 @@ import scipy.sparse
 
 from tnflow.formats import algebra, sparse_sites
 from tnflow.formats.base import data_of
+from tnflow.formats.charges import Charges
 from tnflow.formats.data import TreeData
 from tnflow.formats.inwards import overlap
 from tnflow.formats.operator import MPO, TreeOperator
 from tnflow.formats.state import MPS, TreeState
 from tnflow.formats.tree import Tree
+from tnflow.linalg.charged import ChargedArray
 from tnflow.linalg.checks import as_array
+from tnflow.linalg.cores import join_axes, to_dense
+from tnflow.linalg.layouts import Layout
+from tnflow.linalg.legs import Leg, add
 from tnflow.linalg.patterns import Pattern
 from tnflow.linalg.scaling import Scaled
 
@@ -28,15 +33,44 @@ def squared(tree: Tree) -> Tree:
 
 
 def as_state(rho: TreeData) -> TreeData:
-    """Return an operator as a state. Both have the same cores."""
-    return TreeData(TreeState, squared(rho.tree), rho.dense.cores)
+    """Return an operator as a state. Without charges both have the same cores."""
+    tree = squared(rho.tree)
+    if rho.charges is None:
+        return TreeData(TreeState, tree, rho.cores)
+    cores = [*map(state_core, rho.cores)]
+    values = {tree.names[node]: cores[node].legs[0].by_index for node in tree.sites}
+    modulo = tuple(period or None for period in cores[0].modulo)
+    return TreeData(TreeState, tree, cores, Charges(values, modulo=modulo))
+
+
+def state_core(core: ChargedArray) -> ChargedArray:
+    """Return the core of an operator with charges, with its site in the order of the rows."""
+    (site, *bonds), modulo = core.legs, core.modulo
+    if site.parts:
+        rows, columns = (part.by_index for part in site.parts)
+        site = Leg.of_indices(modulo, (add(modulo, a, b) for a in rows for b in columns))
+    return _with_legs(core, [site, *bonds])
+
+
+def operator_core(core: ChargedArray, like: ChargedArray) -> ChargedArray:
+    """Undo `state_core`, for the site of the operator's core `like`."""
+    parts = like.legs[0].parts
+    if not parts:
+        return core
+    return join_axes(_with_legs(core, [*parts, *core.legs[1:]]), [2, *[1] * (core.ndim - 1)], [0])
+
+
+def _with_legs(core: ChargedArray, legs: list[Leg]) -> ChargedArray:
+    layout = Layout(core.modulo, tuple(legs[:-1]), tuple(legs[-1:]), core.total)
+    return ChargedArray.from_dense(to_dense(core).reshape([leg.size for leg in legs]), layout)
 
 
 def projector(psi: TreeState) -> TreeOperator:
     """Return ``|psi><psi|``, whose ranks are the squares of those of `psi`."""
     data = data_of(psi).dense
     cores = algebra.product(data.cores, [core.conj() for core in data.cores], ("o", "i", "oi"))
-    return TreeData(MPO if isinstance(psi, MPS) else TreeOperator, data.tree, cores).tensor()
+    rho = TreeData(MPO if isinstance(psi, MPS) else TreeOperator, data.tree, cores).tensor()
+    return rho if psi.charges is None else rho.with_charges(psi.charges)
 
 
 def from_left(a: TreeOperator) -> TreeOperator:

@@ -23,7 +23,7 @@ import numpy as np
 
 from tnflow.errors import ConvergenceError
 from tnflow.linalg import rational
-from tnflow.linalg.inflow import Bordered, Problem
+from tnflow.linalg.inflow import Bordered, Problem, largest_value
 from tnflow.linalg.kronecker import KroneckerSum
 from tnflow.linalg.krylov import Krylov, TooStiff
 from tnflow.linalg.maps import LinearMap
@@ -130,9 +130,7 @@ class Exponentials:
         (x, inflows, step, parts, tol), exponent, stages = problem, 0, []
         size, self.damping = len(x), 0.0
         if len(inflows):
-            bordered = Bordered(
-                matrix, problem, max(norm(x), 0.1 * norm(inflows[0])) or norm(inflows)
-            )
+            bordered = Bordered(matrix, problem, max(norm(x), 0.1 * largest_value(inflows)))
             matrix, x = bordered, bordered.start
         for _ in range(parts):
             x, more = self.krylov.exponential(

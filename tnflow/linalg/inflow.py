@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tnflow.linalg.maps import LinearMap, MatVec
+from tnflow.linalg.scaling import norm
 
 
 class Problem(NamedTuple):
@@ -46,6 +47,11 @@ def _coefficients(count: int, begin: float, end: float) -> np.ndarray:
         for node, others in ((node, np.delete(nodes, k)) for k, node in enumerate(nodes))
     ]
     return (end - begin) * np.transpose(lagrange)
+
+
+def largest_value(inflows: np.ndarray) -> float:
+    """Return about the largest norm that the inflow has in the step."""
+    return max(map(norm, np.vander(np.linspace(0, 1, len(inflows)), increasing=True) @ inflows))
 
 
 class Bordered:

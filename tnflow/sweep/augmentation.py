@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 
 from tnflow.formats.frame import Frame
-from tnflow.linalg.cores import Core, Matrix, gram, multiply, unfold
+from tnflow.linalg.cores import Core, Matrix, from_unfolding, gram, multiply, unfold
 from tnflow.linalg.factor import (
     extend_basis,
     leading_directions,
@@ -19,6 +19,9 @@ from tnflow.linalg.factor import (
 )
 from tnflow.linalg.scaling import ROUNDING, norm
 from tnflow.network.rewrites import Augment
+
+# The least and the largest factor by which a bond is refined at a time.
+_FINER = 5, 100
 
 # Returns the columns to add to a basis of the centre's node, given the neighbour on its bond.
 Directions = Callable[[Frame, int, Matrix], Matrix]
@@ -45,6 +48,9 @@ class Augmentation:
         The centres.
     tol : float
         The relative error that a bond may leave in the forecast.
+    strain : callable or None
+        Tells by what factor it matters too much that a part of the centre is left out, however
+        small that is. The bond is then resolved more finely.
     missed : dict
         For each bond, the error that it has last left.
     """
@@ -58,6 +64,7 @@ class Augmentation:
     ) -> None:
         self.look_ahead, self.expand, self._ranks, self._most = look_ahead, expand, ranks, most
         self.forecast: list[Core] = []
+        self.strain: Callable[[Frame, Core], float] | None = None
         self.tol, self.missed = 0.0, dict[int, float]()
 
     def __call__(self, frame: Frame, rewrite: Augment) -> None:
@@ -78,11 +85,7 @@ class Augmentation:
         tree, bond = frame.tree, max(node, ahead)
         axis, rank = tree.axis(node, ahead), self._ranks and self._ranks[bond]
         basis, weights, _ = truncate(unfold(frame.centre, axis), rank or None, ROUNDING)
-        # Each time counts alike, however far the solution has decayed or has yet to grow.
-        lacking = (outside(basis, unfold(own / (norm(own) or 1), axis)) for own in self.forecast)
-        tol = max(self.tol, 10 * ROUNDING * math.sqrt(len(self.forecast)))
-        directions, self.missed[bond] = leading_directions(lacking, tol, self._most)
-        basis = extend_basis(basis, directions)
+        basis = self._widened(frame, basis, axis, bond)
         if expand:
             basis = extend_basis(basis, expand(frame, ahead, basis))
         beyond = frame.isometry((ahead, node))
@@ -94,3 +97,21 @@ class Augmentation:
         behind, back = frame.isometry((node, ahead)), tree.axis(ahead, node)
         self.forecast = [gram(behind, own, axis) for own in self.forecast]  # frees the old ones
         self.forecast = [multiply(own, beyond, back) for own in self.forecast]
+
+    def _widened(self, frame: Frame, basis: Matrix, axis: int, bond: int) -> Matrix:
+        """Return `basis` with the directions of the forecast."""
+        tol, floor = self.tol, 10 * ROUNDING * math.sqrt(len(self.forecast))
+        while True:
+            # Each time counts alike, however far the solution has decayed or has yet to grow.
+            units = (own / (norm(own) or 1) for own in self.forecast)
+            lacking = (outside(basis, unfold(own, axis)) for own in units)
+            directions, missed = leading_directions(lacking, max(tol, floor), self._most)
+            wider, self.missed[bond] = extend_basis(basis, directions), missed
+            if self.strain is None or not floor < missed <= tol:
+                return wider
+            end = self.forecast[-1] / (norm(self.forecast[-1]) or 1)
+            isometry = from_unfolding(wider, end.shape, axis)
+            excess = self.strain(frame, end - multiply(gram(isometry, end, axis).T, isometry, axis))
+            if excess <= 1:
+                return wider
+            tol = missed / min(max(excess, _FINER[0]), _FINER[1])
