@@ -14,8 +14,7 @@ nav:
   - Charges and fermions: charges.md
   - Solvers and QTT: solvers.md
   - Functions as data: functions.md
-  - Custom networks: networks.md
-  - Your own integrator: schedules.md
+  - Custom networks and integrators: networks.md
   - Long runs: long-runs.md
   - File format: file-format.md
   - Coming from other libraries: migrating.md

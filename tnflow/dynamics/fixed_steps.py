@@ -24,6 +24,8 @@ from tnflow.sweep.expansion import expand_all, widest
 # An expansion sees only the first order in the step, and a start of low rank needs several. So the
 # first step is cut at these fractions: the last three, and more if a fine cutoff calls for them.
 _FIRST_CUTS = (*(2.0**-power for power in range(19, 2, -2)), 3 / 8)
+# The `local_tol` of those parts. A looser one would miss the tiny first weights of new directions.
+_FIRST_TOL = 1e-8
 # A direction gives way to new ones if its weight is below this part of what they gain in one step.
 _EXCHANGE = 0.1
 # With charges, a full bond is examined for an exchange in every so many steps.
@@ -107,6 +109,8 @@ class EqualSteps:
         steps = position.stats["steps"]
         cuts = self._first_cuts(state) if begin == self._span[0] else []
         inner = sorted({begin + cut * (end - begin) for cut in cuts} - {*span}, reverse=end < begin)
+        finer = min(self._limits.local_tol, _FIRST_TOL)
+        limits = self._limits._replace(local_tol=finer) if cuts else self._limits
         for part in itertools.pairwise([begin, *inner, end]):
             if self._growth is Growth.EXPANDED:
                 state = self._expanded(state, part, self._limits.cutoff, widest(self._limits.rank))
@@ -114,7 +118,7 @@ class EqualSteps:
                 state, weight = self._exchanged(state, part)
                 discarded += weight
                 state = padded(self._flow.tree, state, self._limits.rank or 1, 0)
-            state, weight = take_step(self._flow, self._schedule, state, part, *self._limits[1:])
+            state, weight = take_step(self._flow, self._schedule, state, part, *limits[1:])
             discarded += weight
         return state, discarded
 

@@ -68,7 +68,7 @@ def _checked(item: Any, what: str, y0: TreeData, expect: Expectation | None) -> 
         )
     if expect is None:
         raise TypeError(
-            f"{what} must be a function(t, state), because the unknown y is an operator: "
+            f"{what} must be a function(t, state), because the unknown is an operator: "
             "y.inner(a @ y) is tr(y^H a y), and a.H.inner(y) is tr(a y)"
         )
     if isinstance(item, TreeOperator):
