@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from tnflow.formats import gauge
 from tnflow.formats.charges import Charges
-from tnflow.formats.frame import Frame, truncation
+from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical
 from tnflow.formats.labels import as_tensors
 from tnflow.formats.tree import Tree
@@ -145,9 +145,8 @@ class TreeData:
 
     def rounded(self, rank: int | None, tol: float) -> Canonical:
         """Return the tensor cut to `rank`, or else to the relative error `tol`, by TT-SVD."""
-        frame, cutoff = self.frame(), gauge.share_of_bond(self.tree, tol)
-        for rewrite in truncation(self.tree):
-            frame.apply(rewrite, rank, cutoff)
+        frame = self.frame()
+        frame.round(rank, tol)
         return frame.snapshot()
 
     def remembered(self, analyse: Callable[["TreeData"], Result], key: Hashable = None) -> Result:

@@ -1,10 +1,11 @@
 """A tree tensor in mixed canonical form: the network on which schedules run."""
 
 import copy
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn
 
-from tnflow.formats.gauge import Canonical, unscaled
+from tnflow.formats.gauge import Canonical, share_of_bond, unscaled
 from tnflow.formats.labels import site_labels
 from tnflow.formats.tree import Edge, Tree
 from tnflow.linalg.cores import Core, contiguous, to_dense
@@ -170,6 +171,11 @@ class Frame(Draft, Network):
     ) -> float:
         """Apply rewrites that need no equation, and return the relative error that they make."""
         return self.apply_all(rewrites, rank, cutoff)
+
+    def round(self, rank: int | None, tol: float) -> float:
+        """Cut to `rank`, or else to the relative error `tol`, by TT-SVD; return the error."""
+        cutoff = share_of_bond(self.tree, tol)
+        return math.hypot(*(self.apply(cut, rank, cutoff) for cut in truncation(self.tree)))
 
     def _keep_form(self, *args: Any, **options: Any) -> NoReturn:
         raise TypeError("a frame must stay canonical; change its copy() instead")

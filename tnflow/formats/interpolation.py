@@ -13,7 +13,7 @@ import numpy as np
 from tnflow.formats import gauge
 from tnflow.formats.data import TreeData
 from tnflow.formats.entries import entries
-from tnflow.formats.frame import Frame, truncation
+from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical
 from tnflow.formats.pivots import Grid
 from tnflow.formats.probes import digits_of, draw_points, draw_probes
@@ -199,6 +199,6 @@ def _merged(grid: Grid, state: Canonical, tol: float, rank: int | None) -> tuple
 
 def _rounded(tree: Tree, state: Canonical, rank: int | None, tol: float) -> tuple[Canonical, float]:
     frame = Frame(tree, 1, state)
-    error = frame.rewrite(truncation(tree), rank=rank, cutoff=gauge.share_of_bond(tree, tol))
+    error = frame.round(rank, tol)
     frame.reach(tree.names[0], None)
     return frame.snapshot(), error
