@@ -22,6 +22,8 @@ _SIZE_COLOUR = "#a23b2a"
 _LEG = 0.52
 _LARGEST_FIGURE = 14  # inches
 _LONGEST_LABEL = 14
+# A tensor is shown as an isometry if it misses that by no more than this.
+_ORTHONORMAL = 1e-8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,9 +166,9 @@ def _is_isometry(tensor: Tensor, index: Hashable) -> bool:
     matrix = unfold(tensor.data, tensor.indices.index(index))
     rows, columns = matrix.shape
     # The norm rules most tensors out, and with them all whose products would overflow.
-    if columns > rows or abs(norm(matrix) - columns**0.5) > 1e-8:
+    if columns > rows or abs(norm(matrix) - columns**0.5) > _ORTHONORMAL:
         return False
-    return np.allclose(matrix.conj().T @ matrix, np.eye(columns), rtol=0, atol=1e-8)
+    return np.allclose(matrix.conj().T @ matrix, np.eye(columns), rtol=0, atol=_ORTHONORMAL)
 
 
 def _curve(start: complex, handles: np.ndarray, end: complex) -> np.ndarray:

@@ -25,6 +25,10 @@ from tnflow.linalg.scaling import LOG_2, SAFE_EXPONENT, norm, shift, split_expon
 
 # One core may carry a scale up to 2 ** +-_CORE_EXPONENT; a larger one is shared among all.
 _CORE_EXPONENT = 700
+# With such a binary exponent on each, cores still have room for their own entries.
+_LARGEST_EXPONENT = 1000
+# About the logarithm of the largest float.
+LARGEST_LOG = 700
 
 
 class Canonical(NamedTuple):
@@ -42,7 +46,7 @@ class Canonical(NamedTuple):
     @property
     def is_representable(self) -> bool:
         """Whether `plain_cores` can hold the scale."""
-        return self.log_norm() < 1000 * LOG_2 * len(self.cores)
+        return self.log_norm() < _LARGEST_EXPONENT * LOG_2 * len(self.cores)
 
     def divided(self, divisor: "Canonical") -> "Canonical":
         """Return the tensor divided by the norm of `divisor`."""
@@ -62,6 +66,11 @@ class Canonical(NamedTuple):
         cores = list(self.cores)
         cores[self.centre] = shift(cores[self.centre], self.exponent)
         return cores
+
+
+def capped_exp(log: float) -> float:
+    """Return ``exp(log)``, or about the largest float if that would overflow."""
+    return math.exp(min(log, LARGEST_LOG))
 
 
 def unscaled(parts: Iterable[tuple[Core, int]]) -> list[Core]:

@@ -157,7 +157,7 @@ def _measure(
     )
     # A poor interpolant can be far larger than the function.
     log_norm = min(log_norm, state.log_norm())
-    error = math.exp(min(log_error - log_norm, 700)) if log_error > -math.inf else 0.0
+    error = gauge.capped_exp(log_error - log_norm) if log_error > -math.inf else 0.0
     unexplained = np.flatnonzero(heights[:count] / _MANY_TIMES > np.abs(found[:count]))
     suspects = [
         *count + np.flatnonzero(errors[count:] > _MISSED * heights[count:]),

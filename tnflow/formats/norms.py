@@ -14,6 +14,8 @@ import numpy as np
 
 from tnflow.formats import algebra, sparse_sites
 from tnflow.formats.data import TreeData
+from tnflow.formats.elimination import peaks
+from tnflow.formats.gauge import capped_exp
 from tnflow.formats.inwards import WHOLE, block_on
 from tnflow.formats.tree import Edge
 from tnflow.linalg import threads
@@ -36,7 +38,7 @@ def log_size(a: TreeData) -> float:
 
 def size(a: TreeData) -> float:
     """Return the bound of `log_size` itself, or about the largest float."""
-    return math.exp(min(700, log_size(a)))
+    return capped_exp(log_size(a))
 
 
 def is_hermitian(a: TreeData) -> bool:
@@ -104,8 +106,7 @@ def _log_largest_element(a: TreeData) -> float:
         # The axes are (channel, pair of states below, out, in).
         table = core.reshape(*core.shape[:3], -1).transpose(2, 3, 0, 1)
         flat = table.reshape(len(table), -1)
-        peaks = np.abs(flat).max(axis=1, keepdims=True)
-        own = flat / np.where(peaks > np.finfo(float).tiny, peaks, 1.0)
+        own = flat / peaks(flat.T)[:, None]
         goals = qr(own.T)[0].T
         if parent < 0 or len(tree.children[parent]) <= 2:  # else the rows would multiply too far
             goals = np.vstack([own, goals])

@@ -13,6 +13,7 @@ from tnflow.formats import conversion, norms, sparse_sites
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor
 from tnflow.formats.chain import Chain
 from tnflow.formats.data import TreeData
+from tnflow.formats.gauge import capped_exp
 from tnflow.formats.terms import Term, cores_from_terms
 from tnflow.formats.tree import Tree
 from tnflow.linalg.checks import is_foreign_matrix
@@ -90,7 +91,7 @@ class TreeOperator(TreeTensor):
             loss = norms.log_distance(old, rounded._data) - norms.log_size(old)
             if loss > math.log(_NOTABLE):
                 warn(
-                    f"round has changed some matrix elements by {math.exp(min(loss, 700)):.1e} of "
+                    f"round has changed some matrix elements by {capped_exp(loss):.1e} of "
                     "the size of the operator: it has a term that acts on so few states that the "
                     "Frobenius norm cannot see it. Keep that term apart, and add it after rounding"
                 )

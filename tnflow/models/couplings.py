@@ -17,6 +17,8 @@ from tnflow.linalg.scaling import ROUNDING, norm
 _REACH = 4
 # A larger site is judged by so many means over neighbouring states.
 _LARGEST_SITE = 512
+# Gaps between levels, and deviations, up to this fraction are rounding errors.
+_NOISE = 100 * ROUNDING
 
 # The factors of a product, as (site, number of the matrix), in the order of the sites.
 _Product = tuple[tuple[int, int], ...]
@@ -57,7 +59,7 @@ class _Site:
         """
         _require_finite(own)
         energies, states = np.linalg.eigh(own / 2 + own.conj().T / 2)
-        below = np.searchsorted(energies, energies - 100 * ROUNDING * np.abs(energies).max())
+        below = np.searchsorted(energies, energies - _NOISE * np.abs(energies).max())
         self._mixture = states / (1 + below) / norm(1 / (1 + below))
 
     def moments(self, summands: list[tuple[int, complex]]) -> tuple[float, float]:
@@ -77,7 +79,7 @@ class _Site:
         rest = images - np.multiply.outer([mean, mean.conjugate()], self._mixture)
         deviation, size = norm(rest) / math.sqrt(2), norm(images) / math.sqrt(2)
         _require_finite(size)
-        return (deviation if deviation > 100 * ROUNDING * size else 0.0), size
+        return (deviation if deviation > _NOISE * size else 0.0), size
 
 
 @np.errstate(over="ignore", invalid="ignore")

@@ -13,6 +13,7 @@ from tnflow.formats import norms
 from tnflow.formats.algebra import shifted
 from tnflow.formats.base import data_of
 from tnflow.formats.conversion import require_dense
+from tnflow.formats.gauge import LARGEST_LOG, capped_exp
 from tnflow.formats.lazy import lazy
 from tnflow.formats.operator import TreeOperator, identity_like, require_operator
 from tnflow.linalg import threads
@@ -121,7 +122,7 @@ def inverse(
 
     logs = np.array(run.logs)
     exact_start = len(logs) == 1 and not run.failure
-    residuals = np.zeros(1) if exact_start else np.exp(np.minimum(logs - logs[0], 700))
+    residuals = np.zeros(1) if exact_start else np.exp(np.minimum(logs - logs[0], LARGEST_LOG))
     if run.failure:
         warn(
             f"inverse {run.failure}. It returns its best iterate, number {logs.argmin()}, whose "
@@ -142,7 +143,7 @@ def _warn_of_unseen_error(a: TreeOperator, run: "_Run", tol: float) -> None:
         if log_error > log_limit:
             warn(
                 f"inverse has met tol in the Frobenius norm, but a @ Y - I has matrix elements of "
-                f"{math.exp(min(log_error, 700)):.1e} on a few states, which that norm cannot see; "
+                f"{capped_exp(log_error):.1e} on a few states, which that norm cannot see; "
                 "use solve(a, b) for such states"
             )
 

@@ -17,6 +17,7 @@ import numpy as np
 from tnflow.formats.blocking import Sites
 from tnflow.formats.charges import site_legs
 from tnflow.formats.data import TreeData
+from tnflow.formats.elimination import peaks
 from tnflow.formats.gauge import Canonical
 from tnflow.formats.padding import product_in_sector
 from tnflow.formats.tree import Edge, Tree
@@ -148,8 +149,8 @@ def _boundaries(
             [["b", *tree.neighbours[tail]], *(["b", other] for other in others)],
             ["b", head],
         )
-        peaks = np.abs(own).max(axis=1, keepdims=True)  # a positive factor changes no eigenvector
-        weights[tail, head] = own / np.where(peaks > np.finfo(float).tiny, peaks, 1.0)
+        # A positive factor changes no eigenvector.
+        weights[tail, head] = own / peaks(own.T)[:, None]
     return {node: weights[parent, node] for node, parent in enumerate(tree.parents[1:], 1)}
 
 
