@@ -1,7 +1,8 @@
 """Conserved quantities that are sums over the sites."""
 
+import collections
 import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -141,6 +142,18 @@ def site_legs(charges: Charges, tree: Tree) -> list[Leg]:
     by_node = [charges._values.get(name, (neutral(charges._modulo),)) for name in tree.names]
     legs = {own: Leg.of_indices(charges._modulo, own) for own in set(by_node)}
     return [legs[own] for own in by_node]
+
+
+def sector_dimension(legs: Sequence[Leg], total: Charge) -> int:
+    """Count the combinations of indices that have this charge, exactly and without listing them."""
+    modulo = legs[0].modulo
+    counts = collections.Counter([neutral(modulo)])
+    for leg in legs:
+        before, counts = counts, collections.Counter()
+        for charge, count in before.items():
+            for own, size in zip(leg.charges, leg.sizes):
+                counts[add(modulo, charge, own)] += count * size
+    return counts[total]
 
 
 def _conserves(operator: Any, charges: Charges) -> bool:

@@ -1,16 +1,14 @@
 """Find the lowest levels of a Hamiltonian one after another."""
 
-import collections
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from tnflow.formats.base import data_of
-from tnflow.formats.charges import site_legs
+from tnflow.formats.charges import sector_dimension, site_legs
 from tnflow.formats.data import TreeData
 from tnflow.formats.gauge import Canonical
-from tnflow.linalg.legs import add, neutral
 from tnflow.linalg.scaling import norm
 from tnflow.solvers.alternating import Iterate, Stop
 from tnflow.solvers.eigenproblem import Eigenproblem, Hamiltonian
@@ -90,10 +88,4 @@ def _dimension(like: TreeData) -> int:
     """Return the number of basis states in the sector of `like`."""
     if like.charges is None:
         return math.prod(like.tree.sizes)
-    modulo = like.cores[0].modulo
-    counts = collections.Counter([neutral(modulo)])
-    for leg in site_legs(like.charges, like.tree):
-        before, counts = counts, collections.Counter()
-        for charge, size in zip(leg.charges, leg.sizes):
-            counts.update({add(modulo, q, charge): n * size for q, n in before.items()})
-    return counts[like.total]
+    return sector_dimension(site_legs(like.charges, like.tree), like.total)

@@ -1,6 +1,5 @@
 """The record of a state or an operator with charges, as docs/file-format.md defines it."""
 
-import collections
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 
-from tnflow.formats.charges import Charges, require_charges, site_legs
+from tnflow.formats.charges import Charges, require_charges, sector_dimension, site_legs
 from tnflow.formats.data import TreeData
 from tnflow.formats.operator import MPO, TreeOperator
 from tnflow.formats.state import MPS, TreeState
@@ -40,7 +39,8 @@ class _StoredCore(NamedTuple):
         return _StoredCore(core.legs, core.total, data)
 
     def array(self) -> ChargedArray:
-        if self.data.shape != (allowed := self._allowed_entries(),):
+        # Counted without a layout, which would list all the blocks that the file claims.
+        if self.data.shape != (allowed := sector_dimension(self.legs, self.total),):
             raise ValueError(
                 f"a core has {self.data.size} entries, but its charges allow {allowed}"
             )
@@ -49,17 +49,6 @@ class _StoredCore(NamedTuple):
             block[...] = self.data[start : start + block.size].reshape(block.shape)
             start += block.size
         return core
-
-    def _allowed_entries(self) -> int:
-        """Count them without a layout, which would list all the blocks that the file claims."""
-        modulo = self.legs[0].modulo
-        counts = collections.Counter([neutral(modulo)])
-        for leg in self.legs:
-            before, counts = counts, collections.Counter()
-            for charge, count in before.items():
-                for own, size in zip(leg.charges, leg.sizes):
-                    counts[add(modulo, charge, own)] += count * size
-        return counts[self.total]
 
 
 def write_charged(x: TreeData, encode: Callable[[Any], Any]) -> dict[str, Any]:
