@@ -1,7 +1,7 @@
 """Sums, products and dense forms of the cores of trees."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -24,6 +24,11 @@ from tnflow.linalg.scaling import shift, split_exponent
 from tnflow.network.planner import contract
 
 Cores = Sequence[Core]
+
+
+def outer_product(tree: Tree, vectors: Iterable[np.ndarray]) -> list[Core]:
+    """Return the cores of the tensor of rank 1 that has one of `vectors` on each node."""
+    return [own.reshape(-1, *[1] * len(others)) for own, others in zip(vectors, tree.neighbours)]
 
 
 def scale(factor: complex, cores: Cores) -> list[Core]:

@@ -97,11 +97,8 @@ class TreeState(TreeTensor):
 
     @classmethod
     def _product(cls, tree: Tree, vectors: Mapping[Any, np.ndarray]) -> Self:
-        cores = (
-            vectors.get(name, np.ones(1)).reshape(-1, *[1] * len(neighbours))
-            for name, neighbours in zip(tree.names, tree.neighbours)
-        )
-        return cls._new(tree, cores)
+        by_node = (vectors.get(name, np.ones(1)) for name in tree.names)
+        return cls._new(tree, algebra.outer_product(tree, by_node))
 
     def __getitem__(self, indices: Any) -> Any:
         return self._entry(indices if isinstance(indices, tuple) else (indices,))
@@ -121,8 +118,8 @@ class TreeState(TreeTensor):
 
     def sum(self) -> float | complex:
         """Return the sum of all entries, in O(d n r^2)."""
-        cores = self._data.dense.cores
-        return as_number(overlap(self._tree, [cores, [_ones(core) for core in cores]], "ss"))
+        ones = algebra.outer_product(self._tree, map(np.ones, self._tree.sizes))
+        return as_number(overlap(self._tree, [self._data.dense.cores, ones], "ss"))
 
     def expect(self, op: TreeOperator | Mapping[Hashable, Any]) -> float | complex:
         """Return ``<x|op|x> / <x|x>``, as a float if `op` is Hermitian.
@@ -314,11 +311,6 @@ def _blocks_in_sector(
         ChargedArray.zeros(legs, core.total, float)
         for legs, core in zip(padding.padded_legs(tree, cores, rank), cores)
     ]
-
-
-def _ones(core: np.ndarray) -> np.ndarray:
-    """Return the core in the same place of the tensor whose entries are all 1."""
-    return np.ones((len(core), *[1] * (core.ndim - 1)))
 
 
 def _read_vectors(vectors: Mapping[Any, Any]) -> dict[Hashable, np.ndarray]:

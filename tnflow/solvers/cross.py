@@ -9,6 +9,7 @@ import numpy as np
 
 from tnflow.errors import warn
 from tnflow.formats import gauge
+from tnflow.formats.algebra import outer_product
 from tnflow.formats.base import TreeTensor, data_of
 from tnflow.formats.data import TreeData
 from tnflow.formats.interpolation import interpolate
@@ -185,8 +186,5 @@ def _climb(grid: BlackBox, tree: Tree, points: np.ndarray) -> np.ndarray:
 
 def _one_point(tree: Tree, point: np.ndarray) -> gauge.Canonical:
     """Return the tensor that is 1 at `point`, and 0 elsewhere."""
-    cores = [
-        np.eye(1, size, index).reshape(size, *[1] * len(neighbours))
-        for size, index, neighbours in zip(tree.sizes, point, tree.neighbours)
-    ]
-    return gauge.Canonical(cores, 0)
+    vectors = (np.eye(1, size, index) for size, index in zip(tree.sizes, point))
+    return gauge.Canonical(outer_product(tree, vectors), 0)
