@@ -10,7 +10,7 @@ import bisect
 import cmath
 import collections
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,19 +52,27 @@ def read_matrix(tree: Tree, name: Hashable, matrix: Any, what: str) -> tuple[int
     return node, array
 
 
-class Recurring:
-    """Checks and numbers a matrix once, however many of `terms` hold that same object.
+class TermReader:
+    """Checks a user's terms, and each matrix only once, however many of them hold that object.
 
     Only a list is trusted so: a generator may refill one array for each term.
     """
 
     def __init__(self, tree: Tree, terms: Iterable[Term]) -> None:
-        self._tree, self._is_list = tree, isinstance(terms, list | tuple)
+        if not isinstance(terms, Iterable):
+            raise TypeError("terms must be a list of pairs (coefficient, {site: matrix, ...})")
+        self._tree, self._terms, self._is_list = tree, terms, isinstance(terms, list | tuple)
         self._read: dict[tuple[Hashable, int], tuple[tuple[int, Any], Any]] = {}
         self._numbers: dict[int, Any] = {}
 
-    def read(self, name: Hashable, matrix: Any, what: str) -> tuple[int, Any]:
-        """Return what `read_matrix` does."""
+    def __iter__(self) -> Iterator[tuple[complex, list[tuple[int, Any]]]]:
+        """Yield each coefficient with its pairs of a node and a matrix, in the order written."""
+        for position, term in enumerate(self._terms):
+            what = f"term {position}"
+            coefficient, pairs = _read_term(term, what)
+            yield coefficient, [self._factor(site, matrix, what) for site, matrix in pairs]
+
+    def _factor(self, name: Hashable, matrix: Any, what: str) -> tuple[int, Any]:
         if known := self._read.get((name, id(matrix))):
             return known[0]
         node, array = read_matrix(self._tree, name, matrix, what)
@@ -74,7 +82,7 @@ class Recurring:
         return node, array
 
     def number(self, array: Any, register: Callable[[Any], Any]) -> Any:
-        """Return ``register(array)``, which is remembered if the array came from `read`."""
+        """Return ``register(array)``, which is remembered if the array is one that recurs."""
         if id(array) not in self._numbers:
             return register(array)
         if self._numbers[id(array)] is None:
@@ -82,7 +90,7 @@ class Recurring:
         return self._numbers[id(array)]
 
 
-def read_term(term: Any, what: str) -> tuple[complex, Iterable[tuple[Hashable, Any]]]:
+def _read_term(term: Any, what: str) -> tuple[complex, Iterable[tuple[Hashable, Any]]]:
     """Return the coefficient of a term, and its pairs of a site and a matrix."""
     if not isinstance(term, tuple | list) or len(term) != 2 or not _are_factors(term[1]):
         raise TypeError(
@@ -175,27 +183,24 @@ def _read_terms(
     tree: Tree, terms: Iterable[Term], distinct: list[_SiteMatrices], statistics: Statistics
 ) -> tuple[list[_Sum], type]:
     """Sum equal terms, and file each under the deepest node on which it acts."""
-    if not isinstance(terms, Iterable):
-        raise TypeError("terms must be a list of pairs (coefficient, {site: matrix, ...})")
     total: _Sum = collections.defaultdict(float)
     dtype: type = float
-    recurring = Recurring(tree, terms)
-    for position, term in enumerate(terms):
-        what = f"term {position}"
-        weight, pairs = read_term(term, what)
-        written = [recurring.read(site, matrix, what) for site, matrix in pairs]
+    reader = TermReader(tree, terms)
+    for position, (weight, written) in enumerate(reader):
         if isinstance(weight, complex) or any(matrix.dtype == complex for _, matrix in written):
             dtype = complex
         for matrices in statistics.kronecker_products(written):
             coefficient, factors = weight, []
             for node, matrix in matrices.items():
-                number, factor = recurring.number(matrix, distinct[node].register)
+                number, factor = reader.number(matrix, distinct[node].register)
                 coefficient *= factor
                 factors += [(-node, 0, number)] if number else []
             product = tuple(sorted(factors))
             total[product] += coefficient
             if not cmath.isfinite(total[product]):
-                raise ValueError(f"{what} is too large for floats; scale the operator down")
+                raise ValueError(
+                    f"term {position} is too large for floats; scale the operator down"
+                )
     waiting: list[_Sum] = [{} for _ in distinct]
     for product, coefficient in total.items():
         if coefficient:

@@ -55,8 +55,6 @@ def arrange(
     >>> list(tn.models.arrange(terms, {"a": 2, "b": 2, "c": 2}, chain=True))
     ['a', 'c', 'b']
     """
-    if not isinstance(terms, Iterable):
-        raise TypeError("terms must be a list of pairs (coefficient, {site: matrix, ...})")
     if not isinstance(dims, Iterable):
         raise TypeError(f"dims must be {{site: size}} or a list of sizes, not {dims!r}")
     sizes = checked_dims(dims if isinstance(dims, Mapping) else dict(enumerate(dims)))

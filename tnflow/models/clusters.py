@@ -65,9 +65,8 @@ class Clusters:
             rightwards, pulls = self._leaving[cluster] - leftwards, {}
             for part in self.children[cluster]:
                 own = self._leaving[part]
-                pulls[part] = (self._sum(own & rightwards) - self._sum(own & leftwards)) / sizes[
-                    part
-                ]
+                pull = self._sum(own & rightwards) - self._sum(own & leftwards)
+                pulls[part] = pull / sizes[part]
             left, right = sorted(pulls, key=pulls.__getitem__)
             stack.append((right, self._leaving[right] - rightwards))
             stack.append((left, self._leaving[left] & leftwards))

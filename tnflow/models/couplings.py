@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from tnflow.formats.terms import Recurring, Term, read_term
+from tnflow.formats.terms import Term, TermReader
 from tnflow.formats.tree import Tree
 from tnflow.linalg.scaling import ROUNDING, norm
 
@@ -115,17 +115,14 @@ def _read_products(
 ) -> dict[_Product, complex]:
     """Check the terms, and sum those with equal factors."""
     products: dict[_Product, complex] = collections.defaultdict(float)
-    recurring = Recurring(tree, terms)
-    for position, term in enumerate(terms):
-        what = f"term {position}"
-        coefficient, written = read_term(term, what)
+    reader = TermReader(tree, terms)
+    for coefficient, written in reader:
         matrices: dict[int, np.ndarray] = {}
-        for node, matrix in (recurring.read(name, own, what) for name, own in written):
+        for node, matrix in written:
             matrices[node] = matrices[node] @ matrix if node in matrices else matrix
             sites[node].uses += 1
         product = tuple(
-            (node, recurring.number(matrices[node], sites[node].register))
-            for node in sorted(matrices)
+            (node, reader.number(matrices[node], sites[node].register)) for node in sorted(matrices)
         )
         products[product] += coefficient
     return products
