@@ -10,11 +10,9 @@ from typing import Any, ClassVar, NoReturn, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tnflow.formats import algebra, conversion, gauge, sparse_sites
-from tnflow.formats.blocking import standard_labels
+from tnflow.formats import algebra, conversion, gauge, pairs
 from tnflow.formats.charges import Charges
 from tnflow.formats.data import TreeData
-from tnflow.formats.inwards import as_number, overlap
 from tnflow.formats.labels import as_core, read_network, site_labels
 from tnflow.formats.padding import padded
 from tnflow.formats.precision import warn_of_noise
@@ -28,7 +26,7 @@ from tnflow.linalg.checks import (
     as_scalar,
     require_memory,
 )
-from tnflow.linalg.cores import Core, direct_sum, mapped, unfold
+from tnflow.linalg.cores import Core, mapped, unfold
 from tnflow.linalg.factor import singular_values
 from tnflow.linalg.patterns import Pattern
 from tnflow.linalg.scaling import norm, shift
@@ -227,12 +225,7 @@ class TreeTensor(Network):
     def inner(self, other: "TreeTensor") -> float | complex:
         """Return the inner product with `other`, conjugating this tensor, in O(d n r^3)."""
         require_same(self, other, "other")
-        bra, ket = self._data, other._data
-        if bra.charges != ket.charges:
-            bra, ket = bra.dense, ket.dense
-        bra, ket = sparse_sites.aligned(bra, ket)
-        layers = [core.conj() for core in bra.stored], ket.stored
-        return as_number(overlap(self._tree, layers, "ss"))
+        return pairs.inner(self._data, other._data)
 
     def distance(self, other: "TreeTensor") -> float:
         """Return the norm of the difference, good to rounding error also for close tensors."""
@@ -297,45 +290,11 @@ class TreeTensor(Network):
         weights = weights[weights > 0]
         return float(abs(weights @ np.log(weights)))
 
-    def _entry(self, *by_leg: Sequence[int]) -> float | complex:
-        tree, positions = self._tree, [0] * len(self._tree)
-        for indices in by_leg:
-            if len(indices) != len(tree.sites):
-                raise IndexError(
-                    f"give {len(tree.sites)} indices, one per site, not {len(indices)}"
-                )
-            for node, index in zip(tree.sites, indices):
-                name, size = tree.names[node], tree.sizes[node]
-                if not isinstance(index, numbers.Integral):
-                    raise TypeError(f"the index of site {name!r} must be an integer, not {index!r}")
-                if not -size <= index < size:
-                    raise IndexError(f"index {index} is beyond site {name!r} of size {size}")
-                positions[node] = positions[node] * size + int(index) % size
-        for node, pattern in self._data.patterns.items():
-            if positions[node] not in pattern.places:
-                return self.dtype.type(0).item()
-            positions[node] = int(np.searchsorted(pattern.places, positions[node]))
-        slices = [core[at, ...] for core, at in zip(self._data.dense.stored, positions)]
-        return as_number(overlap(tree, [slices], [""]))
-
     def __add__(self, other: "TreeTensor") -> Self:
         if not isinstance(other, TreeTensor):
             return NotImplemented
         require_same(self, other, "the second term")
-        both = sparse_sites.aligned(*conversion.in_common(self._data, other._data))
-        cores = [data.stored for data in both]
-        if both[0].charges is not None:
-            if both[0].total != both[1].total:
-                nonzero = [data for data in both if data.canonical.cores[0].any()] or both[:1]
-                if len(nonzero) == 1:
-                    return both[0].with_cores(nonzero[0].cores)
-                first, second = map(conversion.charge_of, both)
-                raise ValueError(
-                    f"a sum of the charges {first} and {second} has no definite charge; "
-                    f"{conversion.WITHOUT}"
-                )
-            cores = [standard_labels(self._tree, own) for own in cores]
-        return both[0].with_stored(map(direct_sum, *cores))
+        return pairs.added(self._data, other._data).tensor()
 
     def __radd__(self, other: int) -> Self:
         # `sum` starts from the integer 0.

@@ -1,15 +1,17 @@
-"""Many entries of a tree tensor at once.
+"""The entries of a tree tensor: one, or many at once.
 
 Points are arrays with one row each and a column for each node. The part of a point behind an edge
 picks one row of the unfolding at that edge: its *interface vector*.
 """
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from tnflow.formats.inwards import WHOLE, Block, block_on
+from tnflow.formats.data import TreeData
+from tnflow.formats.inwards import WHOLE, Block, as_number, block_on, overlap
 from tnflow.formats.tree import Edge, Tree
 from tnflow.linalg.checks import as_indices
 from tnflow.linalg.cores import move_axis
@@ -105,6 +107,27 @@ def entries(
         rows, exponents = block_on(tree, WHOLE, extend)
         result[batch] = shift_rows(rows, exponents + exponent)[:, 0]
     return result
+
+
+def entry(x: TreeData, *by_leg: Sequence[int]) -> float | complex:
+    """Return one entry, from a user's indices of all sites for each of their legs."""
+    tree, positions = x.tree, [0] * len(x.tree)
+    for indices in by_leg:
+        if len(indices) != len(tree.sites):
+            raise IndexError(f"give {len(tree.sites)} indices, one per site, not {len(indices)}")
+        for node, index in zip(tree.sites, indices):
+            name, size = tree.names[node], tree.sizes[node]
+            if not isinstance(index, numbers.Integral):
+                raise TypeError(f"the index of site {name!r} must be an integer, not {index!r}")
+            if not -size <= index < size:
+                raise IndexError(f"index {index} is beyond site {name!r} of size {size}")
+            positions[node] = positions[node] * size + int(index) % size
+    for node, pattern in x.patterns.items():
+        if positions[node] not in pattern.places:
+            return 0j if x.is_complex else 0.0
+        positions[node] = int(np.searchsorted(pattern.places, positions[node]))
+    slices = [core[at, ...] for core, at in zip(x.dense.stored, positions)]
+    return as_number(overlap(tree, [slices], [""]))
 
 
 def read_points(tree: Tree, indices: Any) -> tuple[np.ndarray, tuple[int, ...]]:

@@ -13,6 +13,7 @@ from tnflow.formats import conversion, norms, sparse_sites
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor
 from tnflow.formats.chain import Chain
 from tnflow.formats.data import TreeData
+from tnflow.formats.entries import entry
 from tnflow.formats.gauge import capped_exp
 from tnflow.formats.terms import Term, cores_from_terms
 from tnflow.formats.tree import Tree
@@ -113,7 +114,7 @@ class TreeOperator(TreeTensor):
     def __getitem__(self, indices: Any) -> Any:
         if not isinstance(indices, tuple) or len(indices) != 2:
             raise IndexError("an operator is indexed as op[row, column]")
-        return self._entry(*(self._digits(index) for index in indices))
+        return entry(self._data, *(self._digits(index) for index in indices))
 
     def _digits(self, index: Any) -> Sequence[int]:
         if isinstance(index, tuple | list):

@@ -13,7 +13,7 @@ from tnflow.formats.chain import Chain
 from tnflow.formats.charges import Charges, as_charge, require_charges, site_legs
 from tnflow.formats.correlations import correlations, read_pair
 from tnflow.formats.data import TreeData
-from tnflow.formats.entries import entries, read_points
+from tnflow.formats.entries import entries, entry, read_points
 from tnflow.formats.inwards import as_number, overlap
 from tnflow.formats.operator import TreeOperator
 from tnflow.formats.reduced import density_matrix, read_sites
@@ -101,7 +101,7 @@ class TreeState(TreeTensor):
         return cls._new(tree, algebra.outer_product(tree, by_node))
 
     def __getitem__(self, indices: Any) -> Any:
-        return self._entry(indices if isinstance(indices, tuple) else (indices,))
+        return entry(self._data, indices if isinstance(indices, tuple) else (indices,))
 
     @threads.managed()
     def entries(self, indices: Any) -> np.ndarray:
