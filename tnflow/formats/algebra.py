@@ -10,14 +10,9 @@ from tnflow.formats.tree import Tree
 from tnflow.linalg.checks import require_memory
 from tnflow.linalg.cores import (
     Core,
-    added_up,
-    gram,
-    inner,
     join_axes,
     move_axis,
     multiply,
-    operator_parts,
-    spaces,
     unfold,
 )
 from tnflow.linalg.scaling import shift, split_exponent
@@ -67,32 +62,6 @@ def stacked(first: Core, second: Core, sites: tuple[str, str, str]) -> Core:
     require_memory([entries], np.result_type(first.dtype, second.dtype), "a product core")
     both = contract((first, second), labels, output)
     return join_axes(both, [len(sites[2]), *[2] * len(bonds)], [0])
-
-
-def product_expectation(
-    tree: Tree, cores: Cores, centres: Cores, matrices: dict[int, np.ndarray]
-) -> float | complex:
-    """Return <x|matrices|x> from orthogonalised cores, touching only the nodes between them.
-
-    With charges a matrix need not have one, so it and each block is a sum of parts that do.
-    """
-    blocks: dict[int, list[Core]] = {}
-    waiting = set(matrices) or {0}
-    node = max(waiting)
-    while True:
-        while node not in waiting:
-            node -= 1
-        waiting.remove(node)
-        bra = cores[node] if waiting else centres[node]
-        factors = {0: operator_parts(matrices[node], spaces(bra)[0])} if node in matrices else {}
-        factors |= {tree.axis(node, c): blocks.pop(c) for c in tree.children[node] if c in blocks}
-        kets = [bra]
-        for axis, parts in factors.items():
-            kets = added_up(multiply(part, ket, axis) for part in parts for ket in kets)
-        if not waiting:
-            return sum((inner(bra, ket) for ket in kets), 0.0)
-        blocks[node] = [gram(bra, ket, 1) for ket in kets]
-        waiting.add(tree.parents[node])
 
 
 def multiply_out(cores: Cores) -> np.ndarray:

@@ -7,12 +7,11 @@ from typing import Any, Self, TypeVar
 import networkx as nx
 import numpy as np
 
-from tnflow.formats import algebra, conversion, norms, padding, sparse_sites
+from tnflow.formats import algebra, expectation, norms, padding
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor
 from tnflow.formats.chain import Chain
 from tnflow.formats.charges import Charges, as_charge, require_charges, site_legs
 from tnflow.formats.correlations import correlations, read_pair
-from tnflow.formats.data import TreeData
 from tnflow.formats.entries import entries, entry, read_points
 from tnflow.formats.inwards import as_number, overlap
 from tnflow.formats.operator import TreeOperator
@@ -25,9 +24,6 @@ from tnflow.linalg.charged import ChargedArray
 from tnflow.linalg.checks import as_array, as_count, require_memory
 from tnflow.linalg.cores import to_dense
 from tnflow.linalg.scaling import norm
-
-# An imaginary part up to this fraction is taken for rounding error, if the operator is Hermitian.
-_SPURIOUS_IMAGINARY = 1e-9
 
 State = TypeVar("State", bound="TreeState")
 
@@ -131,32 +127,12 @@ class TreeState(TreeTensor):
             the state, which is remembered, a product costs only the nodes between its sites.
         """
         self._require_nonzero("expectation values")
-        tree, (cores, _, _) = self._tree, self._data.canonical
-        weight = norm(cores[0]) ** 2
         if isinstance(op, Mapping):
-            matrices = read_matrices(tree, op, "op")
-            value = algebra.product_expectation(tree, cores, self._data.centres, matrices) / weight
-            hermitian = norms.are_hermitian(matrices.values())
-        elif isinstance(op, TreeOperator):
-            tree.require_same(op._tree, "the state and the operator")
-            try:
-                operator = conversion.like(op._data, self._data, "op")
-            except ValueError:  # it has no definite charge, but it has a value all the same
-                operator, cores = op._data.dense, [*map(to_dense, cores)]
-            bra = [core.conj() for core in cores]
-            if operator.patterns:
-                image = sparse_sites.product(operator, TreeData(type(self), tree, cores))
-                value = as_number(overlap(tree, (bra, image.cores), "ss")) / weight
-            else:
-                layers = bra, operator.matrix_cores, cores
-                value = as_number(overlap(tree, layers, ("o", "oi", "i"))) / weight
-            hermitian = isinstance(value, float) or (
-                norms.is_hermitian(op._data)
-                and abs(value.imag) <= _SPURIOUS_IMAGINARY * max(norms.size(op._data), abs(value))
-            )
-        else:
+            return expectation.of_product(self._data, read_matrices(self._tree, op, "op"))
+        if not isinstance(op, TreeOperator):
             raise TypeError(f"op must be an operator or {{site: matrix}}, not {type(op).__name__}")
-        return value.real if hermitian else value
+        self._tree.require_same(op._tree, "the state and the operator")
+        return expectation.of_operator(self._data, op._data)
 
     @threads.managed()
     def density_matrix(self, sites: Iterable[Hashable]) -> np.ndarray:

@@ -10,9 +10,9 @@ import numpy as np
 from tnflow.formats import conversion, norms
 from tnflow.formats.base import data_of
 from tnflow.formats.data import TreeData
+from tnflow.formats.expectation import matrix_element
 from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical
-from tnflow.formats.inwards import as_number, overlap
 from tnflow.formats.lazy import lazy
 from tnflow.formats.operator import identity_like
 from tnflow.formats.state import TreeState, random_state
@@ -68,11 +68,6 @@ class Hamiltonian:
         matrix.apply(vector, image := np.empty_like(vector))
         energy, y = float(np.vdot(vector, image).real), self.like.with_cores(state.cores)
         return energy, math.exp(log_residual(self.data, data_of(y), data_of(energy * y)))
-
-    def element(self, bra: TreeData, ket: TreeData) -> complex:
-        """Return ``<bra|h|ket>``."""
-        layers = [core.conj() for core in bra.cores], self.data.matrix_cores, ket.cores
-        return as_number(overlap(self.like.tree, layers, ("o", "oi", "i")))
 
     def radius(self, *energies: float) -> float:
         """Return about half the width of the spectrum, which is known to reach `energies`."""
@@ -136,7 +131,8 @@ class Eigenproblem:
             # The part of the residual along the known levels is their own error, which no sweep can
             # mend. At the solution the projectors cancel it.
             overlaps, y = self.overlaps(state), data_of(self.like.with_cores(state.cores))
-            along = [self.h.element(data_of(x), y) for x in self._known] - energy * overlaps
+            elements = [matrix_element(data_of(x), self.h.data, y) for x in self._known]
+            along = elements - energy * overlaps
             beside = math.sqrt(max(0.0, residual**2 - norm(along) ** 2))
             residual = math.hypot(beside, norm(along + self._lift * overlaps))
             energy += self._lift * norm(overlaps) ** 2
