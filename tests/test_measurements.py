@@ -125,6 +125,17 @@ def test_named_fermion_matrices_get_their_string_from_parity():
     assert np.isclose(y.correlations(spin.sm, spin.sp)[0, 2], 0.25)
 
 
+def test_a_list_of_fermion_matrices_may_have_zeros_on_the_other_sites():
+    site, parity = tn.models.fermion(), {0: [0, 1], 2: [0, 1]}
+    x, zero = tn.MPS.random([2, 3, 2], 2, dtype=complex), np.zeros((3, 3))
+    dims, v = dict(enumerate(x.dims)), unit_vector(x)
+    a = [site.cdag, zero, site.cdag]
+    for b in ([site.c, zero, site.c], a):
+        bras = [v.conj() @ fermion_operator(dims, parity, *item) for item in enumerate(a)]
+        kets = [fermion_operator(dims, parity, *item) @ v for item in enumerate(b)]
+        assert np.allclose(x.correlations(a, b, parity=parity), np.array(bras) @ np.array(kets).T)
+
+
 def test_correlations_are_real_just_for_hermitian_products():
     x = tn.MPS.random([2] * 4, 3, dtype=complex)
     assert x.correlations(Y, Y).dtype == x.correlations({0: X}, {1: Y}).dtype == float

@@ -83,12 +83,14 @@ def correlations(data: TreeData, a: Matrices, b: Matrices, signs: Matrices) -> n
     tree, walk = data.tree, _Walk(data, signs)
     # A string follows the order of the sites. Without one, depth first is the shortest way.
     order = [k for k in tree.sites if k in signs] if signs else sorted(a.keys() | b.keys())
-    table = walk.ordered(order, {k: m @ signs[k] if signs else m for k, m in a.items()}, b)
+    a_first = {k: m @ signs[k] if k in signs else m for k, m in a.items()}
+    table = walk.ordered(order, a_first, b)
     same_nodes = list(a) == list(b)
     if same_nodes and all(np.array_equal(a[k], b[k].conj().T) for k in a):
         table += table.conj().T
     else:
-        table += walk.ordered(order, {k: signs[k] @ m if signs else m for k, m in b.items()}, a).T
+        b_first = {k: signs[k] @ m if k in signs else m for k, m in b.items()}
+        table += walk.ordered(order, b_first, a).T
     columns = {node: column for column, node in enumerate(b)}
     for row, node in enumerate(a):
         if node in b:
