@@ -1,8 +1,12 @@
+import collections
+
 import matplotlib
 import pytest
 import scipy.linalg  # noqa: F401 - loads its BLAS, so that the limit below reaches it
 import threadpoolctl
 from hypothesis import HealthCheck, settings
+
+from tnflow.dynamics.run import Run
 
 matplotlib.use("Agg")
 threadpoolctl.threadpool_limits(1)  # parallel workers would fight over the cores
@@ -15,6 +19,32 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("tnflow")
+
+
+@pytest.fixture(scope="module")
+def scratch(tmp_path_factory):
+    """A path for Hypothesis, which cannot have a new fixture for each example."""
+    return tmp_path_factory.mktemp("storage") / "scratch.npz"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "x.npz"
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """Counts the steps that are taken, and presses Ctrl-C when none are left."""
+    counter, step = collections.Counter(left=10**9), Run._step
+
+    def counting(*args):
+        if not counter["left"]:
+            raise KeyboardInterrupt
+        counter.update(left=-1, taken=1)
+        return step(*args)
+
+    monkeypatch.setattr(Run, "_step", counting)
+    return counter
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from charged import settings as charged_settings
 from dense import DOWN, TREES, UP, Z, dtypes, error, heisenberg_terms, matrix, seeds
 from hypothesis import given, settings
 from stored import CHARGED_FIXTURES, assert_same, assert_same_result
-from test_checkpoint import broken_off, steps  # noqa: F401 - a fixture
+from test_checkpoint import broken_off
 from test_storage import (
     array,
     assert_edits_are_sound,
@@ -31,16 +31,6 @@ SZ = tn.Charges([[1, -1]] * 6)
 H = tn.models.heisenberg(6)
 V = tn.MPO.from_terms([(1, {0: Z}), (0.5, {2: Z, 5: Z})], H.dims)
 NEEL = tn.MPS.product([UP, DOWN] * 3).with_charges(SZ)
-
-
-@pytest.fixture(scope="module")
-def scratch(tmp_path_factory):
-    return tmp_path_factory.mktemp("charged") / "scratch.npz"
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "x.npz"
 
 
 def version(path):
@@ -238,7 +228,7 @@ PROBLEMS = {
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_a_run_resumes_bit_for_bit(name, path, steps):  # noqa: F811
+def test_a_run_resumes_bit_for_bit(name, path, steps):
     whole = tn.evolve(**PROBLEMS[name])
     for _ in range(2):
         so_far = broken_off(steps, 1, **PROBLEMS[name], checkpoint=path)
@@ -256,7 +246,7 @@ def test_a_run_resumes_bit_for_bit(name, path, steps):  # noqa: F811
     ],
     ids=["none", "values", "modulo"],
 )
-def test_a_run_with_other_charges_is_refused(other, tmp_path, steps):  # noqa: F811
+def test_a_run_with_other_charges_is_refused(other, tmp_path, steps):
     for name, first, second in [("a", NEEL, other), ("b", other, NEEL)]:
         broken_off(steps, 1, **problem(y0=first), checkpoint=tmp_path / name)
         content = (tmp_path / name).read_bytes()
@@ -265,7 +255,7 @@ def test_a_run_with_other_charges_is_refused(other, tmp_path, steps):  # noqa: F
         assert (tmp_path / name).read_bytes() == content
 
 
-def test_a_checkpoint_of_version_2_resumes(path, steps):  # noqa: F811
+def test_a_checkpoint_of_version_2_resumes(path, steps):
     shutil.copy(CHARGED_FIXTURES / "checkpoint.npz", path)
     so_far = tn.load(path)
     assert list(so_far.t) == [0, 0.25, 0.5] and so_far.stats["time_reached"] == 0.625

@@ -1,4 +1,3 @@
-import collections
 import dataclasses
 import errno
 import inspect
@@ -31,26 +30,6 @@ NEEL = tn.MPS.product([UP, DOWN] * 2)
 A, B = (tn.MPS.random(DIMS, 2, seed=seed) for seed in (1, 2))
 TIMES = [0, 0.2, 0.4, 0.6]
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "run.npz"
-
-
-@pytest.fixture
-def steps(monkeypatch):
-    """Counts the steps that are taken, and presses Ctrl-C when none are left."""
-    counter, step = collections.Counter(left=10**9), Run._step
-
-    def counting(*args):
-        if not counter["left"]:
-            raise KeyboardInterrupt
-        counter.update(left=-1, taken=1)
-        return step(*args)
-
-    monkeypatch.setattr(Run, "_step", counting)
-    return counter
 
 
 def problem(**changes):

@@ -27,16 +27,6 @@ VERDICTS = ("is damaged", "is cut off", "is not a tnflow file", "by a newer tnfl
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX files")
 
 
-@pytest.fixture(scope="module")
-def scratch(tmp_path_factory):
-    return tmp_path_factory.mktemp("storage") / "scratch.npz"
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "x.npz"
-
-
 def round_trip(path, x):
     tn.save(path, x)
     return tn.load(path)
