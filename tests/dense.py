@@ -38,6 +38,23 @@ def matrix(terms, dims):
     return total
 
 
+def second_difference(points):
+    """On the unit interval, between walls."""
+    return (np.eye(points, k=1) + np.eye(points, k=-1) - 2 * np.eye(points)) * (points + 1) ** 2
+
+
+def lindblad_generator(h, jumps):
+    """For a density matrix that is flattened row by row; `jumps` has pairs (rate, matrix)."""
+    one = np.eye(len(h))
+    total = -1j * (np.kron(h, one) - np.kron(one, h.conj()))
+    for rate, jump in jumps:
+        decay = jump.conj().T @ jump
+        total += rate * (
+            np.kron(jump, jump.conj()) - (np.kron(decay, one) + np.kron(one, decay.T)) / 2
+        )
+    return total
+
+
 def propagate(generator, start):
     if start.size > 256:
         action = scipy.sparse.linalg.expm_multiply(scipy.sparse.csr_array(generator), start.ravel())

@@ -1,6 +1,5 @@
 """The choice of a tree from the terms of an operator."""
 
-import functools
 import itertools
 import math
 
@@ -8,13 +7,14 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse
+from dense import X, Z, matrix
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tnflow as tn
 from tnflow.models import arrange
 
-X, Z, ONE = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1]), np.eye(2)
+ONE = np.eye(2)
 UP, DOWN = np.diag([1.0, 0]), np.diag([0.0, 1])
 both_shapes = pytest.mark.parametrize("chain", [False, True])
 
@@ -145,9 +145,7 @@ def test_any_terms_give_a_tree_that_holds_their_operator(labels, sites, count, c
     graph = arrange(terms, dims, chain=chain)
     assert is_valid(graph, dims, chain)
     assert not chain or edges(graph) == edges(nx.path_graph(list(graph)))
-    dense = np.zeros((math.prod(dims.values()),) * 2, complex)
-    for value, factors in terms:
-        dense += value * functools.reduce(np.kron, [factors.get(s, np.eye(dims[s])) for s in dims])
+    dense = matrix(terms, dims)
     assert np.allclose(tn.TreeOperator.from_terms(graph, terms, dims).to_dense(), dense)
     # Names are never compared or sorted, so their hashes cannot change the result.
     number = {site: k for k, site in enumerate(dims)}

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 import scipy.integrate
-from dense import TREES, UP, X, Z, error, matrix, orders, propagate, random_terms
+from dense import TREES, UP, X, Z, error, matrix, orders, propagate, random_terms, second_difference
 
 import tnflow as tn
 
@@ -20,10 +20,6 @@ def solved(slope, y0, end):
 def errors(equation, y0, end, counts, method, answer):
     runs = (tn.evolve(equation, y0, [0, end], dt=end / count, method=method) for count in counts)
     return [error(run.state, answer) for run in runs]
-
-
-def second_difference(points):
-    return (np.eye(points, k=1) + np.eye(points, k=-1) - 2 * np.eye(points)) * (points + 1) ** 2
 
 
 @pytest.mark.parametrize(("name", "order"), [("path", 2), ("star", 2), ("path", 4)])

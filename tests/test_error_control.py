@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 import scipy.stats
-from dense import DOWN, UP, X, Y, Z, error, matrix, propagate
+from dense import DOWN, UP, X, Y, Z, error, matrix, propagate, second_difference
 from problems import random_problem
 
 import tnflow as tn
@@ -67,7 +67,7 @@ def transport():
 
 
 def wave():
-    x, laplace = np.arange(1, 13) / 13, 169 * (np.eye(12, k=1) + np.eye(12, k=-1) - 2 * np.eye(12))
+    x, laplace = np.arange(1, 13) / 13, second_difference(12)
     terms = [(25, {0: np.outer(UP, DOWN)})]
     terms += [(1 / 25, {0: np.outer(DOWN, UP), axis: laplace}) for axis in (1, 2)]
     return terms, [UP, *[np.exp(-30 * (x - 0.4) ** 2)] * 2]

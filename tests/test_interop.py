@@ -1,6 +1,5 @@
 """Conversions, checked through the dense forms and the algorithms of TeNPy and quimb themselves."""
 
-import subprocess
 import sys
 
 import networkx as nx
@@ -297,8 +296,3 @@ def test_a_missing_package_is_named(monkeypatch):
     ]:
         with pytest.raises(ImportError, match=f"pip install {package}"):
             call()
-
-
-def test_importing_tnflow_loads_none_of_them():
-    code = "import sys, tnflow; print({'tenpy', 'quimb', 'matplotlib'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

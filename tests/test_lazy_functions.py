@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.integrate
-from dense import dtypes, error, normal, random_terms, seeds, trees
+from dense import dtypes, error, normal, random_terms, second_difference, seeds, trees
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -80,7 +80,7 @@ def test_a_product_of_operators_on_the_grid_or_not(monkeypatch):
 
 def reaction(axes, points, sizes):
     x = np.arange(1, points + 1) / (points + 1)
-    laplace = (np.eye(points, k=1) + np.eye(points, k=-1) - 2 * np.eye(points)) * (points + 1) ** 2
+    laplace = second_difference(points)
     a = tn.MPO.from_terms([(1, {k: laplace}) for k in range(axes)], [points] * axes)
 
     def sine(entries):

@@ -4,24 +4,24 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.linalg
-from dense import X, Z, error, matrix, normal, propagate, random_terms, seeds, trees
+from dense import (
+    X,
+    Z,
+    error,
+    lindblad_generator,
+    matrix,
+    normal,
+    propagate,
+    random_terms,
+    seeds,
+    trees,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tnflow as tn
 
 LOWER, NUMBER = np.array([[0.0, 1], [0, 0]]), np.diag([0.0, 1])
-
-
-def generator(h, jumps):
-    one = np.eye(len(h))
-    total = -1j * (np.kron(h, one) - np.kron(one, h.conj()))
-    for rate, jump in jumps:
-        decay = jump.conj().T @ jump
-        total += rate * (
-            np.kron(jump, jump.conj()) - (np.kron(decay, one) + np.kron(one, decay.T)) / 2
-        )
-    return total
 
 
 @settings(max_examples=10)
@@ -43,7 +43,7 @@ def test_jumps_on_one_and_two_sites_give_the_dense_exponential(tree, seed, is_pu
         observe=observe,
     )
     dense = [(rate, matrix([(1, own)], dims)) for rate, own in jumps]
-    answer = propagate(0.4 * generator(matrix(terms, dims), dense), rho)
+    answer = propagate(0.4 * lindblad_generator(matrix(terms, dims), dense), rho)
     assert isinstance(run.state, tn.TreeOperator)
     assert error(run.state, answer) < 1e-5
     assert run.observed["energy"].dtype == float
@@ -68,7 +68,7 @@ def test_drives_rates_in_time_and_collective_jumps(tmp_path):
     def slope(t, rho):
         drive = np.exp(2j * t) * up.to_dense()
         jumps = [(0.3, together.to_dense()), (t, matrix([(1, {0: Z, 2: X})], dims))]
-        return generator(h0.to_dense() + drive + drive.conj().T, jumps) @ rho
+        return lindblad_generator(h0.to_dense() + drive + drive.conj().T, jumps) @ rho
 
     psi = tn.MPS.product([[0, 1], [1, 0], [0, 1]]).with_charges(tn.Charges([[0, 1]] * 3))
     start = np.outer(psi.to_dense(), psi.to_dense()).ravel() + 0j
@@ -104,7 +104,7 @@ def test_a_dephasing_chain_has_the_densities_of_the_closed_equation(sites, end):
         observe={k: {k: NUMBER} for k in range(sites)},
     )
     single = (np.eye(sites, k=1) + np.eye(sites, k=-1)) / 2
-    closed = generator(single, []) - 0.7 * np.diag(1 - np.eye(sites).ravel())
+    closed = lindblad_generator(single, []) - 0.7 * np.diag(1 - np.eye(sites).ravel())
     answer = propagate(end * closed, np.diag(filled + 0j)).diagonal().real
     assert [run.observed[k][1] for k in range(sites)] == pytest.approx(answer, abs=1e-3)
 

@@ -6,7 +6,21 @@ import numpy as np
 import pytest
 import scipy.fft
 import scipy.integrate
-from dense import TREES, X, Z, dtypes, error, matrix, orders, propagate, random_terms, seeds, trees
+from dense import (
+    TREES,
+    X,
+    Z,
+    dtypes,
+    error,
+    lindblad_generator,
+    matrix,
+    orders,
+    propagate,
+    random_terms,
+    second_difference,
+    seeds,
+    trees,
+)
 from hypothesis import given, settings
 
 import tnflow as tn
@@ -121,7 +135,7 @@ def test_adaptive_takes_stiff_equations_that_depend_on_time(kind):
 def test_bug_has_its_order_at_a_rank_that_is_not_full(order):
     n, dims = 12, [12] * 3
     x = np.arange(1, n + 1) / (n + 1)
-    laplace = (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)) * (n + 1) ** 2 / 10
+    laplace = second_difference(n) / 10
     a = tn.MPO.from_terms([(1, {k: laplace}) for k in range(3)], dims)
     shapes = [np.sin(np.pi * x), x * (1 - x) * np.exp(x)]
 
@@ -143,12 +157,8 @@ def test_one_fast_rate_costs_no_more_than_a_slow_one():
     lower = np.array([[0, 1], [0, 0]])
     h = tn.MPO.from_terms([(0.05, {0: X, 1: X}), (0.03, {0: Z}), (0.04, {1: X})], [2, 2])
     jumps = [(2.4e7, {0: lower}), (0.05, {1: lower})]
-    one, dense = np.eye(4), h.to_dense()
-    generator = -1j * (np.kron(dense, one) - np.kron(one, dense.T))
-    for rate, factors in jumps:
-        jump = matrix([(1, factors)], [2, 2])
-        decay = jump.T @ jump
-        generator += rate * (np.kron(jump, jump) - (np.kron(decay, one) + np.kron(one, decay)) / 2)
+    dense = [(rate, matrix([(1, factors)], [2, 2])) for rate, factors in jumps]
+    generator = lindblad_generator(h.to_dense(), dense)
     psi = tn.MPS.product([[0.6, 0.8], [0, 1]])
     run = tn.evolve(tn.Lindblad(h, jumps), psi, [0, 10], method=tn.Adaptive(1e-6))
     assert error(run.state, propagate(10 * generator, np.outer(*[psi.to_dense()] * 2))) < 1e-6
