@@ -6,8 +6,10 @@ import math
 
 import networkx as nx
 import numpy as np
+import pytest
 import scipy.linalg
 import scipy.sparse
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 X = np.array([[0.0, 1.0], [1.0, 0.0]])
@@ -98,6 +100,24 @@ def trees(draw, max_nodes=6, max_size=3):
     graph.add_edges_from((names[i], names[draw(st.integers(0, i - 1))]) for i in range(1, count))
     sites = draw(st.permutations(names))[: draw(st.integers(max(1, count - 2), count))]
     return graph, {site: draw(st.integers(1, max_size)) for site in sites}
+
+
+def slow(*row):
+    """A row of `parametrize` that only the slow suite runs."""
+    return pytest.param(*row, marks=pytest.mark.slow)
+
+
+def given_more_if_slow(*strategies, examples):
+    """Hypothesis's `given`, with a number of `examples` for the quick and for the slow suite."""
+
+    def decorate(test):
+        @pytest.mark.parametrize("count", [examples[0], slow(examples[1])])
+        def run(count):
+            settings(max_examples=count)(given(*strategies)(test))()
+
+        return run
+
+    return decorate
 
 
 dtypes = st.sampled_from([float, complex])

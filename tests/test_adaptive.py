@@ -3,7 +3,7 @@ import pathlib
 
 import numpy as np
 import pytest
-from dense import DOWN, UP, X, Z, error, matrix, propagate
+from dense import DOWN, UP, X, Z, error, matrix, propagate, slow
 
 import tnflow as tn
 
@@ -14,10 +14,7 @@ accuracy = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(accuracy)
 
 
-@pytest.mark.parametrize(
-    "tol",
-    [pytest.param(tol, marks=[pytest.mark.slow] * (tol < 1e-6)) for tol in accuracy.TOLERANCES],
-)
+@pytest.mark.parametrize("tol", [accuracy.TOLERANCES[0], *map(slow, accuracy.TOLERANCES[1:])])
 @pytest.mark.parametrize("problem", accuracy.PROBLEMS, ids=lambda build: build.__name__)
 def test_the_error_is_within_the_tolerance_and_the_estimate_is_honest(problem, tol):
     solution, true_error = accuracy.measure(problem(), tol)
@@ -78,7 +75,7 @@ def test_a_solution_that_blows_up_is_refused():
         )
 
 
-@pytest.mark.parametrize("moment", [0.29, 0.77, 0.99])
+@pytest.mark.parametrize("moment", [slow(0.29), 0.77, slow(0.99)])
 def test_a_switch_towards_a_new_direction_is_seen(moment):
     y0, other = tn.MPS.product([UP, UP]), tn.MPS.product([DOWN, DOWN])
     flip, left = tn.MPO.from_terms([(1, {0: X, 1: X})], [2, 2]), 1 - moment
@@ -91,7 +88,7 @@ def test_a_switch_towards_a_new_direction_is_seen(moment):
         assert error(tn.evolve(equation, y0, [0, 1], method=tn.Adaptive(1e-4)).state, answer) < 3e-4
 
 
-@pytest.mark.parametrize("scale", [1e-8, 1e100])
+@pytest.mark.parametrize("scale", [1e-8, slow(1e100)])
 @pytest.mark.parametrize(
     ("inflow", "total"),
     [

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from charged import settings as charged_settings
-from dense import DOWN, UP, dtypes, error, propagate, seeds
-from hypothesis import given, settings
+from dense import DOWN, UP, dtypes, error, given_more_if_slow, propagate, seeds, slow
+from hypothesis import given
 from hypothesis import strategies as st
 from test_local import any_path, divided, frames
 
@@ -16,8 +16,7 @@ from tnflow.linalg.cores import inner, mapped
 from tnflow.sweep.local import LocalSum, ProjectedOperator
 
 
-@settings(max_examples=120)
-@given(
+@given_more_if_slow(
     charged_settings(),
     st.integers(0, 4),
     dtypes,
@@ -25,6 +24,7 @@ from tnflow.sweep.local import LocalSum, ProjectedOperator
     st.booleans(),
     st.booleans(),
     seeds,
+    examples=(30, 120),
 )
 def test_each_grouping_and_path_on_each_region(
     setting, depth, dtype, is_planned, on_operator, by_index, seed
@@ -60,7 +60,7 @@ METHODS = {
 }
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", ["Splitting", "TwoSite", "BUG", slow("Adaptive")])
 @given(charged_settings(), st.booleans(), seeds)
 def test_every_method_follows_the_dense_exponential_from_a_product(name, setting, is_real, seed):
     (h, dense), (method, bound) = (
@@ -88,7 +88,7 @@ def test_an_operator_as_the_unknown(setting, seed):
         )
 
 
-@given(charged_settings(max_nodes=4), seeds)
+@given_more_if_slow(charged_settings(max_nodes=4), seeds, examples=(8, 25))
 def test_sources_drives_curves_and_fields(setting, seed):
     h, y0 = setting.operator(seed)[0], setting.state(2, seed)
     other = setting.state(2, seed + 1, charge=y0.charge)
@@ -104,7 +104,7 @@ def test_sources_drives_curves_and_fields(setting, seed):
         assert found.charge == y0.charge and error(found, expected.to_dense()) < 1e-4
 
 
-@given(charged_settings(), dtypes, seeds)
+@given_more_if_slow(charged_settings(), dtypes, seeds, examples=(12, 25))
 def test_solvers_stay_in_the_sector(setting, dtype, seed):
     (h, dense), y0 = setting.operator(seed, dtype, hermitian=True), setting.state(1, seed, float)
     inside = (setting.of_basis() == setting.reduce(y0.charge)).all(axis=1)
@@ -135,7 +135,7 @@ def lossy_chain():
 
 
 @pytest.mark.parametrize(
-    "method", [tn.Splitting(rank=4), tn.TwoSite(), tn.BUG(), tn.Adaptive(1e-6)], ids=repr
+    "method", [tn.Splitting(rank=4), tn.TwoSite(), tn.BUG(), slow(tn.Adaptive(1e-6))], ids=repr
 )
 def test_the_charge_is_exact_after_long_cooling(method):
     h, number, y0 = lossy_chain()

@@ -6,7 +6,21 @@ import networkx as nx
 import numpy as np
 import pytest
 from charged import settings as charged_settings
-from dense import DOWN, PLUS, UP, X, Y, Z, dtypes, error, heisenberg_terms, matrix, normal, seeds
+from dense import (
+    DOWN,
+    PLUS,
+    UP,
+    X,
+    Y,
+    Z,
+    dtypes,
+    error,
+    given_more_if_slow,
+    heisenberg_terms,
+    matrix,
+    normal,
+    seeds,
+)
 from hypothesis import given, settings
 
 import tnflow as tn
@@ -56,8 +70,7 @@ def test_states_equal_their_dense_forms(setting, dtype, seed):
         assert np.allclose(values[values > 1e-12], expected[expected > 1e-12])
 
 
-@settings(max_examples=80)
-@given(charged_settings(), dtypes, seeds)
+@given_more_if_slow(charged_settings(), dtypes, seeds, examples=(25, 80))
 def test_operators_equal_their_dense_forms_in_any_gauge(setting, dtype, seed):
     (plain, dense), x = setting.operator(seed, dtype), setting.state(3, seed)
     vector, rng = x.to_dense().ravel(), np.random.default_rng(seed)

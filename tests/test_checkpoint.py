@@ -145,6 +145,7 @@ def test_a_checkpoint_of_version_1_resumes(path, steps):
     np.testing.assert_allclose(solution.observed["z"], z, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_ctrl_c_at_any_line_of_going_back_to_the_start(path, tmp_path, steps):
     arguments, times_seen = repeated_problem(), []
     whole = tn.evolve(

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 import scipy.stats
-from dense import DOWN, UP, X, Y, Z, error, matrix, propagate, second_difference
+from dense import DOWN, UP, X, Y, Z, error, matrix, propagate, second_difference, slow
 from problems import random_problem
 
 import tnflow as tn
@@ -17,9 +17,10 @@ def qubit(m):
     return tn.MPO.from_terms([(1, {0: m})], [2])
 
 
-def test_a_drive_with_the_period_of_the_output_times_is_seen():
-    h = [qubit(np.pi * Z), (qubit(1e-3 * np.pi * X), lambda t: np.cos(2 * np.pi * t))]
-    times, method = np.arange(0, 1001, 8), tn.Adaptive(1e-2)
+@pytest.mark.parametrize("end", [200, slow(1000)])
+def test_a_drive_with_the_period_of_the_output_times_is_seen(end):
+    h = [qubit(np.pi * Z), (qubit(np.pi / end * X), lambda t: np.cos(2 * np.pi * t))]
+    times, method = np.arange(0, end + 1, 8), tn.Adaptive(1e-2)
     state = tn.evolve(tn.Schrodinger(h), tn.MPS.product([UP]), times, method=method).state
     assert abs(state.to_dense()[1]) ** 2 == pytest.approx(1, abs=1e-3)
 

@@ -10,7 +10,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.linalg
-from dense import TREES, dtypes, error, normal, seeds, trees
+from dense import TREES, dtypes, error, normal, seeds, slow, trees
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -209,7 +209,7 @@ def test_the_hubbard_dimer_has_its_closed_form():
 
 
 @pytest.mark.parametrize(
-    ("name", "sites"), [("comb", [3, 1, 5, 0, 4, 2]), ("binary", [2, 6, 5, 3, 4, 1])]
+    ("name", "sites"), [("comb", [3, 1, 5, 0, 4, 2]), slow("binary", [2, 6, 5, 3, 4, 1])]
 )
 def test_free_fermions_on_a_tree_follow_the_one_particle_exponential(name, sites):
     graph, dims = TREES[name], dict.fromkeys(sites, 2)

@@ -215,7 +215,9 @@ def test_a_sparse_increment_on_a_huge_tensor_is_never_made_dense():
     # To first order the change is P delta, and <P delta, P delta> = <P delta, delta>.
     rows = np.ones((entries, 1))
     for core, column in zip(change.cores, delta.indices.T):
-        rows = sum((column == s)[:, None] * (rows @ core[:, s]) for s in range(10))
+        before, rows = rows, np.empty((entries, core.shape[-1]))
+        for s in range(10):
+            rows[column == s] = before[column == s] @ core[:, s]
     assert rows[:, 0] @ delta.values == pytest.approx(change.norm() ** 2, rel=1e-4, abs=0)
 
 

@@ -7,8 +7,17 @@ import networkx as nx
 import numpy as np
 import opt_einsum
 import pytest
-from dense import X, Z, dtypes, heisenberg_terms, normal, random_terms, seeds, trees
-from hypothesis import given, settings
+from dense import (
+    X,
+    Z,
+    dtypes,
+    given_more_if_slow,
+    heisenberg_terms,
+    normal,
+    random_terms,
+    seeds,
+    trees,
+)
 from hypothesis import strategies as st
 
 import tnflow as tn
@@ -80,8 +89,7 @@ def divided(depth):
     return choose
 
 
-@settings(max_examples=150)
-@given(
+@given_more_if_slow(
     trees(max_nodes=5),
     st.sampled_from(["long range", "neighbours", "grid"]),
     st.integers(0, 4),
@@ -91,6 +99,7 @@ def divided(depth):
     st.booleans(),
     st.booleans(),
     seeds,
+    examples=(60, 150),
 )
 def test_each_grouping_and_path_on_each_region(
     tree, kind, depth, y_type, a_type, single, is_planned, on_operator, seed

@@ -219,6 +219,7 @@ def test_pyrazine_in_a_small_basis():
     assert_allclose(h.to_dense(), expected, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_pyrazine_population_matches_the_full_basis():
     h, psi0 = tn.models.pyrazine()
     assert psi0.dims == (2, 22, 32, 12, 21)

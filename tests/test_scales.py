@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from dense import DOWN, PLUS, UP, X, Y, Z, dtypes, error, random_terms, seeds, trees
+from dense import DOWN, PLUS, UP, X, Y, Z, dtypes, error, random_terms, seeds, slow, trees
 from hypothesis import given
 
 import tnflow as tn
@@ -24,7 +24,7 @@ def ising_terms(sites):
     ]
 
 
-@pytest.mark.parametrize("sites", [80, 160])
+@pytest.mark.parametrize("sites", [80, slow(160)])
 @pytest.mark.parametrize("where", [slice(None), slice(70), slice(5, None), slice(3, 75)], ids=repr)
 @pytest.mark.parametrize("vector", [UP, PLUS, np.array([0.6, 0.8j])], ids=["up", "plus", "other"])
 def test_a_term_of_rank_one_decides_whether_an_operator_is_hermitian(sites, where, vector):
@@ -45,7 +45,7 @@ def test_all_users_of_hermiticity_see_such_a_term():
             tn.ground_state(operator, up)
 
 
-@pytest.mark.parametrize("sites", [3, 60, 200])
+@pytest.mark.parametrize("sites", [3, 60, slow(200)])
 def test_hermitian_operators_pass_in_any_gauge(sites):
     terms = [(0.3 + 0.1j * k, {k: X + 1j * Y, k + 2: X - 1j * Y}) for k in range(sites - 2)]
     hopping = tn.MPO.from_terms(terms, [2] * sites)

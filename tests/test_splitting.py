@@ -1,3 +1,5 @@
+import functools
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -66,21 +68,21 @@ def test_any_tree_and_dtype(tree, state_type, operator_type, hermitian, method, 
     assert state.dtype == np.result_type(state_type, operator_type)
 
 
-@pytest.mark.parametrize("order", [1, 2, 4])
-@pytest.mark.parametrize("name", ["path", "binary"])
-def test_order_below_full_rank(name, order):
+@functools.cache  # the limit serves all orders
+def below_full_rank(name, steps, order):
     graph = TREES[name]
     dims = dict.fromkeys(graph, 3 if name == "path" else 2)
     equation = tn.Schrodinger(tn.TreeOperator.from_terms(graph, random_terms(dims), dims))
     y0 = tn.TreeState.random(graph, dims, 2, dtype=complex)
+    method = tn.Splitting(order=order, local_tol=1e-14)
+    return tn.evolve(equation, y0, [0, 0.2], dt=0.2 / steps, method=method).state
 
-    def run(steps, order):
-        method = tn.Splitting(order=order, local_tol=1e-14)
-        return tn.evolve(equation, y0, [0, 0.2], dt=0.2 / steps, method=method).state
 
-    limit = run(32, 4)
-    counts = [2, 4, 8] if order == 4 else [8, 16, 32]
-    errors = [run(steps, order).distance(limit) for steps in counts]
+@pytest.mark.parametrize("order", [1, 2, 4])
+@pytest.mark.parametrize("name", ["path", "binary"])
+def test_order_below_full_rank(name, order):
+    limit, counts = below_full_rank(name, 32, 4), [2, 4, 8] if order == 4 else [8, 16, 32]
+    errors = [below_full_rank(name, steps, order).distance(limit) for steps in counts]
     assert orders(errors) == pytest.approx(order, abs=0.25)
 
 

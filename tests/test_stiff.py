@@ -20,14 +20,13 @@ from dense import (
     random_terms,
     second_difference,
     seeds,
+    slow,
     trees,
 )
 from hypothesis import given, settings
 
 import tnflow as tn
 from tnflow.dynamics import galerkin
-
-slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 
 def heat(bits, axes, start, has_source, end=0.01):

@@ -111,6 +111,7 @@ def test_sites_that_a_term_passes_carry_the_exact_identity():
         assert_array_equal(core, np.eye(size)[None, :, :, None])
 
 
+@pytest.mark.slow
 def test_twenty_thousand_terms_on_200_sites():
     terms = all_pairs(range(200)) + [(1, {site: Z}) for site in range(100)]
     op = tn.MPO.from_terms(terms, [2] * 200)
