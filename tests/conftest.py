@@ -1,4 +1,5 @@
 import collections
+import gc
 
 import matplotlib
 import pytest
@@ -19,6 +20,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("tnflow")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks through all that the tests have imported
 
 
 @pytest.fixture(scope="module")
