@@ -17,6 +17,8 @@ Y = np.array([[0, -1j], [1j, 0]])
 Z = np.diag([1.0, -1.0])
 UP, DOWN = np.eye(2)
 PLUS = (UP + DOWN) / np.sqrt(2)
+# Beyond this size, sparse matrices are quicker.
+_LARGE = 256
 
 TREES = {
     "path": nx.path_graph(4),
@@ -33,11 +35,14 @@ def normal(rng, shape, dtype=float):
 
 def matrix(terms, dims):
     dims = dims if isinstance(dims, dict) else dict(enumerate(dims))
-    total = np.zeros((math.prod(dims.values()),) * 2)
+    shape = (math.prod(dims.values()),) * 2
+    is_large = shape[0] > _LARGE
+    kron = functools.partial(scipy.sparse.kron, format="csr") if is_large else np.kron
+    total = scipy.sparse.csr_matrix(shape) if is_large else np.zeros(shape)
     for coefficient, factors in terms:
         matrices = (factors.get(site, np.eye(size)) for site, size in dims.items())
-        total = total + coefficient * functools.reduce(np.kron, matrices)
-    return total
+        total = total + coefficient * functools.reduce(kron, matrices, np.ones((1, 1)))
+    return total.toarray() if is_large else total
 
 
 def second_difference(points):
@@ -58,7 +63,7 @@ def lindblad_generator(h, jumps):
 
 
 def propagate(generator, start):
-    if start.size > 256:
+    if start.size > _LARGE:
         action = scipy.sparse.linalg.expm_multiply(scipy.sparse.csr_array(generator), start.ravel())
         return action.reshape(start.shape)
     return (scipy.linalg.expm(generator) @ start.ravel()).reshape(start.shape)
