@@ -10,6 +10,7 @@ from dense import (
     Z,
     error,
     heisenberg_terms,
+    lindblad_generator,
     matrix,
     normal,
     propagate,
@@ -23,17 +24,6 @@ from hypothesis import strategies as st
 import tnflow as tn
 
 LOWER, NUMBER = np.array([[0.0, 1], [0, 0]]), np.diag([0.0, 1])
-
-
-def generator(h, jumps):
-    one = np.eye(len(h))
-    total = -1j * (np.kron(h, one) - np.kron(one, h.conj()))
-    for rate, jump in jumps:
-        decay = jump.conj().T @ jump
-        total += rate * (
-            np.kron(jump, jump.conj()) - (np.kron(decay, one) + np.kron(one, decay.T)) / 2
-        )
-    return total
 
 
 @settings(max_examples=10)
@@ -55,7 +45,7 @@ def test_jumps_on_one_and_two_sites_give_the_dense_exponential(tree, seed, is_pu
         observe=observe,
     )
     dense = [(rate, matrix([(1, own)], dims)) for rate, own in jumps]
-    answer = propagate(0.4 * generator(matrix(terms, dims), dense), rho)
+    answer = propagate(0.4 * lindblad_generator(matrix(terms, dims), dense), rho)
     assert isinstance(run.state, tn.TreeOperator)
     assert error(run.state, answer) < 1e-5
     assert run.observed["energy"].dtype == float
@@ -80,7 +70,7 @@ def test_drives_rates_in_time_and_collective_jumps(tmp_path):
     def slope(t, rho):
         drive = np.exp(2j * t) * up.to_dense()
         jumps = [(0.3, together.to_dense()), (t, matrix([(1, {0: Z, 2: X})], dims))]
-        return generator(h0.to_dense() + drive + drive.conj().T, jumps) @ rho
+        return lindblad_generator(h0.to_dense() + drive + drive.conj().T, jumps) @ rho
 
     psi = tn.MPS.product([[0, 1], [1, 0], [0, 1]])
     start = np.outer(psi.to_dense(), psi.to_dense()).ravel() + 0j
@@ -116,7 +106,7 @@ def test_a_dephasing_chain_has_the_densities_of_the_closed_equation(sites, end):
         observe={k: {k: NUMBER} for k in range(sites)},
     )
     single = (np.eye(sites, k=1) + np.eye(sites, k=-1)) / 2
-    closed = generator(single, []) - 0.7 * np.diag(1 - np.eye(sites).ravel())
+    closed = lindblad_generator(single, []) - 0.7 * np.diag(1 - np.eye(sites).ravel())
     answer = propagate(end * closed, np.diag(filled + 0j)).diagonal().real
     assert [run.observed[k][1] for k in range(sites)] == pytest.approx(answer, abs=1e-3)
 
@@ -153,7 +143,9 @@ def test_charges_are_kept(method, tmp_path):
     h = tn.TreeOperator.from_terms(graph, terms, dims)
     psi = tn.TreeState.random(graph, dims, 2, charges=charges, charge=2)
     raising = tn.TreeOperator.from_terms(graph, [(1, {"b": LOWER.T})], dims).with_charges(charges)
-    dense = generator(h.to_dense(), [(rate, matrix([(1, own)], dims)) for rate, own in jumps])
+    dense = lindblad_generator(
+        h.to_dense(), [(rate, matrix([(1, own)], dims)) for rate, own in jumps]
+    )
     pure = np.outer(psi.to_dense(), psi.to_dense())
     for y0, rho, charge in (psi, pure, 0), (raising, raising.to_dense(), 1):
         path = tmp_path / f"{charge}.npz"
@@ -168,7 +160,7 @@ def test_a_fast_level_of_tiny_weight_still_feeds_the_slow_ones():
     h = tn.models.heisenberg(3) + tn.MPO.from_terms([(0.7, {k: X}) for k in range(3)], [2] * 3)
     jump = {0: LOWER, 2: normal(np.random.default_rng(0), (2, 2), complex)}
     psi = tn.MPS.product([[1, 2], [1j, 1], [2, -1]])
-    dense = generator(h.to_dense(), [(6e3, matrix([(1, jump)], [2] * 3))])
+    dense = lindblad_generator(h.to_dense(), [(6e3, matrix([(1, jump)], [2] * 3))])
     answer = propagate(2 * dense, np.outer(psi.to_dense(), psi.to_dense().conj()))
     for tol in 1e-4, 5e-5, 2e-5:
         run = tn.evolve(tn.Lindblad(h, [(6e3, jump)]), psi, [0, 2], method=tn.Adaptive(tol))

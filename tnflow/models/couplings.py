@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from tnflow.formats.terms import Recurring, Term, read_term
+from tnflow.formats.terms import Term, TermReader
 from tnflow.formats.tree import Tree
 from tnflow.linalg.scaling import ROUNDING, norm
 
@@ -17,6 +17,8 @@ from tnflow.linalg.scaling import ROUNDING, norm
 _REACH = 4
 # A larger site is judged by so many means over neighbouring states.
 _LARGEST_SITE = 512
+# Gaps between levels, and deviations, up to this fraction are rounding errors.
+_NOISE = 100 * ROUNDING
 
 # The factors of a product, as (site, number of the matrix), in the order of the sites.
 _Product = tuple[tuple[int, int], ...]
@@ -57,7 +59,7 @@ class _Site:
         """
         _require_finite(own)
         energies, states = np.linalg.eigh(own / 2 + own.conj().T / 2)
-        below = np.searchsorted(energies, energies - 100 * ROUNDING * np.abs(energies).max())
+        below = np.searchsorted(energies, energies - _NOISE * np.abs(energies).max())
         self._mixture = states / (1 + below) / norm(1 / (1 + below))
 
     def moments(self, summands: list[tuple[int, complex]]) -> tuple[float, float]:
@@ -77,7 +79,7 @@ class _Site:
         rest = images - np.multiply.outer([mean, mean.conjugate()], self._mixture)
         deviation, size = norm(rest) / math.sqrt(2), norm(images) / math.sqrt(2)
         _require_finite(size)
-        return (deviation if deviation > 100 * ROUNDING * size else 0.0), size
+        return (deviation if deviation > _NOISE * size else 0.0), size
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -113,17 +115,14 @@ def _read_products(
 ) -> dict[_Product, complex]:
     """Check the terms, and sum those with equal factors."""
     products: dict[_Product, complex] = collections.defaultdict(float)
-    recurring = Recurring(tree, terms)
-    for position, term in enumerate(terms):
-        what = f"term {position}"
-        coefficient, written = read_term(term, what)
+    reader = TermReader(tree, terms)
+    for coefficient, written in reader:
         matrices: dict[int, np.ndarray] = {}
-        for node, matrix in (recurring.read(name, own, what) for name, own in written):
+        for node, matrix in written:
             matrices[node] = matrices[node] @ matrix if node in matrices else matrix
             sites[node].uses += 1
         product = tuple(
-            (node, recurring.number(matrices[node], sites[node].register))
-            for node in sorted(matrices)
+            (node, reader.number(matrices[node], sites[node].register)) for node in sorted(matrices)
         )
         products[product] += coefficient
     return products
