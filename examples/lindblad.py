@@ -32,8 +32,7 @@ solution = tn.evolve(
     tn.MPO.identity([2] * sites) / 2**sites,  # infinite temperature
     t,
     method=tn.Splitting(rank=rank, local_tol=1e-7),
-    observe={k: {k: SZ} for k in range(sites)}
-    | {"trace": lambda t, rho: tn.MPO.identity(rho.dims).inner(rho)},
+    observe={k: {k: SZ} for k in range(sites)} | {"trace": lambda t, rho: rho.trace()},
 )
 spin, traces = (
     np.transpose([solution.observed[k] for k in range(sites)]),

@@ -60,6 +60,7 @@ def test_algebra_equals_the_dense_one_and_stays_sparse(tree, seed, dtype):
     product = tn.TreeOperator.from_terms(tree[0], [(1, terms[0][1])], a.dims)
     assert x.expect(terms[0][1]) == pytest.approx(x.expect(product))
     assert a.inner(b) == pytest.approx(np.vdot(first, second))
+    assert a.trace() == pytest.approx(np.trace(first))
     assert a.norm() == pytest.approx(np.linalg.norm(first))
     assert [a[3, k] for k in range(40)] == pytest.approx(first[3, :40])
 

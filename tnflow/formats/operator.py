@@ -15,6 +15,7 @@ from tnflow.formats.chain import Chain
 from tnflow.formats.data import TreeData
 from tnflow.formats.entries import entry
 from tnflow.formats.gauge import capped_exp
+from tnflow.formats.inwards import as_number, overlap
 from tnflow.formats.terms import Term, cores_from_terms
 from tnflow.formats.tree import Tree
 from tnflow.linalg.checks import is_foreign_matrix
@@ -71,6 +72,16 @@ class TreeOperator(TreeTensor):
     def H(self) -> Self:
         """The adjoint: the conjugate transpose."""
         return sparse_sites.adjoint(self._data).tensor()
+
+    def trace(self) -> float | complex:
+        """Return the sum of the diagonal entries, in O(d n r^2)."""
+        data, diagonals = self._data.dense, []
+        for node, (core, size) in enumerate(zip(data.stored, data.tree.sizes)):
+            pattern = data.patterns.get(node)
+            diagonals.append(
+                core[pattern.on_diagonal if pattern else slice(0, None, size + 1)].sum(0)
+            )
+        return as_number(overlap(data.tree, [diagonals], [""]))
 
     def round(self, rank: int | None = None, *, tol: float = DEFAULT_TOL) -> Self:
         """Return an approximation with smaller bonds, by TT-SVD in O(d n^2 r^3).
