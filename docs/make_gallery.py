@@ -25,7 +25,8 @@ INTRODUCTION = """\
 
 Each script stands alone, needs matplotlib, and runs in about a minute or less. It saves the figure
 shown here and prints its error against an independent answer, unless it says otherwise. `--quick`
-makes a run tiny, and `--output` names the figure. The disorder average also needs the package distributed.
+makes a run tiny, and `--output` names the figure. The disorder average also needs the package
+distributed.
 
 ```sh
 python examples/spin_quench.py

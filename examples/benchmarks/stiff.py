@@ -103,13 +103,19 @@ def waves(x):
     return sum(weight * tn.MPS.product(own) for weight, own in zip((0.8, 0.3, 0.2), terms))
 
 
+def cells(x):
+    return 0.3 * tn.MPS.product([np.sin(x)] * 3)
+
+
 def allen_cahn(quick):
     """Allen-Cahn equation on three periodic axes, against Strang splitting to the same error."""
     header(
         "Start", "Points", "Error", "Steps", "Rank", "Seconds", "Strang's steps", "Seconds", "Ratio"
     )
     coarse = 16 if quick else 64
-    for start, epsilon, end in [(waves, 0.1, 2), (droplets, 0.05, 4)][: 1 if quick else 2]:
+    for start, epsilon, end in [(cells, 0.1, 4), (waves, 0.1, 2), (droplets, 0.05, 4)][
+        : 1 if quick else 3
+    ]:
         # The coarse grid resolves the solution, so it gives the answer and the errors for all.
         u = start(np.arange(coarse) * 2 * np.pi / coarse).to_dense()
         exact = (4 * strang(u, epsilon, end, 200) - strang(u, epsilon, end, 100)) / 3

@@ -13,7 +13,7 @@ from tnflow.dynamics.trials import PassTrials, SweepTrials, Trial, Trials
 from tnflow.errors import ConvergenceError, warn
 from tnflow.formats.base import TreeTensor
 from tnflow.formats.frame import truncation
-from tnflow.formats.gauge import Canonical
+from tnflow.formats.gauge import LARGEST_LOG, Canonical, capped_exp
 from tnflow.linalg.checks import as_rank, as_tolerance
 from tnflow.network.rewrites import Rewrite
 from tnflow.sweep import schedules
@@ -201,7 +201,7 @@ class _Controller:
 
         for scan in self._scans:
             level = max(position.state.log_norm(), self._log_scale(control, t))
-            end, missed = scan.resolved((t, end), allowance, math.exp(min(max(level, -700), 700)))
+            end, missed = scan.resolved((t, end), allowance, capped_exp(max(level, -LARGEST_LOG)))
             unseen += missed
         return (t, end), unseen
 

@@ -90,16 +90,9 @@ class LinearFlow(Flow):
     @functools.cached_property
     def skewness(self) -> float:
         """About the part of the operator that is not Hermitian."""
-        operators = [a for a in self._operators if a.log_norm() > -math.inf]
-        sizes = [
-            (norms.log_distance(data_of(a), data_of(a.H)), norms.log_size(data_of(a)))
-            for a in operators
-        ]
-        return (
-            math.exp(max(skew for skew, _ in sizes) - max(size for _, size in sizes))
-            if sizes
-            else 0.0
-        )
+        operators = [data_of(a) for a in self._operators]
+        skew = max(map(norms.log_skew, operators))
+        return math.exp(skew - max(map(norms.log_size, operators))) if skew > -math.inf else 0.0
 
     def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""

@@ -10,7 +10,7 @@ from tnflow.errors import ConvergenceError
 from tnflow.formats.data import TreeData
 from tnflow.formats.evaluation import Accuracy
 from tnflow.formats.frame import Frame
-from tnflow.formats.gauge import Canonical
+from tnflow.formats.gauge import Canonical, capped_exp
 from tnflow.linalg.scaling import LOG_2, Scaled, norm, shift
 from tnflow.sweep.given import Given
 
@@ -86,7 +86,7 @@ class SemilinearFlow(LinearFlow):
                 # at a substep sets a scale.
                 if self._log_typical == -math.inf and change < norm(end):
                     self._log_typical = math.log(norm(end)) + frame.exponent * LOG_2
-                typical = math.exp(min(self._log_typical - frame.exponent * LOG_2, 700))
+                typical = capped_exp(self._log_typical - frame.exponent * LOG_2)
                 if change <= tol * max(norm(end), 1e-3 * max(typical, norm(frame.centre))):
                     return stages[-1]
                 if not change < earlier:

@@ -10,8 +10,8 @@ import numpy as np
 from tnflow.dynamics.flows import Flow, Span
 from tnflow.errors import ConvergenceError
 from tnflow.formats.data import TreeData
-from tnflow.formats.frame import Frame, truncation
-from tnflow.formats.gauge import Canonical, share_of_bond
+from tnflow.formats.frame import Frame
+from tnflow.formats.gauge import Canonical
 from tnflow.linalg.cores import Core, Matrix, values
 from tnflow.linalg.scaling import ROUNDING
 from tnflow.network.rewrites import Rewrite
@@ -129,9 +129,9 @@ def truncated(
     like: TreeData, state: Canonical, rank: int | None, tol: float
 ) -> tuple[Canonical, float]:
     """Return `state` cut to `rank`, or else to the relative error `tol`; and that error."""
-    frame, cutoff = like.frame(state), share_of_bond(like.tree, tol)
-    weight = interpreter.run(truncation(like.tree), frame, rank=rank, cutoff=cutoff)
-    return frame.snapshot(), math.sqrt(weight)
+    frame = like.frame(state)
+    error = frame.round(rank, tol)
+    return frame.snapshot(), error
 
 
 def distance(like: TreeData, first: Canonical, second: Canonical) -> float:

@@ -187,7 +187,7 @@ class Evaluator:
 
     def _ones(self, legs: int) -> TreeTensor:
         tree = self._tree
-        cores = (np.ones((n**legs, *[1] * len(own))) for n, own in zip(tree.sizes, tree.neighbours))
+        cores = algebra.outer_product(tree, (np.ones(size**legs) for size in tree.sizes))
         kind = self._like.kind if legs == self._like.legs else TreeOperator
         return TreeData(kind, tree, cores).tensor()
 

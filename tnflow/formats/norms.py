@@ -21,12 +21,10 @@ from tnflow.formats.tree import Edge
 from tnflow.linalg import threads
 from tnflow.linalg.cores import direct_sum, multiply
 from tnflow.linalg.factor import qr
-from tnflow.linalg.scaling import LOG_2, ROUNDING, SAFE_EXPONENT, split_exponent
+from tnflow.linalg.scaling import ASYMMETRY, LOG_2, ROUNDING, SAFE_EXPONENT, split_exponent
 
 # The relative error that each node of an operator may have from its construction and from a sweep.
 _NOISE = 100 * ROUNDING
-# A site matrix is Hermitian if it differs from its adjoint by no more than this fraction.
-_ASYMMETRY = 10 * ROUNDING
 # Power iterations on a site matrix. One is exact for rank 1 and for diagonal matrices.
 _ITERATIONS = 3
 
@@ -48,7 +46,12 @@ def is_hermitian(a: TreeData) -> bool:
 
 def are_hermitian(matrices: Iterable[Any]) -> bool:
     """Tell whether each of some dense or sparse matrices is, but for rounding errors."""
-    return all(abs(m - m.conj().T).max() <= _ASYMMETRY * abs(m).max() for m in matrices)
+    return all(abs(m - m.conj().T).max() <= ASYMMETRY * abs(m).max() for m in matrices)
+
+
+def log_skew(a: TreeData) -> float:
+    """Return the `log_distance` of an operator from its adjoint."""
+    return a.dense.remembered(_log_skew)
 
 
 def log_distance(a: TreeData, b: TreeData) -> float:
@@ -73,8 +76,14 @@ def moderate(a: TreeData) -> tuple[TreeData, int]:
     ), exponent
 
 
+def _log_skew(a: TreeData) -> float:
+    ours, theirs = sparse_sites.aligned(a, sparse_sites.adjoint(a))
+    is_plain = all(map(np.array_equal, ours.stored, theirs.stored))  # as from Hermitian matrices
+    return -math.inf if is_plain else log_distance(ours, theirs)
+
+
 def _is_hermitian(a: TreeData) -> bool:
-    return log_distance(a, sparse_sites.adjoint(a)) <= log_noise(a)
+    return log_skew(a) == -math.inf or log_skew(a) <= log_noise(a)
 
 
 @threads.managed()

@@ -15,7 +15,7 @@ from tnflow.errors import ConvergenceError
 from tnflow.linalg.inflow import Bordered, Problem
 from tnflow.linalg.kronecker import KroneckerSum, on_axes
 from tnflow.linalg.maps import LinearMap
-from tnflow.linalg.scaling import EPSILON, LOG_2, Scaled, norm
+from tnflow.linalg.scaling import ASYMMETRY, EPSILON, LOG_2, Scaled, norm
 
 Resolvent = Callable[[np.ndarray], np.ndarray]
 
@@ -25,8 +25,6 @@ POLE = 1 / 12
 _VECTORS, _TYPICAL_VECTORS, _CHECK_EVERY = 48, 20, 4
 # GMRES gives up after so many vectors.
 _INNER_VECTORS = 80
-# A matrix is Hermitian if it misses that by this fraction, from rounding errors.
-_ASYMMETRY = 4 * EPSILON
 
 
 def shift_and_invert(matrix: LinearMap, resolvent: Resolvent, problem: Problem) -> list[Scaled]:
@@ -98,7 +96,7 @@ def direct_resolvent(matrix: np.ndarray, pole: complex) -> Resolvent:
         ("potrf", "potrs", "getrf", "getrs"), [shifted]
     )
     probe = np.cos(np.arange(len(matrix)) ** 2)
-    if norm(shifted @ probe - (probe @ shifted).conj()) <= _ASYMMETRY * norm(shifted):
+    if norm(shifted @ probe - (probe @ shifted).conj()) <= ASYMMETRY * norm(shifted):
         triangle, failed = cholesky(shifted.T, clean=False)
         if not failed:
             return lambda x: by_cholesky(triangle, x.conj())[0].conj()

@@ -12,6 +12,8 @@ from tnflow.linalg.cores import Core
 EPSILON = float(np.finfo(float).eps)
 # The relative error that a few operations on floats leave: no tolerance is set below it.
 ROUNDING = 1e-15
+# A matrix is Hermitian if it misses that by this fraction.
+ASYMMETRY = 10 * ROUNDING
 LOG_2 = math.log(2)
 # Squares and products of a few numbers within 2 ** +-SAFE_EXPONENT neither overflow nor underflow.
 SAFE_EXPONENT = 200

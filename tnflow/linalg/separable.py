@@ -8,12 +8,10 @@ import numpy as np
 
 from tnflow.linalg.inflow import Problem
 from tnflow.linalg.kronecker import KroneckerSum, on_axes, spread
-from tnflow.linalg.scaling import EPSILON, LOG_2, ROUNDING, SAFE_EXPONENT, Scaled, norm
+from tnflow.linalg.scaling import ASYMMETRY, EPSILON, LOG_2, SAFE_EXPONENT, Scaled, norm
 
 # Decompositions from this size on are remembered, the last few of them.
 _WORTH_KEEPING, _KEPT = 48, 32
-# A matrix is Hermitian if it misses that by this fraction, from rounding errors.
-_ASYMMETRY = 10 * ROUNDING
 
 
 class Modes(NamedTuple):
@@ -101,7 +99,7 @@ def _modes(matrix: np.ndarray) -> Modes:
     if norm(hermitian.imag) <= EPSILON * size:
         hermitian = hermitian.real
     values, vectors = np.linalg.eigh(hermitian)
-    is_exact = norm(turned - hermitian) <= _ASYMMETRY * norm(matrix)
+    is_exact = norm(turned - hermitian) <= ASYMMETRY * norm(matrix)
     return Modes(centre + phase * values, vectors, is_exact)
 
 

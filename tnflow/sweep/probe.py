@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.formats.algebra import outer_product
 from tnflow.formats.base import TreeTensor, data_of
 from tnflow.formats.data import TreeData
 from tnflow.formats.gauge import Canonical
@@ -33,8 +34,7 @@ class Probe:
     @property
     def cores(self) -> list[np.ndarray]:
         """The cores of the product state, the same on every machine."""
-        pairs = zip(self._vectors, self._like.tree.neighbours)
-        return [vector.conj().reshape(-1, *[1] * len(others)) for vector, others in pairs]
+        return outer_product(self._like.tree, map(np.conj, self._vectors))
 
     def cost(self, value: Any, name: str) -> int:
         """Return about the time that `value` takes, as a number of entries."""
