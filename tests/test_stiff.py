@@ -293,3 +293,12 @@ def test_a_normalised_field_moves_on_the_unit_sphere(is_split):
     equation = tn.Field(field, linear=a if is_split else None)
     state = tn.evolve(equation, y0, [0, 0.1], method=tn.Adaptive(1e-4), normalize=True).state
     assert error(state, answer.y[:, -1]) < 1e-4
+
+
+def test_smooth_bases_do_not_hide_that_the_axes_are_independent():
+    basis = tn.models.FourierBasis(256, box=(0, 2 * np.pi))
+    a = tn.MPO.from_terms([(-1, {k: basis.momentum(2)}) for k in range(3)], [256] * 3)
+    first, second = (tn.MPS.product([np.sin(k * basis.grid)] * 3) for k in (1, 2))
+    run = tn.evolve(tn.Linear(a), first + second, [0, 0.1], dt=0.1, method=tn.BUG())
+    assert run.state.distance(np.exp(-0.3) * first + np.exp(-1.2) * second) < 1e-9 * first.norm()
+    assert run.stats["products"] == 0

@@ -15,11 +15,11 @@ _WORTH_KEEPING, _KEPT = 48, 32
 
 
 class Modes(NamedTuple):
-    """A unitary basis and the diagonal of a matrix in it. If `is_exact`, there is nothing else."""
+    """A unitary basis and the diagonal of a matrix in it. The rest has the norm `defect`."""
 
     values: np.ndarray
     vectors: np.ndarray
-    is_exact: bool
+    defect: float
 
 
 class Diagonaliser:
@@ -47,9 +47,11 @@ class Diagonaliser:
     def solve(self, matrix: KroneckerSum, problem: Problem) -> tuple[list[Scaled], float] | None:
         """Return the solution and the spread of its growth rates, if the modes are exact."""
         modes = self.modes(matrix)
-        if not all(own.is_exact for own in modes.values()):
+        shape, (x, inflows, step, parts, tol) = matrix.shape, problem
+        # A block of smooth bases is small, but has the rounding errors of a stiff matrix.
+        noise = ASYMMETRY * math.sqrt(max(shape)) * sum(matrix.norms)
+        if sum(own.defect for own in modes.values()) > max(tol / abs(10 * step), noise):
             return None
-        shape, (x, inflows, step, parts, _) = matrix.shape, problem
         constant = sum(coefficient for coefficient, factors in matrix.terms if not factors)
         axes = (spread(own.values, axis, len(shape)) for axis, own in modes.items())
         rates = (step / parts * sum(axes, start=np.full(shape, constant))).ravel()
@@ -84,7 +86,7 @@ class Diagonaliser:
             self._known[key] = modes, terms  # which keeps their ids from being used again
             if len(self._known) > _KEPT:
                 del self._known[next(iter(self._known))]
-        return modes._replace(values=scale * modes.values)
+        return Modes(scale * modes.values, modes.vectors, abs(scale) * modes.defect)
 
 
 def _modes(matrix: np.ndarray) -> Modes:
@@ -99,8 +101,7 @@ def _modes(matrix: np.ndarray) -> Modes:
     if norm(hermitian.imag) <= EPSILON * size:
         hermitian = hermitian.real
     values, vectors = np.linalg.eigh(hermitian)
-    is_exact = norm(turned - hermitian) <= ASYMMETRY * norm(matrix)
-    return Modes(centre + phase * values, vectors, is_exact)
+    return Modes(centre + phase * values, vectors, norm(turned - hermitian))
 
 
 def _integrals(z: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
