@@ -17,9 +17,6 @@ from tnflow.linalg.layouts import Layout
 from tnflow.linalg.legs import Leg, add
 from tnflow.linalg.patterns import along
 
-# A matrix counts as large if its sides are so many times the columns on which it acts.
-_LARGE = 6
-
 # An ndarray or a ChargedArray; and its unfolding, a 2-D ndarray or a BlockDiagonal.
 Core: TypeAlias = Any
 Matrix: TypeAlias = Any
@@ -130,9 +127,6 @@ def multiply(matrix: Core, core: Core, axis: int) -> Core:
     if not isinstance(matrix, np.ndarray):
         return along(matrix, core, axis)
     before, size, after = core.shape[:axis], core.shape[axis], core.shape[axis + 1 :]
-    if before and after and min(matrix.shape) >= _LARGE * max(math.prod(after), 16):
-        # A stack of narrow products would read the matrix once for each.
-        return np.ascontiguousarray(np.moveaxis(np.tensordot(matrix, core, (1, axis)), 0, axis))
     if after:
         product = matrix @ core.reshape(-1, size, math.prod(after))
     else:
