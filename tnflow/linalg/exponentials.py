@@ -77,7 +77,8 @@ class Exponentials:
 
         If the matrix `is_special`, it is likely to be separable or to have a sparse site.
         """
-        stages, resolvents = [], list[tuple[rational.Resolvent, float]]()
+        stages: list[Scaled] = []
+        resolvents: list[tuple[rational.Resolvent, float]] = []
         for problem in problems:
             if len(problem.inflows) and not problem.inflows.any():
                 problem = problem._replace(inflows=problem.inflows[:0])

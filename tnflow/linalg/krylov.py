@@ -195,11 +195,11 @@ def _arnoldi(
     recorded, so the Arnoldi relation, and the bound with it, holds even after a wrong guess.
     """
     size, (dot, add, rescale) = len(basis[0]), _LEVEL_1[basis[0].dtype.kind]
-    hermitian, bound, scale, beta = True, 1.0, 0.0, 0.0
+    hermitian, bound, scale, beta, product = True, 1.0, 0.0, 0.0, matrix.apply
     single_cost = matrix.single_error * duration / (_SINGLE_SHARE * tol)
     for count in range(1, len(basis)):
         last, new, single = count - 1, basis[count], single_cost * bound < count
-        (matrix.apply_single if single else matrix.apply)(basis[last], new)
+        (matrix.apply_single if single else product)(basis[last], new)
         # The newest vector goes first: it takes out any large shift of the spectrum, which would
         # otherwise magnify the loss of orthogonality from step to step.
         projected[last, last] = alpha = dot(basis[last], new)
