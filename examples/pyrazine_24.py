@@ -53,7 +53,7 @@ scale, end = (0.25, 5) if args.quick else (args.scale, 75)
 began = time.process_time()
 h, psi0 = tn.models.pyrazine(modes=24)
 equation, method = tn.Schrodinger(h), tn.Splitting(local_tol=1e-4)
-bonds = nx.bfs_edges(nx.Graph(list(psi0.ranks)), "centre")
+bonds = nx.bfs_edges(psi0.graph, "centre")
 ranks = {bond: math.ceil(scale * RANKS.get(bond[1], 6)) for bond in bonds}
 # Random directions need a few short steps to turn towards those that the equation takes.
 first = [0, *STEP / 4.0 ** np.arange(5, -1, -1)]

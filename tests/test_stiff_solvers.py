@@ -38,7 +38,7 @@ def exact(matrix, problem):
     generator = np.zeros((size + count,) * 2, complex)
     generator[:size] = np.hstack([problem.step * full(matrix), problem.inflows.T])
     generator[size:, size:] = np.diag(np.arange(1, count), -1)[:count, :count]
-    factor = scipy.linalg.expm(generator / problem.parts)
+    factor = scipy.linalg.expm(np.pad(generator, (0, 1)) / problem.parts)[:-1, :-1]  # never 2 x 2
     x = np.append(problem.x, np.eye(1, count))
     return [(x := factor @ x)[:size] for _ in range(problem.parts)]
 

@@ -273,8 +273,15 @@ def _first_column(small: np.ndarray, step: complex, hermitian: bool) -> tuple[np
     generator = step * small
     shift = _abscissa(generator) + (generator[0, 0] - generator[0, 0].real)
     generator.flat[:: len(small) + 1] -= shift
-    column = scipy.linalg.expm(generator)[:, 0]
+    column = dense_exponential(generator)[:, 0]
     return (column * cmath.exp(1j * shift.imag) if shift.imag else column), shift.real
+
+
+def dense_exponential(matrix: np.ndarray) -> np.ndarray:
+    """Return the exponential of a small matrix."""
+    if len(matrix) == 2:  # for which older versions of SciPy have a formula that overflows
+        return scipy.linalg.expm(np.pad(matrix, (0, 1)))[:2, :2]
+    return scipy.linalg.expm(matrix)
 
 
 def _abscissa(generator: np.ndarray) -> float:
@@ -290,6 +297,6 @@ def _error(projected: np.ndarray, count: int, step: complex) -> float:
     inner = generator[:count, :count]
     inner -= (_abscissa(inner) + inner[-1, -1] - inner[-1, -1].real) * np.eye(count)
     with np.errstate(all="ignore"):
-        column = np.abs(scipy.linalg.expm(generator)[:, 0])
+        column = np.abs(dense_exponential(generator)[:, 0])
         # The integral of the residual can vanish by oscillation; then its last value does not.
         return (column[-1] + abs(generator[-1, -2]) * column[-2] / count) / norm(column[:-1])

@@ -14,6 +14,7 @@ import scipy.linalg
 from tnflow.errors import ConvergenceError
 from tnflow.linalg.inflow import Bordered, Problem
 from tnflow.linalg.kronecker import KroneckerSum, on_axes
+from tnflow.linalg.krylov import dense_exponential
 from tnflow.linalg.maps import LinearMap
 from tnflow.linalg.scaling import ASYMMETRY, EPSILON, LOG_2, Scaled, norm
 
@@ -73,7 +74,7 @@ def powers(generator: np.ndarray, x: np.ndarray, parts: int) -> list[Scaled]:
     """Return ``exp(k * generator / parts) @ x`` for k = 1, ..., parts, without overflow."""
     doublings = round(np.linalg.eigvals(generator).real.max() / parts / LOG_2)
     with np.errstate(all="ignore"):
-        factor = scipy.linalg.expm(generator / parts - doublings * LOG_2 * np.eye(len(x)))
+        factor = dense_exponential(generator / parts - doublings * LOG_2 * np.eye(len(x)))
         return [(x := factor @ x, k * doublings) for k in range(1, parts + 1)]
 
 
