@@ -107,6 +107,17 @@ def test_functions_of_binary_digits(function):
     assert result.converged and error(result.state, function(np.arange(2**18) / 2**18)) < 1e-8
 
 
+@pytest.mark.parametrize(("base", "digits"), [(2, 16), (3, 10)])
+@pytest.mark.parametrize("seed", range(4))
+def test_every_step_of_a_staircase_is_in_its_place(base, digits, seed):
+    random, places = np.random.default_rng(seed), base ** np.arange(digits)[::-1]
+    edges = np.sort(random.integers(base**digits, size=2 + 3 * seed))
+    heights = random.choice([-1, 1], len(edges) + 1).cumsum()
+    values = heights[np.searchsorted(edges, np.arange(base**digits))]
+    result = tn.cross(lambda i: values[i @ places], [base] * digits, seed=seed)
+    assert result.converged and error(result.state, values) < 1e-8
+
+
 @pytest.mark.slow
 def test_the_integral_of_a_narrow_peak_on_45_bits():
     result = tn.cross(of_bits(lambda t: np.exp(-(((t - 0.3) / 1e-4) ** 2)), 45), [2] * 45)

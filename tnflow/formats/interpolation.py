@@ -15,6 +15,7 @@ from tnflow.formats.data import TreeData
 from tnflow.formats.entries import entries
 from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical
+from tnflow.formats.jumps import beside_jumps
 from tnflow.formats.pivots import Grid
 from tnflow.formats.probes import digits_of, draw_points, draw_probes
 from tnflow.formats.sampling import samples
@@ -80,9 +81,11 @@ def interpolate(
     count = max(effort.probes, min(_PROBES_PER_NODE * len(tree), _MOST_PROBES))
     bases = gauge.centres(tree, guide.cores)[1]
     leads = Leads(bases, landmarks, draw_points(tree, bases, effort.probes, random))
-    # Points that join every pass. These two are the ends of each interval of a number, with which
-    # a pass from its first digit finds jumps by bisection.
+    # Points that join every pass. The first two give the ends of each interval of a number, which
+    # show where a jump is; those beside the jumps tell two of them apart.
     kept = np.outer([0, 1] if digits_of(tree) else [], np.array(tree.sizes) - 1).astype(int)
+    if effort.confirm:
+        kept = np.vstack([kept, beside_jumps(grid, np.vstack([kept, landmarks, leads.probes]))])
     accuracy = max(_FINEST, gauge.share_of_bond(tree, _SHARE * tol) / _LEBESGUE)
     # Rounding from wider bonds comes closer to the best tensor of that rank.
     room = None if rank is None else rank + rank // 2 + 2

@@ -38,7 +38,7 @@ class Effort(NamedTuple):
     probes : int
         The least number of points at which the error is measured.
     confirm : bool
-        Whether two passes in a row must agree, besides the measured error being small.
+        Whether jumps are sought, and two passes in a row must agree.
     surplus : float
         A bond of rank r is trusted when ``surplus * (r + 16)`` further fibres add nothing to it.
     growth : float
