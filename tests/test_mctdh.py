@@ -40,12 +40,12 @@ def unit(vector):
 
 
 def hermite_grid(size):
-    """The points, d^2/dq^2, d/dq and the ground state, in Baye's closed forms."""
+    """The points, MCTDH's d^2/dq^2, d/dq and the ground state, in closed forms."""
     x, weights = np.polynomial.hermite.hermgauss(size)
     signs = (-1.0) ** np.add.outer(range(size), range(size))
     apart = np.subtract.outer(x, x) + np.diag([np.inf] * size)
-    second = -signs * (2 / apart**2 - 0.5)
-    np.fill_diagonal(second, (2 * x**2 + 1 - 4 * size) / 6)
+    second = -signs * 2 / apart**2
+    np.fill_diagonal(second, (x**2 - 1 - 2 * size) / 3)
     return x, second, signs / apart, unit(np.sqrt(weights))
 
 
@@ -54,7 +54,8 @@ def test_the_hermite_grid_has_its_closed_forms(size):
     x, second, first, ground = hermite_grid(size)
     basis = HermiteBasis(size, centre=0.7, frequency=0.5, mass=8)
     assert_allclose(basis.grid, 0.7 + x / 2, atol=1e-13)
-    assert_allclose(basis.momentum(2), -4 * second, atol=1e-10)
+    signs = (-1.0) ** np.arange(size)
+    assert_allclose(basis.momentum(2), -4 * second - 2 * np.outer(signs, signs), atol=1e-10)
     assert_allclose(basis.momentum(), -2j * first, atol=1e-11)
     assert_allclose(np.sqrt(basis.weights) * np.exp(-(x**2) / 2), ground * (np.pi / 4) ** 0.25)
     assert_array_equal(basis.potential(np.cos), np.diag(np.cos(basis.grid)))

@@ -173,6 +173,9 @@ class HermiteBasis(GridBasis):
 
     It spans the lowest `size` eigenstates of an oscillator, as `OscillatorBasis` does, and powers
     of p are just as exact. But every function of q is diagonal, which makes products with it fast.
+    The price is paid by the highest level, in which ``q ** 2`` is too small by
+    ``size / (2 * mass * frequency)``. `read_mctdh` makes up for that in the kinetic energy, as
+    MCTDH does; `kinetic` does not.
 
     Parameters
     ----------

@@ -3,12 +3,13 @@
 import collections
 import functools
 import itertools
-from collections.abc import Hashable
+from collections.abc import Container, Hashable
 
 import numpy as np
 
 from tnflow.interop.mctdh.budget import Budget
 from tnflow.interop.mctdh.functions import FUNCTIONS, Factor, product_at
+from tnflow.interop.mctdh.offdiagonal import OPERATORS, derivative
 from tnflow.interop.mctdh.primitives import Primitive, is_time, size_of
 from tnflow.interop.mctdh.symbols import MAX_FACTORS
 from tnflow.interop.mctdh.tables import Entry, Table
@@ -46,13 +47,13 @@ class Matrices:
             elif isinstance(basis, int):
                 electronic[place] = _elements(entry, basis)
             else:
-                _require_kinds(entry, ("dq",), f"the coordinate {entry.mode}")
+                _require_kinds(entry, OPERATORS, f"the coordinate {entry.mode}")
         sums: dict[tuple[Factor, ...], _Sum] = collections.defaultdict(dict, {(): {}})
         for product, coefficient in table.terms.items():
             if coefficient:
                 drive, rest = _without(product, drives)
                 sums[drives.get(drive, ())][rest] = coefficient
-        return {drive: self._terms(table, own, electronic) for drive, own in sums.items()}
+        return {drive: self._terms(table, part, electronic) for drive, part in sums.items()}
 
     def _terms(self, table: Table, products: _Sum, electronic: dict[int, _Elements]) -> Terms:
         summed, products = self._sum_over_states(table, products, electronic)
@@ -78,20 +79,20 @@ class Matrices:
             return {}, products
         modes = collections.Counter(table.entries[place].mode for place in electronic)
         mode = modes.most_common(1)[0][0]
-        own = {place: e for place, e in electronic.items() if table.entries[place].mode == mode}
-        parts = [_without(product, own) for product in products]
+        on_mode = {at: ones for at, ones in electronic.items() if table.entries[at].mode == mode}
+        parts = [_without(product, on_mode) for product in products]
         by_operator = collections.Counter(place for place, _ in parts)
-        by_rest = collections.Counter(rest for place, rest in parts if place in own)
+        by_rest = collections.Counter(rest for place, rest in parts if place in on_mode)
         sums: dict[tuple[int, ...], np.ndarray] = {}
         left, size = {}, size_of(self._bases[mode])
         for (product, coefficient), (place, rest) in zip(products.items(), parts):
-            if place not in own or by_rest[rest] <= by_operator[place]:
+            if place not in on_mode or by_rest[rest] <= by_operator[place]:
                 left[product] = coefficient
                 continue
             if rest not in sums:
                 self._budget.matrices(size, table.entries[place].text, table.entries[place].line)
                 sums[rest] = np.zeros((size, size), complex)
-            for element in own[place]:
+            for element in on_mode[place]:
                 sums[rest][element] += coefficient
         return {rest: (mode, m if m.imag.any() else m.real) for rest, m in sums.items()}, left
 
@@ -112,15 +113,16 @@ class Matrices:
         """Multiply neighbouring functions pointwise, and all else as matrices."""
         parts: list[tuple[Factor, ...]] = []
         for factor in entry.factors:
-            joins = parts and "dq" not in (factor.name, parts[-1][0].name)
+            joins = parts and factor.name in FUNCTIONS and parts[-1][0].name in FUNCTIONS
             parts.append((*parts.pop(), factor) if joins else (factor,))
-        orders = [factor.power for factor in entry.factors if factor.name == "dq"]
+        orders = [factor.power for factor in entry.factors if factor.name in OPERATORS]
         if max(orders, default=0) > MAX_FACTORS:
             raise entry.line.error(entry.text, f"has a derivative of an order above {MAX_FACTORS}")
         # A derivative, or a function off a grid, is transformed from another basis.
         transformed = len(orders) if isinstance(basis, GridBasis) else 2 * len(parts)
         transforms = 0 if isinstance(basis, FourierBasis) else 2 * transformed + sum(orders) / 4
-        products = len(parts) - 1 + transforms
+        composites = sum(name in OPERATORS and name != "dq" for name, _, _ in entry.factors)
+        products = len(parts) - 1 + transforms + composites
         self._budget.matrices(basis.size, entry.text, entry.line, products=products)
         with refusing(entry.line, entry.text, f"has no matrix on {entry.mode}"):
             matrices = (_simple_matrix(part, basis) for part in parts)
@@ -128,10 +130,12 @@ class Matrices:
 
 
 def _simple_matrix(factors: tuple[Factor, ...], basis: Basis) -> np.ndarray:
-    """Return the matrix of one derivative, or of a product of functions."""
+    """Return the matrix of one operator, or of a product of functions."""
     name, arguments, power = factors[0]
     if name == "dq":
-        return (1j ** (int(power) % 4) * basis.momentum(int(power))).real.copy()
+        return derivative(basis, int(power))
+    if name in OPERATORS:
+        return OPERATORS[name].formula(basis, *arguments)
     if (name, arguments, len(factors)) == ("q", (0.0,), 1) and power in range(1, MAX_FACTORS):
         return basis.position(int(power))  # in oscillator levels, this has exact zeros
     return basis.potential(lambda q: product_at(factors, q))
@@ -146,7 +150,7 @@ def _without(product: tuple[int, ...], places: dict) -> tuple[int, tuple[int, ..
     return -1, product
 
 
-def _require_kinds(entry: Entry, others: tuple[str, ...], what: str) -> None:
+def _require_kinds(entry: Entry, others: Container[str], what: str) -> None:
     if any(name not in FUNCTIONS and name not in others for name, _, _ in entry.factors):
         raise entry.line.error(entry.text, f"cannot act on {what}")
 

@@ -5,7 +5,8 @@ import re
 from typing import NamedTuple
 
 from tnflow.interop.mctdh.expressions import NAME, NUMBER, tokens
-from tnflow.interop.mctdh.functions import FUNCTIONS, PLANE_WAVE, Factor
+from tnflow.interop.mctdh.functions import FUNCTIONS, Factor
+from tnflow.interop.mctdh.offdiagonal import OPERATORS
 from tnflow.interop.mctdh.parameters import Definitions, Parameters
 from tnflow.interop.mctdh.text import Line
 
@@ -21,6 +22,7 @@ _FACTOR = re.compile(
     r"(?P<end>\*|$)"
 )
 _STATES = re.compile(r"([SZ])([0-9]{1,9})&([0-9]{1,9})", re.IGNORECASE)
+_LEGENDRE = re.compile(r"legth:([0-9]{1,3})|(asleg:|aslegth:)([0-9]{1,3})_([0-9]{1,3})")
 _FROM_FILE = re.compile(r"(\w++)\s*+\{")
 # Blanks that do not part two arguments. A sign with a blank only before it begins an argument.
 _INNER_BLANK = re.compile(r" ?([*/^,]) ?|([\[(+-]) | ([])])| ([+-]) ")
@@ -34,8 +36,8 @@ class Product(NamedTuple):
     masses: int = 0
 
 
+_BUILTINS = FUNCTIONS | OPERATORS
 _DERIVATIVES = {
-    "dq": Product(1.0, (Factor("dq"),)),
     "p": Product(-1j, (Factor("dq"),)),
     "ke": Product(-0.5, (Factor("dq", (), 2.0),), 1),
 }
@@ -77,20 +79,24 @@ class Symbols:
                 return Product(scalar if scalar.imag else scalar.real, tuple(factors), masses)
 
     def _named(self, name: str, arguments: str | None, line: Line, depth: int) -> Product:
-        key = name if name == PLANE_WAVE else name.lower()
+        key = name if name in _BUILTINS else name.lower()
         if arguments is None:
             if name in self.labels.entries:
                 return self._label(name, depth)
             if states := _STATES.fullmatch(name):
                 kind, row, column = states.groups()
                 return Product(1.0, (Factor(kind.upper(), (int(row), int(column))),))
+            if legendre := _LEGENDRE.fullmatch(key):
+                return Product(1.0, (_legendre(legendre, line),))
             # A parameter called Q or P is that parameter, but one called q cannot hide q.
-            is_exact = name == "KE" or (name == key and (key in FUNCTIONS or key in _DERIVATIVES))
+            is_exact = name in ("KE", "p") or (
+                name in _BUILTINS and None not in _BUILTINS[name].defaults
+            )
             if NUMBER.fullmatch(name) or (name in self.parameters and not is_exact):
                 return Product(self.parameters.value(name, line))
             if key in _DERIVATIVES:
                 return _DERIVATIVES[key]
-        if key not in FUNCTIONS:
+        if key not in _BUILTINS or key.endswith(":"):
             raise line.error(name, "is neither a supported operator nor a defined label")
         factor = Factor(key, self._arguments(name, key, arguments or "", line))
         return Product(-1j if key == "cap" else 1.0, (factor,))
@@ -114,7 +120,7 @@ class Symbols:
 
     def _arguments(self, name: str, key: str, text: str, line: Line) -> tuple[float, ...]:
         joined = _INNER_BLANK.sub(lambda found: found[0].strip(), " ".join(text.split()))
-        given, defaults = self.parameters.reals(joined.split(), line), FUNCTIONS[key].defaults
+        given, defaults = self.parameters.reals(joined.split(), line), _BUILTINS[key].defaults
         rest = [value for value in defaults[len(given) :] if value is not None]
         if len(given) + len(rest) != len(defaults):
             least, most = defaults.count(None), len(defaults)
@@ -122,14 +128,21 @@ class Symbols:
         values = (*given, *rest)
         if key == "cap" and (abs(values[3]) != 1 or values[2] < 0):
             raise line.error(name, "takes a start, a strength, an order from 0, and 1 or -1")
-        if key == "qs" and values != (1.0,):
-            raise line.error(name, "is supported only with the argument 1")
         return values
+
+
+def _legendre(name: re.Match[str], line: Line) -> Factor:
+    degree, order = int(name[1] or name[3]), int(name[4] or 0)
+    if order > degree:
+        raise line.error(name[0], "has an order above its degree")
+    return Factor(name[2] or "aslegth:", (degree, order))
 
 
 def _raised(base: Product, power: float, text: str, line: Line) -> Product:
     """Return a power: pointwise of functions, exact of a derivative, and otherwise repeated."""
     scalar, factors, masses = base
+    if power != 1 and any(factor.name == "ngauss" for factor in factors):
+        raise line.error(text, "may or may not raise the norm of ngauss; use a product, or gauss")
     are_functions = all(factor.name in FUNCTIONS for factor in factors)
     if are_functions:
         is_plain = [factor.power for factor in factors] in ([], [1])
