@@ -31,7 +31,7 @@ def choose_tree(terms: Terms, dims: dict[Hashable, int]) -> nx.Graph:
     if max(steps.values()) > 1:
         fine = {id(m): (steps[mode], m) for _, factors in terms for mode, m in factors.items()}
         coarse = {key: matrix[::step, ::step] for key, (step, matrix) in fine.items()}
-        terms = [(c, {mode: coarse[id(m)] for mode, m in own.items()}) for c, own in terms]
+        terms = [(c, {mode: coarse[id(m)] for mode, m in term.items()}) for c, term in terms]
     return arrange(terms, {mode: -(-size // steps[mode]) for mode, size in dims.items()})
 
 

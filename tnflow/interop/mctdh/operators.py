@@ -36,8 +36,8 @@ class Operators(Mapping[str, TreeOperator]):
         budget: Budget,
     ) -> None:
         self._graph, self._dims, self._budget = graph, dims, budget
-        self._terms = {name: own for name, own in named.items() if not isinstance(own, str)}
-        self._refusals = {name: own for name, own in named.items() if isinstance(own, str)}
+        self._terms = {name: terms for name, terms in named.items() if not isinstance(terms, str)}
+        self._refusals = {name: why for name, why in named.items() if isinstance(why, str)}
         self._assembled: dict[str, TreeOperator] = {}
 
     def __getitem__(self, name: str) -> TreeOperator:
