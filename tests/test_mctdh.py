@@ -213,6 +213,9 @@ def test_files_as_people_save_them_give_the_same_job(change, encoding, tmp_path)
         ("2.d-1 + .5E+1 - 1D0", 4.2),
         ("EXP[ -LOG[two] ]*(1 + cos(PI/3))", 0.75),
         ("1st*lambda + I*I + 2*I", 11 + 2j),
+        ("MAX[two, 5 - two], eV", 3 * EV),
+        ("MIN[ 1st -two ] + MAX[two - 1st  -3]", -3),
+        ("ATAN2[two,-two]", 0.75 * math.pi),
         ("two + 1, eV", 3 * EV),
         ("500, nmwl", 20000 / 219474.63137),
         ("90, deg", math.pi / 2),
@@ -224,7 +227,7 @@ def test_files_as_people_save_them_give_the_same_job(change, encoding, tmp_path)
     ids=lambda item: str(item)[:20],
 )
 def test_expressions(text, value, tmp_path):
-    parameters = f"c = {text}\ntwo = 2; 1st = 3  lambda = two*two\ntwo = 2"
+    parameters = f"c = {text}\ntwo = 2; 1st = 3  lambda = two*two\ntwo = 5"
     job = read_operator(tmp_path, "c | 1", {"el": 1}, parameters)
     assert_allclose(job.hamiltonian.to_dense(), [[value]])
 
@@ -283,7 +286,7 @@ def test_random_tables_in_both_forms_on_random_trees(tmp_path_factory, seed, sta
     for mode in "abc":
         x, second, first, _ = hermite_grid(sizes[mode])
         choices[mode] = {"1": np.eye(len(x)), "q": np.diag(x), "KE": -second / 2, "dq": first}
-    names = {mode: list(own) for mode, own in choices.items()}
+    names = {mode: list(entries) for mode, entries in choices.items()}
     columns, rows, expected = rng.permutation(list(sizes)).tolist(), [], 0
     for value in rng.standard_normal(rng.integers(1, 10 * states)):
         cells = {mode: names[mode][rng.integers(len(names[mode]))] for mode in columns}
@@ -339,6 +342,8 @@ def test_every_bond_of_the_files_tree_is_kept(tmp_path):
         ("FFT 4 1.0 4.0", [1, 2, 3, 4]),
         ("fft 4 1.0 5.0 periodic", [1, 2, 3, 4]),
         ("exp 3 0 3 s-periodic", [0.5, 1.5, 2.5]),
+        ("FFT 4 s-2pi", np.pi / 4 * np.array([1, 3, 5, 7])),
+        ("exp 3 S-2Pi/2", np.pi / 6 * np.array([1, 3, 5])),
         ("exp 3 2pi/3", 2 * np.pi / 9 * np.arange(3)),
         ("FFT 3 0 , deg 90,deg", [0, np.pi / 4, np.pi / 2]),
     ],
@@ -451,8 +456,8 @@ def test_a_parameter_with_the_name_of_a_unit(arguments, rate, tmp_path):
 def test_a_list_may_end_on_a_line_of_its_own_but_hides_no_keyword(tmp_path):
     job = read_edited(tmp_path, "pulse", "  propagate", "expect = a,\nb\npropagate")
     assert len(job.times) == 5
-    with pytest.raises(ValueError, match="'relaxation' is not supported"):
-        read_edited(tmp_path, "pulse", "  propagate", "expect = a,\nrelaxation")
+    with pytest.raises(ValueError, match="'continuation' is not supported"):
+        read_edited(tmp_path, "pulse", "  propagate", "expect = a,\ncontinuation")
 
 
 def test_a_path_from_the_home_folder(tmp_path, monkeypatch):

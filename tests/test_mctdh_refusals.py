@@ -12,7 +12,7 @@ import pytest
 from mctdh_files import SAMPLES, read_edited, read_mutants, read_operator
 
 import tnflow as tn
-from tnflow.interop.mctdh import settings, start
+from tnflow.interop.mctdh import selection, settings, start
 
 # The sample, a piece of it, what replaces that, and the word that the error must name.
 REFUSED = [
@@ -50,7 +50,6 @@ REFUSED = [
     ("vibronic", "kappa/2", "(-8)^0.5", "(-8)^0.5"),
     ("vibronic", "kappa/2", "LOG[-1]", "LOG"),
     ("vibronic", "kappa/2", "__import__('os').getpid()", "__import__"),
-    ("vibronic", "lambda = kappa/2", "lambda = 1 kappa = 2", "kappa"),
     ("vibronic", "|1 S2&3  |4 q", "|1 S2&3 |5 q", "|5 q"),
     ("vibronic", "|1 S2&3  |4 q", "|1 S2&4", "S2&4"),
     ("vibronic", "|1 S2&3  |4 q", "|1 q", "q"),
@@ -113,7 +112,7 @@ def test_what_is_missing_is_named(name, old, message, tmp_path):
         ("pulse", "shifted  =", "CAP_bath = CAP[1 1 2]\nshifted =", "adds it to the Hamiltonian"),
         ("pulse", "opname = pulse", "opname = pulse oppath = elsewhere", "not there; using"),
         ("pulse", "end-input", "operate = dipole", "outside the sections"),
-        ("vibronic", "twist         = 1, 3, 3", "", "'twist' is kept"),
+        ("vibronic", "twist         = 1, 3, 3", "", None),
         ("vibronic", "END-OPERATOR\n", "", None),
     ],
 )
@@ -197,7 +196,7 @@ def test_the_manual_lists_every_ignored_keyword():
     ignored = (
         settings.IGNORED_IN_RUN
         | settings.IGNORED_IN_OPERATOR
-        | settings.IGNORED_IN_FUNCTIONS
+        | selection.IGNORED_IN_FUNCTIONS
         | start.IGNORED_IN_START
     )
     assert [word for word in ignored if f"`{word}`" not in page] == []

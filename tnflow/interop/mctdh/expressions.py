@@ -9,14 +9,15 @@ from tnflow.interop.mctdh.text import Line
 
 # MCTDH itself reads 240 characters of a line, and has no parentheses.
 MAX_LENGTH = 10_000
-# Brackets, signs and powers inside each other. Each level takes four of Python's 1000 frames.
+# Brackets, signs and powers inside each other. Each level takes up to six of Python's 1000 frames.
 MAX_NESTING = 100
 
-NAME = r"[\w.&@$%~':]++"  # a name may begin with a digit
+NAME = r"[\w.&@$%~?':]++"  # a name may begin with a digit
 NUMBER = re.compile(r"(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[edED][-+]?[0-9]++)?+")
 _SIGNED_NUMBER = re.compile(rf"[-+]?{NUMBER.pattern}")
 _TOKEN = re.compile(rf"{NUMBER.pattern}(?!{NAME})|{NAME}|\S")
 _NAME = re.compile(NAME)
+_LEADING_SIGN = re.compile(r"(?<=\s)[-+]\S")
 _CLOSING = {"(": ")", "[": "]"}
 _FUNCTIONS: dict[str, Callable[..., float]] = {
     "abs": abs,
@@ -26,6 +27,7 @@ _FUNCTIONS: dict[str, Callable[..., float]] = {
         for name in "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh".split()  # noqa: SIM905
     },
 }
+_FUNCTIONS_OF_TWO: dict[str, Callable[..., float]] = {"atan2": math.atan2, "min": min, "max": max}
 
 Lookup = Callable[[str, Line], complex]
 
@@ -53,6 +55,12 @@ def tokens(text: str, line: Line) -> list[str]:
     return _TOKEN.findall(text)
 
 
+def split_unit(text: str) -> tuple[str, str | None]:
+    """Part ``expression, unit``. A comma in brackets belongs to the expression."""
+    comma = text.find(",", max(map(text.rfind, _CLOSING.values())) + 1)
+    return (text, None) if comma < 0 else (text[:comma], text[comma + 1 :].strip())
+
+
 def _number(word: str) -> float:
     return float(word.lower().replace("d", "e"))
 
@@ -61,6 +69,9 @@ class _Parser:
     def __init__(self, text: str, line: Line, lookup: Lookup) -> None:
         self._text, self._line, self._lookup = text, line, lookup
         self._ahead = ["", *reversed(tokens(text, line))]
+        # In MAX[a -b], the sign with a blank only before it begins the second argument.
+        starts = [token.start() for token in _TOKEN.finditer(text)]
+        self._is_leading = [False, *(bool(_LEADING_SIGN.match(text, at)) for at in starts[::-1])]
         self._depth = 0
 
     def whole(self) -> complex:
@@ -68,9 +79,11 @@ class _Parser:
         self._expect("")
         return value
 
-    def _sum(self) -> complex:
+    def _sum(self, *, in_list: bool = False) -> complex:
         value = self._product()
         while self._ahead[-1] in ("+", "-"):
+            if in_list and self._is_leading[len(self._ahead) - 1]:
+                break
             value = value + self._product() if self._ahead.pop() == "+" else value - self._product()
         return value
 
@@ -111,13 +124,27 @@ class _Parser:
             raise self._unexpected(token)
         if self._ahead[-1] not in _CLOSING:
             return self._lookup(token, self._line)
-        if token.lower() not in _FUNCTIONS:
+        function = _FUNCTIONS.get(token.lower()) or _FUNCTIONS_OF_TWO.get(token.lower())
+        if function is None:
             raise self._line.error(token, "is not a supported function of a number")
-        argument = self._atom()
+        arguments = [self._atom()] if token.lower() in _FUNCTIONS else self._pair(token)
         try:
-            return _FUNCTIONS[token.lower()](argument if argument.imag else argument.real)
+            return function(*(value if value.imag else value.real for value in arguments))
         except (ValueError, TypeError):
-            raise self._line.error(token, f"has no real value at {argument}") from None
+            shown = ", ".join(map(str, arguments))
+            raise self._line.error(token, f"has no real value at {shown}") from None
+
+    def _pair(self, function: str) -> list[complex]:
+        """Return two arguments in brackets, which a comma or a blank parts."""
+        closing = _CLOSING[self._ahead.pop()]
+        arguments = [self._sum(in_list=True)]
+        if self._ahead[-1] == ",":
+            self._ahead.pop()
+        if self._ahead[-1] != closing:
+            arguments.append(self._sum(in_list=True))
+        if self._ahead.pop() != closing or len(arguments) != 2:
+            raise self._line.error(function, "takes two arguments")
+        return arguments
 
     def _expect(self, token: str) -> None:
         if (found := self._ahead.pop()) != token:

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Collection, Iterable, Iterator
 
-from tnflow.interop.mctdh.expressions import NAME, NUMBER, evaluate, tokens
+from tnflow.interop.mctdh.expressions import NAME, NUMBER, evaluate, split_unit, tokens
 from tnflow.interop.mctdh.text import Line
 from tnflow.interop.mctdh.units import in_atomic_units, is_unit
 
@@ -14,7 +14,7 @@ _MASS = "mass_"
 
 
 class Definitions:
-    """The entries ``name = text`` of several sources, of which the earlier ones take precedence.
+    """The entries ``name = text`` of several sources. The first entry for a name holds.
 
     Attributes
     ----------
@@ -26,11 +26,11 @@ class Definitions:
         self.entries: dict[str, Line] = {}
         self._rivals: dict[str, list[Line]] = {}
         for lines in sources:
-            own: dict[str, Line] = {}
+            new: dict[str, Line] = {}
             for name, line in _assignments(lines):
-                if name not in self.entries and own.setdefault(name, line).text != line.text:
+                if name not in self.entries and new.setdefault(name, line).text != line.text:
                     self._rivals.setdefault(name, []).append(line)
-            self.entries |= own
+            self.entries |= new
 
     def require_unique(self, name: str) -> None:
         """Refuse a name that one source defines in two ways, since either could be meant."""
@@ -56,10 +56,14 @@ def _canonical(name: str) -> str:
 
 
 class Parameters:
-    """The values of ``name = expression, unit`` in atomic units. They may come in any order."""
+    """The values of ``name = expression, unit`` in atomic units.
+
+    They may come in any order. As in MCTDH, all but the first definition of a name are ignored.
+    """
 
     def __init__(self, sources: Iterable[list[Line]]) -> None:
         self._definitions = Definitions(sources)
+        self._definitions.entries.pop("PI", None)  # MCTDH has defined it before any file
         self._values: dict[str, complex] = {}
         self._used: set[str] = set()
         for name in self._definitions.entries:
@@ -72,9 +76,9 @@ class Parameters:
         """Return the value of ``expression`` or of ``expression, unit``."""
         if text in self._values:
             return self._lookup(text, line)
-        expression, comma, unit = text.partition(",")
+        expression, unit = split_unit(text)
         value = evaluate(expression.strip(), line, self._lookup)
-        return in_atomic_units(value, unit.strip(), line) if comma else value
+        return value if unit is None else in_atomic_units(value, unit, line)
 
     def real(self, text: str, line: Line) -> float:
         """Return a `value` that must be real."""
@@ -132,7 +136,6 @@ class Parameters:
     def _lookup(self, name: str, line: Line) -> complex:
         key = _canonical(name)
         if key in self._values:
-            self._definitions.require_unique(key)
             self._used.add(key)
             return self._values[key]
         if name not in _CONSTANTS:
@@ -151,7 +154,7 @@ class Parameters:
                 stack.pop()
                 continue
             waiting.add(name)
-            used = [*tokens(line.text.partition(",")[0], line), ""]
+            used = [*tokens(split_unit(line.text)[0], line), ""]
             for other, following in zip(map(_canonical, used), used[1:]):
                 if other in entries and other not in self._values and following not in ("[", "("):
                     if other in waiting:

@@ -24,7 +24,7 @@ _OPTIONS = {
     "fft": ("linear", "periodic", "s-periodic"),
     "exp": ("linear", "periodic", "s-periodic"),
 }
-_ANGLE = re.compile(r"2pi(?:/([1-9][0-9]{0,8}))?", re.IGNORECASE)
+_ANGLE = re.compile(r"(s-)?2pi(?:/([1-9][0-9]{0,8}))?", re.IGNORECASE)
 
 
 def size_of(primitive: Primitive) -> int:
@@ -82,15 +82,15 @@ def read_bases(
         mode, *rest = words(line.text) or [""]
         if mode in bases:
             raise line.error(mode, "has a basis already")
-        if isinstance(own := given.get(mode), Basis):
-            bases[mode] = own
+        if isinstance(chosen := given.get(mode), Basis):
+            bases[mode] = chosen
             continue
         if len(rest) < 2:
             raise line.error(line.text, "is not of the form: mode, kind of basis, size")
         kind = rest[0].lower()
         if kind != "el" and kind not in _OPTIONS:
             raise line.error(rest[0], "is not a supported basis; those are HO, sin, FFT, exp, el")
-        size = own or whole_number(rest[1], line, "a size")
+        size = chosen or whole_number(rest[1], line, "a size")
         budget.matrices(size, rest[1], line)
         if kind == "el" and rest[2:]:
             raise line.error(rest[2], "is not a supported option of an electronic basis")
@@ -115,8 +115,8 @@ def _grid(
         raise line.error(others[0], f"cannot be combined with {option}")
     rest = [word for word in rest if word.lower() != option]
     if kind in ("fft", "exp") and len(rest) == 1 and (angle := _ANGLE.fullmatch(rest[0])):
-        values = [0.0, 2 * math.pi / int(angle[1] or 1)]
-        option = "s-periodic" if option == "s-periodic" else "periodic"
+        values = [0.0, 2 * math.pi / int(angle[2] or 1)]
+        option = "s-periodic" if angle[1] or option == "s-periodic" else "periodic"
     else:
         for word in rest:
             if word.replace("-", "").isalpha() and word.lstrip("-") not in parameters:

@@ -92,19 +92,20 @@ def lines_of(sections: Iterable[Section], kind: str) -> list[Line]:
     return [line for section in sections if section.kind == kind for line in section.lines]
 
 
-def cut_block(lines: list[Line], keyword: str) -> tuple[list[Line], list[Line]]:
-    """Return the lines between `keyword` and ``end-keyword``, and the others."""
+def cut_block(lines: list[Line], *spellings: str) -> tuple[list[Line], list[Line]]:
+    """Return the lines between ``keyword`` and ``end-keyword``, and the others."""
     inside: list[Line] = []
     outside: list[Line] = []
-    opening = None
+    opening, ends = None, [f"end-{keyword}" for keyword in spellings]
     for line in lines:
         first, *rest = line.text.split(maxsplit=1)
-        if first.lower() == (keyword if opening is None else f"end-{keyword}"):
+        if first.lower() in (spellings if opening is None else ends):
             opening = line if opening is None else None
             remaining = [line._replace(text=text) for text in rest]
         else:
             remaining = [line]
         (outside if opening is None else inside).extend(remaining)
     if opening is not None:
+        keyword = opening.text.split()[0]
         raise opening.error(keyword, f"is never closed by end-{keyword}")
     return inside, outside

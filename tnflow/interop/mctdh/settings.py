@@ -1,17 +1,15 @@
-"""Read the sections that consist of keywords: the run, the operator and the particle functions."""
+"""Read the sections that consist of keywords: those of the run and of the operator."""
 
 import math
 import re
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from tnflow.interop.mctdh.parameters import Parameters
-from tnflow.interop.mctdh.primitives import Primitive
 from tnflow.interop.mctdh.sections import Section
-from tnflow.interop.mctdh.text import Line, whole_number, words
+from tnflow.interop.mctdh.text import Line, words
 from tnflow.interop.mctdh.units import FEMTOSECOND
 
 # Real runs have up to 100,000 outputs.
@@ -24,15 +22,18 @@ _HARMLESS_CUTOFF = 1e-8
 # What MCTDH writes, when it stops, and how it uses the computer.
 IGNORED_IN_RUN = frozenset(
     """
-    auto cross energy-not-ev exact expect expect1 gendvr geninwf genoper genpes graphviz gridpop
-    lanczvec eigvec name natpopstop no-timing normstop nospeed nostop openmp orben output overwrite
-    pdensity psi ptiming speed steps stop tcpu test timing title tpsi tstop twall update usempi
-    usepthreads veigen wavefunction
+    all auto check cross crosscorr eigvec energy-not-ev exact expect expect1 gendvr gengmat geninwf
+    genoper genpes graphviz gridpop lanczvec name natpopstop no-output no-speed no-timing no-update
+    normstop nospeed nostop openmp orben output overwrite pdensity pexpect psi ptiming screen speed
+    steps stop tcpu test timing title tpsi tstop twall update usempi usepthreads veigen wavefunction
+
+    dav dsyev mem-calcha mem-mfields no-calcha no-dav no-dsyev no-funka no-funka2 no-funkphi
+    no-getdavmat no-hlochphi no-hlochphi1m no-mfields no-phihphi no-summf summf2
     """.split()  # noqa: SIM905
 )
-IGNORED_IN_OPERATOR = frozenset({"closed", "fast", "print-npot"})
-IGNORED_IN_FUNCTIONS = frozenset({"multi-set", "single-set", "no-redundancy-check"})
-_PATHS = ("name", "opname", "oppath", "cross", "file")
+IGNORED_IN_OPERATOR = frozenset({"analytic_pes", "closed", "fast", "print-npot"})
+_PATHS = ("name", "opname", "oppath", "parfile", "cross", "file")
+_TASKS = {"propagation": "propagation", "propagate": "propagation", "relaxation": "relaxation"}
 _NEXT_KEYWORD = re.compile(r",(?=[\w-]++=|time-not-fs|relaxation)", re.IGNORECASE)
 # These change the run, so they must not pass for the last name of a list.
 _LONE_KEYWORDS = frozenset(
@@ -41,7 +42,6 @@ _LONE_KEYWORDS = frozenset(
     title
     """.split()  # noqa: SIM905
 )
-_ADVICE = {"relaxation": "; read the operator file, and use tn.ground_state"}
 
 
 class Setting(NamedTuple):
@@ -58,7 +58,7 @@ class Setting(NamedTuple):
 
     def unsupported(self) -> ValueError:
         """Return the refusal of this keyword."""
-        return self.line.error(self.word, f"is not supported{_ADVICE.get(self.key, '')}")
+        return self.line.error(self.word, "is not supported")
 
 
 def settings(lines: list[Line]) -> Iterator[Setting]:
@@ -101,18 +101,38 @@ def _once(found: dict[str, Setting], setting: Setting) -> None:
 
 
 def check_run(section: Section | None) -> dict[str, Setting]:
-    """Refuse any run but a propagation, and return the keywords that concern the time."""
+    """Return the keywords that concern the time, and the task: propagation or relaxation."""
     found: dict[str, Setting] = {}
-    for setting in settings(section.lines if section else []):
+    for setting in _parted_at_commas(settings(section.lines if section else [])):
         if setting.key in ("tinit", "tfinal", "tout", "time-not-fs"):
             _once(found, setting)
-        elif setting.key in ("propagation", "propagate"):
-            found["propagation"] = setting
+        elif setting.key in _TASKS:
+            found[_TASKS[setting.key]] = setting
         elif setting.key not in IGNORED_IN_RUN:
             raise setting.unsupported()
-    if "propagation" in found and "tfinal" not in found:
-        raise found["propagation"].line.error(found["propagation"].word, "needs a tfinal")
+    if relaxation := found.get("relaxation"):
+        word, value, line = relaxation
+        if "propagation" in found:
+            raise line.error(word, "is not supported together with propagation")
+        if value:
+            advice = "for the ground state, take the argument away or use tn.ground_state"
+            raise line.error(word, f"is not supported as an improved relaxation; {advice}")
+    if (task := task_of(found)) and "tfinal" not in found:
+        raise task.line.error(task.word, "needs a tfinal")
     return found
+
+
+def task_of(run: dict[str, Setting]) -> Setting | None:
+    """Return the keyword that asks for a run in real or in imaginary time."""
+    return run.get("propagation") or run.get("relaxation")
+
+
+def _parted_at_commas(found: Iterator[Setting]) -> Iterator[Setting]:
+    """Yield each keyword of a list such as ``usempi, dav = 5``; a value belongs to the last."""
+    for setting in found:
+        *others, last = setting.word.rstrip(",").split(",")
+        yield from (Setting(word, "", setting.line) for word in others)
+        yield setting._replace(word=last)
 
 
 def read_times(run: dict[str, Setting], parameters: Parameters) -> tuple[np.ndarray | None, float]:
@@ -140,50 +160,15 @@ def read_times(run: dict[str, Setting], parameters: Parameters) -> tuple[np.ndar
     return np.append(first + step * np.arange(count), last), unit
 
 
-def find_operator_file(lines: list[Line], folder: Path) -> Path | None:
-    """Check the keywords of the operator section, and return the file that they name."""
+def check_operator(lines: list[Line]) -> dict[str, Setting]:
+    """Check the keywords of the operator section, and return those that name files."""
     found: dict[str, Setting] = {}
     for setting in settings(lines):
-        if setting.key in ("opname", "oppath"):
+        if setting.key in ("opname", "oppath", "parfile"):
             _once(found, setting)
         elif setting.key == "cutoff":
             if Parameters([]).real(setting.value, setting.line) > _HARMLESS_CUTOFF:
                 raise setting.line.error(setting.word, "would drop terms: not supported")
         elif setting.key not in IGNORED_IN_OPERATOR:
             raise setting.unsupported()
-    if "opname" not in found:
-        return None
-    _, name, line = found["opname"]
-    name = name if name.endswith(".op") else f"{name}.op"
-    wanted = folder / (found["oppath"].value if "oppath" in found else "") / name
-    if _is_file(wanted):
-        return wanted
-    beside = folder / Path(name).name
-    if not _is_file(beside):
-        raise line.error(found["opname"].value, f"names the file {wanted}, which is not there")
-    line.warn(found["opname"].value, f"names the file {wanted}, which is not there; using {beside}")
-    return beside
-
-
-def _is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except OSError:  # the name is too long, or the folder is closed to us
-        return False
-
-
-def check_functions(section: Section, bases: Mapping[str, Primitive]) -> None:
-    """Refuse what is more than a number of single-particle functions, such as several packets."""
-    named = set()
-    for setting in settings(section.lines):
-        if setting.key in IGNORED_IN_FUNCTIONS or (setting.key, setting.value) == ("packets", "1"):
-            continue
-        for mode in filter(None, setting.word.split(",")):
-            if mode not in bases:
-                raise setting.line.error(mode, "is neither a mode nor a supported keyword")
-            named.add(mode)
-        for count in filter(None, setting.value.split(",")):
-            whole_number(count, setting.line, "a number of functions")
-    for mode, basis in bases.items():
-        if named and mode not in named and not isinstance(basis, int):
-            section.header.warn(mode, "is kept, although this section gives it no functions")
+    return found

@@ -1,13 +1,14 @@
 """Read the initial wave function."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 import networkx as nx
 import numpy as np
 
 from tnflow.formats.state import TreeState
 from tnflow.interop.mctdh.budget import Budget
+from tnflow.interop.mctdh.offdiagonal import MISFIT
 from tnflow.interop.mctdh.operators import Operators
 from tnflow.interop.mctdh.parameters import Parameters
 from tnflow.interop.mctdh.primitives import Primitive, size_of
@@ -31,9 +32,8 @@ IGNORED_IN_START = frozenset({"operate_iter", "operate_tol", "operate_nodirect"}
 _UNNORMALISED = "operate_no-norm"
 # Levels, or a matrix and its adjoint, count as equal if they differ by this fraction of its size.
 _EQUAL = 1e-12
-# A start fits a grid if its squared norm there is right to this fraction, and if the grid resolves
-# momenta up to so many standard deviations from the mean.
-_MISFIT, _MOMENTUM_WIDTHS = 0.02, 2
+# A grid must resolve the momenta of a start up to so many standard deviations from the mean.
+_MOMENTUM_WIDTHS = 2
 # Below this stiffness times the squared period, a periodic start is meant to fill the period.
 _FILLS_PERIOD = 50
 # An eigendecomposition takes about as long as this many matrix products.
@@ -72,6 +72,7 @@ class Start:
         self,
         graph: nx.Graph,
         bases: Mapping[str, Primitive],
+        left_out: Container[str],
         parameters: Parameters,
         operators: Operators,
         budget: Budget,
@@ -82,6 +83,8 @@ class Start:
             mode, *rest = words(line.text) or [""]
             if mode.lower().partition("=")[0] == "init_state":
                 states += settings([line])
+            elif mode in left_out or _packet_number(rest, line) > 1:
+                continue
             elif mode not in bases or mode in vectors:
                 reason = "is built twice" if mode in bases else "is not a mode with a basis"
                 raise line.error(mode, reason)
@@ -115,6 +118,12 @@ class Start:
         return {mode: np.eye(1, size, index)[0] for mode, size in sizes.items()}
 
 
+def _packet_number(options: list[str], line: Line) -> int:
+    """Return the packet that a function belongs to. A run of one packet ignores the others."""
+    numbers = [word.partition("=")[2] for word in options if word.lower().startswith("pack=")]
+    return whole_number(numbers[0], line, "a value of pack") if numbers else 1
+
+
 def _index(word: str, size: int, line: Line, keyword: str) -> int:
     if whole_number(word, line, f"a value of {keyword}") > size:
         raise line.error(keyword, f"is {word}, but must lie between 1 and {size}")
@@ -140,10 +149,10 @@ def _vector(
         key, equals, value = word.lower().partition("=")
         if key == "pop" and kind != "euclid":
             level = _index(value, size, line, "pop")
-        elif equals:
-            raise line.error(word, "is not a supported option of an initial function")
-        else:
+        elif not equals:
             arguments.append(word)
+        elif key != "pack":
+            raise line.error(word, "is not a supported option of an initial function")
     if kind in ("euclid", "eigenf") and len(arguments) != 1:
         raise line.error(rest[0], f"takes one argument, not {len(arguments)}")
     if kind == "euclid":
@@ -186,6 +195,8 @@ def _packet(
         if len(values) == 3 and parameters.mass(mode) != 1:
             line.warn("HO", f"has no mass, so it takes 1 and not mass_{mode}")
         stiffness = values[2] * [*values, 1.0][3]
+    if level and not stiffness:
+        raise line.error("pop", "is not supported for a plane wave")
     centre, momentum = values[:2]
     period = float(np.ptp(basis.box)) if is_periodic and isinstance(basis, FourierBasis) else 0.0
 
@@ -216,7 +227,7 @@ def _misfit(
     if not is_flat and 0 < (length := norm(vector)) < math.inf:
         held = length * length * np.sqrt(stiffness)  # for the whole function, this is 1
         held *= _spacing(basis, centre) if isinstance(basis, BoxBasis) else 1
-        if abs(held - 1) > _MISFIT:
+        if abs(held - 1) > MISFIT:
             return (
                 f"that does not fit its basis: it has {held:.3g} of its squared norm there; "
                 "move, widen or refine the grid"

@@ -3,7 +3,7 @@
 import cmath
 import dataclasses
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import NamedTuple
 
 from tnflow.interop.mctdh.functions import Factor
@@ -40,6 +40,19 @@ class Table:
     modes: list[str] = dataclasses.field(default_factory=list)
     entries: list[Entry] = dataclasses.field(default_factory=list)
     terms: dict[tuple[int, ...], complex] = dataclasses.field(default_factory=dict)
+
+    def without(self, modes: Container[str]) -> "Table":
+        """Return the terms that act on none of `modes`."""
+        kept = [place for place, entry in enumerate(self.entries) if entry.mode not in modes]
+        if len(kept) == len(self.entries):
+            return self
+        moved = {old: new for new, old in enumerate(kept)}
+        terms = {
+            tuple(moved[place] for place in product): coefficient
+            for product, coefficient in self.terms.items()
+            if all(place in moved for place in product)
+        }
+        return Table(self.header, self.modes, [self.entries[place] for place in kept], terms)
 
 
 class TableReader:
