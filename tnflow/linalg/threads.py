@@ -3,6 +3,9 @@
 NumPy and SciPy wheels each bring a thread pool, and two busy pools fight over the cores. Inside
 `managed` both run on one thread, and `widen` lets NumPy's pool alone use what the user allowed,
 for products that are large enough to gain from it, and for as long as the cores are free.
+
+Depending on the library and on threadpoolctl, a setting belongs to the process or to one thread.
+One rule serves both: the thread that has lowered a setting is the one that restores it.
 """
 
 import contextlib
@@ -30,11 +33,11 @@ _BUSY_CORES, _WATCHED = 1.6, 0.1
 # The seconds of the first pause, and of the longest as it is doubled.
 _PAUSES = 2.0, 60.0
 
-# The setting belongs to the process, so the first caller in saves it and the last one out
-# restores it.
 _lock = forks.lock()
-_callers: dict[object, int] = {}
-_user_limits: dict[Any, int] = {}
+# For each thread within `managed`, the user's settings of the pools that it has lowered.
+_lowered: dict[int, dict[Any, int]] = {}
+# The threads that have to lower them anew, since another has restored what they may share.
+_exposed: set[int] = set()
 
 
 class _Crowding:
@@ -57,8 +60,12 @@ _crowding = _Crowding()
 
 
 @functools.cache
+def _controller(user_api: str | None) -> Any:
+    return threadpoolctl.ThreadpoolController().select(user_api=user_api)
+
+
 def _pools() -> list[Any]:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    return _controller("blas").lib_controllers
 
 
 @functools.cache
@@ -70,55 +77,79 @@ def _is_numpys(library: str) -> bool:
     return any(map(PurePath(library).parent.match, _NUMPY_FOLDERS))
 
 
+def _set(limits: dict[Any, int]) -> None:
+    """Set the threads of some pools, and leave other threads free to set them next.
+
+    From threadpoolctl 3.8 on, a thread that sets OpenBLAS owns the setting until its outermost
+    ``with`` block of limits ends. This block has no pools, so it ends that and undoes nothing.
+    """
+    if limits:
+        with _controller(None).limit():
+            for pool, limit in limits.items():
+                pool.set_num_threads(limit)
+
+
 @contextlib.contextmanager
 def managed() -> Iterator[None]:
     """Run BLAS on one thread, and restore the user's setting afterwards."""
-    token = object()
+    thread = threading.get_ident()
+    if thread in _lowered:
+        yield
+        return
     try:
-        with _lock:
-            if not _callers:
-                _user_limits.update((pool, pool.get_num_threads() or 1) for pool in _pools())
-            _callers[token] = threading.get_ident()
-            for pool in _pools():
-                pool.set_num_threads(1)
+        _lower(thread)
         yield
     finally:
-        _leave(token)
+        _restore(thread)
 
 
-def _leave(token: object) -> None:
+def _lower(thread: int) -> None:
     with _lock:
-        if _callers.pop(token, None) is not None and not _callers:
-            for pool, limit in _user_limits.items():
-                pool.set_num_threads(limit)
+        _exposed.discard(thread)
+        limits = _lowered.setdefault(thread, {})
+        limits |= {pool: n for pool in _pools() if (n := pool.get_num_threads() or 1) > 1}
+        _set(dict.fromkeys(_pools(), 1))
+        _lowered[thread] = _at_one(limits)  # not the pools that another thread owns
+
+
+def _restore(thread: int) -> None:
+    with _lock:
+        _exposed.discard(thread)
+        if limits := _at_one(_lowered.pop(thread, {})):  # not those that the user has set since
+            _set(limits)
+            _exposed.update(_lowered)
+
+
+def _at_one(limits: dict[Any, int]) -> dict[Any, int]:
+    return {pool: limit for pool, limit in limits.items() if pool.get_num_threads() == 1}
 
 
 @forks.in_child
 def _forget_other_threads() -> None:
-    for token, thread in list(_callers.items()):
-        if thread != threading.get_ident():
-            _leave(token)
+    for thread in _lowered.keys() - {threading.get_ident()}:
+        _restore(thread)
 
 
 def widen(work: float) -> contextlib.AbstractContextManager[None]:
     """Within `managed`, give products of `work` multiply-adds the user's threads if that pays."""
+    if _exposed and threading.get_ident() in _exposed:
+        _lower(threading.get_ident())
     return _widened() if work >= PARALLEL_WORK else _UNCHANGED
 
 
 @contextlib.contextmanager
 def _widened() -> Iterator[None]:
-    began, used = time.monotonic(), time.process_time()
+    began, used, thread = time.monotonic(), time.process_time(), threading.get_ident()
     with _lock:
-        alone = set(_callers.values()) == {threading.get_ident()}
-        pools = _product_pools() if alone and began >= _crowding.paused_until else []
-        for pool in pools:
-            pool.set_num_threads(_user_limits[pool])
+        is_free = _lowered.keys() == {thread} and began >= _crowding.paused_until
+        limits = _lowered[thread] if is_free else {}
+        limits = {pool: limits[pool] for pool in _product_pools() if pool in limits}
+        _set(limits)
     try:
         yield
     finally:
-        with _lock:
-            for pool in pools:
-                pool.set_num_threads(1)
-            if any(_user_limits[pool] > 1 for pool in pools):
+        if limits:
+            with _lock:
+                _set(dict.fromkeys(limits, 1))
                 now = time.monotonic()
                 _crowding.note(now, now - began, time.process_time() - used)
