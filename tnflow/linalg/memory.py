@@ -3,6 +3,8 @@
 import contextlib
 import contextvars
 import os
+import re
+import sys
 from collections.abc import Iterator
 from decimal import Decimal
 from pathlib import Path
@@ -25,8 +27,8 @@ def at_most(count: int) -> Iterator[None]:
 
 
 def memory_size(root: Path = Path("/")) -> int:
-    """Return the bytes of the machine, or less if a container or a batch job is held to less."""
-    sizes = []
+    """Return the bytes of the machine, or less if a container, a job or `ulimit` allows less."""
+    sizes = [*_left_by_ulimit(root)]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for file in _cgroup_limits(root):
@@ -34,6 +36,23 @@ def memory_size(root: Path = Path("/")) -> int:
             sizes.append(int(file.read_text()))
     size, allowed = min(sizes, default=_UNKNOWN), _ALLOWED.get()
     return size if allowed is None else min(size, allowed)
+
+
+def _left_by_ulimit(root: Path) -> Iterator[int]:
+    """Yield what the limits on the address space and on the data of this process leave free.
+
+    Libraries and the stacks of threads count against these, and often take a good part.
+    """
+    if sys.platform in ("win32", "emscripten", "wasi"):
+        return
+    import resource
+
+    for kind, field in ((resource.RLIMIT_AS, b"VmSize"), (resource.RLIMIT_DATA, b"VmData")):
+        limit, used = resource.getrlimit(kind)[0], None
+        if limit != resource.RLIM_INFINITY:
+            with contextlib.suppress(OSError):  # only Linux has this file
+                used = re.search(field + rb":\s*(\d+) kB", (root / "proc/self/status").read_bytes())
+            yield max(0, limit - (1024 * int(used[1]) if used else 0))
 
 
 def _cgroup_limits(root: Path) -> Iterator[Path]:
