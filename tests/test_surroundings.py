@@ -9,6 +9,7 @@ import time
 import types
 from concurrent.futures import ThreadPoolExecutor
 
+import networkx as nx
 import numpy as np
 import pytest
 import scipy.interpolate
@@ -280,8 +281,9 @@ def test_masked_entries_are_refused(use, mask):
 class Qobj:
     """Like QuTiP's: always complex, callable, and no array to NumPy."""
 
-    def __init__(self, matrix):
+    def __init__(self, matrix, dims=None):
         self._matrix, self.shape = np.array(matrix, complex), np.shape(matrix)
+        self.dims = dims or [[size] for size in self.shape]
 
     def full(self):
         return self._matrix.copy()
@@ -303,6 +305,41 @@ def test_matrices_and_kets_of_qutip():
             tn.Schrodinger(operators)
     assert error(tn.MPO.from_dense(Qobj(Y), [2]), Y) == 0
     np.testing.assert_allclose(start.correlations([Qobj(Z), Qobj(2 * Z)], Z), [[1, 1], [2, 2]])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("columns", [[1], [1, 1, 1]], ids=["QuTiP 5", "QuTiP 4"])
+def test_a_ket_has_a_site_for_each_subsystem(columns):
+    ghz = tn.MPS.from_dense(Qobj(np.eye(8)[:, [0]] + np.eye(8)[:, [7]], [[2, 2, 2], columns]))
+    assert ghz.dims == (2, 2, 2) and ghz.entropy(1) == pytest.approx(np.log(2))
+    values = np.arange(24.0).reshape(2, 3, 4)
+    ket = Qobj(values.reshape(-1, 1), [[2, 3, 4], columns])
+    x = tn.MPS.from_dense(ket)
+    on_tree = tn.TreeState.from_dense(nx.star_graph(3), ket, {3: 2, 1: 3, 2: 4})
+    for found in (x, on_tree, tn.project(x, ket)):
+        np.testing.assert_allclose(found.to_dense(), values, atol=1e-12)
+    assert tn.MPS.product([ket, UP]).dims == (24, 2)
+    with pytest.warns(UserWarning, match="mixes its subsystems"):
+        tn.TreeState.from_dense(nx.path_graph(3), ket, {0: 4, 1: 3, 2: 2})
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_operator_has_a_site_for_each_subsystem():
+    matrix = np.kron(X, np.diag([1.0, 2, 3, 4]))
+    op = Qobj(matrix, [[2, 4], [2, 4]])
+    for dims, ranks in ((None, (1, 1, 1)), ([8], (1, 1)), ([2, 2, 2], (1, 1, 2, 1))):
+        found = tn.MPO.from_dense(op, dims)
+        assert found.ranks == ranks and error(found, matrix) < 1e-14
+    with pytest.warns(UserWarning, match=r"\[2, 4\].*sizes \[4, 2\].*permute.*full"):
+        swapped = tn.MPO.from_dense(op, [4, 2])
+    assert error(tn.MPO.from_dense(op.full(), [4, 2]), matrix) < 1e-14
+    with pytest.warns(UserWarning, match=r"observe\['a'\] has the dims"):
+        tn.evolve(tn.Schrodinger(swapped), tn.MPS.random([4, 2], 2), [0, 0.01], observe={"a": op})
+    superoperator = Qobj(np.eye(4), [[[2], [2]], [[2], [2]]])
+    restricted = Qobj(np.eye(3), [[2, 2], [2, 2]])
+    for no_product in (matrix, superoperator, restricted):
+        with pytest.raises(TypeError, match="dims is missing"):
+            tn.MPO.from_dense(no_product)
 
 
 def test_threads_pause_while_the_cores_are_taken():

@@ -13,19 +13,13 @@ from numpy.typing import ArrayLike
 from tnflow.formats import algebra, conversion, gauge, pairs
 from tnflow.formats.charges import Charges
 from tnflow.formats.data import TreeData
+from tnflow.formats.foreign import read_dense
 from tnflow.formats.labels import as_core, read_network, site_labels
 from tnflow.formats.padding import padded
 from tnflow.formats.precision import warn_of_noise
 from tnflow.formats.tree import Tree
 from tnflow.linalg import threads
-from tnflow.linalg.checks import (
-    as_array,
-    as_count,
-    as_positive,
-    as_rank,
-    as_scalar,
-    require_memory,
-)
+from tnflow.linalg.checks import as_count, as_positive, as_rank, as_scalar, require_memory
 from tnflow.linalg.cores import Core, mapped, unfold
 from tnflow.linalg.factor import singular_values
 from tnflow.linalg.patterns import Pattern
@@ -65,9 +59,7 @@ class TreeTensor(Network):
     @threads.managed()
     def _from_dense(cls, tree: Tree, given: Any, name: str, rank: int | None, tol: float) -> Self:
         rank, tol = as_rank(rank), as_positive(tol, "tol", or_zero=True)
-        array, shape = as_array(given, name), algebra.dense_shape(tree, cls._legs)
-        if array.shape not in (shape, tree.shape * cls._legs, (math.prod(shape),)):
-            raise ValueError(f"{name} has shape {array.shape}, but dims calls for {shape}")
+        array = read_dense(tree, cls._legs, given, name)
         sizes = [size**cls._legs for size in tree.sizes]
         flat = algebra.to_node_order(tree, array, cls._legs)
         cores = gauge.decompose(tree, sizes, flat, rank, tol).plain_cores(evenly=cls._legs == 2)

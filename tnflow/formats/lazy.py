@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, NoReturn, Union
 
 import numpy as np
 
+from tnflow.formats.foreign import as_tensor
 from tnflow.formats.sparse import Sparse, entrywise
-from tnflow.linalg.checks import as_array, as_count, as_scalar
+from tnflow.linalg.checks import as_count, as_scalar, is_foreign_matrix
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 
@@ -166,7 +167,7 @@ def as_expression(value: Any, name: str) -> Expression:
         return Expression([(1.0, Network({0: value}))])
     if (
         value is None
-        or callable(value)
+        or (callable(value) and not is_foreign_matrix(value))
         or isinstance(value, numbers.Number)
         or _holds_tensors(value)
     ):
@@ -175,7 +176,7 @@ def as_expression(value: Any, name: str) -> Expression:
             f"not {type(value).__name__}; write a constant as a product state of ones, and "
             "dependence on time as a function such as lambda t: f(t) * x"
         )
-    return Expression([(1.0, as_array(value, name))])
+    return Expression([(1.0, as_tensor(value, name))])
 
 
 def summands(value: Any, name: str) -> tuple[tuple[complex, Factor], ...]:

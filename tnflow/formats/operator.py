@@ -14,6 +14,7 @@ from tnflow.formats.base import DEFAULT_TOL, TreeTensor
 from tnflow.formats.chain import Chain
 from tnflow.formats.data import TreeData
 from tnflow.formats.entries import entry
+from tnflow.formats.foreign import subsystems
 from tnflow.formats.gauge import capped_exp
 from tnflow.formats.inwards import as_number, overlap
 from tnflow.formats.terms import Term, cores_from_terms
@@ -158,9 +159,21 @@ class MPO(Chain, TreeOperator):
 
     @classmethod
     def from_dense(
-        cls, matrix: Any, dims: Iterable[int], *, rank: int | None = None, tol: float = DEFAULT_TOL
+        cls,
+        matrix: Any,
+        dims: Iterable[int] | None = None,
+        *,
+        rank: int | None = None,
+        tol: float = DEFAULT_TOL,
     ) -> Self:
-        """Compress `matrix`, ordered as by ``np.kron``, by TT-SVD; see `round` for the limits."""
+        """Compress `matrix`, ordered as by ``np.kron``, by TT-SVD; see `round` for the limits.
+
+        `dims` has the size of each site. It may be left out for an operator of QuTiP.
+        """
+        if dims is None:
+            if not (sides := subsystems(matrix)):
+                raise TypeError("dims is missing; give the size of each site, as in [2, 2, 2]")
+            dims = sides[0]
         return cls._from_dense(Tree.chain(dims), matrix, "matrix", rank, tol)
 
     @classmethod

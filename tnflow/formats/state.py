@@ -13,6 +13,7 @@ from tnflow.formats.chain import Chain
 from tnflow.formats.charges import Charges, as_charge, require_charges, site_legs
 from tnflow.formats.correlations import correlations, read_pair
 from tnflow.formats.entries import entries, entry, read_points
+from tnflow.formats.foreign import as_tensor
 from tnflow.formats.inwards import as_number, overlap
 from tnflow.formats.operator import TreeOperator
 from tnflow.formats.reduced import density_matrix, read_sites
@@ -124,7 +125,8 @@ class TreeState(TreeTensor):
         ----------
         op : TreeOperator or dict
             An operator, or a product of matrices ``{site: matrix, ...}``. After one sweep over
-            the state, which is remembered, a product costs only the nodes between its sites.
+            the state, which is remembered, a product costs only the nodes between its sites. It
+            has no Jordan-Wigner strings, so odd matrices of fermions bring a warning.
         """
         self._require_nonzero("expectation values")
         if isinstance(op, Mapping):
@@ -165,7 +167,7 @@ class TreeState(TreeTensor):
             ``{site: matrix}``, the rows (for `a`) or the columns (for `b`) are just these sites.
         parity : list or dict, optional
             As for ``from_terms``. Matrices that change the parity then anticommute between sites,
-            by a Jordan-Wigner string. Without `parity` they commute, as in `expect`.
+            by a Jordan-Wigner string. Without `parity` they commute, and those of fermions warn.
         """
         first, second, signs = read_pair(self._tree, a, b, parity)
         self._require_nonzero("correlations")
@@ -233,10 +235,12 @@ class MPS(Chain, TreeState):
     def from_dense(  # type: ignore[override]
         cls, array: Any, *, rank: int | None = None, tol: float = DEFAULT_TOL
     ) -> Self:
-        """Compress `array`, with one axis for each site, by TT-SVD; see `round` for the limits."""
-        return cls._from_dense(
-            Tree.chain(as_array(array, "array").shape), array, "array", rank, tol
-        )
+        """Compress `array`, with one axis for each site, by TT-SVD; see `round` for the limits.
+
+        A ket of QuTiP has one site for each subsystem in its ``dims``.
+        """
+        tree = Tree.chain(as_tensor(array, "array").shape)
+        return cls._from_dense(tree, array, "array", rank, tol)
 
 
 @threads.managed()
