@@ -135,7 +135,8 @@ def lossy_chain():
     terms = [(3, {k: site.n}) for k in range(3)]
     terms += [(-1, {a: site.cdag, b: site.c}) for a, b in [(0, 1), (1, 0), (1, 2), (2, 1)]]
     number = tn.MPO.from_terms([(1, {k: site.n}) for k in range(3)], [2] * 3)
-    return tn.MPO.from_terms(terms, [2] * 3), number, tn.MPS.product([UP, DOWN, DOWN])
+    h = tn.MPO.from_terms(terms, [2] * 3, parity=[site.parity] * 3)
+    return h, number, tn.MPS.product([UP, DOWN, DOWN])
 
 
 @pytest.mark.parametrize(

@@ -31,9 +31,12 @@ Matrices = dict[int, np.ndarray]
 
 def read_pair(tree: Tree, a: Any, b: Any, parity: Any) -> tuple[Matrices, Matrices, Matrices]:
     """Return the matrices of `a` and `b` by node, and the signs of the string between them."""
-    given = _by_site(tree, a, "a"), _by_site(tree, b, "b")
-    first, second = (_read(tree, own, name) for own, name in zip(given, "ab"))
-    signs = Statistics(tree, parity).signs
+    statistics = Statistics(tree, parity)
+    first, second = (
+        _read(tree, _by_site(tree, value, name), name, statistics)
+        for value, name in ((a, "a"), (b, "b"))
+    )
+    signs = statistics.signs
     kinds = {
         sign
         for node, matrix in (*first.items(), *second.items())
@@ -61,13 +64,14 @@ def _by_site(tree: Tree, value: Any, name: str) -> Mapping[Any, Any]:
     return dict(zip(tree.dims, value if is_list else itertools.repeat(value)))
 
 
-def _read(tree: Tree, given: Mapping[Any, Any], name: str) -> Matrices:
+def _read(tree: Tree, given: Mapping[Any, Any], name: str, statistics: Statistics) -> Matrices:
     """Return the matrices checked and dense; one that stands on many sites is copied once."""
     matrices, seen = {}, dict[tuple[int, Any], np.ndarray]()
     for site, matrix in given.items():
         if (key := (id(matrix), tree.dims.get(site))) not in seen:
             seen[key] = as_array(read_matrix(tree, site, matrix, name)[1], name)
         matrices[tree.site(site)] = seen[key]
+    statistics.warn_if_bosonic(given.values(), matrices.items(), name)
     return matrices
 
 

@@ -3,12 +3,17 @@
 A matrix that changes the parity of its site stands for itself times (-1)^n on all earlier sites.
 """
 
+import collections
+import functools
 import itertools
+import operator
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from tnflow.errors import warn
+from tnflow.formats.fermion_matrix import modes_of, odd_entries
 from tnflow.formats.tree import Tree
 from tnflow.linalg.checks import as_array
 
@@ -16,7 +21,7 @@ from tnflow.linalg.checks import as_array
 class Statistics:
     """Which basis states of which sites are odd, from the argument `parity` of `from_terms`."""
 
-    def __init__(self, tree: Tree, parity: Any) -> None:
+    def __init__(self, tree: Tree, parity: Any = None) -> None:
         given = _by_site(tree, parity)
         # For each fermionic node, in the order of the dense axes: (-1)^n as a matrix.
         self.signs = {
@@ -26,6 +31,38 @@ class Statistics:
         }
         self._order = list(self.signs)
         self._places = {node: place for place, node in enumerate(self._order)}
+        self._names, self._has_warned = tree.names, False
+
+    def warn_if_bosonic(
+        self,
+        given: Iterable[Any],
+        factors: Iterable[tuple[int, Any]],
+        what: str,
+        remedy: str = "Pass parity=[site.parity, ...] for all fermionic sites",
+    ) -> None:
+        """Warn, once, if a product changes the parity of fermions and gets no string for that.
+
+        `factors` are the pairs of a node and a matrix that were read from the matrices `given`.
+        """
+        if self._has_warned or not any(marks := [*map(modes_of, given)]):
+            return
+        by_node = collections.defaultdict(list)
+        for (node, matrix), modes in zip(factors, marks):
+            by_node[node].append((matrix, modes))
+        for node, pairs in by_node.items():
+            matrices, marks_here = zip(*pairs)
+            if not (modes := frozenset().union(*marks_here)):
+                continue
+            signs = self.signs[node].diagonal() if node in self.signs else np.ones(1)
+            unsigned = odd_entries(modes) & (signs[:, None] == signs)
+            if unsigned.any() and functools.reduce(operator.matmul, matrices)[unsigned].any():
+                self._has_warned = True
+                warn(
+                    f"{what} has a fermionic matrix on site {self._names[node]!r} that is taken as "
+                    f"bosonic, without its Jordan-Wigner string. {remedy}. If no string is wanted, "
+                    "or you have written it out, pass np.asarray(matrix)"
+                )
+                return
 
     def kronecker_products(
         self, factors: Sequence[tuple[int, np.ndarray]]

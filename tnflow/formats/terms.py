@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from tnflow.formats.fermion_matrix import modes_of
 from tnflow.formats.fermions import Statistics
 from tnflow.formats.tree import Tree
 from tnflow.linalg.checks import as_array, as_scalar, require_memory
@@ -32,8 +33,12 @@ _Sum = dict[_Monomial, complex]
 
 
 def read_matrices(tree: Tree, factors: Mapping[Hashable, Any], what: str) -> dict[int, Any]:
-    """Return ``{site: matrix}`` checked, as ``{node: matrix}``."""
-    return dict(read_matrix(tree, name, matrix, what) for name, matrix in factors.items())
+    """Return the Kronecker product ``{site: matrix}`` checked, as ``{node: matrix}``."""
+    read = [read_matrix(tree, name, matrix, what) for name, matrix in factors.items()]
+    if any(map(modes_of, factors.values())):  # or each product would cost a pass over all sites
+        remedy = "Pass an operator instead, from from_terms(..., parity=[site.parity, ...])"
+        Statistics(tree).warn_if_bosonic(factors.values(), read, what, remedy)
+    return dict(read)
 
 
 def read_matrix(tree: Tree, name: Hashable, matrix: Any, what: str) -> tuple[int, Any]:
@@ -55,22 +60,29 @@ def read_matrix(tree: Tree, name: Hashable, matrix: Any, what: str) -> tuple[int
 class TermReader:
     """Checks a user's terms, and each matrix only once, however many of them hold that object.
 
-    Only a list is trusted so: a generator may refill one array for each term.
+    Only a list is trusted so: a generator may refill one array for each term. With
+    `statistics`, there is a warning for fermionic matrices that these do not cover.
     """
 
-    def __init__(self, tree: Tree, terms: Iterable[Term]) -> None:
+    def __init__(
+        self, tree: Tree, terms: Iterable[Term], statistics: Statistics | None = None
+    ) -> None:
         if not isinstance(terms, Iterable):
             raise TypeError("terms must be a list of pairs (coefficient, {site: matrix, ...})")
         self._tree, self._terms, self._is_list = tree, terms, isinstance(terms, list | tuple)
         self._read: dict[tuple[Hashable, int], tuple[tuple[int, Any], Any]] = {}
         self._numbers: dict[int, Any] = {}
+        self._statistics = statistics
 
     def __iter__(self) -> Iterator[tuple[complex, list[tuple[int, Any]]]]:
         """Yield each coefficient with its pairs of a node and a matrix, in the order written."""
         for position, term in enumerate(self._terms):
             what = f"term {position}"
             coefficient, pairs = _read_term(term, what)
-            yield coefficient, [self._factor(site, matrix, what) for site, matrix in pairs]
+            factors = [self._factor(site, matrix, what) for site, matrix in pairs]
+            if self._statistics:
+                self._statistics.warn_if_bosonic((matrix for _, matrix in pairs), factors, what)
+            yield coefficient, factors
 
     def _factor(self, name: Hashable, matrix: Any, what: str) -> tuple[int, Any]:
         if known := self._read.get((name, id(matrix))):
@@ -185,7 +197,7 @@ def _read_terms(
     """Sum equal terms, and file each under the deepest node on which it acts."""
     total: _Sum = collections.defaultdict(float)
     dtype: type = float
-    reader = TermReader(tree, terms)
+    reader = TermReader(tree, terms, statistics)
     for position, (weight, written) in enumerate(reader):
         if isinstance(weight, complex) or any(matrix.dtype == complex for _, matrix in written):
             dtype = complex

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.formats.fermion_matrix import marked
 from tnflow.linalg.checks import as_count, as_positive
 
 
@@ -83,10 +84,11 @@ def boson(levels: int) -> Site:
 def fermion() -> Site:
     """Return a spinless orbital, empty or occupied, with the matrices ``c``, ``cdag`` and ``n``.
 
-    The charges are the numbers of fermions.
+    The charges are the numbers of fermions. ``c``, ``cdag`` and the odd matrices computed from them
+    bring a warning where they would lack their Jordan-Wigner string; ``np.asarray(c)`` does not.
     """
-    c = np.eye(2, k=1)
-    return Site([0, 1], [0, 1], c=c, cdag=c.T, n=c.T @ c)
+    c = marked(np.eye(2, k=1), [(0, 1)])
+    return Site([0, 1], [0, 1], c=c, cdag=c.T, n=np.diag([0.0, 1.0]))
 
 
 def electron() -> Site:
@@ -95,10 +97,12 @@ def electron() -> Site:
     The last is ``cdag_up @ cdag_down`` on the empty state. The matrices are ``c_up``, ``cdag_up``,
     ``n_up``, the same three for ``down``, their sum ``n``, ``n_double``, and the spin ``sx``,
     ``sy``, ``sz``, ``sp`` and ``sm``. The charges are pairs: (electrons up, electrons down).
+    The odd matrices warn of a missing string, as those of `fermion` do.
     """
-    c = fermion().c
+    c = np.eye(2, k=1)
     up, down = np.kron(np.eye(2), c), np.kron(c, np.diag([1.0, -1.0]))
     n_up, n_down, raising = up.T @ up, down.T @ down, up.T @ down
+    up, down = (marked(matrix, [(0, 1, 0, 1), (0, 0, 1, 1)]) for matrix in (up, down))
     return Site(
         [(0, 0), (1, 0), (0, 1), (1, 1)],
         [0, 1, 1, 0],

@@ -10,6 +10,7 @@ from tnflow.dynamics.solution import Solution
 from tnflow.formats.base import TreeTensor, data_of
 from tnflow.formats.chain import Chain
 from tnflow.formats.data import TreeData
+from tnflow.formats.fermion_matrix import FermionMatrix
 from tnflow.formats.sparse import Sparse
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
@@ -28,6 +29,7 @@ def encode(value: Any, arrays: ArrayWriter, where: str, depth: int = 0) -> Any:
     def part(item: Any, place: str = where) -> Any:
         return encode(item, arrays, place, depth + 1)
 
+    value = np.asarray(value) if isinstance(value, FermionMatrix) else value
     kind = type(value)
     if kind is np.ndarray and value.dtype.name in DTYPES:
         return arrays.add(value)
