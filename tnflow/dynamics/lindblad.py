@@ -45,7 +45,9 @@ class Lindblad(Equation):
         Hermitian, its term is ``-i (h rho - rho h^H)``.
     jumps : list of (rate, {site: matrix, ...})
         Each L is the Kronecker product of its matrices. It may also be an operator, as it must be
-        for a sum, or for a fermion with its signs. A rate may be a function of t.
+        for a sum, or for a fermion with its signs. A rate may be a function of t. If the start
+        changes the parity of fermions, as ``cdag @ rho`` does, multiply each L that changes it too
+        by the total parity (-1)^N: that gives ``L rho L^H`` the minus sign which it then needs.
     """
 
     def __init__(self, h: Any, jumps: Iterable[tuple[Any, Any]]) -> None:
@@ -140,7 +142,7 @@ def _dissipators(tree: Tree, jumps: Any) -> list[Any]:
         if callable(rate):
             others.append((operator_from_terms(squared, terms), rate))
         else:
-            constant += [(rate * weight, own) for weight, own in terms]
+            constant += [(rate * weight, product) for weight, product in terms]
     return [operator_from_terms(squared, constant), *others] if constant else others
 
 
