@@ -26,7 +26,7 @@ from dense import (
 from hypothesis import given, settings
 
 import tnflow as tn
-from tnflow.dynamics import galerkin
+from tnflow.dynamics import basis_updates
 
 
 def heat(bits, axes, start, has_source, end=0.01):
@@ -169,9 +169,10 @@ def test_adaptive_goes_back_to_splitting_when_the_stiffness_ends(monkeypatch):
     graph, dims = TREES["path"], dict.fromkeys(range(4), 3)
     fast, dense, y0 = stiff_problem(graph, dims, 0, rate=1e5)
     mild, other, _ = stiff_problem(graph, dims, 1, rate=0)
-    ends, run = [], galerkin.Passes.run
+    ends, updates = [], basis_updates.BasisUpdates
+    converge = updates.converge
     monkeypatch.setattr(
-        galerkin.Passes, "run", lambda own, *a, **k: ends.append(own._span[1]) or run(own, *a, **k)
+        updates, "converge", lambda self, *a: ends.append(self._span[1]) or converge(self, *a)
     )
     equation = tn.Linear([mild, (fast, lambda t: t < 0.3)])
     state = tn.evolve(equation, y0, [0, 0.3, 1, 2], method=tn.Adaptive(1e-3)).state

@@ -1,6 +1,7 @@
 """Draw a schedule: the network on which it runs, after each rewrite."""
 
 import math
+import textwrap
 from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
@@ -12,14 +13,12 @@ from tnflow.drawing.sketch import CENTRE, Sketch
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
 from tnflow.formats.frame import Frame
 from tnflow.linalg import threads
-from tnflow.linalg.factor import no_columns
-from tnflow.network.rewrites import Augment, Bond, Evolve, Expand, Pair, Rewrite, Truncate
+from tnflow.network.rewrites import Augment, Bond, Evolve, Expand, Pair, Repeat, Rewrite, Truncate
 from tnflow.sweep import interpreter
-from tnflow.sweep.augmentation import Augmentation
 
 _FORWARD, _BACKWARD, _RESIZED = "#7cc68d", "#ee8f86", "#8a5fc0"
 _LARGEST_FIGURE = 40  # inches
-_MOST_TENSORS = 3000
+_MOST_TENSORS, _LONGEST_TITLE = 3000, 120
 
 
 def draw_schedule(schedule: Iterable[Rewrite], state: TreeTensor) -> Any:
@@ -28,7 +27,8 @@ def draw_schedule(schedule: Iterable[Rewrite], state: TreeTensor) -> Any:
     The schedule runs on `state` as it does in an integrator, but under an equation that changes
     nothing. A half-filled disc is an isometry, whose empty half faces the centre. The centre is
     green with a plus after a forward `Evolve`, red with a minus after a backward one, and else
-    orange. A bond whose size may just have changed is thick. This needs matplotlib.
+    orange. A bond whose size may just have changed is thick. The rewrites within a `Repeat` follow
+    it once, marked by a round arrow. This needs matplotlib.
 
     Parameters
     ----------
@@ -49,14 +49,14 @@ def draw_schedule(schedule: Iterable[Rewrite], state: TreeTensor) -> Any:
     if not isinstance(schedule, Iterable):
         raise TypeError("schedule must be a list of rewrites, such as method.schedule(state)")
     rewrites, data = list(schedule), data_of(require_tree_tensor(state, "state"))
-    if len(rewrites) * len(data.tree) > _MOST_TENSORS:
+    count = len(rewrites) + sum(len(r.rewrites) for r in rewrites if isinstance(r, Repeat))
+    if count * len(data.tree) > _MOST_TENSORS:
         raise ValueError(
-            f"{len(rewrites)} rewrites on {len(data.tree)} nodes are too many for one figure; "
+            f"{count} rewrites on {len(data.tree)} nodes are too many for one figure; "
             "draw the schedule of a state with fewer sites"
         )
     with threads.managed():
-        panels = _panels(data.frame(), rewrites)
-    titles = ["start", *(f"{number}. {rewrite!r}" for number, rewrite in enumerate(rewrites, 1))]
+        titles, panels = zip(*_panels(data.frame(), rewrites))
     corners = [corner for panel in panels for corner in panel.bounds()]
     xs, ys = [corner.real for corner in corners], [corner.imag for corner in corners]
     width = max(max(xs) - min(xs) + 0.5, 0.095 * max(map(len, titles)) + 0.3)
@@ -74,27 +74,31 @@ def draw_schedule(schedule: Iterable[Rewrite], state: TreeTensor) -> Any:
     return ax.figure
 
 
-def _panels(frame: Frame, rewrites: list[Rewrite]) -> list[Sketch]:
-    """Run the schedule, and sketch the frame at the start and after each rewrite."""
+def _panels(frame: Frame, schedule: list[Rewrite]) -> list[tuple[str, Sketch]]:
+    """Run the schedule, and sketch the frame with a title at the start and after each rewrite."""
     names = frame.tree.names
     graph = nx.empty_graph(names)
     graph.add_edges_from((name, names[p]) for name, p in zip(names[1:], frame.tree.parents[1:]))
     places = layout.place(graph)
-    panels = [_panel(frame, places, None)]
+    panels = [("start", _panel(frame, places, None))]
 
     def watched() -> Iterator[Rewrite]:
-        for rewrite in rewrites:
-            yield rewrite
-            panels.append(_panel(frame, places, rewrite))
+        for number, rewrite in enumerate(schedule, 1):
+            if isinstance(rewrite, Repeat):
+                title = textwrap.shorten(
+                    f"{number}. {rewrite!r}", _LONGEST_TITLE, placeholder=" ..."
+                )
+                panels.append((title, _panel(frame, places, None)))
+                titled: list[tuple[str, Rewrite]] = [
+                    (f"\N{CLOCKWISE OPEN CIRCLE ARROW} {r!r}", r) for r in rewrite.rewrites
+                ]
+            else:
+                titled = [(f"{number}. {rewrite!r}", rewrite)]
+            for title, single in titled:
+                yield single
+                panels.append((title, _panel(frame, places, single)))
 
-    interpreter.run(
-        watched(),
-        frame,
-        lambda frame, start, end: None,
-        cutoff=DEFAULT_TOL,
-        expand=lambda _, __, basis: no_columns(basis),
-        augment=Augmentation(lambda frame: [frame.centre], None),
-    )
+    interpreter.run(watched(), frame, cutoff=DEFAULT_TOL)
     return panels
 
 

@@ -10,16 +10,17 @@ import numpy as np
 
 from tnflow.dynamics.flows import CurveFlow, FieldFlow, Flow
 from tnflow.dynamics.linear_flow import LinearFlow, Operators
-from tnflow.dynamics.observables import Expectation
 from tnflow.dynamics.semilinear_flow import SemilinearFlow
-from tnflow.dynamics.stepping import Stepper
 from tnflow.formats.base import TreeTensor, data_of
 from tnflow.formats.data import TreeData
+from tnflow.formats.gauge import Canonical
 from tnflow.formats.lazy import as_expression
 from tnflow.formats.operator import require_operator
 from tnflow.formats.state import TreeState
 from tnflow.linalg.checks import as_coefficient, is_foreign_matrix
 
+# Gives the mean of an operator, or of a product {site: matrix}, in a state.
+Expectation = Callable[[Any, Any], complex]
 # The name of the function of a `Field` among its parts.
 FIELD = "the field f"
 
@@ -43,9 +44,13 @@ class Equation(abc.ABC):
         """Return the user's start as a tensor of the kind that the solution is."""
         return y0
 
-    def _adapted(self, stepper: Stepper, y0: TreeData) -> Stepper:
-        """Return `stepper` for states like `y0`, in case the flow has them in another form."""
-        return stepper
+    def _to_flow(self, state: Canonical, y0: TreeData) -> Canonical:
+        """Return a state like `y0` in the form in which the flow has it."""
+        return state
+
+    def _from_flow(self, state: Canonical, y0: TreeData) -> Canonical:
+        """Undo `_to_flow`."""
+        return state
 
     def _expectation(self, y0: TreeData) -> Expectation | None:
         """Return what an operator in ``observe`` means, if it means anything."""
@@ -72,9 +77,8 @@ class Linear(Equation):
 
     def __init__(self, a: Any, source: Any = None) -> None:
         self._operators = read_operators(a, self._argument)
-        self._source = (
-            source if source is None or callable(source) else as_expression(source, "source")
-        )
+        is_function = callable(source) and not is_foreign_matrix(source)  # a Qobj is callable
+        self._source = source if source is None or is_function else as_expression(source, "source")
 
     def __repr__(self) -> str:
         source = ", source" * (self._source is not None)

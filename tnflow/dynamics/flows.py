@@ -17,6 +17,7 @@ from tnflow.formats.evaluation import Accuracy
 from tnflow.formats.frame import Frame
 from tnflow.formats.gauge import Canonical
 from tnflow.linalg import runge_kutta
+from tnflow.linalg.control import RUNAWAY
 from tnflow.linalg.cores import Core, contiguous, mapped, values
 from tnflow.linalg.scaling import Scaled, norm
 from tnflow.sweep.given import Given
@@ -31,8 +32,6 @@ Forcing = list[Given]
 _MARGIN = 1e-10
 # The share of a tolerance that an interpolated term of a field gets, and the least it can reach.
 _FIELD_SHARE, _FINEST_FIELD = 0.5, 1e-12
-# A backward substep undoes a forward one, so what overshoots by this factor is noise.
-_OVERSHOOT = 1e3
 
 
 def moment(span: Span, fraction: float) -> float:
@@ -57,6 +56,14 @@ def equal_parts(span: Span, parts: int) -> list[Span]:
     return list(
         itertools.pairwise([*(begin + k / parts * (end - begin) for k in range(parts)), end])
     )
+
+
+def require_finite(centre: Core, span: Span) -> None:
+    """Refuse a centre that has overflowed in the step over `span`."""
+    if not np.isfinite(values(centre)).all():
+        raise ConvergenceError(
+            f"the state overflowed in the step from t = {span[0]:g} to {span[1]:g}"
+        )
 
 
 class Kind(enum.Enum):
@@ -129,6 +136,11 @@ class Flow(abc.ABC):
         """About the part of the operator that is not Hermitian."""
         return 1.0
 
+    @property
+    def only_damps(self) -> bool:
+        """Whether all modes are known to grow or decay without oscillating."""
+        return False
+
     def forcing(self, span: Span, intervals: int) -> Forcing:
         """Return a source at the ends of so many `intervals`; with none, at the middle."""
         return []
@@ -171,13 +183,17 @@ class Flow(abc.ABC):
         """Return the functions of t in the equation, as far as they can be looked at alone."""
         return []
 
+    def sets_in(self, before: Span, span: Span) -> bool:
+        """Tell whether a part of F is known to be far stronger in `span` than just `before`."""
+        return False
+
     def leak(self, state: Canonical, tol: float) -> str | None:
         """Describe how `state` has left a sector that the equation keeps, if it has."""
         return None
 
     def couples_only_neighbours(self) -> bool:
         """Tell whether all terms are known to act on one node or on two neighbours."""
-        return False
+        return len(self.tree) < 3
 
     def preserves_distances(self) -> bool:
         """Tell whether the exact flow is known to neither damp nor amplify errors."""
@@ -290,7 +306,7 @@ class FieldFlow(Flow):
     def backward_substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Like `substep` for a backward substep; raise if that amplifies errors beyond repair."""
         self.substep(frame, start, stop, tol)
-        if 0 < _OVERSHOOT * self._largest < norm(frame.centre):
+        if 0 < RUNAWAY * self._largest < norm(frame.centre):  # it should undo a forward one
             raise ConvergenceError("the norm has blown up")
 
     def forget(self, keep: float) -> None:

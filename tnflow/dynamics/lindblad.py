@@ -1,6 +1,5 @@
 """The master equation of an open quantum system."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -8,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.dynamics.equations import Equation, named_operators, read_operators
+from tnflow.dynamics.equations import Equation, Expectation, named_operators, read_operators
 from tnflow.dynamics.flows import Flow
 from tnflow.dynamics.linear_flow import LinearFlow
-from tnflow.dynamics.observables import Expectation
-from tnflow.dynamics.stepping import Position, Stepper
 from tnflow.formats import norms, superoperators
 from tnflow.formats.base import TreeTensor, data_of
 from tnflow.formats.data import TreeData
+from tnflow.formats.gauge import Canonical
 from tnflow.formats.inwards import as_number
 from tnflow.formats.operator import TreeOperator, operator_from_terms
 from tnflow.formats.state import TreeState
@@ -69,8 +67,16 @@ class Lindblad(Equation):
     def _flow(self, y0: TreeData) -> Flow:
         return LinearFlow(superoperators.as_state(y0), 1.0, self._operators, None)
 
-    def _adapted(self, stepper: Stepper, y0: TreeData) -> Stepper:
-        return stepper if y0.charges is None else _OnOperators(stepper, y0)
+    def _to_flow(self, state: Canonical, y0: TreeData) -> Canonical:
+        # With charges, the blocks of an operator lie in another order than those of a state.
+        return (
+            state if y0.charges is None else state._replace(cores=[*map(state_core, state.cores)])
+        )
+
+    def _from_flow(self, state: Canonical, y0: TreeData) -> Canonical:
+        if y0.charges is None:
+            return state
+        return state._replace(cores=[*map(operator_core, state.cores, y0.cores)])
 
     def _parts(self) -> dict[str, Any]:
         return named_operators(self._operators)
@@ -79,36 +85,6 @@ class Lindblad(Equation):
         return functools.partial(
             _mean, is_hermitian=functools.cache(lambda: norms.is_hermitian(y0))
         )
-
-
-class _OnOperators:
-    """A `Stepper` of states, for operators with charges, whose blocks lie in another order."""
-
-    def __init__(self, inner: Stepper, like: TreeData) -> None:
-        self._inner, self._like = inner, like
-
-    def start(self) -> Position:
-        return self._as_operator(self._inner.start())
-
-    def step(self, position: Position, previous: float, target: float) -> Position:
-        return self._as_operator(self._inner.step(self._as_state(position), previous, target))
-
-    def review(self, position: Position, may_repeat: bool) -> Position | None:
-        start = self._inner.review(self._as_state(position), may_repeat)
-        return start and self._as_operator(start)
-
-    def _as_state(self, position: Position) -> Position:
-        return _converted(position, lambda cores: map(state_core, cores))
-
-    def _as_operator(self, position: Position) -> Position:
-        return _converted(position, lambda cores: map(operator_core, cores, self._like.cores))
-
-
-def _converted(position: Position, convert: Callable[[list[Any]], Iterable[Any]]) -> Position:
-    state, twin = (
-        x and x._replace(cores=[*convert(x.cores)]) for x in (position.state, position.twin)
-    )
-    return dataclasses.replace(position, state=state, twin=twin)  # type: ignore[arg-type]
 
 
 def _dissipators(tree: Tree, jumps: Any) -> list[Any]:

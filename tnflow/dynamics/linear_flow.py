@@ -94,8 +94,14 @@ class LinearFlow(Flow):
     def skewness(self) -> float:
         """About the part of the operator that is not Hermitian."""
         operators = [data_of(a) for a in self._operators]
-        skew = max(map(norms.log_skew, operators))
-        return math.exp(skew - max(map(norms.log_size, operators))) if skew > -math.inf else 0.0
+        if all(map(norms.is_hermitian, operators)):
+            return 0.0
+        return math.exp(max(map(norms.log_skew, operators)) - max(map(norms.log_size, operators)))
+
+    @property
+    def only_damps(self) -> bool:
+        """Whether all modes are known to grow or decay without oscillating."""
+        return self._factor == 1 and not self.skewness
 
     def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
@@ -215,6 +221,12 @@ class LinearFlow(Flow):
         super().forget(keep)
         self._solver.forget()
 
+    def sets_in(self, before: Span, span: Span) -> bool:
+        """Tell whether a coefficient has more than doubled since the step before."""
+        return self.is_driven and any(
+            abs(new) > 2 * abs(old) for old, new in zip(self._means(before), self._means(span))
+        )
+
     def leak(self, state: Canonical, tol: float) -> str | None:
         """Describe how `state` has left a sector that the equation keeps, if it has."""
         if self.like.charges or self.kind is not Kind.OPERATORS or self.preserves_distances():
@@ -240,8 +252,8 @@ class LinearFlow(Flow):
     def couples_only_neighbours(self) -> bool:
         """Tell whether all terms are known to act on one node or on two neighbours."""
         channels = (operator.compiler.channels for operator in self.projected)
-        return self.kind is Kind.OPERATORS and all(
-            own.couples_only_neighbours() for own in channels
+        return super().couples_only_neighbours() or (
+            self.kind is Kind.OPERATORS and all(of.couples_only_neighbours() for of in channels)
         )
 
     def preserves_distances(self) -> bool:

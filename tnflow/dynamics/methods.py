@@ -2,11 +2,11 @@
 
 import abc
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
-from tnflow.dynamics.fixed_steps import EqualSteps, Growth, Limits, Setup
-from tnflow.dynamics.flows import Flow, Kind
-from tnflow.dynamics.stepping import Span, Stepper
+from tnflow.dynamics.fixed_steps import EqualSteps
+from tnflow.dynamics.flows import Flow, Kind, Span
+from tnflow.dynamics.position import Limits, Stepper
 from tnflow.errors import warn
 from tnflow.formats.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
 from tnflow.formats.data import TreeData
@@ -14,16 +14,23 @@ from tnflow.formats.frame import truncation
 from tnflow.formats.padding import widths
 from tnflow.formats.tree import Tree
 from tnflow.linalg.checks import as_rank, as_tolerance
-from tnflow.network.rewrites import Rewrite
+from tnflow.network.rewrites import Bridge, Fill, Rewrite, Subdivide
 from tnflow.sweep import schedules
+
+
+class Planned(NamedTuple):
+    """A kind of step: its schedule, and how often it runs that."""
+
+    schedule: list[Rewrite]
+    sweeps: int
 
 
 class Method(abc.ABC):
     """A way to take steps. It holds only options, and can be used for any number of runs."""
 
     rank: int | None
-    # For `plan`: how often a step runs the schedule, and what it holds at one time.
-    _sweeps_per_step, _states_held, _environments_held = 1, 2.0, 1.0
+    # For `plan`: what a step holds at one time.
+    _states_held, _environments_held = 2.0, 1.0
 
     @abc.abstractmethod
     def schedule(self, state: TreeTensor) -> list[Rewrite]:
@@ -32,6 +39,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
         """Bind the method to a run over `span`, with steps of at most `dt`."""
+
+    def _planned(self, flow: Flow) -> dict[str, Planned]:
+        """Return by name the kinds of step that a run may take, the usual one first."""
+        return {"step": Planned(self.schedule(flow.like.tensor()), sweeps=1)}
 
     def _ranks(self, y0: TreeData, at_limit: bool) -> list[int]:
         """Return each node's bond to its parent at the start, or once it has reached `rank`."""
@@ -49,25 +60,16 @@ class FixedStep(Method):
 
     local_tol: float
 
-    def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
-        limits = Limits(
-            type(self).__name__, self.local_tol, self.rank, getattr(self, "cutoff", None) or 0.0
-        )
+    def _stepper(self, flow: Flow, span: Span, dt: float) -> EqualSteps:
+        start = self._within_rank(flow.like)
+        schedule = list(self.schedule(start.tensor()))
+        limits = Limits(self.local_tol, self.rank, getattr(self, "cutoff", None) or 0.0)
+        start = self._start(start, schedule, flow)
+        return EqualSteps(type(self).__name__, schedule, limits, flow, start, span, dt)
 
-        def prepare() -> Setup:
-            start, growth, may_stick = self._prepared(flow)
-            schedule = list(self.schedule(start.tensor()))
-            return Setup(start, schedule, growth, may_stick, getattr(self, "order", 1))
-
-        return EqualSteps(flow, span, dt, limits, prepare)
-
-    def _prepared(self, flow: Flow) -> tuple[TreeData, Growth, bool]:
-        """Return the start, how its bonds grow, and whether they may fail to leave rank 1."""
-        return self._within_rank(flow.like), Growth.NONE, self.rank != 1
-
-    def _has_own_schedule(self, kind: type["FixedStep"]) -> bool:
-        """Tell whether a user has replaced the schedule of `kind`; theirs is run just as it is."""
-        return getattr(self.schedule, "__func__", None) is not kind.schedule
+    def _start(self, y0: TreeData, schedule: list[Rewrite], flow: Flow) -> TreeData:
+        """Return the state on which `schedule` first runs."""
+        return y0
 
     def _within_rank(self, start: TreeData) -> TreeData:
         if self.rank is None or start.max_rank <= self.rank:
@@ -126,41 +128,35 @@ class Splitting(FixedStep):
         """Return the rewrites of one step on the tree of `state`."""
         tree = tree_of(state)
         sweeps = schedules.with_order(schedules.splitting(tree), self.order)
-        if self.cutoff is None:
-            return sweeps
-        return [*schedules.expansion(tree), *sweeps, *truncation(tree)]
+        if self.cutoff is not None:
+            return [*schedules.expansion(tree), Subdivide(), *sweeps, *truncation(tree)]
+        return sweeps if self.rank is None else [Fill(), Subdivide(), *sweeps]
 
     def _ranks(self, y0: TreeData, at_limit: bool) -> list[int]:
         return super()._ranks(y0, at_limit or self.cutoff is None)
 
-    def _prepared(self, flow: Flow) -> tuple[TreeData, Growth, bool]:
-        start, is_own = self._within_rank(flow.like), self._has_own_schedule(Splitting)
-        if self.cutoff is not None:
-            return start, Growth.NONE if is_own else Growth.SCHEDULED, False
-        if self.rank is not None:
-            if not is_own and self._needs_filling(start, flow, self.rank):
-                return start, Growth.FILLED, False
-            return data_of(start.tensor().pad(self.rank)), Growth.NONE, False
-        if start.max_rank == 1 and flow.couples_sites():
+    def _start(self, y0: TreeData, schedule: list[Rewrite], flow: Flow) -> TreeData:
+        if self.rank is None or self.cutoff is not None:
+            return y0
+        cores = data_of(y0.tensor().copy()).canonical.cores
+        now, more = (
+            sum(sum(bond.values()) for bond in widths(y0.tree, cores, rank)[1:])
+            for rank in (self.rank, self.rank + 1)
+        )
+        # Any directions will do if the bonds can hold all. Those of a given tensor are random too.
+        is_left_to_fill = now < more and (flow.kind is Kind.OPERATORS or y0.charges is not None)
+        return y0 if is_left_to_fill and Fill() in schedule else data_of(y0.tensor().pad(self.rank))
+
+    def _stepper(self, flow: Flow, span: Span, dt: float) -> EqualSteps:
+        stepper = super()._stepper(flow, span, dt)
+        keeps_ranks = self.rank is None and stepper.may_stick
+        if keeps_ranks and flow.like.max_rank == 1 and flow.couples_sites():
+            stepper.may_stick = False
             warn(
                 "Splitting keeps the ranks of y0, which are all 1, but the operator couples sites: "
                 "the state will stay a product. Use Splitting(rank=...) or Adaptive(tol)"
             )
-            return start, Growth.NONE, False
-        return start, Growth.NONE, True
-
-    @staticmethod
-    def _needs_filling(start: TreeData, flow: Flow, rank: int) -> bool:
-        """Tell whether it matters which directions the bonds get: not if they can hold all."""
-        cores = data_of(start.tensor().copy()).canonical.cores
-        own = sum(core.shape[1] for core in cores[1:])
-        now, more = (
-            sum(sum(bond.values()) for bond in widths(start.tree, cores, limit)[1:])
-            for limit in (rank, rank + 1)
-        )
-        if start.charges is not None:
-            return rank > 1 and now < more
-        return own < now < more and flow.kind is Kind.OPERATORS
+        return stepper
 
 
 class TwoSite(FixedStep):
@@ -197,12 +193,7 @@ class TwoSite(FixedStep):
     def schedule(self, state: TreeTensor) -> list[Rewrite]:
         """Return the rewrites of one step on the tree of `state`."""
         tree = tree_of(state)
-        return schedules.with_order(schedules.two_site(tree), self.order)
-
-    def _prepared(self, flow: Flow) -> tuple[TreeData, Growth, bool]:
-        if self._has_own_schedule(TwoSite) or flow.couples_only_neighbours() or len(flow.tree) < 3:
-            return super()._prepared(flow)
-        return self._within_rank(flow.like), Growth.EXPANDED, False
+        return [Bridge(), Subdivide(), *schedules.with_order(schedules.two_site(tree), self.order)]
 
 
 class BUG(FixedStep):
@@ -246,12 +237,7 @@ class BUG(FixedStep):
     def schedule(self, state: TreeTensor) -> list[Rewrite]:
         """Return the rewrites of one step on the tree of `state`."""
         tree = tree_of(state)
-        updates, galerkin = schedules.basis_update(tree)
-        return [*updates * self.order, galerkin, *truncation(tree)]
-
-    def _prepared(self, flow: Flow) -> tuple[TreeData, Growth, bool]:
-        start, growth, may_stick = super()._prepared(flow)
-        return start, growth if self._has_own_schedule(BUG) else Growth.IN_PASSES, may_stick
+        return [*schedules.basis_update(tree, self.order), *truncation(tree)]
 
 
 def as_method(method: Any) -> Method:

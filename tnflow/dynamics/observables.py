@@ -3,19 +3,17 @@
 import contextlib
 import copy
 import numbers
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from tnflow.dynamics.equations import Expectation
 from tnflow.formats.base import data_of
 from tnflow.formats.data import TreeData
 from tnflow.formats.operator import TreeOperator, from_matrix
 from tnflow.formats.terms import read_matrices
 from tnflow.linalg.checks import is_foreign_matrix
-
-# Gives the mean of an operator, or of a product {site: matrix}, in a state.
-Expectation = Callable[[Any, Any], complex]
 
 
 class Observables:

@@ -17,11 +17,14 @@ from tnflow.linalg.krylov import basis_length
 from tnflow.linalg.layouts import Layout
 from tnflow.linalg.memory import ALWAYS_FITS, format_bytes, memory_size
 from tnflow.network.plan import format_count, format_table
-from tnflow.network.rewrites import Bond, Pair
+from tnflow.network.rewrites import Bond, Bridge, Pair, Rewrite, unrolled
+from tnflow.sweep import schedules
 from tnflow.sweep.costs import Costs
 
 # The arrays of the size of a centre that a factorisation holds, and a Runge-Kutta substep.
 _FACTORISATION, _RUNGE_KUTTA = 3, 16
+# The usual count of a `Repeat` that goes on until it has converged.
+_REPETITIONS = 4
 # No plan needs more than this many copies of the state, for each channel and value of a site.
 _MOST_COPIES = 200
 
@@ -42,10 +45,12 @@ class RunPlan:
         self._flow, self._method, self._rank = flow, method, max(ranks)
         like, compilers = flow.like, [operator.compiler for operator in flow.projected]
         self._itemsize, self._unit = (16, 8) if flow.is_complex else (8, 2)
-        self._costs = costs = Costs(
-            like, ranks, method.schedule(like.tensor()), compilers, flow.is_complex
-        )
         fill = self._fill = _fill(like, self._rank)
+        self._flops, kinds = {}, []
+        for name, (schedule, sweeps) in method._planned(flow).items():
+            kinds.append(Costs(like, ranks, _as_run(schedule, flow), compilers, flow.is_complex))
+            self._flops[name] = round(sweeps * self._unit * kinds[-1].work * fill**2)
+        self._costs = costs = kinds[0]
         vectors = (
             basis_length(math.ceil(costs.centre * self._itemsize * fill))
             if compilers
@@ -60,7 +65,7 @@ class RunPlan:
         self._memory = {
             name: round(count * self._itemsize * fill) for name, count in entries.items()
         }
-        self.flops = round(method._sweeps_per_step * self._unit * costs.work * fill**2)
+        self.flops = next(iter(self._flops.values()))
         self.peak_bytes = sum(self._memory.values())
 
     def __repr__(self) -> str:
@@ -69,6 +74,8 @@ class RunPlan:
     def __str__(self) -> str:
         shares = ", ".join(f"{name} {format_bytes(size)}" for name, size in self._memory.items())
         lines = [f"{self._method!r}: {self._summary()}", f"memory: {shares}"]
+        for name, flops in list(self._flops.items())[1:]:
+            lines.append(f"a {name} takes {format_count(flops)} flops")
         if self._flow.kind is not Kind.OPERATORS:
             lines.append("not counted: contractions with a source, curve or field")
         if self._fill != 1:
@@ -88,8 +95,8 @@ class RunPlan:
 
     def _summary(self) -> str:
         return (
-            f"{format_count(self.flops)} flops in a step at rank {self._rank}, "
-            f"peak {format_bytes(self.peak_bytes)}"
+            f"{format_count(self.flops)} flops in a {next(iter(self._flops))} at rank "
+            f"{self._rank}, peak {format_bytes(self.peak_bytes)}"
         )
 
     def _rows(self, sized: Sized, region: Region) -> Iterator[tuple[str, ...]]:
@@ -110,6 +117,15 @@ class RunPlan:
                     format_bytes(self._itemsize * product.entries),
                     str(PRODUCTS if product.is_repeated else 1),
                 )
+
+
+def _as_run(schedule: list[Rewrite], flow: Flow) -> Iterator[Rewrite]:
+    """Yield the rewrites that a typical step of `flow` carries out."""
+    for rewrite in unrolled(schedule, _REPETITIONS):
+        if isinstance(rewrite, Bridge) and not flow.couples_only_neighbours():
+            yield from schedules.expansion(flow.tree)
+        else:
+            yield rewrite
 
 
 def _fill(y0: TreeData, rank: int) -> float:

@@ -90,5 +90,5 @@ def retract(y: Point, delta: Any, *, order: int = 1) -> Point:
     def update(frame: Frame, start: float, stop: float) -> None:
         frame.centre = frame.centre + (stop - start) * given.at_centre(frame)
 
-    interpreter.run(schedule, frame, update)
+    interpreter.run(schedule, frame, interpreter.Update(update))
     return point.from_canonical(frame.snapshot())

@@ -14,8 +14,8 @@ from tnflow.dynamics.equations import Equation, require_equation
 from tnflow.dynamics.methods import Method, as_method
 from tnflow.dynamics.observables import Observables, as_column
 from tnflow.dynamics.planning import require_room
+from tnflow.dynamics.position import Position
 from tnflow.dynamics.solution import Solution, solution_at
-from tnflow.dynamics.stepping import Position
 from tnflow.errors import ConvergenceError
 from tnflow.formats.base import TreeTensor, data_of, require_tree_tensor
 from tnflow.linalg import threads
@@ -73,9 +73,8 @@ class Run:
             self._flow = equation._flow(self.like)
             self._flow.normalizes = self.normalize
             require_room(self._flow, method)
-            stepper = method._stepper(self._flow, (self.times[0], self.times[-1]), self.dt)
-            self._stepper = equation._adapted(stepper, self.like)
-            self.position = self._settled(self._stepper.start().counted(**_STATISTICS), 0)
+            self._stepper = method._stepper(self._flow, (self.times[0], self.times[-1]), self.dt)
+            self.position = self._recorded(self._stepper.start().counted(**_STATISTICS), 0)
 
     def outputs(
         self, progress: bool | None, after_step: Callable[[], None] | None = None
@@ -97,9 +96,9 @@ class Run:
     def review(self, may_repeat: bool) -> bool:
         """Let the method judge the finished run; tell whether it was set back to the start."""
         with threads.managed():
-            start = self._stepper.review(self.position, may_repeat)
+            start = self._stepper.review(self._for_flow(), may_repeat)
         if start is not None:
-            self.restore(self._settled(start, 0), [])
+            self.restore(self._recorded(start, 0), [])
         return start is not None
 
     def restore(self, position: Position, rows: list[list[Any]]) -> None:
@@ -121,27 +120,29 @@ class Run:
         began = time.perf_counter()
         self._flow.counts.clear()
         with threads.managed():
-            position = self._settled(
-                self._stepper.step(self.position, previous, target), len(self.rows)
+            position = self._recorded(
+                self._stepper.step(self._for_flow(), previous, target), len(self.rows)
             )
         self._flow.forget(keep=position.t)
         return position.counted(steps=1, seconds=time.perf_counter() - began, **self._flow.counts)
 
-    def _settled(self, position: Position, output: int) -> Position:
-        """Return the position normalised if that was asked for, and with its statistics.
+    def _for_flow(self) -> Position:
+        return self.position.mapped(lambda state: self.equation._to_flow(state, self.like))
+
+    def _recorded(self, position: Position, output: int) -> Position:
+        """Return the stepper's position normalised if that was asked for, and with its statistics.
 
         `output` is the number of the output time that it has reached or is heading for.
         """
-        state, twin, level = position.state, position.twin, position.state.log_norm()
+        position = position.mapped(lambda state: self.equation._from_flow(state, self.like))
+        state, level = position.state, position.state.log_norm()
         if self.normalize:
             if level == -math.inf:
                 raise ValueError(
                     f"the state is zero at t = {position.t:g}, so it cannot be normalised"
                 )
             position = dataclasses.replace(
-                position,
-                state=state.divided(state),
-                twin=twin and twin.divided(state),
+                position.mapped(lambda other: other.divided(state)),
                 log_factor=position.log_factor + level,
             )
         elif not state.is_representable:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.dynamics.stepping import Position
+from tnflow.dynamics.position import Position
 from tnflow.formats.data import TreeData
 
 

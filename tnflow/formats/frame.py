@@ -13,7 +13,7 @@ from tnflow.linalg.factor import qr
 from tnflow.network.draft import Draft, Labels
 from tnflow.network.network import Network
 from tnflow.network.planner import contract
-from tnflow.network.rewrites import Bond, Pair, Rewrite, Truncate
+from tnflow.network.rewrites import Bond, Pair, Truncate
 from tnflow.network.tensor import Tensor, as_tensor
 
 # The label between an isometry and the matrix that `Split` has taken out of it.
@@ -81,10 +81,15 @@ class Frame(Draft, Network):
     """
 
     def __init__(self, tree: Tree, legs: int, start: Canonical) -> None:
-        names, bonds = tree.names, tree.bond_labels
-        indices = {name: (("site", name), *own) for name, own in zip(names, bonds)}
-        Draft.__init__(self, dict(zip(names, start.cores)), indices, {}, names[start.centre])
-        self.tree, self.legs, self.exponent = tree, legs, start.exponent
+        self.tree, self.legs = tree, legs
+        self.restore(start)
+
+    def restore(self, state: Canonical) -> None:
+        """Become `state`, which may be an earlier `snapshot`."""
+        names, bonds = self.tree.names, self.tree.bond_labels
+        indices = {name: (("site", name), *labels) for name, labels in zip(names, bonds)}
+        Draft.__init__(self, dict(zip(names, state.cores)), indices, {}, names[state.centre])
+        self.exponent = state.exponent
 
     @property
     def centre(self) -> Core:
@@ -183,6 +188,6 @@ class Frame(Draft, Network):
     split = merge = replace = rename = _keep_form
 
 
-def truncation(tree: Tree) -> list[Rewrite]:
+def truncation(tree: Tree) -> list[Truncate]:
     """Return the sweep that truncates every bond: TT-SVD."""
     return [Truncate(tree.names[a], tree.names[b]) for a, b, outwards in tree.tour() if outwards]

@@ -18,7 +18,17 @@ import numpy as np
 from tnflow.linalg import cores
 from tnflow.linalg.checks import as_rank, as_tolerance
 from tnflow.linalg.factor import Truncator, qr
-from tnflow.network.rewrites import Absorb, Bond, Merge, Pair, Split, Truncate
+from tnflow.network.rewrites import (
+    Absorb,
+    Bond,
+    Bridge,
+    Fill,
+    Merge,
+    Pair,
+    Split,
+    Subdivide,
+    Truncate,
+)
 
 Labels = tuple[Hashable, ...]
 
@@ -88,6 +98,8 @@ class Draft(abc.ABC):
                 else:
                     self.move(self.reach(node, rewrite), towards, truncator)
                 return truncator.error
+            case Fill() | Bridge() | Subdivide():
+                pass  # without an equation there is nothing to prepare for
             case _:
                 raise ValueError(
                     f"cannot apply {rewrite!r} here. Without an equation the rewrites are Split, "

@@ -1,7 +1,9 @@
 """The rewrites as immutable values, and the composition of lists of them."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+
+from tnflow.linalg.checks import as_count
 
 
 class _Value:
@@ -110,12 +112,73 @@ class Expand(_Value):
     towards: Hashable
 
 
-Rewrite = Evolve | Split | Absorb | Merge | Truncate | Augment | Expand
+@dataclass(frozen=True)
+class Repeat:
+    """Apply `rewrites` again and again, until the solution in the bases has converged.
+
+    After each repetition the equation is solved at the centre over the whole step. That predicts
+    the solution for the next one. The state is unchanged, and an `Evolve` of the centre over the
+    whole step that follows takes the last prediction as its result.
+
+    Parameters
+    ----------
+    rewrites : sequence of Augment or Expand
+        They only widen bases, so every repetition solves the same problem.
+    order : int, optional
+        Sources and nonlinear terms are taken to this order in the step. There are as many
+        repetitions, and more only while the bases lag behind the solution. Without it, each
+        repetition raises the order, until two agree to the method's ``cutoff``.
+    """
+
+    rewrites: Sequence[Augment | Expand]
+    order: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rewrites", tuple(self.rewrites))
+        for rewrite in self.rewrites:
+            if not isinstance(rewrite, Augment | Expand):
+                raise ValueError(f"Repeat takes only Augment and Expand, not {rewrite!r}")
+        if self.order is not None:
+            object.__setattr__(self, "order", as_count(self.order, "order"))
+
+    def __repr__(self) -> str:
+        return f"Repeat({list(self.rewrites)}, order={self.order})"
+
+
+@dataclass(frozen=True, repr=False)
+class Fill(_Value):
+    """Fill every bond up to the method's ``rank``: with the directions of F, then random ones.
+
+    This acts in the first step. It acts again when a drive sets in, and with charges in every
+    fourth step; directions of negligible weight then make room.
+    """
+
+
+@dataclass(frozen=True, repr=False)
+class Bridge(_Value):
+    """`Expand` every bond, unless all terms are known to act on one node or on two neighbours."""
+
+
+@dataclass(frozen=True, repr=False)
+class Subdivide(_Value):
+    """Start the step anew in growing parts, if the rewrites before have found bonds far too thin.
+
+    An expansion sees only the first order in the step, and such bonds need several. The whole
+    schedule then runs once for each part.
+    """
+
+
+# These prepare the bonds for a whole step, and stand first in its schedule.
+Preparation = Fill | Bridge | Subdivide
+Rewrite = Evolve | Split | Absorb | Merge | Truncate | Augment | Expand | Repeat | Preparation
 
 
 def compose(schedule: Sequence[Rewrite], fractions: Sequence[float]) -> list[Rewrite]:
-    """Return `schedule` repeated, with each pass taking one of `fractions` of the step."""
-    composed, clock = [], 0.0
+    """Return `schedule` repeated, with each copy taking one of `fractions` of the step.
+
+    `Fill`, `Bridge` and `Subdivide` serve the whole step, so they stand only once, at the front.
+    """
+    (composed, schedule), clock = _preparations_and_rest(schedule), 0.0
     for fraction in fractions:
         composed += [_rescaled(rewrite, clock, fraction) for rewrite in schedule]
         clock += fraction
@@ -127,6 +190,7 @@ def symmetric(schedule: Sequence[Rewrite]) -> list[Rewrite]:
 
     The last `Evolve` and its mirror image are fused into one.
     """
+    preparations, schedule = _preparations_and_rest(schedule)
     substeps = [(at, rewrite) for at, rewrite in enumerate(schedule) if isinstance(rewrite, Evolve)]
     if not substeps:
         raise ValueError("schedule has no Evolve")
@@ -137,13 +201,29 @@ def symmetric(schedule: Sequence[Rewrite]) -> list[Rewrite]:
     else:
         half = _rescaled(last, 0, 0.5)
         middle = [half, _mirrored(half)]
-    return [*forward, *middle, *map(_mirrored, reversed(forward))]
+    return [*preparations, *forward, *middle, *map(_mirrored, reversed(forward))]
+
+
+def unrolled(schedule: Iterable[Rewrite], count: int) -> Iterator[Rewrite]:
+    """Yield the rewrites with each `Repeat` written out to its order, or else `count` times."""
+    for rewrite in schedule:
+        if isinstance(rewrite, Repeat):
+            yield from list(rewrite.rewrites) * (rewrite.order or count)
+        else:
+            yield rewrite
+
+
+def _preparations_and_rest(schedule: Sequence[Rewrite]) -> tuple[list[Rewrite], list[Rewrite]]:
+    return (
+        [rewrite for rewrite in schedule if isinstance(rewrite, Preparation)],
+        [rewrite for rewrite in schedule if not isinstance(rewrite, Preparation)],
+    )
 
 
 def _rescaled(rewrite: Rewrite, clock: float, fraction: float) -> Rewrite:
     if isinstance(rewrite, Evolve):
         return Evolve(rewrite.target, fraction * rewrite.step, clock + fraction * rewrite.start)
-    if isinstance(rewrite, Augment | Expand):
+    if isinstance(rewrite, Augment | Expand | Repeat):
         raise ValueError(f"{rewrite} looks ahead over a whole step, so it cannot be composed")
     return rewrite
 

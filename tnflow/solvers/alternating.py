@@ -145,9 +145,6 @@ def _sweep(problem: Problem, start: Iterate, rank: int | None, aim: float) -> Ca
     tree, state = problem.like.tree, start.state
     share = 1 / math.sqrt(len(tree))
 
-    def update(frame: Frame, *clock: float) -> None:
-        problem.improve(frame, share * aim)
-
     # The expansion measures by the norm of the state, or by the defect if the state is zero.
     length = math.exp(state.log_norm()) or start.residual
     missed = share * max(_MISSED * start.residual, start.noise) / length
@@ -158,8 +155,9 @@ def _sweep(problem: Problem, start: Iterate, rank: int | None, aim: float) -> Ca
     # One round of samples bounds the growth of a sweep; what it misses, the next one finds.
     expand = Expansion(frame, problem.defect(state), missed, widest(rank), effort)
     cutoff = max(cutoff, start.noise / start.sensitivity / 4)
-    schedule = [*schedules.expansion(tree), *_outwards(tree), *_inwards(tree)]
-    interpreter.run(schedule, frame, update, expand=expand, rank=rank, cutoff=cutoff)
+    interpreter.run(schedules.expansion(tree), frame, expand)
+    improve = interpreter.Update(lambda frame, *clock: problem.improve(frame, share * aim))
+    interpreter.run([*_outwards(tree), *_inwards(tree)], frame, improve, rank=rank, cutoff=cutoff)
     if frame.snapshot().max_rank == rank:  # the cuts may have left the nodes far from their best
         relax(problem, frame, share * aim)
     return frame.snapshot()
@@ -167,8 +165,8 @@ def _sweep(problem: Problem, start: Iterate, rank: int | None, aim: float) -> Ca
 
 def relax(problem: Problem, frame: Frame, accuracy: float) -> None:
     """Improve each node of `frame` once, in the bases that it has."""
-    schedule = _outwards(frame.tree)
-    interpreter.run(schedule, frame, lambda frame, *clock: problem.improve(frame, accuracy))
+    improve = interpreter.Update(lambda frame, *clock: problem.improve(frame, accuracy))
+    interpreter.run(_outwards(frame.tree), frame, improve)
 
 
 def _outwards(tree: Tree) -> list[Rewrite]:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from tnflow.dynamics.observables import as_column
+from tnflow.dynamics.position import Position
 from tnflow.dynamics.solution import Solution, solution_at
-from tnflow.dynamics.stepping import Position
 from tnflow.formats.base import TreeTensor, data_of, require_same
 from tnflow.formats.data import TreeData
 from tnflow.formats.gauge import Canonical
@@ -66,7 +66,7 @@ class Snapshot:
             "observed": {name: _packed(values) for name, values in self.observed.items()},
             "time": position.t,
             "state": self._stored(position.state),
-            "twin": self._stored(position.twin),
+            "twin": self._stored(position.companion),
             "log_factor": position.log_factor,
             "error_estimate": position.error,
             "stats": position.stats,
@@ -80,7 +80,7 @@ class Snapshot:
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
         """Undo `fields`, and check the result."""
-        like, twin, last_observed = fields["state"][0], fields["twin"], fields["witness"]
+        like, companion, last_observed = fields["state"][0], fields["twin"], fields["witness"]
         _require(isinstance(like, TreeTensor), "state", "a state or an operator")
         like = data_of(like)
         _require(_is_times(fields["t"]), "t", "an array of times")
@@ -96,7 +96,7 @@ class Snapshot:
             error=fields["error_estimate"],
             stats=fields["stats"],
             control=fields["control"],
-            twin=None if twin is None else _canonical(twin, like),
+            companion=None if companion is None else _canonical(companion, like),
         )
         _require(position.state.is_representable, "the norm", "within the range of floats")
         t = fields["t"].tolist()

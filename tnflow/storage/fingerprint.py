@@ -24,6 +24,7 @@ from tnflow.formats.lazy import Expression, Mapped, Ones, Product, summands
 from tnflow.linalg import threads
 from tnflow.linalg.patterns import LARGE_SITE, places_of
 from tnflow.network.network import Network
+from tnflow.network.rewrites import Preparation, unrolled
 from tnflow.network.tensor import Tensor
 from tnflow.storage.archive import ArrayWriter
 from tnflow.storage.contents import Snapshot
@@ -132,12 +133,17 @@ def _own_class(value: Any) -> type:
 
 
 def _schedule_digest(method: Method, y0: TreeTensor) -> str | None:
-    """Return the hash of a user's own schedule; a built-in one follows from the options."""
+    """Return the hash of a user's own schedule; a built-in one follows from the options.
+
+    Files of all versions have it in one form: with each `Repeat` unrolled to its order, and without
+    the rewrites that only prepare the bonds.
+    """
     if getattr(method.schedule, "__func__", None) is getattr(_own_class(method), "schedule", None):
         return None
     rewrites = [
         (repr(rewrite), *(float(getattr(rewrite, name, 0)) for name in ("step", "start")))
-        for rewrite in method.schedule(y0)
+        for rewrite in unrolled(method.schedule(y0), 1)
+        if not isinstance(rewrite, Preparation)
     ]
     return _digest(rewrites, "the schedule")
 

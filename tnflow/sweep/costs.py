@@ -117,7 +117,9 @@ class Costs:
                 edge = self._reach(node, towards)
                 if isinstance(rewrite, Augment):
                     self._solve(node)
-                wider = self._ranks[max(edge)] * (2 if isinstance(rewrite, Augment) else _EXPANSION)
+                    wider: float = 2 * self._limits[max(edge)]  # it drops what an earlier one added
+                else:
+                    wider = _EXPANSION * self._ranks[max(edge)]
                 self._ranks[max(edge)] = rank = min(math.ceil(wider), self._rows(edge))
                 self._widest[max(edge)] = max(rank, self._widest[max(edge)])
                 self._leave(edge, _QR + _SVD)

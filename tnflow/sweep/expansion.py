@@ -43,7 +43,7 @@ _TOLERATED = 3
 _MAX_SWELLING = 500
 
 
-class Expansion:
+class Expansion(interpreter.Meaning):
     """Finds directions until `tensor` has at most `tol` outside each bond, relative to the state.
 
     `tensor` is on the scale of the frame's cores. A state of zero is measured by the tensor. No
@@ -74,7 +74,7 @@ class Expansion:
         self._probes = _Probes(frame, tensor, effort, self._most + _SPARE)
         self._sampled = [Environments(frame.tree) for _ in tensor.terms]
 
-    def __call__(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
+    def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
         """Return what `basis`, of the centre's node on its bond to `towards`, should gain."""
         edge = frame.region.nodes[0], towards
         samples, is_complete = self._sample(frame, edge)
@@ -139,7 +139,7 @@ def expand_all(
     for effort in (1, 2, 4, 8):
         frame = like.frame(state)
         expansion = Expansion(frame, tensor, tol, limit, effort)
-        interpreter.run(schedules.expansion(like.tree), frame, expand=expansion)
+        interpreter.run(schedules.expansion(like.tree), frame, expansion)
         if not expansion.exhausted:
             break
     return frame.snapshot(), expansion

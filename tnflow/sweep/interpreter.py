@@ -1,58 +1,102 @@
 """Apply a list of rewrites to a frame."""
 
+import functools
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 from tnflow.formats.frame import Frame
 from tnflow.linalg.cores import Matrix, unfold
-from tnflow.linalg.factor import extend_basis, qr, with_zero_weights
-from tnflow.network.rewrites import Augment, Evolve, Expand, Rewrite
-from tnflow.sweep.augmentation import Augmentation, Directions
+from tnflow.linalg.factor import extend_basis, no_columns, qr, with_zero_weights
+from tnflow.network.rewrites import (
+    Augment,
+    Bridge,
+    Evolve,
+    Expand,
+    Fill,
+    Repeat,
+    Rewrite,
+    Subdivide,
+)
 
-# Replaces the centre of a frame, given the clock at the start and the end as fractions of a step.
-Update = Callable[[Frame, float, float], None]
+
+class Meaning:
+    """What the rewrites that need an equation do. In this base class the equation is ``Y' = 0``."""
+
+    def evolve(self, frame: Frame, start: float, stop: float) -> None:
+        """Replace the centre, given the clock at the start and the end as fractions of a step."""
+
+    def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
+        """Return the columns that `basis`, of the centre's node, gains on its bond to `towards`."""
+        return no_columns(basis)
+
+    def augment(self, frame: Frame, rewrite: Augment) -> None:
+        """Apply `Augment`."""
+        frame.move(frame.reach(rewrite.node, rewrite), rewrite.towards)
+
+    def repeat(self, frame: Frame, order: int | None, once: Callable[["Meaning"], float]) -> None:
+        """Apply `Repeat`, whose rewrites `once` runs with the meaning that it is given."""
+        once(self)
+
+    def fill(self, frame: Frame) -> float:
+        """Apply `Fill`, and return the relative error that it makes."""
+        return 0.0
+
+    def bridge(self, frame: Frame) -> None:
+        """Apply `Bridge`."""
+
+    def subdivided(self, frame: Frame) -> Sequence["Meaning"]:
+        """Return the parts of the step, with `frame` set back to its start; or none, to go on."""
+        return ()
+
+
+class Update(Meaning):
+    """The meaning in which only `Evolve` does anything: it calls `evolve`."""
+
+    def __init__(self, evolve: Callable[[Frame, float, float], None]) -> None:
+        self.evolve = evolve  # type: ignore[assignment, method-assign]
 
 
 def run(
     schedule: Iterable[Rewrite],
     frame: Frame,
-    update: Update | None = None,
+    meaning: Meaning = Meaning(),  # noqa: B008 - it has no state
     *,
-    expand: Directions | None = None,
-    augment: Augmentation | None = None,
     rank: int | None = None,
     cutoff: float = 0.0,
 ) -> float:
     """Rewrite `frame` in place, and return the relative weight that truncations discarded.
 
-    `update`, `expand` and `augment` give the meaning of `Evolve`, `Expand` and `Augment`. The other
-    rewrites are those of any network, with `rank` and `cutoff` for `Truncate`.
+    The rewrites that `meaning` does not define are those of any network, with `rank` and `cutoff`
+    for `Truncate`.
     """
     errors = []
     for rewrite in schedule:
-        if augment and not isinstance(rewrite, Augment):
-            augment.forecast = []  # it belongs to the centre as it was
         match rewrite:
-            case Evolve() if update:
-                frame.reach(rewrite.target, rewrite)
-                update(frame, rewrite.start, rewrite.start + rewrite.step)
-            case Augment() if augment:
-                augment(frame, rewrite)
-            case Expand(node, towards) if expand:
-                _widen(frame, frame.reach(node, rewrite), towards, expand)
+            case Evolve(target, step, start):
+                frame.reach(target, rewrite)
+                meaning.evolve(frame, start, start + step)
+            case Expand(node, towards):
+                _widen(frame, frame.reach(node, rewrite), towards, meaning)
+            case Augment():
+                meaning.augment(frame, rewrite)
+            case Repeat(rewrites, order):
+                frame.require_on_node()
+                meaning.repeat(frame, order, functools.partial(run, rewrites, frame))
+            case Fill():
+                errors.append(meaning.fill(frame))
+            case Bridge():
+                meaning.bridge(frame)
+            case Subdivide() if parts := meaning.subdivided(frame):
+                return sum(run(schedule, frame, part, rank=rank, cutoff=cutoff) for part in parts)
             case _:
                 errors.append(frame.apply(rewrite, rank, cutoff))
     frame.require_on_node()
     return math.hypot(*errors) ** 2
 
 
-def _widen(frame: Frame, node: Hashable, towards: Hashable, directions: Directions) -> None:
-    """Move the centre to `towards`, through a bond that gains `directions` with weight zero."""
-    neighbour = frame.tree.edge(node, towards)[1]
-    basis, weights = qr(_unfolded(frame, neighbour))
-    basis = extend_basis(basis, directions(frame, neighbour, basis))
+def _widen(frame: Frame, node: Hashable, towards: Hashable, meaning: Meaning) -> None:
+    """Move the centre to `towards`, through a bond that gains directions with weight zero."""
+    edge = frame.tree.edge(node, towards)
+    basis, weights = qr(unfold(frame.centre, frame.tree.axis(*edge)))
+    basis = extend_basis(basis, meaning.directions(frame, edge[1], basis))
     frame.move(node, towards, lambda _: (basis, with_zero_weights(weights, basis)))
-
-
-def _unfolded(frame: Frame, towards: int) -> Matrix:
-    return unfold(frame.centre, frame.tree.axis(frame.tree.node(frame.focus), towards))

@@ -11,6 +11,7 @@ from tnflow.network.rewrites import (
     Expand,
     Merge,
     Pair,
+    Repeat,
     Rewrite,
     Split,
     Truncate,
@@ -21,7 +22,7 @@ from tnflow.network.rewrites import (
 # Suzuki's five stages keep the clock inside the step, and have a far smaller error than three.
 # Rounded to 48 bits, all sums of them are exact, so that equal times compare equal.
 _OUTER_STAGE = round(2**48 / (4 - 4 ** (1 / 3))) / 2**48
-_STAGES = (_OUTER_STAGE, _OUTER_STAGE, 1 - 4 * _OUTER_STAGE, _OUTER_STAGE, _OUTER_STAGE)
+STAGES = (_OUTER_STAGE, _OUTER_STAGE, 1 - 4 * _OUTER_STAGE, _OUTER_STAGE, _OUTER_STAGE)
 
 
 def splitting(tree: Tree) -> list[Rewrite]:
@@ -51,12 +52,12 @@ def two_site(tree: Tree) -> list[Rewrite]:
     return sweep[1:] or [Evolve(tree.names[0], +1)]
 
 
-def basis_update(tree: Tree) -> tuple[list[Augment], Evolve]:
-    """Return a pass of BUG: new bases from the leaves inwards, and a Galerkin step."""
+def basis_update(tree: Tree, order: int | None) -> list[Rewrite]:
+    """Return a step of BUG, untruncated: new bases from the leaves inwards, and a Galerkin step."""
     # From this node every subtree is the smaller side of its edge, so full ranks are exact.
     middle = tree.median([math.log(size) for size in tree.sizes])
     updates = [Augment(*edge) for edge in _edges(tree, middle, outwards=False)]
-    return updates, Evolve(tree.names[middle], +1)
+    return [Repeat(updates, order), Evolve(tree.names[middle], +1)]
 
 
 def expansion(tree: Tree) -> list[Rewrite]:
@@ -68,7 +69,7 @@ def with_order(sweep: list[Rewrite], order: int) -> list[Rewrite]:
     """Raise a sweep of order 1 to the order 1, 2 or 4."""
     if order == 1:
         return sweep
-    return symmetric(sweep) if order == 2 else compose(symmetric(sweep), _STAGES)
+    return symmetric(sweep) if order == 2 else compose(symmetric(sweep), STAGES)
 
 
 def _edges(tree: Tree, start: int = 0, *, outwards: bool) -> list[tuple]:
