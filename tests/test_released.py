@@ -1,0 +1,50 @@
+"""What users have stored with an earlier release."""
+
+import pickle
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import released
+from dense import error, propagate
+
+import tnflow as tn
+
+
+@pytest.mark.parametrize("name", released.RUNS)
+def test_a_checkpoint_resumes_within_its_tolerance(name, path):
+    shutil.copy(released.FIXTURES / f"checkpoint-{name}.npz", path)
+    factor, a, method, _ = released.RUNS[name]
+    earlier, seen = tn.load(path).stats["steps"], []
+    solution = released.run(name, path, lambda t, y: seen.append(t) or t)
+    assert 0 not in seen and solution.stats["steps"] > earlier > 0
+    assert solution.observed["t"].tolist() == released.TIMES
+    answer = propagate(factor * a.to_dense(), released.UP.to_dense())
+    assert error(solution.state, answer) < getattr(method, "tol", 1e-3)
+
+
+def test_pickles_open():
+    old, new = pickle.loads((released.FIXTURES / "objects.pickle").read_bytes()), released.pickled()
+    for name, expected in new.items():
+        if hasattr(expected, "to_dense"):
+            assert type(old[name]) is type(expected)
+            np.testing.assert_allclose(old[name].to_dense(), expected.to_dense(), atol=1e-14)
+    for name in ("methods", "rewrites", "equations", "given"):
+        assert repr(old[name]) == repr(new[name])
+    for loaded, fresh in zip(old["equations"], new["equations"]):
+        states = [
+            tn.evolve(equation, y0, [0, 0.01], method=methods[1]).state
+            for equation, y0, methods in (
+                (loaded, old["charged"], old["methods"]),
+                (fresh, new["charged"], new["methods"]),
+            )
+        ]
+        assert states[0].distance(states[1]) < 1e-12
+
+
+def test_a_pickle_opens_before_tnflow_is_imported():
+    program = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb'))))"
+    command = [sys.executable, "-c", program, released.FIXTURES / "objects.pickle"]
+    assert int(subprocess.check_output(command)) == len(released.pickled())
