@@ -102,10 +102,14 @@ class Group:
         return self._closed
 
     @functools.cached_property
+    def shared_matrices(self) -> list[np.ndarray]:
+        """The site matrices that all blocks have in common. They are the constants before W."""
+        return [self._matrices(site, labels)[0] for site, labels in self._uniform.items()]
+
+    @functools.cached_property
     def constants(self) -> list[np.ndarray]:
         """The arrays of the constant operands, in their order."""
-        blocks = self._blocks
-        constants = [self._matrices(site, labels)[0] for site, labels in self._uniform.items()]
+        blocks, constants = self._blocks, list(self.shared_matrices)
         if self._has_w:
             values = blocks.coefficients
             for site, labels in self._varying.items():

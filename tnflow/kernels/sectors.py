@@ -30,10 +30,16 @@ class ChannelRows(list[np.ndarray]):
 
 
 class _Channels(NamedTuple):
-    """The channels of a group on one leg, sorted by charge: their leg, and the order of them."""
+    """The channels of a group on one leg, sorted by charge: their leg, and the order of them.
+
+    The leg counts charges from `offset`, that of the first channel. So a lone channel is neutral
+    and needs no axis, and channels that pass through in pairs have dual legs on the two sides,
+    whatever charge the site matrices between them have.
+    """
 
     leg: Leg
     order: np.ndarray
+    offset: Charge
 
 
 class ChargedKernel(Kernel):
@@ -138,16 +144,16 @@ class ChargedKernel(Kernel):
     def _input_layouts(
         self, group: Group, routine: Routine, channels: dict[int, _Channels]
     ) -> dict[Buffer, Layout]:
-        """Return the layouts of the operands. A lone channel has no axis, but shifts the total."""
+        """Return the layouts of the operands."""
         modulo, axes, vector = self._modulo, self._packing.axes, self._packing.layout
         outer = {name(k): leg for k, leg in enumerate(vector.legs) for name in (axes.ket, axes.bra)}
         # What an operator has: the legs of the result, and the duals of those of the vector.
         acting = outer | {axes.ket(k): leg.dual for k, leg in enumerate(vector.legs)}
         on_w = acting | {group.channel_labels[leg]: own.leg for leg, own in channels.items()}
-        lone = {leg: own.leg.charges[0] for leg, own in channels.items() if own.leg.size == 1}
-        # The total of W makes up for the lone channels and for the other constants.
-        left_over = functools.reduce(functools.partial(add, modulo), lone.values(), neutral(modulo))
-        layouts, legs, constants = {}, iter(group.legs), iter(group.constants)
+        # The total of W makes up for the offsets of the channels and for the other constants.
+        offsets = (sorted_.offset for sorted_ in channels.values())
+        left_over = functools.reduce(functools.partial(add, modulo), offsets, neutral(modulo))
+        layouts, legs, matrices = {}, iter(group.legs), iter(group.shared_matrices)
         for buffer in routine.inputs:
             if buffer.role is Role.VECTOR:
                 spaces, total = outer, vector.total
@@ -157,12 +163,12 @@ class ChargedKernel(Kernel):
             elif buffer.role is Role.ENVIRONMENT:
                 leg = next(legs)
                 spaces = acting | {group.channel_labels[leg]: channels[leg].leg.dual}
-                total = lone.get(leg, neutral(modulo))
-            elif (constant := next(constants)) is group.constants[-1]:
+                total = channels[leg].offset
+            elif (matrix := next(matrices, None)) is None:
                 spaces, total = on_w, negated(modulo, left_over)
             else:
                 site = outer[buffer.labels[0]].by_index
-                out, into = np.argwhere(constant)[0]
+                out, into = np.argwhere(matrix)[0]
                 spaces, total = acting, add(modulo, site[out], site[into], -1)
                 left_over = add(modulo, left_over, total)
             own = tuple([spaces[label] for label in buffer.labels])
@@ -238,4 +244,5 @@ class ChargedKernel(Kernel):
 def _sorted_channels(modulo: tuple[int, ...], transfers: tuple[Charge, ...]) -> _Channels:
     first = {charge: place for place, charge in reversed(list(enumerate(transfers)))}
     order = np.argsort([first[charge] for charge in transfers], kind="stable")
-    return _Channels(Leg.of_indices(modulo, (transfers[c] for c in order)), order)
+    charges = (add(modulo, transfers[c], transfers[0], -1) for c in order)
+    return _Channels(Leg.of_indices(modulo, charges), order, transfers[0])
