@@ -1,4 +1,4 @@
-"""The exception for numerical failures, and warnings that point at the caller."""
+"""The exceptions for numerical failures and for bugs, and warnings that point at the caller."""
 
 import sys
 import warnings
@@ -9,6 +9,16 @@ _INSIDE = ("tnflow.", "contextlib")
 
 class ConvergenceError(RuntimeError):
     """A numerical method failed to reach the accuracy that it was asked for."""
+
+
+class InternalError(AssertionError):
+    """One of tnflow's checks on itself has failed. Nothing is meant to catch this."""
+
+    def __str__(self) -> str:
+        return (
+            f"{super().__str__()}. This is a bug in tnflow and no fault of your input; please "
+            "report it, with the operator and the state that led to it"
+        )
 
 
 def warn(message: str) -> None:

@@ -33,6 +33,8 @@ class Channels:
 
     Attributes
     ----------
+    stored : list of ndarray
+        The cores in this gauge, without charges and otherwise as in `TreeData.stored`.
     identity : dict
         For each directed edge that has one, its identity channel.
     transfers : dict
@@ -41,7 +43,7 @@ class Channels:
     """
 
     def __init__(self, operator: TreeData) -> None:
-        self.tree, self._cores = operator.tree, list(operator.dense.stored)
+        self.tree, self.stored = operator.tree, list(operator.dense.stored)
         self._patterns = operator.patterns
         self.transfers: dict[Edge, tuple[Charge, ...]] = {}
         if operator.charges is not None:
@@ -56,7 +58,7 @@ class Channels:
         first: dict[Hashable, int] = {}
         contents = (
             (c.shape, c.dtype, hashlib.sha256(c.tobytes()).digest(), self._patterns.get(node))
-            for node, c in enumerate(self._cores)
+            for node, c in enumerate(self.stored)
         )
         self._twins = [first.setdefault(content, node) for node, content in enumerate(contents)]
         self._blocks: dict[int, tuple[Blocks, SiteMatrices]] = {}
@@ -65,23 +67,23 @@ class Channels:
     @property
     def widest(self) -> int:
         """The largest number of channels on an edge."""
-        return max((core.shape[1] for core in self._cores[1:]), default=1)
+        return max((core.shape[1] for core in self.stored[1:]), default=1)
 
     @property
     def cores(self) -> list[np.ndarray]:
         """The cores in this gauge, with the axes (out, in, *bonds)."""
         return [
             split_site(self._patterns[node].dense(core) if node in self._patterns else core, (n, n))
-            for node, (core, n) in enumerate(zip(self._cores, self.tree.sizes))
+            for node, (core, n) in enumerate(zip(self.stored, self.tree.sizes))
         ]
 
     def width(self, edge: Edge) -> int:
         """Return the number of channels on an edge."""
-        return self._cores[max(edge)].shape[1]
+        return self.stored[max(edge)].shape[1]
 
     def couples_sites(self) -> bool:
         """Tell whether some channel is the identity on neither side of its edge."""
-        return bool(self._cores[0].any()) and any(
+        return bool(self.stored[0].any()) and any(
             self.width(edge) > (edge in self.identity) + (edge[::-1] in self.identity)
             for edge in enumerate(self.tree.parents[1:], 1)
         )
@@ -109,7 +111,7 @@ class Channels:
         """Merge the channels of `edge` that hold multiples of the identity into one."""
         tail, head = edge
         near, far = self.tree.axis(tail, head), self.tree.axis(head, tail)
-        core = np.moveaxis(self._cores[tail], near, 0)
+        core = np.moveaxis(self.stored[tail], near, 0)
         behind = [
             self.identity.get((other, tail))
             for other in self.tree.neighbours[tail]
@@ -125,13 +127,13 @@ class Channels:
             found[0] = False  # a constant term; one channel is not skipped from both sides
         if not found.any():
             return
-        opposite = np.moveaxis(self._cores[head], far, 0)
+        opposite = np.moveaxis(self.stored[head], far, 0)
         unit = np.zeros_like(core[:1])
         unit[(0, slice(None), *behind)] = eye
         merged = np.tensordot(multiples[None, found], opposite[found], 1)
         order = 1 if tail > head else -1
-        self._cores[tail] = np.moveaxis(np.concatenate([unit, core[~found]][::order]), 0, near)
-        self._cores[head] = np.moveaxis(np.concatenate([merged, opposite[~found]][::order]), 0, far)
+        self.stored[tail] = np.moveaxis(np.concatenate([unit, core[~found]][::order]), 0, near)
+        self.stored[head] = np.moveaxis(np.concatenate([merged, opposite[~found]][::order]), 0, far)
         for way in (edge, edge[::-1]) if self.transfers else ():
             own = self.transfers[way]
             others = (charge for charge, is_found in zip(own, found) if not is_found)
@@ -162,6 +164,6 @@ class Channels:
         twin = self._twins[node]
         if twin not in self._blocks:
             self._blocks[twin] = blocks_of_core(
-                self._cores[twin], self._on_diagonal(twin), self._patterns.get(twin)
+                self.stored[twin], self._on_diagonal(twin), self._patterns.get(twin)
             )
         return self._blocks[twin]

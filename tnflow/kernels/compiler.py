@@ -2,7 +2,7 @@
 
 ::
 
-    Wiring  ->  groups  ->  opt_einsum's paths  ->  routines  ->  Kernel
+    Wiring  ->  groups  ->  opt_einsum's paths  ->  routines  ->  Kernel  ->  Guard
                             for rounded ranks                     for exact ones
 """
 
@@ -15,11 +15,12 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.formats.data import TreeData
 from tnflow.formats.frame import Region
 from tnflow.formats.tree import Edge
-from tnflow.kernels.channels import Channels
 from tnflow.kernels.dense import DenseKernel
 from tnflow.kernels.groups import cheapest, first_groups
+from tnflow.kernels.guard import Guard, on_trial
 from tnflow.kernels.kernel import Kernel, Parts
 from tnflow.kernels.packing import ChargedPacking, Packing, packing, site_pattern
 from tnflow.kernels.sectors import ChargedKernel
@@ -29,14 +30,24 @@ from tnflow.linalg.workspace import Workspace
 from tnflow.network.paths import Optimizer
 
 
+def planned_rank(rank: int) -> int:
+    """Round to a power of two, so that ranks which adapt seldom need a new plan."""
+    return 2 ** round(math.log2(rank))
+
+
 class Compiler:
     """Plans the products of one operator, acting from the left on a state or on an operator.
 
     Its kernels share one workspace, so each run needs a compiler of its own.
     """
 
-    def __init__(self, channels: Channels, on_operator: bool, optimize: Optimizer = "auto") -> None:
-        self.channels, self._on_operator, self._optimize = channels, on_operator, optimize
+    def __init__(self, operator: TreeData, on_operator: bool, optimize: Optimizer = "auto") -> None:
+        self._guard, self._on_operator, self._optimize = (
+            operator.remembered(Guard),
+            on_operator,
+            optimize,
+        )
+        self.channels = self._guard.channels
         self._space = Workspace()
         self._families: dict[tuple[Wiring, tuple[int, ...], int | None, bool], Family] = {}
 
@@ -55,13 +66,18 @@ class Compiler:
         wiring = self.channels.wiring(region)
         key = wiring, site_pattern(region, self.channels.tree.sizes), skipped, is_open
         if key not in self._families:
-            self._families[key] = Family(*key, self._on_operator, self._optimize, self._space)
+            self._families[key] = Family(
+                *key, self._on_operator, self._optimize, self._space, self._guard, region
+            )
         return self._families[key]
 
 
 @dataclasses.dataclass(eq=False)
 class Family:
-    """One product or update for all ranks. An update leaves out the identity channel `skipped`."""
+    """One product or update for all ranks. An update leaves out the identity channel `skipped`.
+
+    Of the regions that share it, `region` is the one on which `guard` tries its kernels.
+    """
 
     wiring: Wiring
     pattern: tuple[int, ...]
@@ -70,6 +86,8 @@ class Family:
     on_operator: bool
     optimize: Optimizer
     space: Workspace
+    guard: Guard
+    region: Region
 
     def __post_init__(self) -> None:
         self._sized: MutableMapping[Hashable, Sized] = weakref.WeakValueDictionary()
@@ -84,9 +102,9 @@ class Family:
         return sized
 
     def parts(self, layout: Packing | ChargedPacking, is_complex: bool) -> Parts:
-        """Return the cheapest groups, planned for ranks that are rounded to powers of two."""
+        """Return the cheapest groups at the `planned_rank` of each leg."""
         shape = tuple(
-            2 ** round(math.log2(size)) if axis in layout.axes.legs else size
+            planned_rank(size) if axis in layout.axes.legs else size
             for axis, size in enumerate(layout.shape)
         )
         key = layout.axes, self.skipped, self.is_open
@@ -128,15 +146,8 @@ class Sized:
         """Return the kernel that computes in `dtype`."""
         if dtype not in self._kernels:
             parts = self.family.parts(self.packing, np.dtype(dtype).kind == "c")
-            family, layout = self.family, self.packing
-            family.space.users.add(self)
-            self._kernels[dtype] = (
-                DenseKernel(parts, layout.shape, self.width, dtype, family.space)
-                if isinstance(layout, Packing)
-                else ChargedKernel(
-                    parts, layout, family.wiring, family.is_open, dtype, family.space
-                )
-            )
+            self.family.space.users.add(self)
+            self._kernels[dtype] = self._checked(parts, dtype)
         return self._kernels[dtype]
 
     def release(self) -> None:
@@ -150,3 +161,23 @@ class Sized:
         self.packing.pack_into(core, kernel.vector)
         kernel.run()
         return kernel.block(self.family.skipped)
+
+    def _checked(self, parts: Parts, dtype: Any) -> Kernel:
+        """Build a kernel, and have the guard try it if it is the first of its structure."""
+        family, layout = self.family, self.packing
+        # A product state has one block, in which most channels are empty, so one check is too few.
+        structure = family.wiring, family.skipped, family.is_open, dtype
+        structure += (*parts, layout.blocks.bit_length())
+        if structure in family.guard.passed:
+            return self._built(parts, dtype)
+        with on_trial():
+            kernel = self._built(parts, dtype)
+            family.guard.check(kernel, layout, family.region, family.is_open)
+        family.guard.passed.add(structure)
+        return kernel
+
+    def _built(self, parts: Parts, dtype: Any) -> Kernel:
+        family, layout = self.family, self.packing
+        if isinstance(layout, Packing):
+            return DenseKernel(parts, layout.shape, self.width, dtype, family.space)
+        return ChargedKernel(parts, layout, family.wiring, family.is_open, dtype, family.space)

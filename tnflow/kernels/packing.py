@@ -74,6 +74,11 @@ class Packing(NamedTuple):
         """The length of the vector."""
         return math.prod(self.shape)
 
+    @property
+    def blocks(self) -> int:
+        """The number of combinations of sectors that the vector has."""
+        return 1
+
     def pack_into(self, centre: np.ndarray, vector: np.ndarray) -> None:
         """Write `centre` into a flat vector."""
         vector.reshape(self.shape)[...] = centre.reshape(self.unfused).transpose(self.order)
@@ -110,6 +115,7 @@ class ChargedPacking:
         self.axes = axes._replace(cut=self._cut)
         self.layout = Layout(legs[0].modulo, own[: self._cut], own[self._cut :], total)
         self.size = self.layout.size
+        self.blocks = self.layout.geometry.pattern.blocks.shape[1]
         self.shape = tuple(
             max(_LEAST_SECTOR, int(leg.lengths @ leg.lengths) // leg.size)
             if axis in axes.legs

@@ -17,14 +17,15 @@ So products and factorisations work on a few matrices where they lie. Each of th
 
 import collections
 import functools
+import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from itertools import repeat
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from tnflow.linalg import forks
 from tnflow.linalg.legs import Charge, Leg, Modulo, Sectors, Unique, add, combinations
+from tnflow.linalg.products import outer_rows
 
 # Blocks with more entries than this on average are copied one by one, and smaller ones all at once
 # through an index, which is faster for them and takes little memory.
@@ -247,8 +248,8 @@ class Move:
             map(
                 view,
                 shapes,
-                repeat(far.dtype),
-                repeat(data),
+                itertools.repeat(far.dtype),
+                itertools.repeat(data),
                 (offsets * size).tolist(),
                 (strides.T * size).tolist(),
             )
@@ -265,11 +266,9 @@ class _Cache:
         self._bytes, self._lock = 0, forks.lock()
 
     def get(self, key: Hashable) -> Move | None:
-        move = self._moves.get(key)
-        if move is not None:
-            with self._lock:
-                if key in self._moves:
-                    self._moves.move_to_end(key)
+        with self._lock:
+            if move := self._moves.get(key):
+                self._moves.move_to_end(key)
         return move
 
     def put(self, key: Hashable, move: Move) -> Move:
@@ -314,3 +313,22 @@ def expansion(layout: Layout, strides: Sequence[int]) -> Move:
     return Move(
         layout, Addresses(offsets, np.zeros_like(blocks) + np.array(strides, np.intp)[:, None])
     )
+
+
+def outer_products(layout: Layout, factors: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the allowed entries of `outer_rows`, for one matrix (row, index) on each axis."""
+    cut, geometry, sides = len(layout.rows), layout.geometry, []
+    for legs, matrices in (layout.rows, factors[:cut]), (layout.columns, factors[cut:]):
+        choice = np.zeros(1, np.intp)
+        for leg in legs:
+            sector = np.arange(len(leg.sizes)).repeat(leg.sizes)
+            choice = (choice[:, None] * len(leg.sizes) + sector).ravel()
+        fused = combinations(layout.modulo, tuple([leg.sectors for leg in legs])).places[choice]
+        product = outer_rows([np.ones((len(factors[0]), 1)), *matrices])
+        sides.append(product.take(np.lexsort((choice, fused)), 1))
+    both, ends = np.hstack(sides), [0, *itertools.accumulate(geometry.fused)]
+    pieces = (
+        outer_rows([both[:, ends[sector] : ends[sector + 1]] for sector in matrix])
+        for matrix in geometry.pattern.matrices
+    )
+    return np.concatenate([both[:, :0], *pieces], 1)

@@ -1,6 +1,6 @@
 """Products of matrices, or of stacks of them, that keep real factors real."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,6 +18,14 @@ def as_real(array: np.ndarray) -> np.ndarray:
     A real matrix can act on that from the left, with half the arithmetic of a complex product.
     """
     return array.view(array.real.dtype)
+
+
+def outer_rows(matrices: Sequence[np.ndarray]) -> np.ndarray:
+    """Return for each row the flat outer product of that row in all `matrices`."""
+    product = matrices[0]
+    for matrix in matrices[1:]:
+        product = (product[:, :, None] * matrix[:, None]).reshape(len(product), -1)
+    return product
 
 
 def stacked_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:

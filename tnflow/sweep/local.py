@@ -11,7 +11,6 @@ import numpy as np
 from tnflow.formats.data import TreeData
 from tnflow.formats.frame import Frame, Region
 from tnflow.formats.tree import Edge
-from tnflow.kernels.channels import Channels
 from tnflow.kernels.compiler import Compiler, Family, Sized
 from tnflow.kernels.packing import Packing, packing, site_pattern
 from tnflow.linalg import threads
@@ -45,7 +44,7 @@ class ProjectedOperator:
         counts: Counter[str] | None = None,
         optimize: Optimizer = "auto",
     ) -> None:
-        self.compiler = Compiler(operator.remembered(Channels), legs == 2, optimize)
+        self.compiler = Compiler(operator, legs == 2, optimize)
         self._tree, self._environments = operator.tree, Environments(operator.tree, counts)
         self._products: dict[Hashable, tuple[Region, _Place]] = {}
         self._updates: dict[Edge, tuple[int, _Place]] = {}

@@ -1,0 +1,104 @@
+"""Random operands of rank one, on which a kernel is tried.
+
+There are two vectors u and v, each an outer product over the axes of a packed centre. A product is
+tried by <u|H|v>. An update has one vector on both sides, and at rank one a transpose would pass, so
+it is tried by <u + v|H|u + v>, which has four *terms*.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tnflow.kernels.packing import ChargedPacking, Packing
+from tnflow.linalg.layouts import outer_products
+from tnflow.linalg.legs import Charge, Leg, add
+from tnflow.linalg.products import as_real, outer_rows
+
+# Entries are positive, or lie in one quadrant, so that their sums do not cancel. They are cut from
+# this stock, since a new generator costs a good part of a check.
+_STOCK = np.random.default_rng(0).random(2**12)
+# The places in the stock of two draws for one axis, and of those for two axes, differ by these.
+_NEXT_DRAW, _NEXT_AXIS = 701, 59
+
+
+def positive(count: int, place: int = 0) -> np.ndarray:
+    """Return fixed random numbers between 0 and 1, which are others for another `place`."""
+    return _STOCK.take(np.arange(place, place + count), mode="wrap")
+
+
+class Factor:
+    """The operands on the axis `number`, which has a size or a `Leg`.
+
+    Attributes
+    ----------
+    vectors : ndarray
+        The factors of u and v.
+    bras, kets : ndarray
+        Those of each term: the conjugate bra as (term, index), and the ket as (term, index, sector),
+        cut into its sectors. Without charges an axis is one sector.
+    overlaps : ndarray
+        Their products, as (term, sector).
+    """
+
+    def __init__(self, number: int, space: int | Leg, is_complex: bool, is_update: bool) -> None:
+        self._place, self._leg = number * _NEXT_AXIS, space if isinstance(space, Leg) else None
+        sizes = space.sizes if isinstance(space, Leg) else (space,)
+        self._sector = np.arange(len(sizes)).repeat(sizes)
+        count, members = sum(sizes) * (1 + is_complex), np.eye(len(sizes))[self._sector]
+        drawn = np.array([positive(count, self._place + k * _NEXT_DRAW) for k in range(4)])
+        drawn = drawn.view(complex) if is_complex else drawn
+        self.vectors, (self._column, self._row) = drawn[:2], drawn[2:]
+        bras, kets = ([0, 0, 1, 1], [0, 1, 0, 1]) if is_update else ([0], [1])
+        self.bras, whole = drawn.take(bras, 0).conj(), drawn.take(kets, 0)
+        self.kets, self.overlaps = whole[..., None] * members, (self.bras * whole) @ members
+        self._left, self._right = (self.bras * self._column) @ members, self._row @ self.kets
+
+    def identity(self) -> np.ndarray:
+        """Return the identity as one channel of an environment block."""
+        eye = np.eye(len(self._sector))
+        return eye if self._leg is None else eye[self._sector[:, None] == self._sector]
+
+    def environment(
+        self, sizes: np.ndarray, transfers: Sequence[Charge], identity: int | None
+    ) -> tuple[Any, np.ndarray]:
+        """Return a block, and its elements in each term as (term, channel, sector of the ket).
+
+        Each channel is a multiple of one matrix, or of those entries that its charge allows.
+        """
+        weights = sizes * (1 + positive(len(sizes), self._place + 4 * _NEXT_DRAW))
+        matrix, leg = self._column[:, None] * self._row, self._leg
+        block: Any
+        if leg is None:
+            block = np.multiply.outer(weights, as_real(matrix)).view(matrix.dtype)
+            left = self._left[:, None]
+        else:
+            kinds = {transfer: kind for kind, transfer in enumerate({*transfers})}
+            places = {charge: place for place, charge in enumerate(leg.charges)}
+            targets = np.array(
+                [[places.get(add(leg.modulo, q, t), -1) for q in leg.charges] for t in kinds]
+            )
+            allowed = [matrix[self._sector[:, None] == to] for to in targets[:, self._sector]]
+            block = [weight * allowed[kinds[t]] for weight, t in zip(weights, transfers)]
+            targets = targets.take([kinds[t] for t in transfers], 0)
+            left = self._left.take(targets, 1) * (targets >= 0)
+        elements = weights[:, None] * left * self._right[:, None]
+        if identity is not None:
+            block[identity], elements[:, identity] = self.identity(), self.overlaps
+        return block, elements
+
+
+_factor = functools.lru_cache(maxsize=64)(Factor)
+
+
+def operands(
+    packing: Packing | ChargedPacking, is_complex: bool, is_update: bool
+) -> tuple[list[Factor], np.ndarray, Any]:
+    """Return the factor on each axis, u and v, and their blocks as the sector on each axis."""
+    spaces = packing.shape if isinstance(packing, Packing) else packing.layout.legs
+    factors = [_factor(axis, space, is_complex, is_update) for axis, space in enumerate(spaces)]
+    vectors = [factor.vectors for factor in factors]
+    if isinstance(packing, Packing):
+        return factors, outer_rows(vectors), [np.zeros(1, int)] * len(factors)
+    return factors, outer_products(packing.layout, vectors), packing.layout.geometry.pattern.blocks
