@@ -91,13 +91,13 @@ SPARSE_SIZE = 200
 # The values of each trait. Those that are listed twice are drawn twice as often.
 TRAITS = {
     "alphabet": ["pauli", *ALPHABETS],
-    "symmetry": [None, "U(1)", "Zn", "Zn", "two"],
+    "symmetry": [None, None, "U(1)", "Zn", "Zn", "two"],
     "lattice": ["chain", "chain", "ring", "tree"],
     "repeated": [True, False],
     "coefficients": ["unit", "unit", "equal", "random"],
     "form": ["built", "built", "summed", "multiplied", "rounded", "tenpy"],
     "unknown": ["state", "state", "state", "operator"],
-    "sparse": [True, *[False] * 11],
+    "sparse": [True, *[False] * 15],
     "hermitian": [True, False],
     "local": [True, *[False] * 5],
 }
@@ -176,7 +176,7 @@ class Problem:
 
         The product is a basis state, or the projector on it if the unknown is an operator.
         """
-        rng = random.Random(self.seed)
+        rng = random.Random(f"start {self.seed}")
         if self.traits["unknown"] == "operator":
             terms = [(1, self._diagonals(rng, lambda size: np.eye(size)[rng.randrange(size)]))]
             for _ in range(1, rank or 1):
@@ -237,7 +237,10 @@ def draw(seed, *, size=256, **fixed):
             continue
         problem = Problem(seed, traits, *_lattice(rng, traits, alphabet, size), [])
         if terms := _terms(rng, problem):
-            return _in_form(rng, dataclasses.replace(problem, terms=terms))
+            problem = _in_form(rng, dataclasses.replace(problem, terms=terms))
+            # If all terms cancel, rounding leaves mere noise, which has no symmetry.
+            if traits["form"] != "rounded" or np.abs(problem.matrix).max() > 1e-10:
+                return problem
     raise ValueError(f"no operator has the traits {fixed}")
 
 

@@ -36,8 +36,8 @@ class Factor:
     vectors : ndarray
         The factors of u and v.
     bras, kets : ndarray
-        Those of each term: the conjugate bra as (term, index), and the ket as (term, index, sector),
-        cut into its sectors. Without charges an axis is one sector.
+        Those of each term: the conjugate bra as (term, index), and the ket cut into its sectors, as
+        (term, index, sector). Without charges an axis is one sector.
     overlaps : ndarray
         Their products, as (term, sector).
     """
