@@ -152,11 +152,20 @@ def wide_bonds():
     return h, tn.MPS.random(h.dims, 2)
 
 
+def many_sectors():
+    mode = tn.models.boson(300)
+    terms = [
+        (0.1, {0: a, 1: b}) for a, b in [(np.eye(2, k=1), mode.bdag), (np.eye(2, k=-1), mode.b)]
+    ]
+    h = tn.MPO.from_terms(terms, [2, 300])
+    return h, tn.MPS.random(h.dims, 2, charges=tn.Charges([[0, 1], mode.charges]))
+
+
 def cancelling():
     return operator() + 1e8 * operator() - 1e8 * operator(), start()
 
 
-@pytest.mark.parametrize("problem", [star, huge_sparse_site, wide_bonds, cancelling])
+@pytest.mark.parametrize("problem", [star, huge_sparse_site, wide_bonds, many_sectors, cancelling])
 def test_no_false_alarm_at_extreme_shapes(problem, monkeypatch):
     monkeypatch.setattr(local, "SINGLE_WORK", 0)
     h, y0 = problem()

@@ -17,7 +17,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,14 @@ _WHOLE = (0, -1)
 # For each edge, a matrix element of each channel behind it and a bound on that, as the array
 # (element or bound, channel, 1), and the logarithm of a factor that has been taken out of both.
 _Elements = dict[Edge, tuple[np.ndarray, float]]
+_Entrywise = Callable[[np.ndarray], np.ndarray]
+
+
+class _Around(NamedTuple):
+    """What an axis of a core meets, as in `_contracted`, and its sector in each block of v."""
+
+    matrices: list[np.ndarray]
+    sectors: np.ndarray
 
 
 class Guard:
@@ -63,60 +71,60 @@ class Guard:
         """Raise an `InternalError` unless `kernel` is right. Afterwards it must be bound anew."""
         channels, dtype = self.channels, kernel.vector.dtype
         factors, (u, v), sectors = operands(packing, dtype.kind == "c", is_open)
-        axes: dict[Any, int] = dict(zip(region.legs, packing.axes.legs))
-        blocks, around = [], dict[Any, np.ndarray]()
-        for edge, axis in axes.items():
-            block, around[edge] = factors[axis].environment(
-                self._sizes(edge, float(np.finfo(dtype).max) ** (1 / 4 / len(axes))),
+        limit = float(np.finfo(dtype).max) ** (1 / 4 / max(1, len(region.legs)))
+        blocks, around = [], dict[Any, _Around]()
+        for edge, axis in zip(region.legs, packing.axes.legs):
+            block, elements = factors[axis].environment(
+                self._sizes(edge, limit),
                 channels.transfers.get(edge, ()),
                 channels.identity.get(edge),
             )
             blocks.append(block)
+            around[edge] = _Around([elements], sectors[axis])
         for node, axis in zip(region.nodes, packing.axes.sites):
-            axes[node], factor = axis, factors[axis]
-            around[node] = _on_entries(self._patterns.get(node), factor.bras, factor.kets)
+            matrices = [factors[axis].bras[..., None], factors[axis].kets]
+            if pattern := self._patterns.get(node):
+                matrices = [matrices[0][:, pattern.rows] * matrices[1][:, pattern.columns]]
+            around[node] = _Around(matrices, sectors[axis])
 
         kernel.bind(blocks)
         kernel.vector[...] = u + v if is_open else v
         kernel.run()
         if is_open:
-            last = region.legs[-1]
-            result = kernel.block(skipped := channels.identity.get(last[::-1]))
+            result = kernel.block(skipped := channels.identity.get(region.legs[-1][::-1]))
             if skipped is not None:  # it has been filled in, as if the vector were an isometry
-                around[last][:, skipped] = 0
-                result[skipped] -= factors[axes[last]].identity()
+                around[region.legs[-1]].matrices[0][:, skipped] = 0
+                result[skipped] -= factors[-1].identity()
             found = sum([a.ravel().dot(b.ravel()) for a, b in zip(blocks[-1], result)])
         else:
             found = np.vdot(u, kernel.result)
 
-        def unlowered(entrywise: Callable[[np.ndarray], np.ndarray]) -> Any:
-            places = 0
-            for place in region.axes:
-                places = places * around[place].shape[2] + sectors[axes[place]]
-            terms = self._by_sectors(region, around, entrywise).take(places, 1)
-            for axis in range(len(factors) - len(axes)):  # the `in` axes of an operator
-                terms = terms * entrywise(factors[axis].overlaps).take(sectors[axis], 1)
-            return terms.sum()
+        def unlowered(entrywise: _Entrywise) -> Any:
+            halves = (
+                self._half(part, region, around, entrywise) for part in region.nodes or region.legs
+            )
+            # The first axes are the `in` axes, if the unknown is an operator.
+            passive = range(len(factors) - len(around))
+            overlaps = (entrywise(factors[k].overlaps)[:, None, sectors[k]] for k in passive)
+            return functools.reduce(np.multiply, [*halves, *overlaps]).sum()
 
         what = "an environment update" if is_open else "a local product"
         _compare(what, found, unlowered(np.asarray), lambda: unlowered(np.abs), dtype)
 
-    def _by_sectors(
-        self,
-        region: Region,
-        around: Mapping[Any, np.ndarray],
-        entrywise: Callable[[np.ndarray], np.ndarray],
+    def _half(
+        self, part: int | Edge, region: Region, around: Mapping[Any, _Around], entrywise: _Entrywise
     ) -> np.ndarray:
-        """Contract the cores with what is `around` them, to (term, combination of sectors)."""
-        halves = [] if region.nodes else [entrywise(around[leg]) for leg in region.legs]
-        for node in region.nodes:
-            legs = [leg for leg in region.legs if leg[1] == node]
-            order = [*(leg[0] for leg in legs), *(other for other in region.nodes if other != node)]
-            core = self.channels.stored[node].transpose(0, *self._axes(node, order))
-            matrices = [entrywise(around[place]) for place in (node, *legs)]
-            halves.append(_contracted(entrywise(core)[None], matrices))
-        table = halves[0] if len(halves) == 1 else halves[0].swapaxes(1, 2) @ halves[1]
-        return table.reshape(len(table), -1)
+        """Contract a node, or one side of a bond, to (term, channel to the other half, block)."""
+        if isinstance(part, tuple):
+            return entrywise(around[part].matrices[0]).take(around[part].sectors, 2)
+        legs = [leg for leg in region.legs if leg[1] == part]
+        order = [*(leg[0] for leg in legs), *(other for other in region.nodes if other != part)]
+        core = self.channels.stored[part].transpose(0, *self._axes(part, order))
+        places, matrices = np.zeros(1, int), []
+        for axis in (around[part], *map(around.__getitem__, legs)):
+            places = places * axis.matrices[-1].shape[2] + axis.sectors
+            matrices += [*map(entrywise, axis.matrices)]
+        return _contracted(entrywise(core)[None], matrices).take(places, 2)
 
     def _sizes(self, edge: Edge, limit: float) -> np.ndarray:
         """Return about the size of each channel in a run, so that small coefficients count too."""
@@ -174,15 +182,9 @@ def on_trial() -> Iterator[None]:
 
 def _probe(size: int, pattern: Pattern | None) -> np.ndarray:
     """Return a positive matrix of trace 1, as the entries that a site stores."""
-    bra, ket = 1 + positive(2 * size).reshape(2, 1, size)
-    return _on_entries(pattern, bra, ket[..., None]).ravel() / np.vdot(bra, ket)
-
-
-def _on_entries(pattern: Pattern | None, bras: np.ndarray, kets: np.ndarray) -> np.ndarray:
-    """Return bra times ket for each stored entry of a site, as (term, entry, sector)."""
-    if pattern is not None:
-        return bras[:, pattern.rows, None] * kets[:, pattern.columns]
-    return (bras[:, :, None, None] * kets[:, None]).reshape(len(bras), -1, kets.shape[2])
+    bra, ket = 1 + positive(2 * size).reshape(2, size)
+    entries = bra[pattern.rows] * ket[pattern.columns] if pattern else np.outer(bra, ket).ravel()
+    return entries / bra.dot(ket)
 
 
 def _contracted(array: np.ndarray, matrices: Iterable[np.ndarray]) -> np.ndarray:

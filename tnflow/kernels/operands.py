@@ -21,11 +21,13 @@ from tnflow.linalg.products import as_real, outer_rows
 _STOCK = np.random.default_rng(0).random(2**12)
 # The places in the stock of two draws for one axis, and of those for two axes, differ by these.
 _NEXT_DRAW, _NEXT_AXIS = 701, 59
+# Beyond this size, keeping the factors of a vector would take memory and save next to nothing.
+_SMALL_VECTOR = 2**14
 
 
 def positive(count: int, place: int = 0) -> np.ndarray:
     """Return fixed random numbers between 0 and 1, which are others for another `place`."""
-    return _STOCK.take(np.arange(place, place + count), mode="wrap")
+    return _STOCK[np.arange(place, place + count) % len(_STOCK)]
 
 
 class Factor:
@@ -89,7 +91,7 @@ class Factor:
         return block, elements
 
 
-_factor = functools.lru_cache(maxsize=64)(Factor)
+_kept_factor = functools.lru_cache(maxsize=64)(Factor)
 
 
 def operands(
@@ -97,7 +99,8 @@ def operands(
 ) -> tuple[list[Factor], np.ndarray, Any]:
     """Return the factor on each axis, u and v, and their blocks as the sector on each axis."""
     spaces = packing.shape if isinstance(packing, Packing) else packing.layout.legs
-    factors = [_factor(axis, space, is_complex, is_update) for axis, space in enumerate(spaces)]
+    make: Any = _kept_factor if packing.size <= _SMALL_VECTOR else Factor
+    factors = [make(axis, space, is_complex, is_update) for axis, space in enumerate(spaces)]
     vectors = [factor.vectors for factor in factors]
     if isinstance(packing, Packing):
         return factors, outer_rows(vectors), [np.zeros(1, int)] * len(factors)
