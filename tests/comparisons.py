@@ -19,17 +19,18 @@ from dense import normal
 from generators import draw
 
 import tnflow as tn
-from tnflow.formats.base import data_of
-from tnflow.formats.blocking import standard_labels
-from tnflow.formats.conversion import conserving
-from tnflow.formats.data import TreeData
+from tnflow.arrays import cores, factor, layouts
 from tnflow.kernels import compiler, dense, guard, kernel
-from tnflow.linalg import cores, factor, layouts, workspace
 from tnflow.rewrites import Merge, Split
+from tnflow.runtime import workspace
 from tnflow.sweep import local
 from tnflow.sweep.expansion import Expansion
 from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
+from tnflow.tensors.base import data_of
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.symmetry.blocking import standard_labels
+from tnflow.tensors.symmetry.conversion import conserving
 
 # Sizes from which other code takes over. Small problems reach it once they are lowered.
 THRESHOLDS = [

@@ -7,7 +7,7 @@ import scipy.linalg  # noqa: F401 - loads its BLAS, so that the limit below reac
 import threadpoolctl
 from hypothesis import HealthCheck, settings
 
-from tnflow.dynamics.run import Run
+from tnflow.runs.run import Run
 
 matplotlib.use("Agg")
 threadpoolctl.threadpool_limits(1)  # parallel workers would fight over the cores

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 import tnflow as tn
-from tnflow.formats.base import data_of
+from tnflow.tensors.base import data_of
 
 FIXTURES = Path(__file__).parent / "fixtures" / "version-1"
 CHARGED_FIXTURES = FIXTURES.with_name("version-2")

@@ -12,8 +12,9 @@ import tnflow as tn
 PACKAGE = pathlib.Path(tn.__file__).parent
 # Each may import only those before it.
 LAYERS = [
-    *("errors", "optional", "linalg", "network", "formats", "kernels", "sweep", "dynamics"),
-    *("solvers", "models", "storage", "interop", "drawing", "evolution", "rewrites", "__init__"),
+    *("errors", "runtime", "arrays", "local", "network", "tensors", "interpolation", "expressions"),
+    *("kernels", "sweep", "equations", "integrators", "runs", "solvers", "models", "storage"),
+    *("interop", "drawing", "evolution", "rewrites", "moved", "__init__"),
 ]
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))

@@ -1,35 +1,37 @@
 """Time integration of tensor networks by projector splitting."""
 
-from tnflow import models, rewrites
+from tnflow import models, moved, rewrites  # noqa: F401 - `moved` lets old pickles open
 from tnflow.drawing.storyboard import draw_schedule
-from tnflow.dynamics.adaptive import Adaptive
-from tnflow.dynamics.equations import Curve, Field, Linear, Schrodinger
-from tnflow.dynamics.lindblad import Lindblad
-from tnflow.dynamics.methods import BUG, Splitting, TwoSite
-from tnflow.dynamics.planning import plan
-from tnflow.dynamics.projection import project, retract
-from tnflow.dynamics.solution import Solution
-from tnflow.dynamics.spectra import spectrum
+from tnflow.equations.kinds import Curve, Field, Linear, Schrodinger
+from tnflow.equations.lindblad import Lindblad
 from tnflow.errors import ConvergenceError
 from tnflow.evolution import evolve, trajectory
-from tnflow.formats import qtt
-from tnflow.formats.braket import braket
-from tnflow.formats.charges import Charges
-from tnflow.formats.diagonal import diag
-from tnflow.formats.lazy import lazy
-from tnflow.formats.operator import MPO, TreeOperator
-from tnflow.formats.sparse import Sparse
-from tnflow.formats.state import MPS, TreeState
+from tnflow.expressions.lazy import lazy
+from tnflow.expressions.sparse import Sparse
+from tnflow.integrators.adaptive.method import Adaptive
+from tnflow.integrators.bug import BUG
+from tnflow.integrators.projection import project, retract
+from tnflow.integrators.splitting import Splitting
+from tnflow.integrators.two_site import TwoSite
 from tnflow.interop.mctdh.job import read_mctdh
 from tnflow.interop.quimb import from_quimb, to_quimb
 from tnflow.interop.tenpy import from_tenpy, to_tenpy
+from tnflow.interpolation.cross import cross
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
-from tnflow.solvers.cross import cross
+from tnflow.runs.planning import plan
+from tnflow.runs.solution import Solution
+from tnflow.runs.spectra import spectrum
 from tnflow.solvers.dmrg import eigenstates, ground_state
 from tnflow.solvers.linear import solve
 from tnflow.solvers.newton_schulz import inverse
 from tnflow.storage.files import load, save
+from tnflow.tensors.build import qtt
+from tnflow.tensors.build.diagonal import diag
+from tnflow.tensors.measure.braket import braket
+from tnflow.tensors.operator import MPO, TreeOperator
+from tnflow.tensors.state import MPS, TreeState
+from tnflow.tensors.symmetry.charges import Charges
 
 __version__ = "0.1.0"
 

@@ -4,13 +4,13 @@ import os
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
-from tnflow.dynamics.equations import Equation
-from tnflow.dynamics.methods import Method
-from tnflow.dynamics.run import Run
-from tnflow.dynamics.solution import Solution
-from tnflow.formats.base import TreeTensor
-from tnflow.linalg.checks import as_positive
+from tnflow.equations.kinds import Equation
+from tnflow.integrators.method import Method
+from tnflow.runs.run import Run
+from tnflow.runs.solution import Solution
+from tnflow.runtime.checks import as_positive
 from tnflow.storage.checkpoint import Checkpoint
+from tnflow.tensors.base import TreeTensor
 
 
 def evolve(

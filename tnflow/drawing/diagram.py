@@ -8,11 +8,11 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from tnflow.arrays.cores import unfold
+from tnflow.arrays.scaling import norm
 from tnflow.drawing import layout
 from tnflow.drawing.layout import DOWN, UP
 from tnflow.drawing.sketch import CENTRE, FAINT, INK, ISOMETRY, RADIUS, Sketch
-from tnflow.linalg.cores import unfold
-from tnflow.linalg.scaling import norm
 from tnflow.network import labels
 from tnflow.network.network import Network
 from tnflow.network.rewrites import Bond, Pair

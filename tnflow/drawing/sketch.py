@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.optional import require
+from tnflow.runtime.optional import require
 
 RADIUS = 0.19
 INK, FAINT, PAPER, ISOMETRY, CENTRE = "#2b2f36", "#666e7a", "#ffffff", "#7fb0dc", "#f5b04c"

@@ -10,11 +10,11 @@ import networkx as nx
 from tnflow.drawing import layout
 from tnflow.drawing.diagram import Diagram
 from tnflow.drawing.sketch import CENTRE, Sketch
-from tnflow.formats.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
-from tnflow.formats.frame import Frame
-from tnflow.linalg import threads
 from tnflow.network.rewrites import Augment, Bond, Evolve, Expand, Pair, Repeat, Rewrite, Truncate
+from tnflow.runtime import threads
 from tnflow.sweep import interpreter
+from tnflow.tensors.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
+from tnflow.tensors.frame import Frame
 
 _FORWARD, _BACKWARD, _RESIZED = "#7cc68d", "#ee8f86", "#8a5fc0"
 _LARGEST_FIGURE = 40  # inches

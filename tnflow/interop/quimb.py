@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.formats.gauge import unscaled
-from tnflow.formats.operator import MPO
-from tnflow.formats.state import MPS
-from tnflow.linalg.checks import as_array, as_scalar
-from tnflow.linalg.scaling import split_exponent
+from tnflow.arrays.scaling import split_exponent
 from tnflow.network import labels
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
-from tnflow.optional import require
+from tnflow.runtime.checks import as_array, as_scalar
+from tnflow.runtime.optional import require
+from tnflow.tensors.gauge import unscaled
+from tnflow.tensors.operator import MPO
+from tnflow.tensors.state import MPS
 
 
 def from_quimb(x: Any) -> Network:

@@ -8,13 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.formats import conversion
-from tnflow.formats.base import data_of
-from tnflow.formats.blocking import MixedCharges
-from tnflow.formats.data import TreeData
-from tnflow.formats.operator import MPO
-from tnflow.formats.state import MPS
-from tnflow.formats.tree import Tree
+from tnflow.arrays.scaling import norm
 from tnflow.interop.tenpy_blocks import (
     STATE_LEGS,
     basis_order,
@@ -23,10 +17,16 @@ from tnflow.interop.tenpy_blocks import (
     write_blocks,
 )
 from tnflow.kernels.channels import Channels
-from tnflow.linalg import threads
-from tnflow.linalg.checks import as_positive
-from tnflow.linalg.scaling import norm
-from tnflow.optional import require
+from tnflow.runtime import threads
+from tnflow.runtime.checks import as_positive
+from tnflow.runtime.optional import require
+from tnflow.tensors.base import data_of
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.operator import MPO
+from tnflow.tensors.state import MPS
+from tnflow.tensors.symmetry import conversion
+from tnflow.tensors.symmetry.blocking import MixedCharges
+from tnflow.tensors.tree import Tree
 
 _OPERATOR_LEGS = ["wL", "p", "p*", "wR"]
 

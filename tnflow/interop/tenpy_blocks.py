@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.formats.charges import Charges, site_legs
-from tnflow.formats.data import TreeData
-from tnflow.formats.tree import Tree
-from tnflow.linalg.charged import ChargedArray
-from tnflow.linalg.legs import Leg
-from tnflow.optional import require
+from tnflow.arrays.charged import ChargedArray
+from tnflow.arrays.legs import Leg
+from tnflow.runtime.optional import require
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.symmetry.charges import Charges, site_legs
+from tnflow.tensors.tree import Tree
 
 STATE_LEGS = ["vL", "p", "vR"]
 

@@ -10,10 +10,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from tnflow.formats.blocking import standard_labels
-from tnflow.formats.data import TreeData
-from tnflow.formats.frame import Region
-from tnflow.formats.tree import Edge
+from tnflow.arrays.cores import split_site
+from tnflow.arrays.legs import Charge
 from tnflow.kernels.wiring import (
     Blocks,
     SiteMatrices,
@@ -22,8 +20,10 @@ from tnflow.kernels.wiring import (
     blocks_of_core,
     joined,
 )
-from tnflow.linalg.cores import split_site
-from tnflow.linalg.legs import Charge
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.frame import Region
+from tnflow.tensors.symmetry.blocking import standard_labels
+from tnflow.tensors.tree import Edge
 
 
 class Channels:

@@ -15,9 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.formats.data import TreeData
-from tnflow.formats.frame import Region
-from tnflow.formats.tree import Edge
+from tnflow.arrays.cores import Core
 from tnflow.kernels.dense import DenseKernel
 from tnflow.kernels.groups import cheapest, first_groups
 from tnflow.kernels.guard import Guard, on_trial
@@ -25,9 +23,11 @@ from tnflow.kernels.kernel import Kernel, Parts
 from tnflow.kernels.packing import ChargedPacking, Packing, packing, site_pattern
 from tnflow.kernels.sectors import ChargedKernel
 from tnflow.kernels.wiring import Wiring
-from tnflow.linalg.cores import Core
-from tnflow.linalg.workspace import Workspace
 from tnflow.network.paths import Optimizer
+from tnflow.runtime.workspace import Workspace
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.frame import Region
+from tnflow.tensors.tree import Edge
 
 
 def planned_rank(rank: int) -> int:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas
 
+from tnflow.arrays.patterns import along
+from tnflow.arrays.products import as_real
 from tnflow.kernels.groups import Group, Selection
 from tnflow.kernels.kernel import Bound, Kernel, Parts, matrix_product, memory_name
 from tnflow.kernels.routine import PART, Buffer, Call, Operation, Role, Routine, View
-from tnflow.linalg.patterns import along
-from tnflow.linalg.products import as_real
-from tnflow.linalg.workspace import Workspace
+from tnflow.runtime.workspace import Workspace
 
 # NumPy copies along the last axis. If that is this short, it is faster to take its entries in turn.
 _SHORT_AXIS, _LONG_COPY = 4, 512

@@ -21,15 +21,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tnflow.arrays.patterns import Pattern
 from tnflow.errors import InternalError
-from tnflow.formats.data import TreeData
-from tnflow.formats.frame import Region
-from tnflow.formats.tree import Edge
 from tnflow.kernels.channels import Channels
 from tnflow.kernels.kernel import Kernel
 from tnflow.kernels.operands import operands, positive
 from tnflow.kernels.packing import ChargedPacking, Packing
-from tnflow.linalg.patterns import Pattern
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.frame import Region
+from tnflow.tensors.tree import Edge
 
 # For single and double precision, a relative difference that rounding does not reach.
 _TOLERANCE = {32: 1e-3, 64: 1e-10}

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.arrays.layouts import outer_products
+from tnflow.arrays.legs import Charge, Leg, add
+from tnflow.arrays.products import as_real, outer_rows
 from tnflow.kernels.packing import ChargedPacking, Packing
-from tnflow.linalg.layouts import outer_products
-from tnflow.linalg.legs import Charge, Leg, add
-from tnflow.linalg.products import as_real, outer_rows
 
 # Entries are positive, or lie in one quadrant, so that their sums do not cancel. They are cut from
 # this stock, since a new generator costs a good part of a check.

@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnflow.formats.frame import Region
-from tnflow.linalg.charged import ChargedArray
-from tnflow.linalg.cores import join_axes
-from tnflow.linalg.layouts import Layout
-from tnflow.linalg.legs import Charge, Leg
+from tnflow.arrays.charged import ChargedArray
+from tnflow.arrays.cores import join_axes
+from tnflow.arrays.layouts import Layout
+from tnflow.arrays.legs import Charge, Leg
+from tnflow.tensors.frame import Region
 
 # Each axis owns four labels: for a channel before it, its result, itself, and a channel after it.
 _LABELS = 4

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import blas
 
+from tnflow.arrays.charged import ChargedArray
+from tnflow.arrays.layouts import Layout, rearrangement
+from tnflow.arrays.legs import Charge, Leg, add, negated, neutral
+from tnflow.arrays.products import as_real
 from tnflow.kernels.groups import Group
 from tnflow.kernels.kernel import Bound, Kernel, Parts, matrix_product, memory_name
 from tnflow.kernels.packing import ChargedPacking
 from tnflow.kernels.routine import Buffer, Call, Operand, Operation, Role, Routine
 from tnflow.kernels.wiring import Wiring
-from tnflow.linalg.charged import ChargedArray
-from tnflow.linalg.layouts import Layout, rearrangement
-from tnflow.linalg.legs import Charge, Leg, add, negated, neutral
-from tnflow.linalg.products import as_real
-from tnflow.linalg.workspace import Workspace
+from tnflow.runtime.workspace import Workspace
 
 
 class ChannelRows(list[np.ndarray]):

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnflow.linalg.legs import Charge
-from tnflow.linalg.patterns import Pattern
-from tnflow.linalg.scaling import EPSILON
+from tnflow.arrays.legs import Charge
+from tnflow.arrays.patterns import Pattern
+from tnflow.arrays.scaling import EPSILON
 
 # Two multiples of one matrix differ by this fraction in each entry, once they are scaled alike.
 _SAME_MATRIX = 4 * EPSILON

@@ -7,10 +7,10 @@ from typing import Any
 
 import networkx as nx
 
-from tnflow.formats.terms import Term
-from tnflow.formats.tree import Tree, checked_dims
 from tnflow.models.clusters import LEAST_GAIN, MOST_PASSES, Clusters
 from tnflow.models.couplings import coupling_strengths
+from tnflow.tensors.build.terms import Term
+from tnflow.tensors.tree import Tree, checked_dims
 
 # Only so many of the strongest couplings of each site are heeded, which bounds the cost.
 _MOST_PARTNERS = 32

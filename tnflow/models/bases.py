@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from tnflow.linalg.checks import as_array, as_count, as_positive, as_scalar
+from tnflow.runtime.checks import as_array, as_count, as_positive, as_scalar
 
 
 class Basis(abc.ABC):

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.formats.operator import MPO
-from tnflow.formats.terms import Term
-from tnflow.linalg.checks import as_array, as_count
 from tnflow.models.sites import electron
+from tnflow.runtime.checks import as_array, as_count
+from tnflow.tensors.build.terms import Term
+from tnflow.tensors.operator import MPO
 
 _X = np.array([[0.0, 1.0], [1.0, 0.0]])
 _Z = np.diag([1.0, -1.0])

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from tnflow.formats.terms import Term, TermReader
-from tnflow.formats.tree import Tree
-from tnflow.linalg.scaling import ROUNDING, norm
+from tnflow.arrays.scaling import ROUNDING, norm
+from tnflow.tensors.build.terms import Term, TermReader
+from tnflow.tensors.tree import Tree
 
 # A longer product links each of its sites only to so many of the next, to keep the cost linear.
 _REACH = 4

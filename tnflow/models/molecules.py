@@ -6,12 +6,12 @@ from typing import Literal, overload
 import networkx as nx
 import numpy as np
 
-from tnflow.formats.operator import MPO, TreeOperator
-from tnflow.formats.state import MPS, TreeState
-from tnflow.formats.terms import Term
-from tnflow.linalg.checks import as_count
 from tnflow.models.bases import OscillatorBasis, SineBasis
 from tnflow.models.pyrazine_parameters import MODES, VIBRONIC
+from tnflow.runtime.checks import as_count
+from tnflow.tensors.build.terms import Term
+from tnflow.tensors.operator import MPO, TreeOperator
+from tnflow.tensors.state import MPS, TreeState
 
 _ANHARMONICITY = 0.111803
 _ABSORBER_START = 6.0

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.formats.fermion_matrix import marked
-from tnflow.linalg.checks import as_count, as_positive
+from tnflow.runtime.checks import as_count, as_positive
+from tnflow.tensors.build.fermion_matrix import marked
 
 
 class Site(Mapping[str, np.ndarray]):

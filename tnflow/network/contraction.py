@@ -8,16 +8,16 @@ from typing import NoReturn
 
 import numpy as np
 
+from tnflow.arrays.scaling import norm, shift
 from tnflow.errors import ConvergenceError
-from tnflow.linalg.checks import as_positive
-from tnflow.linalg.memory import ALWAYS_FITS, format_bytes, memory_size
-from tnflow.linalg.scaling import norm, shift
 from tnflow.network import planner
 from tnflow.network.labels import carriers
 from tnflow.network.paths import Optimizer
 from tnflow.network.plan import Plan
 from tnflow.network.slicing import choose_slices, sum_slices
 from tnflow.network.tensor import Tensor, as_labels, as_tensor
+from tnflow.runtime.checks import as_positive
+from tnflow.runtime.memory import ALWAYS_FITS, format_bytes, memory_size
 
 _MAX_AXES = 64 if np.lib.NumpyVersion(np.__version__) >= "2.0.0" else 32
 # The norm of a product is at most the product of the norms. While their binary exponents add up

@@ -15,9 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.linalg import cores
-from tnflow.linalg.checks import as_rank, as_tolerance
-from tnflow.linalg.factor import Truncator, qr
+from tnflow.arrays import cores
+from tnflow.arrays.factor import Truncator, qr
 from tnflow.network.rewrites import (
     Absorb,
     Bond,
@@ -29,6 +28,7 @@ from tnflow.network.rewrites import (
     Subdivide,
     Truncate,
 )
+from tnflow.runtime.checks import as_rank, as_tolerance
 
 Labels = tuple[Hashable, ...]
 

@@ -10,14 +10,14 @@ from typing import Any
 import networkx as nx
 from numpy.typing import ArrayLike
 
-from tnflow.linalg.checks import as_positive, as_rank
-from tnflow.linalg.factor import Truncator, qr
+from tnflow.arrays.factor import Truncator, qr
 from tnflow.network import labels
 from tnflow.network.contraction import Contraction
 from tnflow.network.paths import Optimizer
 from tnflow.network.plan import Plan
 from tnflow.network.rewriting import History, OpenDraft
 from tnflow.network.tensor import Tensor, as_labels, as_tensor
+from tnflow.runtime.checks import as_positive, as_rank
 
 # Methods that need a later subpackage, which enters them here: `tnflow.drawing` adds "draw".
 HOOKS: dict[str, Callable[..., Any]] = {}

@@ -3,8 +3,8 @@
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
 
-from tnflow.linalg.memory import format_bytes
 from tnflow.network.slicing import Slicing
+from tnflow.runtime.memory import format_bytes
 
 _ROWS_SHOWN = 24
 

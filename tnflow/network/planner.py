@@ -6,8 +6,8 @@ import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from tnflow.linalg.charged import ChargedArray, tensordot
-from tnflow.linalg.cores import Core
+from tnflow.arrays.charged import ChargedArray, tensordot
+from tnflow.arrays.cores import Core
 from tnflow.network.paths import Einsum, Indices, Optimizer, Order, Path, as_path, find_path
 from tnflow.network.program import Program
 

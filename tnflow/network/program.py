@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnflow.linalg.products import Multiply, mixed_product, stacked_product
-from tnflow.linalg.scaling import split_exponent
+from tnflow.arrays.products import Multiply, mixed_product, stacked_product
+from tnflow.arrays.scaling import split_exponent
 from tnflow.network.paths import Einsum, Indices, Order
 
 # Columns from which a stack of products is faster than one product of a transposed copy.

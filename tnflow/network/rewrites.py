@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from tnflow.linalg.checks import as_count
+from tnflow.runtime.checks import as_count
 
 
 class _Value:

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.linalg.memory import format_bytes, memory_size
-from tnflow.linalg.scaling import Scaled, shift
+from tnflow.arrays.scaling import Scaled, shift
 from tnflow.network import planner
 from tnflow.network.paths import Einsum, Order, Path
+from tnflow.runtime.memory import format_bytes, memory_size
 
 MAX_SLICES = 10**9
 MAX_TASKS = 64

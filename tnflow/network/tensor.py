@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from tnflow.linalg.checks import as_array
+from tnflow.runtime.checks import as_array
 
 
 def as_labels(labels: Any, name: str) -> tuple[Hashable, ...]:

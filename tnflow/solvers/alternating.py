@@ -6,14 +6,14 @@ from collections.abc import Callable
 from statistics import geometric_mean
 from typing import NamedTuple, Protocol
 
-from tnflow.formats.data import TreeData
-from tnflow.formats.frame import Frame
-from tnflow.formats.gauge import Canonical
-from tnflow.formats.tree import Tree
 from tnflow.network.rewrites import Evolve, Rewrite, Truncate
 from tnflow.sweep import interpreter, schedules
 from tnflow.sweep.expansion import Expansion, widest
-from tnflow.sweep.given import Given
+from tnflow.sweep.right_hand_side import RightHandSide
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.frame import Frame
+from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.tree import Tree
 
 _MAX_SWEEPS = 200
 # A sweep aims at this fraction of the residual, so that ranks grow no sooner than they are needed.
@@ -76,7 +76,7 @@ class Problem(Protocol):
     def improve(self, frame: Frame, accuracy: float) -> None:
         """Solve the problem, projected onto the centre of `frame`, to the residual `accuracy`."""
 
-    def defect(self, state: Canonical) -> Given:
+    def defect(self, state: Canonical) -> RightHandSide:
         """Return the residual, up to a part in the tangent space."""
 
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnflow.formats.data import TreeData
-from tnflow.linalg.scaling import split_exponent
+from tnflow.arrays.scaling import split_exponent
 from tnflow.network.planner import contract
 from tnflow.solvers.warmup import Sectors, boundaries
+from tnflow.tensors.data import TreeData
 
 # Two tables are joined to about so many rows and entries at most. Far sectors have to give way.
 _ROWS, _ENTRIES = 2**15, 2**21

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.arrays.scaling import shift
 from tnflow.errors import warn
-from tnflow.formats import conversion, norms
-from tnflow.formats.base import data_of
-from tnflow.formats.operator import TreeOperator, require_operator
-from tnflow.formats.state import TreeState
-from tnflow.linalg import threads
-from tnflow.linalg.checks import as_count, as_rank, as_tolerance
-from tnflow.linalg.scaling import shift
+from tnflow.runtime import threads
+from tnflow.runtime.checks import as_count, as_rank, as_tolerance
 from tnflow.solvers.alternating import Stop
 from tnflow.solvers.eigenproblem import Hamiltonian
 from tnflow.solvers.levels import Level, lowest_levels
+from tnflow.tensors import norms
+from tnflow.tensors.base import data_of
+from tnflow.tensors.operator import TreeOperator, require_operator
+from tnflow.tensors.state import TreeState
+from tnflow.tensors.symmetry import conversion
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -7,23 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.formats import conversion, norms
-from tnflow.formats.base import data_of
-from tnflow.formats.data import TreeData
-from tnflow.formats.expectation import matrix_element
-from tnflow.formats.frame import Frame
-from tnflow.formats.gauge import Canonical
-from tnflow.formats.lazy import lazy
-from tnflow.formats.operator import identity_like
-from tnflow.formats.state import TreeState, random_state
-from tnflow.linalg import threads
-from tnflow.linalg.iterative import lowest_eigenvector
-from tnflow.linalg.scaling import ROUNDING, norm
+from tnflow.arrays.scaling import ROUNDING, norm
+from tnflow.expressions.lazy import lazy
+from tnflow.local.iterative import lowest_eigenvector
+from tnflow.runtime import threads
 from tnflow.solvers.alternating import Iterate, rounding_error
 from tnflow.solvers.measures import log_residual
-from tnflow.sweep.given import Given
 from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
+from tnflow.sweep.right_hand_side import RightHandSide
+from tnflow.tensors import norms
+from tnflow.tensors.base import data_of
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.frame import Frame
+from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.measure.expectation import matrix_element
+from tnflow.tensors.operator import identity_like
+from tnflow.tensors.state import TreeState, random_state
+from tnflow.tensors.symmetry import conversion
 
 # The least residual that is demanded for an energy of zero, relative to the size of the operator.
 _ATTAINABLE = 1e-13
@@ -160,7 +161,7 @@ class Eigenproblem:
             vector = lowest_eigenvector(product, matrix.pack(frame.centre), accuracy)
         frame.centre = matrix.unpack(vector)
 
-    def defect(self, state: Canonical) -> Given:
+    def defect(self, state: Canonical) -> RightHandSide:
         """Return the lifted operator times `state`."""
         image = lazy(self.h.data.tensor()) @ self.like.with_cores(state.cores)
         for x, weight in zip(self._known, self.overlaps(state).tolist()):

@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnflow.formats.base import data_of
-from tnflow.formats.data import TreeData
-from tnflow.formats.expectation import matrix_element
-from tnflow.formats.gauge import Canonical
-from tnflow.linalg.cores import mapped
-from tnflow.linalg.scaling import ROUNDING
+from tnflow.arrays.cores import mapped
+from tnflow.arrays.scaling import ROUNDING
 from tnflow.solvers.alternating import Iterate, relax, rounding_error
 from tnflow.solvers.configurations import lowest_configurations
 from tnflow.solvers.eigenproblem import Eigenproblem, Hamiltonian
 from tnflow.solvers.warmup import Bases, Sectors, grown
+from tnflow.tensors.base import data_of
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.measure.expectation import matrix_element
 
 # A guess is improved to this residual, relative to the spectrum, and cut at this relative error.
 _GUESS_ACCURACY, _GUESS_CUTOFF = 1e-5, 1e-7

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnflow.formats.base import data_of
-from tnflow.formats.charges import sector_dimension, site_legs
-from tnflow.formats.data import TreeData
-from tnflow.formats.gauge import Canonical
-from tnflow.linalg.scaling import norm
+from tnflow.arrays.scaling import norm
 from tnflow.solvers.alternating import Iterate, Stop
 from tnflow.solvers.eigenproblem import Eigenproblem, Hamiltonian
 from tnflow.solvers.guesses import Guesses
 from tnflow.solvers.search import likely_error, lowest
+from tnflow.tensors.base import data_of
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.symmetry.charges import sector_dimension, site_legs
 
 # With charges a sweep costs the same at any rank below this, so the search skips those.
 _BLOCKS_START = 48

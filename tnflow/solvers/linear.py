@@ -4,23 +4,24 @@ import dataclasses
 import math
 from typing import Any
 
+from tnflow.arrays.scaling import ROUNDING, norm
 from tnflow.errors import ConvergenceError, warn
-from tnflow.formats import conversion, norms
-from tnflow.formats.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
-from tnflow.formats.frame import Frame
-from tnflow.formats.gauge import Canonical
-from tnflow.formats.lazy import lazy
-from tnflow.formats.operator import TreeOperator, require_operator
-from tnflow.linalg import threads
-from tnflow.linalg.checks import as_rank, as_tolerance
-from tnflow.linalg.iterative import linear_solution
-from tnflow.linalg.scaling import ROUNDING, norm
+from tnflow.expressions.lazy import lazy
+from tnflow.local.iterative import linear_solution
+from tnflow.runtime import threads
+from tnflow.runtime.checks import as_rank, as_tolerance
 from tnflow.solvers.alternating import Iterate, Stop, alternate
 from tnflow.solvers.measures import log_residual, trace_phase
 from tnflow.solvers.search import survey
-from tnflow.sweep.given import Given
 from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
+from tnflow.sweep.right_hand_side import RightHandSide
+from tnflow.tensors import norms
+from tnflow.tensors.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
+from tnflow.tensors.frame import Frame
+from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.operator import TreeOperator, require_operator
+from tnflow.tensors.symmetry import conversion
 
 _START_RANK = 4
 # Rounding errors beyond this relative residual may come from a singular projection.
@@ -169,6 +170,6 @@ class _System:
             )
         frame.centre = matrix.unpack(vector)
 
-    def defect(self, state: Canonical) -> Given:
+    def defect(self, state: Canonical) -> RightHandSide:
         y = self.like.with_cores(state.cores)
         return place(lazy(self._rhs) - lazy(self._matrix) @ y, self.like, "b")

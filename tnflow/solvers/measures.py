@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tnflow.formats.data import TreeData
-from tnflow.formats.inwards import WHOLE, Layers, block_on, overlap
-from tnflow.formats.tree import Edge
-from tnflow.linalg.factor import in_common_basis
-from tnflow.linalg.scaling import LOG_2, norm, shift
+from tnflow.arrays.factor import in_common_basis
+from tnflow.arrays.scaling import LOG_2, norm, shift
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.inwards import WHOLE, Layers, block_on, overlap
+from tnflow.tensors.tree import Edge
 
 
 def log_residual(a: TreeData, y: TreeData, b: TreeData) -> float:

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnflow.dynamics.projection import retract
+from tnflow.arrays.scaling import ROUNDING
 from tnflow.errors import warn
-from tnflow.formats import norms
-from tnflow.formats.algebra import shifted
-from tnflow.formats.base import data_of
-from tnflow.formats.conversion import require_dense
-from tnflow.formats.gauge import LARGEST_LOG, capped_exp
-from tnflow.formats.lazy import lazy
-from tnflow.formats.operator import TreeOperator, identity_like, require_operator
-from tnflow.linalg import threads
-from tnflow.linalg.checks import as_count, as_scalar, as_tolerance, require_memory
-from tnflow.linalg.scaling import ROUNDING
+from tnflow.expressions.lazy import lazy
+from tnflow.integrators.projection import retract
+from tnflow.runtime import threads
+from tnflow.runtime.checks import as_count, as_scalar, as_tolerance, require_memory
 from tnflow.solvers.measures import log_norm_bound, log_residual, trace_phase
+from tnflow.tensors import norms
+from tnflow.tensors.algebra import shifted
+from tnflow.tensors.base import data_of
+from tnflow.tensors.gauge import LARGEST_LOG, capped_exp
+from tnflow.tensors.operator import TreeOperator, identity_like, require_operator
+from tnflow.tensors.symmetry.conversion import require_dense
 
 # The residual of a matrix that is not normal can rise for a while. A true divergence squares it in
 # each iteration, so waiting for this factor costs little.

@@ -2,12 +2,12 @@
 
 import math
 
-from tnflow.formats.base import data_of
-from tnflow.formats.data import TreeData
-from tnflow.formats.gauge import Canonical
-from tnflow.formats.state import TreeState, random_state
 from tnflow.solvers.alternating import Iterate, Stop, alternate, rounding_error
 from tnflow.solvers.eigenproblem import Eigenproblem, Hamiltonian
+from tnflow.tensors.base import data_of
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.state import TreeState, random_state
 
 _SURVEY_RANK, _SURVEY_SWEEPS, _SURVEY_TOL = 8, 4, 1e-7
 # Energies are equal if they differ by this fraction of the residual that is asked for.

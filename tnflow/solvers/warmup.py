@@ -15,17 +15,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnflow.formats.blocking import Sites, standard_labels
-from tnflow.formats.charges import site_legs
-from tnflow.formats.data import TreeData
-from tnflow.formats.elimination import peaks
-from tnflow.formats.gauge import Canonical
-from tnflow.formats.padding import product_in_sector
-from tnflow.formats.tree import Edge, Tree
-from tnflow.linalg.cores import from_unfolding
-from tnflow.linalg.factor import qr, svd
-from tnflow.linalg.scaling import split_exponent
+from tnflow.arrays.cores import from_unfolding
+from tnflow.arrays.factor import qr, svd
+from tnflow.arrays.scaling import split_exponent
 from tnflow.network.planner import contract
+from tnflow.tensors.build.padding import product_in_sector
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.symmetry.blocking import Sites, standard_labels
+from tnflow.tensors.symmetry.charges import site_legs
+from tnflow.tensors.symmetry.elimination import peaks
+from tnflow.tensors.tree import Edge, Tree
 
 _BOUNDARIES = 24
 # A basis keeps so many states in a sector. It keeps more if many channels couple it to the rest,

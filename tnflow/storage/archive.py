@@ -17,7 +17,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from tnflow.linalg.checks import require_memory
+from tnflow.runtime.checks import require_memory
 from tnflow.storage.atomic import replacing
 
 VERSION = 3

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from tnflow.linalg import forks
+from tnflow.runtime import forks
 
 if sys.platform != "win32":
     import fcntl

@@ -7,8 +7,8 @@ import time
 from pathlib import Path
 from typing import Any, NoReturn
 
-from tnflow.dynamics.run import Run
 from tnflow.errors import warn
+from tnflow.runs.run import Run
 from tnflow.storage import fingerprint
 from tnflow.storage.archive import ArrayWriter
 from tnflow.storage.atomic import Reservation, as_path

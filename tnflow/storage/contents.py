@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from tnflow.dynamics.observables import as_column
-from tnflow.dynamics.position import Position
-from tnflow.dynamics.solution import Solution, solution_at
-from tnflow.formats.base import TreeTensor, data_of, require_same
-from tnflow.formats.data import TreeData
-from tnflow.formats.gauge import Canonical
-from tnflow.linalg.cores import contiguous, move_axis
+from tnflow.arrays.cores import contiguous, move_axis
+from tnflow.integrators.position import Position
+from tnflow.runs.observables import as_column
+from tnflow.runs.solution import Solution, solution_at
+from tnflow.tensors.base import TreeTensor, data_of, require_same
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.gauge import Canonical
 
 SOLUTION_FIELDS = ("t", "state", "observed", "log_norm", "error_estimate", "stats")
 

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.dynamics.solution import Solution
-from tnflow.formats.base import data_of
-from tnflow.formats.data import TreeData
-from tnflow.formats.labels import site_labels
-from tnflow.formats.operator import MPO, TreeOperator
-from tnflow.formats.sparse import Sparse
-from tnflow.formats.state import MPS, TreeState
-from tnflow.formats.tree import Tree
-from tnflow.linalg.patterns import Pattern
+from tnflow.arrays.patterns import Pattern
+from tnflow.expressions.sparse import Sparse
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
+from tnflow.runs.solution import Solution
 from tnflow.storage.archive import DTYPES, ArrayReader
 from tnflow.storage.contents import SOLUTION_FIELDS, check_solution
 from tnflow.storage.sectors import read_charged
+from tnflow.tensors.base import data_of
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.labels import site_labels
+from tnflow.tensors.operator import MPO, TreeOperator
+from tnflow.tensors.state import MPS, TreeState
+from tnflow.tensors.tree import Tree
 
 _COLLECTIONS = {"tuple": tuple, "set": set, "frozenset": frozenset}
 _CHAINS = {"MPS": MPS, "MPO": MPO}

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.dynamics.solution import Solution
-from tnflow.formats.base import TreeTensor, data_of
-from tnflow.formats.chain import Chain
-from tnflow.formats.data import TreeData
-from tnflow.formats.fermion_matrix import FermionMatrix
-from tnflow.formats.sparse import Sparse
+from tnflow.expressions.sparse import Sparse
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
+from tnflow.runs.solution import Solution
 from tnflow.storage.archive import DTYPES, ArrayWriter
 from tnflow.storage.contents import SOLUTION_FIELDS, check_solution
 from tnflow.storage.sectors import write_charged
+from tnflow.tensors.base import TreeTensor, data_of
+from tnflow.tensors.build.fermion_matrix import FermionMatrix
+from tnflow.tensors.chain import Chain
+from tnflow.tensors.data import TreeData
 
 # Deeper records might be written and then overflow the stack of their reader.
 _MAX_DEPTH = 50

@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-from tnflow.dynamics.solution import Solution
-from tnflow.formats.sparse import Sparse
+from tnflow.expressions.sparse import Sparse
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
+from tnflow.runs.solution import Solution
 from tnflow.storage.archive import ArrayWriter, read_archive, reporting_damage, write_archive
 from tnflow.storage.atomic import as_path
 from tnflow.storage.contents import Snapshot

@@ -16,20 +16,20 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from tnflow.dynamics.equations import FIELD
-from tnflow.dynamics.methods import Method
-from tnflow.dynamics.run import Run
-from tnflow.formats.base import TreeTensor, data_of
-from tnflow.formats.lazy import Expression, Mapped, Ones, Product, summands
-from tnflow.linalg import threads
-from tnflow.linalg.patterns import LARGE_SITE, places_of
+from tnflow.arrays.patterns import LARGE_SITE, places_of
+from tnflow.equations.kinds import FIELD
+from tnflow.expressions.lazy import Expression, Mapped, Ones, Product, summands
+from tnflow.integrators.method import Method
 from tnflow.network.network import Network
 from tnflow.network.rewrites import Preparation, unrolled
 from tnflow.network.tensor import Tensor
+from tnflow.runs.run import Run
+from tnflow.runtime import threads
 from tnflow.storage.archive import ArrayWriter
 from tnflow.storage.contents import Snapshot
 from tnflow.storage.encode import encode
 from tnflow.sweep.probe import Probe
+from tnflow.tensors.base import TreeTensor, data_of
 
 METHOD_OPTIONS = ("rank", "order", "cutoff", "local_tol", "tol")
 # Values of a function may differ by this fraction, as they do between machines.

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 
-from tnflow.formats.charges import Charges, require_charges, sector_dimension, site_legs
-from tnflow.formats.data import TreeData
-from tnflow.formats.operator import MPO, TreeOperator
-from tnflow.formats.state import MPS, TreeState
-from tnflow.formats.tree import Tree
-from tnflow.linalg.charged import ChargedArray
-from tnflow.linalg.checks import as_array, as_count
-from tnflow.linalg.cores import join_axes, split_site
-from tnflow.linalg.legs import Charge, Leg, Modulo, add, neutral
+from tnflow.arrays.charged import ChargedArray
+from tnflow.arrays.cores import join_axes, split_site
+from tnflow.arrays.legs import Charge, Leg, Modulo, add, neutral
+from tnflow.runtime.checks import as_array, as_count
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.operator import MPO, TreeOperator
+from tnflow.tensors.state import MPS, TreeState
+from tnflow.tensors.symmetry.charges import Charges, require_charges, sector_dimension, site_legs
+from tnflow.tensors.tree import Tree
 
 _KINDS = {kind.__name__: kind for kind in (MPS, MPO, TreeState, TreeOperator)}
 # Forbidden blocks take no room in a file, but some in the tables of a layout. So those tables may

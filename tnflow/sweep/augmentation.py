@@ -8,18 +8,18 @@ what the last predictor needs, and on the way back in each node improves on it.
 import abc
 import math
 
-from tnflow.formats.frame import Frame
-from tnflow.linalg.cores import Core, Matrix, gram, multiply, unfold
-from tnflow.linalg.factor import (
+from tnflow.arrays.cores import Core, Matrix, gram, multiply, unfold
+from tnflow.arrays.factor import (
     extend_basis,
     leading_directions,
     outside,
     truncate,
     with_zero_weights,
 )
-from tnflow.linalg.scaling import ROUNDING, norm
+from tnflow.arrays.scaling import ROUNDING, norm
 from tnflow.network.rewrites import Augment
 from tnflow.sweep.interpreter import Meaning
+from tnflow.tensors.frame import Frame
 
 
 class Augmentation(Meaning, abc.ABC):

@@ -6,13 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnflow.formats.data import TreeData
-from tnflow.formats.frame import Region
-from tnflow.formats.tree import Edge
 from tnflow.kernels.compiler import Compiler, Sized
 from tnflow.kernels.dense import buffer_sizes
 from tnflow.kernels.routine import PRODUCTS
-from tnflow.linalg.workspace import LARGE_BUFFER, with_room
 from tnflow.network.rewrites import (
     Absorb,
     Augment,
@@ -25,7 +21,11 @@ from tnflow.network.rewrites import (
     Split,
     Truncate,
 )
+from tnflow.runtime.workspace import LARGE_BUFFER, with_room
 from tnflow.sweep.local import SINGLE_WORK
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.frame import Region
+from tnflow.tensors.tree import Edge
 
 # Multiply-adds of a factorisation of a tall m x n matrix with both factors, in units of m n^2.
 _QR, _SVD = 2, 8

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-from tnflow.formats.inwards import block_on
-from tnflow.formats.tree import Edge, Tree
+from tnflow.tensors.inwards import block_on
+from tnflow.tensors.tree import Edge, Tree
 
 # Gives the orthonormal basis at the tail of a directed edge, as a core.
 Bases = Callable[[Edge], Any]

@@ -15,12 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.formats.data import TreeData
-from tnflow.formats.frame import Frame
-from tnflow.formats.gauge import Canonical
-from tnflow.formats.tree import Edge
-from tnflow.linalg.cores import Core, Matrix, embed, from_unfolding, opposite, spaces, unfold
-from tnflow.linalg.factor import (
+from tnflow.arrays.cores import Core, Matrix, embed, from_unfolding, opposite, spaces, unfold
+from tnflow.arrays.factor import (
     by_charge,
     extend_basis,
     no_columns,
@@ -29,11 +25,15 @@ from tnflow.linalg.factor import (
     tail_norms,
     with_blocks,
 )
-from tnflow.linalg.legs import Charge
-from tnflow.linalg.scaling import norm
+from tnflow.arrays.legs import Charge
+from tnflow.arrays.scaling import norm
 from tnflow.sweep import interpreter, schedules
 from tnflow.sweep.environments import Environments
-from tnflow.sweep.given import Given, Summand
+from tnflow.sweep.right_hand_side import RightHandSide, Summand
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.frame import Frame
+from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.tree import Edge
 
 # Samples that are never used up, so that they can measure what is left.
 _SPARE = 3
@@ -60,7 +60,7 @@ class Expansion(interpreter.Meaning):
     def __init__(
         self,
         frame: Frame,
-        tensor: Given,
+        tensor: RightHandSide,
         tol: float,
         limit: int | None = None,
         effort: int = 1,
@@ -133,7 +133,7 @@ def widest(rank: int | None) -> int | None:
 
 
 def expand_all(
-    like: TreeData, state: Canonical, tensor: Given, tol: float, limit: int | None = None
+    like: TreeData, state: Canonical, tensor: RightHandSide, tol: float, limit: int | None = None
 ) -> tuple[Canonical, Expansion]:
     """Widen every bond of `state` as `Expansion` says, with more samples if they run out."""
     for effort in (1, 2, 4, 8):
@@ -148,7 +148,7 @@ def expand_all(
 class _Probes:
     """The bases of a frame with random columns added, the same for every summand."""
 
-    def __init__(self, frame: Frame, tensor: Given, effort: int, most: float) -> None:
+    def __init__(self, frame: Frame, tensor: RightHandSide, effort: int, most: float) -> None:
         self._most = most
         self._tree, self._tensor, self._effort = frame.tree, tensor, effort
         self._has_charges = not isinstance(frame.centre, np.ndarray)

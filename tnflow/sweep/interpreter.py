@@ -4,9 +4,8 @@ import functools
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 
-from tnflow.formats.frame import Frame
-from tnflow.linalg.cores import Matrix, unfold
-from tnflow.linalg.factor import extend_basis, no_columns, qr, with_zero_weights
+from tnflow.arrays.cores import Matrix, unfold
+from tnflow.arrays.factor import extend_basis, no_columns, qr, with_zero_weights
 from tnflow.network.rewrites import (
     Augment,
     Bridge,
@@ -17,6 +16,7 @@ from tnflow.network.rewrites import (
     Rewrite,
     Subdivide,
 )
+from tnflow.tensors.frame import Frame
 
 
 class Meaning:

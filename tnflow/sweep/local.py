@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnflow.formats.data import TreeData
-from tnflow.formats.frame import Frame, Region
-from tnflow.formats.tree import Edge
+from tnflow.arrays.cores import Core, move_axis, structure
+from tnflow.arrays.scaling import norm
 from tnflow.kernels.compiler import Compiler, Family, Sized
 from tnflow.kernels.packing import Packing, packing, site_pattern
-from tnflow.linalg import threads
-from tnflow.linalg.cores import Core, move_axis, structure
-from tnflow.linalg.kronecker import KroneckerSum, Term
-from tnflow.linalg.maps import MatVec
-from tnflow.linalg.scaling import norm
+from tnflow.local.kronecker import KroneckerSum, Term
+from tnflow.local.maps import MatVec
 from tnflow.network.paths import Optimizer
+from tnflow.runtime import threads
 from tnflow.sweep.environments import Environments
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.frame import Frame, Region
+from tnflow.tensors.tree import Edge
 
 # Multiply-adds from which single precision repays the second set-up and the conversions.
 SINGLE_WORK = 1e6

@@ -9,18 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.formats import conversion
-from tnflow.formats.base import TreeTensor, data_of
-from tnflow.formats.charges import as_public
-from tnflow.formats.data import TreeData
-from tnflow.formats.evaluation import Accuracy, Evaluator, require_legs, require_shape
-from tnflow.formats.labels import site_labels
-from tnflow.formats.lazy import Factor, Product, summands
-from tnflow.formats.sparse import Sparse
-from tnflow.linalg.cores import split_site
-from tnflow.linalg.legs import add
+from tnflow.arrays.cores import split_site
+from tnflow.arrays.legs import add
+from tnflow.expressions.evaluation import Accuracy, Evaluator, require_legs, require_shape
+from tnflow.expressions.lazy import Factor, Product, summands
+from tnflow.expressions.sparse import Sparse
 from tnflow.network.network import Network
-from tnflow.sweep.given import Given, NetworkSummand, Piece, SparseSummand, Summand
+from tnflow.sweep.right_hand_side import (
+    NetworkSummand,
+    Piece,
+    RightHandSide,
+    SparseSummand,
+    Summand,
+)
+from tnflow.tensors.base import TreeTensor, data_of
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.labels import site_labels
+from tnflow.tensors.symmetry import conversion
+from tnflow.tensors.symmetry.charges import as_public
 
 # For each leg of a site (one for a state; out and in for an operator), the label at each node.
 _Labels = Sequence[Mapping[int, Hashable]]
@@ -32,12 +38,12 @@ def place(
     name: str,
     counts: collections.Counter[str] | None = None,
     accuracy: Accuracy | None = None,
-) -> Given:
+) -> RightHandSide:
     """Return `value`, which must have the sites of `like`, ready for projection."""
     placer, evaluator = _Placer(like, name), Evaluator(like, name, accuracy or Accuracy())
     terms = summands(value, name)
     placed = [(weight, placer.term(evaluator.term(factor, weight))) for weight, factor in terms]
-    return Given(like.tree, placed, counts)
+    return RightHandSide(like.tree, placed, counts)
 
 
 class _Placer:

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.formats.algebra import outer_product
-from tnflow.formats.base import TreeTensor, data_of
-from tnflow.formats.data import TreeData
-from tnflow.formats.gauge import Canonical
-from tnflow.formats.lazy import Expression, Factor, summands
+from tnflow.expressions.lazy import Expression, Factor, summands
 from tnflow.sweep.placement import place
+from tnflow.tensors.algebra import outer_product
+from tnflow.tensors.base import TreeTensor, data_of
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.gauge import Canonical
 
 # A contraction through the planner takes as long, on each node, as reading so many entries.
 _NODE_COST = 30_000

@@ -2,7 +2,6 @@
 
 import math
 
-from tnflow.formats.tree import Tree
 from tnflow.network.rewrites import (
     Absorb,
     Augment,
@@ -18,6 +17,7 @@ from tnflow.network.rewrites import (
     compose,
     symmetric,
 )
+from tnflow.tensors.tree import Tree
 
 # Suzuki's five stages keep the clock inside the step, and have a far smaller error than three.
 # Rounded to 48 bits, all sums of them are exact, so that equal times compare equal.

@@ -1,7 +1,7 @@
 """Keep a short file from asking for much memory or time."""
 
 from tnflow.interop.mctdh.text import Line
-from tnflow.linalg.memory import format_bytes
+from tnflow.runtime.memory import format_bytes
 
 # What any file may ask for: about twenty matrices on a grid of 1000 points.
 _BASE_BYTES = 2**30

@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.dynamics.equations import Linear, Schrodinger
+from tnflow.equations.kinds import Linear, Schrodinger
 from tnflow.errors import warn
-from tnflow.formats.operator import TreeOperator
-from tnflow.formats.state import TreeState
 from tnflow.interop.mctdh import primitives, settings
 from tnflow.interop.mctdh.budget import Budget
 from tnflow.interop.mctdh.files import with_named_files
@@ -27,8 +25,10 @@ from tnflow.interop.mctdh.start import Start
 from tnflow.interop.mctdh.symbols import Symbols
 from tnflow.interop.mctdh.tables import Table, TableReader
 from tnflow.interop.mctdh.text import Line, refusing
-from tnflow.linalg import threads
+from tnflow.runtime import threads
 from tnflow.storage.atomic import as_path
+from tnflow.tensors.operator import TreeOperator
+from tnflow.tensors.state import TreeState
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -14,8 +14,8 @@ from tnflow.interop.mctdh.primitives import Primitive, is_time, size_of
 from tnflow.interop.mctdh.symbols import MAX_FACTORS
 from tnflow.interop.mctdh.tables import Entry, Table
 from tnflow.interop.mctdh.text import refusing
-from tnflow.linalg.checks import as_array
 from tnflow.models.bases import Basis, FourierBasis, GridBasis
+from tnflow.runtime.checks import as_array
 
 Terms = list[tuple[complex, dict[Hashable, np.ndarray]]]
 # Where an electronic operator is 1, which is in at most two places.

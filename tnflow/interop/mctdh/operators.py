@@ -7,13 +7,13 @@ from collections.abc import Hashable, Iterator, Mapping
 import networkx as nx
 import numpy as np
 
-from tnflow.formats.base import data_of
-from tnflow.formats.operator import TreeOperator
-from tnflow.formats.state import TreeState
 from tnflow.interop.mctdh.budget import Budget
 from tnflow.interop.mctdh.matrices import Terms
 from tnflow.interop.mctdh.text import Line, refusing
-from tnflow.linalg import memory
+from tnflow.runtime import memory
+from tnflow.tensors.base import data_of
+from tnflow.tensors.operator import TreeOperator
+from tnflow.tensors.state import TreeState
 
 # A product of an operator and a state is rounded to this, which drops only empty directions.
 _EXACT = 1e-14

@@ -11,8 +11,8 @@ from tnflow.interop.mctdh.parameters import Parameters
 from tnflow.interop.mctdh.sections import Section
 from tnflow.interop.mctdh.tables import Table
 from tnflow.interop.mctdh.text import Line, refusing, whole_number, words
-from tnflow.linalg.checks import as_count
 from tnflow.models.bases import Basis, FourierBasis, HermiteBasis, SineBasis
+from tnflow.runtime.checks import as_count
 
 # An electronic mode has no more than its number of states.
 Primitive = Basis | int

@@ -6,7 +6,7 @@ from collections.abc import Container, Mapping
 import networkx as nx
 import numpy as np
 
-from tnflow.formats.state import TreeState
+from tnflow.arrays.scaling import norm
 from tnflow.interop.mctdh.budget import Budget
 from tnflow.interop.mctdh.offdiagonal import MISFIT
 from tnflow.interop.mctdh.operators import Operators
@@ -15,7 +15,6 @@ from tnflow.interop.mctdh.primitives import Primitive, size_of
 from tnflow.interop.mctdh.sections import Section, cut_block
 from tnflow.interop.mctdh.settings import Setting, settings
 from tnflow.interop.mctdh.text import Line, whole_number, words
-from tnflow.linalg.scaling import norm
 from tnflow.models.bases import (
     Basis,
     BoxBasis,
@@ -24,6 +23,7 @@ from tnflow.models.bases import (
     hermite_function,
     vector_of,
 )
+from tnflow.tensors.state import TreeState
 
 # Real files apply one or two operators.
 MAX_OPERATIONS = 20

@@ -1,0 +1,135 @@
+"""Each solver of stiff local problems against the dense exponential."""
+
+import collections
+import functools
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from dense import dtypes, error, normal, seeds
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tnflow.arrays.factor import leading_directions
+from tnflow.local import exponentials, reduction
+from tnflow.local.exponentials import Exponentials
+from tnflow.local.forcing import Problem, interpolating
+from tnflow.local.kronecker import KroneckerSum
+
+
+def second_difference(n):
+    return scipy.sparse.csr_array(scipy.sparse.diags([1.0, -2, 1], [-1, 0, 1], (n, n)))
+
+
+def full(matrix):
+    def one(factors, axis, size):
+        own = factors.get(axis, np.eye(size))
+        return own if isinstance(own, np.ndarray) else own.toarray()
+
+    return sum(
+        c * functools.reduce(np.kron, [one(f, *axis) for axis in enumerate(matrix.shape)])
+        for c, f in matrix.terms
+    )
+
+
+def exact(matrix, problem):
+    size, count = len(problem.x), len(problem.inflows)
+    generator = np.zeros((size + count,) * 2, complex)
+    generator[:size] = np.hstack([problem.step * full(matrix), problem.inflows.T])
+    generator[size:, size:] = np.diag(np.arange(1, count), -1)[:count, :count]
+    factor = scipy.linalg.expm(np.pad(generator, (0, 1)) / problem.parts)[:-1, :-1]  # never 2 x 2
+    x = np.append(problem.x, np.eye(1, count))
+    return [(x := factor @ x)[:size] for _ in range(problem.parts)]
+
+
+def check(matrix, rng, dtype, step, count, parts, is_special=False, tol=1e-8):
+    data = normal(rng, (count + 1, matrix.size), complex if step.imag else dtype)
+    problem, counts = Problem(data[0], data[1:], step, parts, tol), collections.Counter()
+    stages = Exponentials(counts).solve(matrix, [problem], is_special)
+    for (found, exponent), expected in zip(stages, exact(matrix, problem), strict=True):
+        assert found.dtype == data.dtype
+        assert error(found * 2.0**exponent, expected) < 30 * tol
+    return counts["products"]
+
+
+def negative(rng, size, dtype, stiffness):
+    """A Hermitian matrix with eigenvalues from -0.3 down to -stiffness."""
+    vectors = np.linalg.qr(normal(rng, (size, size), dtype))[0]
+    return -vectors * np.geomspace(0.3, stiffness, size) @ vectors.conj().T
+
+
+shapes = st.lists(st.integers(1, 6), min_size=1, max_size=3).map(tuple)
+inflows, parts = st.integers(0, 4), st.integers(1, 3)
+
+
+@given(shapes, dtypes, seeds, inflows, parts, st.sampled_from([1.0, -1j]))
+def test_independent_axes_need_no_product(shape, dtype, seed, count, parts, step):
+    rng, shape = np.random.default_rng(seed), (*shape, 2)
+    terms = [(1.0, {axis: negative(rng, n, dtype, 1e4)}) for axis, n in enumerate(shape)]
+    matrix = KroneckerSum(shape, [*terms, (0.5, {})])
+    assert error(matrix.dense(), full(matrix)) < 1e-14
+    assert check(matrix, rng, dtype, step, count, parts, is_special=True) == 0
+
+
+@given(dtypes, seeds, inflows, parts, st.sampled_from([1e4, 1e7]), st.booleans())
+def test_a_small_problem_costs_the_same_at_any_stiffness(dtype, seed, count, parts, stiff, skew):
+    rng = np.random.default_rng(seed)
+    a, b = negative(rng, 9, dtype, stiff), negative(rng, 7, dtype, 3)
+    drift = 5 * skew * np.triu(normal(rng, (9, 9), dtype))
+    matrix = KroneckerSum((9, 7), [(-1.0, {0: a, 1: b}), (1.0, {0: drift - 9 * skew * np.eye(9)})])
+    assert check(matrix, rng, dtype, 1.0, count, parts) <= 10
+
+
+def test_fast_oscillations_are_not_damped():
+    rng = np.random.default_rng(0)
+    a, b = negative(rng, 12, float, 1e4), negative(rng, 8, float, 5)
+    check(KroneckerSum((12, 8), [(1.0, {0: a, 1: b})]), rng, complex, -1j, 1, 2)
+
+
+@pytest.mark.parametrize(("count", "inverted"), [(0, 0), (2, 0), (1, 300)])
+def test_a_large_coupled_problem_is_solved_by_iteration(monkeypatch, count, inverted):
+    monkeypatch.setattr(exponentials, "_MOST_INVERTED", inverted)
+    monkeypatch.setattr(exponentials, "_MOST_FACTORISED", 0)
+    monkeypatch.setattr(exponentials, "_ITERATIVE_PRODUCTS", 20)
+    rng, weights = np.random.default_rng(1), np.diag(1 + np.linspace(0, 1, 12))
+    a, b = negative(rng, 20, float, 1e6), negative(rng, 12, float, 1e5)
+    matrix = KroneckerSum(
+        (20, 2, 12), [(1.0, {0: a, 2: weights}), (1.0, {2: b}), (1.0, {1: -np.tri(2)})]
+    )
+    assert check(matrix, rng, float, 1.0, count, 2) <= 10
+
+
+@pytest.mark.parametrize(("scale", "dtype"), [(1, float), (1e5, float), (1e5, complex)])
+@pytest.mark.parametrize("count", [0, 2])
+def test_a_very_large_sparse_site_is_reduced_if_it_is_stiff(monkeypatch, scale, dtype, count):
+    monkeypatch.setattr(exponentials, "HUGE_SITE", 100)
+    solved, solve = [], reduction.Reducer.solve
+    monkeypatch.setattr(
+        reduction.Reducer, "solve", lambda *a: solved.append(solve(*a)) or solved[0]
+    )
+    rng, n = np.random.default_rng(2), 150
+    drift = scipy.sparse.csr_array(scipy.sparse.diags([-1.0, 1], [0, -1], (n, n)))
+    terms = [(scale, {1: second_difference(n)}), (1.0, {0: negative(rng, 2, dtype, 50)})]
+    terms.append((2.0, {0: np.diag([1.0, 2]), 1: drift}))
+    check(KroneckerSum((2, n), terms), rng, dtype, 1.0, count, 2, is_special=True)
+    assert bool(solved) == (scale > 1)
+
+
+def test_inflows_interpolate_their_values():
+    def polynomial(s):
+        return np.array([1 - 2 * s + 3 * s**3, s**2])
+
+    inflows = interpolating([polynomial(s) for s in np.linspace(0, 1, 4)], 0.25, 0.75)
+    assert np.allclose(0.6 ** np.arange(4) @ inflows, 0.5 * polynomial(0.25 + 0.6 * 0.5))
+
+
+@given(st.integers(1, 40), dtypes, seeds, st.sampled_from([1e-2, 1e-5, 1e-11]))
+def test_leading_directions_miss_what_they_say(rows, dtype, seed, tol):
+    rng = np.random.default_rng(seed)
+    matrix = normal(rng, (rows, 8), dtype) * np.geomspace(1, 1e-13, 8) @ normal(rng, (8, 8), dtype)
+    directions, missed = leading_directions(np.hsplit(matrix, 2), tol)
+    basis = np.linalg.qr(directions)[0]
+    assert np.linalg.norm(matrix - basis @ (basis.conj().T @ matrix)) <= 1.1 * tol
+    assert missed <= tol
+    assert np.linalg.norm(np.linalg.svd(matrix)[1][directions.shape[1] - 1 :]) > 0.9 * tol

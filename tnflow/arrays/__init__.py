@@ -1,0 +1,1 @@
+"""One core, dense or in charge blocks: factorisations, products and scaling."""

@@ -1,0 +1,157 @@
+"""Axes whose indices carry charges, and the fusion of several such axes into one.
+
+A *sector* is a stretch of consecutive indices with one charge. All orders are defined by the
+places of sectors and never by the values of charges, so negating or shifting charges moves no data.
+"""
+
+import functools
+import itertools
+import weakref
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from tnflow.runtime import forks
+
+# One integer for each conserved quantity.
+Charge = tuple[int, ...]
+# For each quantity n if it is conserved modulo n, and 0 if it is conserved exactly.
+Modulo = tuple[int, ...]
+
+_lock = forks.lock()
+
+
+@functools.lru_cache(maxsize=2**14)
+def add(modulo: Modulo, first: Charge, second: Charge, sign: int = 1) -> Charge:
+    """Return ``first + sign * second``."""
+    return tuple(
+        [(a + sign * b) % n if n else a + sign * b for a, b, n in zip(first, second, modulo)]
+    )
+
+
+def neutral(modulo: Modulo) -> Charge:
+    """Return the charge zero."""
+    return (0,) * len(modulo)
+
+
+def negated(modulo: Modulo, charge: Charge) -> Charge:
+    """Return ``-charge``."""
+    return add(modulo, neutral(modulo), charge, -1)
+
+
+class Unique:
+    """An immutable value of which only one instance lives, so that comparing it costs nothing."""
+
+    _instances: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
+    _key: tuple
+
+    def __new__(cls, *key: Any) -> Self:
+        """Return the instance for `key`; a new one is set up by `build`."""
+        instance = cls._instances.get((cls, key))
+        if instance is None:
+            instance = super().__new__(cls)
+            instance._key = key
+            instance.build(*key)
+            with _lock:
+                instance = cls._instances.setdefault((cls, key), instance)
+        return instance
+
+    def build(self, *key: Any) -> None:
+        """Set the attributes."""
+
+    def __reduce__(self) -> tuple:
+        return type(self), self._key
+
+
+class Sectors(Unique):
+    """The charges of the sectors of an axis. When ranks adapt, these change less than sizes do."""
+
+    def build(self, modulo: Modulo, charges: tuple[Charge, ...]) -> None:
+        """Set the attributes."""
+        self.modulo, self.charges = modulo, charges
+
+    @functools.cached_property
+    def dual(self) -> "Sectors":
+        """The sectors with the opposite charges."""
+        return Sectors(self.modulo, tuple(negated(self.modulo, q) for q in self.charges))
+
+
+class Leg(Unique):
+    """An axis, as ``Leg(sectors, sizes, parts)``. A charge may have several sectors.
+
+    `parts` are the legs from which it was fused, if that is to be undone later.
+    """
+
+    def build(self, sectors: Sectors, sizes: tuple[int, ...], parts: tuple["Leg", ...]) -> None:
+        """Set the attributes."""
+        self.sectors, self.sizes, self.parts = sectors, sizes, parts
+        self.modulo, self.charges, self.size = sectors.modulo, sectors.charges, sum(sizes)
+
+    @staticmethod
+    def of(modulo: Modulo, sizes: Iterable[tuple[Charge, int]]) -> "Leg":
+        """Return the leg with these charges and sizes, leaving out empty sectors."""
+        charges, lengths = zip(*((charge, size) for charge, size in sizes if size))
+        return Leg(Sectors(modulo, charges), lengths, ())
+
+    @staticmethod
+    def of_indices(modulo: Modulo, charges: Iterable[Charge]) -> "Leg":
+        """Return the leg whose indices have these charges, in this order."""
+        return Leg.of(modulo, ((q, len(list(run))) for q, run in itertools.groupby(charges)))
+
+    @staticmethod
+    def trivial(modulo: Modulo) -> "Leg":
+        """Return the neutral leg of size 1."""
+        return Leg.of(modulo, [(neutral(modulo), 1)])
+
+    @functools.cached_property
+    def dual(self) -> "Leg":
+        """The leg with which this one can be contracted."""
+        return Leg(self.sectors.dual, self.sizes, tuple(part.dual for part in self.parts))
+
+    @property
+    def by_index(self) -> list[Charge]:
+        """The charge of each index."""
+        return [charge for charge, size in zip(self.charges, self.sizes) for _ in range(size)]
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """The sizes of the sectors, as an array."""
+        return np.array(self.sizes, np.intp)
+
+    @property
+    def starts(self) -> np.ndarray:
+        """The first index of each sector."""
+        return self.lengths.cumsum() - self.lengths
+
+    def shifted(self, charge: Charge) -> "Leg":
+        """Return the leg with `charge` added to every index."""
+        charges = (add(self.modulo, own, charge) for own in self.charges)
+        return Leg.of(self.modulo, zip(charges, self.sizes))
+
+
+class Combinations(NamedTuple):
+    """All choices of one sector on each of some axes, in C order."""
+
+    charges: tuple[Charge, ...]  # their totals, in order of appearance
+    places: np.ndarray  # for each choice, its total among those
+
+
+@functools.lru_cache(maxsize=2**14)
+def combinations(modulo: Modulo, axes: tuple[Sectors, ...]) -> Combinations:
+    """Return the combinations of the sectors on `axes`."""
+    if not axes:
+        return Combinations((neutral(modulo),), np.zeros(1, np.intp))
+    before, totals = combinations(modulo, axes[:-1]), dict[Charge, int]()
+    table = [
+        [totals.setdefault(add(modulo, a, b), len(totals)) for b in axes[-1].charges]
+        for a in before.charges
+    ]
+    return Combinations(tuple(totals), np.array(table, np.intp)[before.places].reshape(-1))
+
+
+def fusion(legs: Sequence[Leg]) -> dict[Charge, int]:
+    """Return the number of indices of each total charge that `legs` have together."""
+    charges, places = combinations(legs[0].modulo, tuple([leg.sectors for leg in legs]))
+    lengths = functools.reduce(np.multiply.outer, [leg.lengths for leg in legs]).reshape(-1)
+    return dict(zip(charges, np.bincount(places, lengths).astype(np.int64).tolist()))

@@ -1,1 +1,0 @@
-"""Equations, methods and runs; projection, retraction and spectra."""

@@ -1,0 +1,1 @@
+"""Each kind of equation, with what `Evolve` means for it."""

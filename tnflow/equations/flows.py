@@ -1,0 +1,321 @@
+"""How an equation moves the centre of a frame during one run; the flows of curves and fields."""
+
+import abc
+import collections
+import enum
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tnflow.arrays.cores import Core, contiguous, mapped, values
+from tnflow.arrays.scaling import Scaled, norm
+from tnflow.equations.signals import Signal
+from tnflow.errors import ConvergenceError
+from tnflow.expressions.evaluation import Accuracy
+from tnflow.local import runge_kutta
+from tnflow.local.control import RUNAWAY
+from tnflow.sweep.local import ProjectedOperator
+from tnflow.sweep.placement import place
+from tnflow.sweep.right_hand_side import RightHandSide
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.frame import Frame
+from tnflow.tensors.gauge import Canonical
+
+Span = tuple[float, float]
+# The part of F that is no operator, at equally spaced times from one end of a step to the other.
+Forcing = list[RightHandSide]
+
+# The part of a step by which its ends are avoided, since a function may jump there.
+_MARGIN = 1e-10
+# The share of a tolerance that an interpolated term of a field gets, and the least it can reach.
+_FIELD_SHARE, _FINEST_FIELD = 0.5, 1e-12
+
+
+def moment(span: Span, fraction: float) -> float:
+    """Return the time at a `fraction` of a step, just inside it at both ends."""
+    begin, end = span
+    if begin == end or 0 < fraction < 1:
+        return begin + fraction * (end - begin)
+    edge, other = (end, begin) if fraction else (begin, end)
+    return math.nextafter(edge + _MARGIN * (other - edge), other)
+
+
+def accuracy_of_field(state: Canonical, span: Span, tol: float) -> Accuracy:
+    """Return how well f must be known to change a step by less than the relative `tol`."""
+    tol, level = max(tol, _FINEST_FIELD), state.log_norm()
+    absolute = level + math.log(tol / abs(span[1] - span[0])) if level > -math.inf else math.inf
+    return Accuracy(max(_FIELD_SHARE * tol, _FINEST_FIELD), absolute)
+
+
+def equal_parts(span: Span, parts: int) -> list[Span]:
+    """Return a step cut into equal parts."""
+    begin, end = span
+    return list(
+        itertools.pairwise([*(begin + k / parts * (end - begin) for k in range(parts)), end])
+    )
+
+
+def require_finite(centre: Core, span: Span) -> None:
+    """Refuse a centre that has overflowed in the step over `span`."""
+    if not np.isfinite(values(centre)).all():
+        raise ConvergenceError(
+            f"the state overflowed in the step from t = {span[0]:g} to {span[1]:g}"
+        )
+
+
+class Kind(enum.Enum):
+    """What F consists of."""
+
+    OPERATORS = enum.auto()
+    # Operators and a given tensor, which may be a function of t.
+    SOURCE = enum.auto()
+    # Operators and a function of t and Y.
+    SEMILINEAR = enum.auto()
+    # A function of t and Y alone.
+    FIELD = enum.auto()
+    # Differences of a given tensor, which may be known only at the output times.
+    CURVE = enum.auto()
+
+
+class Flow(abc.ABC):
+    """An equation bound to the tree of its unknown, with all that it caches.
+
+    Attributes
+    ----------
+    like : TreeData
+        The start, which gives the tree and the type of all states.
+    counts : Counter
+        The work done so far, for `Solution.stats`.
+    projected : list of ProjectedOperator
+        The operators of the equation.
+    is_complex : bool
+        Whether the state is known to be complex, or to become so.
+    fastest : float
+        The largest `damping` per time in this step; 0 if all substeps were far from stiff.
+    """
+
+    kind: Kind
+    # Whether F is known not to depend on t.
+    autonomous = False
+    # Whether the run keeps the norm at 1.
+    normalizes = False
+    # Whether an operator has a coefficient that depends on t.
+    is_driven = False
+
+    def __init__(self, like: TreeData) -> None:
+        self.like, self.tree = like, like.tree
+        self.counts: collections.Counter[str] = collections.Counter()
+        self.projected: list[ProjectedOperator] = []
+        self.is_complex = like.is_complex
+        self.fastest = 0.0
+        self._samples: dict[Any, Any] = {}
+
+    @abc.abstractmethod
+    def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+        """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
+
+    @abc.abstractmethod
+    def increment(self, state: Canonical, start: float, stop: float) -> RightHandSide:
+        """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
+
+    @property
+    def is_semilinear(self) -> bool:
+        """Whether F is the sum of operators and a field."""
+        return self.kind is Kind.SEMILINEAR
+
+    @property
+    def damping(self) -> float:
+        """The logarithm of the largest ratio by which two modes grew apart in the last substep."""
+        return 0.0
+
+    @property
+    def non_hermitian_part(self) -> float:
+        """About the part of the operator that is not Hermitian."""
+        return 1.0
+
+    @property
+    def only_damps(self) -> bool:
+        """Whether all modes are known to grow or decay without oscillating."""
+        return False
+
+    def forcing(self, span: Span, intervals: int) -> Forcing:
+        """Return a source at the ends of so many `intervals`; with none, at the middle."""
+        return []
+
+    def stages(
+        self,
+        frame: Frame,
+        span: Span,
+        parts: int,
+        forcing: Forcing | None,
+        tol: float,
+        with_integrals: bool = False,
+    ) -> list[Scaled]:
+        """Return the centre and the exponent after each of some equal `parts` of a substep.
+
+        The frame is left as it is. If there is a `forcing`, it stands for that of the equation.
+        `with_integrals` may put more before them: the integrals, up to the same times, of what the
+        operators alone make of the centre.
+        """
+        start, stages = (frame.centre, frame.exponent), []
+        for part in equal_parts(span, parts):
+            self.substep(frame, *part, tol)
+            stages.append((frame.centre, frame.exponent))
+        frame.centre, frame.exponent = start
+        return stages
+
+    def image(self, frame: Frame, span: Span, centre: Core) -> Core:
+        """Return what the operators add to another `centre` in a step, to first order."""
+        return 0.0 * centre
+
+    def slope(self, state: Canonical, span: Span, forcing: Forcing) -> RightHandSide | None:
+        """Like `increment` with this `forcing`; it may lack what lies in the tangent space."""
+        return self.increment(state, *span)
+
+    def backward_substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+        """Like `substep` for a backward substep; raise if that amplifies errors beyond repair."""
+        self.substep(frame, start, stop, tol)
+
+    def signals(self, start: float) -> list[Signal]:
+        """Return the functions of t in the equation, as far as they can be looked at alone."""
+        return []
+
+    def sets_in(self, before: Span, span: Span) -> bool:
+        """Tell whether a part of F is known to be far stronger in `span` than just `before`."""
+        return False
+
+    def leak(self, state: Canonical, tol: float) -> str | None:
+        """Describe how `state` has left a sector that the equation keeps, if it has."""
+        return None
+
+    def couples_only_neighbours(self) -> bool:
+        """Tell whether all terms are known to act on one node or on two neighbours."""
+        return len(self.tree) < 3
+
+    def preserves_distances(self) -> bool:
+        """Tell whether the exact flow is known to neither damp nor amplify errors."""
+        return False
+
+    def couples_sites(self) -> bool | None:
+        """Tell whether the equation couples sites, or return None if that cannot be seen."""
+        return None
+
+    def tensor(self, state: Canonical) -> Any:
+        """Return a state or operator of the user's type."""
+        return self.like.from_canonical(state)
+
+    def forget(self, keep: float) -> None:
+        """Drop the values of the user's functions, except at the time `keep`."""
+        self.fastest = 0.0
+        self._samples = {t: value for t, value in self._samples.items() if t == keep}
+
+    def _sampled(self, when: Any, sample: Callable[[Any], Any]) -> Any:
+        if when not in self._samples:
+            self._samples[when] = sample(when)
+        return self._samples[when]
+
+    def _of_state(
+        self, field: Callable[..., Any], t: float, state: Canonical, accuracy: Accuracy | None
+    ) -> RightHandSide:
+        """Return a user's `field`. In a normalised run it sees the norm 1, and is scaled back."""
+        length = norm(state.cores[state.centre])
+        if not self.normalizes or length == 0:
+            return self._call(field, "f", t, self.tensor(state), accuracy=accuracy)
+        if accuracy:
+            accuracy = accuracy._replace(log_absolute=accuracy.log_absolute - state.log_norm())
+        value = self._call(field, "f", t, self.tensor(state.divided(state)), accuracy=accuracy)
+        return self._combine((length, state.exponent, value))
+
+    def _call(
+        self,
+        function: Callable[..., Any],
+        name: str,
+        t: float,
+        *rest: Any,
+        accuracy: Accuracy | None = None,
+    ) -> RightHandSide:
+        self.counts["evaluations"] += 1
+        return place(
+            function(t, *rest),
+            self.like,
+            f"the value of {name} at t = {t:g}",
+            self.counts,
+            accuracy,
+        )
+
+    def _combine(self, *parts: tuple[float, int, RightHandSide]) -> RightHandSide:
+        """Return the sum of ``weight * 2**exponent * tensor``."""
+        terms = [
+            (math.ldexp(weight, min(exponent, 1000)) * own, term)
+            for weight, exponent, tensor in parts
+            for own, term in tensor.terms
+        ]
+        return RightHandSide(self.tree, terms, self.counts)
+
+
+class CurveFlow(Flow):
+    """``Y' = A'(t)``, whose substeps have a closed form (Theorem 4.1)."""
+
+    kind = Kind.CURVE
+
+    def __init__(self, like: TreeData, curve: Callable[[float], Any]) -> None:
+        super().__init__(like)
+        self._curve = curve
+
+    def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+        """Add the projection of ``A(stop) - A(start)`` to the centre of `frame`."""
+        before, after = (self._at(t).at_centre(frame) for t in (start, stop))
+        frame.centre = frame.centre + (after - before)
+
+    def increment(self, state: Canonical, start: float, stop: float) -> RightHandSide:
+        """Return ``A(stop) - A(start)``, on the scale of the cores of `state`."""
+        return self._combine(
+            (1, -state.exponent, self._at(stop)), (-1, -state.exponent, self._at(start))
+        )
+
+    def _at(self, t: float) -> RightHandSide:
+        return self._sampled(t, lambda t: self._call(self._curve, "a", t))
+
+
+class FieldFlow(Flow):
+    """``Y' = f(t, Y)``, by Runge-Kutta substeps (section 6.1 of the paper)."""
+
+    kind = Kind.FIELD
+
+    def __init__(self, like: TreeData, field: Callable[[float, Any], Any]) -> None:
+        super().__init__(like)
+        self._field = field
+        self._largest = 0.0  # of the centre's norms in this step
+
+    def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+        """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
+        centre = contiguous(frame.centre)
+
+        def slope(t: float, x: np.ndarray) -> np.ndarray:
+            state = frame.snapshot(mapped(lambda _: x, centre))
+            accuracy = accuracy_of_field(state, (start, stop), tol)
+            return values(contiguous(self._at(t, state, accuracy).at_centre(frame)))
+
+        self._largest = max(self._largest, norm(centre))
+        x = runge_kutta.integrate(slope, values(centre), start, stop, tol, self._largest)
+        frame.centre = mapped(lambda _: x, centre)
+
+    def backward_substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+        """Like `substep` for a backward substep; raise if that amplifies errors beyond repair."""
+        self.substep(frame, start, stop, tol)
+        if 0 < RUNAWAY * self._largest < norm(frame.centre):  # it should undo a forward one
+            raise ConvergenceError("the norm has blown up")
+
+    def forget(self, keep: float) -> None:
+        """Drop what was learnt in the step that has ended at the time `keep`."""
+        self._largest = 0.0
+
+    def increment(self, state: Canonical, start: float, stop: float) -> RightHandSide:
+        """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
+        return self._combine((stop - start, -state.exponent, self._at((start + stop) / 2, state)))
+
+    def _at(self, t: float, state: Canonical, accuracy: Accuracy | None = None) -> RightHandSide:
+        return self._of_state(self._field, t, state, accuracy)

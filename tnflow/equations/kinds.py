@@ -1,0 +1,262 @@
+"""The equations that can be integrated."""
+
+import abc
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tnflow.equations.flows import CurveFlow, FieldFlow, Flow
+from tnflow.equations.linear_flow import LinearFlow, Operators
+from tnflow.equations.semilinear_flow import SemilinearFlow
+from tnflow.expressions.lazy import as_expression
+from tnflow.runtime.checks import as_coefficient, is_foreign_matrix
+from tnflow.tensors.base import TreeTensor, data_of, require_tree_tensor
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.operator import require_operator
+from tnflow.tensors.state import TreeState
+
+# Gives the mean of an operator, or of a product {site: matrix}, in a state.
+Expectation = Callable[[Any, Any], complex]
+# The name of the function of a `Field` among its parts.
+FIELD = "the field f"
+
+
+class Equation(abc.ABC):
+    """A differential equation for a state or an operator. It can be used for any number of runs."""
+
+    @abc.abstractmethod
+    def _flow(self, y0: TreeData) -> Flow:
+        """Bind the equation to the tree of `y0`, for one run."""
+
+    @abc.abstractmethod
+    def _parts(self) -> dict[str, Any]:
+        """Return the tensors and functions that define the equation, by name, for checkpoints."""
+
+    @property
+    def _can_normalize(self) -> bool:
+        return True
+
+    def _unknown(self, y0: TreeTensor) -> TreeTensor:
+        """Return the user's start as a tensor of the kind that the solution is."""
+        return y0
+
+    def _to_flow(self, state: Canonical, y0: TreeData) -> Canonical:
+        """Return a state like `y0` in the form in which the flow has it."""
+        return state
+
+    def _from_flow(self, state: Canonical, y0: TreeData) -> Canonical:
+        """Undo `_to_flow`."""
+        return state
+
+    def _expectation(self, y0: TreeData) -> Expectation | None:
+        """Return what an operator in ``observe`` means, if it means anything."""
+        return TreeState.expect if y0.legs == 1 else None
+
+
+class InitialValueProblem:
+    """An equation with its start, as the other subpackages see it.
+
+    Attributes
+    ----------
+    y0 : state or operator
+        The start, as a tensor of the kind that the solution is; `like` is its inside.
+    parts, can_normalize, expectation, new_flow, to_flow, from_flow
+        See `Equation`.
+    """
+
+    def __init__(self, equation: Any, y0: Any) -> None:
+        self.equation = equation = require_equation(equation)
+        self.y0 = equation._unknown(require_tree_tensor(y0, "y0").copy())
+        self.like = like = data_of(self.y0)
+        self.parts, self.can_normalize = equation._parts(), equation._can_normalize
+        self.expectation = equation._expectation(like)
+        self.new_flow = functools.partial(equation._flow, like)
+        self.to_flow = functools.partial(equation._to_flow, y0=like)
+        self.from_flow = functools.partial(equation._from_flow, y0=like)
+
+
+class Linear(Equation):
+    """The equation ``Y' = a(t) Y + source(t)``.
+
+    Substeps are Krylov exponentials that use the structure of the operator. If the unknown is an
+    operator, `a` multiplies it from the left.
+
+    Parameters
+    ----------
+    a : operator or list
+        An operator, or ``[a0, (a1, f1), ...]`` for ``a0 + f1(t) * a1 + ...``.
+    source : tensor or callable, optional
+        A state, array, `Sparse`, `lazy` expression or `Network`, or a function of t that
+        returns one.
+    """
+
+    _factor: complex = 1.0
+    _argument = "a"
+
+    def __init__(self, a: Any, source: Any = None) -> None:
+        self._operators = read_operators(a, self._argument)
+        is_function = callable(source) and not is_foreign_matrix(source)  # a Qobj is callable
+        self._source = source if source is None or is_function else as_expression(source, "source")
+
+    def __repr__(self) -> str:
+        source = ", source" * (self._source is not None)
+        return f"{type(self).__name__}({_shown(self._operators)}{source})"
+
+    def _flow(self, y0: TreeData) -> Flow:
+        y0.tree.require_same(
+            data_of(self._operators[0][0]).tree, f"y0 and the operator {self._argument}"
+        )
+        return LinearFlow(y0, self._factor, self._operators, self._source)
+
+    def _parts(self) -> dict[str, Any]:
+        return {"source": self._source} | named_operators(self._operators)
+
+    @property
+    def _can_normalize(self) -> bool:
+        return self._source is None
+
+
+class Schrodinger(Linear):
+    """The equation ``Y' = -i h(t) Y``.
+
+    Parameters
+    ----------
+    h : operator or list
+        An operator, Hermitian or not, or ``[h0, (h1, f1), ...]`` for ``h0 + f1(t) * h1 + ...``.
+    """
+
+    _factor = -1j
+    _argument = "h"
+
+    def __init__(self, h: Any) -> None:
+        super().__init__(h)
+
+
+class Curve(Equation):
+    """The equation ``Y' = A'(t)``, which makes Y follow a given tensor A(t).
+
+    Substeps have a closed form, and are exact if A(t) has the rank of Y. Only differences of A
+    enter, so start from an approximation to A at the first time.
+
+    Parameters
+    ----------
+    a : callable
+        ``a(t)`` returns a state, array, `Sparse`, `lazy` expression or `Network`. It is called
+        once for each time that is needed.
+    """
+
+    def __init__(self, a: Callable[[float], Any]) -> None:
+        self._curve = _require_function(a, "a", "a(t)")
+
+    def __repr__(self) -> str:
+        return f"Curve({self._curve!r})"
+
+    def _flow(self, y0: TreeData) -> Flow:
+        return CurveFlow(y0, self._curve)
+
+    def _parts(self) -> dict[str, Any]:
+        return {"the curve a": self._curve}
+
+    @property
+    def _can_normalize(self) -> bool:
+        return False
+
+
+class Field(Equation):
+    """The equation ``Y' = linear Y + f(t, Y)``, for any function f.
+
+    Put what is linear, and above all what is stiff, into `linear`. That part is solved exactly, as
+    in `Linear`, and f by an exponential Runge-Kutta method. `Adaptive` and `BUG` then call `f` a
+    few times in a step. Otherwise each substep calls it at least six times, to the method's
+    ``local_tol``, so that a step costs O(d^2) on d sites.
+
+    Parameters
+    ----------
+    f : callable
+        ``f(t, y)`` gets a tensor like the start, and returns a state, array, `Sparse`, `lazy`
+        expression or `Network`.
+    linear : operator or list, optional
+        An operator, or ``[a0, (a1, f1), ...]`` as in `Linear`.
+    """
+
+    _operators: Operators = ()
+
+    def __init__(self, f: Callable[[float, Any], Any], *, linear: Any = None) -> None:
+        self._field = _require_function(f, "f", "f(t, y)")
+        if linear is not None:
+            self._operators = read_operators(linear, "linear")
+
+    def __repr__(self) -> str:
+        return (
+            f"Field({self._field!r}{f', linear={_shown(self._operators)}' * bool(self._operators)})"
+        )
+
+    def _flow(self, y0: TreeData) -> Flow:
+        if not self._operators:
+            return FieldFlow(y0, self._field)
+        y0.tree.require_same(data_of(self._operators[0][0]).tree, "y0 and the operator linear")
+        return SemilinearFlow(y0, self._operators, self._field)
+
+    def _parts(self) -> dict[str, Any]:
+        return {FIELD: self._field} | named_operators(self._operators)
+
+
+def require_equation(value: Any) -> Equation:
+    """Return `value`, which must be an equation."""
+    if not isinstance(value, Equation):
+        raise TypeError(
+            "equation must be tn.Schrodinger(h), tn.Linear(a), tn.Lindblad(h, jumps), "
+            f"tn.Curve(a) or tn.Field(f), not {type(value).__name__}"
+        )
+    return value
+
+
+def _shown(operators: Operators) -> str:
+    return " + ".join(f"{'f(t) * ' * bool(f)}{op!r}" for op, f in operators)
+
+
+def named_operators(operators: Operators) -> dict[str, Any]:
+    """Return the operators and their coefficients as parts of an equation."""
+    parts: dict[str, Any] = {}
+    for number, (term, coefficient) in enumerate(operators):
+        parts[f"operator {number} of the equation"] = term
+        parts[f"coefficient {number} of the equation"] = coefficient
+    return parts
+
+
+def _require_function(function: Any, name: str, form: str) -> Any:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function {form}, not {type(function).__name__}")
+    return function
+
+
+def _is_coefficient(value: Any) -> bool:
+    """Tell a function of t, or samples in the place of one, from an operator."""
+    is_sampled = isinstance(value, np.ndarray) and value.ndim == 1
+    return is_sampled or (callable(value) and not is_foreign_matrix(value))
+
+
+def read_operators(value: Any, name: str) -> Operators:
+    """Return the sum of the constant operators, and each other one with its coefficient."""
+    if not isinstance(value, list | tuple):
+        return [(require_operator(value, name).copy(), None)]
+    if not value:
+        raise ValueError(f"{name} is empty; give it at least one operator")
+    constant, driven = [], []
+    is_one_pair = len(value) == 2 and _is_coefficient(value[1])
+    for position, item in enumerate([value] if is_one_pair else value):
+        where = f"item {position} of {name}"
+        term, coefficient = item if isinstance(item, list | tuple) and len(item) == 2 else (item, 1)
+        term = require_operator(term, where).copy()
+        if position == 0:
+            tree = data_of(term).tree
+        tree.require_same(data_of(term).tree, f"item 0 and {where}")
+        if callable(coefficient):
+            driven.append((term, coefficient))
+        else:
+            constant.append(as_coefficient(coefficient, f"the coefficient of {where}") * term)
+    return [*([(functools.reduce(operator.add, constant), None)] if constant else []), *driven]

@@ -1,1 +1,0 @@
-"""Tensors on trees and chains, and the sparse and lazy tensors that act on them."""

@@ -1,0 +1,1 @@
+"""The methods, and the steps that they take."""

@@ -1,0 +1,1 @@
+"""Integration to a tolerance."""

@@ -1,0 +1,142 @@
+"""What `Adaptive` carries from step to step: its budget of errors, and its next step.
+
+There are two kinds of error. That of the *step* lies in the tangent space and falls with the step
+size. That of the *projection* is normal to it and falls with the ranks. Each kind is summed over
+the steps, and the two sums are added in squares. What is left of the tolerance is shared out anew
+before each step, so savings are spent and overruns are made up for.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+from tnflow.local.control import step_factor
+
+# The parts of the tolerance for the two sums. Rank is dearer than steps.
+_SHARES = 0.6, 0.75
+# The part of what is left that goes by the number of steps and not by their length. It pays for the
+# short steps out of a product state, and saves a fifth of the work there.
+_RESERVE = 0.25
+# However much has been spent, a step gets this part of an even share, or the run would stall.
+_LEAST = 0.1
+# A step may make this multiple of its local tolerance if the budget can bear it. That saves a fifth
+# of the work, in rejected steps.
+_OVERRUN = 2.5
+# The bounds on `Control.fineness`. At the lower one, only a shorter step cuts the projection error.
+_FINEST, _COARSEST = 0.04, 2.0
+# What a step of order 4 and a stiff step cost, in steps of order 2. A first stiff step is so many
+# times as long as the last, since its cost hardly depends on its length.
+_HIGH_ORDER_COST, _STIFF_COST, _HEAD_START = 5, 2.5, 8
+# A step is stiff if its fastest mode decays by exp(-_STIFF). Stiff steps need room for so many of
+# those before the next output time; an eighth of that if no mode oscillates.
+_STIFF, _MANY_STEPS = 4, 64
+
+
+class Errors(NamedTuple):
+    """One relative error of each kind."""
+
+    step: float
+    projection: float
+
+
+@dataclasses.dataclass
+class Control:
+    """The numbers of a run. A checkpoint stores them by name."""
+
+    tol: float
+    # The next step: its size, its order, and whether it is made of basis updates.
+    size: float
+    order: int = 2
+    stiff: int = 0
+    # The steps so far, and the times that the whole run has been repeated.
+    steps: int = 0
+    repeats: int = 0
+    # The direction of (step error, projection error); the length is the estimate of the run.
+    angle: float = math.pi / 2
+    # An expansion leaves this multiple of the allowed rate outside, since that grows in a step.
+    fineness: float = 0.3
+    # The rate that the last expansion has left, if its directions are still in the state; else -1.
+    outside: float = -1.0
+    # A dearer kind of step is tried from step `next_trial` on, and kept while it beats this size.
+    next_trial: int = 0
+    low_order_size: float = 0.0
+    # The last known rate at which modes grow apart.
+    fastest: float = 0.0
+    # The error that the limit on the rank has forced, in all and per time; and that of rounding.
+    forced: float = 0.0
+    forced_rate: float = 0.0
+    rounding: float = 0.0
+    # Whether the state has been zero, and the logarithm of a norm that it is bound to reach.
+    from_zero: int = 0
+    log_scale: float = 0.0
+
+    def spent(self, estimate: float) -> Errors:
+        """Return the two sums behind the estimate of the run."""
+        return Errors(estimate * math.cos(self.angle), estimate * math.sin(self.angle))
+
+    def left(self, estimate: float) -> Errors:
+        """Return what is left of the budget."""
+        pairs = zip(_SHARES, self.spent(estimate))
+        return Errors(*(max(share * self.tol - spent, 0.0) for share, spent in pairs))
+
+    def local_tolerance(
+        self, estimate: float, size: float, remaining: float, duration: float, floor: float
+    ) -> Errors:
+        """Return the errors that a step may make, with the time `remaining` from its start."""
+        by_number = _RESERVE * 10 / ((self.steps + 10) * (self.steps + 11))  # adds up to _RESERVE
+        share = min(size / remaining + by_number, 1.0)
+        floor = max(floor, _LEAST * self.tol * (size / duration + by_number))
+        # There is no use in being much more accurate than the limit on the rank permits.
+        floor = max(floor, self.forced_rate * size / 2)
+        return Errors(*(max(share * left, floor) for left in self.left(estimate)))
+
+    def accepts(self, errors: Errors, allowed: Errors, estimate: float) -> bool:
+        """Tell whether a step with these errors is good enough."""
+        return all(
+            error <= max(limit, min(_OVERRUN * limit, (limit + left) / 2))
+            for error, limit, left in zip(errors, allowed, self.left(estimate))
+        )
+
+    def resize(self, size: float, excess: Errors, power: float, accepted: bool) -> bool:
+        """Choose the next fineness and size, from errors in units of their local tolerances.
+
+        The step error goes as ``size**power``. Returns whether it is what limits the step.
+        """
+        self.fineness *= step_factor(excess.projection, 1.25)
+        self.fineness = min(max(self.fineness, _FINEST), _COARSEST)
+        # The step may grow by as much as a finer expansion could make up for.
+        by_projection = step_factor(excess.projection * math.sqrt(_FINEST / self.fineness), 2)
+        by_step = step_factor(excess.step, power)
+        factor = min(by_step, by_projection, math.inf if accepted else 0.7)
+        # A step that was shortened to meet an output time says nothing against longer ones.
+        self.size = max(size * factor, self.size if factor > 1 else 0)
+        self.steps += accepted
+        return accepted and by_step < 1.3 and by_projection > 2
+
+    def note_decay(self, fastest: float, size: float) -> None:
+        """Take in the rate that a step has met, which is 0 if the step was too short to tell."""
+        self.fastest = fastest or min(self.fastest, _STIFF / size)
+
+    def choose_kind(self, longest: float, is_limited: bool, is_unstable: bool, damps: bool) -> None:
+        """Change the kind of step if another should get further for its cost.
+
+        No step can be longer than `longest`. The last one `is_limited` by its step error, or it
+        `is_unstable`. An equation that only `damps` gains from stiff steps before it needs them.
+        """
+        reach = min(self.size, longest)
+        cost = _STIFF_COST if self.stiff else _HIGH_ORDER_COST if self.order == 4 else 1
+        is_slow = is_limited and longest > _HIGH_ORDER_COST * self.size
+        is_stiff = is_unstable or self.fastest * reach > _STIFF
+        is_stiff = is_stiff or (damps and (is_slow or bool(self.stiff)))
+        pays = is_stiff and self.fastest * longest > _STIFF * _MANY_STEPS / (8 if damps else 1)
+        may_try = self.steps >= self.next_trial
+        if pays and may_try and not self.stiff:
+            self.low_order_size = min(self.size / cost, _STIFF / self.fastest)
+            self.order, self.stiff, self.size = 2, 1, _HEAD_START * self.size
+        elif cost == 1:
+            if is_slow and may_try:
+                self.low_order_size = self.size
+                self.order, self.size = 4, _HIGH_ORDER_COST * self.size
+        elif reach < 0.8 * cost * self.low_order_size or (not pays if self.stiff else is_unstable):
+            self.order, self.stiff, self.size = 2, 0, min(self.low_order_size or reach, reach)
+            self.next_trial = 2 * self.steps + 4

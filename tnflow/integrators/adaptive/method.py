@@ -1,0 +1,63 @@
+"""Integration to a tolerance: ranks, steps and order are chosen on the way."""
+
+from tnflow.equations.flows import Flow, Span
+from tnflow.integrators.adaptive.stepper import Controller
+from tnflow.integrators.method import Method, Planned, tree_of
+from tnflow.integrators.position import Stepper
+from tnflow.network.rewrites import Rewrite
+from tnflow.runtime.checks import as_rank, as_tolerance
+from tnflow.sweep import schedules
+from tnflow.tensors.base import TreeTensor
+from tnflow.tensors.frame import truncation
+
+
+class Adaptive(Method):
+    """Integration to a tolerance, with ranks and steps chosen by the method.
+
+    Each step expands the bonds in the directions that F(t, Y) has outside the tangent space, and
+    takes two half steps of `Splitting`, of order 2 or 4. One whole step shows their error, and the
+    next expansion what has been lost by projection. Coefficients and sources are searched for
+    jumps, pulses and oscillations beforehand. Unless the equation is unitary, a cruder companion
+    solution shows how earlier errors grow or decay; if they end above `tol`, `evolve` repeats the
+    run more strictly. If ``solution.error_estimate`` is still above `tol`, there is a warning.
+
+    While the equation is stiff, and always for a `Field` with a linear part, a step instead repeats
+    the basis update of `BUG` until two results agree. It then has no backward substep.
+
+    Parameters
+    ----------
+    tol : float
+        The relative error of the state at the last time.
+    rank : int, optional
+        The largest bond between steps. If it puts `tol` out of reach, there is a warning, and the
+        estimate tells what was reached.
+    """
+
+    _states_held, _environments_held = 6.0, 4.0
+
+    def __init__(self, tol: float, *, rank: int | None = None) -> None:
+        self.tol, self.rank = as_tolerance(tol, "tol"), as_rank(rank)
+
+    def schedule(self, state: TreeTensor, *, stiff: bool = False) -> list[Rewrite]:
+        """Return the rewrites of a step of order 2 or of a `stiff` one, without error checks."""
+        tree = tree_of(state)
+        if stiff:
+            return [*schedules.basis_update(tree, None), *truncation(tree)]
+        sweep = schedules.with_order(schedules.splitting(tree), 2)
+        return [*schedules.expansion(tree), *sweep, *truncation(tree)]
+
+    def _planned(self, flow: Flow) -> dict[str, Planned]:
+        y0 = flow.like.tensor()
+        plain = {"step": Planned(self.schedule(y0), sweeps=3)}
+        stiff = {"stiff step": Planned(Adaptive.schedule(self, y0, stiff=True), sweeps=1)}
+        if flow.is_semilinear:
+            return stiff
+        return plain if flow.preserves_distances() else plain | stiff
+
+    def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
+        y0 = flow.like.tensor()
+        if list(self.schedule(y0)) != Adaptive.schedule(self, y0):
+            raise TypeError(
+                "Adaptive cannot estimate the error of another schedule; subclass TwoSite"
+            )
+        return Controller(self.tol, self.rank, flow, span, dt)

@@ -1,0 +1,238 @@
+"""The loop of `Adaptive`: try a step, accept it or not, and add its errors to the estimate."""
+
+import dataclasses
+import functools
+import math
+
+from tnflow.arrays.scaling import ROUNDING, norm
+from tnflow.equations.flows import Flow, Kind, Span
+from tnflow.equations.signals import Scan
+from tnflow.errors import ConvergenceError, warn
+from tnflow.integrators.adaptive.control import Control, Errors
+from tnflow.integrators.adaptive.trials import SplittingTrials, StiffTrials, Trial
+from tnflow.integrators.position import Position, distance, step_count, truncated
+from tnflow.integrators.step import UnstableStep
+from tnflow.tensors.base import data_of
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.gauge import LARGEST_LOG, Canonical, capped_exp, share_of_bond
+
+# The share of a step's error that may go unseen in functions of t.
+_UNSEEN = 0.05
+# The companion takes whole steps, and so has about this multiple of their error. Truncation gives
+# it as many times the projection error, so that its distance is a fair sample of both.
+_CRUDER = 4.0
+# Growth shows only in a distance well above the errors of one step, and must stay linear. So the
+# distance is stretched to a few times the estimate, or that many times this.
+_LINEAR = 3e-3
+# While a state is below this part of what a source has yet to add, its errors count less.
+_SWAMPED = 1e-2
+_MOST_REPEATS = 2
+
+
+class Controller:
+    """The `Stepper` of `Adaptive`."""
+
+    def __init__(self, tol: float, rank: int | None, flow: Flow, span: Span, dt: float) -> None:
+        self._tol, self._rank, self._flow, self._span = tol, rank, flow, span
+        self._duration = abs(span[1] - span[0])
+        self._trials = (
+            SplittingTrials(flow, rank, span),
+            StiffTrials(flow, rank, span),
+        )
+        # The rounding error of one step.
+        self._noise = 30 * ROUNDING / share_of_bond(flow.tree, 1.0)
+        # A long step could pass over a pulse in a function that cannot be scanned.
+        is_scanned = flow.kind in (Kind.OPERATORS, Kind.SOURCE)
+        self._dt = dt if is_scanned else min(dt, self._duration / 10)
+
+    def start(self) -> Position:
+        """Return the position at the first time."""
+        tol, rank, like = self._tol, self._rank, self._flow.like
+        state, error = truncated(like, like.canonical, rank, 0.0) if rank else (like.canonical, 0.0)
+        # From a start of low rank, the error of the first step is of an order between 2 and 3.
+        size = 0.3 * self._duration * tol**0.4
+        control = Control(tol, size, stiff=int(self._flow.is_semilinear), forced=error)
+        return Position(self._span[0], state, error=error, control=vars(control))
+
+    def step(self, position: Position, previous: float, target: float) -> Position:
+        """Try steps from `position` towards `target` until one is accepted."""
+        control, rejected, failure = Control(**position.control), 0, None  # type: ignore[arg-type]
+        shortest = 1e-13 * max(abs(position.t), self._duration)
+        longest = min(self._dt, abs(target - previous), abs(self._span[1] - position.t))
+        while not rejected or control.size > shortest:
+            span, unseen = self._next_span(position, control, target, shortest)
+            try:
+                after, is_limited = self._attempt(position, control, span, unseen)
+            except ConvergenceError as error:
+                failure, after, is_limited = error, None, False
+                control.size = abs(span[1] - span[0]) / 3
+            if not self._flow.is_semilinear:
+                is_unstable = after is None and isinstance(failure, UnstableStep)
+                control.note_decay(self._flow.fastest, abs(span[1] - span[0]))
+                control.choose_kind(longest, is_limited, is_unstable, self._flow.only_damps)
+            if after:
+                after = dataclasses.replace(after, control=vars(control))
+                return after.counted(rejected_steps=rejected)
+            rejected, control.outside = rejected + 1, -1.0
+        raise ConvergenceError(
+            f"Adaptive cannot meet tol = {self._tol:g} at t = {position.t:g} with any step "
+            "size; the solution may blow up there"
+        ) from failure
+
+    def review(self, position: Position, may_repeat: bool) -> Position | None:
+        """Judge a finished run: warn, or return a position from which to do it again."""
+        control, tol, error = position.control, self._tol, position.error or 0.0
+        if leak := self._flow.leak(position.state, tol):
+            warn(f"Adaptive cannot vouch for its result: {leak}")
+            return None
+        if error <= tol:
+            return None
+        if control["forced"] > 0.1 * tol:
+            cause = f"rank = {self._rank} is too low; raise it"
+        elif control["tol"] < 10 * max(self._noise * position.stats["steps"], control["rounding"]):
+            cause = "rounding errors stand in the way; ask for a larger tol"
+        elif may_repeat and control["repeats"] < _MOST_REPEATS:
+            start, factor = self.start(), max(tol / (4 * error), 1e-4)
+            stricter = {"tol": control["tol"] * factor, "repeats": control["repeats"] + 1}
+            return dataclasses.replace(
+                start, control=start.control | stricter, stats=position.stats
+            )
+        else:
+            cause = "the equation amplifies earlier errors; ask for a smaller tol"
+        warn(f"Adaptive reached an estimated error of {error:.1e}, not tol = {tol:g}: {cause}")
+        return None
+
+    def _attempt(
+        self, position: Position, control: Control, span: Span, unseen: float
+    ) -> tuple[Position | None, bool]:
+        """Try a step and resize the next. Return its end if accepted, and what `resize` does."""
+        size = abs(span[1] - span[0])
+        allowed = self._local_tolerance(position, control, size)
+        trial = self._trials[control.stiff].attempt(position.state, control, span, allowed)
+        trial = trial._replace(errors=trial.errors._replace(step=trial.errors.step + unseen))
+        weight = self._weight(position, control, trial)
+        avoidable = Errors(
+            weight * (trial.errors.step - trial.rounding),
+            weight * (trial.errors.projection - trial.forced),
+        )
+        after = None
+        if control.accepts(avoidable, allowed, self._spent(position, control)):
+            after = self._after(position, control, trial, allowed)
+        excess = Errors(
+            weight * (trial.predicted + unseen) / allowed.step,
+            avoidable.projection / allowed.projection,
+        )
+        return after, control.resize(size, excess, trial.power, after is not None)
+
+    def _next_span(
+        self, position: Position, control: Control, target: float, shortest: float
+    ) -> tuple[Span, float]:
+        """Return the next step, and the error that it may make unseen in functions of t."""
+        t, unseen = position.t, 0.0
+
+        def end_for(size: float) -> float:
+            count = step_count(target - t, min(size, self._dt))
+            return target if count == 1 else t + (target - t) / count
+
+        def tolerance(size: float) -> float:
+            return _UNSEEN * self._local_tolerance(position, control, size).step
+
+        longest = self._trials[control.stiff].longest(position.state, (t, end_for(control.size)))
+        control.size = min(control.size, max(longest, 100 * shortest))
+        end = end_for(control.size)
+        for scan in self._scans:
+            level = max(position.state.log_norm(), self._log_scale(control, t), -LARGEST_LOG)
+            end, missed = scan.resolved((t, end), tolerance, capped_exp(level))
+            unseen += missed
+        return (t, end), unseen
+
+    def _after(
+        self, position: Position, control: Control, trial: Trial, allowed: Errors
+    ) -> Position:
+        """Return the position after an accepted step, with its errors added to the estimate."""
+        growth, companion = self._growth(position, control, trial, allowed)
+        # An error as large as the state is no small perturbation, so it need not decay like one.
+        growth = max(growth, 1.0) if self._spent(position, control) >= 1 else growth
+        step, projection = control.spent(growth * (position.error or 0.0))
+        step, projection = step + trial.errors.step, projection + trial.errors.projection
+        control.angle, control.outside = math.atan2(projection, step), trial.outside
+        control.forced += trial.forced
+        control.rounding += trial.rounding
+        control.forced_rate = trial.forced / abs(trial.span[1] - trial.span[0])
+        error = min(math.hypot(step, projection), 1e100)
+        after = dataclasses.replace(
+            position, t=trial.span[1], state=trial.state, error=error, companion=companion
+        )
+        return after.counted(discarded_weight=trial.discarded)
+
+    def _growth(
+        self, position: Position, control: Control, trial: Trial, allowed: Errors
+    ) -> tuple[float, Canonical | None]:
+        """Take the step from the companion too; return the growth of their distance, and it."""
+        like, companion = self._flow.like, position.companion
+        if companion is None and self._flow.preserves_distances():
+            return 1.0, None
+        before = 0.0 if companion is None else distance(like, position.state, companion)
+        if companion is None or before <= self._noise:
+            # Early errors fade as a state builds up.
+            levels = position.state.log_norm(), trial.state.log_norm()
+            builds_up = control.from_zero or levels[0] < self._log_scale(control, position.t)
+            growth, companion = _ratio(*levels) if builds_up else 1.0, trial.cruder
+        else:
+            error = min(position.error or 0.0, _LINEAR)
+            if error and not 3 * error <= before <= 30 * _LINEAR:
+                factor = 3 * _CRUDER * error / before
+                companion = _stretched(like, position.state, companion, factor, error / 4)
+                before = distance(like, position.state, companion) or before
+            trials = self._trials[control.stiff]
+            companion, partner, lost = trials.follow(companion, control, trial, allowed, before)
+            # The two steps make different errors of their own, which must not count as growth.
+            after, noise = distance(like, partner, companion), math.hypot(*trial.errors, lost) / 2
+            growth = min(max(1.0, (after - noise) / before), math.hypot(after, noise) / before)
+        tol = _CRUDER * trial.errors.projection
+        return growth, truncated(like, companion, self._rank, tol)[0]
+
+    @functools.cached_property
+    def _scans(self) -> list[Scan]:
+        signals, amplifies = self._flow.signals(self._span[0]), not self._flow.preserves_distances()
+        return [Scan(signal, self._span, amplifies) for signal in signals]
+
+    def _local_tolerance(self, position: Position, control: Control, size: float) -> Errors:
+        lengths = size, abs(self._span[1] - position.t), self._duration
+        return control.local_tolerance(self._spent(position, control), *lengths, self._noise)
+
+    def _spent(self, position: Position, control: Control) -> float:
+        """Return the estimate, as it counts against the budget."""
+        scale = self._log_scale(control, position.t)
+        return (position.error or 0.0) * _ratio(position.state.log_norm(), scale)
+
+    def _log_scale(self, control: Control, t: float) -> float:
+        """Return the logarithm of a norm that the state is bound to reach after `t`."""
+        to_come = _SWAMPED * sum(scan.inflow(t) for scan in self._scans)
+        first = control.log_scale if control.from_zero else -math.inf
+        return max(first, math.log(to_come)) if to_come else first
+
+    def _weight(self, position: Position, control: Control, trial: Trial) -> float:
+        """Return how much a relative error counts, which is less while a state builds up.
+
+        From zero, its relative error need not fall with the step, so the first trial sets a scale.
+        """
+        level = trial.state.log_norm()
+        if not control.from_zero and position.state.log_norm() == -math.inf < level:
+            control.from_zero, control.log_scale = 1, level
+        return _ratio(level, self._log_scale(control, trial.span[1])) if level > -math.inf else 1.0
+
+
+def _stretched(
+    like: TreeData, state: Canonical, other: Canonical, factor: float, tol: float
+) -> Canonical:
+    """Return ``state + factor * (other - state)``, to the relative error `tol`."""
+    base, moved = (like.from_canonical(x.divided(state)) for x in (state, other))
+    result = data_of((1 - factor) * base + factor * moved).rounded(None, tol)
+    cores = list(result.cores)
+    cores[result.centre] = cores[result.centre] * norm(state.cores[state.centre])
+    return Canonical(cores, result.exponent + state.exponent, result.centre)
+
+
+def _ratio(log_part: float, log_whole: float) -> float:
+    return math.exp(log_part - log_whole) if log_part < log_whole else 1.0

@@ -1,0 +1,240 @@
+"""What `Repeat` means: basis updates and a Galerkin solution, until that has converged.
+
+The state at the start stays in the frame, so each iteration solves the same problem in better
+bases, and nothing runs backward in time. A nonlinear term is taken from the iteration before, as a
+polynomial in time: a Picard iteration, which gains one order each time.
+
+Most of the care here is for stiff operators that are not Hermitian, as in master equations. There a
+fast mode of tiny weight still feeds the slow ones, so what the bases miss is multiplied by the
+stiffness, and the projected operator may be unstable.
+"""
+
+import math
+from collections.abc import Callable
+from typing import cast
+
+from tnflow.arrays.cores import Matrix
+from tnflow.arrays.scaling import ROUNDING, Scaled, shift
+from tnflow.equations.flows import Flow, Forcing, Kind, Span, accuracy_of_field, require_finite
+from tnflow.equations.semilinear_flow import SemilinearFlow, require_no_runaway
+from tnflow.integrators.position import Limits, distance, truncated
+from tnflow.local.control import Progress, converge
+from tnflow.sweep.augmentation import Augmentation
+from tnflow.sweep.expansion import Expansion
+from tnflow.sweep.interpreter import Meaning
+from tnflow.sweep.right_hand_side import RightHandSide
+from tnflow.tensors.frame import Frame
+from tnflow.tensors.gauge import Canonical, share_of_bond
+
+# The equal parts into which each iteration cuts the step. The last two then alternate, so that no
+# iteration repeats the errors of the one before.
+_PARTS, _MOST_ITERATIONS = (1, 2, 3, 4, 6), 16
+# The directions of F that a bond gains in one iteration. The local problems find the others.
+_ENRICHMENT = 4
+# The part of the tolerance that the bases may miss, and the part of that for each local problem.
+_BASES_SHARE, SOLVER_SHARE = 0.3, 0.02
+# No tolerance for a local problem or a residual is set below this.
+_FINEST = 1e-12
+# From this stiffness on, modes come and go between the times of the predictor.
+TRANSIENT = 50
+# A normal component that changes nothing in so many iterations ends in modes that just decay.
+_LONGEST_CHAIN = 6
+# At a fixed order, the bases lag if one grows by this factor, or if the last iteration has made
+# this part of the step's change. Iterations then go on, down to the last part of the step's error.
+_FAST_GROWTH, _UNCONVERGED, _CONVERGED = 1.5, 0.1, 1e-3
+
+
+class BasisUpdates(Augmentation):
+    """The iterations of one step from the state in `frame`.
+
+    Attributes
+    ----------
+    iterates : list of Canonical
+        The start, and the result of each iteration, not truncated.
+    changes : list of float
+        Their relative distances from one to the next.
+    progress : Progress
+        How the iteration has ended.
+    stiffness : float
+        The logarithm of the largest ratio by which two modes grow apart in the step.
+    """
+
+    progress: Progress
+
+    def __init__(self, flow: Flow, frame: Frame, span: Span, limits: Limits, is_first: bool):
+        super().__init__(frame, limits.rank)
+        self._flow, self._span, self._limits, self._is_first = flow, span, limits, is_first
+        self._tol = limits.cutoff / share_of_bond(flow.tree, 1.0)
+        self.iterates, self.stiffness = [frame.snapshot()], 0.0
+        self._forcing: Forcing = []
+        self._stages: list[Scaled] = []
+        self._expansion: Expansion | None = None
+        # The predicted end plus the mean over the step, which shows what has left the bases early.
+        self._with_mean: Scaled | None = None
+        # So many centres at the front of the predictor stay for all later iterations.
+        self._kept = 0
+        self._parts, self.changes = 1, list[float]()
+
+    def converge(self, frame: Frame, order: int | None, once: Callable[[Meaning], float]) -> None:
+        """Iterate as `Repeat` says; `once` updates the bases of `frame`."""
+
+        def iterate(number: int) -> float:
+            self.prepare(frame, order, resample=order is None or number == 0)
+            once(self)
+            self.renew(frame)
+            return self._finish(frame)
+
+        def is_enough(progress: Progress) -> bool:
+            if progress.iterations < _LONGEST_CHAIN and self._has_normal_component:
+                return False
+            return progress.change <= (self._goal(progress, order) if order else self._floor)
+
+        is_semilinear = self._flow.is_semilinear
+        for _ in range((order or 1) - 1):
+            # In the first step, f is not worth sampling before the bases have caught up.
+            converge(
+                iterate, is_enough, 1, _MOST_ITERATIONS if is_semilinear and self._is_first else 1
+            )
+        # Under a nonlinear term, two iterations have seen only the ends of the step.
+        least = 1 if order else 2 + is_semilinear
+        self.progress = converge(iterate, is_enough, least, _MOST_ITERATIONS)
+
+    @property
+    def doubt(self) -> float:
+        """The change in the last iteration or from the last values of f, whichever is larger."""
+        changes = [0.0, *self.changes[1:]]  # the first is the step's own
+        by_field = changes[-self.progress.iterations] if self._flow.is_semilinear else 0.0
+        # While a state builds up from zero, later values of f may rightly make all of it.
+        builds_up = self.iterates[0].log_norm() < self.iterates[-1].log_norm() - 1 and by_field <= 1
+        return max(changes[-1], 0.0 if builds_up else by_field)
+
+    @property
+    def solution(self) -> Scaled:
+        """The centre at the end of the step."""
+        return self._stages[-1]
+
+    @property
+    def _floor(self) -> float:
+        """The tolerance, or what the limit on the rank makes the bases miss if that is more."""
+        return max(self._tol, math.hypot(*self.missed.values()))
+
+    @property
+    def bond_tol(self) -> float:
+        """The relative error that a bond may leave in the predictor."""
+        magnification = (
+            self.stiffness * self._flow.non_hermitian_part if self.stiffness > TRANSIENT else 1.0
+        )
+        return _BASES_SHARE * self._limits.cutoff / max(magnification, 1.0)
+
+    def prepare(self, frame: Frame, order: int | None, resample: bool) -> None:
+        """Take F on the last iterate for the next iteration, and perhaps the forcing anew."""
+        flow, span = self._flow, self._span
+        place = len(self.changes) + (order != 1 and not flow.is_semilinear)
+        parts = _PARTS[min(place, len(_PARTS) - 2 + (place - len(_PARTS)) % 2)]
+        if not flow.is_semilinear:
+            self._forcing = flow.forcing(span, order - 1 if order else parts)
+        elif not self._forcing:
+            self._forcing = [self._field(0.0, self.iterates[0])]
+        elif resample:
+            stages = self._stages[-1:] if order == 2 else self._stages
+            self._forcing[1:] = [
+                self._field(k / len(stages), _state(frame, stage))
+                for k, stage in enumerate(stages, 1)
+            ]
+        self._parts = 1 if flow.kind is Kind.CURVE else parts
+        latest = _state(frame, self._with_mean) if self._with_mean else self.iterates[-1]
+        # Of a nonlinear term, the bases already hold all but what is new at the end.
+        slope = flow.slope(latest, span, self._forcing[-1 if flow.is_semilinear else 0 :])
+        tol = max(self._limits.cutoff, 10 * ROUNDING)
+        self._expansion = None
+        if slope is not None:
+            self._expansion = Expansion(flow.like.frame(latest), slope, tol, most=_ENRICHMENT)
+
+    def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
+        """Return the directions that F of the last iterate has outside the tangent space."""
+        return (self._expansion or Meaning()).directions(frame, towards, basis)
+
+    def predict(self, frame: Frame) -> None:
+        """Solve the equation at the centre of `frame`."""
+        flow, span, kept = self._flow, self._span, self.predictor[: self._kept]
+        self.predictor, self._stages, self._with_mean = kept, [], None  # frees the last ones
+        # What a local solver gets wrong must not pass for a direction.
+        tol = min(self._limits.local_tol, max(SOLVER_SHARE * self.bond_tol, _FINEST))
+        # The integrals hold what dies out before the first stage: the initial layer.
+        with_integrals = self._is_fragile or (self._is_first and self.stiffness > TRANSIENT)
+        found = flow.stages(frame, span, self._parts, self._forcing, tol, with_integrals)
+        self._stages, self.stiffness = found[-self._parts :], max(self.stiffness, flow.damping)
+        if self._is_fragile and len(found) > self._parts:
+            self._with_mean = _sum(found[-1], found[self._parts - 1])
+            found.insert(0, self._with_mean)
+        images = [flow.image(frame, span, centre) for centre in kept]
+        self.predictor = [*kept, *images, *(centre for centre, _ in found)]
+
+    @property
+    def _is_fragile(self) -> bool:
+        """Whether the step is stiff and the operator not Hermitian."""
+        return self.stiffness * self._flow.non_hermitian_part > TRANSIENT
+
+    @property
+    def _has_normal_component(self) -> bool:
+        """Whether F still carries weight out of the bases, which may come back in slow modes.
+
+        If that goes through a chain of short-lived modes, each iteration takes in one more, and
+        all agree until the last is in.
+        """
+        if not (self._expansion and self._is_fragile):
+            return False
+        largest = self._flow.non_hermitian_part * max(self._expansion.found.values(), default=0.0)
+        return largest > max(self._limits.cutoff, _FINEST, ROUNDING * self.stiffness)
+
+    def _finish(self, frame: Frame) -> float:
+        """Note the result of an iteration, and return by how much it is in doubt."""
+        require_finite(self.solution[0], self._span)
+        self.iterates.append(_state(frame, self.solution))
+        if self._flow.is_semilinear:
+            require_no_runaway([state.log_norm() for state in self.iterates[1:]])
+        self.changes.append(distance(self._flow.like, *self.iterates[-2:]))
+        if self._with_mean:
+            # The next bases hold this result and its image, and so its residual. Without that, two
+            # iterations can agree on the same error. If they stall, earlier results stay as well.
+            if self.changes[-1] < self.changes[-2:][0] / 2:
+                del self.predictor[: self._kept]
+                self._kept = 0
+            self.predictor.insert(0, self._with_mean[0])
+            self._kept += 1
+        return self.changes[-1]
+
+    def _goal(self, progress: Progress, order: int) -> float:
+        """Return the change at which a step of fixed `order` has had enough iterations."""
+        like, start = self._flow.like, self.iterates[0]
+        end, error = truncated(like, self.iterates[-1], self._limits.rank, self._tol)
+        is_single = len(self.changes) == 1
+        motion = progress.change if is_single else distance(like, start, end)
+        pairs = zip(end.cores[1:], start.cores[1:])
+        lags = (
+            progress.iterations > 1
+            or any(new.shape[1] > _FAST_GROWTH * old.shape[1] for new, old in pairs)
+            or (not is_single and self._is_fragile and self._flow.autonomous)
+        )
+        floor = max(10 * self._limits.local_tol, self._limits.cutoff, 3 * error)
+        if lags:
+            return max(_CONVERGED * motion ** (order + 1), floor)
+        return math.inf if is_single else max(_UNCONVERGED * motion, floor)
+
+    def _field(self, fraction: float, state: Canonical) -> RightHandSide:
+        """Return the nonlinear term, as accurately as the state is known."""
+        flow, tol = cast(SemilinearFlow, self._flow), self._tol
+        if fraction:
+            state, error = truncated(flow.like, state, self._limits.rank, tol)
+            tol = max(tol, error)
+        accuracy = accuracy_of_field(state, self._span, tol)._replace(may_round=True)
+        return flow.field(self._span, fraction, state, accuracy)
+
+
+def _state(frame: Frame, stage: Scaled) -> Canonical:
+    return frame.snapshot(stage[0])._replace(exponent=stage[1])
+
+
+def _sum(first: Scaled, second: Scaled) -> Scaled:
+    top = max(first[1], second[1])
+    return shift(first[0], first[1] - top) + shift(second[0], second[1] - top), top

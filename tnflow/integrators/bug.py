@@ -1,0 +1,52 @@
+"""The basis-update and Galerkin integrator."""
+
+from tnflow.integrators.method import FixedStep, as_order, tree_of
+from tnflow.network.rewrites import Rewrite
+from tnflow.runtime.checks import as_rank, as_tolerance
+from tnflow.sweep import schedules
+from tnflow.tensors.base import TreeTensor
+from tnflow.tensors.frame import truncation
+
+
+class BUG(FixedStep):
+    """The rank-adaptive basis-update and Galerkin integrator of Ceruti, Lubich and Sulz.
+
+    It has no backward substep, so it suits stiff dissipative equations. A step updates the bases
+    once for each order, solves the equation in them, and truncates; the weight that is cut off is
+    summed in ``solution.stats["discarded_weight"]``. In a stiff first step, and whenever the bonds
+    grow fast, the update is repeated until the bases have caught up. So the start may be rough data
+    or zero.
+
+    Parameters
+    ----------
+    rank : int, optional
+        The largest bond at the end of a step.
+    cutoff : float
+        The relative error, in norm, that each truncation may make.
+    local_tol : float
+        The relative error allowed in each substep.
+    order : {1, 2}
+        The order in the step size. Under a constant linear equation, whose only error is that of
+        the bases, it is often higher.
+    """
+
+    order = 1
+    _states_held, _environments_held = 3.0, 3.0
+
+    def __init__(
+        self,
+        *,
+        rank: int | None = None,
+        cutoff: float = 1e-10,
+        local_tol: float = 1e-10,
+        order: int = 1,
+    ) -> None:
+        self.rank, self.cutoff = as_rank(rank), as_tolerance(cutoff, "cutoff", or_zero=True)
+        self.local_tol = as_tolerance(local_tol, "local_tol")
+        if as_order(order, (1, 2)) != 1:  # checkpoints name only the options that are set
+            self.order = int(order)
+
+    def schedule(self, state: TreeTensor) -> list[Rewrite]:
+        """Return the rewrites of one step on the tree of `state`."""
+        tree = tree_of(state)
+        return [*schedules.basis_update(tree, self.order), *truncation(tree)]

@@ -1,0 +1,106 @@
+"""What all methods share: a schedule, and the limits under which it runs."""
+
+import abc
+import functools
+import math
+from typing import Any, NamedTuple
+
+from tnflow.equations.flows import Flow, Span
+from tnflow.errors import warn
+from tnflow.integrators.fixed_steps import EqualSteps
+from tnflow.integrators.position import Limits, Stepper
+from tnflow.network.rewrites import Rewrite
+from tnflow.tensors.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.tree import Tree
+
+
+class Planned(NamedTuple):
+    """A kind of step: its schedule, and how often it runs that."""
+
+    schedule: list[Rewrite]
+    sweeps: int
+
+
+class Method(abc.ABC):
+    """A way to take steps. It holds only options, and can be used for any number of runs."""
+
+    rank: int | None
+    # For `plan`: what a step holds at one time.
+    _states_held, _environments_held = 2.0, 1.0
+
+    @abc.abstractmethod
+    def schedule(self, state: TreeTensor) -> list[Rewrite]:
+        """Return the rewrites of one step on the tree of `state`."""
+
+    @abc.abstractmethod
+    def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
+        """Bind the method to a run over `span`, with steps of at most `dt`."""
+
+    def _planned(self, flow: Flow) -> dict[str, Planned]:
+        """Return by name the kinds of step that a run may take, the usual one first."""
+        return {"step": Planned(self.schedule(flow.like.tensor()), sweeps=1)}
+
+    def _ranks(self, y0: TreeData, at_limit: bool) -> list[int]:
+        """Return each node's bond to its parent at the start, or once it has reached `rank`."""
+        own = [1, *(core.shape[1] for core in y0.cores[1:])]
+        most = y0.tree.capacities([len(core) for core in y0.cores], self.rank or max(own))
+        return most if at_limit and self.rank else list(map(min, own, most))
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({options})"
+
+
+class FixedStep(Method):
+    """A method that runs its schedule on equal steps between the output times."""
+
+    local_tol: float
+
+    def _stepper(self, flow: Flow, span: Span, dt: float) -> EqualSteps:
+        start = self._within_rank(flow.like)
+        schedule = list(self.schedule(start.tensor()))
+        limits = Limits(self.local_tol, self.rank, getattr(self, "cutoff", None) or 0.0)
+        start = self._start(start, schedule, flow)
+        return EqualSteps(type(self).__name__, schedule, limits, flow, start, span, dt)
+
+    def _start(self, y0: TreeData, schedule: list[Rewrite], flow: Flow) -> TreeData:
+        """Return the state on which `schedule` first runs."""
+        return y0
+
+    def _within_rank(self, start: TreeData) -> TreeData:
+        if self.rank is None or start.max_rank <= self.rank:
+            return start
+        y0 = start.tensor()
+        cut = y0.round(self.rank, tol=0)
+        loss = math.exp((y0 - cut).log_norm() - y0.log_norm())
+        if loss > DEFAULT_TOL:
+            warn(f"y0 was cut to rank {self.rank}, with a relative error of {loss:.1e}")
+        return data_of(cut)
+
+
+def stepper_of(method: Method, flow: Flow, span: Span, dt: float) -> Stepper:
+    """Bind `method` to a run over `span`, with steps of at most `dt`."""
+    return method._stepper(flow, span, dt)
+
+
+class Outline:
+    """What `plan` needs to know of a method, with its bonds at the start or `at_limit`."""
+
+    def __init__(self, method: Method, flow: Flow, at_limit: bool) -> None:
+        self.title, self.ranks = repr(method), method._ranks(flow.like, at_limit)
+        self.states_held, self.environments_held = method._states_held, method._environments_held
+        self.steps = functools.partial(method._planned, flow)
+
+
+def tree_of(state: Any) -> Tree:
+    """Return the tree of the argument of a `schedule`."""
+    return data_of(require_tree_tensor(state, "state")).tree
+
+
+def as_order(order: Any, known: tuple[int, ...] = (1, 2, 4)) -> int:
+    """Return the argument `order`, which must be one of the `known` ones."""
+    if isinstance(order, bool) or order not in known:
+        choices = f"{', '.join(map(str, known[:-1]))} or {known[-1]}"
+        raise ValueError(f"order must be {choices}, not {order!r}")
+    return int(order)

@@ -1,0 +1,95 @@
+"""Where a run stands, and what all methods do with its states."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from tnflow.arrays.scaling import ROUNDING
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.gauge import Canonical
+
+# For each node, the least square of a distance that is found from an inner product.
+_SAFE_SQUARE = 30 * ROUNDING
+
+
+class Limits(NamedTuple):
+    """The options under which a schedule runs."""
+
+    local_tol: float
+    rank: int | None = None
+    cutoff: float = 0.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Position:
+    """All that is needed to go on from the end of a step.
+
+    Attributes
+    ----------
+    log_factor : float
+        The logarithm of what normalisation has divided out.
+    error : float or None
+        The estimate of the relative error, if the method has one.
+    control : dict
+        The numbers that an adaptive method carries from step to step.
+    companion : Canonical or None
+        A cruder solution, on which an adaptive method watches how errors grow.
+    """
+
+    t: float
+    state: Canonical
+    log_factor: float = 0.0
+    error: float | None = None
+    stats: dict[str, Any] = dataclasses.field(default_factory=dict)
+    control: dict[str, float] = dataclasses.field(default_factory=dict)
+    companion: Canonical | None = None
+
+    def mapped(self, function: Callable[[Canonical], Canonical]) -> "Position":
+        """Return the position with `function` applied to its state and to the companion."""
+        companion = self.companion and function(self.companion)
+        return dataclasses.replace(self, state=function(self.state), companion=companion)
+
+    def counted(self, **amounts: float) -> "Position":
+        """Return the position with `amounts` added to its statistics."""
+        added = {name: self.stats.get(name, 0) + amount for name, amount in amounts.items()}
+        return dataclasses.replace(self, stats=self.stats | added)
+
+
+class Stepper(Protocol):
+    """A method bound to one run."""
+
+    def start(self) -> Position:
+        """Return the position at the first time."""
+
+    def step(self, position: Position, previous: float, target: float) -> Position:
+        """Take one step from `position`, on the way from the time `previous` to `target`."""
+
+    def review(self, position: Position, may_repeat: bool) -> Position | None:
+        """Judge a finished run: warn, or return a position from which to do it again."""
+
+
+def step_count(interval: float, dt: float) -> int:
+    """Return the least number of steps of at most `dt`, not counting a rounding error as one."""
+    return max(1, math.ceil(abs(interval) / dt * (1 - 1e-9)))
+
+
+def truncated(
+    like: TreeData, state: Canonical, rank: int | None, tol: float
+) -> tuple[Canonical, float]:
+    """Return `state` cut to `rank`, or else to the relative error `tol`; and that error."""
+    frame = like.frame(state)
+    error = frame.round(rank, tol)
+    return frame.snapshot(), error
+
+
+def distance(like: TreeData, first: Canonical, second: Canonical) -> float:
+    """Return the distance of two states, relative to the larger norm."""
+    larger = max(first, second, key=Canonical.log_norm)
+    if larger.log_norm() == -math.inf:
+        return 0.0
+    a, b = (like.from_canonical(state.divided(larger)) for state in (first, second))
+    squares = sum(math.exp(2 * (state.log_norm() - larger.log_norm())) for state in (first, second))
+    square = squares - 2 * a.inner(b).real
+    # An inner product is much cheaper than the norm of a difference, but loses half of the digits.
+    return math.sqrt(square) if square > _SAFE_SQUARE * len(like.tree) else (a - b).norm()

@@ -1,0 +1,100 @@
+"""The projector-splitting integrator: one-site TDVP."""
+
+from typing import Any
+
+from tnflow.equations.flows import Flow, Kind, Span
+from tnflow.errors import warn
+from tnflow.integrators.fixed_steps import EqualSteps
+from tnflow.integrators.method import FixedStep, Method, as_order, tree_of
+from tnflow.network.rewrites import Fill, Rewrite, Subdivide
+from tnflow.runtime.checks import as_rank, as_tolerance
+from tnflow.sweep import schedules
+from tnflow.tensors.base import TreeTensor, data_of
+from tnflow.tensors.build.padding import widths
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.frame import truncation
+
+
+class Splitting(FixedStep):
+    """The projector-splitting integrator of Lubich, Oseledets and Vandereycken: one-site TDVP.
+
+    Without a `cutoff` ranks stay fixed. Small singular values then do no harm, and under a
+    Hermitian Hamiltonian the norm and the energy are conserved. A step costs O(d n w r^3) for d
+    sites of size n, operator rank w and rank r. To run a schedule of your own, override `schedule`
+    in a subclass.
+
+    With a `cutoff`, each step first expands the bonds in the directions that the equation takes,
+    under terms of any range, and truncates them afterwards. That costs two to three plain steps.
+    The weight that is cut off is summed in ``solution.stats["discarded_weight"]``.
+
+    Parameters
+    ----------
+    rank : int, optional
+        The start is cut to this rank, or filled up: first with the directions that the equation
+        takes, and then with random ones. By default it keeps its own. With charges, directions of
+        negligible weight are exchanged for those in other sectors throughout the run. With a
+        `cutoff`, this is the largest bond.
+    order : {1, 2, 4}
+        One sweep, a sweep forth and back, or five of those.
+    local_tol : float
+        The relative error allowed in each substep.
+    cutoff : float, optional
+        The relative error, in norm, that each expansion and each truncation may make.
+    """
+
+    cutoff: float | None = None
+
+    def __init__(
+        self,
+        *,
+        rank: int | None = None,
+        order: int = 2,
+        local_tol: float = 1e-10,
+        cutoff: float | None = None,
+    ) -> None:
+        self.rank, self.order = as_rank(rank), as_order(order)
+        self.local_tol = as_tolerance(local_tol, "local_tol")
+        if cutoff is not None:
+            self.cutoff = as_tolerance(cutoff, "cutoff", or_zero=True)
+
+    def schedule(self, state: TreeTensor) -> list[Rewrite]:
+        """Return the rewrites of one step on the tree of `state`."""
+        tree = tree_of(state)
+        sweeps = schedules.with_order(schedules.splitting(tree), self.order)
+        if self.cutoff is not None:
+            return [*schedules.expansion(tree), Subdivide(), *sweeps, *truncation(tree)]
+        return sweeps if self.rank is None else [Fill(), Subdivide(), *sweeps]
+
+    def _ranks(self, y0: TreeData, at_limit: bool) -> list[int]:
+        return super()._ranks(y0, at_limit or self.cutoff is None)
+
+    def _start(self, y0: TreeData, schedule: list[Rewrite], flow: Flow) -> TreeData:
+        if self.rank is None or self.cutoff is not None:
+            return y0
+        cores = data_of(y0.tensor().copy()).canonical.cores
+        now, more = (
+            sum(sum(bond.values()) for bond in widths(y0.tree, cores, rank)[1:])
+            for rank in (self.rank, self.rank + 1)
+        )
+        # Any directions will do if the bonds can hold all. Those of a given tensor are random too.
+        is_left_to_fill = now < more and (flow.kind is Kind.OPERATORS or y0.charges is not None)
+        return y0 if is_left_to_fill and Fill() in schedule else data_of(y0.tensor().pad(self.rank))
+
+    def _stepper(self, flow: Flow, span: Span, dt: float) -> EqualSteps:
+        stepper = super()._stepper(flow, span, dt)
+        keeps_ranks = self.rank is None and stepper.may_stick
+        if keeps_ranks and flow.like.max_rank == 1 and flow.couples_sites():
+            stepper.may_stick = False
+            warn(
+                "Splitting keeps the ranks of y0, which are all 1, but the operator couples sites: "
+                "the state will stay a product. Use Splitting(rank=...) or Adaptive(tol)"
+            )
+        return stepper
+
+
+def as_method(method: Any) -> Method:
+    """Return the argument `method`, or its default."""
+    if not isinstance(method, Method | None):
+        hint = f"; call it, as in {method.__name__}()" if isinstance(method, type) else ""
+        raise TypeError(f"method must be one such as tn.Splitting(rank=10), not {method!r}{hint}")
+    return method or Splitting()

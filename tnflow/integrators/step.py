@@ -1,0 +1,191 @@
+"""One step of a schedule: what each rewrite means under a flow."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+from tnflow.arrays.cores import Matrix
+from tnflow.arrays.scaling import ROUNDING, norm
+from tnflow.equations.flows import Flow, Kind, Span, require_finite
+from tnflow.errors import ConvergenceError
+from tnflow.integrators.basis_updates import BasisUpdates
+from tnflow.integrators.position import Limits
+from tnflow.network.rewrites import Augment, Rewrite
+from tnflow.sweep import interpreter
+from tnflow.sweep.expansion import Expansion, expand_all, widest
+from tnflow.tensors.build.padding import padded
+from tnflow.tensors.frame import Frame, truncation
+from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.tree import Edge
+
+# `Subdivide` cuts a step at the last of these fractions: at three after `Fill`, and otherwise at as
+# many as the cutoff calls for.
+_CUTS = (*(2.0**-power for power in range(19, 2, -2)), 3 / 8)
+# The `local_tol` of those parts. A looser one would miss the tiny first weights of new directions.
+_PARTS_TOL = 1e-8
+# With charges, a direction makes room if its weight is below this part of what new ones would gain
+# in one step. That costs as much as a step, so it is examined only in one of so many.
+_NEGLIGIBLE, _EXCHANGE_EVERY = 0.1, 4
+
+
+class UnstableStep(ConvergenceError):
+    """The equation is too stiff for a sweep of this length."""
+
+
+class Step(interpreter.Meaning):
+    """The step over `span`, which has the given `number` in its run and follows the step `before`.
+
+    Attributes
+    ----------
+    discarded : float
+        The relative weight that truncations have discarded.
+    updates : BasisUpdates or None
+        Those of the last `Repeat`.
+    """
+
+    def __init__(
+        self, flow: Flow, span: Span, limits: Limits, number: int = 0, before: Span | None = None
+    ) -> None:
+        self._flow, self._span, self._limits = flow, span, limits
+        self._number, self._before = number, before
+        # The state at the start. A part of a step has none, and is not subdivided.
+        self._start: Canonical | None = None
+        self._cutoff = max(limits.cutoff, 10 * ROUNDING)
+        self._expansion: Expansion | None = None
+        self._augmentation: BasisUpdates | None = None
+        self.updates: BasisUpdates | None = None
+        # What the expansions have found outside each bond, and whether thin bonds were filled.
+        self._found: dict[Edge, float] = {}
+        self._has_filled, self.discarded = False, 0.0
+
+    def take(self, schedule: Sequence[Rewrite], state: Canonical) -> Canonical:
+        """Return `state` after the rewrites of `schedule`."""
+        self._start, frame = state, self._flow.like.frame(state)
+        _, rank, cutoff = self._limits
+        try:
+            self.discarded = interpreter.run(schedule, frame, self, rank=rank, cutoff=cutoff)
+        except UnstableStep as error:
+            begin, end = self._span
+            raise UnstableStep(
+                f"a backward substep is unstable in the step of size {abs(end - begin):g} from "
+                f"t = {begin:g}: the equation is too stiff for it. Use a smaller step size dt, "
+                "tn.Adaptive(tol), or tn.BUG(order=2), which has no backward substep"
+            ) from error.__cause__
+        require_finite(frame.centre, self._span)
+        return frame.snapshot()
+
+    def evolve(self, frame: Frame, start: float, stop: float) -> None:
+        """Solve the equation, projected onto the centre, between two fractions of the step."""
+        if self.updates and self.updates.is_at(frame) and (start, stop) == (0, 1):
+            frame.centre, frame.exponent = self.updates.solution
+            return
+        times = self._time(start), self._time(stop)
+        if start < stop:
+            self._flow.substep(frame, *times, self._limits.local_tol)
+            return
+        try:
+            self._flow.backward_substep(frame, *times, self._limits.local_tol)
+        except ConvergenceError as error:
+            raise UnstableStep from error
+
+    def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
+        """Return the directions of `Expand`. F is evaluated when it is first needed."""
+        if self._expansion is None:
+            increment = self._flow.increment(frame.snapshot(), *self._span)
+            self._expansion = Expansion(frame, increment, self._cutoff, widest(self._limits.rank))
+            self._found = self._expansion.found
+        return self._expansion.directions(frame, towards, basis)
+
+    def augment(self, frame: Frame, rewrite: Augment) -> None:
+        """Apply an `Augment` outside of `Repeat`, as in the first iteration of one."""
+        if not (self._augmentation and self._augmentation.is_at(frame)):
+            self._augmentation = self._basis_updates(frame)
+            self._augmentation.prepare(frame, order=1, resample=True)
+        self._augmentation.augment(frame, rewrite)
+
+    def repeat(
+        self, frame: Frame, order: int | None, once: Callable[[interpreter.Meaning], float]
+    ) -> None:
+        """Update the bases until the solution in them has converged."""
+        self.updates = self._basis_updates(frame)
+        self.updates.converge(frame, order, once)
+
+    def bridge(self, frame: Frame) -> None:
+        """Expand every bond, unless pairs of neighbours see all terms."""
+        if not self._flow.couples_only_neighbours():
+            report = self._expand(frame, self._cutoff, widest(self._limits.rank))
+            self._found = report.found if self._flow.kind is Kind.OPERATORS else {}
+
+    def fill(self, frame: Frame) -> float:
+        """Bring all bonds to the rank; return the relative error of making room in them."""
+        flow, number, error = self._flow, self._number, 0.0
+        sets_in = self._before is not None and flow.sets_in(self._before, self._span)
+        # A direction cannot turn into another sector, so with charges the exchange never ends.
+        is_due = flow.like.charges and (number < _EXCHANGE_EVERY or number % _EXCHANGE_EVERY == 0)
+        if self._before and not (sets_in or is_due):
+            return 0.0
+        largest = frame.snapshot().max_rank
+        rank = self._limits.rank or largest
+        if self._before and largest < rank:  # then the bonds hold all that there is
+            return 0.0
+        if (sets_in or is_due) and largest == rank:
+            error = self._make_room(frame, rank)
+        cores = frame.snapshot().cores
+        capacities = flow.tree.capacities([*map(len, cores)], rank)
+        if any(core.shape[1] < most for core, most in zip(cores[1:], capacities[1:])):
+            self._expand(frame, 10 * ROUNDING, rank)
+            frame.restore(padded(flow.tree, frame.snapshot(), rank, 0))
+            # A source or a field may be known only at the times for which a plain step asks.
+            self._has_filled = (sets_in or not self._before) and flow.kind is Kind.OPERATORS
+        return error
+
+    def subdivided(self, frame: Frame) -> list["Step"]:
+        """Return the growing parts of the step, if the bonds were far too thin for all of it."""
+        if self._start is None or self._flow.kind is Kind.CURVE:
+            return []
+        rank, cores = self._limits.rank or math.inf, self._start.cores
+        lacking = (found for edge, found in self._found.items() if cores[max(edge)].shape[1] < rank)
+        # An expansion misses about the square of what it finds, and that should be the cutoff.
+        shortest = math.sqrt(self._cutoff) / (max(lacking, default=0.0) or ROUNDING)
+        cuts = _CUTS[-3:] if self._has_filled else [cut for cut in _CUTS if cut >= shortest]
+        inner = map(self._time, cuts)
+        times = list(dict.fromkeys([self._span[0], *inner, self._span[1]]))
+        if len(times) <= 2:
+            return []
+        frame.restore(self._start)
+        spans = list(itertools.pairwise(times))
+        limits = self._limits._replace(local_tol=min(self._limits.local_tol, _PARTS_TOL))
+        return [
+            Step(self._flow, span, limits, self._number, before)
+            for span, before in zip(spans, [self._before, *spans])
+        ]
+
+    def _time(self, fraction: float) -> float:
+        begin, end = self._span
+        return end if fraction == 1 else begin + fraction * (end - begin)
+
+    def _basis_updates(self, frame: Frame) -> BasisUpdates:
+        return BasisUpdates(self._flow, frame, self._span, self._limits, self._number == 0)
+
+    def _expand(self, frame: Frame, tol: float, rank: int | None) -> Expansion:
+        state = frame.snapshot()
+        increment = self._flow.increment(state, *self._span)
+        wider, report = expand_all(self._flow.like, state, increment, tol, rank)
+        frame.restore(wider)
+        return report
+
+    def _make_room(self, frame: Frame, rank: int) -> float:
+        """Cut the directions of negligible weight from full bonds, and return the error."""
+        flow, tree, state = self._flow, self._flow.tree, frame.snapshot()
+        found = None
+        if flow.like.charges:
+            increment = flow.increment(state, *self._span)
+            found = expand_all(flow.like, state, increment, math.inf)[1].found
+        length, errors = norm(frame.centre), []
+        for rewrite in truncation(tree):
+            edge = tree.edge(rewrite.towards, rewrite.node)
+            negligible = _NEGLIGIBLE * min(found[edge], 1) if found else self._limits.local_tol
+            is_full = state.cores[edge[0]].shape[1] >= rank
+            errors.append(frame.apply(rewrite, None, negligible if is_full else 0.0))
+        frame.centre = frame.centre * (length / (norm(frame.centre) or 1))
+        return math.hypot(*errors)

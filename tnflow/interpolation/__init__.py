@@ -1,0 +1,1 @@
+"""Cross interpolation: a tensor from few of its entries."""

@@ -1,1 +1,0 @@
-"""Algorithms on plain arrays: factorisations, Krylov, Runge-Kutta and BLAS threads."""

@@ -1,0 +1,1 @@
+"""Solvers on flat vectors: Krylov, rational, separable, Runge-Kutta and iterations."""

@@ -1,0 +1,1 @@
+"""A run through the output times: its plan, its observables and its solution."""

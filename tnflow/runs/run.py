@@ -1,0 +1,205 @@
+"""A run in progress: the loop over steps and output times."""
+
+import contextlib
+import dataclasses
+import math
+import sys
+import time
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from tnflow.equations.kinds import Equation, InitialValueProblem
+from tnflow.errors import ConvergenceError
+from tnflow.integrators.method import Method, stepper_of
+from tnflow.integrators.position import Position
+from tnflow.integrators.splitting import as_method
+from tnflow.runs.observables import Observables, as_column
+from tnflow.runs.planning import require_room
+from tnflow.runs.solution import Solution, solution_at
+from tnflow.runtime import threads
+from tnflow.runtime.checks import as_array, as_positive
+from tnflow.tensors.base import TreeTensor
+
+_STATISTICS = {
+    "steps": 0,
+    "rejected_steps": 0,
+    "discarded_weight": 0.0,
+    "products": 0,
+    "evaluations": 0,
+    "environment_updates": 0,
+    "seconds": 0.0,
+}
+
+
+class Run:
+    """The checked arguments of `evolve`, and how far it has got.
+
+    Attributes
+    ----------
+    position : Position
+        The end of the last good step. It is replaced in one assignment, so that it is whole
+        whenever an exception strikes.
+    parts : dict
+        The tensors and functions that define the equation, by name.
+    rows : list
+        The observations at each output time that has been reached.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        y0: TreeTensor,
+        times: Any,
+        dt: float | None,
+        method: Method | None,
+        observe: Mapping[Hashable, Any] | None,
+        normalize: bool,
+    ) -> None:
+        problem, method = InitialValueProblem(equation, y0), as_method(method)
+        if normalize and not problem.can_normalize:
+            raise ValueError(
+                "normalize=True would change an equation with a source or a given curve"
+            )
+        self._problem, self.equation, self.parts = problem, problem.equation, problem.parts
+        self.y0, self.like = problem.y0, problem.like
+        self.times, self.dt = _as_times(times), math.inf if dt is None else as_positive(dt, "dt")
+        if self.dt < 1e-14 * max(abs(self.times[0]), abs(self.times[-1])):
+            raise ValueError(f"dt = {dt:g} is lost in the rounding error of times")
+        self.method, self.normalize = method, bool(normalize)
+        self.observables = Observables(observe, self.like, problem.expectation)
+        self.rows: list[list[Any]] = []
+        with threads.managed():
+            self._flow = problem.new_flow()
+            self._flow.normalizes = self.normalize
+            require_room(self._flow, method)
+            self._stepper = stepper_of(method, self._flow, (self.times[0], self.times[-1]), self.dt)
+            self.position = self._recorded(self._stepper.start().counted(**_STATISTICS), 0)
+
+    def outputs(
+        self, progress: bool | None, after_step: Callable[[], None] | None = None
+    ) -> Iterator[float]:
+        """Go on to each output time that is left, observe there, and yield it."""
+        with _progress_bar(self.times, self.position.t, progress) as show:
+            while len(self.rows) < len(self.times):
+                previous, target = self.times[len(self.rows) - 1], self.times[len(self.rows)]
+                while self.position.t != target:
+                    self.position = self._step(previous, target)
+                    show(self.position)
+                    if after_step:
+                        after_step()
+                self.rows.append(
+                    self.observables.measure(target, self.state()) if self.observables.items else []
+                )
+                yield target
+
+    def review(self, may_repeat: bool) -> bool:
+        """Let the method judge the finished run; tell whether it was set back to the start."""
+        with threads.managed():
+            start = self._stepper.review(self._for_flow(), may_repeat)
+        if start is not None:
+            self.restore(self._recorded(start, 0), [])
+        return start is not None
+
+    def restore(self, position: Position, rows: list[list[Any]]) -> None:
+        """Move the run to `position`, with the observations `rows` behind it."""
+        # In one call, since an interruption between two assignments would leave them at odds.
+        vars(self).update(position=position, rows=rows)
+
+    def state(self) -> Any:
+        """Return the state at the end of the last good step."""
+        return self.like.from_canonical(self.position.state)
+
+    def solution(self) -> Solution:
+        """Return the result so far."""
+        columns = self.observables.by_name(self.rows)
+        observed = {name: as_column(values) for name, values in columns.items()}
+        return solution_at(self.position, self.like, self.times[: len(self.rows)], observed)
+
+    def _step(self, previous: float, target: float) -> Position:
+        began = time.perf_counter()
+        self._flow.counts.clear()
+        with threads.managed():
+            position = self._recorded(
+                self._stepper.step(self._for_flow(), previous, target), len(self.rows)
+            )
+        self._flow.forget(keep=position.t)
+        return position.counted(steps=1, seconds=time.perf_counter() - began, **self._flow.counts)
+
+    def _for_flow(self) -> Position:
+        return self.position.mapped(self._problem.to_flow)
+
+    def _recorded(self, position: Position, output: int) -> Position:
+        """Return the stepper's position normalised if that was asked for, and with its statistics.
+
+        `output` is the number of the output time that it has reached or is heading for.
+        """
+        position = position.mapped(self._problem.from_flow)
+        state, level = position.state, position.state.log_norm()
+        if self.normalize:
+            if level == -math.inf:
+                raise ValueError(
+                    f"the state is zero at t = {position.t:g}, so it cannot be normalised"
+                )
+            position = dataclasses.replace(
+                position.mapped(lambda other: other.divided(state)),
+                log_factor=position.log_factor + level,
+            )
+        elif not state.is_representable:
+            raise ConvergenceError(
+                f"the norm has grown to exp({level:.4g}) at t = {position.t:g}, which floating "
+                "point cannot hold; use normalize=True"
+            )
+        rank = max(state.max_rank, position.stats.get("max_rank", 0))
+        stats: dict[str, Any] = position.stats | {"max_rank": rank, "time_reached": position.t}
+        if position.t == self.times[output]:
+            for name, value in {"ranks": state.max_rank, "error_estimates": position.error}.items():
+                # A checkpoint of an earlier release lacks the entries before it.
+                earlier = stats.get(name, [])[:output]
+                stats[name] = [*earlier, *[None] * (output - len(earlier)), value]
+        return dataclasses.replace(position, stats=stats)
+
+
+def _as_times(times: Any) -> list[float]:
+    array = as_array(times, "times")
+    if array.ndim != 1 or not array.size or array.dtype == complex:
+        hint = "; for imaginary time use tn.Linear(-h)" * (array.dtype == complex)
+        raise ValueError(
+            f"times must list real times, the first being the start, such as [0, 10]{hint}"
+        )
+    steps = np.sign(np.diff(array))
+    wrong = np.flatnonzero((steps == 0) | (steps != steps[:1]))
+    if wrong.size:
+        at = wrong[0] + 1
+        raise ValueError(
+            f"times must be strictly monotonic, increasing or decreasing, but times[{at}] = "
+            f"{array[at]:g} follows {array[at - 1]:g}; sort them and drop repeats"
+        )
+    return array.tolist()
+
+
+@contextlib.contextmanager
+def _progress_bar(
+    times: list[float], t: float, wanted: bool | None
+) -> Iterator[Callable[[Position], None]]:
+    if wanted is None:
+        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not wanted:
+        yield lambda position: None
+        return
+    from tqdm.auto import tqdm  # slow to import, and seldom needed
+
+    layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+    with tqdm(total=abs(times[-1] - times[0]), initial=abs(t - times[0]), bar_format=layout) as bar:
+
+        def show(position: Position) -> None:
+            status = f"t={position.t:.4g}, rank={position.state.max_rank}"
+            if position.error is not None:
+                status += f", error={position.error:.1e}"
+            elif weight := position.stats["discarded_weight"]:
+                status += f", discarded={weight:.1e}"
+            bar.set_postfix_str(status, refresh=False)
+            bar.update(abs(position.t - times[0]) * (1 - 1e-12) - bar.n)
+
+        yield show

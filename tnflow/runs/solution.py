@@ -1,0 +1,69 @@
+"""The result of a run."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from tnflow.integrators.position import Position
+from tnflow.tensors.data import TreeData
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Solution:
+    """What `evolve` returns.
+
+    Attributes
+    ----------
+    t : ndarray
+        The output times.
+    state : state or operator
+        The solution at the last time.
+    observed : dict
+        For each name in ``observe``, an array with one entry for each time.
+    log_norm : float
+        The logarithm of the norm at the last time, before any normalisation.
+    error_estimate : float or None
+        The estimated relative error of `state`. Only `Adaptive` has one.
+    stats : dict
+        ``steps``, ``rejected_steps``, ``max_rank``, ``discarded_weight`` (the summed squares of
+        relative truncation errors), ``products`` (with local operators), ``evaluations`` (of
+        functions that return tensors), ``environment_updates``, ``seconds``, and ``time_reached``,
+        the time of `state`, which in an interrupted run lies at or beyond ``t[-1]``. The lists
+        ``ranks`` and ``error_estimates`` have the largest bond and the estimate at each of `t`.
+    """
+
+    t: np.ndarray
+    state: Any
+    observed: dict[Hashable, np.ndarray]
+    log_norm: float
+    error_estimate: float | None
+    stats: dict[str, Any]
+
+    def __repr__(self) -> str:
+        names = list(self.observed)
+        parts = [
+            f"t={self.stats['time_reached']:g}",
+            f"steps={self.stats['steps']}",
+            f"state={self.state!r}",
+        ]
+        if names:
+            parts.append(f"observed={names if len(names) <= 4 else f'[{len(names)} names]'}")
+        if self.error_estimate is not None:
+            parts.append(f"error_estimate={self.error_estimate:.1e}")
+        return f"Solution({', '.join(parts)})"
+
+
+def solution_at(
+    position: Position, like: TreeData, t: Sequence[float], observed: dict[Hashable, np.ndarray]
+) -> Solution:
+    """Return the result of a run that stands at `position`, with a state like `like`."""
+    return Solution(
+        t=np.array(t, float),
+        state=like.from_canonical(position.state),
+        observed=observed,
+        log_norm=position.log_factor + position.state.log_norm(),
+        error_estimate=position.error,
+        stats=dict(position.stats),
+    )

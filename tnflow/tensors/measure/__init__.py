@@ -1,0 +1,1 @@
+"""Numbers from a state: entries, means, correlations and samples."""

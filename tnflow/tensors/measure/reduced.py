@@ -1,0 +1,84 @@
+"""The density matrix of some sites of a state."""
+
+import math
+import numbers
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from tnflow.arrays.cores import to_dense
+from tnflow.network.planner import contract
+from tnflow.runtime.checks import require_memory
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.inwards import block_on
+from tnflow.tensors.tree import Edge, Tree
+
+# An array with the axes (out, in, ket bond, bra bond), and the nodes that out and in run over.
+_Block = tuple[np.ndarray, list[int]]
+
+
+def read_sites(tree: Tree, sites: Any) -> list[int]:
+    """Return the nodes of a list of distinct sites, or of one site."""
+    if isinstance(sites, str | numbers.Integral):
+        sites = [sites]
+    if isinstance(sites, set | frozenset) or not isinstance(sites, Iterable):
+        raise TypeError(f"sites must be a list of sites in some order, not {sites!r}")
+    nodes = [tree.site(name) for name in sites]
+    if len(set(nodes)) < len(nodes):
+        twice = next(node for node in nodes if nodes.count(node) > 1)
+        raise ValueError(f"sites has {tree.names[twice]!r} twice; name each site once")
+    return nodes
+
+
+def density_matrix(data: TreeData, nodes: Sequence[int]) -> np.ndarray:
+    """Return the partial trace of ``|x><x|`` over all but the sites of `nodes`, with trace 1.
+
+    Only the nodes between these are touched. The blocks meet where each holds at most half of the
+    open axes, so none has more than D r^2 entries for a matrix of size D.
+    """
+    tree = data.tree
+    size = math.prod(tree.sizes[node] for node in nodes)
+    require_memory((size, size), data.canonical.cores[0].dtype, "the density matrix")
+    nodes = [node for node in nodes if tree.sizes[node] > 1]
+    if not nodes:
+        return np.ones((1, 1))
+    between = {node for edge in tree.path(min(nodes), max(nodes)) for node in edge} | {nodes[0]}
+    for node in nodes:
+        while node not in between:
+            between.add(node)
+            node = tree.parents[node]
+    kept, top = set(nodes), min(between)
+
+    def extend(edge: Edge, behind: list[_Block]) -> _Block:
+        node, towards = edge
+        core = to_dense(data.centres[node] if node == top else data.canonical.cores[node])
+        blocks = dict(zip((other for other in tree.neighbours[node] if other != towards), behind))
+        blocks = {other: block for other, block in blocks.items() if block[1]}
+        is_open = {node: node in kept, towards: True, **dict.fromkeys(blocks, True)}
+        axes = [node, *tree.neighbours[node]]
+        labels: list[list[Hashable]] = [
+            [(layer, axis) if is_open.get(axis) else axis for axis in axes]
+            for layer in ("ket", "bra")
+        ]
+        labels += [[(kind, k) for kind in ("out", "in", "ket", "bra")] for k in blocks]
+        own, bond = [node] * (node in kept), [towards] * (towards >= 0)
+        rows = [*(("ket", k) for k in own), *(("out", k) for k in blocks)]
+        columns = [*(("bra", k) for k in own), *(("in", k) for k in blocks)]
+        output = [*rows, *columns, *((layer, k) for k in bond for layer in ("ket", "bra"))]
+        array = contract([core, core.conj(), *(b[0] for b in blocks.values())], labels, output)
+        order = own + [k for block in blocks.values() for k in block[1]]
+        rows_size = math.prod(tree.sizes[k] for k in order)
+        return array.reshape(rows_size, rows_size, *array.shape[len(rows) * 2 :]), order
+
+    middle = tree.median(
+        [(size - 1).bit_length() * (k in kept) for k, size in enumerate(tree.sizes)]
+    )
+    identity: _Block = (np.ones(0), [])
+    matrix, order = block_on(
+        tree, (middle, -1), extend, lambda edge: None if edge[0] in between else identity
+    )
+    moves = [order.index(node) for node in nodes]
+    tensor = matrix.reshape([tree.sizes[node] for node in order] * 2)
+    matrix = tensor.transpose(*moves, *(len(order) + k for k in moves)).reshape(size, size)
+    return (matrix + matrix.conj().T) / (2 * matrix.trace().real)

@@ -1,0 +1,150 @@
+"""How large an operator is, in the sense of its largest singular value.
+
+The Frobenius norm is cheap but can be blind: on d spins the identity has 2**(d/2) times that of
+the projector on one state, which so drowns in rounding error. Matrix elements between product
+states have no such factor. Any of them is a lower bound on the spectral norm, and one sweep finds
+large ones.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from tnflow.arrays.cores import direct_sum, multiply
+from tnflow.arrays.factor import qr
+from tnflow.arrays.scaling import ASYMMETRY, LOG_2, ROUNDING, SAFE_EXPONENT, split_exponent
+from tnflow.runtime import threads
+from tnflow.tensors import algebra, sparse_sites
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.gauge import capped_exp
+from tnflow.tensors.inwards import WHOLE, block_on
+from tnflow.tensors.symmetry.elimination import peaks
+from tnflow.tensors.tree import Edge
+
+# The relative error that each node of an operator may have from its construction and from a sweep.
+_NOISE = 100 * ROUNDING
+# Power iterations on a site matrix. One is exact for rank 1 and for diagonal matrices.
+_ITERATIONS = 3
+
+
+def log_size(a: TreeData) -> float:
+    """Return the logarithm of a lower bound on the spectral norm, which is usually near it."""
+    return a.dense.remembered(_log_size)
+
+
+def size(a: TreeData) -> float:
+    """Return the bound of `log_size` itself, or about the largest float."""
+    return capped_exp(log_size(a))
+
+
+def is_hermitian(a: TreeData) -> bool:
+    """Tell whether an operator equals its adjoint, but for rounding errors."""
+    return a.dense.remembered(_is_hermitian)
+
+
+def are_hermitian(matrices: Iterable[Any]) -> bool:
+    """Tell whether each of some dense or sparse matrices is, but for rounding errors."""
+    return all(abs(m - m.conj().T).max() <= ASYMMETRY * abs(m).max() for m in matrices)
+
+
+def log_non_hermitian(a: TreeData) -> float:
+    """Return the `log_distance` of an operator from its adjoint."""
+    return a.dense.remembered(_log_non_hermitian)
+
+
+def log_distance(a: TreeData, b: TreeData) -> float:
+    """Return `log_size` of the difference of two operators."""
+    a, b = sparse_sites.aligned(a.dense, b.dense)
+    cores = map(direct_sum, a.stored, algebra.scale(-1.0, b.stored))
+    return log_size(TreeData(a.kind, a.tree, cores, None, a.patterns))
+
+
+def log_noise(a: TreeData) -> float:
+    """Return the `log_distance` from `a` that rounding errors can explain."""
+    return log_size(a) + math.log(_NOISE * len(a.tree))
+
+
+def moderate(a: TreeData) -> tuple[TreeData, int]:
+    """Write an operator as one of moderate size times ``2**exponent``."""
+    exponent = round(log_size(a) / LOG_2) if log_size(a) > -math.inf else 0
+    if abs(exponent) < SAFE_EXPONENT / 4:  # even a product of four is safe
+        return a, 0
+    return TreeData(
+        a.kind, a.tree, algebra.shifted(a.stored, -exponent), a.charges, a.patterns
+    ), exponent
+
+
+def _log_non_hermitian(a: TreeData) -> float:
+    ours, theirs = sparse_sites.aligned(a, sparse_sites.adjoint(a))
+    is_plain = all(map(np.array_equal, ours.stored, theirs.stored))  # as from Hermitian matrices
+    return -math.inf if is_plain else log_distance(ours, theirs)
+
+
+def _is_hermitian(a: TreeData) -> bool:
+    return log_non_hermitian(a) == -math.inf or log_non_hermitian(a) <= log_noise(a)
+
+
+@threads.managed()
+def _log_size(a: TreeData) -> float:
+    mean_square = a.compact.canonical.log_norm() - sum(map(math.log, a.tree.sizes)) / 2
+    return max(mean_square, _log_largest_element(a))
+
+
+def _log_largest_element(a: TreeData) -> float:
+    """Search for product states u and v with a large ``|<u|a|v>|``.
+
+    A block has the element of each channel (columns) between a few pairs of product states on the
+    subtree (rows). Each pair is the best for one channel, or for what that channel has beyond the
+    span of the others, since that is all that remains if they cancel further up.
+    """
+    tree, total = a.tree, 0
+    # On a sparse site the states are unit vectors, so its entries may stand in one column.
+    rows = [
+        len(core) if node in a.patterns else tree.sizes[node] for node, core in enumerate(a.stored)
+    ]
+    cores = [core.reshape(n, -1, *core.shape[1:]) for core, n in zip(a.stored, rows)]
+
+    def extend(edge: Edge, behind: Sequence[np.ndarray]) -> np.ndarray:
+        nonlocal total
+        node, parent = edge
+        core, exponent = split_exponent(cores[node] if node else cores[0][:, :, None])
+        for axis, block in enumerate(behind, 3):
+            core = multiply(block, core, axis)
+        # The axes are (channel, pair of states below, out, in).
+        table = core.reshape(*core.shape[:3], -1).transpose(2, 3, 0, 1)
+        flat = table.reshape(len(table), -1)
+        own = flat / peaks(flat.T)[:, None]
+        goals = qr(own.T)[0].T
+        if parent < 0 or len(tree.children[parent]) <= 2:  # else the rows would multiply too far
+            goals = np.vstack([own, goals])
+        if node in a.patterns:
+            elements = flat[:, np.abs(goals).argmax(axis=1)].T
+        else:
+            pairs = zip(*_best_pairs(goals.reshape(-1, *table.shape[1:])))
+            elements = np.array([u.conj() @ table[:, k] @ v for k, u, v in pairs])
+        block, more = split_exponent(elements)
+        total += exponent + more
+        return block
+
+    largest = np.abs(block_on(tree, WHOLE, extend)).max()
+    return math.log(largest) + total * LOG_2 if largest else -math.inf
+
+
+def _best_pairs(goals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return for each stack of matrices the largest one's place and leading singular vectors."""
+    squares, each = np.abs(goals) ** 2, np.arange(len(goals))
+    below = squares.sum(axis=(2, 3)).argmax(axis=1)
+    matrices = goals[each, below]
+    right = np.zeros((len(goals), goals.shape[-1], 1))
+    right[each, squares[each, below].sum(axis=1).argmax(axis=1)] = 1
+    for _ in range(_ITERATIONS):
+        left = _unit(matrices @ right)
+        right = _unit(matrices.conj().swapaxes(1, 2) @ left)
+    return below, left[..., 0], right[..., 0]
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+    return vectors / np.where(lengths, lengths, 1.0)

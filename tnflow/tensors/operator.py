@@ -1,0 +1,232 @@
+"""Operators: tensors with an out and an in index on each site."""
+
+import math
+import numbers
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, Self, TypeVar
+
+import networkx as nx
+import numpy as np
+
+from tnflow.errors import warn
+from tnflow.runtime.checks import is_foreign_matrix
+from tnflow.tensors import norms, sparse_sites
+from tnflow.tensors.base import DEFAULT_TOL, TreeTensor
+from tnflow.tensors.build.foreign import subsystems
+from tnflow.tensors.build.terms import Term, cores_from_terms
+from tnflow.tensors.chain import Chain
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.gauge import capped_exp
+from tnflow.tensors.inwards import as_number, overlap
+from tnflow.tensors.measure.entries import entry
+from tnflow.tensors.symmetry import conversion
+from tnflow.tensors.tree import Tree
+
+Operand = TypeVar("Operand", bound=TreeTensor)
+
+# The relative change of a matrix element that `round` must not make without a word.
+_NOTABLE = 1e-7
+
+
+class TreeOperator(TreeTensor):
+    """A square matrix in the tree tensor network format.
+
+    Supports the arithmetic of `TreeState`, ``op @ x``, ``op @ op`` and entries
+    ``op[row, column]``, where each is a dense index or a tuple with one index for each site.
+
+    Parameters
+    ----------
+    network : Network
+        A network without loops, whose tensors have either no open index or the two indices
+        ``("out", site)`` and ``("in", site)``.
+    """
+
+    _legs = 2
+
+    @classmethod
+    def from_terms(
+        cls,
+        graph: nx.Graph,
+        terms: Iterable[Term],
+        dims: Mapping[Hashable, int],
+        *,
+        parity: Any = None,
+    ) -> Self:
+        """Return a sum of products, exactly and with compact bonds.
+
+        Parameters
+        ----------
+        graph : networkx.Graph
+            The tree.
+        terms : iterable of (coefficient, {site: matrix, ...})
+            Sites may be far apart, and those not named carry the identity. The factors may also be
+            a list of ``(site, matrix)``, in which a site can recur.
+        dims : dict
+            ``{node: size}`` in the order of the dense axes. Other nodes have no site.
+        parity : dict, optional
+            ``{site: [0 or 1 for each basis state]}`` for the fermionic sites, as in
+            `MPO.from_terms`. The signs follow the order of `dims`.
+        """
+        tree = Tree.from_graph(graph, dims)
+        return operator_from_terms(tree, terms, parity, cls)
+
+    @property
+    def H(self) -> Self:
+        """The adjoint: the conjugate transpose."""
+        return sparse_sites.adjoint(self._data).tensor()
+
+    def trace(self) -> float | complex:
+        """Return the sum of the diagonal entries, in O(d n r^2)."""
+        data, diagonals = self._data.dense, []
+        for node, (core, size) in enumerate(zip(data.stored, data.tree.sizes)):
+            pattern = data.patterns.get(node)
+            diagonals.append(
+                core[pattern.on_diagonal if pattern else slice(0, None, size + 1)].sum(0)
+            )
+        return as_number(overlap(data.tree, [diagonals], [""]))
+
+    def round(self, rank: int | None = None, *, tol: float = DEFAULT_TOL) -> Self:
+        """Return an approximation with smaller bonds, by TT-SVD in O(d n^2 r^3).
+
+        The error is measured in the Frobenius norm, in which a term that acts on few states of
+        many sites weighs next to nothing. If such a term is lost although `tol` is at most its
+        default, there is a warning.
+
+        Parameters
+        ----------
+        rank : int, optional
+            The largest bond. It takes precedence over `tol`.
+        tol : float
+            The relative error allowed in the whole operator.
+        """
+        rounded, old = super().round(rank, tol=tol), self._data
+        is_blind = sum(map(math.log, old.tree.sizes)) / 2 > math.log(_NOTABLE / DEFAULT_TOL)
+        if is_blind and tol <= DEFAULT_TOL and rounded._data.max_rank != rank:
+            loss = norms.log_distance(old, rounded._data) - norms.log_size(old)
+            if loss > math.log(_NOTABLE):
+                warn(
+                    f"round has changed some matrix elements by {capped_exp(loss):.1e} of "
+                    "the size of the operator: it has a term that acts on so few states that the "
+                    "Frobenius norm cannot see it. Keep that term apart, and add it after rounding"
+                )
+        return rounded
+
+    def __matmul__(self, other: Operand) -> Operand:
+        if isinstance(other, np.ndarray):
+            raise TypeError("the right factor of @ is an array; convert it with from_dense")
+        if not isinstance(other, TreeTensor):
+            return NotImplemented
+        self._tree.require_same(other._tree, "the factors of @")
+        # A state decides whether there are charges; between operators, either may bring them.
+        if other._legs == 1:
+            left, right = conversion.like(self._data, other._data, "the operator"), other._data
+        else:
+            left, right = conversion.in_common(self._data, other._data)
+        return sparse_sites.product(left, right).tensor()
+
+    def __getitem__(self, indices: Any) -> Any:
+        if not isinstance(indices, tuple) or len(indices) != 2:
+            raise IndexError("an operator is indexed as op[row, column]")
+        return entry(self._data, *(self._digits(index) for index in indices))
+
+    def _digits(self, index: Any) -> Sequence[int]:
+        if isinstance(index, tuple | list):
+            return index
+        if not isinstance(index, numbers.Integral):
+            raise TypeError(f"a row or column must be an integer or a tuple of them, not {index!r}")
+        rest, digits = int(index), []
+        for size in reversed(self._tree.shape):
+            rest, digit = divmod(rest, size)
+            digits.append(digit)
+        if rest not in (0, -1):
+            raise IndexError(f"index {index} is beyond the size of the operator")
+        return digits[::-1]
+
+
+class MPO(Chain, TreeOperator):
+    """A matrix product operator: a `TreeOperator` on the path 0, 1, ..., d - 1.
+
+    Parameters
+    ----------
+    cores : list of array_like, or Network
+        Cores with the axes ``(left, out, in, right)``. They are copied. The end bonds have size 1
+        and may be left out. A network must be a path with the sites 0, 1, ... in order.
+    """
+
+    @classmethod
+    def identity(cls, dims: Iterable[int]) -> Self:
+        """Return the identity on sites of the given sizes."""
+        return cls.from_terms([(1.0, {})], dims)
+
+    @classmethod
+    def from_dense(
+        cls,
+        matrix: Any,
+        dims: Iterable[int] | None = None,
+        *,
+        rank: int | None = None,
+        tol: float = DEFAULT_TOL,
+    ) -> Self:
+        """Compress `matrix`, ordered as by ``np.kron``, by TT-SVD; see `round` for the limits.
+
+        `dims` has the size of each site. It may be left out for an operator of QuTiP.
+        """
+        if dims is None:
+            if not (sides := subsystems(matrix)):
+                raise TypeError("dims is missing; give the size of each site, as in [2, 2, 2]")
+            dims = sides[0]
+        return cls._from_dense(Tree.chain(dims), matrix, "matrix", rank, tol)
+
+    @classmethod
+    def from_terms(cls, terms: Iterable[Term], dims: Iterable[int], *, parity: Any = None) -> Self:  # type: ignore[override]
+        """Return a sum of products, exactly and with compact bonds.
+
+        Nothing is rounded, so weak terms are kept, and so are identity and diagonal blocks, which
+        the integrators exploit. The cost is about the summed length of the terms. Matrices may be
+        SciPy's sparse ones; a site of size 200 or more whose matrices are sparse is stored so.
+
+        Parameters
+        ----------
+        terms : iterable of (coefficient, {site: matrix, ...})
+            Sites may be far apart, and those not named carry the identity. The factors may also be
+            a list of ``(site, matrix)``, in which a site can recur.
+        dims : sequence of int
+            The size of each site.
+        parity : sequence or dict, optional
+            For each fermionic site, 0 or 1 for each basis state: whether it has an odd number of
+            fermions. Other sites have None, or are left out of a dict. Factors that change the
+            parity then anticommute between sites, and multiply in the order in which they are
+            written. Their Jordan-Wigner strings run over the earlier sites.
+        """
+        tree = Tree.chain(dims)
+        return operator_from_terms(tree, terms, parity, cls)
+
+
+def operator_from_terms(
+    tree: Tree, terms: Iterable[Term], parity: Any = None, kind: type = TreeOperator
+) -> Any:
+    """Return a sum of products as an operator of the class `kind`."""
+    sites = cores_from_terms(tree, terms, parity)
+    return sparse_sites.on_patterns(TreeData(kind, tree, []), sites).tensor()
+
+
+def require_operator(value: Any, name: str) -> TreeOperator:
+    """Return `value`, which must be an operator."""
+    if not isinstance(value, TreeOperator):
+        hint = ""
+        if isinstance(value, np.ndarray) or is_foreign_matrix(value):
+            hint = "; convert a matrix with MPO.from_dense"
+        elif callable(value):
+            hint = "; write dependence on time as [h0, (h1, f1), ...], with numbers f1(t)"
+        raise TypeError(f"{name} must be an MPO or TreeOperator, not {type(value).__name__}{hint}")
+    return value
+
+
+def from_matrix(tree: Tree, matrix: Any, name: str) -> TreeOperator:
+    """Return a matrix on all sites of `tree` as an operator."""
+    return TreeOperator._from_dense(tree, matrix, name, None, DEFAULT_TOL)
+
+
+def identity_like(a: TreeOperator) -> TreeOperator:
+    """Return the identity of the class of `a`, on its tree."""
+    return operator_from_terms(a._tree, [(1.0, {})], kind=type(a))

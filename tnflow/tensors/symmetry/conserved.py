@@ -1,0 +1,214 @@
+"""Find the charges that an operator conserves.
+
+Give each basis state an unknown charge. Each nonzero matrix element between product states is then
+one linear relation between the unknowns, and the conserved charges are the integer solutions.
+
+Few elements need be looked at. Behind each directed edge, pick pairs of product states whose
+elements span those of all pairs. The operator is the cross interpolation of its elements between
+such pairs around each node, so it conserves what they do. The interpolation itself is never formed:
+couplings that decay with distance make it so ill-conditioned that noise would pass for a term.
+"""
+
+import collections
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tnflow.arrays.cores import multiply
+from tnflow.arrays.legs import Modulo
+from tnflow.arrays.scaling import split_exponent
+from tnflow.runtime import threads
+from tnflow.tensors.symmetry.elimination import (
+    NEGLIGIBLE,
+    cleaned_unfolding,
+    independent_columns,
+    peaks,
+)
+from tnflow.tensors.tree import Edge, Tree
+
+# An element below this fraction of the largest may stem from rounding the operator.
+_FAINT = 1e-11
+
+# An integer combination of unknowns, each of which is (node, basis state).
+Combination = dict[tuple[int, int], int]
+
+
+class _Pairs(NamedTuple):
+    """Some pairs of product states behind a directed edge."""
+
+    elements: np.ndarray  # (pair, channel), up to a common factor
+    changes: list[Combination]  # for each pair, the charge of its bra minus that of its ket
+
+
+def conserved_charges(
+    tree: Tree, cores: Sequence[np.ndarray]
+) -> Iterator[tuple[list[np.ndarray], Modulo]]:
+    """Yield the charges on each node, as (basis state, quantity), and the period of each quantity.
+
+    The first answer overlooks faint elements, which are mostly noise. But very many of them can
+    make a large term, such as the projector on a superposition, so the second answer heeds them.
+    `cores` have the axes (out, in, *bonds).
+    """
+    relations, faint = _Relations(), []
+    with threads.managed():
+        fused = [split_exponent(core.reshape(-1, *core.shape[2:]))[0] for core in cores]
+        pairs = _spanning_pairs(tree, fused)
+        for node, core in enumerate(fused):
+            if pairs is None:
+                break
+            around = [pairs[other, node] for other in tree.neighbours[node]]
+            is_clear, is_faint = _nonzero_elements(core, around)
+            changes = [_site_changes(tree, node), *(own.changes for own in around)]
+            relations.add_each(is_clear, changes)
+            faint += [(is_faint, changes)] * bool(is_faint.any())
+    yield relations.solutions(tree)
+    if faint:
+        for is_faint, changes in faint:
+            relations.add_each(is_faint, changes)
+        yield relations.solutions(tree)
+
+
+def _spanning_pairs(tree: Tree, cores: Sequence[np.ndarray]) -> dict[Edge, _Pairs] | None:
+    """Return the pairs behind each directed edge, or None if the operator is zero."""
+    pairs: dict[Edge, _Pairs] = {}
+    for tail, head in tree.directed_edges():
+        behind = {tree.axis(tail, k): pairs[k, tail] for k in tree.neighbours[tail] if k != head}
+        factors = {axis: own.elements for axis, own in behind.items()}
+        matrix, _ = cleaned_unfolding(cores[tail], tree.axis(tail, head), factors)
+        rows, _ = independent_columns((matrix / peaks(matrix)).T)
+        if not rows.size:
+            return None
+        axes = [_site_changes(tree, tail), *(own.changes for own in behind.values())]
+        chosen = zip(*np.unravel_index(rows, [len(own) for own in axes]))
+        changes = [_sum(own[k] for own, k in zip(axes, indices)) for indices in chosen]
+        pairs[tail, head] = _Pairs(split_exponent(matrix[rows])[0], changes)
+    return pairs
+
+
+def _nonzero_elements(core: np.ndarray, around: Sequence[_Pairs]) -> tuple[np.ndarray, np.ndarray]:
+    """Tell which elements are clearly not zero, and which are faint without having cancelled."""
+    bound = np.abs(core)
+    for axis, (elements, _) in enumerate(around, 1):
+        core, bound = multiply(elements, core, axis), multiply(np.abs(elements), bound, axis)
+    is_left = np.abs(core) > NEGLIGIBLE * bound
+    is_large = np.abs(core) > _FAINT * np.abs(core).max()
+    return is_left & is_large, is_left & ~is_large
+
+
+def _site_changes(tree: Tree, node: int) -> list[Combination]:
+    """Return the change of charge for each (out, in) of a site."""
+    states = range(tree.sizes[node])
+    return [{(node, a): 1, (node, b): -1} if a != b else {} for a in states for b in states]
+
+
+def _sum(combinations: Iterable[Combination]) -> Combination:
+    total: collections.Counter[tuple[int, int]] = collections.Counter()
+    for combination in combinations:
+        total.update(combination)
+    return dict(total)
+
+
+class _Relations:
+    """Linear relations over the integers. The first basis state of each site has the charge 0."""
+
+    def __init__(self) -> None:
+        # Each eliminated unknown in terms of free ones, and for each free one where it occurs.
+        self._solved: dict[tuple[int, int], Combination] = {}
+        self._users: dict[tuple[int, int], set[tuple[int, int]]] = collections.defaultdict(set)
+        self._remaining: set[frozenset] = set()
+
+    def solved(self, summands: Iterable[tuple[Combination, int]]) -> Combination:
+        """Return a weighted sum of combinations in terms of the unknowns that are still free."""
+        total: Combination = collections.defaultdict(int)
+        for combination, weight in summands:
+            for unknown, count in combination.items():
+                for free, times in self._solved.get(unknown, {unknown: 1}).items():
+                    total[free] += weight * count * times
+        return {unknown: count for unknown, count in total.items() if count and unknown[1]}
+
+    def add(self, summands: Iterable[tuple[Combination, int]]) -> None:
+        """Demand that a weighted sum of combinations is zero."""
+        relation = self.solved(summands)
+        units = [unknown for unknown, count in relation.items() if abs(count) == 1]
+        if not units:
+            self._remaining.add(frozenset(relation.items()))
+            return
+        unknown = min(units, key=lambda unknown: len(self._users[unknown]))
+        sign = -relation.pop(unknown)
+        self._solved[unknown] = {other: sign * count for other, count in relation.items()}
+        users = self._users.pop(unknown)
+        for user in users:
+            self._solved[user] = self.solved([(self._solved[user], 1)])
+        for other in relation:
+            self._users[other] |= users | {unknown}
+
+    def add_each(self, is_nonzero: np.ndarray, changes: Sequence[Sequence[Combination]]) -> None:
+        """Demand for each nonzero entry that the `changes` of its indices add up to zero."""
+        firsts = []  # indices with equal changes give equal relations
+        for indices, own in zip(np.nonzero(is_nonzero), changes):
+            seen, first = dict[frozenset, int](), np.zeros(len(own), int)
+            for k in np.unique(indices):
+                first[k] = seen.setdefault(frozenset(self.solved([(own[k], 1)]).items()), k)
+            firsts.append(first[indices])
+        for entry in np.unique(np.transpose(firsts), axis=0):
+            self.add((own[k], 1) for own, k in zip(changes, entry))
+
+    def solutions(self, tree: Tree) -> tuple[list[np.ndarray], Modulo]:
+        """Return a basis of the solutions, with the U(1) charges first."""
+        states = [(node, state) for node in tree.sites for state in range(tree.sizes[node])]
+        free = [state for state in states if state[1] and state not in self._solved]
+        places = {unknown: place for place, unknown in enumerate(free)}
+
+        def as_matrix(combinations: Sequence[Combination]) -> np.ndarray:
+            matrix = np.zeros((len(combinations), len(free)), np.int64)
+            for row, combination in zip(matrix, combinations):
+                for unknown, count in self.solved([(combination, 1)]).items():
+                    row[places[unknown]] = count
+            return matrix
+
+        values = as_matrix([{state: 1} for state in states])
+        periods = _diagonalise(
+            as_matrix([dict(own) for own in sorted(map(sorted, self._remaining))]), values
+        )
+        finite = np.flatnonzero(periods > 1)
+        charges = np.hstack(
+            [_echelon(values[:, periods == 0]), values[:, finite] % periods[finite]]
+        )
+        by_node = [np.zeros((1, charges.shape[1]), np.int64)] * len(tree)
+        for node, own in zip(tree.sites, np.split(charges, np.cumsum(tree.shape)[:-1])):
+            by_node[node] = own
+        return by_node, (*[0] * np.count_nonzero(periods == 0), *periods[finite].tolist())
+
+
+def _diagonalise(relations: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Change the unknowns, in place in `values` too, until each has its own period; 0 for none."""
+    periods = np.zeros(relations.shape[1], np.int64)
+    while relations.any():
+        smallest = np.where(relations, np.abs(relations), np.abs(relations).max() + 1).argmin()
+        row, column = np.unravel_index(smallest, relations.shape)
+        pivot = relations[row, column]
+        across, down = relations[row] // pivot, relations[:, column] // pivot
+        across[column] = down[row] = 0
+        relations -= np.outer(down, relations[row])
+        for matrix in (relations, values):
+            matrix -= np.outer(matrix[:, column], across)
+        if np.count_nonzero(relations[row]) == np.count_nonzero(relations[:, column]) == 1:
+            periods[column], relations[row, column] = abs(pivot), 0
+    return periods
+
+
+def _echelon(values: np.ndarray) -> np.ndarray:
+    """Recombine U(1) charges so that each is positive on a state where the later ones are 0."""
+    done = 0
+    for row in values:
+        while (candidates := done + np.flatnonzero(row[done:])).size:
+            column = candidates[np.abs(row[candidates]).argmin()]
+            values[:, [done, column]] = values[:, [column, done]]
+            values[:, done] *= np.sign(row[done])
+            others = np.flatnonzero(row // row[done] * (np.arange(len(row)) != done))
+            values[:, others] -= np.outer(values[:, done], row[others] // row[done])
+            if not row[done + 1 :].any():
+                done += 1
+                break
+    return values
