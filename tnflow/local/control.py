@@ -8,7 +8,7 @@ from tnflow.errors import ConvergenceError
 
 # The next step aims at this part of the size that would just meet the tolerance, and differs from
 # the last by a factor between these two.
-_SAFETY, _LEAST_FACTOR, _LARGEST_FACTOR = 0.9, 0.2, 5.0
+_SAFETY, _LEAST_FACTOR, _LARGEST_FACTOR = 0.9, 0.1, 5.0
 _MOST_ATTEMPTS = 10_000
 # Two iterates that differ by more than this part of their norm say little about the limit.
 FAR_APART = 0.03
