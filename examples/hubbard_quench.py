@@ -52,17 +52,17 @@ solution = tn.evolve(
 coherence, double, spin = (solution.observed[name] for name in ("coherence", "double", "spin"))
 
 # The exact state is a matrix, whose rows and columns list the sites of the up and down electrons.
-choices = {own: k for k, own in enumerate(itertools.combinations(range(sites), middle))}
-occupied = np.array([[site in own for site in range(sites)] for own in choices], float)
+choices = {filled: k for k, filled in enumerate(itertools.combinations(range(sites), middle))}
+occupied = np.array([[site in filled for site in range(sites)] for filled in choices], float)
 
 
 def exact_hop(i, j):
     """Return cdag_i c_j among the choices for one spin; each electron that is passed gives -1."""
     matrix = scipy.sparse.lil_matrix((len(choices),) * 2)
-    for own, column in choices.items():
-        if j in own and (i == j or i not in own):
-            passed = sum(min(i, j) < site < max(i, j) for site in own)
-            matrix[choices[tuple(sorted({*own} - {j} | {i}))], column] = (-1) ** passed
+    for filled, column in choices.items():
+        if j in filled and (i == j or i not in filled):
+            passed = sum(min(i, j) < site < max(i, j) for site in filled)
+            matrix[choices[tuple(sorted({*filled} - {j} | {i}))], column] = (-1) ** passed
     return matrix.tocsr()
 
 

@@ -50,8 +50,8 @@ class Setting(NamedTuple):
         return terms
 
     def parts(self, site, array):
-        own = np.array(self.values[site], int)
-        changes = self.reduce(own[:, None] - own)
+        values = np.array(self.values[site], int)
+        changes = self.reduce(values[:, None] - values)
         distinct = {tuple(change) for row in changes for change in row}
         return [(np.array(q, int), array * (changes == q).all(axis=2)) for q in sorted(distinct)]
 

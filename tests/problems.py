@@ -63,13 +63,13 @@ def random_problem(seed):
         stops += [*times]
         y0 = y0 * float(rng.random() < 0.7)
 
-    operators = [tn.TreeOperator.from_terms(graph, own, dims) for own, _ in parts]
+    operators = [tn.TreeOperator.from_terms(graph, summands, dims) for summands, _ in parts]
     a = [operators[0], *((op, drive) for op, (_, drive) in zip(operators[1:], parts[1:]))]
     equation = (
         tn.Schrodinger(a) if is_unitary else tn.Linear(a, inflow and (lambda t: inflow(t) * shape))
     )
     matrices, source = (
-        [(phase * matrix(own, dims), f) for own, f in parts],
+        [(phase * matrix(summands, dims), f) for summands, f in parts],
         shape.to_dense().ravel(),
     )
 

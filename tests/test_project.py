@@ -57,8 +57,8 @@ def private_names(tree):
         elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
             defined.add(node.id)
         elif isinstance(node, ast.Attribute):
-            is_own = isinstance(node.value, ast.Name) and node.value.id == "self"
-            (defined if is_own and isinstance(node.ctx, ast.Store) else used).add(node.attr)
+            is_self = isinstance(node.value, ast.Name) and node.value.id == "self"
+            (defined if is_self and isinstance(node.ctx, ast.Store) else used).add(node.attr)
         elif isinstance(node, ast.alias):
             used.add(node.name)
     return defined, {name for name in used if name[0] == "_" and not name.endswith("__")}
@@ -76,6 +76,17 @@ def test_a_private_name_from_elsewhere_would_be_noticed():
     source = "from a import _b\nclass C:\n    def _d(self, x):\n        self._e = x._f + self._g"
     defined, used = private_names(ast.parse(source))
     assert used - defined == {"_b", "_f", "_g"}
+
+
+def test_no_variable_is_called_own():
+    """The word tells whose a thing is, but not what it is."""
+    found = {
+        module
+        for module, tree in SOURCES.items()
+        for node in ast.walk(tree)
+        if "own" in (getattr(node, field, None) for field in ("id", "arg", "name", "asname"))
+    }
+    assert found == set()
 
 
 @pytest.mark.parametrize("module", [tn, tn.models, tn.qtt, tn.rewrites], ids=lambda m: m.__name__)

@@ -71,7 +71,7 @@ def test_arrows_are_found_from_the_data_and_point_to_the_centre(centre):
 def test_traces_double_bonds_shared_indices_and_loose_tensors():
     sizes = {"i": 2, "k": 3, "a": 4, "b": 5, "t": 6, "$": 7}
     indices = {"A": "ikab", "B": "kab", "C": "ktt$", "D": ""}
-    ax = tn.Network({name: ones(own, sizes) for name, own in indices.items()}).draw()
+    ax = tn.Network({name: ones(labels, sizes) for name, labels in indices.items()}).draw()
     ax.figure.canvas.draw()
     lines, discs, arrows = parts(ax)
     assert sorted(texts(ax)) == sorted("ABCDi$234567")

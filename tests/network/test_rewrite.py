@@ -121,7 +121,7 @@ def test_a_gate_between_merge_and_truncate_survives_copies_and_new_labels():
 )
 def test_double_bonds_traces_and_indices_on_three_nodes(rewrites):
     rng, indices = np.random.default_rng(0), {"A": "ikab", "B": "kabj", "C": "kttl"}
-    net = tn.Network({n: tn.Tensor(normal(rng, [2] * 4), own) for n, own in indices.items()})
+    net = tn.Network({n: tn.Tensor(normal(rng, [2] * 4), labels) for n, labels in indices.items()})
     value = np.einsum("ikab,kabj,kttl->ijl", *(net[name].data for name in "ABC"))
     net.rewrite(rewrites)
     assert error(net.contract("ijl").data, value) < 1e-13

@@ -78,7 +78,7 @@ def test_cores_may_be_stacked_in_one_array():
 
 def network(**indices):
     return tn.Network(
-        {name: tn.Tensor(np.ones([2] * len(own)), own) for name, own in indices.items()}
+        {name: tn.Tensor(np.ones([2] * len(labels)), labels) for name, labels in indices.items()}
     )
 
 

@@ -61,7 +61,7 @@ def test_any_tree_and_group(scratch, setting, dtype, seed):
     ids=repr,
 )
 def test_chains(charges, path):
-    dims = [len(own) for own in charges.values]
+    dims = [len(on_site) for on_site in charges.values]
     for x in (tn.MPS.random(dims, 3, charges=charges), tn.MPO.identity(dims).with_charges(charges)):
         assert_same(round_trip(path, x), x)
         assert version(path) == 2
@@ -110,7 +110,7 @@ def test_numpy_alone_reads_the_blocks():
         ends = [np.cumsum([0, *(size for _, size in leg)]) for leg in legs]
         for sectors in itertools.product(*(range(len(leg)) for leg in legs)):
             if [sum(leg[k][0][0] for leg, k in zip(legs, sectors))] == node["total"]:
-                block = core[tuple(slice(*own[k : k + 2]) for own, k in zip(ends, sectors))]
+                block = core[tuple(slice(*bounds[k : k + 2]) for bounds, k in zip(ends, sectors))]
                 block.flat = list(itertools.islice(data, block.size))
         cores.append(core)
     assert error(OBJECTS["mps"], np.einsum("ia,jab,kb->ijk", *cores)) == 0

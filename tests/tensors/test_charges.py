@@ -101,7 +101,10 @@ def test_find_tells_apart_all_that_the_true_charges_do(setting, dtype, seed):
     for gauge in (h, h.round()):
         found = tn.Charges.find(gauge)
         modulo = found.modulo if isinstance(found.modulo, tuple) else (found.modulo,)
-        values = {k: np.reshape(own, (len(own), len(modulo))) for k, own in found.values.items()}
+        values = {
+            k: np.reshape(on_site, (len(on_site), len(modulo)))
+            for k, on_site in found.values.items()
+        }
         ours, true = setting._replace(values=values, modulo=modulo).of_basis(), setting.of_basis()
         same, truly_same = ((q[:, None] == q).all(axis=2) for q in (ours, true))
         assert not dense[~same].any() and not (same & ~truly_same).any()

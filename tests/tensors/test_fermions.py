@@ -46,8 +46,8 @@ def random_problem(dims, dtype, seed):
     parity = {k: rng.integers(2, size=n).tolist() for k, n in dims.items() if rng.random() < 0.8}
 
     def factor(site):
-        own = np.array(parity.get(site, [0] * dims[site]))
-        is_odd = own[:, None] != own
+        parities = np.array(parity.get(site, [0] * dims[site]))
+        is_odd = parities[:, None] != parities
         return site, normal(rng, is_odd.shape, dtype) * [is_odd, ~is_odd, True][rng.integers(3)]
 
     return parity, [
@@ -191,9 +191,11 @@ def test_hubbard_equals_a_chain_of_spin_orbitals(sites, t, u):
     modes = dict.fromkeys(itertools.product(range(sites), "ud"), 2)
     c = {mode: embedded(mode, C, modes, dict.fromkeys(modes, (0, 1))) for mode in modes}
     n = {mode: a.T @ a for mode, a in c.items()}
-    dense = sum(own * n[k, "u"] @ n[k, "d"] for k, own in enumerate(np.broadcast_to(u, sites)))
-    for (k, own), s in itertools.product(enumerate(np.broadcast_to(t, sites - 1)), "ud"):
-        hop = own * c[k, s].T @ c[k + 1, s]
+    dense = sum(
+        repulsion * n[k, "u"] @ n[k, "d"] for k, repulsion in enumerate(np.broadcast_to(u, sites))
+    )
+    for (k, hopping), s in itertools.product(enumerate(np.broadcast_to(t, sites - 1)), "ud"):
+        hop = hopping * c[k, s].T @ c[k + 1, s]
         dense = dense - hop - hop.conj().T
     order = np.arange(4**sites).reshape([4] * sites)[np.ix_(*[[0, 2, 1, 3]] * sites)].ravel()
     h = tn.models.hubbard(sites, t=t, u=u)

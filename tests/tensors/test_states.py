@@ -264,8 +264,8 @@ def test_the_slower_svd_takes_over_when_the_fast_one_fails(monkeypatch):
 def test_no_memory_is_shared_with_the_caller(sites):
     vector, core, array = np.ones(2), np.ones((1, 2, 1)), np.ones([2] * sites)
     states = [tn.MPS.product([vector] * sites), tn.MPS([core] * sites), tn.MPS.from_dense(array)]
-    for own in (vector, core, array, *(x.to_dense() for x in states), states[0].cores[0]):
-        own[...] = 7
+    for buffer in (vector, core, array, *(x.to_dense() for x in states), states[0].cores[0]):
+        buffer[...] = 7
     for x in states:
         for twin in (x.copy(), copy.copy(x), copy.deepcopy(x), pickle.loads(pickle.dumps(x))):
             assert type(twin) is tn.MPS and twin.distance(x) < 1e-14

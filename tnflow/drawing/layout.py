@@ -23,10 +23,10 @@ def place(graph: nx.Graph) -> Positions:
     for nodes in nx.connected_components(graph):
         piece = nx.empty_graph(sorted(nodes, key=order.__getitem__))
         piece.add_edges_from(graph.edges(piece))
-        own = _place_piece(piece)
-        points = np.array(list(own.values()))
+        placed = _place_piece(piece)
+        points = np.array(list(placed.values()))
         offset = complex(-points.real.mean(), top - points.imag.max())
-        positions |= {node: point + offset for node, point in own.items()}
+        positions |= {node: point + offset for node, point in placed.items()}
         top -= np.ptp(points.imag) + _GAP
     return positions
 

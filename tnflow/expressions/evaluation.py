@@ -111,7 +111,7 @@ class Evaluator:
         if isinstance(factor, Ones):
             return np.ones_like
         if isinstance(factor, Mapped):
-            terms = [(c, self._of_one(own, x)) for c, own in summands(factor.argument, "")]
+            terms = [(c, self._of_one(summand, x)) for c, summand in summands(factor.argument, "")]
             if all(f for _, f in terms):
                 return lambda v: factor.function(sum(c * f(v) for c, f in terms))  # type: ignore[misc, arg-type]
             return None
@@ -136,7 +136,7 @@ class Evaluator:
         return mapped(function, x, relative).tensor()
 
     def _as_tree(self, value: Any, legs: int) -> TreeData:
-        terms = (c * self._multiplied(own, legs) for c, own in summands(value, ""))
+        terms = (c * self._multiplied(summand, legs) for c, summand in summands(value, ""))
         return data_of(sum(terms).round())  # type: ignore[union-attr]
 
     def _multiplied(self, factor: Any, legs: int) -> Any:
@@ -156,7 +156,9 @@ class Evaluator:
     def _on_grid(self, factor: Any, legs: int) -> np.ndarray:
         tree, shape = self._tree, algebra.dense_shape(self._tree, legs)
         if isinstance(factor, Mapped):
-            terms = (c * self._on_grid(own, legs) for c, own in summands(factor.argument, ""))
+            terms = (
+                c * self._on_grid(summand, legs) for c, summand in summands(factor.argument, "")
+            )
             return applied(factor.function, sum(terms, start=next(terms)))
         if isinstance(factor, Product):
             symbol, left, right = factor
@@ -232,8 +234,8 @@ def _leaves(factor: Factor) -> Iterator[Any]:
         yield from _leaves(factor.left)
         yield from _leaves(factor.right)
     elif isinstance(factor, Mapped):
-        for _, own in summands(factor.argument, ""):
-            yield from _leaves(own)
+        for _, summand in summands(factor.argument, ""):
+            yield from _leaves(summand)
     else:
         yield factor
 

@@ -39,8 +39,8 @@ def from_quimb(x: Any) -> Network:
         return MPS(_read_chain(x, [[x.site_ind(site)] for site in range(x.L)]))
     if isinstance(x, qtn.MatrixProductOperator):
         return MPO(_read_chain(x, [[x.upper_ind(site), x.lower_ind(site)] for site in range(x.L)]))
-    own_tags = [[tag for tag in t.tags if len(x.tag_map[tag]) == 1] for t in x.tensors]
-    names = [tags[0] for tags in own_tags] if all(own_tags) else range(len(own_tags))
+    unique_tags = [[tag for tag in t.tags if len(x.tag_map[tag]) == 1] for t in x.tensors]
+    names = [tags[0] for tags in unique_tags] if all(unique_tags) else range(len(unique_tags))
     arrays = [as_array(t.data, f"tensor {name!r} of x") for name, t in zip(names, x.tensors)]
     tensors = map(Tensor, _scaled(arrays, x.exponent), (t.inds for t in x.tensors))
     return Network(dict(zip(names, tensors)))
@@ -116,8 +116,8 @@ def _scaled(arrays: list[np.ndarray], exponent: Any) -> list[np.ndarray]:
     if not exponent:
         return arrays
     whole, fraction = divmod(as_scalar(exponent, "the exponent of x").real * math.log2(10), 1)
-    (first, own), *others = map(split_exponent, arrays)
-    return unscaled([(first * 2**fraction, own + int(whole)), *others])
+    (first, power), *others = map(split_exponent, arrays)
+    return unscaled([(first * 2**fraction, power + int(whole)), *others])
 
 
 def _as_strings(names: Iterable[Hashable]) -> dict[Hashable, str]:

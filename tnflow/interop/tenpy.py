@@ -165,7 +165,7 @@ def _write_operator(x: TreeData, sites: list[Any], tenpy: Any) -> Any:
     _complete_identity(ends, range(count, -1, -1), cores, bonds)
     npc = tenpy.linalg.np_conserved
     flat = (np.array(bond, int).reshape(len(bond), info.qnumber) for bond in bonds)
-    legs = [npc.LegCharge.from_qflat(info, info.make_valid(own)).bunch()[1] for own in flat]
+    legs = [npc.LegCharge.from_qflat(info, info.make_valid(charges)).bunch()[1] for charges in flat]
     arrays = [
         npc.Array.from_ndarray(
             _permuted(core, basis_order(site)),

@@ -45,7 +45,9 @@ def charges_of(sites: Sequence[Any]) -> Charges:
     values = [
         (site.leg.qconj * site.leg.to_qflat())[np.argsort(basis_order(site))] for site in sites
     ]
-    return Charges([own[:, 0] if len(periods) == 1 else own for own in values], modulo=periods)
+    return Charges(
+        [table[:, 0] if len(periods) == 1 else table for table in values], modulo=periods
+    )
 
 
 def read_blocks(
@@ -57,10 +59,10 @@ def read_blocks(
         valid, total = array.chinfo.make_valid, array.qtotal.copy()
         bonds, order = [], basis_order(site)
         is_inner = [at > 0, at < len(sites) - 1]
-        for own, is_kept in zip(array.legs[::2], is_inner):
-            signed = valid(own.qconj * own.charges)
+        for bond, is_kept in zip(array.legs[::2], is_inner):
+            signed = valid(bond.qconj * bond.charges)
             if is_kept:
-                sizes = np.diff(own.slices).tolist()
+                sizes = np.diff(bond.slices).tolist()
                 bonds.append(Leg.of(leg.modulo, zip(map(tuple, signed.tolist()), sizes)))
             else:
                 total -= signed[0]

@@ -47,7 +47,7 @@ class BlackBox:
         flat, values = np.arange(math.prod(shape)), []
         for batch in batches(len(flat), len(self.layout.original)):
             at, *picks = np.unravel_index(flat[batch], shape)
-            behind = [own[pick] for own, pick in zip(parts, picks)]
+            behind = [part[pick] for part, pick in zip(parts, picks)]
             values.append(self.at(self.extend((node, -1), at, behind)))
         return np.concatenate(values).reshape(shape)
 
@@ -70,9 +70,9 @@ class BlackBox:
         if is_new.any():
             found.append((is_new, self._evaluate(points[first[is_new]])))
             self._store(hashes[is_new], found[-1][1])
-        values = np.empty(len(hashes), np.result_type(*(own for _, own in found)))
-        for where, own in found:
-            values[where] = own
+        values = np.empty(len(hashes), np.result_type(*(batch for _, batch in found)))
+        for where, batch in found:
+            values[where] = batch
         return values[slots]
 
     def _store(self, hashes: np.ndarray, values: np.ndarray) -> None:

@@ -128,9 +128,9 @@ def _balanced(data: TreeData) -> list[np.ndarray]:
         for child in reversed(tree.children[node]):
             rows = rows @ longest.pop(child)
         row = rows[np.abs(rows).max(axis=1).argmax()]
-        own = math.frexp(norm(row))[1]
-        cores[node], longest[node] = shift(cores[node], -own), shift(row, -own)
-        exponent += own
+        excess = math.frexp(norm(row))[1]
+        cores[node], longest[node] = shift(cores[node], -excess), shift(row, -excess)
+        exponent += excess
     return [shift(cores[0], exponent), *cores[1:]]
 
 

@@ -156,7 +156,7 @@ def _measure(
     errors, heights = np.abs(exact - found), np.abs(exact)
     shares = probes.log_shares(errors[:count])
     log_error, log_norm = (
-        np.logaddexp.reduce(own) / 2 + LOG_2 for own in (shares, probes.log_shares(exact[:count]))
+        np.logaddexp.reduce(logs) / 2 + LOG_2 for logs in (shares, probes.log_shares(exact[:count]))
     )
     # A poor interpolant can be far larger than the function.
     log_norm = min(log_norm, state.log_norm())

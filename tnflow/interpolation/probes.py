@@ -81,11 +81,11 @@ def _moved(tree: Tree, points: np.ndarray, random: np.random.Generator) -> np.nd
     places = random.integers(len(digits) or 1, size=len(points))
     strides = random.choice([1, *range(1, _INTERLEAVED + 1)], len(points))
     for place, node in reversed([*enumerate(digits)]):
-        own = places == place
-        carries[own], moved[own, node] = np.divmod(
-            moved[own, node] + carries[own], tree.sizes[node]
+        is_here = places == place
+        carries[is_here], moved[is_here, node] = np.divmod(
+            moved[is_here, node] + carries[is_here], tree.sizes[node]
         )
-        places[own] -= strides[own]
+        places[is_here] -= strides[is_here]
     return moved
 
 
@@ -109,8 +109,8 @@ def _spread(
         draws = vectors.pop((node, towards))[arriving] + random.random(arriving.sum())
         flat = np.searchsorted(table.cumsum(), draws).clip(max=table.size - 1)
         _, points[arriving, node], *drawn = np.unravel_index(flat, table.shape)
-        for other, own in zip((k for k in tree.neighbours[node] if k != towards), drawn):
-            vectors[other, node][arriving] = own
+        for other, choices in zip((k for k in tree.neighbours[node] if k != towards), drawn):
+            vectors[other, node][arriving] = choices
 
 
 def _log_probabilities(

@@ -97,8 +97,8 @@ def _arranged(couplings: nx.Graph, sizes: list[int], chain: bool) -> nx.Graph:
         return backbone
     heeded = nx.Graph(backbone)
     for site in couplings:
-        own = couplings.edges(site, data="weight")
-        heeded.add_weighted_edges_from(heapq.nlargest(_MOST_PARTNERS, own, lambda edge: edge[2]))
+        edges = couplings.edges(site, data="weight")
+        heeded.add_weighted_edges_from(heapq.nlargest(_MOST_PARTNERS, edges, lambda edge: edge[2]))
     clusters = Clusters(len(sizes), {(a, b): value for a, b, value in heeded.edges(data="weight")})
     if not chain:
         return _compact(clusters, sizes)
@@ -131,8 +131,8 @@ def _improved(row: list[int], couplings: nx.Graph) -> list[int]:
     partners = [{b: value for _, b, value in couplings.edges(a, data="weight")} for a in couplings]
     # The strength to the right of each site minus that to its left: the rise of the cut across it.
     rises = [
-        sum(value if place[b] > place[a] else -value for b, value in own.items())
-        for a, own in enumerate(partners)
+        sum(value if place[b] > place[a] else -value for b, value in strengths.items())
+        for a, strengths in enumerate(partners)
     ]
 
     def moves(site: int, step: int) -> Iterator[tuple[float, int]]:

@@ -64,8 +64,8 @@ class Clusters:
                 continue
             rightwards, pulls = self._leaving[cluster] - leftwards, {}
             for part in self.children[cluster]:
-                own = self._leaving[part]
-                pull = self._sum(own & rightwards) - self._sum(own & leftwards)
+                leaving = self._leaving[part]
+                pull = self._sum(leaving & rightwards) - self._sum(leaving & leftwards)
                 pulls[part] = pull / sizes[part]
             left, right = sorted(pulls, key=pulls.__getitem__)
             stack.append((right, self._leaving[right] - rightwards))

@@ -51,14 +51,14 @@ class _Site:
         """Return a sum of matrices, each given as (number, coefficient)."""
         return sum((c * self.matrices[k] for k, c in summands), np.zeros((self._size,) * 2))
 
-    def weigh_states(self, own: np.ndarray) -> None:
-        """Give the k-th level of the site's `own` Hamiltonian the weight 1 / k^2.
+    def weigh_states(self, hamiltonian: np.ndarray) -> None:
+        """Give the k-th level of the site's own `hamiltonian` the weight 1 / k^2.
 
         With equal weights, the size of q would tell that of the basis and not that of the motion.
         No weight is zero, since the start is not known.
         """
-        _require_finite(own)
-        energies, states = np.linalg.eigh(own / 2 + own.conj().T / 2)
+        _require_finite(hamiltonian)
+        energies, states = np.linalg.eigh(hamiltonian / 2 + hamiltonian.conj().T / 2)
         below = np.searchsorted(energies, energies - _NOISE * np.abs(energies).max())
         self._mixture = states / (1 + below) / norm(1 / (1 + below))
 
@@ -91,17 +91,17 @@ def coupling_strengths(tree: Tree, terms: Iterable[Term]) -> dict[tuple[int, int
     """
     sites = [_Site(size) for size in tree.sizes]
     products = _read_products(tree, terms, sites)
-    own: list[list[tuple[int, complex]]] = [[] for _ in sites]
+    on_site: list[list[tuple[int, complex]]] = [[] for _ in sites]
     for product, coefficient in products.items():
         if len(product) == 1:
-            own[product[0][0]].append((product[0][1], coefficient))
-    for site, summands in zip(sites, own):
+            on_site[product[0][0]].append((product[0][1], coefficient))
+    for site, summands in zip(sites, on_site):
         site.weigh_states(site.total(summands))
 
     strengths: dict[tuple[int, int], float] = collections.defaultdict(float)
     for moments in _merged_moments(products, sites):
         size = math.prod(size for _, _, size in moments)
-        active = [(node, deviation / own) for node, deviation, own in moments if deviation]
+        active = [(node, deviation / scale) for node, deviation, scale in moments if deviation]
         for at, (first, x) in enumerate(active):
             for second, y in active[at + 1 : at + 1 + _REACH]:
                 strengths[first, second] = math.hypot(strengths[first, second], size * x * y)

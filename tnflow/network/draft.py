@@ -120,31 +120,33 @@ class Draft(abc.ABC):
 
     def absorb(self, bond: Any, into: Hashable) -> None:
         """Multiply the tensor on a `Bond` into one of its nodes."""
-        own, first, second = self.indices[bond], bond.first, bond.second
+        ends, first, second = self.indices[bond], bond.first, bond.second
         if not self._is_matrix_between(bond, first, second):
             self.join((into, bond), into)
             return
         matrix, end = (self.arrays[bond], 1) if into == second else (self.arrays[bond].T, 0)
-        axis = self.indices[into].index(own[end])
+        axis = self.indices[into].index(ends[end])
         self.arrays[into] = cores.multiply(matrix, self.arrays[into], axis)
         # The index gets back the label that it had before the split.
         labels = self.indices[first]
-        axis = labels.index(own[0])
-        self.indices[first] = (*labels[:axis], own[1], *labels[axis + 1 :])
+        axis = labels.index(ends[0])
+        self.indices[first] = (*labels[:axis], ends[1], *labels[axis + 1 :])
         del self.arrays[bond], self.indices[bond]
         self.focus = into
 
     def split_pair(self, pair: Any, node: Hashable, factorise: cores.Factorise) -> None:
         """Divide a `Pair` into its nodes, with their old axes; `node` becomes an isometry."""
-        own, order = self.indices[pair], 1 if node == pair.first else -1
+        joint, order = self.indices[pair], 1 if node == pair.first else -1
         near, far = self.halves.pop(pair)[::order]
-        summed = [index for index in near if index in far and index not in own]
+        summed = [index for index in near if index in far and index not in joint]
         bond = summed[0] if summed else self.new_label()
         # What the old nodes did not have alone goes with the weights.
-        first = [i for i in near if (i in own and i not in far) or i == bond] + [bond]
-        second = [i for i in (*far, *own) if (i in own and i not in first) or i == bond] + [bond]
+        first = [i for i in near if (i in joint and i not in far) or i == bond] + [bond]
+        second = [i for i in (*far, *joint) if (i in joint and i not in first) or i == bond] + [
+            bond
+        ]
         rows, columns = (
-            [axis for i in dict.fromkeys(labels) for axis, j in enumerate(own) if i == j]
+            [axis for i in dict.fromkeys(labels) for axis, j in enumerate(joint) if i == j]
             for labels in (first, second)
         )
         names, places = (pair.first, pair.second)[::order], (first.index(bond), second.index(bond))
@@ -161,10 +163,10 @@ class Draft(abc.ABC):
         places: tuple[int, int],
     ) -> None:
         """Replace a node by the two factors of `cores.split`, joined by the index `bond`."""
-        own, array = self.indices.pop(node), self.arrays.pop(node)
+        old_labels, array = self.indices.pop(node), self.arrays.pop(node)
         factors = cores.split(array, rows, columns, factorise, places)
         for name, factor, axes, place in zip(into, factors, (rows, columns), places):
-            labels = [own[axis] for axis in axes]
+            labels = [old_labels[axis] for axis in axes]
             labels.insert(place, bond)
             self._add(name, factor, tuple(labels))
 
@@ -192,13 +194,13 @@ class Draft(abc.ABC):
         return axes
 
     def _is_matrix_between(self, bond: Bond, first: Hashable, second: Hashable) -> bool:
-        own = self.indices[bond]
+        ends = self.indices[bond]
         return (
-            len(own) == 2
-            and self.indices.get(first, ()).count(own[0]) == 1
-            and self.indices.get(second, ()).count(own[1]) == 1
-            and not self.is_elsewhere(own[0], (bond, first))
-            and not self.is_elsewhere(own[1], (bond, second))
+            len(ends) == 2
+            and self.indices.get(first, ()).count(ends[0]) == 1
+            and self.indices.get(second, ()).count(ends[1]) == 1
+            and not self.is_elsewhere(ends[0], (bond, first))
+            and not self.is_elsewhere(ends[1], (bond, second))
         )
 
     def _add(self, name: Hashable, array: cores.Core, indices: Labels) -> None:

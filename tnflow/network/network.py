@@ -211,19 +211,19 @@ class Network:
         float
             The relative error made in this node's tensor.
         """
-        own, names = self._node(node).indices, as_labels(into, "into")
+        present, names = self._node(node).indices, as_labels(into, "into")
         if len(names) != 2 or names[0] == names[1]:
             raise ValueError(f"into must be two different names, not {into!r}")
         if bond is not None and bond in labels.carriers(self.tensors):
             raise ValueError(f"the index {bond!r} is in use; choose another label for bond")
         indices = as_labels(indices, "indices")
         for index in indices:
-            if index not in own or indices.count(index) > 1:
+            if index not in present or indices.count(index) > 1:
                 raise ValueError(
-                    f"cannot split off {index!r}: indices must be distinct ones of {own}"
+                    f"cannot split off {index!r}: indices must be distinct ones of {present}"
                 )
-        rows = [axis for index in indices for axis, label in enumerate(own) if label == index]
-        columns = [axis for axis in range(len(own)) if axis not in rows]
+        rows = [axis for index in indices for axis, label in enumerate(present) if label == index]
+        columns = [axis for axis in range(len(present)) if axis not in rows]
         truncator = Truncator(
             as_rank(rank), 0.0 if tol is None else as_positive(tol, "tol", or_zero=True)
         )

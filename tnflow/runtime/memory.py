@@ -71,8 +71,8 @@ def _cgroup_limits(root: Path) -> Iterator[Path]:
             mount, name = "sys/fs/cgroup/memory", "memory.limit_in_bytes"
         else:
             continue
-        own = Path(group.lstrip("/"))
-        yield from (root / mount / level / name for level in (own, *own.parents))
+        innermost = Path(group.lstrip("/"))
+        yield from (root / mount / level / name for level in (innermost, *innermost.parents))
 
 
 def format_bytes(count: int) -> str:

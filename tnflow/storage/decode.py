@@ -100,9 +100,9 @@ def _joined(
         raise ValueError("a site is not among the nodes")
     # The order of a network's open indices becomes that of the dense axes.
     for number in [*sites, *(other for other in range(len(nodes)) if other not in with_site)]:
-        own = site_labels(names[number], legs) if number in with_site else ()
+        site = site_labels(names[number], legs) if number in with_site else ()
         bonds = [(_BOND, *sorted((number, other))) for other in nodes[number]["neighbours"]]
-        pairs.append((names[number], Tensor(cores[number], [*own, *bonds])))
+        pairs.append((names[number], Tensor(cores[number], [*site, *bonds])))
     tensor = cls(Network(_mapping(pairs)))
     if list(data_of(tensor).tree.dims) != [names[number] for number in sites]:
         raise ValueError("the neighbours of the nodes do not match each other")

@@ -128,7 +128,7 @@ def _read_tree(record: dict[str, Any], names: list[Hashable], values: Any) -> Tr
         raise ValueError("a name occurs twice")
     if not set(record["sites"]).union(*neighbours) <= set(range(len(names))):
         raise ValueError("a site or a neighbour is not among the nodes")
-    graph = nx.Graph({name: [names[k] for k in own] for name, own in zip(names, neighbours)})
+    graph = nx.Graph({name: [names[k] for k in around] for name, around in zip(names, neighbours)})
     tree = Tree.from_graph(graph, {names[k]: len(values[names[k]]) for k in record["sites"]})
     is_chain = tree.sites == tree.names and tree.same_graph(Tree.chain(tree.sizes))
     if record["kind"] in ("MPS", "MPO") and not is_chain:

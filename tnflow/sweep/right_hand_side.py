@@ -68,9 +68,9 @@ class NetworkSummand:
         ]
         below = [
             collections.Counter(
-                dict.fromkeys([*sites, *(i for _, labels in own for i in labels)], 1)
+                dict.fromkeys([*sites, *(i for _, labels in on_node for i in labels)], 1)
             )
-            for sites, own in zip(self._sites, pieces)
+            for sites, on_node in zip(self._sites, pieces)
         ]
         total = collections.Counter(label for labels in below for label in labels)
         self._crossing: dict[int, list[Hashable]] = {}
@@ -86,15 +86,17 @@ class NetworkSummand:
         (tail, head), tree = edge, self._tree
         neighbours, sites = tree.neighbours[tail], self._sites[tail]
         bra = split_site(basis.conj(), [tree.sizes[tail]] * len(sites))
-        own = [(bra, [*sites, *(("bra", other) for other in neighbours)]), *self._pieces[tail]]
+        pieces = [(bra, [*sites, *(("bra", other) for other in neighbours)]), *self._pieces[tail]]
         legs = [(other, tail) for other in neighbours if other != head]
-        return self._contract(own, legs, behind, [("bra", head), *self._crossing[max(edge)]])
+        return self._contract(pieces, legs, behind, [("bra", head), *self._crossing[max(edge)]])
 
     def project(self, region: Region, blocks: Sequence[np.ndarray]) -> np.ndarray:
         """Return the term projected onto `region`, from the blocks on its legs."""
-        own = [piece for node in region.nodes for piece in self._pieces[node]]
+        pieces = [piece for node in region.nodes for piece in self._pieces[node]]
         runs = [[("bra", a[0])] if isinstance(a, tuple) else self._sites[a] for a in region.axes]
-        local = self._contract(own, region.legs, blocks, [label for run in runs for label in run])
+        local = self._contract(
+            pieces, region.legs, blocks, [label for run in runs for label in run]
+        )
         sites = [place for place, axis in enumerate(region.axes) if not isinstance(axis, tuple)]
         return join_axes(local, [*map(len, runs)], sites)
 
@@ -122,13 +124,13 @@ class NetworkSummand:
         return legs, totals
 
     def _contract(
-        self, own: list[Piece], legs: Sequence[Edge], blocks: Sequence[np.ndarray], output: list
+        self, pieces: list[Piece], legs: Sequence[Edge], blocks: Sequence[np.ndarray], output: list
     ) -> np.ndarray:
         labelled = [
             (block, [("bra", leg[0]), *self._crossing[max(leg)]])
             for leg, block in zip(legs, blocks)
         ]
-        arrays, labels = zip(*own, *labelled)
+        arrays, labels = zip(*pieces, *labelled)
         with threads.widen(max(map(_product_size, blocks), default=0)):
             return contract(arrays, labels, output)
 

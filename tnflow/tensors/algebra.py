@@ -23,7 +23,9 @@ Cores = Sequence[Core]
 
 def outer_product(tree: Tree, vectors: Iterable[np.ndarray]) -> list[Core]:
     """Return the cores of the tensor of rank 1 that has one of `vectors` on each node."""
-    return [own.reshape(-1, *[1] * len(others)) for own, others in zip(vectors, tree.neighbours)]
+    return [
+        vector.reshape(-1, *[1] * len(others)) for vector, others in zip(vectors, tree.neighbours)
+    ]
 
 
 def scale(factor: complex, cores: Cores) -> list[Core]:

@@ -44,16 +44,16 @@ def read_network(network: Network, legs: int) -> tuple[Tree, list[np.ndarray]]:
         raise ValueError("the network has no open index; at least one site is needed")
     tensors, sites, owners = {}, {}, collections.defaultdict(list)
     for node, tensor in network.tensors.items():
-        own = [label for label in tensor.indices if label in place]
-        name = _site_of(node, own, legs) if own else node
+        open_labels = [label for label in tensor.indices if label in place]
+        name = _site_of(node, open_labels, legs) if open_labels else node
         if name in tensors:
             raise ValueError(f"{name!r} names both a site and another node; rename the index")
         tensors[name] = tensor
-        if own:
-            sizes = {tensor.shape[tensor.indices.index(label)] for label in own}
+        if open_labels:
+            sizes = {tensor.shape[tensor.indices.index(label)] for label in open_labels}
             if len(sizes) > 1:
                 raise ValueError(f"the out and in indices of site {name!r} must have the same size")
-            sites[min(map(place.__getitem__, own))] = name, sizes.pop()
+            sites[min(map(place.__getitem__, open_labels))] = name, sizes.pop()
         for label in tensor.indices:
             if label not in place:
                 owners[label].append(name)
@@ -79,10 +79,12 @@ def _core(
     return np.array(core, order="C").reshape(-1, *core.shape[len(sites) :])
 
 
-def _site_of(node: Hashable, own: list[Hashable], legs: int) -> Hashable:
-    first = own[0]
+def _site_of(node: Hashable, open_labels: list[Hashable], legs: int) -> Hashable:
+    first = open_labels[0]
     name = first[-1] if legs == 2 and isinstance(first, tuple) and first else first
-    if set(own) != set(site_labels(name, legs)):
+    if set(open_labels) != set(site_labels(name, legs)):
         wanted = "one" if legs == 1 else "the two indices ('out', site) and ('in', site)"
-        raise ValueError(f"node {node!r} has the open indices {own}; it must have none or {wanted}")
+        raise ValueError(
+            f"node {node!r} has the open indices {open_labels}; it must have none or {wanted}"
+        )
     return name

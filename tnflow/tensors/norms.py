@@ -115,10 +115,10 @@ def _log_largest_element(a: TreeData) -> float:
         # The axes are (channel, pair of states below, out, in).
         table = core.reshape(*core.shape[:3], -1).transpose(2, 3, 0, 1)
         flat = table.reshape(len(table), -1)
-        own = flat / peaks(flat.T)[:, None]
-        goals = qr(own.T)[0].T
+        channels = flat / peaks(flat.T)[:, None]
+        goals = qr(channels.T)[0].T
         if parent < 0 or len(tree.children[parent]) <= 2:  # else the rows would multiply too far
-            goals = np.vstack([own, goals])
+            goals = np.vstack([channels, goals])
         if node in a.patterns:
             elements = flat[:, np.abs(goals).argmax(axis=1)].T
         else:

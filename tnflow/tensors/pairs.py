@@ -22,7 +22,7 @@ def added(x: TreeData, y: TreeData) -> TreeData:
                 f"a sum of the charges {first} and {second} has no definite charge; "
                 f"{conversion.WITHOUT}"
             )
-        cores = [standard_labels(x.tree, own) for own in cores]
+        cores = [standard_labels(x.tree, summand) for summand in cores]
     return TreeData(x.kind, x.tree, map(direct_sum, *cores), x.charges, x.patterns)
 
 

@@ -28,8 +28,8 @@ def aligned(first: TreeData, second: TreeData) -> tuple[TreeData, TreeData]:
     if not first.patterns and not second.patterns:
         return first, second
     joint = {
-        node: Pattern(own.size, [own.places, second.patterns[node].places])
-        for node, own in first.patterns.items()
+        node: Pattern(pattern.size, [pattern.places, second.patterns[node].places])
+        for node, pattern in first.patterns.items()
         if node in second.patterns
     }
 
@@ -48,10 +48,10 @@ def adjoint(a: TreeData) -> TreeData:
     """Return the conjugate transpose."""
 
     def site(node: int) -> tuple[Core, Pattern | None]:
-        if (own := a.patterns.get(node)) is None:
+        if (original := a.patterns.get(node)) is None:
             return algebra.adjoint([_matrix_core(a, node, a.stored[node])])[0], None
-        places = own.columns * own.size + own.rows
-        pattern = Pattern(own.size, [places])
+        places = original.columns * original.size + original.rows
+        pattern = Pattern(original.size, [places])
         return pattern.embedded(a.stored[node].conj(), places), pattern
 
     return on_patterns(a, map(site, range(len(a.tree))))

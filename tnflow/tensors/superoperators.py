@@ -91,9 +91,9 @@ def _one_sided(a: TreeData, is_left: bool) -> TreeOperator:
         rows, columns = np.divmod(
             a.patterns[node].places[used] if node in a.patterns else used, size
         )
-        own, other = (size, 1) if is_left else (1, size)
+        stride, other = (size, 1) if is_left else (1, size)
         idle = np.arange(size) * other * (size**2 + 1)
-        places = np.add.outer((rows * size**2 + columns) * own, idle).ravel()
+        places = np.add.outer((rows * size**2 + columns) * stride, idle).ravel()
         pattern = Pattern(size**2, [places])
         sites.append((pattern.embedded(np.repeat(core[used], size, axis=0), places), pattern))
     return sparse_sites.on_patterns(TreeData(TreeOperator, squared(a.tree), []), sites).tensor()

@@ -180,8 +180,8 @@ def cores_from_terms(
         unfinished += len(remainders)
     matrices, patterns = zip(*(site.flattened() for site in distinct))
     shapes = [
-        (len(own[0]), *(len(channels[other]) for other in (node, *tree.children[node])))
-        for node, own in enumerate(matrices)
+        (len(on_site[0]), *(len(channels[other]) for other in (node, *tree.children[node])))
+        for node, on_site in enumerate(matrices)
     ]
     widest = max(map(len, channels.values()))
     require_memory([sum(map(math.prod, shapes))], dtype, f"the operator, of rank {widest},")

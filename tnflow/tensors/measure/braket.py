@@ -64,7 +64,7 @@ def braket(x: TreeTensor, *operators_then_y: Any) -> Network:
             for site in data.tree.dims
             for label, joint in zip(site_labels(site, data.legs), joints)
         }
-        for node, own in tensor.tensors.items():
-            indices = (sites.get(index) or (layer, index) for index in own.indices)
-            tensors[layer, node] = as_tensor(own.data, indices)
+        for node, piece in tensor.tensors.items():
+            indices = (sites.get(index) or (layer, index) for index in piece.indices)
+            tensors[layer, node] = as_tensor(piece.data, indices)
     return Network(tensors)

@@ -116,7 +116,9 @@ class _Walk:
         """Return ``<first_i second_j>`` where i comes before j in `order`, and zero elsewhere."""
         arrays = (*self.centres, *first.values(), *second.values())
         table = np.zeros((len(first), len(second)), np.result_type(*{x.dtype for x in arrays}))
-        rows, columns = ({node: k for k, node in enumerate(own)} for own in (first, second))
+        rows, columns = (
+            {node: k for k, node in enumerate(matrices)} for matrices in (first, second)
+        )
         starts = [node for node in order if node in first]
         for batch in batches(len(starts), max(centre.size for centre in self.centres)):
             begun = {node: first[node] for node in starts[batch]}
@@ -170,6 +172,6 @@ class _Walk:
         kets[:] = core
         for axis, other in enumerate(self._tree.neighbours[edge[0]], 2):
             if other != edge[1] and (stack := stacks.get((other, edge[0]))) is not None:
-                own = move_axis(kets[: len(stack)], axis, 1)
-                own[:] = (stack @ own.reshape(*stack.shape[:2], -1)).reshape(own.shape)
+                begun = move_axis(kets[: len(stack)], axis, 1)
+                begun[:] = (stack @ begun.reshape(*stack.shape[:2], -1)).reshape(begun.shape)
         return kets

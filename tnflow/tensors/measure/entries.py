@@ -75,8 +75,10 @@ def scaled_interface(
 ) -> ScaledRows:
     """Return `interface` with an exponent for each point."""
     core, exponent = split_exponent(core)
-    rows, own = split_row_exponents(interface(core, axis, at, [rows for rows, _ in behind]))
-    return rows, sum((exponents for _, exponents in behind), own + exponent)
+    rows, row_exponents = split_row_exponents(
+        interface(core, axis, at, [rows for rows, _ in behind])
+    )
+    return rows, sum((exponents for _, exponents in behind), row_exponents + exponent)
 
 
 def split_row_exponents(rows: np.ndarray) -> ScaledRows:

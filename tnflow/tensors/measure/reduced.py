@@ -62,12 +62,12 @@ def density_matrix(data: TreeData, nodes: Sequence[int]) -> np.ndarray:
             for layer in ("ket", "bra")
         ]
         labels += [[(kind, k) for kind in ("out", "in", "ket", "bra")] for k in blocks]
-        own, bond = [node] * (node in kept), [towards] * (towards >= 0)
-        rows = [*(("ket", k) for k in own), *(("out", k) for k in blocks)]
-        columns = [*(("bra", k) for k in own), *(("in", k) for k in blocks)]
+        site, bond = [node] * (node in kept), [towards] * (towards >= 0)
+        rows = [*(("ket", k) for k in site), *(("out", k) for k in blocks)]
+        columns = [*(("bra", k) for k in site), *(("in", k) for k in blocks)]
         output = [*rows, *columns, *((layer, k) for k in bond for layer in ("ket", "bra"))]
         array = contract([core, core.conj(), *(b[0] for b in blocks.values())], labels, output)
-        order = own + [k for block in blocks.values() for k in block[1]]
+        order = site + [k for block in blocks.values() for k in block[1]]
         rows_size = math.prod(tree.sizes[k] for k in order)
         return array.reshape(rows_size, rows_size, *array.shape[len(rows) * 2 :]), order
 

@@ -57,11 +57,11 @@ class Sites:
             rows = self.of_rows(node, [charges for charges, _, _ in below])
             is_nonzero = move_axis(core, 1, core.ndim - 1).reshape(len(rows), -1) != 0
             kinds, places = _distinct(rows)
-            own = places[is_nonzero.argmax(axis=0)]
-            if (is_nonzero & (places[:, None] != own)).any():
+            sectors = places[is_nonzero.argmax(axis=0)]
+            if (is_nonzero & (places[:, None] != sectors)).any():
                 return None
-            order = np.argsort(own, kind="stable")
-            bonds[node] = kinds[own[order]], order, is_nonzero.any(axis=0)[order]
+            order = np.argsort(sectors, kind="stable")
+            bonds[node] = kinds[sectors[order]], order, is_nonzero.any(axis=0)[order]
             legs = [self._leg(charges) for charges, _, _ in (bonds[node], *below)]
             result.append(self._block(node, core.take(order, 1), legs))
         return result[::-1]
@@ -118,11 +118,11 @@ def state_in_sectors(sites: Sites, frame: Frame) -> tuple[Canonical, float]:
             places: np.ndarray = places,
         ) -> tuple[np.ndarray, np.ndarray]:
             parts = [svd(matrix[places == place]) for place in range(len(kinds))]
-            values = np.concatenate([own for _, own, _ in parts])
+            values = np.concatenate([singular for _, singular, _ in parts])
             order = np.argsort(-values, kind="stable")
             count = np.clip(np.count_nonzero(values > ROUNDING * length), 1, matrix.shape[1])
             lost.append(norm(values[order[count:]]))
-            owners = np.repeat(np.arange(len(kinds)), [len(own) for _, own, _ in parts])
+            owners = np.repeat(np.arange(len(kinds)), [len(singular) for _, singular, _ in parts])
             owners = np.sort(owners[order[:count]])
             basis = np.zeros((len(matrix), count), matrix.dtype)
             for place in np.unique(owners):
@@ -198,8 +198,8 @@ def describe_term(
 ) -> str:
     """Follow the largest entries from a channel of the root, and say where they change charges."""
     tree, waiting, places = sites.tree, [(0, channel)], []
-    for node, own in waiting:
-        block = np.abs(cores[node][:, own])
+    for node, incoming in waiting:
+        block = np.abs(cores[node][:, incoming])
         site, *channels = np.unravel_index(block.argmax(), block.shape)
         waiting += zip(tree.children[node], map(int, channels))
         places += [tree.names[node]] * bool(sites.of_rows(node, [])[site].any())

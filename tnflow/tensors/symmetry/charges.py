@@ -40,7 +40,7 @@ class Charges:
             raise TypeError("values must list the charges on each site, such as [[1, -1]] * 10")
         self._is_list = not isinstance(values, Mapping)
         given = dict(enumerate(values) if self._is_list else values)
-        read = {site: _read_site(own, site) for site, own in given.items()}
+        read = {site: _read_site(listed, site) for site, listed in given.items()}
         shapes = {array.shape[1:] for array in read.values()}
         if len(shapes) != 1:
             raise ValueError(
@@ -74,7 +74,7 @@ class Charges:
         for by_node, modulo in conserved_charges(data.tree, data.dense.matrix_cores):
             values = {name: by_node[data.tree.node(name)] for name in data.tree.dims}
             if len(modulo) == 1:
-                values = {name: own[:, 0] for name, own in values.items()}
+                values = {name: table[:, 0] for name, table in values.items()}
             is_tree = isinstance(operator.dims, dict)
             candidates.append(cls(values if is_tree else values.values(), modulo=modulo))
         bold, cautious = candidates[0], candidates[-1]
@@ -83,7 +83,9 @@ class Charges:
     @property
     def values(self) -> Any:
         """The charges of the basis states of each site, as a list or a dict like the argument."""
-        values = {site: [as_public(self, q) for q in own] for site, own in self._values.items()}
+        values = {
+            site: [as_public(self, q) for q in on_site] for site, on_site in self._values.items()
+        }
         return list(values.values()) if self._is_list else values
 
     @property
@@ -140,8 +142,8 @@ def require_charges(value: Any, tree: Tree) -> Charges:
 def site_legs(charges: Charges, tree: Tree) -> list[Leg]:
     """Return the leg of each node's site, as a state has it."""
     by_node = [charges._values.get(name, (neutral(charges._modulo),)) for name in tree.names]
-    legs = {own: Leg.of_indices(charges._modulo, own) for own in set(by_node)}
-    return [legs[own] for own in by_node]
+    legs = {on_site: Leg.of_indices(charges._modulo, on_site) for on_site in set(by_node)}
+    return [legs[on_site] for on_site in by_node]
 
 
 def sector_dimension(legs: Sequence[Leg], total: Charge) -> int:
@@ -151,8 +153,8 @@ def sector_dimension(legs: Sequence[Leg], total: Charge) -> int:
     for leg in legs:
         before, counts = counts, collections.Counter()
         for charge, count in before.items():
-            for own, size in zip(leg.charges, leg.sizes):
-                counts[add(modulo, charge, own)] += count * size
+            for step, size in zip(leg.charges, leg.sizes):
+                counts[add(modulo, charge, step)] += count * size
     return counts[total]
 
 

@@ -59,7 +59,7 @@ def conserved_charges(
                 break
             around = [pairs[other, node] for other in tree.neighbours[node]]
             is_clear, is_faint = _nonzero_elements(core, around)
-            changes = [_site_changes(tree, node), *(own.changes for own in around)]
+            changes = [_site_changes(tree, node), *(side.changes for side in around)]
             relations.add_each(is_clear, changes)
             faint += [(is_faint, changes)] * bool(is_faint.any())
     yield relations.solutions(tree)
@@ -74,14 +74,14 @@ def _spanning_pairs(tree: Tree, cores: Sequence[np.ndarray]) -> dict[Edge, _Pair
     pairs: dict[Edge, _Pairs] = {}
     for tail, head in tree.directed_edges():
         behind = {tree.axis(tail, k): pairs[k, tail] for k in tree.neighbours[tail] if k != head}
-        factors = {axis: own.elements for axis, own in behind.items()}
+        factors = {axis: side.elements for axis, side in behind.items()}
         matrix, _ = cleaned_unfolding(cores[tail], tree.axis(tail, head), factors)
         rows, _ = independent_columns((matrix / peaks(matrix)).T)
         if not rows.size:
             return None
-        axes = [_site_changes(tree, tail), *(own.changes for own in behind.values())]
-        chosen = zip(*np.unravel_index(rows, [len(own) for own in axes]))
-        changes = [_sum(own[k] for own, k in zip(axes, indices)) for indices in chosen]
+        axes = [_site_changes(tree, tail), *(side.changes for side in behind.values())]
+        chosen = zip(*np.unravel_index(rows, [len(options) for options in axes]))
+        changes = [_sum(options[k] for options, k in zip(axes, indices)) for indices in chosen]
         pairs[tail, head] = _Pairs(split_exponent(matrix[rows])[0], changes)
     return pairs
 
@@ -146,13 +146,13 @@ class _Relations:
     def add_each(self, is_nonzero: np.ndarray, changes: Sequence[Sequence[Combination]]) -> None:
         """Demand for each nonzero entry that the `changes` of its indices add up to zero."""
         firsts = []  # indices with equal changes give equal relations
-        for indices, own in zip(np.nonzero(is_nonzero), changes):
-            seen, first = dict[frozenset, int](), np.zeros(len(own), int)
+        for indices, options in zip(np.nonzero(is_nonzero), changes):
+            seen, first = dict[frozenset, int](), np.zeros(len(options), int)
             for k in np.unique(indices):
-                first[k] = seen.setdefault(frozenset(self.solved([(own[k], 1)]).items()), k)
+                first[k] = seen.setdefault(frozenset(self.solved([(options[k], 1)]).items()), k)
             firsts.append(first[indices])
         for entry in np.unique(np.transpose(firsts), axis=0):
-            self.add((own[k], 1) for own, k in zip(changes, entry))
+            self.add((options[k], 1) for options, k in zip(changes, entry))
 
     def solutions(self, tree: Tree) -> tuple[list[np.ndarray], Modulo]:
         """Return a basis of the solutions, with the U(1) charges first."""
@@ -169,15 +169,15 @@ class _Relations:
 
         values = as_matrix([{state: 1} for state in states])
         periods = _diagonalise(
-            as_matrix([dict(own) for own in sorted(map(sorted, self._remaining))]), values
+            as_matrix([dict(relation) for relation in sorted(map(sorted, self._remaining))]), values
         )
         finite = np.flatnonzero(periods > 1)
         charges = np.hstack(
             [_echelon(values[:, periods == 0]), values[:, finite] % periods[finite]]
         )
         by_node = [np.zeros((1, charges.shape[1]), np.int64)] * len(tree)
-        for node, own in zip(tree.sites, np.split(charges, np.cumsum(tree.shape)[:-1])):
-            by_node[node] = own
+        for node, on_site in zip(tree.sites, np.split(charges, np.cumsum(tree.shape)[:-1])):
+            by_node[node] = on_site
         return by_node, (*[0] * np.count_nonzero(periods == 0), *periods[finite].tolist())
 
 

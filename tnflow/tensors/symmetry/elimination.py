@@ -67,8 +67,8 @@ def reduced(matrix: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndar
     originals, multiples = _distinct_directions(scaled)
     kept, factor = independent_columns(scaled[:, originals])
     kept, factor = originals[kept], factor @ multiples
-    own = peaks(matrix[:, kept])
-    return matrix[:, kept] / own, (own / scales[kept])[:, None] * factor * scales
+    heights = peaks(matrix[:, kept])
+    return matrix[:, kept] / heights, (heights / scales[kept])[:, None] * factor * scales
 
 
 def _distinct_directions(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
