@@ -21,11 +21,11 @@ parser.add_argument("--output", default="master_equation.png", help="where to sa
 args = parser.parse_args()
 species, states, first, end = (3, 8, 2, 0.3) if args.quick else (5, 24, 8, 3)
 
-INFLOW, FAST = 2.0, 1000.0
+BIRTH, FAST = 2.0, 1000.0
 counts = np.arange(states)
 # Nothing is made beyond the last state, which holds next to no probability.
 gain, loss = np.eye(states, k=-1), np.diag(counts[1:], 1)
-reactions = [(INFLOW, None, 0), (FAST, 0, 1), (FAST, 1, 0), (1.0, species - 1, None)]
+reactions = [(BIRTH, None, 0), (FAST, 0, 1), (FAST, 1, 0), (1.0, species - 1, None)]
 reactions += [(2.0, k, k + 1) for k in range(1, species - 1)]
 
 terms, rates = [], np.zeros((species + 1,) * 2)  # the last index stands for the surroundings

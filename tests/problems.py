@@ -57,16 +57,18 @@ def random_problem(seed):
         parts.append((terms([(0,), (1, count - 1)]), drive))
         stops += [*times]
     y0 = tn.TreeState.random(graph, dims, rng.integers(1, 3), seed=seed, dtype=dtype)
-    shape, inflow = tn.TreeState.random(graph, dims, 2, seed=seed + 1), None
+    shape, forcing = tn.TreeState.random(graph, dims, 2, seed=seed + 1), None
     if not is_unitary and rng.random() < 0.4:
-        inflow, times = random_drive(rng, end)
+        forcing, times = random_drive(rng, end)
         stops += [*times]
         y0 = y0 * float(rng.random() < 0.7)
 
     operators = [tn.TreeOperator.from_terms(graph, summands, dims) for summands, _ in parts]
     a = [operators[0], *((op, drive) for op, (_, drive) in zip(operators[1:], parts[1:]))]
     equation = (
-        tn.Schrodinger(a) if is_unitary else tn.Linear(a, inflow and (lambda t: inflow(t) * shape))
+        tn.Schrodinger(a)
+        if is_unitary
+        else tn.Linear(a, forcing and (lambda t: forcing(t) * shape))
     )
     matrices, source = (
         [(phase * matrix(summands, dims), f) for summands, f in parts],
@@ -74,7 +76,7 @@ def random_problem(seed):
     )
 
     def slope(t, y):
-        return sum(f(t) * (m @ y) for m, f in matrices) + (inflow(t) * source if inflow else 0)
+        return sum(f(t) * (m @ y) for m, f in matrices) + (forcing(t) * source if forcing else 0)
 
     y = y0.to_dense().ravel()
     for span in itertools.pairwise(np.unique(np.clip(stops, 0, end))):

@@ -57,11 +57,11 @@ def test_tensor_is_a_private_read_only_copy():
     data = np.arange(6).reshape(2, 3)
     tensor = Tensor(data, ["row", ("column", 1)])
     data[0, 0] = 9
-    for twin in (tensor, pickle.loads(pickle.dumps(tensor)), copy.deepcopy(tensor)):
-        assert (twin.indices, twin.shape) == (("row", ("column", 1)), (2, 3))
-        assert np.asarray(twin).tolist() == [[0.0, 1.0, 2.0], [3.0, 4.0, 5.0]]
+    for clone in (tensor, pickle.loads(pickle.dumps(tensor)), copy.deepcopy(tensor)):
+        assert (clone.indices, clone.shape) == (("row", ("column", 1)), (2, 3))
+        assert np.asarray(clone).tolist() == [[0.0, 1.0, 2.0], [3.0, 4.0, 5.0]]
         with pytest.raises(ValueError, match="read-only"):
-            twin.data[0, 0] = 1
+            clone.data[0, 0] = 1
     np.array(tensor)[0, 0] = 9
     assert tensor.data[0, 0] == 0
 
@@ -340,8 +340,8 @@ def test_failed_rewrites_change_nothing(net, rewrite, message):
 )
 def test_copies_are_independent(net, duplicate):
     expected = net.contract()
-    twin = duplicate(net)
-    np.testing.assert_allclose(twin.contract(), expected)
-    twin.replace("A", np.zeros((3, 3, 3)))
-    assert not twin.contract().data.any()
+    clone = duplicate(net)
+    np.testing.assert_allclose(clone.contract(), expected)
+    clone.replace("A", np.zeros((3, 3, 3)))
+    assert not clone.contract().data.any()
     np.testing.assert_array_equal(net.contract(), expected)

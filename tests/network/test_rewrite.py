@@ -59,11 +59,11 @@ def test_truncations_agree_with_the_interpreter_in_any_gauge(tree, method, rank,
     rewrites, frame = gauge_part(method.schedule(x)), data_of(x).frame()
     weight = interpreter.run(rewrites, frame, rank=rank)
     expected = data_of(x).from_canonical(frame.snapshot()).to_dense()
-    net, twin = tn.Network(x), x.copy()
+    net, clone = tn.Network(x), x.copy()
     assert net.rewrite(rewrites, rank=rank) == pytest.approx(weight**0.5, abs=1e-10)
-    assert twin.rewrite(rewrites, rank=rank) == pytest.approx(weight**0.5, abs=1e-10)
+    assert clone.rewrite(rewrites, rank=rank) == pytest.approx(weight**0.5, abs=1e-10)
     assert error(net.contract().data, expected) < 1e-10
-    assert error(twin, expected) < 1e-10
+    assert error(clone, expected) < 1e-10
     assert error(tn.TreeState(net), expected) < 1e-10
 
 

@@ -177,8 +177,8 @@ def test_a_site_names_its_matrices_and_guards_them():
         FERMION["sz"]
     with pytest.raises(ValueError, match="read-only"):
         FERMION.c[0, 0] = 1
-    for twin in (copy.deepcopy(FERMION), pickle.loads(pickle.dumps(FERMION))):
-        assert_allclose(twin.c, C)
+    for clone in (copy.deepcopy(FERMION), pickle.loads(pickle.dumps(FERMION))):
+        assert_allclose(clone.c, C)
     for make, bad in itertools.product((tn.models.spin, tn.models.boson), (0, -1, 0.7, "1")):
         with pytest.raises((TypeError, ValueError), match="^(s|levels) must"):
             make(bad)

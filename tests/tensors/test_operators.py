@@ -97,10 +97,10 @@ def test_an_operator_is_a_network(tree, dtype, seed):
 
 def test_replace_changes_neither_a_copy_nor_what_is_known_about_it():
     op, x = tn.MPO.from_terms([(1, {0: Y, 1: X})], [2, 2]), tn.MPS.random([2, 2], 2, dtype=complex)
-    value, twin = x.expect(op), op.copy()
+    value, clone = x.expect(op), op.copy()
     op.replace(1, 1j * op.tensors[1].data)
-    assert x.expect(op) == pytest.approx(1j * value) and x.expect(twin) == value
-    assert_array_equal(tn.MPO(tn.Network(twin)).to_dense(), np.kron(Y, X))
+    assert x.expect(op) == pytest.approx(1j * value) and x.expect(clone) == value
+    assert_array_equal(tn.MPO(tn.Network(clone)).to_dense(), np.kron(Y, X))
 
 
 @pytest.mark.parametrize("scale", [1e-100, 1e100])

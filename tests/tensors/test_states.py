@@ -267,9 +267,9 @@ def test_no_memory_is_shared_with_the_caller(sites):
     for buffer in (vector, core, array, *(x.to_dense() for x in states), states[0].cores[0]):
         buffer[...] = 7
     for x in states:
-        for twin in (x.copy(), copy.copy(x), copy.deepcopy(x), pickle.loads(pickle.dumps(x))):
-            assert type(twin) is tn.MPS and twin.distance(x) < 1e-14
-            twin.replace(0, 0 * twin.tensors[0].data)
+        for clone in (x.copy(), copy.copy(x), copy.deepcopy(x), pickle.loads(pickle.dumps(x))):
+            assert type(clone) is tn.MPS and clone.distance(x) < 1e-14
+            clone.replace(0, 0 * clone.tensors[0].data)
         assert not x.tensors[0].data.flags.writeable
         assert_allclose(x.to_dense(), 1)
 

@@ -25,7 +25,7 @@ from tnflow.tensors.tree import Tree
 _EFFORT = Effort(probes=1000, confirm=True, surplus=0.125, growth=1.5)
 # Random points in a round of the first search, and the rounds for as long as all values are zero.
 _SCOUTS, _ROUNDS = 500, 200
-# The points from which peaks are sought, and the passes over all sites that each may take.
+# The points from which peaks are sought, and the sweeps over all sites that each may take.
 _CLIMBERS, _CLIMBS = 6, 2
 
 
@@ -108,10 +108,10 @@ def cross(
     kind, tree, hint = _read_like(like)
     grid = BlackBox(f, tree)
     with threads.managed():
-        landmarks = grid.layout.points(_landmarks(grid, tree, hint, random))
-        guide = _one_point(grid.layout.tree, landmarks[0])
+        candidates = grid.layout.points(_candidate_pivots(grid, tree, hint, random))
+        guide = _one_point(grid.layout.tree, candidates[0])
         data, error, converged = interpolate(
-            grid, kind, guide, landmarks[1:], tol, rank, _EFFORT, random
+            grid, kind, guide, candidates[1:], tol, rank, _EFFORT, random
         )
     if data.canonical.log_norm() == -math.inf and grid.evaluations < math.prod(tree.shape):
         error, converged = math.inf, False
@@ -146,7 +146,7 @@ def _read_like(like: Any) -> tuple[type, Tree, TreeData | None]:
     return MPS, Tree.chain(like), None
 
 
-def _landmarks(
+def _candidate_pivots(
     grid: BlackBox, tree: Tree, hint: TreeData | None, random: np.random.Generator
 ) -> np.ndarray:
     """Return peaks of the function, the highest first, and two corners of the grid."""

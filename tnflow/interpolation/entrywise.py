@@ -21,7 +21,7 @@ from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.measure.entries import entries, interface
 from tnflow.tensors.tree import Edge
 
-# Values cost less than a pass, so the first pass should be the only one.
+# Values cost less than a sweep, so the first sweep should be the only one.
 _EFFORT = Effort(probes=400, confirm=False, surplus=0.5, growth=4.0)
 
 

@@ -1,7 +1,7 @@
-"""Cross interpolation of a function on a tree: repeat passes until the measured error is small.
+"""Cross interpolation of a function on a tree: repeat sweeps until the measured error is small.
 
-Each pass (`skeleton`) is guided by the result of the one before. Between two passes the error is
-measured at new random points (`probes`), and the worst of those join the next pass.
+Each sweep (`skeleton`) is guided by the result of the one before. Between two sweeps the error is
+measured at new random points (`probes`), and the worst of those join the next sweep.
 """
 
 import itertools
@@ -34,17 +34,17 @@ _FINEST = 4 * ROUNDING
 # The probes that join the next pass: those with the largest share of the error, and those where the
 # function is many times larger than its approximation. These may lie on the skirts of a new peak.
 _WORST, _UNEXPLAINED, _MANY_TIMES = 3, 3, 1e3
-# The points to keep from where two passes disagree, although the probes saw no error.
+# The points to keep from where two sweeps disagree, although the probes saw no error.
 _DISPUTED = 4
-# A landmark is missed if its value has this relative error.
+# A candidate pivot is missed if its value has this relative error.
 _MISSED = 0.5
 # Probes start from random nodes, and each node should get some.
 _PROBES_PER_NODE, _MOST_PROBES = 4, 2048
-# Passes in a row that may neither divide the error by the second number, nor multiply the size of
+# Sweeps in a row that may neither divide the error by the second number, nor multiply the size of
 # the cores by the third.
 _PATIENCE, _HEADWAY, _GROWTH = 5, 2, 1.25
 # Without a limit on the rank, noise would be followed until memory ends. So beyond the first size
-# of a core each pass must gain a factor of `_WORTHWHILE`, and the second size is the end.
+# of a core each sweep must gain a factor of `_WORTHWHILE`, and the second size is the end.
 _LARGE_CORE, _LARGEST_CORE, _WORTHWHILE = 2**16, 2**22, 3
 
 
@@ -60,7 +60,7 @@ def interpolate(
     grid: Grid,
     kind: type,
     guide: Canonical,
-    landmarks: np.ndarray,
+    candidates: np.ndarray,
     tol: float,
     rank: int | None,
     effort: Effort,
@@ -72,28 +72,28 @@ def interpolate(
     ----------
     guide : Canonical
         A tensor on the tree of the grid whose bases say where to look first.
-    landmarks : ndarray
-        Points that must not be overlooked, such as peaks.
+    candidates : ndarray
+        Candidate pivots that must not be overlooked, such as peaks.
     """
     tree = grid.layout.tree
     if math.prod(tree.sizes) <= effort.probes or len(tree) == 1:
         return _finished(grid, kind, _whole_grid(grid), 0.0, tol, rank)
     count = max(effort.probes, min(_PROBES_PER_NODE * len(tree), _MOST_PROBES))
     bases = gauge.centres(tree, guide.cores)[1]
-    leads = Leads(bases, landmarks, draw_points(tree, bases, effort.probes, random))
+    leads = Leads(bases, candidates, draw_points(tree, bases, effort.probes, random))
     # Points that join every pass. The first two give the ends of each interval of a number, which
     # show where a jump is; those beside the jumps tell two of them apart.
     kept = np.outer([0, 1] if digits_of(tree) else [], np.array(tree.sizes) - 1).astype(int)
     if effort.confirm:
-        kept = np.vstack([kept, beside_jumps(grid, np.vstack([kept, landmarks, leads.probes]))])
+        kept = np.vstack([kept, beside_jumps(grid, np.vstack([kept, candidates, leads.probes]))])
     accuracy = max(_FINEST, gauge.share_of_bond(tree, _SHARE * tol) / _LEBESGUE)
     # Rounding from wider bonds comes closer to the best tensor of that rank.
     room = None if rank is None else rank + rank // 2 + 2
     best, least, state, progress = guide, math.inf, None, _Progress()
     for root in itertools.cycle([len(tree) - 1, 0]):
-        leads, previous = leads._replace(suspects=np.vstack([leads.suspects, kept])), state
+        leads, previous = leads._replace(candidates=np.vstack([leads.candidates, kept])), state
         state, is_cramped = skeleton(grid, root, leads, accuracy, room, effort, random)
-        measured, leads = _measure(grid, state, landmarks, count, random)
+        measured, leads = _measure(grid, state, candidates, count, random)
         error = measured
         if effort.confirm and measured <= tol:
             change, disputed = _compare(tree, previous, state, tol, random)
@@ -110,13 +110,13 @@ def interpolate(
 
 
 class _Progress:
-    """Tells whether further passes are worth their cost."""
+    """Tells whether further sweeps are worth their cost."""
 
     def __init__(self) -> None:
         self._error, self._size, self._idle = math.inf, 1, 0
 
     def goes_on(self, state: Canonical, error: float, tol: float, is_unlimited: bool) -> bool:
-        """Take note of a pass with this measured error."""
+        """Take note of a sweep with this measured error."""
         sizes, error = [core.size for core in state.cores], max(error, ROUNDING)
         gain, growth = self._error / error, sum(sizes) / self._size
         self._idle = 0 if gain > _HEADWAY or growth > _GROWTH else self._idle + 1
@@ -144,13 +144,13 @@ def _compare(
 
 
 def _measure(
-    grid: Grid, state: Canonical, landmarks: np.ndarray, count: int, random: np.random.Generator
+    grid: Grid, state: Canonical, candidates: np.ndarray, count: int, random: np.random.Generator
 ) -> tuple[float, Leads]:
-    """Return the relative error at new probes, and where the next pass should look."""
+    """Return the relative error at new probes, and where the next sweep should look."""
     tree = grid.layout.tree
     bases = gauge.centres(tree, state.cores)[1]
     probes = draw_probes(tree, bases, count, random)
-    points = np.vstack([probes.points, landmarks])
+    points = np.vstack([probes.points, candidates])
     # Halves, so that the difference of two floats is one too.
     exact, found = grid.values(points) / 2, entries(tree, state.cores, points, state.exponent - 1)
     errors, heights = np.abs(exact - found), np.abs(exact)
@@ -162,12 +162,12 @@ def _measure(
     log_norm = min(log_norm, state.log_norm())
     error = gauge.capped_exp(log_error - log_norm) if log_error > -math.inf else 0.0
     unexplained = np.flatnonzero(heights[:count] / _MANY_TIMES > np.abs(found[:count]))
-    suspects = [
+    worst = [
         *count + np.flatnonzero(errors[count:] > _MISSED * heights[count:]),
         *np.argsort(-shares)[:_WORST],
         *unexplained[np.argsort(-heights[unexplained])[:_UNEXPLAINED]],
     ]
-    return error, Leads(bases, points[np.unique(suspects)], probes.points)
+    return error, Leads(bases, points[np.unique(worst)], probes.points)
 
 
 def _whole_grid(grid: Grid) -> Canonical:

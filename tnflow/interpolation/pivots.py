@@ -40,7 +40,7 @@ class Grid(Protocol):
 
 
 class Pivots(NamedTuple):
-    """The pivots of an edge. The *candidates* are all nested parts, and a basis has any scale.
+    """The pivots of an edge. Here all nested parts are *candidates*; a basis has any scale.
 
     Attributes
     ----------

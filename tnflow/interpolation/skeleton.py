@@ -1,4 +1,4 @@
-"""One pass of cross interpolation, from the leaves to a root, which is any leaf.
+"""One sweep of cross interpolation, from the leaves to a root, which is any leaf.
 
 At each node the function is sampled as a matrix. Its *fibres* run over the site and the pivots of
 the children, and there is one for each of some parts of points on the side of the root. The
@@ -31,18 +31,18 @@ _TINY = float(np.finfo(float).tiny)
 
 
 class Effort(NamedTuple):
-    """How much sampling to spend; a cheap function is best done with few, generous passes.
+    """How much sampling to spend; a cheap function is best done with few, generous sweeps.
 
     Attributes
     ----------
     probes : int
         The least number of points at which the error is measured.
     confirm : bool
-        Whether jumps are sought, and two passes in a row must agree.
+        Whether jumps are sought, and two sweeps in a row must agree.
     surplus : float
         A bond of rank r is trusted when ``surplus * (r + 16)`` further fibres add nothing to it.
     growth : float
-        One pass adds at most ``growth * (r + 8)`` fibres to those of the pivots.
+        One sweep adds at most ``growth * (r + 8)`` fibres to those of the pivots.
     """
 
     probes: int
@@ -55,23 +55,23 @@ class Effort(NamedTuple):
         return math.ceil(self.surplus * (rank + 16))
 
     def most_added(self, rank: int) -> int:
-        """Return how many fibres a pass may add."""
+        """Return how many fibres a sweep may add."""
         return math.ceil(self.growth * (rank + 8))
 
 
 class Leads(NamedTuple):
-    """Where a pass looks.
+    """Where a sweep looks.
 
     Attributes
     ----------
     bases : dict
         The isometries of a tensor that resembles the function. Their pivots give the first fibres.
-    suspects, probes : ndarray
-        Points for more fibres: some that must be taken in, and random ones.
+    candidates, probes : ndarray
+        Points for more fibres: candidate pivots, which must be taken in, and random ones.
     """
 
     bases: Mapping[Edge, np.ndarray]
-    suspects: np.ndarray
+    candidates: np.ndarray
     probes: np.ndarray
 
 
@@ -99,15 +99,15 @@ class _Fibres:
         self._log_weight = math.log2(heaviest) - math.log2(length) if length > _TINY else math.inf
 
     def grow(
-        self, waiting: np.ndarray, suspects: int, accuracy: float, rank: int | None, effort: Effort
+        self, waiting: np.ndarray, required: int, accuracy: float, rank: int | None, effort: Effort
     ) -> tuple[np.ndarray, bool]:
         """Add fibres while that raises their rank. Return `principal`, and if they ran out."""
         start, taken = len(self.values), 0
         few = min(_FEW_VALUES // self.values.shape[1], _FEW_FIBRES)
-        waiting = waiting[: suspects + max(few, effort.most_added(start))]
-        count = suspects + max(few, effort.redundant(start) + effort.most_added(start) // 8)
+        waiting = waiting[: required + max(few, effort.most_added(start))]
+        count = required + max(few, effort.redundant(start) + effort.most_added(start) // 8)
         while taken < len(waiting):
-            self.add(waiting[taken : taken + count], 0 if taken else suspects, accuracy)
+            self.add(waiting[taken : taken + count], 0 if taken else required, accuracy)
             mixing = self.principal(accuracy)[:rank]
             is_full = len(mixing) in (self.values.shape[1], rank)
             if is_full or self.useful - len(mixing) >= effort.redundant(len(mixing)):
@@ -115,8 +115,8 @@ class _Fibres:
             taken, count = taken + count, len(self.values) // 2
         return mixing, len(mixing) > start + len(waiting) // 2
 
-    def add(self, parts: np.ndarray, suspects: int, accuracy: float) -> None:
-        """Sample more fibres. The first `suspects` get the full weight, however small they are."""
+    def add(self, parts: np.ndarray, required: int, accuracy: float) -> None:
+        """Sample more fibres. The first `required` get the full weight, however small they are."""
         values, exponents = split_row_exponents(self._sample(parts))
         coordinates = self._in_bases(values)
         lengths = np.linalg.norm(coordinates, axis=1)
@@ -124,7 +124,7 @@ class _Fibres:
         lengths[is_zero] = 1.0
         log_sizes = np.log2(lengths) + exponents - self._exponent
         weights = np.exp2(np.minimum(log_sizes + self._log_weight, 0.0))
-        weights[:suspects] = 1.0
+        weights[:required] = 1.0
         self.useful += len(np.unique(log_sizes[(weights > accuracy) & ~is_zero]))
         factors = (weights / lengths)[:, None]
         self.values = np.vstack([self.values, factors * values])
@@ -168,18 +168,18 @@ def skeleton(
     `accuracy` is the relative error allowed on each bond, and `rank` limits all bonds but those of
     site leaves.
     """
-    tree, suspects = grid.layout.tree, len(leads.suspects)
+    tree, required = grid.layout.tree, len(leads.candidates)
     most = effort.most_added(max(b.shape[tree.axis(*edge)] for edge, b in leads.bases.items()))
     most, old = max(most, _FEW_FIBRES), pivots_of(grid, leads.bases)
-    pool = parts_of(grid, np.vstack([leads.suspects, leads.probes[:most]]))
+    pool = parts_of(grid, np.vstack([leads.candidates, leads.probes[:most]]))
     cores, new, exponent, is_cramped = {}, dict[int, Pivots](), 0, False
     for edge in ((tail, head) for tail, head, outwards in tree.tour(root) if not outwards):
         (node, parent), back = edge, edge[::-1]
         below = [new.pop(other) for other in tree.neighbours[node] if other != parent]
-        waiting = _in_turns(spare_parts(grid, back, old, most // 2, random), pool[back], suspects)
+        waiting = _in_turns(spare_parts(grid, back, old, most // 2, random), pool[back], required)
         fibres = _Fibres(grid, edge, old[back], below)
         limit = None if node in grid.layout.leaves else rank
-        mixing, ran_out = fibres.grow(waiting, suspects, accuracy, limit, effort)
+        mixing, ran_out = fibres.grow(waiting, required, accuracy, limit, effort)
         if len(mixing):
             basis, vectors = mixing @ fibres.coordinates, mixing @ fibres.values
         else:  # the function is zero here, so any direction will do
@@ -195,7 +195,7 @@ def skeleton(
     return Canonical(state.cores, state.exponent + exponent + more), is_cramped
 
 
-def _in_turns(spare: np.ndarray, pool: np.ndarray, suspects: int) -> np.ndarray:
-    """Return the suspects, and then parts near the pivots and parts of probes in turns."""
-    turns = np.append(np.arange(len(spare)), np.arange(len(pool)) - suspects)
+def _in_turns(spare: np.ndarray, pool: np.ndarray, required: int) -> np.ndarray:
+    """Return the `required` parts, and then those near the pivots and those of probes in turns."""
+    turns = np.append(np.arange(len(spare)), np.arange(len(pool)) - required)
     return np.vstack([spare, pool])[np.argsort(turns, kind="stable")]

@@ -7,7 +7,7 @@ from typing import Any
 
 import networkx as nx
 
-from tnflow.models.clusters import LEAST_GAIN, MOST_PASSES, Clusters
+from tnflow.models.clusters import LEAST_GAIN, MOST_SWEEPS, Clusters
 from tnflow.models.couplings import coupling_strengths
 from tnflow.tensors.build.terms import Term
 from tnflow.tensors.tree import Tree, checked_dims
@@ -146,7 +146,7 @@ def _improved(row: list[int], couplings: nx.Graph) -> list[int]:
             rise -= between
             yield change, k
 
-    for _ in range(MOST_PASSES):
+    for _ in range(MOST_SWEEPS):
         before = list(row)
         for site in before:
             change, target = min(itertools.chain(moves(site, -1), moves(site, 1)))

@@ -11,8 +11,8 @@ import networkx as nx
 _HUB = 32
 # A change must gain this fraction, so that rounding errors decide nothing.
 LEAST_GAIN = 1e-9
-# Local improvements have nearly always ended after so many passes.
-MOST_PASSES = 30
+# Local improvements have nearly always ended after so many sweeps.
+MOST_SWEEPS = 30
 
 
 class Clusters:
@@ -40,7 +40,7 @@ class Clusters:
         self.children: dict[int, tuple[int, int]] = {}
         self.root = 2 * count - 2
         self._gather()
-        for _ in range(MOST_PASSES):
+        for _ in range(MOST_SWEEPS):
             if not sum(map(self._rotate, self.children)):
                 break
 

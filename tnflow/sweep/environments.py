@@ -12,7 +12,7 @@ Bases = Callable[[Edge], Any]
 
 
 class Opposite(Protocol):
-    """What lies opposite the bases: an operator and the bases again, or a given tensor."""
+    """What lies opposite the bases: an operator and the bases again, or a right-hand side."""
 
     def extend(self, edge: Edge, basis: Any, behind: Sequence[Any]) -> Any:
         """Return the block on `edge` from the blocks on the other edges into its tail."""

@@ -1,4 +1,4 @@
-"""Lay any kind of given tensor over the tree of the unknown, term by term."""
+"""Lay any kind of right-hand side over the tree of the unknown, term by term."""
 
 import collections
 import functools

@@ -1,4 +1,4 @@
-"""Reduce any given tensor to one number that does not depend on how it is written."""
+"""Reduce any right-hand side to one number that does not depend on how it is written."""
 
 import functools
 from typing import Any

@@ -1,4 +1,4 @@
-"""Given tensors seen from the centre of a frame: the environments of ``<Y|Z>``."""
+"""Right-hand sides seen from the centre of a frame: the environments of ``<Y|Z>``."""
 
 import collections
 import functools
@@ -22,7 +22,7 @@ Piece = tuple[Core, Sequence[Hashable]]
 
 
 class Summand(Opposite, Protocol):
-    """One summand of a given tensor."""
+    """One summand of a right-hand side."""
 
     def project(self, region: Region, blocks: Sequence[np.ndarray]) -> np.ndarray:
         """Return the term projected onto `region`, from the blocks on its legs."""

@@ -128,16 +128,16 @@ class Frame(Draft, Network):
 
     def snapshot(self, centre: Core | None = None) -> Canonical:
         """Return the tensor, or what it would be with another `centre`."""
-        twin, focus = copy.copy(self), self.focus
-        Draft.__init__(twin, dict(self.arrays), dict(self.indices), dict(self.halves), focus)
-        twin.centre = self.centre if centre is None else centre
+        clone, focus = copy.copy(self), self.focus
+        Draft.__init__(clone, dict(self.arrays), dict(self.indices), dict(self.halves), focus)
+        clone.centre = self.centre if centre is None else centre
         if isinstance(focus, Bond):
-            twin.absorb(focus, focus.second)
+            clone.absorb(focus, focus.second)
         elif isinstance(focus, Pair):
-            twin.split_pair(focus, focus.first, qr)
-        twin.centre = contiguous(twin.centre)
-        cores = [twin.arrays[name] for name in self.tree.names]
-        return Canonical(cores, self.exponent, self.tree.node(twin.focus))
+            clone.split_pair(focus, focus.first, qr)
+        clone.centre = contiguous(clone.centre)
+        cores = [clone.arrays[name] for name in self.tree.names]
+        return Canonical(cores, self.exponent, self.tree.node(clone.focus))
 
     def require_on_node(self) -> None:
         """Refuse a schedule that has ended with the centre on a bond or a pair."""

@@ -173,7 +173,7 @@ class Tree:
         return moves
 
     def sweep(self, start: int = 0) -> list[tuple[int, int, bool]]:
-        """Return the `tour` up to the last node that it reaches: on a chain, one pass."""
+        """Return the `tour` up to the last node that it reaches: on a chain, from end to end."""
         moves = self.tour(start)
         while moves and not moves[-1][2]:
             moves.pop()
