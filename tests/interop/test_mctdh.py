@@ -210,6 +210,10 @@ def test_files_as_people_save_them_give_the_same_job(change, encoding, tmp_path)
     [
         ("1 + 2*3^2 - 8/4/2", 18),
         ("-two^2 + 2^-1*-3", -5.5),
+        ("two^3^2", 64),
+        ("-two^-1^2", -0.25),
+        ("two^(3^2)", 512),
+        ("2" + "^1" * 2000, 2),
         ("2.d-1 + .5E+1 - 1D0", 4.2),
         ("EXP[ -LOG[two] ]*(1 + cos(PI/3))", 0.75),
         ("1st*lambda + I*I + 2*I", 11 + 2j),

@@ -158,7 +158,7 @@ DOUBLING = "\n".join(f"f{k} = f{k + 1}*f{k + 1}" for k in range(40)) + "\nf40 = 
     [
         ("a = " + "(" * 101 + "1" + ")" * 101, "", "nested deeper than the limit of 100"),
         ("a = " + "-" * 2000 + "1", "", "nested deeper"),
-        ("a = " + "1^" * 2000 + "1", "", "nested deeper"),
+        ("a = " + "1^(" * 2000 + "1", "", "nested deeper"),
         ("a = " + "sin[" * 2000, "", "nested deeper"),
         ("a = " + "1+" * 5000 + "1", "", "limit of 10,000 characters"),
         ("a = " + "1+" * 10**6 + "1", "", "limit of 100,000 characters"),

@@ -93,17 +93,19 @@ class _Parser:
             value = value * self._power() if self._ahead.pop() == "*" else value / self._power()
         return value
 
-    def _power(self) -> complex:
+    def _power(self, *, is_exponent: bool = False) -> complex:
+        """Read signs and powers. As in MCTDH, a^b^c is (a^b)^c, so an exponent has no power."""
         if self._depth > MAX_NESTING:
             raise self._line.error(self._text, f"is nested deeper than the limit of {MAX_NESTING}")
         self._depth += 1
         if self._ahead[-1] in ("+", "-"):
-            value = self._power() if self._ahead.pop() == "+" else -self._power()
+            sign, value = self._ahead.pop(), self._power(is_exponent=is_exponent)
+            value = value if sign == "+" else -value
         else:
             value = self._atom()
-            if self._ahead[-1] == "^":
+            while self._ahead[-1] == "^" and not is_exponent:
                 self._ahead.pop()
-                base, exponent = value, self._power()
+                base, exponent = value, self._power(is_exponent=True)
                 value = base**exponent
                 if value.imag and not (base.imag or exponent.imag):
                     raise self._line.error(self._text, "takes a root of a negative number")
