@@ -233,3 +233,8 @@ def added_up(parts: Iterable[Core]) -> list[Core]:
         key = structure(part)
         sums[key] = sums[key] + part if key in sums else part
     return list(sums.values())
+
+
+def has_charges(core: Core) -> bool:
+    """Tell whether `core` is stored in charge blocks."""
+    return type(core) is ChargedArray

@@ -87,9 +87,8 @@ class Contraction:
         needed = program.order.peak * self._itemsize
         if executor is None and (limit is None or needed <= limit):
             _require_room(needed)
-            if self._in_range:
-                return as_tensor(program.run(self._arrays), output)
-            return as_tensor(_unscaled(*program.run_scaled(self._arrays)), output)
+            result, exponent = program.run(self._arrays, rescale=not self._in_range)
+            return as_tensor(result if self._in_range else _unscaled(result, exponent), output)
 
         slicing = choose_slices(program.order, self._itemsize, limit)
         # The workers of an executor may have more memory than this machine.

@@ -4,12 +4,10 @@ import collections
 import functools
 import itertools
 from collections.abc import Hashable, Sequence
-from typing import Any
 
-from tnflow.arrays.charged import ChargedArray, tensordot
-from tnflow.arrays.cores import Core
+from tnflow.arrays.cores import Core, has_charges
 from tnflow.network.paths import Einsum, Indices, Optimizer, Order, Path, as_path, find_path
-from tnflow.network.program import Program
+from tnflow.network.program import Program, charged_program, dense_program
 
 Shape = tuple[int, ...]
 Labels = Sequence[Hashable]
@@ -32,25 +30,18 @@ def contract(
 
     Nothing is validated. The result may be a strided view, also of an only operand.
     """
-    if type(arrays[0]) is not ChargedArray:
-        return prepare([array.shape for array in arrays], inputs, output, optimize).run(arrays)
-    # With charges each index joins two tensors, and only the order is taken from the plan.
-    shapes = [tuple([1 << size.bit_length() - 1 for size in array.shape]) for array in arrays]
-    slots: list[Any] = list(zip(arrays, map(list, inputs)))
-    for pair in prepare(shapes, inputs, output, optimize).order.pairs:
-        (first, ours), (second, theirs) = (slots[slot] for slot in pair)
-        slots[pair[0]] = slots[pair[1]] = None
-        shared = [label for label in ours if label in theirs]
-        axes = [*map(ours.index, shared)], [*map(theirs.index, shared)]
-        slots.append(
-            (tensordot(first, second, axes), [i for i in ours + theirs if i not in shared])
-        )
-    result, labels = slots[-1]
-    return result.transpose([*map(labels.index, output)])
+    shapes, is_charged = [array.shape for array in arrays], has_charges(arrays[0])
+    if is_charged:  # its program does not depend on the sizes, so similar ones can share it
+        shapes = [tuple([1 << size.bit_length() - 1 for size in shape]) for shape in shapes]
+    return prepare(shapes, inputs, output, optimize, is_charged).run(arrays)[0]
 
 
 def prepare(
-    shapes: Sequence[Shape], inputs: Sequence[Labels], output: Labels, optimize: Optimizer = "auto"
+    shapes: Sequence[Shape],
+    inputs: Sequence[Labels],
+    output: Labels,
+    optimize: Optimizer = "auto",
+    is_charged: bool = False,
 ) -> Program:
     """Return the program for a contraction, from the cache if it is there.
 
@@ -64,7 +55,7 @@ def prepare(
     elif not isinstance(optimize, str):
         optimize = as_path(optimize, len(shapes))
     cache = _small_programs if len(shapes) < MANY_TENSORS else _large_programs
-    return cache(indices, tuple(shapes), optimize)
+    return cache(indices, tuple(shapes), optimize, is_charged)
 
 
 def order_of(einsum: Einsum, optimize: Optimizer) -> Order:
@@ -85,8 +76,11 @@ def _einsum(indices: Indices, shapes: Sequence[Shape]) -> Einsum:
     return Einsum(inputs, tuple(remaining), dict(zip(indices, itertools.chain(*shapes))))
 
 
-def _compile(indices: Indices, shapes: tuple[Shape, ...], optimize: str | Path) -> Program:
-    return Program(order_of(_einsum(indices, shapes), optimize))
+def _compile(
+    indices: Indices, shapes: tuple[Shape, ...], optimize: str | Path, is_charged: bool
+) -> Program:
+    order = order_of(_einsum(indices, shapes), optimize)
+    return charged_program(order) if is_charged else dense_program(order)
 
 
 _small_programs = functools.lru_cache(CACHE_SIZE)(_compile)

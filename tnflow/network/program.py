@@ -1,11 +1,17 @@
-"""Compile an order of contraction to reshapes, transposes and matrix products, and run it."""
+"""Compile an order of contraction to a list of products, and run it.
 
+Dense arrays are multiplied as reshaped and transposed matrices, and arrays with charges by blocks.
+"""
+
+import functools
 import itertools
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from tnflow.arrays.charged import tensordot
+from tnflow.arrays.cores import Core
 from tnflow.arrays.products import Multiply, mixed_product, stacked_product
 from tnflow.arrays.scaling import split_exponent
 from tnflow.network.paths import Einsum, Indices, Order
@@ -13,19 +19,8 @@ from tnflow.network.paths import Einsum, Indices, Order
 # Columns from which a stack of products is faster than one product of a transposed copy.
 _WIDE_STACK = 16
 
-
-class _Layout(NamedTuple):
-    """The recipe ``array.reshape(split).transpose(axes).reshape(shape)``."""
-
-    split: tuple[int, ...]
-    axes: tuple[int, ...] | None  # None if the last reshape does it all
-    shape: tuple[int, ...]
-
-    def apply(self, array: np.ndarray) -> np.ndarray:
-        split, axes, shape = self
-        if axes is None:
-            return array.reshape(shape)
-        return array.reshape(split).transpose(axes).reshape(shape)
+# Brings a factor or the result into the form in which it is needed.
+_Layout = Callable[[Core], Core]
 
 
 class _Reduction(NamedTuple):
@@ -44,7 +39,7 @@ class _Step(NamedTuple):
     left_layout: _Layout
     right: int
     right_layout: _Layout
-    product: Multiply
+    product: Callable[[Core, Core], Core]
 
 
 class _Grouping(NamedTuple):
@@ -62,64 +57,73 @@ class _Grouping(NamedTuple):
         return self.stack + self.rows + self.columns
 
 
-class Program:
+class Program(NamedTuple):
     """A contraction that is ready to run on any arrays of the right shapes."""
 
-    def __init__(self, order: Order) -> None:
-        self.order = order
-        einsum = order.einsum
-        output = einsum.squeeze(einsum.output)
-        stored = list(einsum.factors)  # the indices in each slot, in their order in memory
-        self._reductions = [
-            _reduction(einsum, slot)
-            for slot, labels in enumerate(einsum.inputs)
-            if einsum.squeeze(labels) != stored[slot]
-        ]
-        partner = dict(order.pairs) | {b: a for a, b in order.pairs}
-        self._steps = []
-        for slot, pair in enumerate(order.pairs, len(stored)):
-            options = _groupings(einsum, stored, pair, order.indices[slot])
-            if slot in partner:
-                shared = order.indices[partner[slot]]
-                grouping = min(options, key=lambda option: _pieces(option.result, shared))
-            else:
-                grouping = min(options, key=lambda option: option.result != output)
-            self._steps.append(_step(einsum, stored, grouping))
-            stored.append(grouping.result)
-        self._result = _layout(einsum, stored[-1], output, einsum.shape(einsum.output))
+    order: Order
+    reductions: list[_Reduction]
+    steps: list[_Step]
+    result: _Layout
 
-    def run(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the contraction of `arrays`, which may be a view of one of them."""
-        slots = self._reduce(arrays)
-        for step in self._steps:
-            slots.append(_multiply(slots, step))
-        return self._result.apply(slots[-1])
+    def run(self, arrays: Sequence[Core], rescale: bool = False) -> tuple[Core, int]:
+        """Return the contraction as ``mantissa * 2**exponent``; it may be a view of an operand.
 
-    def run_scaled(self, arrays: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
-        """Return the contraction as ``mantissa * 2**exponent``; no product leaves the range."""
-        slots, total = self._reduce(arrays), 0
-        for step in self._steps:
-            for slot in (step.left, step.right):
+        With `rescale` no product leaves the range of floats. Without it the exponent is 0.
+        """
+        slots, total = list(arrays), 0
+        for slot, shape, before, after in self.reductions:
+            slots[slot] = np.asarray(np.einsum(slots[slot].reshape(shape), before, after))
+        for a, left_layout, b, right_layout, product in self.steps:
+            for slot in (a, b) if rescale else ():
                 slots[slot], exponent = split_exponent(slots[slot])
                 total += exponent
-            slots.append(_multiply(slots, step))
-        return self._result.apply(slots[-1]), total
-
-    def _reduce(self, arrays: Sequence[np.ndarray]) -> list[Any]:
-        slots = list(arrays)
-        for slot, shape, before, after in self._reductions:
-            slots[slot] = np.asarray(np.einsum(slots[slot].reshape(shape), before, after))
-        return slots
+            # Each array is freed as soon as its copy or its product exists.
+            slots[a] = left_layout(slots[a])
+            slots[b] = right_layout(slots[b])
+            slots.append(product(slots[a], slots[b]))
+            slots[a] = slots[b] = None
+        return self.result(slots[-1]), total
 
 
-def _multiply(slots: list[Any], step: _Step) -> np.ndarray:
-    """Take the factors of `step` out of their slots, so that they are freed, and multiply them."""
-    a, left_layout, b, right_layout, product = step
-    left, slots[a] = left_layout.apply(slots[a]), None
-    right, slots[b] = right_layout.apply(slots[b]), None
-    if left.dtype is right.dtype:
-        return product(left, right)
-    return mixed_product(product, left, right)
+def charged_program(order: Order) -> Program:
+    """Return the program for arrays with charges, in which each index joins two tensors."""
+    stored, steps = list(order.einsum.inputs), []
+    for a, b in order.pairs:
+        shared = [i for i in stored[a] if i in stored[b]]
+        axes = [*map(stored[a].index, shared)], [*map(stored[b].index, shared)]
+        steps.append(_Step(a, _as_it_is, b, _as_it_is, functools.partial(tensordot, axes=axes)))
+        stored.append(tuple(i for i in stored[a] + stored[b] if i not in shared))
+    places = [*map(stored[-1].index, order.einsum.output)]
+    return Program(order, [], steps, lambda array: array.transpose(places))
+
+
+def dense_program(order: Order) -> Program:
+    """Return the program for dense arrays, which copies as little as it can."""
+    einsum = order.einsum
+    output = einsum.squeeze(einsum.output)
+    stored = list(einsum.factors)  # the indices in each slot, in their order in memory
+    reductions = [
+        _reduction(einsum, slot)
+        for slot, labels in enumerate(einsum.inputs)
+        if einsum.squeeze(labels) != stored[slot]
+    ]
+    partner = dict(order.pairs) | {b: a for a, b in order.pairs}
+    steps = []
+    for slot, pair in enumerate(order.pairs, len(stored)):
+        options = _groupings(einsum, stored, pair, order.indices[slot])
+        if slot in partner:
+            shared = order.indices[partner[slot]]
+            grouping = min(options, key=lambda option: _pieces(option.result, shared))
+        else:
+            grouping = min(options, key=lambda option: option.result != output)
+        steps.append(_step(einsum, stored, grouping))
+        stored.append(grouping.result)
+    result = _layout(einsum, stored[-1], output, einsum.shape(einsum.output))
+    return Program(order, reductions, steps, result)
+
+
+def _as_it_is(array: Core) -> Core:
+    return array
 
 
 def _reduction(einsum: Einsum, slot: int) -> _Reduction:
@@ -173,14 +177,19 @@ def _step(einsum: Einsum, stored: list[Indices], grouping: _Grouping) -> _Step:
     product: Multiply = np.multiply
     if inner:
         product = stacked_product if stack else np.ndarray.dot
+
+    def multiply(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return product(a, b) if a.dtype is b.dtype else mixed_product(product, a, b)
+
     return _Step(
-        left, as_matrices(left, rows, inner), right, as_matrices(right, inner, columns), product
+        left, as_matrices(left, rows, inner), right, as_matrices(right, inner, columns), multiply
     )
 
 
 def _layout(
     einsum: Einsum, stored: Indices, wanted: Iterable[int], shape: tuple[int, ...]
 ) -> _Layout:
-    axes = tuple(map(stored.index, wanted))
-    in_order = axes == tuple(range(len(axes)))
-    return _Layout(einsum.shape(stored), None if in_order else axes, shape)
+    split, axes = einsum.shape(stored), tuple(map(stored.index, wanted))
+    if axes == tuple(range(len(axes))):
+        return lambda array: array.reshape(shape)
+    return lambda array: array.reshape(split).transpose(axes).reshape(shape)

@@ -136,7 +136,7 @@ def _slices(
     for window in map(slicing.window, numbers):
         views = [_cut(array, labels, window) for array, labels in zip(arrays, inputs)]
         program = planner.prepare([view.shape for view in views], inputs, output, slicing.path)
-        yield window, program.run_scaled(views)
+        yield window, program.run(views, rescale=True)
 
 
 def _total(
