@@ -31,8 +31,8 @@ _SHARE = 0.5
 _LEBESGUE = 10
 # Finer directions of a bond are rounding errors.
 _FINEST = 4 * ROUNDING
-# The probes that join the next pass: those with the largest share of the error, and those where the
-# function is many times larger than its approximation. These may lie on the skirts of a new peak.
+# The probes that join the next sweep: those with the largest share of the error, and those where
+# the function is many times its approximation. These may lie on the skirts of a new peak.
 _WORST, _UNEXPLAINED, _MANY_TIMES = 3, 3, 1e3
 # The points to keep from where two sweeps disagree, although the probes saw no error.
 _DISPUTED = 4
@@ -81,7 +81,7 @@ def interpolate(
     count = max(effort.probes, min(_PROBES_PER_NODE * len(tree), _MOST_PROBES))
     bases = gauge.centres(tree, guide.cores)[1]
     leads = Leads(bases, candidates, draw_points(tree, bases, effort.probes, random))
-    # Points that join every pass. The first two give the ends of each interval of a number, which
+    # Points that join every sweep. The first two give the ends of each interval of a number, which
     # show where a jump is; those beside the jumps tell two of them apart.
     kept = np.outer([0, 1] if digits_of(tree) else [], np.array(tree.sizes) - 1).astype(int)
     if effort.confirm:

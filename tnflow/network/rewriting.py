@@ -92,7 +92,7 @@ class OpenDraft(Draft):
     def is_elsewhere(self, index: Hashable, nodes: Sequence[Hashable]) -> bool:
         """Tell whether an index that `nodes` share is on a further node as well."""
         return index in self._crowded and any(
-            index in labels for node, labels in self.indices.items() if node not in nodes
+            index in indices for node, indices in self.indices.items() if node not in nodes
         )
 
     @functools.cached_property
@@ -101,8 +101,8 @@ class OpenDraft(Draft):
 
     def _graph(self) -> nx.Graph:
         graph, first_carrier = nx.empty_graph(self.arrays), dict[Hashable, Hashable]()
-        for node, labels in self.indices.items():
-            others = [first_carrier.setdefault(index, node) for index in labels]
+        for node, indices in self.indices.items():
+            others = [first_carrier.setdefault(index, node) for index in indices]
             graph.add_edges_from((node, other) for other in others if other != node)
         return graph
 
