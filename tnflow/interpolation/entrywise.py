@@ -1,5 +1,6 @@
 """A function of each entry of a tensor, by cross interpolation on the tensor's own tree."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from tnflow.arrays.cores import move_axis, multiply
 from tnflow.arrays.factor import truncate
+from tnflow.arrays.products import outer_rows
 from tnflow.arrays.scaling import norm, shift
 from tnflow.errors import warn
 from tnflow.interpolation.iteration import Interpolant, interpolate
@@ -18,6 +20,7 @@ from tnflow.runtime.checks import as_array
 from tnflow.tensors import gauge
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.inwards import block_on
 from tnflow.tensors.measure.entries import entries, interface
 from tnflow.tensors.tree import Edge
 
@@ -67,10 +70,7 @@ class _Entries:
         if node in layout.leaves:
             return at[:, None]
         if towards in layout.leaves:
-            product = behind[0]
-            for vectors in behind[1:]:
-                product = (product[:, :, None] * vectors[:, None]).reshape(len(at), -1)
-            return product
+            return outer_rows(behind)
         if node + 1 in layout.leaves:
             at = behind.pop(0 if towards < node else 1)[:, 0]
         owner = layout.owners[node]
@@ -122,15 +122,18 @@ def _balanced(data: TreeData) -> list[np.ndarray]:
     Those away from it then have the size of entries, so neither leaves the range of a float.
     """
     tree, (cores, exponent, _) = data.tree, data.canonical
-    cores, longest = list(cores), dict[int, np.ndarray]()
-    for node in range(len(tree) - 1, 0, -1):
-        rows = cores[node]
-        for child in reversed(tree.children[node]):
-            rows = rows @ longest.pop(child)
+    cores = list(cores)
+
+    def longest(edge: Edge, behind: list[np.ndarray]) -> np.ndarray:
+        nonlocal exponent
+        rows = functools.reduce(np.matmul, reversed(behind), cores[edge[0]])
         row = rows[np.abs(rows).max(axis=1).argmax()]
         excess = math.frexp(norm(row))[1]
-        cores[node], longest[node] = shift(cores[node], -excess), shift(row, -excess)
-        exponent += excess
+        cores[edge[0]], exponent = shift(cores[edge[0]], -excess), exponent + excess
+        return shift(row, -excess)
+
+    for child in tree.children[0]:
+        block_on(tree, (child, 0), longest)
     return [shift(cores[0], exponent), *cores[1:]]
 
 

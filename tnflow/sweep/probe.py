@@ -74,7 +74,7 @@ class Probe:
                     place(Expression([(1.0, factor)]), self._like, name).at_centre(frame),
                 )
             )
-        # Thousands of these are wanted, so the two common kinds avoid the planner.
+        # Thousands of these are wanted, so the two common kinds avoid the planner and `block_on`.
         cores, below = data_of(factor).dense.cores, dict[int, np.ndarray]()
         for node in reversed(range(len(tree))):
             block = self._vectors[node].dot(cores[node].reshape(len(cores[node]), -1))

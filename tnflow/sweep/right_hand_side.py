@@ -10,6 +10,7 @@ import numpy as np
 
 from tnflow.arrays.cores import Core, join_axes, move_axis, split_site
 from tnflow.arrays.legs import Charge, Leg, add, fusion, neutral
+from tnflow.arrays.products import outer_rows
 from tnflow.arrays.scaling import shift
 from tnflow.network.planner import contract
 from tnflow.runtime import threads
@@ -154,9 +155,8 @@ class SparseSummand:
         rank = bra.shape[-1]
         block = np.empty((len(self._values), rank), np.result_type(bra, *behind))
         for index, entries in self._groups[edge[0]]:
-            block[entries] = _row_products(np.ones(len(entries)), behind, entries) @ bra[
-                index
-            ].reshape(-1, rank)
+            rows = _row_products(np.ones(len(entries)), behind, entries)
+            block[entries] = rows @ bra[index].reshape(-1, rank)
         return block
 
     def project(self, region: Region, blocks: Sequence[np.ndarray]) -> np.ndarray:
@@ -194,7 +194,4 @@ def _row_products(
     weights: np.ndarray, blocks: Sequence[np.ndarray], entries: np.ndarray
 ) -> np.ndarray:
     """Return for each of `entries` its weight times the outer product of its rows in `blocks`."""
-    rows = weights[:, None]
-    for block in blocks:
-        rows = (rows[:, :, None] * block[entries][:, None, :]).reshape(len(entries), -1)
-    return rows
+    return outer_rows([weights[:, None], *(block[entries] for block in blocks)])

@@ -17,8 +17,9 @@ from tnflow.arrays.legs import Charge, Leg, add, negated, neutral
 from tnflow.arrays.scaling import ROUNDING, norm, split_exponent
 from tnflow.tensors.frame import Frame
 from tnflow.tensors.gauge import Canonical, finite, spread
+from tnflow.tensors.inwards import WHOLE, block_on
 from tnflow.tensors.symmetry.elimination import cleaned_unfolding, moderate_cores, peaks, reduced
-from tnflow.tensors.tree import Tree
+from tnflow.tensors.tree import Edge, Tree
 
 # Parts with other charges up to this relative size are taken for errors, and dropped.
 STRAY = 1e-10
@@ -81,20 +82,19 @@ class Sites:
 def standard_labels(tree: Tree, cores: Sequence[ChargedArray]) -> list[ChargedArray]:
     """Shift the charges on the bonds so that all cores but the root's are neutral."""
     modulo, result = cores[0].modulo, list(cores)
-    shifts: dict[int, Charge] = {}
-    for node in reversed(range(len(tree))):
+
+    def shift_of(edge: Edge, behind: list[Charge]) -> Charge:
+        node = edge[0]
         legs, total = list(cores[node].legs), cores[node].total
-        for child in tree.children[node]:
-            if any(shifts[child]):
-                axis = tree.axis(node, child)
-                legs[axis], total = (
-                    legs[axis].shifted(shifts[child]),
-                    add(modulo, total, shifts[child]),
-                )
-        shifts[node] = total
+        for axis, shift in enumerate(behind, len(legs) - len(behind)):
+            if any(shift):
+                legs[axis], total = legs[axis].shifted(shift), add(modulo, total, shift)
         if node and any(total):
-            legs[1], total = legs[1].shifted(negated(modulo, total)), neutral(modulo)
-        result[node] = cores[node].with_legs(legs, total)
+            legs[1] = legs[1].shifted(negated(modulo, total))
+        result[node] = cores[node].with_legs(legs, neutral(modulo) if node else total)
+        return total
+
+    block_on(tree, WHOLE, shift_of)
     return result
 
 
