@@ -59,11 +59,11 @@ def test_truncations_agree_with_the_interpreter_in_any_gauge(tree, method, rank,
     rewrites, frame = gauge_part(method.schedule(x)), data_of(x).frame()
     weight = interpreter.run(rewrites, frame, rank=rank)
     expected = data_of(x).from_canonical(frame.snapshot()).to_dense()
-    net, twin = tn.Network(x), x.copy()
+    net, clone = tn.Network(x), x.copy()
     assert net.rewrite(rewrites, rank=rank) == pytest.approx(weight**0.5, abs=1e-10)
-    assert twin.rewrite(rewrites, rank=rank) == pytest.approx(weight**0.5, abs=1e-10)
+    assert clone.rewrite(rewrites, rank=rank) == pytest.approx(weight**0.5, abs=1e-10)
     assert error(net.contract().data, expected) < 1e-10
-    assert error(twin, expected) < 1e-10
+    assert error(clone, expected) < 1e-10
     assert error(tn.TreeState(net), expected) < 1e-10
 
 
@@ -121,7 +121,7 @@ def test_a_gate_between_merge_and_truncate_survives_copies_and_new_labels():
 )
 def test_double_bonds_traces_and_indices_on_three_nodes(rewrites):
     rng, indices = np.random.default_rng(0), {"A": "ikab", "B": "kabj", "C": "kttl"}
-    net = tn.Network({n: tn.Tensor(normal(rng, [2] * 4), own) for n, own in indices.items()})
+    net = tn.Network({n: tn.Tensor(normal(rng, [2] * 4), labels) for n, labels in indices.items()})
     value = np.einsum("ikab,kabj,kttl->ijl", *(net[name].data for name in "ABC"))
     net.rewrite(rewrites)
     assert error(net.contract("ijl").data, value) < 1e-13

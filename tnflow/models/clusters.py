@@ -11,8 +11,8 @@ import networkx as nx
 _HUB = 32
 # A change must gain this fraction, so that rounding errors decide nothing.
 LEAST_GAIN = 1e-9
-# Local improvements have nearly always ended after so many passes.
-MOST_PASSES = 30
+# Local improvements have nearly always ended after so many sweeps.
+MOST_SWEEPS = 30
 
 
 class Clusters:
@@ -40,7 +40,7 @@ class Clusters:
         self.children: dict[int, tuple[int, int]] = {}
         self.root = 2 * count - 2
         self._gather()
-        for _ in range(MOST_PASSES):
+        for _ in range(MOST_SWEEPS):
             if not sum(map(self._rotate, self.children)):
                 break
 
@@ -64,8 +64,8 @@ class Clusters:
                 continue
             rightwards, pulls = self._leaving[cluster] - leftwards, {}
             for part in self.children[cluster]:
-                own = self._leaving[part]
-                pull = self._sum(own & rightwards) - self._sum(own & leftwards)
+                leaving = self._leaving[part]
+                pull = self._sum(leaving & rightwards) - self._sum(leaving & leftwards)
                 pulls[part] = pull / sizes[part]
             left, right = sorted(pulls, key=pulls.__getitem__)
             stack.append((right, self._leaving[right] - rightwards))

@@ -1,4 +1,4 @@
-"""Reduce any given tensor to one number that does not depend on how it is written."""
+"""Reduce any right-hand side to one number that does not depend on how it is written."""
 
 import functools
 from typing import Any
@@ -74,7 +74,7 @@ class Probe:
                     place(Expression([(1.0, factor)]), self._like, name).at_centre(frame),
                 )
             )
-        # Thousands of these are wanted, so the two common kinds avoid the planner.
+        # Thousands of these are wanted, so the two common kinds avoid the planner and `block_on`.
         cores, below = data_of(factor).dense.cores, dict[int, np.ndarray]()
         for node in reversed(range(len(tree))):
             block = self._vectors[node].dot(cores[node].reshape(len(cores[node]), -1))

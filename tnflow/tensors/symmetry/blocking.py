@@ -17,8 +17,9 @@ from tnflow.arrays.legs import Charge, Leg, add, negated, neutral
 from tnflow.arrays.scaling import ROUNDING, norm, split_exponent
 from tnflow.tensors.frame import Frame
 from tnflow.tensors.gauge import Canonical, finite, spread
+from tnflow.tensors.inwards import WHOLE, block_on
 from tnflow.tensors.symmetry.elimination import cleaned_unfolding, moderate_cores, peaks, reduced
-from tnflow.tensors.tree import Tree
+from tnflow.tensors.tree import Edge, Tree
 
 # Parts with other charges up to this relative size are taken for errors, and dropped.
 STRAY = 1e-10
@@ -57,11 +58,11 @@ class Sites:
             rows = self.of_rows(node, [charges for charges, _, _ in below])
             is_nonzero = move_axis(core, 1, core.ndim - 1).reshape(len(rows), -1) != 0
             kinds, places = _distinct(rows)
-            own = places[is_nonzero.argmax(axis=0)]
-            if (is_nonzero & (places[:, None] != own)).any():
+            sectors = places[is_nonzero.argmax(axis=0)]
+            if (is_nonzero & (places[:, None] != sectors)).any():
                 return None
-            order = np.argsort(own, kind="stable")
-            bonds[node] = kinds[own[order]], order, is_nonzero.any(axis=0)[order]
+            order = np.argsort(sectors, kind="stable")
+            bonds[node] = kinds[sectors[order]], order, is_nonzero.any(axis=0)[order]
             legs = [self._leg(charges) for charges, _, _ in (bonds[node], *below)]
             result.append(self._block(node, core.take(order, 1), legs))
         return result[::-1]
@@ -81,20 +82,19 @@ class Sites:
 def standard_labels(tree: Tree, cores: Sequence[ChargedArray]) -> list[ChargedArray]:
     """Shift the charges on the bonds so that all cores but the root's are neutral."""
     modulo, result = cores[0].modulo, list(cores)
-    shifts: dict[int, Charge] = {}
-    for node in reversed(range(len(tree))):
+
+    def shift_of(edge: Edge, behind: list[Charge]) -> Charge:
+        node = edge[0]
         legs, total = list(cores[node].legs), cores[node].total
-        for child in tree.children[node]:
-            if any(shifts[child]):
-                axis = tree.axis(node, child)
-                legs[axis], total = (
-                    legs[axis].shifted(shifts[child]),
-                    add(modulo, total, shifts[child]),
-                )
-        shifts[node] = total
+        for axis, shift in enumerate(behind, len(legs) - len(behind)):
+            if any(shift):
+                legs[axis], total = legs[axis].shifted(shift), add(modulo, total, shift)
         if node and any(total):
-            legs[1], total = legs[1].shifted(negated(modulo, total)), neutral(modulo)
-        result[node] = cores[node].with_legs(legs, total)
+            legs[1] = legs[1].shifted(negated(modulo, total))
+        result[node] = cores[node].with_legs(legs, neutral(modulo) if node else total)
+        return total
+
+    block_on(tree, WHOLE, shift_of)
     return result
 
 
@@ -118,11 +118,11 @@ def state_in_sectors(sites: Sites, frame: Frame) -> tuple[Canonical, float]:
             places: np.ndarray = places,
         ) -> tuple[np.ndarray, np.ndarray]:
             parts = [svd(matrix[places == place]) for place in range(len(kinds))]
-            values = np.concatenate([own for _, own, _ in parts])
+            values = np.concatenate([singular for _, singular, _ in parts])
             order = np.argsort(-values, kind="stable")
             count = np.clip(np.count_nonzero(values > ROUNDING * length), 1, matrix.shape[1])
             lost.append(norm(values[order[count:]]))
-            owners = np.repeat(np.arange(len(kinds)), [len(own) for _, own, _ in parts])
+            owners = np.repeat(np.arange(len(kinds)), [len(singular) for _, singular, _ in parts])
             owners = np.sort(owners[order[:count]])
             basis = np.zeros((len(matrix), count), matrix.dtype)
             for place in np.unique(owners):
@@ -198,8 +198,8 @@ def describe_term(
 ) -> str:
     """Follow the largest entries from a channel of the root, and say where they change charges."""
     tree, waiting, places = sites.tree, [(0, channel)], []
-    for node, own in waiting:
-        block = np.abs(cores[node][:, own])
+    for node, incoming in waiting:
+        block = np.abs(cores[node][:, incoming])
         site, *channels = np.unravel_index(block.argmax(), block.shape)
         waiting += zip(tree.children[node], map(int, channels))
         places += [tree.names[node]] * bool(sites.of_rows(node, [])[site].any())
