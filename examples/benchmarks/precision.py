@@ -171,10 +171,10 @@ def report(rows, output):
     print(f"\nGeometric mean {math.exp(np.mean(np.log(ratios))):.2f}, worst {max(ratios):.2f}")
 
     figure, ax = plt.subplots(figsize=(9, 5), layout="constrained")
-    for number, (title, own) in enumerate(itertools.groupby(rows, lambda row: row["problem"])):
-        own, colour = list(own), f"C{number}"
+    for number, (title, group) in enumerate(itertools.groupby(rows, lambda row: row["problem"])):
+        group, colour = list(group), f"C{number}"
         for prefix, style, label in (("", "o-", title), ("fixed ", "x:", None)):
-            points = [(row[f"{prefix}seconds"], row["tol"]) for row in own]
+            points = [(row[f"{prefix}seconds"], row["tol"]) for row in group]
             ax.loglog(*zip(*points), style, color=colour, label=label)
     ax.set(
         xlabel="seconds", ylabel="tolerance", title="Adaptive (●) and the best fixed setting (×)"
@@ -194,10 +194,10 @@ def main():
     for build in (build for build in PROBLEMS if not args.names or build.__name__ in args.names):
         file = args.results and args.results / f"{build.__name__}.json"
         with threadpool_limits(1):
-            own = json.loads(file.read_text()) if file and file.exists() else list(race(build))
+            found = json.loads(file.read_text()) if file and file.exists() else list(race(build))
         if file:
-            file.write_text(json.dumps(own))
-        rows += own
+            file.write_text(json.dumps(found))
+        rows += found
     report(rows, args.output)
 
 

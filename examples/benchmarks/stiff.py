@@ -100,7 +100,7 @@ def droplets(x):
 def waves(x):
     one = np.ones_like(x)
     terms = [np.sin(x)] * 3, [np.cos(2 * x), one, np.cos(x)], [one, np.cos(x), np.sin(2 * x)]
-    return sum(weight * tn.MPS.product(own) for weight, own in zip((0.8, 0.3, 0.2), terms))
+    return sum(weight * tn.MPS.product(vectors) for weight, vectors in zip((0.8, 0.3, 0.2), terms))
 
 
 def cells(x):
@@ -130,7 +130,7 @@ def allen_cahn(quick):
             error, rival = relative(sampled.to_dense(), exact), ["", "", ""]
             if points <= 256:
                 errors = (relative(strang(u, epsilon, end, k), exact) for k in range(1, 200))
-                steps = next(k for k, own in enumerate(errors, 1) if own <= error)
+                steps = next(k for k, theirs in enumerate(errors, 1) if theirs <= error)
                 theirs = timed(strang, start(basis.grid).to_dense(), epsilon, end, steps)[1]
                 rival = [steps, f"{theirs:.2f}", f"{theirs / seconds:.2g}"]
             work = run.stats["steps"], run.stats["max_rank"], f"{seconds:.1f}"

@@ -31,7 +31,7 @@ LOWER, NUMBER = np.array([[0.0, 1], [0, 0]]), np.diag([0.0, 1])
 def test_jumps_on_one_and_two_sites_give_the_dense_exponential(tree, seed, is_pure):
     graph, dims = tree
     terms = random_terms(dims, seed)
-    jumps = [(abs(c), own) for c, own in random_terms(dims, seed + 1, hermitian=False)]
+    jumps = [(abs(c), factors) for c, factors in random_terms(dims, seed + 1, hermitian=False)]
     h = tn.TreeOperator.from_terms(graph, terms, dims)
     psi = tn.TreeState.random(graph, dims, 2, seed=seed, dtype=complex)
     mixed = h @ h + tn.TreeOperator.from_terms(graph, [(1, {})], dims)
@@ -44,7 +44,7 @@ def test_jumps_on_one_and_two_sites_give_the_dense_exponential(tree, seed, is_pu
         method=tn.Adaptive(1e-5),
         observe=observe,
     )
-    dense = [(rate, matrix([(1, own)], dims)) for rate, own in jumps]
+    dense = [(rate, matrix([(1, factors)], dims)) for rate, factors in jumps]
     answer = propagate(0.4 * lindblad_generator(matrix(terms, dims), dense), rho)
     assert isinstance(run.state, tn.TreeOperator)
     assert error(run.state, answer) < 1e-5
@@ -144,7 +144,7 @@ def test_charges_are_kept(method, tmp_path):
     psi = tn.TreeState.random(graph, dims, 2, charges=charges, charge=2)
     raising = tn.TreeOperator.from_terms(graph, [(1, {"b": LOWER.T})], dims).with_charges(charges)
     dense = lindblad_generator(
-        h.to_dense(), [(rate, matrix([(1, own)], dims)) for rate, own in jumps]
+        h.to_dense(), [(rate, matrix([(1, factors)], dims)) for rate, factors in jumps]
     )
     pure = np.outer(psi.to_dense(), psi.to_dense())
     for y0, rho, charge in (psi, pure, 0), (raising, raising.to_dense(), 1):

@@ -1,5 +1,5 @@
-import importlib.util
 import pathlib
+import sys
 
 import numpy as np
 import pytest
@@ -7,11 +7,9 @@ from dense import DOWN, UP, X, Z, error, matrix, propagate, slow
 
 import tnflow as tn
 
-spec = importlib.util.spec_from_file_location(
-    "accuracy", pathlib.Path(__file__).parents[2] / "examples/benchmarks/accuracy.py"
-)
-accuracy = importlib.util.module_from_spec(spec)
-spec.loader.exec_module(accuracy)
+sys.path.append(str(pathlib.Path(__file__).parents[2] / "examples/benchmarks"))
+import accuracy
+import textbook
 
 
 @pytest.mark.parametrize("tol", [accuracy.TOLERANCES[0], *map(slow, accuracy.TOLERANCES[1:])])
@@ -20,6 +18,21 @@ def test_the_error_is_within_the_tolerance_and_the_estimate_is_honest(problem, t
     solution, true_error = accuracy.measure(problem(), tol)
     assert true_error <= tol
     assert true_error <= solution.error_estimate <= 30 * true_error
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 4, 6, 8, 9, *map(slow, range(10, 40))])
+def test_textbook_problems_meet_their_tolerance(seed):
+    outcome = textbook.run(seed)
+    assert outcome.error <= 1 and not outcome.warned
+
+
+@pytest.mark.parametrize(
+    ("sites", "g", "end", "tol"),
+    [(11, 0.322, 0.444, 9.41e-6), slow(10, 0.914, 1.571, 2.54e-8), slow(9, 1.132, 1.53, 1.99e-8)],
+)
+def test_an_error_that_vanishes_for_a_while_is_still_measured(sites, g, end, tol):
+    terms = textbook.repeated(sites, 1, X, X) + textbook.repeated(sites, g, Z)
+    assert accuracy.measure(accuracy.linear(terms, [UP] * sites, end), tol)[1] <= tol
 
 
 def test_a_rank_that_is_too_low_warns_and_reports_what_was_reached():

@@ -110,3 +110,25 @@ def test_a_source_without_charges_may_be_zero_for_a_while():
     equation = tn.Linear(0 * tn.MPO.identity([2, 2]), lambda t: max(0, t - 0.5) * shape)
     state = tn.evolve(equation, shape.with_charges(charges), [0, 1], dt=0.25).state
     assert error(state, 1.125 * shape.to_dense()) < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("method", "sites", "bound"),
+    [
+        (tn.Splitting(cutoff=1e-10), 4, 1e-9),
+        (tn.TwoSite(), 4, 1e-9),
+        (tn.BUG(order=2), 4, 1e-8),
+        (tn.Splitting(rank=4), 10, 1e-4),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("onset", [0, 1])
+def test_bonds_are_built_up_with_the_same_care_under_a_late_pulse(method, sites, bound, onset):
+    dims, y0, last = [2] * sites, tn.MPS.product([UP] * sites), sites - 1
+    static = [(0.1, {i: Z}) for i in range(sites)]
+    pulse = [(1, {0: X, last: X}), (1, {1: X, last - 1: X}), (0.5, {0: X, 1: X})]
+    h0, h1 = (tn.MPO.from_terms(terms, dims) for terms in (static, pulse))
+    equation = tn.Schrodinger([h0, (h1, lambda t: float(onset <= t < onset + 1))])
+    state = tn.evolve(equation, y0, sorted({0, onset, onset + 1}), dt=0.1, method=method).state
+    answer = propagate(-1j * matrix(static + pulse, dims), y0.to_dense())
+    assert error(state, np.exp(-0.1j * sites * onset) * answer) < bound

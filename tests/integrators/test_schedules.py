@@ -1,18 +1,24 @@
+import dataclasses
 import pickle
 
 import numpy as np
 import pytest
-from dense import UP, X, Z, error, matrix, orders, propagate, random_terms
+from dense import DOWN, UP, X, Z, error, matrix, orders, propagate, random_terms
 
 import tnflow as tn
 from tnflow.rewrites import (
     Absorb,
+    Augment,
     Bond,
+    Bridge,
     Evolve,
     Expand,
+    Fill,
     Merge,
     Pair,
+    Repeat,
     Split,
+    Subdivide,
     Truncate,
     compose,
     symmetric,
@@ -113,3 +119,119 @@ def test_the_schedule_of_adaptive_runs_with_fixed_steps():
 def test_a_schedule_that_makes_no_sense_is_refused(schedule, words):
     with pytest.raises(ValueError, match=words):
         tn.evolve(EQUATION, tn.MPS.random(DIMS, 2), [0, 1], method=ByHand(schedule))
+
+
+def with_schedule(method, change):
+    """Return `method` as an instance of a subclass that applies `change` to its schedule."""
+    parent = type(method)
+    subclass = type("Changed", (parent,), {"schedule": lambda s, y: change(parent.schedule(s, y))})
+    changed = object.__new__(subclass)
+    vars(changed).update(vars(method))
+    return changed
+
+
+RING = tn.models.heisenberg(6) + tn.MPO.from_terms([(0.5, {0: Z, 5: Z})], [2] * 6)
+NEEL = tn.MPS.product([UP, DOWN] * 3)
+RUNS = {
+    "neighbours": (tn.Schrodinger(tn.models.heisenberg(6)), NEEL.pad(2)),
+    "ring with charges": (tn.Schrodinger(RING), NEEL.with_charges(tn.Charges.find(RING)).pad(2)),
+    "semilinear": (tn.Field(lambda t, y: -tn.lazy(y) * y, linear=-1 * RING), NEEL.pad(2)),
+}
+METHODS = [
+    *(tn.Splitting(order=order) for order in (1, 2, 4)),
+    *(tn.Splitting(rank=rank) for rank in (4, 8)),
+    *(tn.Splitting(cutoff=1e-6, rank=rank) for rank in (None, 4)),
+    *(tn.TwoSite(order=order, rank=rank) for order, rank in ((1, None), (2, 4), (4, None))),
+    *(tn.BUG(order=order, rank=rank) for order in (1, 2) for rank in (None, 4)),
+]
+
+
+def bits(method, name):
+    state = tn.evolve(*RUNS[name], [0, 0.2], dt=0.1, method=method).state
+    return state.to_dense().tobytes()
+
+
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [
+        (method, name)
+        for method in METHODS
+        for name in RUNS
+        if name != "semilinear" or isinstance(method, tn.BUG)
+    ],
+    ids=str,
+)
+def test_a_method_is_its_schedule(method, name):
+    def halved(schedule):
+        return [
+            dataclasses.replace(r, step=r.step / 2) if isinstance(r, Evolve) else r
+            for r in schedule
+        ]
+
+    expected = bits(method, name)
+    assert bits(with_schedule(method, list), name) == expected
+    assert bits(with_schedule(method, halved), name) != expected
+
+
+@pytest.mark.parametrize(
+    ("method", "kind"),
+    [
+        (tn.Splitting(rank=4), Fill),
+        (tn.Splitting(cutoff=1e-8), Subdivide),
+        (tn.TwoSite(), Bridge),
+        (tn.BUG(order=2), Repeat),
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:.*at rank 1")
+def test_nothing_that_is_taken_out_of_a_schedule_still_runs(method, kind):
+    h = tn.models.heisenberg(6) + tn.MPO.from_terms([(0.5, {0: X, 5: X})], [2] * 6)
+    answer = propagate(-0.2j * h.to_dense(), NEEL.to_dense())
+    without = with_schedule(method, lambda rewrites: [r for r in rewrites if type(r) is not kind])
+    whole, reduced = (
+        error(tn.evolve(tn.Schrodinger(h), NEEL, [0, 0.2], dt=0.2, method=how).state, answer)
+        for how in (method, without)
+    )
+    assert whole < reduced / 1.2
+
+
+def test_the_stiff_step_of_adaptive_runs_with_fixed_steps():
+    a = -1 * RING - tn.MPO.from_terms([(1e6, {2: np.diag([0, 1])})], [2] * 6)
+    method = ByHand(tn.Adaptive(1e-6).schedule(NEEL, stiff=True))
+    state = tn.evolve(tn.Linear(a), NEEL, [0, 1], dt=1, method=method).state
+    assert error(state, propagate(a.to_dense(), NEEL.to_dense())) < 1e-8
+
+
+def test_basis_updates_without_a_repeat_converge_with_the_step():
+    repeat, *rest = tn.BUG().schedule(NEEL)
+    method, answer = (
+        ByHand([*repeat.rewrites, *rest]),
+        propagate(-0.4j * RING.to_dense(), NEEL.to_dense()),
+    )
+    runs = [
+        tn.evolve(tn.Schrodinger(RING), NEEL, [0, 0.4], dt=dt, method=method) for dt in (0.1, 0.05)
+    ]
+    assert orders([error(run.state, answer) for run in runs]) > 1
+
+
+def test_preparations_stand_once_in_a_composed_schedule():
+    first, second = (tn.TwoSite(order=order).schedule(NEEL) for order in (1, 2))
+    assert symmetric(first) == second
+    assert compose(second, [0.5, 0.5]) == [Bridge(), Subdivide(), *compose(second[2:], [0.5, 0.5])]
+
+
+def test_a_repeat_is_a_value_that_only_widens_bases():
+    schedule = tn.BUG(order=2).schedule(NEEL)
+    assert eval(repr(schedule)) == schedule == pickle.loads(pickle.dumps(schedule))
+    assert Repeat([Augment(0, 1)]) in {Repeat((Augment(0, 1),), None)}
+    with pytest.raises(ValueError, match="only Augment and Expand"):
+        Repeat([Evolve(0, 1)])
+    with pytest.raises(ValueError, match="cannot be composed"):
+        compose(schedule, [0.5, 0.5])
+
+
+def test_adaptive_refuses_a_changed_schedule_and_takes_an_inherited_one():
+    method = tn.Adaptive(1e-3)
+    assert bits(with_schedule(method, list), "neighbours") == bits(method, "neighbours")
+    with pytest.raises(TypeError, match="another schedule"):
+        bits(with_schedule(method, lambda schedule: schedule[1:]), "neighbours")

@@ -207,7 +207,7 @@ def test_a_stiff_run_keeps_its_charge():
 def test_a_nonlinear_schrodinger_equation_with_a_driven_linear_part(method):
     dims = [3, 3]
     terms = [random_terms(dims, seed) for seed in (0, 1)]
-    h0, h1 = (-1j * tn.MPO.from_terms(own, dims) for own in terms)
+    h0, h1 = (-1j * tn.MPO.from_terms(part, dims) for part in terms)
     y0 = tn.MPS.random(dims, 3, dtype=complex)
     equation = tn.Field(lambda t, y: -2j * tn.lazy(y).conj() * y * y, linear=[h0, (h1, np.sin)])
 
@@ -268,7 +268,7 @@ def test_a_field_may_rise_smoothly_from_a_start_of_zero(method, bound):
     assert error(state, under_a_sine(a, b, 1, 0.02)) < bound
 
 
-def test_passes_take_over_where_mild_stiffness_makes_sweeps_slow():
+def test_stiff_steps_take_over_where_mild_stiffness_makes_sweeps_slow():
     a, b = heated(8)
     equation = tn.Linear(a, lambda t: np.sin(10 * t) * b)
     run = tn.evolve(equation, 0 * b, np.linspace(0, 1, 11), method=tn.Adaptive(1e-6))

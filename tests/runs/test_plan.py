@@ -3,6 +3,7 @@
 import tracemalloc
 
 import networkx as nx
+import numpy as np
 import pytest
 from dense import UP, heisenberg_terms, random_terms
 
@@ -116,3 +117,21 @@ def test_the_limits_of_control_groups_count(membership, files, tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     assert memory_size(tmp_path) == 5000
+
+
+def test_the_plan_follows_what_the_equation_makes_a_method_run():
+    h, y0 = chain(8, 8)
+    far = h + tn.MPO.from_terms([(1, {0: np.eye(2)[::-1], 7: np.eye(2)[::-1]})], h.dims)
+    without = type("Bare", (tn.TwoSite,), {"schedule": lambda s, y: tn.TwoSite().schedule(y)[1:]})
+    near_ratio, far_ratio = (
+        tn.plan(tn.Schrodinger(a), y0, method=tn.TwoSite()).flops
+        / tn.plan(tn.Schrodinger(a), y0, method=without()).flops
+        for a in (h, far)
+    )
+    assert near_ratio == 1 < far_ratio
+    unitary, linear, semilinear = (
+        str(tn.plan(equation, y0, method=tn.Adaptive(1e-3)))
+        for equation in (tn.Schrodinger(h), tn.Linear(h), tn.Field(lambda t, y: y, linear=h))
+    )
+    assert "stiff" not in unitary
+    assert "a stiff step takes" in linear and "flops in a stiff step" in semilinear

@@ -249,9 +249,9 @@ class Flow(abc.ABC):
     def _combine(self, *parts: tuple[float, int, RightHandSide]) -> RightHandSide:
         """Return the sum of ``weight * 2**exponent * tensor``."""
         terms = [
-            (math.ldexp(weight, min(exponent, 1000)) * own, term)
+            (math.ldexp(weight, min(exponent, 1000)) * coefficient, term)
             for weight, exponent, tensor in parts
-            for own, term in tensor.terms
+            for coefficient, term in tensor.terms
         ]
         return RightHandSide(self.tree, terms, self.counts)
 

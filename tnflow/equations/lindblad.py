@@ -136,8 +136,10 @@ def _conjugate(f: Callable[[float], complex], t: float) -> complex:
 
 def _mean(rho: TreeOperator, a: Any, is_hermitian: Callable[[], bool]) -> float | complex:
     data = data_of(rho).dense
-    own = data_of(a) if isinstance(a, TreeOperator) else read_matrices(data.tree, a, "observe")
-    (weighted, m), (plain, n) = (superoperators.trace(data, x) for x in (own, {}))
+    observable = (
+        data_of(a) if isinstance(a, TreeOperator) else read_matrices(data.tree, a, "observe")
+    )
+    (weighted, m), (plain, n) = (superoperators.trace(data, x) for x in (observable, {}))
     if not plain or math.log(abs(plain)) + n * LOG_2 < rho.log_norm() + math.log(_TRACELESS):
         raise ValueError(
             "the operator has the trace 0, so it gives no means; observe a function such as "
@@ -145,6 +147,8 @@ def _mean(rho: TreeOperator, a: Any, is_hermitian: Callable[[], bool]) -> float 
         )
     value = as_number((np.asarray(weighted / plain), m - n))
     is_real = (
-        norms.is_hermitian(own) if isinstance(own, TreeData) else norms.are_hermitian(own.values())
+        norms.is_hermitian(observable)
+        if isinstance(observable, TreeData)
+        else norms.are_hermitian(observable.values())
     )
     return value.real if is_real and is_hermitian() else value

@@ -27,16 +27,16 @@ def stray_part(start: TreeData, end: TreeTensor, charges: Charges) -> float:
     for chosen in [angles, *np.diag(angles)[:4]] if len(angles) > 1 else np.diag(angles):
         phases = [np.exp(1j * np.array(leg.by_index).dot(chosen)) for leg in legs]
         if start.legs == 2:
-            phases = [np.outer(own, own.conj()).ravel() for own in phases]
+            phases = [np.outer(phase, phase.conj()).ravel() for phase in phases]
         turned_start, turned_end = (_turned(x, phases) for x in (y0, end))
-        phase = y0.inner(turned_start)
-        if turned_start.distance(phase * y0) <= _DEFINITE:
-            return turned_end.distance(phase * end) / 2
+        factor = y0.inner(turned_start)
+        if turned_start.distance(factor * y0) <= _DEFINITE:
+            return turned_end.distance(factor * end) / 2
     return 0.0
 
 
 def _turned(x: TreeTensor, phases: list[np.ndarray]) -> TreeTensor:
     data = data_of(x)
     return data.with_cores(
-        core * own.reshape(-1, *[1] * (core.ndim - 1)) for core, own in zip(data.cores, phases)
+        core * phase.reshape(-1, *[1] * (core.ndim - 1)) for core, phase in zip(data.cores, phases)
     )

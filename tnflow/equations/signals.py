@@ -17,8 +17,8 @@ from tnflow.arrays.scaling import EPSILON, ROUNDING
 SAMPLES, _JITTER = 13_000, 0.25
 # The substeps of a trial sample a function at a dozen times, enough for this degree.
 _DEGREE = 7
-# A step with few of those samples gets its own: irregular ones, and both ends.
-_OWN = np.append((np.arange(1, 19) * (math.sqrt(5) - 1) / 2) % 1, [0.0, 1.0])
+# A step with few of those samples gets further ones: irregular ones, and both ends.
+_EXTRA = np.append((np.arange(1, 19) * (math.sqrt(5) - 1) / 2) % 1, [0.0, 1.0])
 # The part of a step at each end that is not looked at, so that a jump there does not count.
 _MARGIN = 1e-12
 # Relative to the height of a signal: its rounding noise, and a misfit that counts as a feature.
@@ -53,7 +53,7 @@ class Scan:
         with np.errstate(all="ignore"):
             self._variation = np.append(0, np.abs(np.diff(self._values)).cumsum())
         self._end, self._spacing = span[1], (high - low) / count if signal.weight is None else 0.0
-        self._weight, self._total = signal.weight, self.inflow(span[0])
+        self._weight, self._total = signal.weight, self.yet_to_add(span[0])
         self._faintest = _NOISE * np.abs(self._values).max(initial=0) if amplifies else math.inf
 
     def activity(self, span: tuple[float, float]) -> float:
@@ -68,17 +68,17 @@ class Scan:
         share = self.activity(span)
         return share and share * self._variation[-1] * (self._weight or 0) * abs(span[1] - span[0])
 
-    def inflow(self, t: float) -> float:
+    def yet_to_add(self, t: float) -> float:
         """Return about the norm that a source has yet to add after `t`; 0 for a coefficient."""
         sizes = np.abs(self._values[slice(*np.searchsorted(self._times, sorted((t, self._end))))])
         return self._spacing * float(sizes[np.isfinite(sizes)].sum())
 
     def resolved(
-        self, span: tuple[float, float], allowance: Callable[[float], float], scale: float
+        self, span: tuple[float, float], tolerance: Callable[[float], float], scale: float
     ) -> tuple[float, float]:
         """Return how far a step can go towards ``span[1]``, and the error that it may still miss.
 
-        `allowance` gives that error for each length of the step, and `scale` the norm of the state.
+        `tolerance` gives that error for each length of the step, and `scale` the norm of the state.
         """
         (begin, end), weight = span, self._weight
         if weight is None:
@@ -95,8 +95,8 @@ class Scan:
             height, misfit = np.abs(values).max(), np.abs(residuals)
             missed = weight * length * max(0.0, float(misfit.mean() - _NOISE * height))
             has_feature = misfit.max() > max(_FEATURE * height, self._faintest)
-            is_coarse = len(times) > len(_OWN) + _FEW_SAMPLES
-            if missed <= allowance(length) and not (has_feature and is_coarse):
+            is_coarse = len(times) > len(_EXTRA) + _FEW_SAMPLES
+            if missed <= tolerance(length) and not (has_feature and is_coarse):
                 return end, missed
             worst = int(np.abs(np.diff(residuals)).argmax())
             jump = self._jump(times[worst : worst + 2].tolist(), values[worst : worst + 2].tolist())
@@ -115,9 +115,11 @@ class Scan:
         if high <= low:
             return np.zeros(0), np.zeros(0)
         inside = slice(*np.searchsorted(self._times, [low, high]))
-        own = low + (high - low) * _OWN[-2 if inside.stop - inside.start > 4 * len(_OWN) else 0 :]
-        times, order = np.unique(np.append(own, self._times[inside]), return_index=True)
-        return times, np.append([*map(self._value, own.tolist())], self._values[inside])[order]
+        extra = (
+            low + (high - low) * _EXTRA[-2 if inside.stop - inside.start > 4 * len(_EXTRA) else 0 :]
+        )
+        times, order = np.unique(np.append(extra, self._times[inside]), return_index=True)
+        return times, np.append([*map(self._value, extra.tolist())], self._values[inside])[order]
 
     def _jump(self, times: list[float], values: list[complex]) -> float | None:
         """Return the time of a jump between two samples, or None if the function is continuous."""

@@ -41,6 +41,7 @@ TRANSIENT = 50
 _LONGEST_CHAIN = 6
 # At a fixed order, the bases lag if one grows by this factor, or if the last iteration has made
 # this part of the step's change. Iterations then go on, down to the last part of the step's error.
+# Without that, a discontinuous start is left with a thousand times the error.
 _FAST_GROWTH, _UNCONVERGED, _CONVERGED = 1.5, 0.1, 1e-3
 
 
@@ -71,7 +72,7 @@ class BasisUpdates(Augmentation):
         self._expansion: Expansion | None = None
         # The predicted end plus the mean over the step, which shows what has left the bases early.
         self._with_mean: Scaled | None = None
-        # So many centres at the front of the predictor stay for all later iterations.
+        # The number of centres, at the front of the predictor, that the last iteration has left.
         self._kept = 0
         self._parts, self.changes = 1, list[float]()
 
@@ -90,11 +91,10 @@ class BasisUpdates(Augmentation):
             return progress.change <= (self._goal(progress, order) if order else self._floor)
 
         is_semilinear = self._flow.is_semilinear
+        # In the first step, the next values of f wait until the bases have caught up.
+        most = _MOST_ITERATIONS if is_semilinear and self._is_first else 1
         for _ in range((order or 1) - 1):
-            # In the first step, f is not worth sampling before the bases have caught up.
-            converge(
-                iterate, is_enough, 1, _MOST_ITERATIONS if is_semilinear and self._is_first else 1
-            )
+            converge(iterate, is_enough, 1, most)
         # Under a nonlinear term, two iterations have seen only the ends of the step.
         least = 1 if order else 2 + is_semilinear
         self.progress = converge(iterate, is_enough, least, _MOST_ITERATIONS)
@@ -120,17 +120,21 @@ class BasisUpdates(Augmentation):
 
     @property
     def bond_tol(self) -> float:
-        """The relative error that a bond may leave in the predictor."""
+        """The relative error that a bond may leave in the predictor.
+
+        Without the magnification, master equations take half as long again, or never converge.
+        """
         magnification = (
-            self.stiffness * self._flow.non_hermitian_part if self.stiffness > TRANSIENT else 1.0
+            self.stiffness * self._flow.non_hermitian_part * (self.stiffness > TRANSIENT)
         )
         return _BASES_SHARE * self._limits.cutoff / max(magnification, 1.0)
 
     def prepare(self, frame: Frame, order: int | None, resample: bool) -> None:
         """Take F on the last iterate for the next iteration, and perhaps the forcing anew."""
         flow, span = self._flow, self._span
+        # One part is enough only for the first order, or before f is known beyond the start.
         place = len(self.changes) + (order != 1 and not flow.is_semilinear)
-        parts = _PARTS[min(place, len(_PARTS) - 2 + (place - len(_PARTS)) % 2)]
+        parts = _PARTS[place] if place < len(_PARTS) else _PARTS[-2:][(place - len(_PARTS)) % 2]
         if not flow.is_semilinear:
             self._forcing = flow.forcing(span, order - 1 if order else parts)
         elif not self._forcing:
@@ -160,7 +164,8 @@ class BasisUpdates(Augmentation):
         self.predictor, self._stages, self._with_mean = kept, [], None  # frees the last ones
         # What a local solver gets wrong must not pass for a direction.
         tol = min(self._limits.local_tol, max(SOLVER_SHARE * self.bond_tol, _FINEST))
-        # The integrals hold what dies out before the first stage: the initial layer.
+        # The integrals hold the initial layer, which dies out before the first stage. That saves
+        # a third of the work on a discontinuous start, and keeps probability in master equations.
         with_integrals = self._is_fragile or (self._is_first and self.stiffness > TRANSIENT)
         found = flow.stages(frame, span, self._parts, self._forcing, tol, with_integrals)
         self._stages, self.stiffness = found[-self._parts :], max(self.stiffness, flow.damping)
@@ -188,7 +193,7 @@ class BasisUpdates(Augmentation):
         return largest > max(self._limits.cutoff, _FINEST, ROUNDING * self.stiffness)
 
     def _finish(self, frame: Frame) -> float:
-        """Note the result of an iteration, and return by how much it is in doubt."""
+        """Note the result of an iteration, and return how much it has changed."""
         require_finite(self.solution[0], self._span)
         self.iterates.append(_state(frame, self.solution))
         if self._flow.is_semilinear:
@@ -196,12 +201,8 @@ class BasisUpdates(Augmentation):
         self.changes.append(distance(self._flow.like, *self.iterates[-2:]))
         if self._with_mean:
             # The next bases hold this result and its image, and so its residual. Without that, two
-            # iterations can agree on the same error. If they stall, earlier results stay as well.
-            if self.changes[-1] < self.changes[-2:][0] / 2:
-                del self.predictor[: self._kept]
-                self._kept = 0
-            self.predictor.insert(0, self._with_mean[0])
-            self._kept += 1
+            # iterations can agree on the same error, or on a spurious mode that grows.
+            self.predictor[: self._kept], self._kept = [self._with_mean[0]], 1
         return self.changes[-1]
 
     def _goal(self, progress: Progress, order: int) -> float:
@@ -214,6 +215,7 @@ class BasisUpdates(Augmentation):
         lags = (
             progress.iterations > 1
             or any(new.shape[1] > _FAST_GROWTH * old.shape[1] for new, old in pairs)
+            # Here most of the step's change may be spurious, so it is no measure.
             or (not is_single and self._is_fragile and self._flow.autonomous)
         )
         floor = max(10 * self._limits.local_tol, self._limits.cutoff, 3 * error)

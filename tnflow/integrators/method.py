@@ -43,9 +43,9 @@ class Method(abc.ABC):
 
     def _ranks(self, y0: TreeData, at_limit: bool) -> list[int]:
         """Return each node's bond to its parent at the start, or once it has reached `rank`."""
-        own = [1, *(core.shape[1] for core in y0.cores[1:])]
-        most = y0.tree.capacities([len(core) for core in y0.cores], self.rank or max(own))
-        return most if at_limit and self.rank else list(map(min, own, most))
+        present = [1, *(core.shape[1] for core in y0.cores[1:])]
+        most = y0.tree.capacities([len(core) for core in y0.cores], self.rank or max(present))
+        return most if at_limit and self.rank else list(map(min, present, most))
 
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())

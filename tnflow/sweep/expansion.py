@@ -15,7 +15,16 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.arrays.cores import Core, Matrix, embed, from_unfolding, opposite, spaces, unfold
+from tnflow.arrays.cores import (
+    Core,
+    Matrix,
+    embed,
+    from_unfolding,
+    has_charges,
+    opposite,
+    spaces,
+    unfold,
+)
 from tnflow.arrays.factor import (
     by_charge,
     extend_basis,
@@ -80,7 +89,7 @@ class Expansion(interpreter.Meaning):
         samples, is_complete = self._sample(frame, edge)
         scale = self._scale or math.hypot(*map(norm, samples.values())) or 1.0
         bases, directions = by_charge(basis), by_charge(no_columns(basis))
-        open_ = [q for q, own in samples.items() if own.size and len(own) > bases[q].shape[1]]
+        open_ = [q for q, block in samples.items() if block.size and len(block) > bases[q].shape[1]]
         tol, spectra, counts = self._tol / math.sqrt(len(open_) or 1), {}, {}
         for charge in open_:
             left, values, _ = svd(outside(bases[charge], samples[charge]))
@@ -105,7 +114,9 @@ class Expansion(interpreter.Meaning):
             )
         self.found[edge] = math.hypot(*(tails[0] for tails in spectra.values()))
         self.missed[edge] = math.hypot(*(spectra[q][count] for q, count in counts.items()))
-        return with_blocks(basis, {q: own[:, : counts.get(q, 0)] for q, own in directions.items()})
+        return with_blocks(
+            basis, {q: block[:, : counts.get(q, 0)] for q, block in directions.items()}
+        )
 
     def _sample(self, frame: Frame, edge: Edge) -> tuple[dict[Any, np.ndarray], bool]:
         """Return F between the bases inside and the probes outside, and if those span all."""
@@ -123,7 +134,7 @@ class Expansion(interpreter.Meaning):
             parts.append(weight * term.project(region, blocks))
         known = by_charge(unfold(frame.centre, axis))
         sample = by_charge(unfold(sum(parts[1:], start=parts[0]), axis))
-        beyond = {charge: own[:, known[charge].shape[1] :] for charge, own in sample.items()}
+        beyond = {charge: block[:, known[charge].shape[1] :] for charge, block in sample.items()}
         return beyond, self._probes.is_complete(inwards, frame.centre.shape[axis])
 
 
@@ -151,7 +162,7 @@ class _Probes:
     def __init__(self, frame: Frame, tensor: RightHandSide, effort: int, most: float) -> None:
         self._most = most
         self._tree, self._tensor, self._effort = frame.tree, tensor, effort
-        self._has_charges = not isinstance(frame.centre, np.ndarray)
+        self._has_charges = has_charges(frame.centre)
         sizes = [size**frame.legs for size in frame.tree.sizes]
         self._dimensions = frame.tree.dimensions(sizes, 2**30)
         self._random = np.random.default_rng(0)
@@ -188,8 +199,8 @@ class _Probes:
             ranks.update(term.charges_behind(edge))  # type: ignore[attr-defined]
         total = ranks.total()
         return {
-            charge: _SPARE + min(own, self._effort + extra * own // total)
-            for charge, own in ranks.items()
+            charge: _SPARE + min(width, self._effort + extra * width // total)
+            for charge, width in ranks.items()
         }
 
     def _draw(self, edge: Edge, basis: Core) -> Core:
@@ -207,19 +218,19 @@ class _Probes:
             and len(self._tree.children[head]) > 2
         ):
             # Spare columns in every charge of every leaf would multiply in the parent's core.
-            rooms = {q: len(own) - own.shape[1] for q, own in blocks.items() if q in extras}
+            rooms = {q: len(block) - block.shape[1] for q, block in blocks.items() if q in extras}
             if all(room <= extras[q] for q, room in rooms.items()):
                 extras = rooms
                 self._spanned.add(edge)
             else:
                 self._spanned.discard(edge)
-        for charge, own in blocks.items():
-            (rows, rank), extra = own.shape, extras.get(charge, 0)
+        for charge, block in blocks.items():
+            (rows, rank), extra = block.shape, extras.get(charge, 0)
             noise = self._random.standard_normal((rows, extra))
             if rows <= rank + extra:
-                probes[charge] = embed(extend_basis(own, noise), (rows, rank + extra))
+                probes[charge] = embed(extend_basis(block, noise), (rows, rank + extra))
             else:
-                probes[charge] = np.hstack([own, outside(own, noise) / math.sqrt(extra or 1)])
+                probes[charge] = np.hstack([block, outside(block, noise) / math.sqrt(extra or 1)])
         return from_unfolding(with_blocks(isometry, probes), shape, axis)
 
 

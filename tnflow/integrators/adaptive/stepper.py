@@ -4,29 +4,23 @@ import dataclasses
 import functools
 import math
 
-from tnflow.arrays.scaling import ROUNDING, norm
+from tnflow.arrays.scaling import ROUNDING
 from tnflow.equations.flows import Flow, Kind, Span
 from tnflow.equations.signals import Scan
 from tnflow.errors import ConvergenceError, warn
+from tnflow.integrators.adaptive import companion
 from tnflow.integrators.adaptive.control import Control, Errors
 from tnflow.integrators.adaptive.trials import SplittingTrials, StiffTrials, Trial
 from tnflow.integrators.position import Position, distance, step_count, truncated
 from tnflow.integrators.step import UnstableStep
-from tnflow.tensors.base import data_of
-from tnflow.tensors.data import TreeData
 from tnflow.tensors.gauge import LARGEST_LOG, Canonical, capped_exp, share_of_bond
 
 # The share of a step's error that may go unseen in functions of t.
 _UNSEEN = 0.05
-# The companion takes whole steps, and so has about this multiple of their error. Truncation gives
-# it as many times the projection error, so that its distance is a fair sample of both.
-_CRUDER = 4.0
-# Growth shows only in a distance well above the errors of one step, and must stay linear. So the
-# distance is stretched to a few times the estimate, or that many times this.
-_LINEAR = 3e-3
 # While a state is below this part of what a source has yet to add, its errors count less.
 _SWAMPED = 1e-2
-_MOST_REPEATS = 2
+# A run that ends above its tolerance is repeated so often at most, aiming at this part of it.
+_MOST_REPEATS, _REPEAT_AIM = 2, 0.25
 
 
 class Controller:
@@ -35,10 +29,7 @@ class Controller:
     def __init__(self, tol: float, rank: int | None, flow: Flow, span: Span, dt: float) -> None:
         self._tol, self._rank, self._flow, self._span = tol, rank, flow, span
         self._duration = abs(span[1] - span[0])
-        self._trials = (
-            SplittingTrials(flow, rank, span),
-            StiffTrials(flow, rank, span),
-        )
+        self._trials = SplittingTrials(flow, rank, span), StiffTrials(flow, rank, span)
         # The rounding error of one step.
         self._noise = 30 * ROUNDING / share_of_bond(flow.tree, 1.0)
         # A long step could pass over a pulse in a function that cannot be scanned.
@@ -92,7 +83,7 @@ class Controller:
         elif control["tol"] < 10 * max(self._noise * position.stats["steps"], control["rounding"]):
             cause = "rounding errors stand in the way; ask for a larger tol"
         elif may_repeat and control["repeats"] < _MOST_REPEATS:
-            start, factor = self.start(), max(tol / (4 * error), 1e-4)
+            start, factor = self.start(), max(_REPEAT_AIM * tol / error, 1e-4)
             stricter = {"tol": control["tol"] * factor, "repeats": control["repeats"] + 1}
             return dataclasses.replace(
                 start, control=start.control | stricter, stats=position.stats
@@ -150,7 +141,7 @@ class Controller:
         self, position: Position, control: Control, trial: Trial, allowed: Errors
     ) -> Position:
         """Return the position after an accepted step, with its errors added to the estimate."""
-        growth, companion = self._growth(position, control, trial, allowed)
+        growth, cruder = self._growth(position, control, trial, allowed)
         # An error as large as the state is no small perturbation, so it need not decay like one.
         growth = max(growth, 1.0) if self._spent(position, control) >= 1 else growth
         step, projection = control.spent(growth * (position.error or 0.0))
@@ -161,36 +152,25 @@ class Controller:
         control.forced_rate = trial.forced / abs(trial.span[1] - trial.span[0])
         error = min(math.hypot(step, projection), 1e100)
         after = dataclasses.replace(
-            position, t=trial.span[1], state=trial.state, error=error, companion=companion
+            position, t=trial.span[1], state=trial.state, error=error, companion=cruder
         )
         return after.counted(discarded_weight=trial.discarded)
 
     def _growth(
         self, position: Position, control: Control, trial: Trial, allowed: Errors
     ) -> tuple[float, Canonical | None]:
-        """Take the step from the companion too; return the growth of their distance, and it."""
-        like, companion = self._flow.like, position.companion
-        if companion is None and self._flow.preserves_distances():
+        """Return the factor by which the step has changed earlier errors, and the companion."""
+        like, old = self._flow.like, position.companion
+        if old is None and self._flow.preserves_distances():
             return 1.0, None
-        before = 0.0 if companion is None else distance(like, position.state, companion)
-        if companion is None or before <= self._noise:
-            # Early errors fade as a state builds up.
+        if old is not None and distance(like, position.state, old) > self._noise:
+            follow = functools.partial(self._trials[control.stiff].follow, control, trial, allowed)
+            growth, new = companion.growth(like, position, trial, follow)
+        else:  # early errors fade as a state builds up
             levels = position.state.log_norm(), trial.state.log_norm()
             builds_up = control.from_zero or levels[0] < self._log_scale(control, position.t)
-            growth, companion = _ratio(*levels) if builds_up else 1.0, trial.cruder
-        else:
-            error = min(position.error or 0.0, _LINEAR)
-            if error and not 3 * error <= before <= 30 * _LINEAR:
-                factor = 3 * _CRUDER * error / before
-                companion = _stretched(like, position.state, companion, factor, error / 4)
-                before = distance(like, position.state, companion) or before
-            trials = self._trials[control.stiff]
-            companion, partner, lost = trials.follow(companion, control, trial, allowed, before)
-            # The two steps make different errors of their own, which must not count as growth.
-            after, noise = distance(like, partner, companion), math.hypot(*trial.errors, lost) / 2
-            growth = min(max(1.0, (after - noise) / before), math.hypot(after, noise) / before)
-        tol = _CRUDER * trial.errors.projection
-        return growth, truncated(like, companion, self._rank, tol)[0]
+            growth, new = _ratio(*levels) if builds_up else 1.0, trial.cruder
+        return growth, companion.coarsened(like, new, trial, self._rank)
 
     @functools.cached_property
     def _scans(self) -> list[Scan]:
@@ -208,7 +188,7 @@ class Controller:
 
     def _log_scale(self, control: Control, t: float) -> float:
         """Return the logarithm of a norm that the state is bound to reach after `t`."""
-        to_come = _SWAMPED * sum(scan.inflow(t) for scan in self._scans)
+        to_come = _SWAMPED * sum(scan.yet_to_add(t) for scan in self._scans)
         first = control.log_scale if control.from_zero else -math.inf
         return max(first, math.log(to_come)) if to_come else first
 
@@ -221,17 +201,6 @@ class Controller:
         if not control.from_zero and position.state.log_norm() == -math.inf < level:
             control.from_zero, control.log_scale = 1, level
         return _ratio(level, self._log_scale(control, trial.span[1])) if level > -math.inf else 1.0
-
-
-def _stretched(
-    like: TreeData, state: Canonical, other: Canonical, factor: float, tol: float
-) -> Canonical:
-    """Return ``state + factor * (other - state)``, to the relative error `tol`."""
-    base, moved = (like.from_canonical(x.divided(state)) for x in (state, other))
-    result = data_of((1 - factor) * base + factor * moved).rounded(None, tol)
-    cores = list(result.cores)
-    cores[result.centre] = cores[result.centre] * norm(state.cores[state.centre])
-    return Canonical(cores, result.exponent + state.exponent, result.centre)
 
 
 def _ratio(log_part: float, log_whole: float) -> float:

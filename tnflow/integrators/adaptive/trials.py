@@ -111,7 +111,7 @@ class SplittingTrials:
         return Trial(span, state, whole, errors, forced, 0.0, cut**2, error, power, outside)
 
     def follow(
-        self, companion: Canonical, control: Control, trial: Trial, allowed: Errors, apart: float
+        self, control: Control, trial: Trial, allowed: Errors, companion: Canonical, apart: float
     ) -> Followed:
         """Take the whole step of `trial` from a companion at the distance `apart`."""
         span, size = trial.span, abs(trial.span[1] - trial.span[0])
@@ -200,7 +200,7 @@ class StiffTrials:
         return Trial(span, state, cruder, errors, forced, rounding, cut**2, at_best, _BEST_COUNT)
 
     def follow(
-        self, companion: Canonical, control: Control, trial: Trial, allowed: Errors, apart: float
+        self, control: Control, trial: Trial, allowed: Errors, companion: Canonical, apart: float
     ) -> Followed:
         """Take the step of `trial` from a companion at the distance `apart`."""
         span = trial.span

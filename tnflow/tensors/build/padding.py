@@ -12,7 +12,7 @@ from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.tree import Edge, Ranks, Tree
 from tnflow.arrays.charged import ChargedArray
 from tnflow.runtime.checks import require_memory
-from tnflow.arrays.cores import Core, embed, from_unfolding, opposite, spaces, unfold
+from tnflow.arrays.cores import Core, embed, from_unfolding, has_charges, opposite, spaces, unfold
 from tnflow.arrays.factor import by_charge, extend_basis, with_blocks
 from tnflow.arrays.legs import Charge, Leg, add, fusion, neutral
 
@@ -29,7 +29,7 @@ def padded(tree: Tree, start: Canonical, rank: Ranks, seed: int) -> Canonical:
     for node in range(len(tree) - 1, -1, -1):
         above = spaces(cores[node])[: 2 if node else 1]
         shape = (*above, *(opposite(spaces(cores[child])[1]) for child in tree.children[node]))
-        if isinstance(cores[node], np.ndarray):
+        if not has_charges(cores[node]):
             what = f"the padded core of node {tree.names[node]!r}"
             entries = shape[0], wanted[node][None], *shape[len(above) :]
             require_memory(entries, cores[node].dtype, what)
@@ -37,8 +37,8 @@ def padded(tree: Tree, start: Canonical, rank: Ranks, seed: int) -> Canonical:
         if node and sum(wanted[node].values()) > cores[node].shape[1]:
             basis = unfold(cores[node], 1)
             directions = {
-                q: random.standard_normal((len(own), max(0, wanted[node].get(q, 0) - own.shape[1])))
-                for q, own in by_charge(basis).items()
+                q: random.standard_normal((len(block), max(0, wanted[node].get(q, 0) - block.shape[1])))
+                for q, block in by_charge(basis).items()
             }
             wider = extend_basis(basis, with_blocks(basis, directions))
             cores[node] = from_unfolding(wider, shape, 1)
@@ -51,7 +51,7 @@ def widths(tree: Tree, cores: Sequence[Core], rank: Ranks) -> list[dict[Any, int
     A sector gets the more, the fewer steps it is away from those in use, up to what it can hold.
     `cores` must have their standard labels.
     """
-    if isinstance(cores[0], np.ndarray):
+    if not has_charges(cores[0]):
         return [{None: size} for size in tree.capacities([len(core) for core in cores], rank)]
     modulo, total = cores[0].modulo, cores[0].total
     present = [fusion((core.legs[1].dual,)) for core in cores[1:]]
@@ -80,7 +80,7 @@ def widths(tree: Tree, cores: Sequence[Core], rank: Ranks) -> list[dict[Any, int
 
 def padded_legs(tree: Tree, cores: Sequence[ChargedArray], rank: int) -> list[list[Leg]]:
     """Return the legs that cores with charges would have after padding."""
-    bonds = [Leg.of(cores[0].modulo, own.items()) for own in widths(tree, cores, rank)[1:]]
+    bonds = [Leg.of(cores[0].modulo, sizes.items()) for sizes in widths(tree, cores, rank)[1:]]
     return [
         [core.legs[0], *(bonds[o - 1] if o > node else bonds[node - 1].dual for o in others)]
         for node, (core, others) in enumerate(zip(cores, tree.neighbours))
@@ -174,7 +174,7 @@ def _shared(
 ) -> dict[Charge, int]:
     """Share `rank` among the sectors in proportion to `weights`, between `present` and `room`."""
     charges = sorted(room)
-    low, high = (np.array([own.get(q, 0) for q in charges]) for own in (present, room))
+    low, high = (np.array([bound.get(q, 0) for q in charges]) for bound in (present, room))
     logs = np.log([weights[charge] for charge in charges]) + 1e-9 * np.arange(len(charges))
     sizes, bounds = low, [-1.0, 400.0]
     for _ in range(60):  # bisect for the largest common factor that fits
