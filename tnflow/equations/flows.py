@@ -70,13 +70,13 @@ class Kind(enum.Enum):
     """What F consists of."""
 
     OPERATORS = enum.auto()
-    # Operators and a given tensor, which may be a function of t.
+    # Operators and a source, which may be a function of t.
     SOURCE = enum.auto()
     # Operators and a function of t and Y.
     SEMILINEAR = enum.auto()
     # A function of t and Y alone.
     FIELD = enum.auto()
-    # Differences of a given tensor, which may be known only at the output times.
+    # Differences of a prescribed tensor, which may be known only at the output times.
     CURVE = enum.auto()
 
 

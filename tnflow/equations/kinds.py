@@ -137,7 +137,7 @@ class Schrodinger(Linear):
 
 
 class Curve(Equation):
-    """The equation ``Y' = A'(t)``, which makes Y follow a given tensor A(t).
+    """The equation ``Y' = A'(t)``, which makes Y follow a prescribed tensor A(t).
 
     Substeps have a closed form, and are exact if A(t) has the rank of Y. Only differences of A
     enter, so start from an approximation to A at the first time.

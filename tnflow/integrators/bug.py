@@ -13,9 +13,8 @@ class BUG(FixedStep):
 
     It has no backward substep, so it suits stiff dissipative equations. A step updates the bases
     once for each order, solves the equation in them, and truncates; the weight that is cut off is
-    summed in ``solution.stats["discarded_weight"]``. In a stiff first step, and whenever the bonds
-    grow fast, the update is repeated until the bases have caught up. So the start may be rough data
-    or zero.
+    summed in ``solution.stats["discarded_weight"]``. Whenever the bonds grow fast, the update is
+    repeated until the bases have caught up. So the start may be discontinuous, or zero.
 
     Parameters
     ----------

@@ -31,8 +31,8 @@ class Splitting(FixedStep):
     ----------
     rank : int, optional
         The start is cut to this rank, or filled up: first with the directions that the equation
-        takes, and then with random ones. By default it keeps its own. With charges, directions of
-        negligible weight are exchanged for those in other sectors throughout the run. With a
+        takes, and then with random ones. By default it keeps its own. Directions of negligible
+        weight are exchanged when a drive sets in, and with charges throughout the run. With a
         `cutoff`, this is the largest bond.
     order : {1, 2, 4}
         One sweep, a sweep forth and back, or five of those.
@@ -76,7 +76,7 @@ class Splitting(FixedStep):
             sum(sum(bond.values()) for bond in widths(y0.tree, cores, rank)[1:])
             for rank in (self.rank, self.rank + 1)
         )
-        # Any directions will do if the bonds can hold all. Those of a given tensor are random too.
+        # Random directions will do if the bonds can hold all, or if F is more than operators.
         is_left_to_fill = now < more and (flow.kind is Kind.OPERATORS or y0.charges is not None)
         return y0 if is_left_to_fill and Fill() in schedule else data_of(y0.tensor().pad(self.rank))
 

@@ -1,4 +1,4 @@
-"""Find the directions that a given tensor F has outside the tangent space.
+"""Find the directions that a right-hand side F has outside the tangent space.
 
 Across an edge, the part of F that lies outside the bases on both sides is
 ``(1 - P_inside) F (1 - P_outside)``. Its range is what the basis inside lacks. The outside is far
