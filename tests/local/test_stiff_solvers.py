@@ -11,10 +11,12 @@ from dense import dtypes, error, normal, seeds
 from hypothesis import given
 from hypothesis import strategies as st
 
+import tnflow as tn
 from tnflow.arrays.factor import leading_directions
-from tnflow.local import exponentials, reduction
+from tnflow.local import exponentials, reduction, resolvents
 from tnflow.local.exponentials import Exponentials
 from tnflow.local.forcing import Problem, interpolating
+from tnflow.local.gmres import gmres
 from tnflow.local.kronecker import KroneckerSum
 
 
@@ -24,8 +26,8 @@ def second_difference(n):
 
 def full(matrix):
     def one(factors, axis, size):
-        own = factors.get(axis, np.eye(size))
-        return own if isinstance(own, np.ndarray) else own.toarray()
+        factor = factors.get(axis, np.eye(size))
+        return factor if isinstance(factor, np.ndarray) else factor.toarray()
 
     return sum(
         c * functools.reduce(np.kron, [one(f, *axis) for axis in enumerate(matrix.shape)])
@@ -34,9 +36,9 @@ def full(matrix):
 
 
 def exact(matrix, problem):
-    size, count = len(problem.x), len(problem.inflows)
+    size, count = len(problem.x), len(problem.forcing)
     generator = np.zeros((size + count,) * 2, complex)
-    generator[:size] = np.hstack([problem.step * full(matrix), problem.inflows.T])
+    generator[:size] = np.hstack([problem.step * full(matrix), problem.forcing.T])
     generator[size:, size:] = np.diag(np.arange(1, count), -1)[:count, :count]
     factor = scipy.linalg.expm(np.pad(generator, (0, 1)) / problem.parts)[:-1, :-1]  # never 2 x 2
     x = np.append(problem.x, np.eye(1, count))
@@ -60,10 +62,10 @@ def negative(rng, size, dtype, stiffness):
 
 
 shapes = st.lists(st.integers(1, 6), min_size=1, max_size=3).map(tuple)
-inflows, parts = st.integers(0, 4), st.integers(1, 3)
+forcings, parts = st.integers(0, 4), st.integers(1, 3)
 
 
-@given(shapes, dtypes, seeds, inflows, parts, st.sampled_from([1.0, -1j]))
+@given(shapes, dtypes, seeds, forcings, parts, st.sampled_from([1.0, -1j]))
 def test_independent_axes_need_no_product(shape, dtype, seed, count, parts, step):
     rng, shape = np.random.default_rng(seed), (*shape, 2)
     terms = [(1.0, {axis: negative(rng, n, dtype, 1e4)}) for axis, n in enumerate(shape)]
@@ -72,12 +74,14 @@ def test_independent_axes_need_no_product(shape, dtype, seed, count, parts, step
     assert check(matrix, rng, dtype, step, count, parts, is_special=True) == 0
 
 
-@given(dtypes, seeds, inflows, parts, st.sampled_from([1e4, 1e7]), st.booleans())
-def test_a_small_problem_costs_the_same_at_any_stiffness(dtype, seed, count, parts, stiff, skew):
+@given(dtypes, seeds, forcings, parts, st.sampled_from([1e4, 1e7]), st.booleans())
+def test_a_small_problem_costs_the_same_at_any_stiffness(dtype, seed, count, parts, stiff, drifts):
     rng = np.random.default_rng(seed)
     a, b = negative(rng, 9, dtype, stiff), negative(rng, 7, dtype, 3)
-    drift = 5 * skew * np.triu(normal(rng, (9, 9), dtype))
-    matrix = KroneckerSum((9, 7), [(-1.0, {0: a, 1: b}), (1.0, {0: drift - 9 * skew * np.eye(9)})])
+    drift = 5 * drifts * np.triu(normal(rng, (9, 9), dtype))
+    matrix = KroneckerSum(
+        (9, 7), [(-1.0, {0: a, 1: b}), (1.0, {0: drift - 9 * drifts * np.eye(9)})]
+    )
     assert check(matrix, rng, dtype, 1.0, count, parts) <= 10
 
 
@@ -89,9 +93,9 @@ def test_fast_oscillations_are_not_damped():
 
 @pytest.mark.parametrize(("count", "inverted"), [(0, 0), (2, 0), (1, 300)])
 def test_a_large_coupled_problem_is_solved_by_iteration(monkeypatch, count, inverted):
-    monkeypatch.setattr(exponentials, "_MOST_INVERTED", inverted)
+    monkeypatch.setattr(resolvents, "_MOST_INVERTED", inverted)
     monkeypatch.setattr(exponentials, "_MOST_FACTORISED", 0)
-    monkeypatch.setattr(exponentials, "_ITERATIVE_PRODUCTS", 20)
+    monkeypatch.setattr(exponentials, "_GMRES", 20)
     rng, weights = np.random.default_rng(1), np.diag(1 + np.linspace(0, 1, 12))
     a, b = negative(rng, 20, float, 1e6), negative(rng, 12, float, 1e5)
     matrix = KroneckerSum(
@@ -100,10 +104,20 @@ def test_a_large_coupled_problem_is_solved_by_iteration(monkeypatch, count, inve
     assert check(matrix, rng, float, 1.0, count, 2) <= 10
 
 
+def test_fast_jumps_on_some_axes_of_a_large_problem_cost_no_products(monkeypatch):
+    monkeypatch.setattr(exponentials, "_MOST_FACTORISED", 0)
+    monkeypatch.setattr(exponentials, "_MOST_EXPONENTIATED", 0)
+    levels = np.arange(6.0)
+    birth, death = np.eye(6, k=-1) - np.diag(levels < 5), np.diag(levels[1:], 1) - np.diag(levels)
+    fast = [(1e5, {0: np.diag(levels), 1: birth}), (1e5, {1: death})]
+    matrix = KroneckerSum((6, 6, 6), [*fast, (0.3, {1: np.diag(levels), 2: birth})])
+    assert check(matrix, np.random.default_rng(4), float, 1.0, 0, 1) <= 10
+
+
 @pytest.mark.parametrize(("scale", "dtype"), [(1, float), (1e5, float), (1e5, complex)])
 @pytest.mark.parametrize("count", [0, 2])
 def test_a_very_large_sparse_site_is_reduced_if_it_is_stiff(monkeypatch, scale, dtype, count):
-    monkeypatch.setattr(exponentials, "HUGE_SITE", 100)
+    monkeypatch.setattr(reduction, "HUGE_SITE", 100)
     solved, solve = [], reduction.Reducer.solve
     monkeypatch.setattr(
         reduction.Reducer, "solve", lambda *a: solved.append(solve(*a)) or solved[0]
@@ -116,12 +130,39 @@ def test_a_very_large_sparse_site_is_reduced_if_it_is_stiff(monkeypatch, scale, 
     assert bool(solved) == (scale > 1)
 
 
-def test_inflows_interpolate_their_values():
+def test_a_sparse_site_may_move_only_during_a_fast_transient(monkeypatch):
+    monkeypatch.setattr(reduction, "HUGE_SITE", 100)
+    n, decay = 120, np.array([[0, 1.0], [0, -1]])
+    terms = [(1e6, {0: decay}), (1e6, {0: np.diag([0, 1.0]), 1: second_difference(n)})]
+    matrix, x = KroneckerSum((2, n), terms), np.eye(2 * n)[n + n // 2]
+    problem = Problem(x, np.empty((0, 2 * n)), 1.0, 1, 1e-8)
+    ((found, exponent),) = Exponentials(collections.Counter()).solve(matrix, [problem], True)
+    assert error(found * 2.0**exponent, exact(matrix, problem)[0]) < 1e-4
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_gmres_stops_at_its_tolerance_and_reports_the_true_residual(dtype):
+    rng = np.random.default_rng(3)
+    matrix, rhs = np.eye(90) + normal(rng, (90, 90), dtype) / 30, normal(rng, 90, dtype)
+    solution, residual = gmres(lambda x, out: np.dot(matrix, x, out), rhs, 1e-6, 60)
+    assert residual == pytest.approx(error(matrix @ solution, rhs), rel=1e-6)
+    assert 1e-7 < residual <= 1e-6
+
+
+def test_a_backward_substep_is_refused_although_its_fast_modes_have_died_out():
+    decays = [(-1000, {site: np.diag([0, 1])}) for site in range(3)]
+    a = tn.MPO.from_terms([*decays, (1, dict.fromkeys([0, 1], np.diag([1, -1])))], [2] * 3)
+    y0 = tn.MPS.random([2] * 3, 2, seed=1)
+    with pytest.raises(tn.ConvergenceError, match="backward substep"):
+        tn.evolve(tn.Linear(a), y0, [0, 1], dt=1, method=tn.Splitting(order=1))
+
+
+def test_the_forcing_term_interpolates_its_values():
     def polynomial(s):
         return np.array([1 - 2 * s + 3 * s**3, s**2])
 
-    inflows = interpolating([polynomial(s) for s in np.linspace(0, 1, 4)], 0.25, 0.75)
-    assert np.allclose(0.6 ** np.arange(4) @ inflows, 0.5 * polynomial(0.25 + 0.6 * 0.5))
+    forcing = interpolating([polynomial(s) for s in np.linspace(0, 1, 4)], 0.25, 0.75)
+    assert np.allclose(0.6 ** np.arange(4) @ forcing, 0.5 * polynomial(0.25 + 0.6 * 0.5))
 
 
 @given(st.integers(1, 40), dtypes, seeds, st.sampled_from([1e-2, 1e-5, 1e-11]))

@@ -63,10 +63,10 @@ class LinearFlow(Flow):
     ) -> None:
         super().__init__(like)
         self._factor, self._source = factor, source
-        given, self._coefficients = zip(*operators)
+        matrices, self._coefficients = zip(*operators)
         self._operators = [
             conversion.conserving(data_of(operator), like, "the operator of the equation").tensor()
-            for operator in given
+            for operator in matrices
         ]
         self.projected = [
             ProjectedOperator(data_of(operator), like.legs, self.counts)
@@ -79,7 +79,7 @@ class LinearFlow(Flow):
             any(map(callable, self._coefficients)),
         )
         self._is_uncoupled = not any(
-            own.compiler.channels.couples_sites() for own in self.projected
+            term.compiler.channels.couples_sites() for term in self.projected
         )
         self._is_special = self._is_uncoupled or max(like.tree.sizes) > HUGE_SITE
         self.autonomous = not any(map(callable, (source, *self._coefficients)))
@@ -155,10 +155,10 @@ class LinearFlow(Flow):
         for k, part in enumerate(equal_parts(span, parts)):
             cuts = self._ending(part, parts, tol) if k == parts - 1 else [0.0, 1.0]
             for begin, end in itertools.pairwise(cuts):
-                own = [shift(value, start[1] - frame.exponent) for value in values]
+                scaled = [shift(value, start[1] - frame.exponent) for value in values]
                 t0, t1 = ((1 - s) * part[0] + s * part[1] for s in (begin, end))
                 within = (k + begin) / parts, (k + end) / parts
-                (stage,) = self._solved(frame, (t0, t1), 1, own, tol / parts, within)
+                (stage,) = self._solved(frame, (t0, t1), 1, scaled, tol / parts, within)
                 (frame.centre, frame.exponent), damping = stage, damping + self.damping
             stages.append(stage)
         (frame.centre, frame.exponent), self._solver.damping = start, damping
@@ -169,7 +169,7 @@ class LinearFlow(Flow):
         limit, damping = math.log(max(_WORST_ERROR / tol, 1 / _WORST_ERROR)), 0.0
         if self.damping > limit / 4:
             # The last substep was stiff, and may have damped away the very modes that would show
-            # how stiff this one is. Noise has them all.
+            # how stiff this one is, which would then be wrong without a sign. Noise has them all.
             step = self._factor * (stop - start)
             matrix = self._matrix(frame, self._means((start, stop)), isinstance(step, complex))
             noise = np.random.default_rng(0).standard_normal(frame.centre.size)
@@ -219,11 +219,6 @@ class LinearFlow(Flow):
             )
         return signals
 
-    def forget(self, keep: float) -> None:
-        """Drop what was learnt in the step that has ended at the time `keep`."""
-        super().forget(keep)
-        self._solver.forget()
-
     def sets_in(self, before: Span, span: Span) -> bool:
         """Tell whether a coefficient has more than doubled since the step before."""
         return self.is_driven and any(
@@ -265,7 +260,7 @@ class LinearFlow(Flow):
             self._factor == -1j
             and all(norms.is_hermitian(data_of(operator)) for operator in self._operators)
             and not any(
-                w.imag for key, own in self._samples.items() if key[0] == "means" for w in own
+                w.imag for key, means in self._samples.items() if key[0] == "means" for w in means
             )
         )
 
@@ -281,8 +276,8 @@ class LinearFlow(Flow):
         """Return where to cut the last of so many `parts`, as fractions of it.
 
         Fast modes follow the last value of a coefficient and not its mean, so the pieces shrink
-        towards the end. With more parts they shrink more gently, so that two passes differ in
-        this error too.
+        towards the end; without that a long step is wrong by percents. With more parts they shrink
+        more gently, so that two iterations differ in this error too.
         """
         cuts, rest = [0.0], 1.0
         shortest = max(tol, _SHORTEST_PIECE, 1 / (self.fastest * abs(span[1] - span[0]) or 1))
@@ -309,7 +304,7 @@ class LinearFlow(Flow):
     ) -> list[Scaled]:
         """Solve with mean coefficients, for the fractions `within` the step that `values` cover."""
         step = self._factor * (span[1] - span[0])
-        is_complex = isinstance(step, complex) or any(own.dtype.kind == "c" for own in values)
+        is_complex = isinstance(step, complex) or any(value.dtype.kind == "c" for value in values)
         matrix = self._matrix(frame, self._means(span), is_complex)
         x = matrix.pack(frame.centre)
         forcing = interpolating([*map(matrix.pack, values)], *within) if values else x[None][:0]
@@ -319,7 +314,7 @@ class LinearFlow(Flow):
         with threads.widen(matrix.work):
             stages = self._solver.solve(matrix, problems, self._is_special)
         self.fastest = max(self.fastest, self.damping / (abs(step) or math.inf))
-        return [(matrix.unpack(own), frame.exponent + exponent) for own, exponent in stages]
+        return [(matrix.unpack(stage), frame.exponent + exponent) for stage, exponent in stages]
 
     def _with_operators(self, state: Canonical, span: Span, forcing: Forcing) -> RightHandSide:
         y = self.like.with_cores(state.cores)

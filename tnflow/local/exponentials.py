@@ -1,48 +1,44 @@
 """Choose how a local linear problem is solved, so that its cost does not grow with its stiffness.
 
-=====================================  ==========================================================
-The problem                            The solver
-=====================================  ==========================================================
-needs few products                     Lanczos or Arnoldi (`krylov`)
-has terms on single axes, Hermitian    their eigenvectors (`separable`)
-is small                               shift and invert, with LU factors (`rational`)
-is large                               shift and invert, with preconditioned GMRES (`rational`)
-has a very large sparse site           a subspace of that site (`reduction`), and one of the above
-=====================================  ==========================================================
+The first solver that applies and succeeds gives the result:
 
-If a stiff solver fails, as it may on fast oscillations, Krylov substeps remain.
+1. If the terms act on single axes, their eigenvectors (`separable`). If a site is very large and
+   sparse, a small subspace of it (`reduction`), in which the choice begins anew.
+2. Lanczos or Arnoldi (`krylov`), unless ten products show that the problem is stiff.
+3. Shift and invert (`rational`), with GMRES if the problem is large, and else with LU factors.
+4. The exponential of the dense matrix (`dense`) or, if that is too large, Krylov substeps. These
+   never fail, and take the fast oscillations that shift and invert cannot resolve.
 """
 
 import contextlib
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
 
 from tnflow.arrays.scaling import EPSILON, Scaled, norm
 from tnflow.errors import ConvergenceError
-from tnflow.local import rational
+from tnflow.local import dense, resolvents
 from tnflow.local.forcing import Bordered, Problem, largest_value
 from tnflow.local.kronecker import KroneckerSum
 from tnflow.local.krylov import Krylov, TooStiff
 from tnflow.local.maps import LinearMap
-from tnflow.local.reduction import HUGE_SITE, Reducer
+from tnflow.local.rational import shift_and_invert
+from tnflow.local.reduction import HUGE_SITE, Reducer, has_huge_sparse_site
+from tnflow.local.resolvents import POLE, Resolvent
 from tnflow.local.separable import Diagonaliser
 
-# In multiply-adds: the overhead of one product, of a whole rational iteration, and of one round in
-# the search for the subspace of a sparse site, which seldom ends in fewer rounds than this.
-_PRODUCT, _ITERATION, _ROUND, _FEWEST_ROUNDS = 2e5, 2e7, 3e7, 8
-# What the rational iteration with GMRES typically costs, in products; and one of its own steps.
-_ITERATIVE_PRODUCTS, _ITERATIVE_PRODUCT = 500, 3
+# In multiply-adds: the overhead of one product, and of one whole run of shift and invert.
+_PRODUCT, _SHIFT_AND_INVERT = 2e5, 2e7
+# In products: a typical run of shift and invert with GMRES, and one more step in all its solves.
+_GMRES, _GMRES_STEP = 500, 60
+# In multiply-adds, the least that the search for the subspace of a sparse site takes. Plain
+# products are many times faster below it, as for diffusion on a coarse grid in three dimensions.
+_ROUND, _FEWEST_ROUNDS = 3e7, 8
 # The largest dense matrix that is factorised, and the largest that is exponentiated.
 _MOST_FACTORISED, _MOST_EXPONENTIATED = 6000, 1200
-# From this norm of the step's matrix, diagonalising a separable one is faster than Krylov.
-_LONG_STEP = 4
-# GMRES copes with terms up to this norm times the pole, or up to 20 times that beside far stiffer
-# ones. The axes of all other terms are inverted together, if they have at most so many entries.
-_MILD_TERM, _MOST_INVERTED = 20, 1200
 _FAILURES = (ConvergenceError, np.linalg.LinAlgError)
 
 
@@ -69,67 +65,60 @@ class Exponentials:
     def __init__(self, counts: Counter[str]) -> None:
         self.krylov, self.damping = Krylov(counts), 0.0
         self._diagonaliser, self._reducer = Diagonaliser(), Reducer()
-        self._has_iteration_failed = False
 
     def solve(
         self, matrix: LocalMatrix, problems: Sequence[Problem], is_special: bool
     ) -> list[Scaled]:
         """Solve problems that differ only in their data, and list the stages of all.
 
-        If the matrix `is_special`, it is likely to be separable or to have a sparse site.
+        If the matrix `is_special`, it is likely to be separable or to have a very large site.
         """
         stages: list[Scaled] = []
-        resolvents: list[tuple[rational.Resolvent, float]] = []
+        proven: list[tuple[Resolvent, float]] = []
         for problem in problems:
             if len(problem.forcing) and not problem.forcing.any():
                 problem = problem._replace(forcing=problem.forcing[:0])
-            stages += self._solved(matrix, problem, is_special, resolvents)
+            stages += self._solved(matrix, problem, is_special, proven)
         return stages
 
-    def forget(self) -> None:
-        """Drop what was learnt in a step, so that the next depends on nothing but its start."""
-        self._has_iteration_failed = False
-
     def _solved(
-        self, matrix: LocalMatrix, problem: Problem, is_special: bool, known: list
+        self, matrix: LocalMatrix, problem: Problem, is_special: bool, proven: list
     ) -> list[Scaled]:
-        """Solve one problem. `known` has the resolvent that served the last, and its tolerance."""
-        size = len(problem.x)
-        if known and (problem.x.any() or len(problem.forcing)):
+        """Solve one problem. `proven` has the resolvent that served the last, and its tolerance."""
+        if proven and not problem.is_zero:  # which saves up to a third on jump processes
             with contextlib.suppress(*_FAILURES):
-                resolvent, tol = known[0]
-                return rational.shift_and_invert(matrix, resolvent, problem._replace(tol=tol))
-        if is_special and (stages := self._by_structure(matrix, problem, is_stiff=False)):
-            return stages
-        terms = matrix.structure if is_special else None  # they know which sites are sparse
-        work = min(matrix.work, terms.work) if terms else matrix.work
-        # What a factorisation costs, in products.
-        direct = (size**3 / 6 + 100 * size**2 + _ITERATION) / _product_cost(work, size)
+                resolvent, tol = proven[0]
+                return shift_and_invert(matrix, resolvent, problem._replace(tol=tol))
+        size, work = len(problem.x), matrix.work
+        if is_special and (terms := matrix.structure) and not problem.is_zero:
+            with contextlib.suppress(*_FAILURES):
+                if has_huge_sparse_site(terms):
+                    work = min(work, terms.work)  # only the terms count a sparse product rightly
+                    return self._by_reduction(terms, problem)
+                if terms.is_separable and max(terms.shape) <= HUGE_SITE:
+                    return self._by_eigenvectors(terms, problem)
+        # Costs are in products from here on.
+        factors = (size**3 / 6 + 100 * size**2 + _SHIFT_AND_INVERT) / _product_cost(work, size)
         try:
-            return self._by_products(matrix, problem, min(direct, _ITERATIVE_PRODUCTS))
+            return self._by_products(matrix, problem, min(factors, _GMRES))
         except TooStiff as stiffness:
-            # Rounding errors in the matrix set a limit, below which no iteration would end.
-            reach = stiffness.reach
-            problem = problem._replace(tol=max(problem.tol, EPSILON * reach))
+            problem, products = (
+                _attainable(problem, stiffness.reach),
+                problem.parts * stiffness.reach,
+            )
         self.damping = problem.parts * self.krylov.damping
-        if stages := self._by_structure(matrix, problem, is_stiff=True):
-            return stages
-        for resolvent in self._resolvents(matrix, problem, direct, problem.parts * reach):
+        terms = matrix.structure
+        if terms and terms.is_separable and not has_huge_sparse_site(terms):
+            with contextlib.suppress(*_FAILURES):  # now even a very large dense site repays it
+                return self._by_eigenvectors(terms, problem)
+        for build in self._resolvents(matrix, problem, factors, products):
             with contextlib.suppress(*_FAILURES):
-                stages = rational.shift_and_invert(matrix, resolvent, problem)
-                known[:] = [(resolvent, problem.tol)]
+                stages = shift_and_invert(matrix, resolvent := build(), problem)
+                proven[:] = [(resolvent, problem.tol)]
                 return stages
-        if size > _MOST_EXPONENTIATED:
-            return self._by_products(matrix, problem, math.inf)
-        x = problem.x
-        if len(problem.forcing):
-            bordered = Bordered(matrix, problem, norm(problem.forcing))
-            x, dense = bordered.start, _columns(bordered, bordered.start)
-        else:
-            dense = _dense(matrix, x)
-        return [
-            (own[:size], e) for own, e in rational.powers(problem.step * dense, x, problem.parts)
-        ]
+        if size <= _MOST_EXPONENTIATED:
+            return _by_dense_exponential(matrix, problem)
+        return self._by_products(matrix, problem, math.inf)
 
     def _by_products(self, matrix: LinearMap, problem: Problem, patience: float) -> list[Scaled]:
         (x, forcing, step, parts, tol), exponent, stages = problem, 0, []
@@ -145,77 +134,62 @@ class Exponentials:
             stages.append((x[:size], exponent))
         return stages
 
-    def _by_structure(self, matrix: LocalMatrix, problem: Problem, is_stiff: bool) -> list[Scaled]:
-        terms = matrix.structure
-        if terms is None or not (problem.x.any() or len(problem.forcing)):
-            return []
-        reach, axis = abs(problem.step) * sum(terms.norms), int(np.argmax(terms.shape))
-        if terms.shape[axis] > HUGE_SITE:
-            on_site = [own for _, own in terms.on_axis(axis)]
-            is_sparse = on_site and not any(isinstance(own, np.ndarray) for own in on_site)
-            # The search may cost as much as plain products. Transport never fits a small subspace.
-            rounds = reach * _product_cost(terms.work, terms.size) / _ROUND
-            if is_sparse and is_stiff == bool(problem.step.imag) and rounds > _FEWEST_ROUNDS:
-                with contextlib.suppress(*_FAILURES):
-                    problem = problem._replace(tol=max(problem.tol, EPSILON * reach))
-                    stages = self._reducer.solve(terms, problem, self._in_subspace, rounds)
-                    self.damping = reach if problem.step.real else self.damping
-                    return stages
-            if is_sparse or not is_stiff:
-                return []
-        is_worthwhile = terms.is_separable and reach > _LONG_STEP
-        if is_worthwhile and (found := self._diagonaliser.solve(terms, problem)):
-            stages, self.damping = found
-            return stages
-        return []
+    def _by_eigenvectors(self, terms: KroneckerSum, problem: Problem) -> list[Scaled]:
+        stages, self.damping = self._diagonaliser.solve(terms, problem)
+        return stages
 
-    def _in_subspace(self, matrix: KroneckerSum, problem: Problem) -> list[Scaled]:
-        return self.solve(matrix, [problem._replace(tol=problem.tol / 10)], is_special=True)
+    def _by_reduction(self, terms: KroneckerSum, problem: Problem) -> list[Scaled]:
+        def in_subspace(reduced: KroneckerSum, small: Problem) -> list[Scaled]:
+            return self.solve(reduced, [small._replace(tol=small.tol / 10)], is_special=True)
+
+        # The search may cost as much as plain products would.
+        reach = abs(problem.step) * sum(terms.norms)
+        rounds = reach * _product_cost(terms.work, terms.size) / _ROUND
+        if rounds <= _FEWEST_ROUNDS:
+            raise ConvergenceError("plain products are cheaper than a subspace")
+        stages = self._reducer.solve(terms, _attainable(problem, reach), in_subspace, rounds)
+        self.damping = reach if problem.step.real else self.damping
+        return stages
 
     def _resolvents(
-        self, matrix: LocalMatrix, problem: Problem, direct: float, reach: float
-    ) -> Iterator[rational.Resolvent]:
-        """Yield the resolvents to try.
+        self, matrix: LocalMatrix, problem: Problem, factors: float, products: float
+    ) -> Iterator[Callable[[], Resolvent]]:
+        """Yield a builder for each resolvent to try, given the costs of LU and of Krylov."""
+        terms, pole, tol = matrix.structure, POLE * problem.step, problem.tol / 10
+        if len(problem.x) > _MOST_FACTORISED:
+            factors = math.inf
+        if terms and max(terms.shape) <= HUGE_SITE and factors > _GMRES:
+            # GMRES yields where LU would be faster, which saves a third on a square in QTT form.
+            def iterate(preconditioner: Resolvent) -> Resolvent:
+                return resolvents.by_gmres(matrix, preconditioner, pole, tol, factors / _GMRES_STEP)
 
-        A factorisation costs as much as `direct` products, and Krylov substeps about `reach`.
-        """
-        terms, pole = matrix.structure, rational.POLE * problem.step
-        fits = len(problem.x) <= _MOST_FACTORISED
-        is_promising = direct > _ITERATIVE_PRODUCTS and not self._has_iteration_failed
-        if terms is not None and max(terms.shape) <= HUGE_SITE and (is_promising or not fits):
-            budget = direct / _ITERATIVE_PRODUCT if fits else math.inf
-            with contextlib.suppress(np.linalg.LinAlgError):
-                guess = self._preconditioner(terms, pole)
-                yield rational.iterative_resolvent(matrix, guess, pole, problem.tol / 10, budget)
-            self._has_iteration_failed = True  # or else nobody would have asked for another
-        if fits and direct < 2 * reach:
-            yield rational.direct_resolvent(_dense(matrix, problem.x), pole)
-
-    def _preconditioner(self, terms: KroneckerSum, pole: complex) -> rational.Resolvent:
-        mild = max(_MILD_TERM, min(abs(pole) * max(terms.norms) / 100, 20 * _MILD_TERM)) / abs(pole)
-        pairs = zip(terms.terms, terms.norms)
-        stiff = sorted({axis for (_, factors), size in pairs if size > mild for axis in factors})
-        if (
-            1
-            < math.prod(terms.shape[axis] for axis in stiff)
-            <= min(_MOST_INVERTED, terms.size / 2)
-        ):
-            return rational.block_guess(terms, stiff, pole)
-        return rational.diagonal_guess(terms, self._diagonaliser.bases(terms), pole)
+            # The first serves diffusion along all axes, the second fast jumps on a few of them.
+            bases = self._diagonaliser.bases
+            yield lambda: iterate(resolvents.of_diagonal(terms, bases(terms), pole))
+            yield lambda: iterate(resolvents.of_stiffest_axes(terms, pole))
+        if factors < 2 * products:  # or else a wave packet would take ten times as long
+            yield lambda: resolvents.by_factors(_written_out(matrix, problem.x), pole)
 
 
 def _product_cost(work: float, size: int) -> float:
     return work + 30 * size + _PRODUCT
 
 
-def _dense(matrix: LocalMatrix, like: np.ndarray) -> np.ndarray:
+def _attainable(problem: Problem, reach: float) -> Problem:
+    """Raise the tolerance to the rounding errors of the matrix, below which no iteration ends."""
+    return problem._replace(tol=max(problem.tol, EPSILON * reach))
+
+
+def _by_dense_exponential(matrix: LocalMatrix, problem: Problem) -> list[Scaled]:
+    if len(problem.forcing):
+        bordered = Bordered(matrix, problem, norm(problem.forcing))
+        x, entries = bordered.start, dense.columns(bordered, bordered.start)
+    else:
+        x, entries = problem.x, _written_out(matrix, problem.x)
+    stages = dense.powers(problem.step * entries, x, problem.parts)
+    return [(stage[: len(problem.x)], exponent) for stage, exponent in stages]
+
+
+def _written_out(matrix: LocalMatrix, like: np.ndarray) -> np.ndarray:
     terms = matrix.structure
-    return _columns(matrix, like) if terms is None else terms.dense().astype(like.dtype, copy=False)
-
-
-def _columns(matrix: LinearMap, like: np.ndarray) -> np.ndarray:
-    """Return the dense matrix, from its products with unit vectors."""
-    rows = np.eye(len(like), dtype=like.dtype)
-    for row in rows:
-        matrix.apply(row.copy(), row)
-    return rows.T
+    return terms.dense().astype(like.dtype, copy=False) if terms else dense.columns(matrix, like)

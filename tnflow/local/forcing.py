@@ -1,4 +1,4 @@
-"""Linear equations with a polynomial inflow, over a step whose time s runs from 0 to 1.
+"""Linear equations with a polynomial forcing term, over a step whose time s runs from 0 to 1.
 
 ::
 
@@ -30,6 +30,11 @@ class Problem(NamedTuple):
     parts: int
     tol: float
 
+    @property
+    def is_zero(self) -> bool:
+        """Whether there is neither a start nor a forcing term."""
+        return not (len(self.forcing) or self.x.any())
+
 
 def interpolating(values: Sequence[np.ndarray], begin: float = 0.0, end: float = 1.0) -> np.ndarray:
     """Return the `forcing` through `values` at equal distances, for the part from `begin` to `end`.
@@ -50,7 +55,7 @@ def _coefficients(count: int, begin: float, end: float) -> np.ndarray:
 
 
 def largest_value(forcing: np.ndarray) -> float:
-    """Return about the largest norm that the inflow has in the step."""
+    """Return about the largest norm that the forcing term has in the step."""
     return max(map(norm, np.vander(np.linspace(0, 1, len(forcing)), increasing=True) @ forcing))
 
 

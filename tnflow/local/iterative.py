@@ -1,15 +1,16 @@
 """Improve a guess at the lowest eigenvector of a matrix, or at the solution of a linear system.
 
 Both are steps of an outer iteration that judges the result, so they do a bounded amount of work
-and never raise. The matrix is known only by its products with flat vectors of the guess's dtype.
+and need not converge. The matrix is known by its products with flat vectors of the guess's dtype.
 """
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse.linalg
 
 from tnflow.arrays.factor import svd
 from tnflow.arrays.scaling import EPSILON, norm
+from tnflow.local.arnoldi import Arnoldi, Basis
+from tnflow.local.gmres import gmres
 from tnflow.local.maps import MatVec
 
 # A Krylov basis has this many vectors. For Lanczos it may have more, up to so many entries in all.
@@ -29,25 +30,16 @@ def lowest_eigenvector(product: MatVec, guess: np.ndarray, accuracy: float) -> n
     which ARPACK cannot do: it measures by the eigenvalue, and that may be zero.
     """
     most = min(len(guess), max(_VECTORS, _ENTRIES // len(guess)))
-    basis = np.empty((most + 1, len(guess)), guess.dtype)
-    basis[0] = guess / norm(guess)
-    diagonal, beside = np.zeros((2, most))
+    basis = Basis.starting_with(guess / norm(guess), most)
+    arnoldi = Arnoldi(basis)
     for count in range(1, most + 1):
-        known, new = basis[:count], basis[count]
-        product(known[-1], new)
-        for _ in range(2):  # the second pass removes the rounding errors of the first
-            overlaps = (known @ new.conj()).conj()
-            new -= overlaps @ known
-            diagonal[count - 1] += overlaps[-1].real
-        beside[count - 1] = length = norm(new)
-        scale = max(norm(diagonal), norm(beside)) or 1.0
-        goal = max(accuracy, EPSILON * scale)
-        if length <= goal or count % _CHECK_EVERY == 0 or count == most:
-            weights = _lowest(diagonal[:count] / scale, beside[: count - 1] / scale)
-            if length * abs(weights[-1]) <= goal:
+        beta = arnoldi.extend(product)
+        goal = max(accuracy, EPSILON * arnoldi.scale)
+        if beta <= goal or count % _CHECK_EVERY == 0 or count == most:
+            weights = _lowest(arnoldi.projected[:count, :count].real, arnoldi.scale)
+            if beta * abs(weights[-1]) <= goal:
                 break
-        new /= length
-    return weights @ known
+    return weights @ basis.matrix[:count]
 
 
 def linear_solution(
@@ -73,24 +65,23 @@ def linear_solution(
     if gain == 0:
         return guess
     correction, goal = np.zeros_like(rhs), max(accuracy / length, _REDUCTION)
-    if size > _SMALL:
-        matrix = scipy.sparse.linalg.LinearOperator(
-            (size, size), lambda x: apply(x) / gain, dtype=rhs.dtype
-        )
-        correction, _ = scipy.sparse.linalg.gmres(
-            matrix, direction, atol=goal, restart=_VECTORS, maxiter=_CYCLES
-        )
-    if size <= _DENSE and norm(direction - apply(correction) / gain) > max(_SLOW, goal):
+    rest = direction
+    for _ in range(_CYCLES if size > _SMALL else 0):
+        if norm(rest) > goal:
+            correction += gain * gmres(product, rest, goal / norm(rest), _VECTORS)[0]
+            rest = direction - apply(correction) / gain
+    if size <= _DENSE and norm(rest) > max(_SLOW, goal):
         columns = np.array([apply(unit) for unit in np.eye(size, dtype=rhs.dtype)])
         correction = _dense_solution(columns.T / gain, direction)
     better = guess + correction * (length / gain)
     return better if norm(rhs - apply(better)) < length else guess
 
 
-def _lowest(diagonal: np.ndarray, beside: np.ndarray) -> np.ndarray:
-    """Return the lowest eigenvector of a symmetric tridiagonal matrix."""
-    if len(diagonal) == 1:
+def _lowest(small: np.ndarray, scale: float) -> np.ndarray:
+    """Return the lowest eigenvector of a symmetric tridiagonal matrix of about this `scale`."""
+    if len(small) == 1:
         return np.ones(1)
+    diagonal, beside = small.diagonal() / scale, small.diagonal(-1) / scale
     return scipy.linalg.eigh_tridiagonal(
         diagonal, beside, select="i", select_range=(0, 0), check_finite=False
     )[1][:, 0]

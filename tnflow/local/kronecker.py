@@ -74,7 +74,7 @@ class KroneckerSum:
 
         terms = (
             (
-                math.prod((mean(*own) for own in factors.items() if own[0] not in axes), start=c),
+                math.prod((mean(a, m) for a, m in factors.items() if a not in axes), start=c),
                 {place: factors[axis] for place, axis in enumerate(axes) if axis in factors},
             )
             for c, factors in self.terms
@@ -93,8 +93,8 @@ class KroneckerSum:
 
         def entries(axis: int, matrix: Any) -> np.ndarray:
             basis = bases.get(axis)
-            own = matrix.diagonal() if basis is None else (basis.conj() * (matrix @ basis)).sum(0)
-            return spread(own, axis, len(self.shape))
+            line = matrix.diagonal() if basis is None else (basis.conj() * (matrix @ basis)).sum(0)
+            return spread(line, axis, len(self.shape))
 
         terms = (math.prod(map(entries, f, f.values()), start=c) for c, f in self.terms)
         return np.ravel(sum(terms, start=np.zeros(self.shape)))

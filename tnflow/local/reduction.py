@@ -1,7 +1,7 @@
 """Solve a local problem with a very large sparse site in a small subspace of that site.
 
-The subspace begins with the data. It grows by what the solution so far sends out of it, smoothed by
-one sparse factorisation, until nothing of weight is left: a block rational Krylov method.
+The subspace begins with the data. It grows by the normal component of the residual, smoothed by one
+sparse factorisation, until nothing of weight is left: a block rational Krylov method.
 """
 
 import math
@@ -19,7 +19,7 @@ from tnflow.arrays.scaling import ROUNDING, Scaled, norm, shift
 from tnflow.errors import ConvergenceError
 from tnflow.local.forcing import Problem
 from tnflow.local.kronecker import KroneckerSum, on_axes
-from tnflow.local.rational import POLE
+from tnflow.local.resolvents import POLE
 
 Solver = Callable[[KroneckerSum, Problem], list[Scaled]]
 
@@ -27,13 +27,23 @@ Solver = Callable[[KroneckerSum, Problem], list[Scaled]]
 HUGE_SITE = 1500
 # The subspace may grow by so many directions beyond those of the data.
 _MOST_DIRECTIONS = 200
-# At this width of the subspace a round costs twice as much as the first.
-_WIDE = 20
 # Below this norm of the step's matrix, plain products find the directions as quickly.
 _STIFF = 20
 # A factorisation may cost as much as the explicit solution of so many local problems.
 _REUSE = 300
+# Remembering so many saves a tenth of the time of a Lyapunov equation.
 _FACTORS_KEPT = 4
+
+
+def has_huge_sparse_site(matrix: KroneckerSum) -> bool:
+    """Tell whether the largest axis is very large, and has matrices that are all sparse."""
+    axis = int(np.argmax(matrix.shape))
+    on_site = [factors[axis] for _, factors in matrix.terms if axis in factors]
+    return (
+        matrix.shape[axis] > HUGE_SITE
+        and bool(on_site)
+        and all(map(scipy.sparse.issparse, on_site))
+    )
 
 
 class Reducer:
@@ -52,29 +62,29 @@ class Reducer:
         sparse = {id(f[axis]): f[axis] for _, f in matrix.terms if axis in f}
         basis = np.zeros((shape[axis], 0), problem.x.dtype)
         level, resolved = max(map(norm, data)), math.inf
-        most = _MOST_DIRECTIONS + sum(own.size for own in data) // shape[axis]
+        most = _MOST_DIRECTIONS + sum(array.size for array in data) // shape[axis]
         while basis.shape[1] <= most and rounds > 0:
-            rounds -= 1 + (basis.shape[1] / _WIDE) ** 2
+            rounds -= 1
             if level < resolved / 10:  # the data must be resolved relative to the solution
                 resolved = level / 3
-                for own in data:
-                    goal = max(problem.tol * resolved, ROUNDING * norm(own))
-                    basis = _extended(basis, _fibres(own, axis), goal)
+                for array in data:
+                    goal = max(problem.tol * resolved, ROUNDING * norm(array))
+                    basis = _extended(basis, _fibres(array, axis), goal)
             adjoint = basis.conj().T
-            images = {key: own @ basis for key, own in sparse.items()}
+            images = {key: factor @ basis for key, factor in sparse.items()}
             small = {key: adjoint @ image for key, image in images.items()}
             reduced = KroneckerSum(
                 (*shape[:axis], len(adjoint), *shape[axis + 1 :]),
                 ((c, {**f, axis: small[id(f[axis])]} if axis in f else f) for c, f in matrix.terms),
             )
-            rows = np.array([multiply(adjoint, own, axis).ravel() for own in data])
+            rows = np.array([multiply(adjoint, array, axis).ravel() for array in data])
             stages = inner(reduced, problem._replace(x=rows[0], forcing=rows[1:]))
-            # The integral of the decaying start holds what dies out before the first stage.
+            # Without the integral of the start, what dies out before the first stage would be lost.
             integral = inner(reduced, problem._replace(x=0 * rows[0], forcing=rows[:1], parts=1))
-            arrays = [own.reshape(reduced.shape) for own, _ in (*stages, *integral)]
-            leak = _leak(matrix, axis, images, [own / (norm(own) or 1) for own in arrays])
-            leak = smooth(problem.step * outside(basis, leak))
-            wider = _extended(basis, leak, problem.tol)
+            arrays = [stage.reshape(reduced.shape) for stage, _ in (*stages, *integral)]
+            slopes = _slopes(matrix, axis, images, [a / (norm(a) or 1) for a in arrays])
+            normal = smooth(problem.step * outside(basis, slopes))
+            wider = _extended(basis, normal, problem.tol)
             if wider.shape[1] == basis.shape[1]:
                 level = max(norm(shift(*stages[-1])), ROUNDING * max(map(norm, data)))
                 if level >= resolved / 10:
@@ -86,21 +96,21 @@ class Reducer:
 
     def _resolvent(self, matrix: KroneckerSum, axis: int, step: complex) -> Callable:
         terms = matrix.on_axis(axis)
-        own = sum(
+        site = sum(
             (c * m for c, m in terms), start=scipy.sparse.csr_array((matrix.shape[axis],) * 2)
         )
-        reach = abs(step) * abs(own).sum(axis=0).max()
+        reach = abs(step) * abs(site).sum(axis=0).max()
         if reach < _STIFF:
             return lambda block: block
         # Any pole of about the right size will do, so steps of many lengths share one.
         pole = step / abs(step) * 4.0 ** round(math.log(POLE * abs(step), 4))
         key = tuple((complex(np.complex64(pole * c)), id(m)) for c, m in terms)
         if key not in self._factors:
-            if _bandwidth(own) ** 3 > _REUSE * reach * matrix.work:
+            if _bandwidth(site) ** 3 > _REUSE * reach * matrix.work:
                 raise ConvergenceError("a sparse factorisation would fill in too much")
             if len(self._factors) == _FACTORS_KEPT:
                 del self._factors[next(iter(self._factors))]
-            shifted = scipy.sparse.csc_matrix(scipy.sparse.identity(own.shape[0]) - pole * own)
+            shifted = scipy.sparse.csc_matrix(scipy.sparse.identity(site.shape[0]) - pole * site)
             shifted.indices, shifted.indptr = (
                 part.astype(np.intc) for part in (shifted.indices, shifted.indptr)
             )
@@ -108,7 +118,7 @@ class Reducer:
                 self._factors[key] = scipy.sparse.linalg.splu(shifted, "MMD_AT_PLUS_A"), terms
             except RuntimeError as error:
                 raise ConvergenceError("the pole lies on an eigenvalue") from error
-        solve, is_real = self._factors[key][0].solve, not np.iscomplexobj(pole * own.data[:1])
+        solve, is_real = self._factors[key][0].solve, not np.iscomplexobj(pole * site.data[:1])
         return lambda x: (
             solve(x.real) + 1j * solve(x.imag) if is_real and x.dtype == complex else solve(x)
         )
@@ -118,14 +128,14 @@ def _fibres(array: np.ndarray, axis: int) -> np.ndarray:
     return np.moveaxis(array, axis, 0).reshape(array.shape[axis], -1)
 
 
-def _leak(
+def _slopes(
     matrix: KroneckerSum, axis: int, images: dict[int, np.ndarray], stages: list[np.ndarray]
 ) -> np.ndarray:
     """Return few columns that stand for all fibres of the terms on `axis`, applied to `stages`."""
     weights: dict[int, Any] = dict.fromkeys(images, 0)
     for coefficient, factors in matrix.terms:
         if axis in factors:
-            others = {other: own for other, own in factors.items() if other != axis}
+            others = {other: factor for other, factor in factors.items() if other != axis}
             fibres = [_fibres(on_axes(others, stage), axis) for stage in stages]
             weights[id(factors[axis])] += coefficient * np.hstack(fibres)
     fewer = qr(np.vstack(list(weights.values())).T)[1].T
