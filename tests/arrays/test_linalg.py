@@ -69,7 +69,9 @@ def test_krylov_meets_its_tolerance(size, kind, phase, length, offset, tol, allo
 
 
 @pytest.mark.parametrize("step", [-1, -30j])
-def test_krylov_takes_substeps_for_stiff_and_long_steps(step):
+def test_krylov_takes_substeps_for_stiff_and_long_steps(monkeypatch, step):
+    monkeypatch.delattr(scipy.linalg, "expm")  # a tridiagonal matrix needs neither
+    monkeypatch.delattr(np.linalg, "eigvals")
     levels = np.linspace(0, 3000 if step == -1 else 30, 150)
     operator, vector = linear_map(np.diag(levels) + 0 * step), np.ones(150, type(step * 1.0))
     assert error(exponential(operator, vector, step, 1e-10), np.exp(step * levels)) < 1e-10
@@ -96,6 +98,16 @@ def test_krylov_uses_lanczos_for_hermitian_matrices_and_single_precision_late(mo
     operator = linear_map(matrix, allows_single=True)
     assert error(exponential(operator, vector, -0.05j, 1e-9), expected) < 1e-9
     assert operator.calls["single"] > operator.calls["double"] > 0
+
+
+@pytest.mark.parametrize("tol", [1e-10, 1e-16])
+def test_krylov_sees_a_hermitian_matrix_from_a_smooth_vector(monkeypatch, tol):
+    rng = np.random.default_rng(0)
+    vectors, levels = np.linalg.qr(normal(rng, (80, 80), complex))[0], np.linspace(0, 1e4, 80)
+    matrix, vector = vectors * levels @ vectors.conj().T, vectors[:, 0] + 1e-6 * vectors.sum(1)
+    expected = scipy.linalg.expm(-0.02j * matrix) @ vector
+    monkeypatch.delattr(scipy.linalg, "expm")
+    assert error(exponential(linear_map(matrix), vector, -0.02j, tol), expected) < tol + 1e-12
 
 
 def test_krylov_gives_up_loudly(monkeypatch):

@@ -91,6 +91,25 @@ def test_fast_oscillations_are_not_damped():
     check(KroneckerSum((12, 8), [(1.0, {0: a, 1: b})]), rng, complex, -1j, 1, 2)
 
 
+def oscillator(rng, shape, dtype, frequency):
+    first, second = (negative(rng, n, dtype, 3) for n in shape)
+    return KroneckerSum(shape, [(frequency / 9, {0: first, 1: second}), (1.0, {1: second})])
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize(("step", "parts"), [(-1j, 1), (2j, 3)])
+def test_small_hermitian_oscillations_need_only_a_tridiagonal_form(monkeypatch, dtype, step, parts):
+    monkeypatch.delattr(np.linalg, "eigvals")
+    rng = np.random.default_rng(5)
+    assert check(oscillator(rng, (12, 9), dtype, 2000), rng, dtype, step, 0, parts, tol=1e-11) <= 10
+
+
+def test_a_weak_loss_among_fast_oscillations_is_kept():
+    rng = np.random.default_rng(6)
+    terms = [*oscillator(rng, (8, 6), complex, 500).terms, (-1e-8j, {0: np.diag(np.arange(8.0))})]
+    check(KroneckerSum((8, 6), terms), rng, complex, -1j, 0, 1, tol=1e-11)
+
+
 @pytest.mark.parametrize(("count", "inverted"), [(0, 0), (2, 0), (1, 300)])
 def test_a_large_coupled_problem_is_solved_by_iteration(monkeypatch, count, inverted):
     monkeypatch.setattr(resolvents, "_MOST_INVERTED", inverted)

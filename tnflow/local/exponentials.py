@@ -7,10 +7,12 @@ The first solver that applies and succeeds gives the result:
 2. Lanczos or Arnoldi (`krylov`), unless ten products show that the problem is stiff.
 3. Shift and invert (`rational`), with GMRES if the problem is large, and else with LU factors.
 4. The exponential of the dense matrix (`dense`) or, if that is too large, Krylov substeps. These
-   never fail, and take the fast oscillations that shift and invert cannot resolve.
+   never fail, and take the fast oscillations that shift and invert cannot resolve. A small
+   Hermitian problem in real time comes here at once.
 """
 
 import contextlib
+import functools
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -23,7 +25,7 @@ from tnflow.errors import ConvergenceError
 from tnflow.local import dense, resolvents
 from tnflow.local.forcing import Bordered, Problem, largest_value
 from tnflow.local.kronecker import KroneckerSum
-from tnflow.local.krylov import Krylov, TooStiff
+from tnflow.local.krylov import ENDLESS, Krylov, Patience, TooStiff
 from tnflow.local.maps import LinearMap
 from tnflow.local.rational import shift_and_invert
 from tnflow.local.reduction import HUGE_SITE, Reducer, has_huge_sparse_site
@@ -97,39 +99,38 @@ class Exponentials:
                     return self._by_reduction(terms, problem)
                 if terms.is_separable and max(terms.shape) <= HUGE_SITE:
                     return self._by_eigenvectors(terms, problem)
-        # Costs are in products from here on.
-        factors = (size**3 / 6 + 100 * size**2 + _SHIFT_AND_INVERT) / _product_cost(work, size)
+        patience, factors, tridiagonal = _costs(work, size)
         try:
-            return self._by_products(matrix, problem, min(factors, _GMRES))
+            return self._by_products(matrix, problem, patience)
         except TooStiff as stiffness:
-            problem, products = (
-                _attainable(problem, stiffness.reach),
-                problem.parts * stiffness.reach,
-            )
+            problem, oscillates = _attainable(problem, stiffness.reach), stiffness.oscillates
+            products = problem.parts * stiffness.reach
         self.damping = problem.parts * self.krylov.damping
         terms = matrix.structure
         if terms and terms.is_separable and not has_huge_sparse_site(terms):
             with contextlib.suppress(*_FAILURES):  # now even a very large dense site repays it
                 return self._by_eigenvectors(terms, problem)
+        if oscillates and tridiagonal < 2 * factors:  # four times as fast on a chain of bosons
+            return _by_dense_exponential(matrix, problem)
         for build in self._resolvents(matrix, problem, factors, products):
             with contextlib.suppress(*_FAILURES):
                 stages = shift_and_invert(matrix, resolvent := build(), problem)
                 proven[:] = [(resolvent, problem.tol)]
                 return stages
-        if size <= _MOST_EXPONENTIATED:
-            return _by_dense_exponential(matrix, problem)
-        return self._by_products(matrix, problem, math.inf)
+        if size > _MOST_EXPONENTIATED or (oscillates and products < tridiagonal):
+            return self._by_products(matrix, problem, ENDLESS)
+        return _by_dense_exponential(matrix, problem)
 
-    def _by_products(self, matrix: LinearMap, problem: Problem, patience: float) -> list[Scaled]:
+    def _by_products(self, matrix: LinearMap, problem: Problem, patience: Patience) -> list[Scaled]:
         (x, forcing, step, parts, tol), exponent, stages = problem, 0, []
         size, self.damping = len(x), 0.0
         if len(forcing):
             bordered = Bordered(matrix, problem, max(norm(x), 0.1 * largest_value(forcing)))
             matrix, x = bordered, bordered.start
+        if parts > 1:
+            patience = Patience(*(products / parts for products in patience))
         for _ in range(parts):
-            x, more = self.krylov.exponential(
-                matrix, x, step / parts, tol / parts, patience / parts
-            )
+            x, more = self.krylov.exponential(matrix, x, step / parts, tol / parts, patience)
             exponent, self.damping = exponent + more, self.damping + self.krylov.damping
             stages.append((x[:size], exponent))
         return stages
@@ -175,6 +176,16 @@ def _product_cost(work: float, size: int) -> float:
     return work + 30 * size + _PRODUCT
 
 
+@functools.lru_cache(maxsize=256)
+def _costs(work: float, size: int) -> tuple[Patience, float, float]:
+    """Return the patience of Krylov, and in products the costs of LU and of a tridiagonal form."""
+    product = _product_cost(work, size)
+    factors = (size**3 / 6 + 100 * size**2 + _SHIFT_AND_INVERT) / product
+    tridiagonal = (4 * size**3 + 500 * size**2 + 15 * _PRODUCT) / product
+    general = min(factors, _GMRES)
+    return Patience(general, min(general, tridiagonal / 2)), factors, tridiagonal
+
+
 def _attainable(problem: Problem, reach: float) -> Problem:
     """Raise the tolerance to the rounding errors of the matrix, below which no iteration ends."""
     return problem._replace(tol=max(problem.tol, EPSILON * reach))
@@ -186,7 +197,9 @@ def _by_dense_exponential(matrix: LocalMatrix, problem: Problem) -> list[Scaled]
         x, entries = bordered.start, dense.columns(bordered, bordered.start)
     else:
         x, entries = problem.x, _written_out(matrix, problem.x)
-    stages = dense.powers(problem.step * entries, x, problem.parts)
+    generator = problem.step * entries
+    powers = dense.unitary_powers if dense.oscillates(generator) else dense.powers
+    stages = powers(generator, x, problem.parts)
     return [(stage[: len(problem.x)], exponent) for stage, exponent in stages]
 
 

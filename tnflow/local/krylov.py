@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,11 +32,24 @@ def basis_length(vector_bytes: int) -> int:
     return 1 + max(_MIN_VECTORS, min(_MAX_VECTORS, _BASIS_BYTES // vector_bytes))
 
 
-class TooStiff(Exception):
-    """An exponential needs too many products. `reach` is about the norm of its argument."""
+class Patience(NamedTuple):
+    """The products that an exponential may take: any, and one that only oscillates."""
 
-    def __init__(self, reach: float) -> None:
-        self.reach = reach
+    general: float = math.inf
+    oscillating: float = math.inf
+
+
+ENDLESS = Patience()
+
+
+class TooStiff(Exception):
+    """An exponential needs too many products.
+
+    `reach` is about the norm of its argument, which `oscillates` if it seems anti-Hermitian.
+    """
+
+    def __init__(self, reach: float, oscillates: bool) -> None:
+        self.reach, self.oscillates = reach, oscillates
 
 
 class Krylov:
@@ -58,7 +72,7 @@ class Krylov:
         vector: np.ndarray,
         step: complex,
         tol: float,
-        patience: float = math.inf,
+        patience: Patience = ENDLESS,
     ) -> tuple[np.ndarray, int]:
         """Return ``exp(step * matrix) @ vector`` to the relative error `tol`.
 
@@ -82,7 +96,8 @@ class Krylov:
                 step * remaining,
                 tol * remaining,
                 most,
-                patience - substeps * len(rows),
+                patience,
+                substeps * len(rows),
             )
             growth += gain
             if done == 1:
@@ -130,12 +145,14 @@ class Krylov:
         step: complex,
         tol: float,
         most: float,
-        patience: float,
+        patience: Patience,
+        spent: int,
     ) -> tuple[np.ndarray, float, float]:
         """Fill `basis` from its first vector, and advance by as much of `step` as it allows.
 
         Returns the weights of the basis vectors, the logarithm of a factor on them, and the
-        fraction of the step that was done: all of it, or at most the guess `most`.
+        fraction of the step that was done: all of it, or at most the guess `most`. Earlier
+        substeps have `spent` some of the `patience`.
         """
         duration, tol, (length, size) = abs(step), max(tol, EPSILON), basis.matrix.shape
         arnoldi, product = Arnoldi(basis, duration), matrix.apply
@@ -155,12 +172,15 @@ class Krylov:
             # It takes at least about one product for each unit of the norm.
             if count == _PROBE and size > length:
                 reach = 4 * duration * np.abs(projected.diagonal(-1)).max()
-                if reach > 2 * patience:
+                oscillates = arnoldi.is_hermitian and not step.real
+                if reach / 2 + spent > (patience.oscillating if oscillates else patience.general):
                     self._record(arnoldi, step)
-                    raise TooStiff(reach)
+                    raise TooStiff(reach, oscillates)
         else:
             done, reach = most, duration * np.abs(projected).max()
-            while not hessenberg.error(projected, count, done * step) <= max(done * tol, EPSILON):
+            error = hessenberg.error_estimate(projected, arnoldi.is_hermitian)
+            # No substep is more accurate than the rounding errors of its matrix.
+            while not error(done * step) <= max(done * tol, EPSILON * max(1, done * reach)):
                 done *= 0.8 if done * reach < 4 * count else 0.4
         self._record(arnoldi, step)
         weights, gain = column or hessenberg.first_column(
@@ -173,7 +193,7 @@ class Krylov:
         self._counts["products"] += (count := arnoldi.count)
         if step.real or not arnoldi.is_hermitian:
             small = arnoldi.projected[:count, :count]
-            self.damping = max(self.damping, hessenberg.damping(small, step))
+            self.damping = max(self.damping, hessenberg.damping(small, step, arnoldi.is_hermitian))
 
 
 def _with_newest(
