@@ -110,7 +110,7 @@ class Exponentials:
         if terms and terms.is_separable and not has_huge_sparse_site(terms):
             with contextlib.suppress(*_FAILURES):  # now even a very large dense site repays it
                 return self._by_eigenvectors(terms, problem)
-        if oscillates and tridiagonal < 2 * factors:  # four times as fast on a chain of bosons
+        if oscillates and tridiagonal < 2 * factors:  # shift and invert would only waste time
             return _by_dense_exponential(matrix, problem)
         for build in self._resolvents(matrix, problem, factors, products):
             with contextlib.suppress(*_FAILURES):
