@@ -25,8 +25,9 @@ from hypothesis import given, settings
 
 import tnflow as tn
 from tnflow.solvers import levels
+from tnflow.solvers.boundaries import Boundaries
 from tnflow.solvers.configurations import lowest_configurations
-from tnflow.solvers.warmup import Sectors
+from tnflow.solvers.sectors import Sectors
 from tnflow.tensors.base import data_of
 
 slow = pytest.mark.slow
@@ -217,7 +218,7 @@ def test_particles_that_cannot_hop_find_their_places():
     terms = [(c, {k: N}) for k, c in enumerate(potential)]
     terms += [(2 * c, {k: N, k + 1: N}) for k, c in enumerate(pairs[:-1])]
     y0 = tn.MPS.product([DOWN] * 6 + [UP] * 8).with_charges(tn.Charges([[0, 1]] * 14))
-    n = np.array([own for own in itertools.product((0, 1), repeat=14) if sum(own) == 6])
+    n = np.array([row for row in itertools.product((0, 1), repeat=14) if sum(row) == 6])
     exact = (n @ potential + 2 * (n[:, :-1] * n[:, 1:]) @ pairs[:-1]).min()
     result = tn.ground_state(tn.MPO.from_terms(terms, [2] * 14), y0)
     assert result.energy == pytest.approx(exact) and result.state.charge == 6
@@ -268,8 +269,8 @@ def test_the_lowest_basis_states_are_those_of_a_full_search(seed, modulo):
         y0 = y0.with_charges(tn.Charges({k: [0, 1, 2] for k in range(8)}, modulo=modulo))
     allowed = every[(every.sum(axis=1) - 8) % (modulo or 99) == 0]
     energies = sum(np.prod([v[allowed[:, k]] for k, v in pair.items()], axis=0) for pair in pairs)
-    found = lowest_configurations(data_of(h), Sectors(data_of(y0)), 9)[:, data_of(h).tree.sites]
-    np.testing.assert_array_equal(found, allowed[energies.argsort()[:9]])
+    found = lowest_configurations(Boundaries(data_of(h)), Sectors(data_of(y0)), 9)
+    np.testing.assert_array_equal(found[:, data_of(h).tree.sites], allowed[energies.argsort()[:9]])
 
 
 def test_a_number_of_particles_that_is_conserved_but_not_declared():

@@ -2,7 +2,8 @@
 
 The bases of the warm-up multiply on a node and must be diagonalised, so they have little room. A
 basis state of a subtree is only one number for each channel. Here there is room for all sectors
-and levels, and a node takes in its children one at a time.
+and levels, and a node takes in its children one at a time. With the warm-up alone, levels of
+classical Hamiltonians on trees are skipped.
 """
 
 from collections.abc import Sequence
@@ -12,8 +13,10 @@ import numpy as np
 
 from tnflow.arrays.scaling import split_exponent
 from tnflow.network.planner import contract
-from tnflow.solvers.warmup import Sectors, boundaries
-from tnflow.tensors.data import TreeData
+from tnflow.solvers.boundaries import Boundaries
+from tnflow.solvers.sectors import Sectors
+from tnflow.tensors.inwards import WHOLE, block_on
+from tnflow.tensors.tree import Edge
 
 # Two tables are joined to about so many rows and entries at most. Far sectors have to give way.
 _ROWS, _ENTRIES = 2**15, 2**21
@@ -40,21 +43,21 @@ class _Table(NamedTuple):
         return _Table(*(field[rows] for field in self))
 
 
-def lowest_configurations(h: TreeData, sectors: Sectors, count: int) -> np.ndarray:
+def lowest_configurations(h: Boundaries, sectors: Sectors, count: int) -> np.ndarray:
     """Return up to `count` basis states of the total charge, as rows of indices by node."""
-    tree, operator = h.tree, [split_exponent(core)[0] for core in h.dense.matrix_cores]
-    outside = boundaries(tree, operator, np.random.default_rng(0))
-    tables, picks = dict[int, _Table](), dict[int, np.ndarray]()
-    for node in reversed(range(len(tree))):
-        diagonal, site = np.einsum("ii...->i...", operator[node]), np.arange(tree.sizes[node])
+    tree, picks = h.tree, dict[int, np.ndarray]()
+
+    def extend(edge: Edge, children: list[_Table]) -> _Table:
+        node = edge[0]
+        diagonal, site = np.einsum("ii...->i...", h.cores[node]), np.arange(tree.sizes[node])
         table = _Table(diagonal, sectors.of_rows(node, []), site[:, None])
-        around = [outside[other, node][::2] for other in tree.neighbours[node]]
-        for done, child in enumerate(tree.children[node]):
+        around = [h.weights[other, node][::2] for other in tree.neighbours[node]]
+        for done, child in enumerate(children):
             if done:  # the children to come are coupled to the site, so each index on it is kept
                 groups = np.column_stack([table.charges, table.picks[:, 0]])
                 table = table.take(_lowest(table.values, around, groups, count))
             axis = int(node > 0)
-            table = _joined(table, tables.pop(child), axis + 1, sectors)
+            table = _joined(table, child, axis + 1, sectors)
             del around[axis]
         if node:
             rows = _lowest(table.values, around, table.charges, count)
@@ -62,8 +65,11 @@ def lowest_configurations(h: TreeData, sectors: Sectors, count: int) -> np.ndarr
         else:
             rows = np.flatnonzero(sectors.distances(0, table.charges) == 0)
             order = np.argsort(table.values[rows].real, kind="stable")[:count]
-        tables[node] = table.take(rows[order])
-        picks[node] = tables[node].picks
+        table = table.take(rows[order])
+        picks[node] = table.picks
+        return table
+
+    block_on(tree, WHOLE, extend)
     points, chosen = np.empty((len(picks[0]), len(tree)), int), {0: np.arange(len(picks[0]))}
     for node, children in enumerate(tree.children):
         points[:, node], *below = picks[node][chosen.pop(node)].T

@@ -8,9 +8,11 @@ import numpy as np
 from tnflow.arrays.cores import mapped
 from tnflow.arrays.scaling import ROUNDING
 from tnflow.solvers.alternating import Iterate, relax, rounding_error
+from tnflow.solvers.boundaries import Boundaries
 from tnflow.solvers.configurations import lowest_configurations
 from tnflow.solvers.eigenproblem import Eigenproblem, Hamiltonian
-from tnflow.solvers.warmup import Bases, Sectors, grown
+from tnflow.solvers.sectors import Sectors
+from tnflow.solvers.warmup import Bases, grown
 from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.gauge import Canonical
@@ -37,8 +39,9 @@ class Guesses:
         self._h, self._count, self._rank = h, count, rank
         self._tie = rounding_error(h.like.tree, ROUNDING * h.size)
         sectors, tree = Sectors(h.like), h.like.tree
-        self._bases = grown(h.data, sectors, count)
-        points = lowest_configurations(h.data, sectors, count)
+        self._boundaries = Boundaries(h.data)
+        self._bases = grown(self._boundaries, sectors, count)
+        points = lowest_configurations(self._boundaries, sectors, count)
         self._points, self._products = points[:, tree.sites], []
         for point in points:
             cores = [
@@ -55,7 +58,7 @@ class Guesses:
         """Return a start for `problem`, whose lifted levels are `known`."""
         # A random vector has one direction among degenerate levels, so each needs its own.
         like, seed = self._h.like, len(known)
-        guess = self._settled(problem, self._bases, seed)
+        guess = self._lowest_in(problem, self._bases, seed)
         levels = [like.with_cores(level.state.cores) for level in known]
         self._entries += [x.entries(self._points) for x in levels[len(self._entries) :]]
         energies = self._projected_energies(known)
@@ -77,14 +80,14 @@ class Guesses:
         """Grow bases around the charges of the state `to`, and keep them if they beat `guess`."""
         if to.charges is None or self._bases.suit(sectors := Sectors(to, to.rounded(1, 0.0))):
             return None
-        bases = grown(self._h.data, sectors, self._count)
-        other = self._settled(problem, bases, seed)
+        bases = grown(self._boundaries, sectors, self._count)
+        other = self._lowest_in(problem, bases, seed)
         if other.energy < guess.energy + self._tie:  # they suit the next level better
             self._bases = bases
         return other if other.energy < guess.energy - self._tie else None
 
-    def _settled(self, problem: Eigenproblem, bases: Bases, seed: int) -> _Guess:
-        """Return the lowest state in the `bases`, after one pass and cut to the rank."""
+    def _lowest_in(self, problem: Eigenproblem, bases: Bases, seed: int) -> _Guess:
+        """Return the lowest state in the `bases`, after one sweep and cut to the rank."""
         frame, random = problem.like.frame(bases.state), np.random.default_rng(seed)
         frame.centre = mapped(lambda old: random.standard_normal(old.shape), frame.centre)
         problem.improve(frame, 0.0)  # the root decides between close levels

@@ -1,10 +1,10 @@
 """Bases that hold the low levels of a Hamiltonian, grown from the leaves without any guess.
 
 Sweeps change one node at a time, so they cannot turn over a domain. Here nothing is decided early.
-Each subtree keeps its lowest states under many boundary conditions, which are product states of all
-other sites (the combination of boundary conditions of White and Noack). For a classical
-Hamiltonian that is dynamic programming, and it gives the ground state if the boundaries that
-matter are among those tried and the bonds have room for them.
+As in the numerical renormalisation group, each node diagonalises its subtree in the bases of its
+children and keeps the lowest states. It does so under many boundary conditions (the combination of
+boundary conditions of White and Noack). For a classical Hamiltonian in any basis that is dynamic
+programming, which is exact if the boundaries that matter are tried and the bonds have room.
 
 The work is done on dense cores. With charges, each vector of a basis lies in one sector.
 """
@@ -17,17 +17,14 @@ import numpy as np
 
 from tnflow.arrays.cores import from_unfolding
 from tnflow.arrays.factor import qr, svd
-from tnflow.arrays.scaling import split_exponent
+from tnflow.arrays.scaling import EPSILON, split_exponent
 from tnflow.network.planner import contract
-from tnflow.tensors.build.padding import product_in_sector
-from tnflow.tensors.data import TreeData
+from tnflow.solvers.boundaries import Boundaries
+from tnflow.solvers.sectors import Sectors
 from tnflow.tensors.gauge import Canonical
-from tnflow.tensors.symmetry.blocking import Sites, standard_labels
-from tnflow.tensors.symmetry.charges import site_legs
-from tnflow.tensors.symmetry.elimination import peaks
+from tnflow.tensors.inwards import WHOLE, block_on
 from tnflow.tensors.tree import Edge, Tree
 
-_BOUNDARIES = 24
 # A basis keeps so many states in a sector. It keeps more if many channels couple it to the rest,
 # and for each further level that is sought.
 _KEPT, _KEPT_PER_CHANNEL, _KEPT_PER_LEVEL = 16, 5, 2
@@ -44,8 +41,6 @@ _LARGEST_ROOT = 4096
 _CENTRAL = 8
 # The weight of each level above those that are sought, relative to the level below it.
 _DECAY = 0.25
-# The weight of a state that a hop makes, relative to that of the lowest state.
-_TRANSFERRED = 0.7
 
 
 class Bases(NamedTuple):
@@ -62,95 +57,55 @@ class Bases(NamedTuple):
     state: Canonical
     central: dict[int, np.ndarray]
 
-    def suit(self, sectors: "Sectors") -> bool:
+    def suit(self, sectors: Sectors) -> bool:
         """Tell whether bases around the middle of `sectors` would be much the same as these."""
-        return all((own == sectors.middle[k]).all(1).any() for k, own in self.central.items())
+        return all(
+            (charges == sectors.middle[node]).all(axis=1).any()
+            for node, charges in self.central.items()
+        )
 
 
-def grown(h: TreeData, sectors: "Sectors", levels: int) -> Bases:
+class _Subtree(NamedTuple):
+    """The operator in a subtree's basis, as (channel, bra, ket), and the charge of each vector."""
+
+    block: np.ndarray
+    charges: np.ndarray
+
+
+def grown(h: Boundaries, sectors: Sectors, levels: int) -> Bases:
     """Return bases for the lowest `levels`, with charges near the middle of `sectors`."""
-    tree, operator = h.tree, [split_exponent(core)[0] for core in h.dense.matrix_cores]
-    random = np.random.default_rng(0)
-    outside = boundaries(tree, operator, random)
-    couplings = h.max_rank - 2  # two channels hold the terms on either side
+    tree, spread = h.tree, _SECTORS if sectors.has_charges else 1
+    # Two channels hold the terms on either side of a bond.
+    couplings = max((weights.shape[1] for weights in h.weights.values()), default=0) - 2
     per_sector = max(_KEPT, _KEPT_PER_CHANNEL * couplings) + _KEPT_PER_LEVEL * (levels - 1)
-    cores, blocks, labels, central = (dict[int, np.ndarray]() for _ in range(4))
-    for node in range(len(tree) - 1, 0, -1):
-        behind = [blocks.pop(child) for child in tree.children[node]]
-        shape = (tree.sizes[node], -1, *(block.shape[1] for block in behind))
-        rank = _rank(tree, tree.parents[node], per_sector, sectors.spread, levels)
-        charges = sectors.of_rows(node, [labels.pop(child) for child in tree.children[node]])
+    cores, central = [np.empty(0)] * len(tree), dict[int, np.ndarray]()
+
+    def extend(edge: Edge, children: list[_Subtree]) -> _Subtree:
+        (node, parent), behind = edge, [child.block for child in children]
+        charges = sectors.of_rows(node, [child.charges for child in children])
+        distances = sectors.distances(node, charges)
+        core, bonds = h.cores[node], [len(child.charges) for child in children]
+        if edge == WHOLE:
+            cores[0] = (distances == 0).astype(float).reshape(len(core), *bonds)
+            return _Subtree(cores[0], charges)
+        rank = _rank(tree, parent, per_sector, spread, levels)
         # Even a narrow bond offers a sector on either side, through which the middle can move.
-        candidates = sectors.nearest(node, charges, max(min(rank, 3), rank // 2))
-        if max(len(rows) for rows, _ in candidates) > _LARGEST:
-            ranked = [_random_states(len(rows), per_sector, random) for rows, _ in candidates]
+        rows = sectors.nearest(node, charges, max(min(rank, 3), rank // 2))
+        if max(map(len, rows)) > _LARGEST:
+            states = [_random_states(len(sector), per_sector) for sector in rows]
         else:
-            weights = outside[tree.parents[node], node]
-            ranked = [
-                _low_states(operator[node], behind, weights, rows, levels) for rows, _ in candidates
-            ]
-        if len(candidates) > 1:
-            ranked = _with_transfers(operator[node], behind, candidates, ranked, levels)
-        basis = _best(candidates, ranked, len(charges), rank, per_sector)
-        cores[node] = from_unfolding(basis, shape, 1)
-        blocks[node] = _block(operator[node], behind, cores[node])
-        labels[node] = charges[np.abs(basis).argmax(axis=0)]
+            outside = h.weights[parent, node]
+            states = [_low_states(core, behind, outside, sector, levels) for sector in rows]
+        if len(rows) > 1:
+            states = _with_hops(core, behind, rows, states, levels)
+        basis = _weightiest(rows, [x[:, :per_sector] for x in states], distances, rank)
         if basis.shape[1] < len(basis):
-            central[node] = charges[[rows[0] for rows, _ in candidates[: 1 + rank // _CENTRAL]]]
-    below = [labels[child] for child in tree.children[0]]
-    root = (sectors.of_rows(0, below) == sectors.middle[0]).all(axis=1).astype(float)
-    cores[0] = root.reshape(tree.sizes[0], *map(len, below))
-    return Bases(sectors.state([cores[node] for node in range(len(tree))]), central)
+            central[node] = charges[[sector[0] for sector in rows[: 1 + rank // _CENTRAL]]]
+        cores[node] = from_unfolding(basis, (len(core), -1, *bonds), 1)
+        return _Subtree(_block(core, behind, cores[node]), charges[np.abs(basis).argmax(axis=0)])
 
-
-class Sectors:
-    """The charges that subtrees can have. Without charges all rows lie in one sector.
-
-    Attributes
-    ----------
-    middle : ndarray
-        The charge of each subtree in the product state `around`, or else in an even spread. These
-        are sure to lead to the total charge.
-    """
-
-    def __init__(self, like: TreeData, around: Canonical | None = None) -> None:
-        self._tree, self.spread, self._sites = like.tree, 1, None
-        self.middle = np.zeros((len(like.tree), 0), int)
-        if like.charges is not None:
-            legs, random = site_legs(like.charges, like.tree), np.random.default_rng(0)
-            self.spread, self._sites = _SECTORS, Sites(like.tree, legs, 1)
-            own = around.cores if around else product_in_sector(like.tree, legs, like.total, random)
-            below = standard_labels(like.tree, own or like.cores)[1:]
-            self.middle = np.array([like.total, *(core.legs[1].dual.charges[0] for core in below)])
-
-    def nearest(self, node: int, charges: np.ndarray, count: int) -> list[tuple[np.ndarray, float]]:
-        """Return the rows of the `count` sectors nearest to the middle, and their distances."""
-        if self._sites is None:
-            return [(np.arange(len(charges)), 0.0)]
-        kinds, places = np.unique(charges, axis=0, return_inverse=True)
-        distances = self.distances(node, kinds)
-        order = np.argsort(distances, kind="stable")[:count]
-        return [(np.flatnonzero(places.ravel() == kind), distances[kind]) for kind in order]
-
-    def distances(self, node: int, charges: np.ndarray) -> np.ndarray:
-        """Return how far each of these charges of a subtree is from the middle."""
-        return np.linalg.norm(charges - self.middle[node], axis=1)
-
-    def state(self, cores: list[np.ndarray]) -> Canonical:
-        """Return the state of these cores, in blocks if there are charges."""
-        blocks = self._sites.blocked(cores) if self._sites else None
-        return Canonical(blocks or cores, 0)
-
-    def of_rows(self, node: int, below: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the charge of each row of a node, given those of its children."""
-        if self._sites is None:
-            return np.zeros((self._tree.sizes[node] * math.prod(map(len, below)), 0), int)
-        return self._sites.of_rows(node, below)
-
-    def sums(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Add charges, row by row."""
-        periods = np.array(self._sites.modulo if self._sites else (), int)
-        return np.where(periods, (first + second) % np.maximum(periods, 1), first + second)
+    block_on(tree, WHOLE, extend)
+    return Bases(sectors.state(cores), central)
 
 
 def _rank(tree: Tree, parent: int, per_sector: int, spread: int, levels: int) -> int:
@@ -166,36 +121,11 @@ def _rank(tree: Tree, parent: int, per_sector: int, spread: int, levels: int) ->
     return max(least, needed, min(affordable, spread * per_sector))
 
 
-def boundaries(
-    tree: Tree, operator: Sequence[np.ndarray], random: np.random.Generator
-) -> dict[Edge, np.ndarray]:
-    """Return the weights of the channels from behind each edge, with the axes (boundary, channel).
-
-    The even boundaries are basis states, which a classical Hamiltonian usually has as its
-    eigenstates. The others are random, and serve in any basis.
-    """
-    reduced, half = [], _BOUNDARIES // 2
-    for core in operator:
-        size = len(core)
-        vectors = random.standard_normal((_BOUNDARIES, size)).astype(core.dtype)
-        if core.dtype == complex:
-            vectors += 1j * random.standard_normal(vectors.shape)
-        vectors[::2] = 0
-        vectors[np.arange(0, _BOUNDARIES, 2), random.permutation(max(half, size))[:half] % size] = 1
-        bonds = range(core.ndim - 2)
-        labels = ["bo", ["o", "i", *bonds], "bi"]
-        reduced.append(contract([vectors.conj(), core, vectors], labels, ["b", *bonds]))
-    weights: dict[Edge, np.ndarray] = {}
-    for tail, head in tree.directed_edges():
-        others = [other for other in tree.neighbours[tail] if other != head]
-        own = contract(
-            [reduced[tail], *(weights[other, tail] for other in others)],
-            [["b", *tree.neighbours[tail]], *(["b", other] for other in others)],
-            ["b", head],
-        )
-        # A positive factor changes no eigenvector.
-        weights[tail, head] = own / peaks(own.T)[:, None]
-    return weights
+def _principal(columns: np.ndarray) -> np.ndarray:
+    """Return orthogonal columns with the same span, whose lengths are weights that fall from 1."""
+    left, values, _ = svd(columns)
+    # No weight may be zero, since a column is also a direction.
+    return left * np.maximum(values / values[0], EPSILON)
 
 
 def _low_states(
@@ -204,9 +134,9 @@ def _low_states(
     outside: np.ndarray,
     rows: np.ndarray,
     levels: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the principal directions of the low states on `rows`, and their weights."""
-    count = max(2, int(_BOUNDARIES * min(1.0, _AFFORDABLE / len(rows)) ** 3))
+) -> np.ndarray:
+    """Return the `_principal` directions of the low states on `rows`, under all boundaries."""
+    count = max(2, int(len(outside) * min(1.0, _AFFORDABLE / len(rows)) ** 3))
     site, *bonds = np.unravel_index(rows, (len(core), *(block.shape[1] for block in behind)))
     children = range(len(behind))
     by_channel = contract(
@@ -218,68 +148,64 @@ def _low_states(
     level = np.arange(min(len(rows), levels + _KEPT // 2))
     # Equal weights would leave it to chance which levels a narrow bond keeps.
     weights = _DECAY ** np.maximum(0, level + 1 - levels) / np.minimum(level + 1, levels)
-    return svd(np.hstack(vectors[:, :, level] * weights))[:2]
+    return _principal(np.hstack(vectors[:, :, level] * weights))
 
 
-def _random_states(
-    size: int, count: int, random: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
+def _random_states(size: int, count: int) -> np.ndarray:
     """Return what takes the place of `_low_states` on a node that is too large for it."""
-    basis = qr(random.standard_normal((size, min(size, count))))[0]
-    return basis, _DECAY ** np.arange(basis.shape[1])
+    basis = qr(np.random.default_rng(0).standard_normal((size, min(size, count))))[0]
+    return _principal(basis * _DECAY ** np.arange(basis.shape[1]))
 
 
-def _with_transfers(
+def _with_hops(
     core: np.ndarray,
     behind: Sequence[np.ndarray],
-    sectors: Sequence[tuple[np.ndarray, float]],
-    ranked: Sequence[tuple[np.ndarray, np.ndarray]],
+    rows: Sequence[np.ndarray],
+    states: Sequence[np.ndarray],
     levels: int,
-) -> list[tuple[np.ndarray, np.ndarray]]:
+) -> list[np.ndarray]:
     """Add to each sector the states that the channels make of the lowest ones of the others.
 
     A boundary cannot take up charge, so it does not show which states a hop across the bond needs.
+    Without them a chain of uncoupled dimers ends in an excited state.
     """
     shape, children = (len(core), *(block.shape[1] for block in behind)), range(len(behind))
-    weighted = [states * weights / weights[0] for states, weights in ranked]
-    owners = np.repeat(np.arange(len(ranked)), [own[:, :levels].shape[1] for own in weighted])
-    lowest = np.zeros((math.prod(shape), len(owners)), np.result_type(*{x.dtype for x in weighted}))
-    for sector, ((rows, _), own) in enumerate(zip(sectors, weighted)):
-        lowest[np.ix_(rows, owners == sector)] = own[:, :levels]
+    lowest, origins = _side_by_side(rows, [x[:, :levels] for x in states], math.prod(shape))
     bra, ket = ([(layer, child) for child in children] for layer in range(2))
     images = contract(
         [core, lowest.reshape(*shape, -1), *behind],
         [["o", "i", "up", *children], ["i", *ket, "state"], *zip(children, bra, ket)],
         ["o", *bra, "up", "state"],
-    ).reshape(len(lowest), -1, len(owners))
+    ).reshape(len(lowest), -1, len(origins))
     largest = np.linalg.norm(images, axis=0).max(axis=1, keepdims=True)
-    images *= _TRANSFERRED / np.where(largest, largest, 1)
+    images *= 0.7 / np.where(largest, largest, 1)
     result = []
-    for sector, ((rows, _), own) in enumerate(zip(sectors, weighted)):
-        arrivals = images[rows][:, :, owners != sector].reshape(len(rows), -1)
-        result.append(svd(np.hstack([own, arrivals[:, arrivals.any(axis=0)]]))[:2])
+    for index, (sector, present) in enumerate(zip(rows, states)):
+        arrivals = images[sector][:, :, origins != index].reshape(len(sector), -1)
+        result.append(_principal(np.hstack([present, arrivals[:, arrivals.any(axis=0)]])))
     return result
 
 
-def _best(
-    sectors: Sequence[tuple[np.ndarray, float]],
-    ranked: Sequence[tuple[np.ndarray, np.ndarray]],
-    size: int,
-    rank: int,
-    per_sector: int,
+def _weightiest(
+    rows: Sequence[np.ndarray], states: Sequence[np.ndarray], distances: np.ndarray, rank: int
 ) -> np.ndarray:
-    """Return up to `rank` columns of length `size`: the weightiest, with near sectors preferred."""
-    scores = [
-        weights[:per_sector] / weights[0] / (1 + distance)
-        for (_, distance), (_, weights) in zip(sectors, ranked)
-    ]
-    owners = np.repeat(np.arange(len(scores)), [*map(len, scores)])
-    chosen = owners[np.argsort(-np.concatenate(scores), kind="stable")[:rank]]
-    basis = np.zeros((size, len(chosen)), np.result_type(*{states.dtype for states, _ in ranked}))
-    for sector, ((rows, _), (states, _)) in enumerate(zip(sectors, ranked)):
-        columns = np.flatnonzero(chosen == sector)
-        basis[np.ix_(rows, columns)] = states[:, : len(columns)]
-    return basis
+    """Return an orthonormal basis of up to `rank` of the `states`, with near sectors preferred."""
+    columns, origins = _side_by_side(rows, states, len(distances))
+    weights = np.linalg.norm(columns, axis=0)
+    scores = weights / (1 + distances[[sector[0] for sector in rows]])[origins]
+    chosen = np.argsort(-scores, kind="stable")[:rank]
+    return columns[:, chosen] / weights[chosen]
+
+
+def _side_by_side(
+    rows: Sequence[np.ndarray], states: Sequence[np.ndarray], size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `states` of all sectors as columns of length `size`, and the sector of each."""
+    origins = np.repeat(np.arange(len(states)), [x.shape[1] for x in states])
+    columns = np.zeros((size, len(origins)), np.result_type(*{x.dtype for x in states}))
+    for index, (sector, x) in enumerate(zip(rows, states)):
+        columns[np.ix_(sector, origins == index)] = x
+    return columns, origins
 
 
 def _block(core: np.ndarray, behind: Sequence[np.ndarray], basis: np.ndarray) -> np.ndarray:
