@@ -72,7 +72,7 @@ class Eigenstates:
 def ground_state(
     h: TreeOperator, y0: TreeState, *, rank: int | None = None, tol: float = 1e-7
 ) -> GroundState:
-    """Find the lowest eigenvalue of `h` and its eigenvector, by one-site DMRG with rank growth.
+    """Find the lowest eigenvalue of `h` and its eigenvector, by DMRG with subspace expansion.
 
     A sweep costs O(d n R r^3) for each Lanczos product on a chain of d sites, where `h` has the
     rank R and the state the rank r. If `tol` is out of reach there is a warning, and the result
@@ -89,7 +89,7 @@ def ground_state(
     y0 : state
         The start, of any rank and norm. A product state will do.
     rank : int, optional
-        The largest bond.
+        The largest bond dimension.
     tol : float
         The residual ``|h y - E y|`` to reach, relative to ``|E|``, or to the distance from E to
         the middle of the spectrum if that is less. The error of the energy is of the order of its
@@ -123,7 +123,7 @@ def eigenstates(
     count : int
         The number of levels. It may end within a degenerate set.
     rank : int, optional
-        The largest bond of each state.
+        The largest bond dimension of each state.
     tol : float
         As in `ground_state`, but relative to the largest ``|E|`` among the levels.
 

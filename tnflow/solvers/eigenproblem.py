@@ -28,8 +28,6 @@ from tnflow.tensors.symmetry import conversion
 
 # The least residual that is demanded for an energy of zero, relative to the size of the operator.
 _ATTAINABLE = 1e-13
-# With charges a lower rank would leave a random state too few sectors to be typical.
-_RANDOM_RANK, _RANDOM_RANK_IN_BLOCKS = 2, 8
 # A constant term below this fraction of the operator's size is not worth taking out of it.
 _SMALL_CONSTANT = 0.25
 
@@ -53,12 +51,11 @@ class Hamiltonian:
     def random(self, rank: int | None, seed: int) -> Canonical:
         """Return a random state of norm 1 and of low rank, which is at most `rank`."""
         tree, charges, charge = self.like.tree, self.like.charges, conversion.charge_of(self.like)
-        low = _RANDOM_RANK if charges is None else _RANDOM_RANK_IN_BLOCKS
-        y = random_state(TreeState, tree, min(rank or low, low), seed, float, charges, charge)
+        y = random_state(TreeState, tree, min(rank or 2, 2), seed, float, charges, charge)
         return Canonical(data_of(y).cores, 0)
 
     def local(self, frame: Frame, is_complex: bool = False) -> LocalSum:
-        """Return the operator projected onto the centre of `frame`."""
+        """Return the effective Hamiltonian: the operator projected onto the centre of `frame`."""
         return LocalSum([(1.0, self._projected.local(frame))], frame, is_complex)
 
     def measure(self, state: Canonical) -> tuple[float, float]:
@@ -104,7 +101,7 @@ class Eigenproblem:
         self._enough = max((level.goal for level in known), default=0.0)
         self._ceiling = math.inf
         self._known: list[Any] = [h.like.with_cores(level.state.cores) for level in known]
-        self._given = [place(x, self.like, "a lower level") for x in self._known]
+        self._placed = [place(x, self.like, "a lower level") for x in self._known]
 
     def overlaps(self, state: Canonical) -> np.ndarray:
         """Return the inner products of the known levels with `state`."""
@@ -124,9 +121,9 @@ class Eigenproblem:
         that. So the residual should also fall to ``sqrt(tol)`` of that of the nearest product.
         """
         product = data_of(self.like.with_cores(found.state.cores)).rounded(1, 0.0)
-        crude, twin = self.h.measure(product.divided(product))[1], copy.copy(self)
-        twin._ceiling = max(math.sqrt(self._tol) * crude, self.h.goal(0.0, self._tol))
-        return twin, min(found.goal, twin._ceiling)
+        crude, stricter = self.h.measure(product.divided(product))[1], copy.copy(self)
+        stricter._ceiling = max(math.sqrt(self._tol) * crude, self.h.goal(0.0, self._tol))
+        return stricter, min(found.goal, stricter._ceiling)
 
     def assess(self, state: Canonical) -> Iterate:
         """Measure `state`, after scaling it to the norm 1."""
@@ -147,7 +144,7 @@ class Eigenproblem:
 
     def improve(self, frame: Frame, accuracy: float) -> None:
         """Lower the energy on the centre of `frame`, to the residual `accuracy`."""
-        known = [given.project(frame.region, frame.isometry) for given in self._given]
+        known = [level.project(frame.region, frame.isometry) for level in self._placed]
         matrix = self.h.local(frame, any(x.dtype.kind == "c" for x in known))
         kets = np.array([matrix.pack(x) for x in known])
         bras = self._lift * kets.conj()

@@ -1,4 +1,4 @@
-"""The start for each level that owes nothing to the user's."""
+"""The start for each level that owes nothing to the user's: the best of two constructions."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,7 +14,6 @@ from tnflow.solvers.eigenproblem import Eigenproblem, Hamiltonian
 from tnflow.solvers.sectors import Sectors
 from tnflow.solvers.warmup import Bases, grown
 from tnflow.tensors.base import data_of
-from tnflow.tensors.data import TreeData
 from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.measure.expectation import matrix_element
 
@@ -31,8 +30,8 @@ class Guesses:
     """Finds starts in the bases of the warm-up, and among the lowest basis states.
 
     The bases have room only for charges near some distribution over the sites. That is even at
-    first. Then that of the lowest basis state is tried, and that of the best guess so far for as
-    long as this lowers the energy.
+    first, and then that of the best guess for as long as this lowers the energy. Without these
+    moves, particles on a slope stay in an excited state.
     """
 
     def __init__(self, h: Hamiltonian, count: int, rank: int | None) -> None:
@@ -64,27 +63,21 @@ class Guesses:
         energies = self._projected_energies(known)
         if np.isfinite(energies).any():
             lowest = int(energies.argmin())
-            guess = self._moved(problem, guess, data_of(self._products[lowest]), seed) or guess
             if energies[lowest] < guess.energy - self._tie:
                 state = self._projected(lowest, levels)
                 guess = min(guess, _Guess(state, problem.energy(state)), key=lambda it: it.energy)
-        while lower := self._moved(
-            problem, guess, data_of(like.with_cores(guess.state.cores)), seed
-        ):
-            guess = lower
+        while like.charges is not None:
+            sectors = Sectors(like, data_of(like.with_cores(guess.state.cores)).rounded(1, 0.0))
+            if self._bases.suit(sectors):
+                break
+            bases = grown(self._boundaries, sectors, self._count)
+            other = self._lowest_in(problem, bases, seed)
+            if other.energy < guess.energy + self._tie:  # they suit the next level better
+                self._bases = bases
+            if other.energy >= guess.energy - self._tie:
+                break
+            guess = other
         return guess.state
-
-    def _moved(
-        self, problem: Eigenproblem, guess: _Guess, to: TreeData, seed: int
-    ) -> _Guess | None:
-        """Grow bases around the charges of the state `to`, and keep them if they beat `guess`."""
-        if to.charges is None or self._bases.suit(sectors := Sectors(to, to.rounded(1, 0.0))):
-            return None
-        bases = grown(self._boundaries, sectors, self._count)
-        other = self._lowest_in(problem, bases, seed)
-        if other.energy < guess.energy + self._tie:  # they suit the next level better
-            self._bases = bases
-        return other if other.energy < guess.energy - self._tie else None
 
     def _lowest_in(self, problem: Eigenproblem, bases: Bases, seed: int) -> _Guess:
         """Return the lowest state in the `bases`, after one sweep and cut to the rank."""

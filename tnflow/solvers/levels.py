@@ -15,8 +15,6 @@ from tnflow.tensors.data import TreeData
 from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.symmetry.charges import sector_dimension, site_legs
 
-# With charges a sweep costs the same at any rank below this, so the search skips those.
-_BLOCKS_START = 48
 # Known levels are lifted by the first of these times the radius of the spectrum. That radius is an
 # estimate from below, so the others are tried if a search falls back into the known levels.
 _LIFTS, _FALLEN_BACK = (4.0, 4e2, 4e4), 0.5
@@ -48,6 +46,7 @@ def lowest_levels(h: Hamiltonian, count: int, rank: int | None, tol: float) -> l
     if count > available:
         where = "" if h.like.charges is None else " with the charge of y0"
         raise ValueError(f"count is {count}, but there are only {available} states{where}")
+    y0 = data_of(h.like.tensor().round(rank, tol=0)).canonical
     guesses, known, levels = Guesses(h, count, rank), list[Iterate](), list[Level]()
     # A level inherits the errors of all earlier ones, which add up in the square.
     share = 1.0 if count == 1 else 1 / (2 * math.sqrt(count))
@@ -55,7 +54,7 @@ def lowest_levels(h: Hamiltonian, count: int, rank: int | None, tol: float) -> l
         for lift in h.radius(*(level.energy for level in known)) * np.array(_LIFTS):
             problem = Eigenproblem(h, tol, share, known, float(lift))
             guess = guesses.best(problem, known)
-            starts = (guess, h.random(rank, len(known))) if known else (_given(h, rank), guess)
+            starts = (guess, h.random(rank, len(known))) if known else (y0, guess)
             found, stop = lowest(problem, *starts, rank)
             if stop is Stop.RANK or norm(problem.overlaps(found.state)) < _FALLEN_BACK:
                 break
@@ -73,14 +72,6 @@ def _is_complete(known: list[Iterate], count: int) -> bool:
         return False
     highest = sorted(level.energy for level in known)[count - 1]
     return known[-1].energy >= highest - max(known[-1].goal, known[-1].residual)
-
-
-def _given(h: Hamiltonian, rank: int | None) -> Canonical:
-    """Return the user's start, with the ranks at which to begin."""
-    y0 = h.like.tensor().round(rank, tol=0)
-    if y0.charges is not None:
-        y0 = y0.pad(min(rank or _BLOCKS_START, _BLOCKS_START))
-    return data_of(y0).canonical
 
 
 def _dimension(like: TreeData) -> int:

@@ -72,7 +72,7 @@ def solve(
     b : state or operator
         The right-hand side.
     rank : int, optional
-        The largest bond.
+        The largest bond dimension.
     tol : float
         The residual ``|a x - b|`` to reach, relative to ``|b|``. The relative error of x can be
         larger by the condition number of `a`.
@@ -145,7 +145,7 @@ class _System:
             adjoint = a.H / self._size
             self._matrix, self._rhs = adjoint @ a, adjoint @ b
         self._projected = ProjectedOperator(data_of(self._matrix), self.like.legs)
-        self._given = place(self._rhs, self.like, "b")
+        self._placed = place(self._rhs, self.like, "b")
 
     def start(self, rank: int | None) -> Canonical:
         """Return the zero tensor, in the leading bases of the right-hand side."""
@@ -162,7 +162,7 @@ class _System:
         )
 
     def improve(self, frame: Frame, accuracy: float) -> None:
-        rhs = self._given.project(frame.region, frame.isometry)
+        rhs = self._placed.project(frame.region, frame.isometry)
         matrix = LocalSum([(1.0, self._projected.local(frame))], frame, rhs.dtype.kind == "c")
         with threads.widen(matrix.work):
             vector = linear_solution(

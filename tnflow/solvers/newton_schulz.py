@@ -79,7 +79,7 @@ def inverse(
     a : operator
         Any invertible operator.
     rank : int
-        The largest bond of the inverse.
+        The largest bond dimension of the inverse.
     alpha : number, optional
         Start from ``alpha * I``. By default a safe multiple of I is found; if the residual then
         grows, as for an indefinite matrix, the iteration starts again from a multiple of ``a.H``.
