@@ -20,10 +20,8 @@ from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.tree import Tree
 
 _MAX_SWEEPS = 200
-# A sweep aims at this fraction of the residual. Aiming at the goal at once takes a quarter more
-# products on an Ising chain.
-_AIM = 0.002
-# The part of the residual that the expansion may leave outside the bases.
+# The part of the residual that the expansion may leave outside the bases, and the local solves
+# inside them. Solving more closely takes half as many products again, and no fewer sweeps.
 _MISSED = 0.02
 # The iteration has stalled unless so many sweeps cut the residual, on average, by this factor.
 _WINDOW, _FALL = 3, 0.9
@@ -107,7 +105,7 @@ def alternate(
 
     `is_futile` is asked before each sweep, and can end the iteration.
     """
-    latest, aim = problem.assess(start), math.inf
+    latest = problem.assess(start)
     history = [_Record.of(latest)]
     while not latest.converged:
         if len(history) > max_sweeps:
@@ -119,8 +117,7 @@ def alternate(
         is_slow = len(history) > 1 and latest.residual > history[-2].residual / 2
         if is_slow and latest.residual <= rounding_error(problem.like.tree, latest.noise):
             return latest, Stop.ROUNDING
-        aim = max(min(aim, _AIM * latest.residual), latest.goal / 2)
-        latest = problem.assess(_sweep(problem, latest, rank, aim))
+        latest = problem.assess(_sweep(problem, latest, rank))
         history.append(_Record.of(latest))
     return latest, Stop.CONVERGED
 
@@ -140,23 +137,25 @@ class _Record(NamedTuple):
         return cls(state.max_rank, residual, energy, max(relative**2 * sensitivity, 10 * noise))
 
 
-def _sweep(problem: Problem, start: Iterate, rank: int | None, aim: float) -> Canonical:
-    """Return the state after one sweep, whose own inaccuracies add about `aim` to the residual."""
+def _sweep(problem: Problem, start: Iterate, rank: int | None) -> Canonical:
+    """Return the state after one sweep, whose truncations may use up half of the goal."""
     tree, state = problem.like.tree, start.state
     share = 1 / math.sqrt(len(tree))
-
+    missed = share * max(_MISSED * start.residual, start.noise)
     # The expansion measures by the norm of the state, or by the defect if the state is zero.
     length = math.exp(state.log_norm()) or start.residual
-    missed = share * max(_MISSED * start.residual, start.noise) / length
     frame = problem.like.frame(state)
     # One round of samples bounds the growth of a sweep; what it misses, the next one finds.
-    expand = Expansion(frame, problem.defect(state), missed, widest(rank))
-    cutoff = max(share * aim, start.noise / 4) / start.sensitivity
+    expand = Expansion(frame, problem.defect(state), missed / length, widest(rank))
     interpreter.run(schedules.expansion(tree), frame, expand)
-    improve = interpreter.Update(lambda frame, *clock: problem.improve(frame, share * aim))
-    interpreter.run([*_outwards(tree), *_inwards(tree)], frame, improve, rank=rank, cutoff=cutoff)
-    if frame.snapshot().max_rank == rank:  # the cuts may have left the nodes far from their best
-        relax(problem, frame, share * aim)
+
+    schedule = [*_outwards(tree), *_inwards(tree)]
+    if state.max_rank == rank:  # deep cuts leave the nodes far from their best, so they come first
+        cuts = [rewrite for rewrite in _inwards(tree) if isinstance(rewrite, Truncate)]
+        schedule = [*_outwards(tree), *cuts, *_outwards(tree)]
+    improve = interpreter.Update(lambda frame, *clock: problem.improve(frame, missed))
+    cutoff = max(share * start.goal / 2, start.noise / 4) / start.sensitivity
+    interpreter.run(schedule, frame, improve, rank=rank, cutoff=cutoff)
     return frame.snapshot()
 
 
