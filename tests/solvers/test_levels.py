@@ -256,6 +256,16 @@ def test_no_level_of_uncoupled_parts_of_a_tree_is_skipped(hop):
     np.testing.assert_allclose(result.energies, exact, atol=1e-9)
 
 
+def test_a_random_start_finds_the_level_that_the_warm_up_lacks():
+    tree = nx.Graph([(1, 0), (1, 3), (1, 7), (0, 2), (2, 8), (3, 4), (4, 5), (4, 6), (7, 9)])
+    one_body = np.diag([-0.47, -0.51, -0.11, -0.59, -0.24, -1.31, 0.72, 1.16, -0.88, 0.76])
+    for i, j, hop in [(1, 0, 0.89), (7, 9, 0.67), (3, 4, 1.0)]:
+        one_body[i, j] = one_body[j, i] = hop
+    exact = sorted(map(sum, itertools.combinations(np.linalg.eigvalsh(one_body), 5)))[:4]
+    result = tn.eigenstates(hopping(tree, one_body), particles(tree, 10, 5), 4)
+    np.testing.assert_allclose(result.energies, exact, atol=1e-9)
+
+
 @pytest.mark.parametrize("modulo", [None, 1, 3])
 @pytest.mark.parametrize("seed", range(8))
 def test_the_lowest_basis_states_are_those_of_a_full_search(seed, modulo):

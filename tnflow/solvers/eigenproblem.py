@@ -28,6 +28,9 @@ from tnflow.tensors.symmetry import conversion
 
 # The least residual that is demanded for an energy of zero, relative to the size of the operator.
 _ATTAINABLE = 1e-13
+# With charges a lower rank leaves a random start too few sectors, and levels of uncoupled parts of
+# a tree are skipped.
+_RANDOM_RANK, _RANDOM_RANK_IN_BLOCKS = 2, 8
 # A constant term below this fraction of the operator's size is not worth taking out of it.
 _SMALL_CONSTANT = 0.25
 
@@ -51,7 +54,8 @@ class Hamiltonian:
     def random(self, rank: int | None, seed: int) -> Canonical:
         """Return a random state of norm 1 and of low rank, which is at most `rank`."""
         tree, charges, charge = self.like.tree, self.like.charges, conversion.charge_of(self.like)
-        y = random_state(TreeState, tree, min(rank or 2, 2), seed, float, charges, charge)
+        low = _RANDOM_RANK if charges is None else _RANDOM_RANK_IN_BLOCKS
+        y = random_state(TreeState, tree, min(rank or low, low), seed, float, charges, charge)
         return Canonical(data_of(y).cores, 0)
 
     def local(self, frame: Frame, is_complex: bool = False) -> LocalSum:

@@ -54,6 +54,7 @@ def lowest_levels(h: Hamiltonian, count: int, rank: int | None, tol: float) -> l
         for lift in h.radius(*(level.energy for level in known)) * np.array(_LIFTS):
             problem = Eigenproblem(h, tol, share, known, float(lift))
             guess = guesses.best(problem, known)
+            # The random start finds levels for which the bases of the guess have had no room.
             starts = (guess, h.random(rank, len(known))) if known else (y0, guess)
             found, stop = lowest(problem, *starts, rank)
             if stop is Stop.RANK or norm(problem.overlaps(found.state)) < _FALLEN_BACK:
