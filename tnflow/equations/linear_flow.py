@@ -104,7 +104,7 @@ class LinearFlow(Flow):
     @property
     def only_damps(self) -> bool:
         """Whether all modes are known to grow or decay without oscillating."""
-        return self._factor == 1 and not self.non_hermitian_part
+        return self._factor == 1 and not (self.is_complex and self.non_hermitian_part)
 
     def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""

@@ -33,6 +33,9 @@ _PARTS, _MOST_ITERATIONS = (1, 2, 3, 4, 6), 16
 _ENRICHMENT = 4
 # The part of the tolerance that the bases may miss, and the part of that for each local problem.
 _BASES_SHARE, SOLVER_SHARE = 0.3, 0.02
+# A stiff operator that is not Hermitian magnifies what they miss. If that stalls the iteration,
+# their part shrinks by this factor.
+_SHARPER = 0.01
 # No tolerance for a local problem or a residual is set below this.
 _FINEST = 1e-12
 # From this stiffness on, modes come and go between the times of the predictor.
@@ -73,7 +76,7 @@ class BasisUpdates(Augmentation):
         # The predicted end plus the mean over the step, which shows what has left the bases early.
         self._with_mean: Scaled | None = None
         # The number of centres, at the front of the predictor, that the last iteration has left.
-        self._kept = 0
+        self._kept, self._share = 0, _BASES_SHARE
         self._parts, self.changes = 1, list[float]()
 
     def converge(self, frame: Frame, order: int | None, once: Callable[[Meaning], float]) -> None:
@@ -122,12 +125,11 @@ class BasisUpdates(Augmentation):
     def bond_tol(self) -> float:
         """The relative error that a bond may leave in the predictor.
 
-        Without the magnification, master equations take half as long again, or never converge.
+        An error e in a basis moves the slow rates by up to e**2 times the fastest one. Without
+        regard to that, the heat equation on 2**20 points does not converge.
         """
-        magnification = (
-            self.stiffness * self._flow.non_hermitian_part * (self.stiffness > TRANSIENT)
-        )
-        return _BASES_SHARE * self._limits.cutoff / max(magnification, 1.0)
+        tol = min(self._tol, math.sqrt(self._tol / max(self.stiffness, 1.0)))
+        return share_of_bond(self._flow.tree, self._share * tol)
 
     def prepare(self, frame: Frame, order: int | None, resample: bool) -> None:
         """Take F on the last iterate for the next iteration, and perhaps the forcing anew."""
@@ -203,6 +205,8 @@ class BasisUpdates(Augmentation):
             # The next bases hold this result and its image, and so its residual. Without that, two
             # iterations can agree on the same error, or on a spurious mode that grows.
             self.predictor[: self._kept], self._kept = [self._with_mean[0]], 1
+            if len(self.changes) > 2 and self.changes[-1] > self.changes[-2] / 3:
+                self._share *= _SHARPER
         return self.changes[-1]
 
     def _goal(self, progress: Progress, order: int) -> float:

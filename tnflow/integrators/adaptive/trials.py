@@ -191,7 +191,10 @@ class StiffTrials:
         error = max(0.0, progress.change - forced)
         rounding = min(error, 4 * EPSILON * updates.stiffness)
         share = _TRUNCATION * allowed.projection
-        state, cut = truncated(self._flow.like, state, self._rank, share)
+        # The next step needs its bases as finely resolved as this one.
+        finer = min(share, updates.bond_tol / share_of_bond(self._flow.tree, 1.0))
+        tol = share if span[1] == self._run[1] else finer
+        state, cut = truncated(self._flow.like, state, self._rank, tol)
         errors = Errors(error, forced + cut)
         forced += cut if cut > share else 0.0
         contraction = min(max(progress.contraction, 0.02), 0.7)
