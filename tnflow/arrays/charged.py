@@ -178,7 +178,7 @@ class ChargedArray:
         """
         small = self.standard()
         pairs = enumerate(zip(small.legs, large.legs))
-        maps = [np.array(sectors(axis, own, theirs)) for axis, (own, theirs) in pairs]
+        maps = [np.array(sectors(axis, *legs)) for axis, legs in pairs]
         inclusion(small.layout, large.layout, maps).scatter(
             small.data.astype(large.dtype), large.data
         )
@@ -215,9 +215,9 @@ def tensordot(
     """Contract two arrays as ``np.tensordot`` does, with one matrix product for each charge."""
     modulo, (ours, theirs) = first.modulo, axes
     # Any order of the summed axes will do, so take one in which a factor already lies.
-    for array, own in sorted(((first, ours), (second, theirs)), key=lambda pair: -pair[0].size):
-        order = sorted(range(len(own)), key=lambda k: array.axes[own[k]])
-        if _side(array, [own[k] for k in order]) is not None:
+    for array, inner in sorted(((first, ours), (second, theirs)), key=lambda pair: -pair[0].size):
+        order = sorted(range(len(inner)), key=lambda k: array.axes[inner[k]])
+        if _side(array, [inner[k] for k in order]) is not None:
             ours, theirs = [ours[k] for k in order], [theirs[k] for k in order]
             break
     factors, rows, kept = _as_matrices(first, ours, inner_first=False)

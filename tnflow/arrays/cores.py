@@ -170,8 +170,12 @@ def embed(core: Core, larger: Sequence[Any]) -> Core:
     if core.legs == tuple(larger):
         return core
 
-    def sectors(axis: int, own: Leg, theirs: Leg) -> Sequence[int]:
-        return range(len(own.sizes)) if own is theirs else [*map(theirs.charges.index, own.charges)]
+    def sectors(axis: int, small: Leg, large: Leg) -> Sequence[int]:
+        return (
+            range(len(small.sizes))
+            if small is large
+            else [*map(large.charges.index, small.charges)]
+        )
 
     result = ChargedArray.zeros(larger, core.total, core.dtype)
     core.included(result, sectors)
@@ -196,8 +200,8 @@ def direct_sum(first: Core, second: Core) -> Core:
         for a, b in zip(first.legs[1:], second.legs[1:])
     ]
     result = ChargedArray.zeros([first.legs[0], *legs], first.total, dtype)
-    first.included(result, lambda axis, own, theirs: range(len(own.sizes)))
-    second.included(result, lambda axis, own, theirs: range(len(theirs.sizes))[-len(own.sizes) :])
+    first.included(result, lambda axis, small, large: range(len(small.sizes)))
+    second.included(result, lambda _, small, large: range(len(large.sizes))[-len(small.sizes) :])
     return result
 
 

@@ -124,10 +124,12 @@ def truncate(matrix: Matrix, rank: int | None, tol: float) -> Truncation:
     The rank is at least 1 and at most `rank`. The singular values of all charges compete.
     """
     parts = {charge: svd(block) for charge, block in by_charge(matrix).items()}
-    counts, tails = _kept([own for _, own, _ in parts.values()], lambda whole: tol * whole, 1, rank)
+    counts, tails = _kept(
+        [values for _, values, _ in parts.values()], lambda whole: tol * whole, 1, rank
+    )
     factors = {
-        charge: (left[:, :count], own[:count, None] * right[:count])
-        for (charge, (left, own, right)), count in zip(parts.items(), counts)
+        charge: (left[:, :count], values[:count, None] * right[:count])
+        for (charge, (left, values, right)), count in zip(parts.items(), counts)
     }
     return Truncation(
         *_factors(matrix, factors), float(tails[sum(counts)] / tails[0]) if tails[0] else 0.0
@@ -144,7 +146,10 @@ def leading_directions(
     """
     waiting, lost = list[Matrix](), 0.0
     for matrix in matrices:
-        if sum(block.size for own in waiting for block in by_charge(own).values()) > _MANY_ENTRIES:
+        if (
+            sum(block.size for held in waiting for block in by_charge(held).values())
+            > _MANY_ENTRIES
+        ):
             fewer, missed = leading_directions([side_by_side(*waiting)], tol / 10)
             waiting, lost = [fewer], math.hypot(lost, missed)
         waiting.append(matrix)
@@ -167,7 +172,7 @@ def _left_singular(
         values, right = np.sqrt(np.maximum(squares[::-1], 0)), right[:, ::-1]
     else:
         slabs = np.array_split(matrix, 1 + len(matrix) // (_CACHED_ROWS + 8 * matrix.shape[1]))
-        _, values, right = svd(np.vstack([np.linalg.qr(own, mode="r") for own in slabs]))
+        _, values, right = svd(np.vstack([np.linalg.qr(slab, mode="r") for slab in slabs]))
         right = right.conj().T
     return values, lambda count: matrix @ right[:, :count]
 
@@ -255,10 +260,11 @@ def in_common_basis(cores: Sequence[Core], rows: int) -> list[Core]:
             triangle, np.cumsum([b[charge].shape[1] for b in blocks[:-1]])
         )
     parts = [
-        with_blocks(m, {q: own[k] for q, own in triangles.items()}) for k, m in enumerate(matrices)
+        with_blocks(m, {q: pieces[k] for q, pieces in triangles.items()})
+        for k, m in enumerate(matrices)
     ]
     if type(cores[0]) is not ChargedArray:
         return [part.reshape(-1, *core.shape[rows:]) for part, core in zip(parts, cores)]
-    used = [(q, len(own[0])) for q, own in triangles.items() if any(m.size for m in own)]
+    used = [(q, len(pieces[0])) for q, pieces in triangles.items() if any(m.size for m in pieces)]
     bond = Leg.of(cores[0].modulo, sorted(used) or [(next(iter(triangles)), 1)])
     return [part.as_weights(bond) for part in parts]

@@ -60,7 +60,7 @@ class _Pattern(Unique):
         places: tuple[bytes, ...],
         matches: tuple[int, ...],
     ) -> None:
-        left, right = (np.frombuffer(own, np.intp) for own in places)
+        left, right = (np.frombuffer(side, np.intp) for side in places)
         self.cut, self.counts, partners = len(counts[0]), counts[0] + counts[1], np.array(matches)
         # The combinations of the rows and then of the columns, each sorted by its fused sector.
         fused = np.append(left, len(partners) + right)
@@ -299,7 +299,7 @@ def rearrangement(target: Layout, source: Layout, axes: tuple[int, ...]) -> Move
 def inclusion(small: Layout, large: Layout, sectors: Sequence[np.ndarray]) -> Move:
     """Return the move into the leading corners of `large`; `sectors` maps those of each axis."""
     blocks = large.geometry.pattern.find(
-        np.array([own[b] for own, b in zip(sectors, small.geometry.pattern.blocks)])
+        np.array([mapped[b] for mapped, b in zip(sectors, small.geometry.pattern.blocks)])
     )
     offsets, strides = large.geometry.blocks()[1]
     return Move(small, Addresses(offsets[blocks], strides[:, blocks]))
@@ -308,7 +308,7 @@ def inclusion(small: Layout, large: Layout, sectors: Sequence[np.ndarray]) -> Mo
 def expansion(layout: Layout, strides: Sequence[int]) -> Move:
     """Return the move into a dense array with these strides, in entries, on the axes."""
     blocks = layout.geometry.pattern.blocks
-    starts = (leg.starts[own] * step for leg, own, step in zip(layout.legs, blocks, strides))
+    starts = (leg.starts[sector] * step for leg, sector, step in zip(layout.legs, blocks, strides))
     offsets = sum(starts, start=np.zeros(blocks.shape[1], np.intp))
     return Move(
         layout, Addresses(offsets, np.zeros_like(blocks) + np.array(strides, np.intp)[:, None])

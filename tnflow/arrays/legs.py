@@ -126,7 +126,7 @@ class Leg(Unique):
 
     def shifted(self, charge: Charge) -> "Leg":
         """Return the leg with `charge` added to every index."""
-        charges = (add(self.modulo, own, charge) for own in self.charges)
+        charges = (add(self.modulo, old, charge) for old in self.charges)
         return Leg.of(self.modulo, zip(charges, self.sizes))
 
 

@@ -91,7 +91,7 @@ class Channels:
     def couples_only_neighbours(self) -> bool:
         """Tell whether no block has other channels than the identity on two legs."""
         wirings = {self.wiring(Region.of_node(self.tree, node)) for node in range(len(self.tree))}
-        return all((own.is_active(own.blocks).sum(axis=0) <= 1).all() for own in wirings)
+        return all((w.is_active(w.blocks).sum(axis=0) <= 1).all() for w in wirings)
 
     def wiring(self, region: Region) -> Wiring:
         """Return the nonzero blocks of the nodes in `region`, for its order of the legs."""
@@ -135,10 +135,10 @@ class Channels:
         self.stored[tail] = np.moveaxis(np.concatenate([unit, core[~found]][::order]), 0, near)
         self.stored[head] = np.moveaxis(np.concatenate([merged, opposite[~found]][::order]), 0, far)
         for way in (edge, edge[::-1]) if self.transfers else ():
-            own = self.transfers[way]
-            others = (charge for charge, is_found in zip(own, found) if not is_found)
+            old = self.transfers[way]
+            others = (charge for charge, is_found in zip(old, found) if not is_found)
             self.transfers[way] = (
-                (own[found.argmax()], *others) if order > 0 else (*others, own[found.argmax()])
+                (old[found.argmax()], *others) if order > 0 else (*others, old[found.argmax()])
             )
         self.identity[edge] = 0 if tail > head else self.width(edge) - 1
 

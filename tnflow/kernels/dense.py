@@ -38,12 +38,12 @@ class DenseKernel(Kernel):
         if width is not None or not parts:
             self._calls.append((self.result.fill, (0,)))
         filled = np.zeros(width or 1, bool)
-        for (group, routine), own in zip(parts, names):
+        for (group, routine), named in zip(parts, names):
             channels = slice(None) if width is None else group.selections[max(group.selections)]
             is_first = isinstance(channels, slice) and not filled[channels].any()
             filled[channels] = True
             target = self.result[channels].reshape(-1) if is_first else memory["term"]
-            arrays = {buffer: memory[name] for buffer, name in own.items()}
+            arrays = {buffer: memory[name] for buffer, name in named.items()}
             arrays[routine.calls[-1].views[-1].buffer] = target
             if group.sparse:
                 both = self.vector.reshape(shape), memory["image"].reshape(shape)
@@ -123,13 +123,13 @@ def buffer_sizes(
         sizes["term"] = result
     names, counts = [], collections.Counter[Hashable]()
     for group, routine in parts:
-        lengths, own = group.sizes(shape) | {PART: 2}, dict[Buffer, Hashable]()
+        lengths, named = group.sizes(shape) | {PART: 2}, dict[Buffer, Hashable]()
         for buffer, place in routine.places.items():
             is_image = group.sparse and buffer.role is Role.VECTOR
             name = "image" if is_image else memory_name(place, counts, dtype)
             entries = math.prod([lengths[label] for label in buffer.labels])
-            own[buffer], sizes[name] = name, max(sizes.get(name, 0), entries)
-        names.append(own)
+            named[buffer], sizes[name] = name, max(sizes.get(name, 0), entries)
+        names.append(named)
     return sizes, names
 
 

@@ -54,7 +54,9 @@ class Group:
         self._wiring, self._blocks, self._axes, self._is_open = wiring, blocks, axes, is_open
         self._active = wiring.is_active(blocks)
         last = len(axes.legs) - 1
-        legs = [k for k, own in enumerate(self._active) if own.any() or (is_open and k == last)]
+        legs = [
+            k for k, active in enumerate(self._active) if active.any() or (is_open and k == last)
+        ]
         used = {leg: np.unique(blocks.channels[leg]) for leg in legs}
         self.channel_labels = {leg: axes.channel(leg) for leg in legs}
         self._closed = [leg for leg in legs if not (is_open and leg == last)]
@@ -70,13 +72,16 @@ class Group:
         # No W is needed if channels merely pass from one leg to another, and so share an index,
         # or if it would be a number that is 1 or can go into a site's matrix.
         count, is_plain = len(blocks.coefficients), (blocks.coefficients == 1).all()
-        is_paired = [len(own) for own in used.values()] == [count, count]
+        is_paired = [len(channels) for channels in used.values()] == [count, count]
         if is_plain and is_paired and not self._varying:
             used = {leg: blocks.channels[leg] for leg in legs}
             self.channel_labels, self._has_w = dict.fromkeys(legs, axes.channel(legs[0])), False
         else:
             self._has_w = count > 1 or not (self._uniform or (is_plain and legs))
-        self.used, self.selections = used, {leg: _selection(own) for leg, own in used.items()}
+        self.used, self.selections = (
+            used,
+            {leg: _selection(channels) for leg, channels in used.items()},
+        )
         self.packed: dict[Hashable, np.ndarray] = {}
 
     def task(self, shape: Sequence[int], is_complex: bool) -> Task:
@@ -116,8 +121,8 @@ class Group:
                 matrices = self._matrices(site, labels).reshape(len(values), 1, -1)
                 values = values.reshape(len(values), -1, 1) * matrices
             places = np.zeros(len(values), int)
-            for leg, own in self.used.items():
-                places = places * len(own) + np.searchsorted(own, blocks.channels[leg])
+            for leg, channels in self.used.items():
+                places = places * len(channels) + np.searchsorted(channels, blocks.channels[leg])
             w = np.zeros((math.prod(map(len, self.used.values())), *values.shape[1:]), values.dtype)
             np.add.at(w, places, values)
             constants.append(w)
@@ -139,12 +144,12 @@ class Group:
                 return [
                     Group(
                         self._wiring,
-                        self._blocks.chosen(own),
+                        self._blocks.chosen(member),
                         self._axes,
                         self._is_open,
                         self.sparse,
                     )
-                    for own in members
+                    for member in members
                 ]
         return []
 
@@ -168,9 +173,9 @@ class Group:
 
     def _matrices(self, site: int, labels: Indices) -> np.ndarray:
         """Return the matrix of each block, or its diagonal if the site has one label."""
-        own, numbers = self._wiring.sites[site], self._blocks.numbers[site]
+        matrices, numbers = self._wiring.sites[site], self._blocks.numbers[site]
         chosen = numbers[:1] if site in self._uniform else numbers
-        return own.dense(chosen) if len(labels) == 2 else own.diagonals[chosen]
+        return matrices.dense(chosen) if len(labels) == 2 else matrices.diagonals[chosen]
 
     @functools.cached_property
     def _network(self) -> tuple[tuple[Operand, ...], Indices]:
@@ -180,14 +185,14 @@ class Group:
         for leg in self._closed:
             labels = self.channel_labels[leg], axes.bra(axes.legs[leg]), axes.ket(axes.legs[leg])
             operands.append(Operand(Role.ENVIRONMENT, labels))
-        for site, own in self._uniform.items():
+        for site, labels in self._uniform.items():
             is_real = wiring.sites[site].is_real[blocks.numbers[site, 0]]
             is_real &= self._has_w or not blocks.coefficients[0].imag
-            operands.append(Operand(Role.CONSTANT, own, bool(is_real)))
+            operands.append(Operand(Role.CONSTANT, labels, bool(is_real)))
         if self._has_w:
-            on_sites = (label for own in self._varying.values() for label in own)
-            own = (*self.channel_labels.values(), *on_sites)
-            operands.append(Operand(Role.CONSTANT, own, wiring.is_real(blocks)))
+            on_sites = (label for labels in self._varying.values() for label in labels)
+            labels = (*self.channel_labels.values(), *on_sites)
+            operands.append(Operand(Role.CONSTANT, labels, wiring.is_real(blocks)))
         present = {label for operand in operands for label in operand.labels}
         result = [axes.bra(a) if axes.bra(a) in present else vector[a] for a in range(axes.ndim)]
         if not self._is_open:
@@ -201,14 +206,14 @@ class Group:
 def first_groups(wiring: Wiring, blocks: Blocks, axes: Axes, is_open: bool) -> list[Group]:
     """Return `blocks` as one group for each sparse matrix, and one for those that have none."""
     numbers = blocks.numbers.copy()
-    for own, site in zip(numbers, wiring.sites):
-        own *= site.is_sparse[own]
+    for on_site, site in zip(numbers, wiring.sites):
+        on_site *= site.is_sparse[on_site]
     kinds, groups = list(map(tuple, numbers.T.tolist())), []
     rest = blocks._replace(numbers=blocks.numbers - numbers)
     for kind in dict.fromkeys(kinds):
         sites = zip(axes.sites, wiring.sites, kind)
         sparse = {axis: site.matrices[number] for axis, site, number in sites if number}
-        members = np.array([own == kind for own in kinds])
+        members = np.array([other == kind for other in kinds])
         groups.append(Group(wiring, rest.chosen(members), axes, is_open, sparse))
     return groups
 

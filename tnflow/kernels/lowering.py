@@ -63,13 +63,13 @@ class DenseRoutine(Routine):
             axes = [(label,) for label in out.labels]
             self._call(Operation.MULTIPLY, *(_view(b, axes) for b in (major, minor, out)))
             return
-        own, others = (
+        minor_only, others = (
             [label for label in out.labels if label not in b.labels] for b in (minor, major)
         )
         from_right = bool(others) and out.labels[-1] == others[-1]
-        run = self._longest_run(own, out.labels, major.labels)
+        run = self._longest_run(minor_only, out.labels, major.labels)
         if not _is_matrix(major.labels, run, inner):
-            run = self._longest_run(own, out.labels, out.labels)
+            run = self._longest_run(minor_only, out.labels, out.labels)
             major = self._arranged(major, (run, inner) if from_right else (inner, run))
         other_run = self._longest_run(others, out.labels, out.labels)
         stack = [(label,) for label in out.labels if label not in (*run, *other_run)]
@@ -116,13 +116,13 @@ class DenseRoutine(Routine):
         self._call(Operation.DOUBLE, _view(buffer, axes), _view(both, axes))
         return both
 
-    def _longest_run(self, own: list[int], out: Indices, stored: Indices) -> Indices:
-        """Return labels of `own` that are adjacent in `out` and `stored`, to be fused in one axis.
+    def _longest_run(self, labels: list[int], out: Indices, stored: Indices) -> Indices:
+        """Return those `labels` that are adjacent in `out` and `stored`, to be fused in one axis.
 
         BLAS needs the last axis of `out` within the matrix, so a run that has it comes first.
         """
         runs: list[Indices] = [()]
-        for label in own:
+        for label in labels:
             longer = (*runs[-1], label)
             runs.append(longer if _is_run(out, longer) and _is_run(stored, longer) else (label,))
         return max(runs, key=lambda run: (run[-1:] == out[-1:], self._entries(run)))

@@ -109,18 +109,18 @@ class ChargedPacking:
         unfused: list[Leg] = []
         for axis, leg in enumerate(legs):
             unfused += (leg.parts or (leg, leg)) if axis in self._sites else (leg,)
-        own, axes = tuple(unfused[axis] for axis in dense.order), dense.axes
+        stored, axes = tuple(unfused[axis] for axis in dense.order), dense.axes
         # Between the sites of a pair, so that neither side's product needs a move.
         self._cut = axes.sites[1] if len(axes.sites) == 2 else axes.ndim - 1
         self.axes = axes._replace(cut=self._cut)
-        self.layout = Layout(legs[0].modulo, own[: self._cut], own[self._cut :], total)
+        self.layout = Layout(legs[0].modulo, stored[: self._cut], stored[self._cut :], total)
         self.size = self.layout.size
         self.blocks = self.layout.geometry.pattern.blocks.shape[1]
         self.shape = tuple(
             max(_LEAST_SECTOR, int(leg.lengths @ leg.lengths) // leg.size)
             if axis in axes.legs
             else leg.size
-            for axis, leg in enumerate(own)
+            for axis, leg in enumerate(stored)
         )
 
     def pack_into(self, centre: ChargedArray, vector: np.ndarray) -> None:

@@ -149,10 +149,10 @@ class Routine(abc.ABC):
             Multiplication(
                 (a, b),
                 einsum.entries(indices[a] | indices[b]),
-                einsum.entries(own),
-                REPEAT in own,
+                einsum.entries(kept),
+                REPEAT in kept,
             )
-            for (a, b), own in zip(self.order.pairs, indices[len(self.inputs) :])
+            for (a, b), kept in zip(self.order.pairs, indices[len(self.inputs) :])
         ]
 
     @functools.cached_property

@@ -149,7 +149,9 @@ class ChargedKernel(Kernel):
         outer = {name(k): leg for k, leg in enumerate(vector.legs) for name in (axes.ket, axes.bra)}
         # What an operator has: the legs of the result, and the duals of those of the vector.
         acting = outer | {axes.ket(k): leg.dual for k, leg in enumerate(vector.legs)}
-        on_w = acting | {group.channel_labels[leg]: own.leg for leg, own in channels.items()}
+        on_w = acting | {
+            group.channel_labels[leg]: sorted_.leg for leg, sorted_ in channels.items()
+        }
         # The total of W makes up for the offsets of the channels and for the other constants.
         offsets = (sorted_.offset for sorted_ in channels.values())
         left_over = functools.reduce(functools.partial(add, modulo), offsets, neutral(modulo))
@@ -171,17 +173,17 @@ class ChargedKernel(Kernel):
                 out, into = np.argwhere(matrix)[0]
                 spaces, total = acting, add(modulo, site[out], site[into], -1)
                 left_over = add(modulo, left_over, total)
-            own = tuple([spaces[label] for label in buffer.labels])
-            layouts[buffer] = Layout(modulo, own[: buffer.cut], own[buffer.cut :], total)
+            stored = tuple([spaces[label] for label in buffer.labels])
+            layouts[buffer] = Layout(modulo, stored[: buffer.cut], stored[buffer.cut :], total)
         return layouts
 
     def _output_layout(self, call: Call, layouts: dict[Buffer, Layout]) -> Layout:
         *factors, out = (view.buffer for view in call.views)
-        legs = {i: leg for own in factors for i, leg in zip(own.labels, layouts[own].legs)}
-        totals = (layouts[own].total for own in factors)
-        own = tuple([legs[label] for label in out.labels])
+        legs = {i: leg for factor in factors for i, leg in zip(factor.labels, layouts[factor].legs)}
+        totals = (layouts[factor].total for factor in factors)
+        stored = tuple([legs[label] for label in out.labels])
         total = functools.reduce(functools.partial(add, self._modulo), totals)
-        return Layout(self._modulo, own[: out.cut], own[out.cut :], total)
+        return Layout(self._modulo, stored[: out.cut], stored[out.cut :], total)
 
     def _packed(
         self,
@@ -195,9 +197,9 @@ class ChargedKernel(Kernel):
         """Return the allowed entries of a constant."""
         sizes = group.sizes(self._packing.shape)
         array = constant.reshape([sizes[label] for label in operand.labels])
-        for leg, own in channels.items():
+        for leg, sorted_ in channels.items():
             if group.channel_labels[leg] in operand.labels:
-                array = array.take(own.order, operand.labels.index(group.channel_labels[leg]))
+                array = array.take(sorted_.order, operand.labels.index(group.channel_labels[leg]))
         kept = [label for label in operand.labels if label in buffer.labels]
         array = array.reshape([sizes[label] for label in kept])
         return ChargedArray.from_dense(

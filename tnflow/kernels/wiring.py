@@ -50,10 +50,10 @@ class SiteMatrices:
     @functools.cached_property
     def matrices(self) -> list[Any]:
         """Each matrix, real if it can be, and sparse if the site is."""
-        rows = (own.real if is_real else own for own, is_real in zip(self.entries, self.is_real))
+        rows = (row.real if is_real else row for row, is_real in zip(self.entries, self.is_real))
         if self.pattern is not None:
             return [*map(self.pattern.matrix, rows)]
-        return [np.ascontiguousarray(own).reshape(self.size, -1) for own in rows]
+        return [np.ascontiguousarray(row).reshape(self.size, -1) for row in rows]
 
 
 class Blocks(NamedTuple):
@@ -155,6 +155,6 @@ def joined(first: Blocks, second: Blocks, legs: tuple[int, int]) -> Blocks:
     """Return the blocks of two neighbours together; `legs` are those that join them."""
     meet = np.nonzero(first.channels[legs[0]][:, None] == second.channels[legs[1]])
     first, second = first.chosen(meet[0]), second.chosen(meet[1])
-    channels = [np.delete(own.channels, leg, 0) for own, leg in zip((first, second), legs)]
+    channels = [np.delete(half.channels, leg, 0) for half, leg in zip((first, second), legs)]
     coefficients = first.coefficients * second.coefficients
     return Blocks(np.vstack(channels), coefficients, np.vstack([first.numbers, second.numbers]))

@@ -175,7 +175,7 @@ class LocalSum:
         """The matrix term by term, unless there are charges."""
         if not isinstance(self._packing, Packing):
             return None
-        terms = ((w * c, factors) for w, own in self._terms for c, factors in own.terms())
+        terms = ((w * c, factors) for w, term in self._terms for c, factors in term.terms())
         return KroneckerSum(self._packing.shape, terms)
 
     @functools.cached_property
