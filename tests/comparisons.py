@@ -257,7 +257,8 @@ def _compare_expansion(image, like, reference, edge, scale):
     expansion = Expansion(
         frame, given, 1e-9 * scale / np.linalg.norm(cores.values(frame.centre)), effort=8
     )
-    gained, old = factor.by_charge(expansion(frame, edge[1], basis)), factor.by_charge(basis)
+    gained = factor.by_charge(expansion.directions(frame, edge[1], basis))
+    old = factor.by_charge(basis)
     wider = factor.with_blocks(basis, {q: np.hstack([old[q], gained[q]]) for q in old})
     inside, wider = (
         cores.unfold(cores.to_dense(cores.from_unfolding(m, frame.centre.shape, axis)), axis)
