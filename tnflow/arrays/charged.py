@@ -1,11 +1,11 @@
 """Arrays that store only the entries which a conservation law allows."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from tnflow.arrays.fusions import c_strides
 from tnflow.arrays.layouts import Layout, expansion, inclusion, rearrangement
 from tnflow.arrays.legs import Charge, Leg, Modulo, add, negated
 from tnflow.runtime import threads
@@ -44,7 +44,7 @@ class ChargedArray:
     @staticmethod
     def from_dense(array: np.ndarray, layout: Layout) -> "ChargedArray":
         """Return the allowed entries of `array`."""
-        move = expansion(layout, _strides(array.shape))
+        move = expansion(layout, c_strides(array.shape))
         return ChargedArray(move.gather(np.ascontiguousarray(array).reshape(-1)), layout)
 
     def to_dense(self) -> np.ndarray:
@@ -52,7 +52,7 @@ class ChargedArray:
         for axis, leg in enumerate(self.legs):
             if leg.parts:
                 return self.unfused(axis).to_dense().reshape(self.shape)
-        dense, strides = np.zeros(self.shape, self.dtype), _strides(self.shape)
+        dense, strides = np.zeros(self.shape, self.dtype), c_strides(self.shape)
         by_place = [strides[self.axes.index(place)] for place in range(self.ndim)]
         expansion(self.layout, by_place).scatter(self.data, dense.reshape(-1))
         return dense
@@ -147,10 +147,10 @@ class ChargedArray:
 
     def blocks(self) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
         """Yield the sectors and a view of each allowed block, by ascending sectors."""
-        geometry, order = self.layout.geometry, list(self.axes)
-        shapes, addresses = geometry.blocks()
+        blocks, order = self.layout.blocks, list(self.axes)
+        shapes, addresses = self.layout.addresses(blocks)
         offsets, strides = (part * self.data.itemsize for part in addresses)
-        columns = (t[order].T.tolist() for t in (geometry.pattern.blocks, shapes, strides))
+        columns = (table[order].T.tolist() for table in (blocks, shapes, strides))
         for sectors, shape, stride, offset in sorted(zip(*columns, offsets.tolist())):
             yield tuple(sectors), np.ndarray(shape, self.dtype, self.data, offset, stride)
 
@@ -193,7 +193,7 @@ class ChargedArray:
 
     def __add__(self, other: "ChargedArray") -> "ChargedArray":
         first, second = self.standard(), other.standard()
-        if first.layout is not second.layout:
+        if (first.legs, first.total) != (second.legs, second.total):
             raise ValueError("arrays with different charges cannot be added")
         return first.with_data(first.data + second.data)
 
@@ -227,10 +227,10 @@ def tensordot(
     with threads.widen(
         layout.size * first.size / max(1, sum(map(len, factors.values()))) / _TYPICAL_SECTORS
     ):
-        for charge, (start, stop, shape) in layout.matrices.items():
+        for charge, target in zip(layout.charges, layout.matrices(data)):
             inner = add(modulo, charge, first.total, -1)
             if charge in factors and inner in others:
-                np.matmul(factors[charge], others[inner], data[start:stop].reshape(shape))
+                np.matmul(factors[charge], others[inner], target)
     axes_of_result = [*kept, *(len(kept) + place for place in more)]
     return ChargedArray(data, layout, axes_of_result)
 
@@ -299,9 +299,5 @@ class BlockDiagonal(dict[Charge, np.ndarray]):
         return self._as_array(Layout(source.modulo, (bond,), source.columns, source.total))
 
     def _as_array(self, layout: Layout) -> ChargedArray:
-        pieces = [self[charge] for charge in layout.matrices]
+        pieces = [self[charge] for charge in layout.charges]
         return ChargedArray(np.concatenate(pieces, None) if pieces else np.zeros(0), layout)
-
-
-def _strides(shape: Sequence[int]) -> list[int]:
-    return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]

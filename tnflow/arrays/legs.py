@@ -1,4 +1,4 @@
-"""Axes whose indices carry charges, and the fusion of several such axes into one.
+"""Axes whose indices carry charges.
 
 A *sector* is a stretch of consecutive indices with one charge. All orders are defined by the
 places of sectors and never by the values of charges, so negating or shifting charges moves no data.
@@ -8,7 +8,7 @@ import functools
 import itertools
 import weakref
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -76,6 +76,12 @@ class Sectors(Unique):
         """The sectors with the opposite charges."""
         return Sectors(self.modulo, tuple(negated(self.modulo, q) for q in self.charges))
 
+    @functools.cached_property
+    def relative(self) -> "Sectors":
+        """The sectors with their charges counted from the first."""
+        charges = (add(self.modulo, q, self.charges[0], -1) for q in self.charges)
+        return Sectors(self.modulo, tuple(charges))
+
 
 class Leg(Unique):
     """An axis, as ``Leg(sectors, sizes, parts)``. A charge may have several sectors.
@@ -87,6 +93,7 @@ class Leg(Unique):
         """Set the attributes."""
         self.sectors, self.sizes, self.parts = sectors, sizes, parts
         self.modulo, self.charges, self.size = sectors.modulo, sectors.charges, sum(sizes)
+        self.lengths = np.array(sizes, np.intp)
 
     @staticmethod
     def of(modulo: Modulo, sizes: Iterable[tuple[Charge, int]]) -> "Leg":
@@ -109,15 +116,15 @@ class Leg(Unique):
         """The leg with which this one can be contracted."""
         return Leg(self.sectors.dual, self.sizes, tuple(part.dual for part in self.parts))
 
+    @functools.cached_property
+    def relative(self) -> "Leg":
+        """The leg with its charges counted from the first, and without parts."""
+        return Leg(self.sectors.relative, self.sizes, ())
+
     @property
     def by_index(self) -> list[Charge]:
         """The charge of each index."""
         return [charge for charge, size in zip(self.charges, self.sizes) for _ in range(size)]
-
-    @property
-    def lengths(self) -> np.ndarray:
-        """The sizes of the sectors, as an array."""
-        return np.array(self.sizes, np.intp)
 
     @property
     def starts(self) -> np.ndarray:
@@ -130,28 +137,13 @@ class Leg(Unique):
         return Leg.of(self.modulo, zip(charges, self.sizes))
 
 
-class Combinations(NamedTuple):
-    """All choices of one sector on each of some axes, in C order."""
-
-    charges: tuple[Charge, ...]  # their totals, in order of appearance
-    places: np.ndarray  # for each choice, its total among those
-
-
-@functools.lru_cache(maxsize=2**14)
-def combinations(modulo: Modulo, axes: tuple[Sectors, ...]) -> Combinations:
-    """Return the combinations of the sectors on `axes`."""
-    if not axes:
-        return Combinations((neutral(modulo),), np.zeros(1, np.intp))
-    before, totals = combinations(modulo, axes[:-1]), dict[Charge, int]()
-    table = [
-        [totals.setdefault(add(modulo, a, b), len(totals)) for b in axes[-1].charges]
-        for a in before.charges
-    ]
-    return Combinations(tuple(totals), np.array(table, np.intp)[before.places].reshape(-1))
-
-
 def fusion(legs: Sequence[Leg]) -> dict[Charge, int]:
     """Return the number of indices of each total charge that `legs` have together."""
-    charges, places = combinations(legs[0].modulo, tuple([leg.sectors for leg in legs]))
-    lengths = functools.reduce(np.multiply.outer, [leg.lengths for leg in legs]).reshape(-1)
-    return dict(zip(charges, np.bincount(places, lengths).astype(np.int64).tolist()))
+    modulo = legs[0].modulo
+    counts = {neutral(modulo): 1}
+    for leg in legs:
+        before, counts = counts, {}
+        for (a, count), (b, size) in itertools.product(before.items(), zip(leg.charges, leg.sizes)):
+            total = add(modulo, a, b)
+            counts[total] = counts.get(total, 0) + count * size
+    return counts

@@ -104,4 +104,4 @@ def operands(
     vectors = [factor.vectors for factor in factors]
     if isinstance(packing, Packing):
         return factors, outer_rows(vectors), [np.zeros(1, int)] * len(factors)
-    return factors, outer_products(packing.layout, vectors), packing.layout.geometry.pattern.blocks
+    return factors, outer_products(packing.layout, vectors), packing.layout.blocks

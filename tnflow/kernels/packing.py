@@ -115,7 +115,7 @@ class ChargedPacking:
         self.axes = axes._replace(cut=self._cut)
         self.layout = Layout(legs[0].modulo, stored[: self._cut], stored[self._cut :], total)
         self.size = self.layout.size
-        self.blocks = self.layout.geometry.pattern.blocks.shape[1]
+        self.blocks = self.layout.matching.count
         self.shape = tuple(
             max(_LEAST_SECTOR, int(leg.lengths @ leg.lengths) // leg.size)
             if axis in axes.legs

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from tnflow.arrays.charged import ChargedArray
-from tnflow.arrays.layouts import Layout, rearrangement
+from tnflow.arrays.layouts import Layout, bound_rearrangement
 from tnflow.arrays.legs import Charge, Leg, add, negated, neutral
 from tnflow.arrays.products import as_real
 from tnflow.kernels.groups import Group
@@ -80,8 +80,8 @@ class ChargedKernel(Kernel):
         data = self.result.copy()
         rows = ChannelRows(data[stretch] for stretch in self._stretches)
         if identity is not None:
-            for start, stop, (size, _) in self._matrices[identity].matrices.values():
-                rows[identity][start : stop : size + 1] = 1
+            for matrix in self._matrices[identity].matrices(rows[identity]):
+                matrix.reshape(-1)[:: len(matrix) + 1] = 1
         return rows
 
     def _record(self, group: Group, routine: Routine, is_first: bool) -> None:
@@ -212,10 +212,9 @@ class ChargedKernel(Kernel):
         *factors, out = (view.buffer for view in call.views)
         if call.operation is Operation.COPY:
             places = tuple(map(factors[0].labels.index, out.labels))
-            move = rearrangement(layouts[out], layouts[factors[0]], places)
-            return move.calls(
-                arrays[factors[0]], arrays[out], is_frequent=out.varies and not self._stretches
-            )
+            pair, buffers = (layouts[out], layouts[factors[0]]), (arrays[out], arrays[factors[0]])
+            is_frequent = out.varies and not self._stretches
+            return [bound_rearrangement(pair, places, *buffers, is_frequent=is_frequent)]
         left, right = (
             self._matrices_of(view.buffer, view.runs[0], layouts[view.buffer], arrays[view.buffer])
             for view in call.views[:2]
