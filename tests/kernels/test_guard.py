@@ -10,7 +10,7 @@ from dense import UP, X, Y, Z, normal
 import tnflow as tn
 from tnflow.arrays.legs import neutral
 from tnflow.errors import InternalError
-from tnflow.kernels import channels, dense, groups, guard, sectors, wiring
+from tnflow.kernels import channels, dense, groups, guard, outline, wiring
 from tnflow.sweep import local
 
 PARITY = tn.Charges([[0, 1]] * 5, modulo=2)
@@ -84,7 +84,7 @@ def test_channels_that_lose_their_charge_stop_every_run_and_solve(name, monkeypa
     def without_offset(found):
         return found._replace(offset=neutral(found.leg.modulo))
 
-    spoil(monkeypatch, sectors, "_sorted_channels", without_offset)
+    spoil(monkeypatch, outline, "_sorted_channels", without_offset)
     h = operator()
     for _ in range(2):  # a failed check does not count as done
         with pytest.raises(InternalError, match="bug in tnflow"):

@@ -91,14 +91,15 @@ class Family:
 
     def __post_init__(self) -> None:
         self._sized: MutableMapping[Hashable, Sized] = weakref.WeakValueDictionary()
+        self._kernels: MutableMapping[Hashable, _Kernels] = weakref.WeakValueDictionary()
 
     def sized(self, centre: Hashable) -> "Sized":
         """Return the member for a centre of this `structure`, which is shared while it is held."""
         sized = self._sized.get(centre)
         if sized is None:
-            sized = self._sized[centre] = Sized(
-                self, packing(self.pattern, self.on_operator, centre)
-            )
+            layout = packing(self.pattern, self.on_operator, centre)
+            kernels = self._kernels.setdefault(layout.relative, _Kernels())
+            sized = self._sized[centre] = Sized(self, layout, kernels)
         return sized
 
     def parts(self, layout: Packing | ChargedPacking, is_complex: bool) -> Parts:
@@ -121,13 +122,23 @@ class Family:
         return plans[sized]
 
 
+class _Kernels:
+    """The kernel for each precision. Centres whose charges differ only by shifts share them."""
+
+    def __init__(self) -> None:
+        self.by_dtype: dict[Any, Kernel] = {}
+
+    def release(self) -> None:
+        """Drop the kernels, whose memory has been outgrown."""
+        self.by_dtype.clear()
+
+
 class Sized:
     """A product or update on one shape, with its kernel for each precision."""
 
-    def __init__(self, family: Family, layout: Packing | ChargedPacking) -> None:
-        self.family, self.packing = family, layout
+    def __init__(self, family: Family, layout: Packing | ChargedPacking, kernels: _Kernels) -> None:
+        self.family, self.packing, self._kernels = family, layout, kernels
         self.width = family.wiring.widths[-1] if family.is_open else None
-        self._kernels: dict[Any, Kernel] = {}
         centre = zip(layout.centre, family.pattern)
         self.ranks = [size for size, site in centre if not site]
         # With charges, the vector holds this many of its largest matrices.
@@ -144,15 +155,12 @@ class Sized:
 
     def kernel(self, dtype: Any) -> Kernel:
         """Return the kernel that computes in `dtype`."""
-        if dtype not in self._kernels:
+        kernels = self._kernels.by_dtype
+        if dtype not in kernels:
             parts = self.family.parts(self.packing, np.dtype(dtype).kind == "c")
-            self.family.space.users.add(self)
-            self._kernels[dtype] = self._checked(parts, dtype)
-        return self._kernels[dtype]
-
-    def release(self) -> None:
-        """Drop the kernels, whose memory has been outgrown."""
-        self._kernels.clear()
+            self.family.space.users.add(self._kernels)
+            kernels[dtype] = self._checked(parts, dtype)
+        return kernels[dtype]
 
     def next_block(self, core: Core, behind: Sequence[Any], dtype: Any) -> Any:
         """Return the environment block of an update."""

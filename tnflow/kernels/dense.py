@@ -59,6 +59,10 @@ class DenseKernel(Kernel):
             block[identity].reshape(-1)[:: block.shape[1] + 1] = 1
         return block
 
+    def _load(self, blocks: Sequence[Any]) -> None:
+        for buffer, leg, channels in self._loads:
+            buffer[...] = blocks[leg][channels]
+
     def _record(
         self, group: Group, routine: Routine, sizes: dict[int, int], arrays: dict[Buffer, Any]
     ) -> None:

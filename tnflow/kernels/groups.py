@@ -43,8 +43,8 @@ class Group:
         their label.
     sparse : dict
         For some axes of the vector, a sparse matrix that is applied before the network.
-    packed : dict
-        The constants as kernels with charges have packed them.
+    outlines : dict
+        What kernels with charges have found out about its routines, for all bonds.
     """
 
     def __init__(
@@ -82,7 +82,7 @@ class Group:
             used,
             {leg: _selection(channels) for leg, channels in used.items()},
         )
-        self.packed: dict[Hashable, np.ndarray] = {}
+        self.outlines: dict[Hashable, Any] = {}
 
     def task(self, shape: Sequence[int], is_complex: bool) -> Task:
         """Return the network for a vector of this shape."""

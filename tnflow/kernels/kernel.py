@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.arrays.layouts import for_each
 from tnflow.kernels.groups import Group
 from tnflow.kernels.routine import KEPT, LOADED, Routine
 
@@ -45,8 +46,7 @@ class Kernel(abc.ABC):
 
     def bind(self, blocks: Sequence[Any]) -> None:
         """Take in the environment blocks, and prepare the matrices that depend on them."""
-        for buffer, leg, channels in self._loads:
-            buffer[...] = blocks[leg][channels]
+        self._load(blocks)
         for function, arguments in self._setup:
             function(*arguments)
 
@@ -61,6 +61,10 @@ class Kernel(abc.ABC):
         for function, arguments in self._calls:
             function(*arguments)
         out[...] = self.result
+
+    @abc.abstractmethod
+    def _load(self, blocks: Sequence[Any]) -> None:
+        """Copy into each buffer of `_loads` its channels of the block on its leg."""
 
     def _cast(self, constant: np.ndarray, is_real: bool) -> np.ndarray:
         """Return a constant in this precision; it stays real if it is to be used so."""
@@ -91,3 +95,11 @@ def matrix_product(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> Bo
     ):
         return first.dot, (second, out)
     return np.matmul, (first, second, out)
+
+
+def matrix_products(
+    firsts: list[np.ndarray], seconds: list[np.ndarray], outs: list[np.ndarray]
+) -> Bound:
+    """Return one call that does a `matrix_product` for each of some contiguous matrices."""
+    is_small = sum([out.size for out in outs]) < _LARGE_OUTPUT * len(outs)
+    return for_each, (np.ndarray.dot if is_small else np.matmul, firsts, seconds, outs)

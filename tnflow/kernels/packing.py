@@ -19,7 +19,7 @@ import numpy as np
 from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.cores import join_axes
 from tnflow.arrays.layouts import Layout
-from tnflow.arrays.legs import Charge, Leg
+from tnflow.arrays.legs import Charge, Leg, add
 from tnflow.tensors.frame import Region
 
 # Each axis owns four labels: for a channel before it, its result, itself, and a channel after it.
@@ -79,6 +79,11 @@ class Packing(NamedTuple):
         """The number of combinations of sectors that the vector has."""
         return 1
 
+    @property
+    def relative(self) -> tuple[int, ...]:
+        """All of the centre on which a kernel depends."""
+        return self.shape
+
     def pack_into(self, centre: np.ndarray, vector: np.ndarray) -> None:
         """Write `centre` into a flat vector."""
         vector.reshape(self.shape)[...] = centre.reshape(self.unfused).transpose(self.order)
@@ -97,7 +102,9 @@ class Packing(NamedTuple):
 class ChargedPacking:
     """A `Packing` for a centre with charges, whose vector is the data of `layout`.
 
-    In `shape`, which is for the planner, a leg has the size of a typical sector.
+    In `shape`, which is for the planner, a leg has the size of a typical sector. `relative`
+    are the legs of `layout` and its total, with the charges of each leg counted from its first. No
+    product depends on more, so the sites of a uniform stretch have the same kernels.
     """
 
     def __init__(
@@ -115,13 +122,20 @@ class ChargedPacking:
         self.axes = axes._replace(cut=self._cut)
         self.layout = Layout(legs[0].modulo, stored[: self._cut], stored[self._cut :], total)
         self.size = self.layout.size
-        self.blocks = self.layout.matching.count
+        for leg in stored:
+            total = add(leg.modulo, total, leg.charges[0], -1)
+        self.relative = tuple([leg.relative for leg in stored]), total
         self.shape = tuple(
             max(_LEAST_SECTOR, int(leg.lengths @ leg.lengths) // leg.size)
             if axis in axes.legs
             else leg.size
             for axis, leg in enumerate(stored)
         )
+
+    @property
+    def blocks(self) -> int:
+        """The number of combinations of sectors that the vector has."""
+        return self.layout.matching.count
 
     def pack_into(self, centre: ChargedArray, vector: np.ndarray) -> None:
         """Write `centre` into a flat vector."""
