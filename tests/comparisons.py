@@ -19,8 +19,8 @@ from dense import normal
 from generators import draw
 
 import tnflow as tn
-from tnflow.arrays import cores, factor, layouts
-from tnflow.kernels import compiler, dense, guard, kernel
+from tnflow.arrays import cores, factor, layouts, products
+from tnflow.kernels import compiler, dense, guard
 from tnflow.rewrites import Merge, Split
 from tnflow.runtime import workspace
 from tnflow.sweep import local
@@ -37,7 +37,7 @@ THRESHOLDS = [
     (layouts, "_LARGE_BLOCK"),
     (layouts, "_SMALL_INDEX"),
     (dense, "_LONG_COPY"),
-    (kernel, "_LARGE_OUTPUT"),
+    (products, "_LARGE_OUTPUT"),
     (workspace, "LARGE_BUFFER"),
     (local, "SINGLE_WORK"),
 ]

@@ -8,6 +8,7 @@ import numpy as np
 from tnflow.arrays.fusions import c_strides
 from tnflow.arrays.layouts import Layout, expansion, inclusion, rearrangement
 from tnflow.arrays.legs import Charge, Leg, Modulo, add, negated
+from tnflow.arrays.products import product_into
 from tnflow.runtime import threads
 
 # Most of the work of a contraction lies in about so many of its matrix products.
@@ -224,13 +225,14 @@ def tensordot(
     others, columns, more = _as_matrices(second, theirs, inner_first=True)
     layout = Layout(modulo, rows, columns, add(modulo, first.total, second.total))
     data = np.zeros(layout.size, np.promote_types(first.dtype, second.dtype))
+    product = product_into(layout.size / max(1, len(layout.charges)))
     with threads.widen(
         layout.size * first.size / max(1, sum(map(len, factors.values()))) / _TYPICAL_SECTORS
     ):
         for charge, target in zip(layout.charges, layout.matrices(data)):
             inner = add(modulo, charge, first.total, -1)
             if charge in factors and inner in others:
-                np.matmul(factors[charge], others[inner], target)
+                product(factors[charge], others[inner], target)
     axes_of_result = [*kept, *(len(kept) + place for place in more)]
     return ChargedArray(data, layout, axes_of_result)
 

@@ -12,11 +12,11 @@ new charges or new sizes leave the others as they are::
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from tnflow.arrays.legs import Charge, Leg, Modulo, Sectors, Unique, add, neutral
+from tnflow.arrays.legs import Charge, Modulo, Sectors, Unique, negated, neutral
 
 # The entries of a cache: enough for the cores of a sweep over some hundred sites.
 KEPT = 2**12
@@ -49,15 +49,20 @@ def grouping(modulo: Modulo, axes: tuple[Sectors, ...]) -> tuple[Grouping, dict[
     if not axes:
         return Grouping((), np.zeros(1, np.intp).tobytes()), {neutral(modulo): 0}
     before, charges = grouping(modulo, axes[:-1])
-    quantities = (
-        [(a + b) % n for a in old for b in new] if n else [a + b for a in old for b in new]
-        for old, new, n in zip(zip(*charges), zip(*axes[-1].charges), modulo)
-    )
     count, totals = len(axes[-1].charges), dict[Charge, int]()
-    sums = zip(*quantities) if modulo else [()] * count
+    sums = _sums(modulo, charges, axes[-1].charges)
     table = np.array([totals.setdefault(total, len(totals)) for total in sums], np.intp)
     places = table.reshape(-1, count).take(before.places, 0)
     return Grouping((*before.counts, count), places.tobytes()), totals
+
+
+def _sums(modulo: Modulo, firsts: Iterable[Charge], seconds: Sequence[Charge]) -> Iterable[Charge]:
+    """Return the sum of each pair, in C order. A quantity at a time is much quicker than `add`."""
+    quantities = [
+        [(a + b) % n for a in left for b in right] if n else [a + b for a in left for b in right]
+        for left, right, n in zip(zip(*firsts), zip(*seconds), modulo)
+    ]
+    return zip(*quantities) if modulo else [()] * len(seconds)
 
 
 class Fusion:
@@ -65,15 +70,15 @@ class Fusion:
 
     Attributes
     ----------
-    lengths : list of int
+    lengths : tuple of int
         The size of each fused sector.
     """
 
     def __init__(self, grouping: Grouping, sizes: tuple[tuple[int, ...], ...]) -> None:
-        self.grouping, self.sizes = grouping, sizes
+        self.grouping = grouping
         self._volumes = functools.reduce(np.multiply.outer, sizes, np.ones(1, np.intp)).ravel()
         self._volumes = self._volumes.take(grouping.order)
-        self.lengths: list[int] = np.add.reduceat(self._volumes, grouping.firsts).tolist()
+        self.lengths = tuple(np.add.reduceat(self._volumes, grouping.firsts).tolist())
 
     @functools.cached_property
     def offsets(self) -> np.ndarray:
@@ -84,14 +89,7 @@ class Fusion:
         return offsets
 
 
-_fusion = functools.lru_cache(maxsize=KEPT)(Fusion)
-
-
-@functools.lru_cache(maxsize=KEPT)
-def side(modulo: Modulo, legs: tuple[Leg, ...]) -> tuple[Fusion, tuple[Sectors, ...]]:
-    """Return the fusion of `legs`, and their sectors."""
-    sectors = tuple([leg.sectors for leg in legs])
-    return _fusion(grouping(modulo, sectors)[0], tuple([leg.sizes for leg in legs])), sectors
+fused = functools.lru_cache(maxsize=KEPT)(Fusion)
 
 
 class Matching(Unique):
@@ -131,13 +129,15 @@ class Matching(Unique):
 @functools.lru_cache(maxsize=KEPT)
 def matching(
     modulo: Modulo, rows: tuple[Sectors, ...], columns: tuple[Sectors, ...], total: Charge
-) -> tuple[Matching, list[Charge]]:
+) -> tuple[Matching, tuple[Charge, ...]]:
     """Return the matrices whose charges add up to `total`, and the charge of the rows of each."""
-    (left, charges), (right, partners) = grouping(modulo, rows), grouping(modulo, columns)
-    found = [partners.get(add(modulo, total, charge, -1), -1) for charge in charges]
-    is_matched = [column >= 0 for column in found]
-    places = (tuple(itertools.compress(items, is_matched)) for items in (range(len(found)), found))
-    return Matching(left, right, *places), list(itertools.compress(charges, is_matched))
+    left, charges = grouping(modulo, rows)
+    right, partners = grouping(modulo, tuple([axis.dual for axis in columns]))
+    found = [*map(partners.get, _sums(modulo, charges, [negated(modulo, total)]))]
+    is_matched = [column is not None for column in found]
+    lists = range(len(found)), found, charges
+    *sectors, matched = (tuple(itertools.compress(items, is_matched)) for items in lists)
+    return Matching(left, right, *sectors), matched
 
 
 @functools.lru_cache(maxsize=KEPT // 16)  # these are large, and needed only to make a move

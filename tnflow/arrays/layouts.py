@@ -19,14 +19,14 @@ import collections
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, Final, NamedTuple, cast
 
 import numpy as np
 
-from tnflow.arrays.fusions import KEPT, allowed_blocks, grouping, matching, side
+from tnflow.arrays.fusions import KEPT, allowed_blocks, fused, grouping, matching
 from tnflow.arrays.legs import Charge, Leg, Modulo
-from tnflow.arrays.products import outer_rows
+from tnflow.arrays.products import for_each, outer_rows
 from tnflow.runtime import forks
 
 # Blocks with more entries than this on average are copied one by one, and smaller ones all at once
@@ -56,10 +56,12 @@ class Layout:
 
     Attributes
     ----------
-    charges, shapes, starts : list
+    charges, shapes, starts : tuple
         For each matrix: the charge of its rows, its shape, and its place in the flat vector.
     size : int
         The number of allowed entries, which is also the last of `starts`.
+    sides : tuple of Fusion
+        The rows and the columns.
     geometry : tuple
         All that decides where the entries lie. It is the same under shifted or negated charges.
     """
@@ -73,14 +75,16 @@ class Layout:
     ) -> None:
         self.modulo, self.rows, self.columns, self.total = modulo, rows, columns, total
         self.legs = rows + columns
-        (left, self._row_sectors), (right, sectors) = side(modulo, rows), side(modulo, columns)
-        self.matching, self.charges = matching(modulo, self._row_sectors, sectors, total)
-        self._left, self._right = left, right
-        self.geometry = self.matching, left.sizes, right.sizes
+        cut, sectors = len(rows), tuple([leg.sectors for leg in self.legs])
+        self.matching, self.charges = matching(modulo, sectors[:cut], sectors[cut:], total)
+        sizes = tuple([leg.sizes for leg in self.legs])
+        left = fused(self.matching.left, sizes[:cut])
+        right = fused(self.matching.right, sizes[cut:])
+        self.sides, self.geometry = (left, right), (self.matching, sizes)
         heights = [*map(left.lengths.__getitem__, self.matching.rows)]
-        self._widths = [*map(right.lengths.__getitem__, self.matching.columns)]
-        self.shapes = [*zip(heights, self._widths)]
-        self.starts = [0, *itertools.accumulate(map(operator.mul, heights, self._widths))]
+        self._widths = tuple(map(right.lengths.__getitem__, self.matching.columns))
+        self.shapes = tuple(zip(heights, self._widths))
+        self.starts = (0, *itertools.accumulate(map(operator.mul, heights, self._widths)))
         self.size: int = self.starts[-1]
 
     def __reduce__(self) -> tuple:
@@ -89,7 +93,8 @@ class Layout:
     @property
     def heights(self) -> dict[Charge, int]:
         """The number of rows of each charge, whether it has columns or not."""
-        return dict(zip(grouping(self.modulo, self._row_sectors)[1], self._left.lengths))
+        charges = grouping(self.modulo, tuple([leg.sectors for leg in self.rows]))[1]
+        return dict(zip(charges, self.sides[0].lengths))
 
     @property
     def blocks(self) -> np.ndarray:
@@ -117,7 +122,8 @@ class Layout:
                 strides[axis] = width if axis < len(self.rows) else 1
             else:
                 np.multiply(strides[axis + 1], shapes[axis + 1], strides[axis])
-        offsets = start + self._left.offsets.take(row) * width + self._right.offsets.take(column)
+        left, right = self.sides
+        offsets = start + left.offsets.take(row) * width + right.offsets.take(column)
         return shapes, Addresses(offsets, strides)
 
 
@@ -126,12 +132,6 @@ def _layout(*key: Any) -> Layout:
     layout = object.__new__(Layout)
     layout._build(*key)
     return layout
-
-
-def for_each(function: Callable[..., Any], *arguments: Iterable[Any]) -> None:
-    """Call `function` as `map` does. That is quicker than a list of calls, to make and to run."""
-    for _ in map(function, *arguments):
-        pass
 
 
 class Move:
@@ -278,13 +278,13 @@ def expansion(layout: Layout, strides: Sequence[int]) -> Move:
 def outer_products(layout: Layout, factors: Sequence[np.ndarray]) -> np.ndarray:
     """Return the allowed entries of `outer_rows`, for one matrix (row, index) on each axis."""
     cut, ones, sides = len(layout.rows), np.ones((len(factors[0]), 1)), []
-    for legs, matrices in (layout.rows, factors[:cut]), (layout.columns, factors[cut:]):
-        fusion, choice = side(layout.modulo, legs)[0], np.zeros(1, np.intp)
-        for leg in legs:
+    for axes, fusion in zip((slice(cut), slice(cut, None)), layout.sides):
+        choice = np.zeros(1, np.intp)
+        for leg in layout.legs[axes]:
             sector = np.arange(len(leg.sizes)).repeat(leg.sizes)
             choice = (choice[:, None] * len(leg.sizes) + sector).ravel()
         order = np.lexsort((choice, fusion.grouping.places[choice]))
-        product = outer_rows([ones, *matrices]).take(order, 1)
+        product = outer_rows([ones, *factors[axes]]).take(order, 1)
         ends = itertools.pairwise([0, *itertools.accumulate(fusion.lengths)])
         sides.append([product[:, start:stop] for start, stop in ends])
     pairs = zip(layout.matching.rows, layout.matching.columns)

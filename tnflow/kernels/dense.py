@@ -9,9 +9,9 @@ import numpy as np
 from scipy.linalg import blas
 
 from tnflow.arrays.patterns import along
-from tnflow.arrays.products import as_real
+from tnflow.arrays.products import as_real, product_into
 from tnflow.kernels.groups import Group, Selection
-from tnflow.kernels.kernel import Bound, Kernel, Parts, matrix_product, memory_name
+from tnflow.kernels.kernel import Bound, Kernel, Parts, memory_name
 from tnflow.kernels.routine import PART, Buffer, Call, Operation, Role, Routine, View
 from tnflow.runtime.workspace import Workspace
 
@@ -97,7 +97,10 @@ class DenseKernel(Kernel):
                 return self._double(call.views[-1], *arrays)
             case Operation.REAL_MATMUL | Operation.DOUBLED_MATMUL:
                 arrays = [as_real(array) for array in arrays]
-        return [matrix_product(*arrays)]
+        first, second, out = arrays
+        if out.ndim == 2 and out.flags.c_contiguous and first.flags.forc and second.flags.forc:
+            return [(product_into(out.size), (first, second, out))]
+        return [(np.matmul, (first, second, out))]
 
     def _double(self, view: View, source: np.ndarray, both: np.ndarray) -> list[Bound]:
         source, both = (np.moveaxis(a, view.runs.index((PART,)), 0) for a in (source, both))

@@ -7,12 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.arrays.layouts import for_each
 from tnflow.kernels.groups import Group
 from tnflow.kernels.routine import KEPT, LOADED, Routine
-
-# `dot` starts faster than `matmul`, but clears its output first; that matters from this size on.
-_LARGE_OUTPUT = 4096
 
 Bound = tuple[Callable[..., Any], tuple[Any, ...]]
 Parts = Sequence[tuple[Group, Routine]]
@@ -82,24 +78,3 @@ def memory_name(place: Hashable, counts: collections.Counter[Hashable], dtype: A
         return place
     counts[place] += 1
     return place, counts[place], np.dtype(dtype).char if place == KEPT else None
-
-
-def matrix_product(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> Bound:
-    """Return the call that writes ``first @ second`` into `out`."""
-    if (
-        out.size < _LARGE_OUTPUT
-        and out.ndim == 2
-        and out.flags.c_contiguous
-        and first.flags.forc
-        and second.flags.forc
-    ):
-        return first.dot, (second, out)
-    return np.matmul, (first, second, out)
-
-
-def matrix_products(
-    firsts: list[np.ndarray], seconds: list[np.ndarray], outs: list[np.ndarray]
-) -> Bound:
-    """Return one call that does a `matrix_product` for each of some contiguous matrices."""
-    is_small = sum([out.size for out in outs]) < _LARGE_OUTPUT * len(outs)
-    return for_each, (np.ndarray.dot if is_small else np.matmul, firsts, seconds, outs)

@@ -126,7 +126,7 @@ class ChargedPacking:
             total = add(leg.modulo, total, leg.charges[0], -1)
         self.relative = tuple([leg.relative for leg in stored]), total
         self.shape = tuple(
-            max(_LEAST_SECTOR, int(leg.lengths @ leg.lengths) // leg.size)
+            max(_LEAST_SECTOR, sum([n * n for n in leg.sizes]) // leg.size)
             if axis in axes.legs
             else leg.size
             for axis, leg in enumerate(stored)

@@ -10,7 +10,8 @@ from scipy.linalg import blas
 
 from tnflow.arrays.layouts import Layout, bound_rearrangement
 from tnflow.arrays.legs import negated
-from tnflow.kernels.kernel import Bound, Kernel, Parts, matrix_products, memory_name
+from tnflow.arrays.products import for_each, product_into
+from tnflow.kernels.kernel import Bound, Kernel, Parts, memory_name
 from tnflow.kernels.outline import Outline
 from tnflow.kernels.packing import ChargedPacking
 from tnflow.kernels.routine import Buffer, Call, Operation, Routine, View
@@ -131,7 +132,8 @@ class ChargedKernel(Kernel):
         if call.operation is Operation.REAL_MATMUL:
             real = arrays[out].real.dtype
             rights, targets = ([matrix.view(real) for matrix in row] for row in (rights, targets))
-        return [*zeros, matrix_products(lefts, rights, targets)]
+        product = product_into(layouts[out].size / max(1, len(is_made)))
+        return [*zeros, (for_each, (product, lefts, rights, targets))]
 
 
 def _factor(
