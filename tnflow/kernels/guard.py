@@ -62,6 +62,7 @@ class Guard:
         self.channels, self._tree = operator.remembered(Channels), operator.tree
         self._patterns = operator.patterns
         self.passed: set[Hashable] = set()
+        self._known_sizes: dict[tuple[Edge, float], np.ndarray] = {}
         with np.errstate(all="ignore"):
             self._behind = self._check_channels(operator.dense.stored)
 
@@ -70,7 +71,7 @@ class Guard:
     ) -> None:
         """Raise an `InternalError` unless `kernel` is right. Afterwards it must be bound anew."""
         channels, dtype = self.channels, kernel.vector.dtype
-        factors, (u, v), sectors = operands(packing, dtype.kind == "c", is_open)
+        factors, bra, ket, sectors = operands(packing, dtype.kind == "c", is_open)
         limit = float(np.finfo(dtype).max) ** (1 / 4 / max(1, len(region.legs)))
         blocks, around = [], dict[Any, _Around]()
         for edge, axis in zip(region.legs, packing.axes.legs):
@@ -88,16 +89,16 @@ class Guard:
             around[node] = _Around(matrices, sectors[axis])
 
         kernel.bind(blocks)
-        kernel.vector[...] = u + v if is_open else v
+        kernel.vector[...] = ket
         kernel.run()
         if is_open:
             result = kernel.block(skipped := channels.identity.get(region.legs[-1][::-1]))
             if skipped is not None:  # it has been filled in, as if the vector were an isometry
                 around[region.legs[-1]].matrices[0][:, skipped] = 0
-                result[skipped] -= factors[-1].identity()
-            found = sum([a.ravel().dot(b.ravel()) for a, b in zip(blocks[-1], result)])
+                result[skipped] -= factors[-1].identity
+            found = _flat(blocks[-1]).dot(_flat(result))
         else:
-            found = np.vdot(u, kernel.result)
+            found = np.vdot(bra, kernel.result)
 
         def unlowered(entrywise: _Entrywise) -> Any:
             halves = (
@@ -128,9 +129,12 @@ class Guard:
 
     def _sizes(self, edge: Edge, limit: float) -> np.ndarray:
         """Return about the size of each channel in a run, so that small coefficients count too."""
-        bounds, identity = self._behind[edge][0][1, :, 0].real, self.channels.identity.get(edge)
-        relative = bounds if identity is None else bounds / bounds[identity]
-        return np.fmin(np.fmax(relative, 1 / limit), limit)
+        if (edge, limit) not in self._known_sizes:
+            bounds = self._behind[edge][0][1, :, 0].real
+            identity = self.channels.identity.get(edge)
+            relative = bounds if identity is None else bounds / bounds[identity]
+            self._known_sizes[edge, limit] = np.fmin(np.fmax(relative, 1 / limit), limit)
+        return self._known_sizes[edge, limit]
 
     def _check_channels(self, given: Sequence[np.ndarray]) -> _Elements:
         """Compare an element between two product states whose overlap is 1 on each site."""
@@ -178,6 +182,11 @@ def on_trial() -> Iterator[None]:
         raise
     except Exception as cause:
         raise InternalError(f"a kernel fails in a check with {cause!r}") from cause
+
+
+def _flat(block: Any) -> np.ndarray:
+    """Return the entries of an environment block, channel after channel."""
+    return np.concatenate(block) if isinstance(block, list) else block.ravel()
 
 
 def _probe(size: int, pattern: Pattern | None) -> np.ndarray:

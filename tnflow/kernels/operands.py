@@ -6,14 +6,14 @@ it is tried by <u + v|H|u + v>, which has four *terms*.
 """
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnflow.arrays.layouts import outer_products
+from tnflow.arrays.layouts import Layout, outer_products
 from tnflow.arrays.legs import Charge, Leg, add
-from tnflow.arrays.products import as_real, outer_rows
+from tnflow.arrays.products import outer_rows
 from tnflow.kernels.packing import ChargedPacking, Packing
 
 # Entries are positive, or lie in one quadrant, so that their sums do not cancel. They are cut from
@@ -27,6 +27,8 @@ _SMALL_VECTOR = 2**14
 
 def positive(count: int, place: int = 0) -> np.ndarray:
     """Return fixed random numbers between 0 and 1, which are others for another `place`."""
+    if place + count <= len(_STOCK):
+        return _STOCK[place : place + count]
     return _STOCK[np.arange(place, place + count) % len(_STOCK)]
 
 
@@ -57,10 +59,15 @@ class Factor:
         self.kets, self.overlaps = whole[..., None] * members, (self.bras * whole) @ members
         self._left, self._right = (self.bras * self._column) @ members, self._row @ self.kets
 
+    @functools.cached_property
     def identity(self) -> np.ndarray:
-        """Return the identity as one channel of an environment block."""
+        """The identity as one channel of an environment block."""
         eye = np.eye(len(self._sector))
         return eye if self._leg is None else eye[self._sector[:, None] == self._sector]
+
+    @functools.cached_property
+    def _matrix(self) -> np.ndarray:
+        return self._column[:, None] * self._row
 
     def environment(
         self, sizes: np.ndarray, transfers: Sequence[Charge], identity: int | None
@@ -69,11 +76,12 @@ class Factor:
 
         Each channel is a multiple of one matrix, or of those entries that its charge allows.
         """
-        weights = sizes * (1 + positive(len(sizes), self._place + 4 * _NEXT_DRAW))
-        matrix, leg = self._column[:, None] * self._row, self._leg
+        weights = (sizes + sizes * positive(len(sizes), self._place + 4 * _NEXT_DRAW))[:, None]
+        matrix, leg = self._matrix, self._leg
         block: Any
         if leg is None:
-            block = np.multiply.outer(weights, as_real(matrix)).view(matrix.dtype)
+            block = weights.dot(matrix.view(float).reshape(1, -1))
+            block = block.view(matrix.dtype).reshape(-1, *matrix.shape)
             left = self._left[:, None]
         else:
             kinds = {transfer: kind for kind, transfer in enumerate({*transfers})}
@@ -85,23 +93,43 @@ class Factor:
             block = [weight * allowed[kinds[t]] for weight, t in zip(weights, transfers)]
             targets = targets.take([kinds[t] for t in transfers], 0)
             left = self._left.take(targets, 1) * (targets >= 0)
-        elements = weights[:, None] * left * self._right[:, None]
+        elements = left * self._right[:, None] * weights
         if identity is not None:
-            block[identity], elements[:, identity] = self.identity(), self.overlaps
+            block[identity], elements[:, identity] = self.identity, self.overlaps
         return block, elements
 
 
-_kept_factor = functools.lru_cache(maxsize=64)(Factor)
+class Operands(NamedTuple):
+    """The factor on each axis, u, the kernel's input, and each axis' sector in the blocks."""
+
+    factors: list[Factor]
+    bra: np.ndarray
+    ket: np.ndarray
+    sectors: Any
 
 
-def operands(
-    packing: Packing | ChargedPacking, is_complex: bool, is_update: bool
-) -> tuple[list[Factor], np.ndarray, Any]:
-    """Return the factor on each axis, u and v, and their blocks as the sector on each axis."""
-    spaces = packing.shape if isinstance(packing, Packing) else packing.layout.legs
-    make: Any = _kept_factor if packing.size <= _SMALL_VECTOR else Factor
-    factors = [make(axis, space, is_complex, is_update) for axis, space in enumerate(spaces)]
+def operands(packing: Packing | ChargedPacking, is_complex: bool, is_update: bool) -> Operands:
+    """Return the operands for a kernel. They may be shared, and must not be changed."""
+    space = packing.shape if isinstance(packing, Packing) else packing.layout
+    if packing.size <= _SMALL_VECTOR:
+        return _kept_operands(space, is_complex, is_update, _kept_factor)
+    return _operands(space, is_complex, is_update, Factor)
+
+
+def _operands(
+    space: tuple[int, ...] | Layout, is_complex: bool, is_update: bool, make: Callable[..., Factor]
+) -> Operands:
+    axes = space.legs if isinstance(space, Layout) else space
+    factors = [make(number, axis, is_complex, is_update) for number, axis in enumerate(axes)]
     vectors = [factor.vectors for factor in factors]
-    if isinstance(packing, Packing):
-        return factors, outer_rows(vectors), [np.zeros(1, int)] * len(factors)
-    return factors, outer_products(packing.layout, vectors), packing.layout.blocks
+    sectors: Any
+    if isinstance(space, Layout):
+        (u, v), sectors = outer_products(space, vectors), space.blocks
+    else:
+        (u, v), sectors = outer_rows(vectors), [np.zeros(1, int)] * len(factors)
+    return Operands(factors, u, u + v if is_update else v, sectors)
+
+
+# Neighbours have equal shapes far more often than equal wirings.
+_kept_factor = functools.lru_cache(maxsize=64)(Factor)
+_kept_operands = functools.lru_cache(maxsize=8)(_operands)
