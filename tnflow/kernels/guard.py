@@ -95,7 +95,7 @@ class Guard:
             result = kernel.block(skipped := channels.identity.get(region.legs[-1][::-1]))
             if skipped is not None:  # it has been filled in, as if the vector were an isometry
                 around[region.legs[-1]].matrices[0][:, skipped] = 0
-                result[skipped] -= factors[-1].identity
+                result[skipped] -= factors[-1].identity()
             found = _flat(blocks[-1]).dot(_flat(result))
         else:
             found = np.vdot(bra, kernel.result)

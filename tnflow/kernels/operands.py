@@ -59,15 +59,11 @@ class Factor:
         self.kets, self.overlaps = whole[..., None] * members, (self.bras * whole) @ members
         self._left, self._right = (self.bras * self._column) @ members, self._row @ self.kets
 
-    @functools.cached_property
     def identity(self) -> np.ndarray:
-        """The identity as one channel of an environment block."""
-        eye = np.eye(len(self._sector))
-        return eye if self._leg is None else eye[self._sector[:, None] == self._sector]
-
-    @functools.cached_property
-    def _matrix(self) -> np.ndarray:
-        return self._column[:, None] * self._row
+        """Return the identity as one channel of an environment block."""
+        if self._leg is None:
+            return np.eye(len(self._sector))
+        return np.equal(*self._entries(self._sector)).astype(float)
 
     def environment(
         self, sizes: np.ndarray, transfers: Sequence[Charge], identity: int | None
@@ -77,9 +73,10 @@ class Factor:
         Each channel is a multiple of one matrix, or of those entries that its charge allows.
         """
         weights = (sizes + sizes * positive(len(sizes), self._place + 4 * _NEXT_DRAW))[:, None]
-        matrix, leg = self._matrix, self._leg
+        leg = self._leg
         block: Any
         if leg is None:
+            matrix = self._column[:, None] * self._row
             block = weights.dot(matrix.view(float).reshape(1, -1))
             block = block.view(matrix.dtype).reshape(-1, *matrix.shape)
             left = self._left[:, None]
@@ -89,14 +86,19 @@ class Factor:
             targets = np.array(
                 [[places.get(add(leg.modulo, q, t), -1) for q in leg.charges] for t in kinds]
             )
-            allowed = [matrix[self._sector[:, None] == to] for to in targets[:, self._sector]]
+            entries = map(self._entries, targets[:, self._sector])
+            allowed = [self._column.take(bra) * self._row.take(ket) for bra, ket in entries]
             block = [weight * allowed[kinds[t]] for weight, t in zip(weights, transfers)]
             targets = targets.take([kinds[t] for t in transfers], 0)
             left = self._left.take(targets, 1) * (targets >= 0)
         elements = left * self._right[:, None] * weights
         if identity is not None:
-            block[identity], elements[:, identity] = self.identity, self.overlaps
+            block[identity], elements[:, identity] = self.identity(), self.overlaps
         return block, elements
+
+    def _entries(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows and columns of the entries that take each index to a target sector."""
+        return np.divmod(np.flatnonzero(self._sector[:, None] == targets), len(targets))
 
 
 class Operands(NamedTuple):
