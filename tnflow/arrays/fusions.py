@@ -135,9 +135,8 @@ def matching(
     right, partners = grouping(modulo, tuple([axis.dual for axis in columns]))
     found = [*map(partners.get, _sums(modulo, charges, [negated(modulo, total)]))]
     is_matched = [column is not None for column in found]
-    lists = range(len(found)), found, charges
-    *sectors, matched = (tuple(itertools.compress(items, is_matched)) for items in lists)
-    return Matching(left, right, *sectors), matched
+    sectors = (tuple(itertools.compress(side, is_matched)) for side in (range(len(found)), found))
+    return Matching(left, right, *sectors), tuple(itertools.compress(charges, is_matched))
 
 
 @functools.lru_cache(maxsize=KEPT // 16)  # these are large, and needed only to make a move

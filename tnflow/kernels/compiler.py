@@ -174,8 +174,8 @@ class Sized:
         """Build a kernel, and have the guard try it if it is the first of its structure."""
         family, layout = self.family, self.packing
         # A product state has one block, in which most channels are empty, so one check is too few.
-        structure = family.wiring, family.skipped, family.is_open, dtype
-        structure += (*parts, layout.blocks.bit_length())
+        blocks = layout.blocks.bit_length()
+        structure = family.wiring, family.skipped, family.is_open, dtype, *parts, blocks
         if structure in family.guard.passed:
             return self._built(parts, dtype)
         with on_trial():

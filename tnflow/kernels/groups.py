@@ -182,6 +182,7 @@ class Group:
         axes, wiring, blocks = self._axes, self._wiring, self._blocks
         vector = tuple(map(axes.ket, range(axes.ndim)))
         operands = [Operand(Role.VECTOR, vector)]
+        labels: Indices
         for leg in self._closed:
             labels = self.channel_labels[leg], axes.bra(axes.legs[leg]), axes.ket(axes.legs[leg])
             operands.append(Operand(Role.ENVIRONMENT, labels))
