@@ -35,7 +35,7 @@ _LARGE_BLOCK = 400
 # A kernel holds on to a move of up to so many entries even if it seldom makes it.
 _SMALL_INDEX = 2**15
 # The memory for moves that may be needed again.
-_CACHE_BYTES = 2**25
+_CACHE_BYTES = 2**24
 # In its default mode, `take` writes to a given output through a copy.
 _UNBUFFERED: Final = "wrap"
 
@@ -189,7 +189,7 @@ def _index(layout: Layout, shapes: np.ndarray, near: Addresses, far: Addresses) 
     index rises in equal steps, so it is the running sum of an array that changes only between runs.
     """
     wide = [axis for axis, leg in enumerate(layout.legs) if leg.size > len(leg.sizes)]
-    along = wide[-1] if wide and wide[-1] >= len(layout.rows) else len(shapes) - 1
+    along = wide[-1] if wide and (near.strides[wide[-1]] == 1).all() else len(shapes) - 1
     owners, starts, sources = np.arange(len(near.offsets)), near.offsets, far.offsets
     for axis in (axis for axis in wide if axis != along):
         counts = shapes[axis].take(owners)
