@@ -19,8 +19,8 @@ from dense import normal
 from generators import draw
 
 import tnflow as tn
-from tnflow.arrays import cores, factor, layouts
-from tnflow.kernels import compiler, dense, guard, kernel
+from tnflow.arrays import cores, factor, layouts, products
+from tnflow.kernels import compiler, dense, guard
 from tnflow.rewrites import Merge, Split
 from tnflow.runtime import workspace
 from tnflow.sweep import local
@@ -37,7 +37,7 @@ THRESHOLDS = [
     (layouts, "_LARGE_BLOCK"),
     (layouts, "_SMALL_INDEX"),
     (dense, "_LONG_COPY"),
-    (kernel, "_LARGE_OUTPUT"),
+    (products, "_LARGE_OUTPUT"),
     (workspace, "LARGE_BUFFER"),
     (local, "SINGLE_WORK"),
 ]
@@ -257,7 +257,8 @@ def _compare_expansion(image, like, reference, edge, scale):
     expansion = Expansion(
         frame, given, 1e-9 * scale / np.linalg.norm(cores.values(frame.centre)), effort=8
     )
-    gained, old = factor.by_charge(expansion(frame, edge[1], basis)), factor.by_charge(basis)
+    gained = factor.by_charge(expansion.directions(frame, edge[1], basis))
+    old = factor.by_charge(basis)
     wider = factor.with_blocks(basis, {q: np.hstack([old[q], gained[q]]) for q in old})
     inside, wider = (
         cores.unfold(cores.to_dense(cores.from_unfolding(m, frame.centre.shape, axis)), axis)

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.linalg import blas
 
 from tnflow.arrays.patterns import along
-from tnflow.arrays.products import as_real
+from tnflow.arrays.products import as_real, product_into
 from tnflow.kernels.groups import Group, Selection
-from tnflow.kernels.kernel import Bound, Kernel, Parts, matrix_product, memory_name
+from tnflow.kernels.kernel import Bound, Kernel, Parts, memory_name
 from tnflow.kernels.routine import PART, Buffer, Call, Operation, Role, Routine, View
 from tnflow.runtime.workspace import Workspace
 
@@ -38,12 +38,12 @@ class DenseKernel(Kernel):
         if width is not None or not parts:
             self._calls.append((self.result.fill, (0,)))
         filled = np.zeros(width or 1, bool)
-        for (group, routine), own in zip(parts, names):
+        for (group, routine), named in zip(parts, names):
             channels = slice(None) if width is None else group.selections[max(group.selections)]
             is_first = isinstance(channels, slice) and not filled[channels].any()
             filled[channels] = True
             target = self.result[channels].reshape(-1) if is_first else memory["term"]
-            arrays = {buffer: memory[name] for buffer, name in own.items()}
+            arrays = {buffer: memory[name] for buffer, name in named.items()}
             arrays[routine.calls[-1].views[-1].buffer] = target
             if group.sparse:
                 both = self.vector.reshape(shape), memory["image"].reshape(shape)
@@ -58,6 +58,10 @@ class DenseKernel(Kernel):
         if identity is not None:
             block[identity].reshape(-1)[:: block.shape[1] + 1] = 1
         return block
+
+    def _load(self, blocks: Sequence[Any]) -> None:
+        for buffer, leg, channels in self._loads:
+            buffer[...] = blocks[leg][channels]
 
     def _record(
         self, group: Group, routine: Routine, sizes: dict[int, int], arrays: dict[Buffer, Any]
@@ -93,7 +97,10 @@ class DenseKernel(Kernel):
                 return self._double(call.views[-1], *arrays)
             case Operation.REAL_MATMUL | Operation.DOUBLED_MATMUL:
                 arrays = [as_real(array) for array in arrays]
-        return [matrix_product(*arrays)]
+        first, second, out = arrays
+        if out.ndim == 2 and out.flags.c_contiguous and first.flags.forc and second.flags.forc:
+            return [(product_into(out.size), (first, second, out))]
+        return [(np.matmul, (first, second, out))]
 
     def _double(self, view: View, source: np.ndarray, both: np.ndarray) -> list[Bound]:
         source, both = (np.moveaxis(a, view.runs.index((PART,)), 0) for a in (source, both))
@@ -123,13 +130,13 @@ def buffer_sizes(
         sizes["term"] = result
     names, counts = [], collections.Counter[Hashable]()
     for group, routine in parts:
-        lengths, own = group.sizes(shape) | {PART: 2}, dict[Buffer, Hashable]()
+        lengths, named = group.sizes(shape) | {PART: 2}, dict[Buffer, Hashable]()
         for buffer, place in routine.places.items():
             is_image = group.sparse and buffer.role is Role.VECTOR
             name = "image" if is_image else memory_name(place, counts, dtype)
             entries = math.prod([lengths[label] for label in buffer.labels])
-            own[buffer], sizes[name] = name, max(sizes.get(name, 0), entries)
-        names.append(own)
+            named[buffer], sizes[name] = name, max(sizes.get(name, 0), entries)
+        names.append(named)
     return sizes, names
 
 

@@ -10,9 +10,6 @@ import numpy as np
 from tnflow.kernels.groups import Group
 from tnflow.kernels.routine import KEPT, LOADED, Routine
 
-# `dot` starts faster than `matmul`, but clears its output first; that matters from this size on.
-_LARGE_OUTPUT = 4096
-
 Bound = tuple[Callable[..., Any], tuple[Any, ...]]
 Parts = Sequence[tuple[Group, Routine]]
 
@@ -45,8 +42,7 @@ class Kernel(abc.ABC):
 
     def bind(self, blocks: Sequence[Any]) -> None:
         """Take in the environment blocks, and prepare the matrices that depend on them."""
-        for buffer, leg, channels in self._loads:
-            buffer[...] = blocks[leg][channels]
+        self._load(blocks)
         for function, arguments in self._setup:
             function(*arguments)
 
@@ -61,6 +57,10 @@ class Kernel(abc.ABC):
         for function, arguments in self._calls:
             function(*arguments)
         out[...] = self.result
+
+    @abc.abstractmethod
+    def _load(self, blocks: Sequence[Any]) -> None:
+        """Copy into each buffer of `_loads` its channels of the block on its leg."""
 
     def _cast(self, constant: np.ndarray, is_real: bool) -> np.ndarray:
         """Return a constant in this precision; it stays real if it is to be used so."""
@@ -78,16 +78,3 @@ def memory_name(place: Hashable, counts: collections.Counter[Hashable], dtype: A
         return place
     counts[place] += 1
     return place, counts[place], np.dtype(dtype).char if place == KEPT else None
-
-
-def matrix_product(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> Bound:
-    """Return the call that writes ``first @ second`` into `out`."""
-    if (
-        out.size < _LARGE_OUTPUT
-        and out.ndim == 2
-        and out.flags.c_contiguous
-        and first.flags.forc
-        and second.flags.forc
-    ):
-        return first.dot, (second, out)
-    return np.matmul, (first, second, out)
