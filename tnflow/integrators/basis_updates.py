@@ -13,8 +13,8 @@ import math
 from collections.abc import Callable
 from typing import cast
 
-from tnflow.arrays.cores import Matrix
-from tnflow.arrays.scaling import ROUNDING, Scaled, shift
+from tnflow.arrays.cores import Core, Matrix
+from tnflow.arrays.scaling import ROUNDING, Scaled, norm, shift
 from tnflow.equations.flows import Flow, Forcing, Kind, Span, accuracy_of_field, require_finite
 from tnflow.equations.semilinear_flow import SemilinearFlow, require_no_runaway
 from tnflow.integrators.position import Limits, distance, truncated
@@ -33,9 +33,6 @@ _PARTS, _MOST_ITERATIONS = (1, 2, 3, 4, 6), 16
 _ENRICHMENT = 4
 # The part of the tolerance that the bases may miss, and the part of that for each local problem.
 _BASES_SHARE, SOLVER_SHARE = 0.3, 0.02
-# A stiff operator that is not Hermitian magnifies what they miss. If that stalls the iteration,
-# their part shrinks by this factor.
-_SHARPER = 0.01
 # No tolerance for a local problem or a residual is set below this.
 _FINEST = 1e-12
 # From this stiffness on, modes come and go between the times of the predictor.
@@ -76,7 +73,7 @@ class BasisUpdates(Augmentation):
         # The predicted end plus the mean over the step, which shows what has left the bases early.
         self._with_mean: Scaled | None = None
         # The number of centres, at the front of the predictor, that the last iteration has left.
-        self._kept, self._share = 0, _BASES_SHARE
+        self._kept = 0
         self._parts, self.changes = 1, list[float]()
 
     def converge(self, frame: Frame, order: int | None, once: Callable[[Meaning], float]) -> None:
@@ -129,7 +126,22 @@ class BasisUpdates(Augmentation):
         regard to that, the heat equation on 2**20 points does not converge.
         """
         tol = min(self._tol, math.sqrt(self._tol / max(self.stiffness, 1.0)))
-        return share_of_bond(self._flow.tree, self._share * tol)
+        return share_of_bond(self._flow.tree, _BASES_SHARE * tol)
+
+    def excess(self, frame: Frame, lost: Callable[[], Core]) -> float:
+        """Return by what factor the operator makes too much of the part that a bond has `lost`.
+
+        Without this, master equations take half as long again, or end beyond their tolerance.
+        """
+        if not self._is_fragile:
+            return 0.0
+        image = self._flow.image(frame, self._span, lost())
+        return self._flow.non_hermitian_part * norm(image) / (_BASES_SHARE * self._residual_tol)
+
+    @property
+    def _residual_tol(self) -> float:
+        """What F may carry out of one bond in the step, as far as rounding lets that be seen."""
+        return max(self._limits.cutoff, _FINEST, ROUNDING * self.stiffness)
 
     def prepare(self, frame: Frame, order: int | None, resample: bool) -> None:
         """Take F on the last iterate for the next iteration, and perhaps the forcing anew."""
@@ -192,7 +204,7 @@ class BasisUpdates(Augmentation):
         if not (self._expansion and self._is_fragile):
             return False
         largest = self._flow.non_hermitian_part * max(self._expansion.found.values(), default=0.0)
-        return largest > max(self._limits.cutoff, _FINEST, ROUNDING * self.stiffness)
+        return largest > self._residual_tol
 
     def _finish(self, frame: Frame) -> float:
         """Note the result of an iteration, and return how much it has changed."""
@@ -205,8 +217,6 @@ class BasisUpdates(Augmentation):
             # The next bases hold this result and its image, and so its residual. Without that, two
             # iterations can agree on the same error, or on a spurious mode that grows.
             self.predictor[: self._kept], self._kept = [self._with_mean[0]], 1
-            if len(self.changes) > 2 and self.changes[-1] > self.changes[-2] / 3:
-                self._share *= _SHARPER
         return self.changes[-1]
 
     def _goal(self, progress: Progress, order: int) -> float:

@@ -7,8 +7,9 @@ what the last predictor needs, and on the way back in each node improves on it.
 
 import abc
 import math
+from collections.abc import Callable
 
-from tnflow.arrays.cores import Core, Matrix, gram, multiply, unfold
+from tnflow.arrays.cores import Core, Matrix, from_unfolding, gram, multiply, unfold
 from tnflow.arrays.factor import (
     extend_basis,
     leading_directions,
@@ -20,6 +21,9 @@ from tnflow.arrays.scaling import ROUNDING, norm
 from tnflow.network.rewrites import Augment
 from tnflow.sweep.interpreter import Meaning
 from tnflow.tensors.frame import Frame
+
+# The least and the largest factor by which a bond is refined at a time.
+_FINER = 5, 100
 
 
 class Augmentation(Meaning, abc.ABC):
@@ -57,6 +61,10 @@ class Augmentation(Meaning, abc.ABC):
     def bond_tol(self) -> float:
         """The relative error that a bond may leave in the predictor."""
 
+    @abc.abstractmethod
+    def excess(self, frame: Frame, lost: Callable[[], Core]) -> float:
+        """Return by what factor it matters too much that a bond has `lost` a part of the centre."""
+
     def is_at(self, frame: Frame) -> bool:
         """Tell whether the centre of `frame` is still where the last `Augment` has left it."""
         return frame.centre is self._centre
@@ -80,7 +88,7 @@ class Augmentation(Meaning, abc.ABC):
     def _move(self, frame: Frame, node: int, ahead: int, expands: bool) -> None:
         tree, bond, axis = frame.tree, max(node, ahead), frame.tree.axis(node, ahead)
         basis, weights, _ = truncate(unfold(frame.centre, axis), self._ranks[bond], ROUNDING)
-        basis = self._widened(basis, axis, bond)
+        basis = self._widened(frame, basis, axis, bond)
         if expands:
             basis = extend_basis(basis, self.directions(frame, ahead, basis))
         beyond = frame.isometry((ahead, node))
@@ -94,11 +102,24 @@ class Augmentation(Meaning, abc.ABC):
         self.predictor = [multiply(matrix, beyond, back) for matrix in self.predictor]
         self._centre = frame.centre
 
-    def _widened(self, basis: Matrix, axis: int, bond: int) -> Matrix:
-        """Return `basis` with the directions of the predictor."""
-        tol = max(self.bond_tol, 10 * ROUNDING * math.sqrt(len(self.predictor)))
-        # Each time counts alike, however far the solution has decayed or has yet to grow.
-        units = (centre / (norm(centre) or 1) for centre in self.predictor)
-        lacking = (outside(basis, unfold(unit, axis)) for unit in units)
-        directions, self.missed[bond] = leading_directions(lacking, tol, self._most)
-        return extend_basis(basis, directions)
+    def _widened(self, frame: Frame, basis: Matrix, axis: int, bond: int) -> Matrix:
+        """Return `basis` with the directions of the predictor, as finely as they matter."""
+        tol, floor = self.bond_tol, 10 * ROUNDING * math.sqrt(len(self.predictor))
+
+        def lost() -> Core:
+            end = _unit(self.predictor[-1])
+            isometry = from_unfolding(wider, end.shape, axis)
+            return end - multiply(gram(isometry, end, axis).T, isometry, axis)
+
+        while True:
+            # Each time counts alike, however far the solution has decayed or has yet to grow.
+            lacking = (outside(basis, unfold(_unit(centre), axis)) for centre in self.predictor)
+            directions, missed = leading_directions(lacking, max(tol, floor), self._most)
+            wider, self.missed[bond] = extend_basis(basis, directions), missed
+            if not floor < missed <= tol or (excess := self.excess(frame, lost)) <= 1:
+                return wider
+            tol = missed / min(max(excess, _FINER[0]), _FINER[1])
+
+
+def _unit(centre: Core) -> Core:
+    return centre / (norm(centre) or 1)
