@@ -133,7 +133,7 @@ class BasisUpdates(Augmentation):
 
         Without this, master equations take half as long again, or end beyond their tolerance.
         """
-        if not self._is_fragile:
+        if not self.is_fragile:
             return 0.0
         image = self._flow.image(frame, self._span, lost())
         return self._flow.non_hermitian_part * norm(image) / (_BASES_SHARE * self._residual_tol)
@@ -180,17 +180,17 @@ class BasisUpdates(Augmentation):
         tol = min(self._limits.local_tol, max(SOLVER_SHARE * self.bond_tol, _FINEST))
         # The integrals hold the initial layer, which dies out before the first stage. That saves
         # a third of the work on a discontinuous start, and keeps probability in master equations.
-        with_integrals = self._is_fragile or (self._is_first and self.stiffness > TRANSIENT)
+        with_integrals = self.is_fragile or (self._is_first and self.stiffness > TRANSIENT)
         found = flow.stages(frame, span, self._parts, self._forcing, tol, with_integrals)
         self._stages, self.stiffness = found[-self._parts :], max(self.stiffness, flow.damping)
-        if self._is_fragile and len(found) > self._parts:
+        if self.is_fragile and len(found) > self._parts:
             self._with_mean = _sum(found[-1], found[self._parts - 1])
             found.insert(0, self._with_mean)
         images = [flow.image(frame, span, centre) for centre in kept]
         self.predictor = [*kept, *images, *(centre for centre, _ in found)]
 
     @property
-    def _is_fragile(self) -> bool:
+    def is_fragile(self) -> bool:
         """Whether the step is stiff and the operator not Hermitian."""
         return self.stiffness * self._flow.non_hermitian_part > TRANSIENT
 
@@ -201,7 +201,7 @@ class BasisUpdates(Augmentation):
         If that goes through a chain of short-lived modes, each iteration takes in one more, and
         all agree until the last is in.
         """
-        if not (self._expansion and self._is_fragile):
+        if not (self._expansion and self.is_fragile):
             return False
         largest = self._flow.non_hermitian_part * max(self._expansion.found.values(), default=0.0)
         return largest > self._residual_tol
@@ -230,7 +230,7 @@ class BasisUpdates(Augmentation):
             progress.iterations > 1
             or any(new.shape[1] > _FAST_GROWTH * old.shape[1] for new, old in pairs)
             # Here most of the step's change may be spurious, so it is no measure.
-            or (not is_single and self._is_fragile and self._flow.autonomous)
+            or (not is_single and self.is_fragile and self._flow.autonomous)
         )
         floor = max(10 * self._limits.local_tol, self._limits.cutoff, 3 * error)
         if lags:

@@ -24,6 +24,9 @@ _PATH = {2: 1.0, 4: sum(map(abs, schedules.STAGES))}
 _LAST_MOMENT = 1e-6
 # The number of basis updates at which a stiff step is the cheapest per time.
 _BEST_COUNT = 5
+# Under an operator that is not Hermitian, such steps grow by about this factor at most. A far longer
+# one can have an unstable projection, whose local problems take minutes.
+_FRAGILE_GROWTH = 2
 # The companion of a semilinear run is resolved to this part of its distance.
 _COMPANION_NOISE = 0.05
 # The norm that the operators may add to the start in the first step, to first order, and the factor
@@ -199,6 +202,8 @@ class StiffTrials:
         forced += cut if cut > share else 0.0
         contraction = min(max(progress.contraction, 0.02), 0.7)
         at_best = (error - rounding) * contraction ** (_BEST_COUNT - progress.iterations)
+        if updates.is_fragile:
+            at_best = max(at_best, allowed.step / _FRAGILE_GROWTH**_BEST_COUNT)
         cruder = updates.iterates[2 if self._flow.is_semilinear else -2]
         return Trial(span, state, cruder, errors, forced, rounding, cut**2, at_best, _BEST_COUNT)
 
