@@ -27,8 +27,12 @@ from tnflow.tensors.frame import Frame
 from tnflow.tensors.gauge import Canonical, share_of_bond
 
 # The equal parts into which each iteration cuts the step. The last two then alternate, so that no
-# iteration repeats the errors of the one before.
-_PARTS, _MOST_ITERATIONS = (1, 2, 3, 4, 6), 16
+# iteration repeats the errors of the one before. f is sampled at their ends, where an odd number
+# would gain no order.
+_PARTS, _PICARD_PARTS, _MOST_ITERATIONS = (2, 3, 4, 6), (1, 2, 4, 6), 16
+# Picard iterations gain steadily, so the last is taken to be up to this much better than the one
+# before. That saves a fifth of the work.
+_PICARD_GAIN = 0.3
 # The directions of F that a bond gains in one iteration. The local problems find the others.
 _ENRICHMENT = 4
 # The part of the tolerance that the bases may miss, and the part of that for each local problem.
@@ -88,7 +92,9 @@ class BasisUpdates(Augmentation):
         def is_enough(progress: Progress) -> bool:
             if progress.iterations < _LONGEST_CHAIN and self._has_normal_component:
                 return False
-            return progress.change <= (self._goal(progress, order) if order else self._floor)
+            if order:
+                return progress.change <= self._goal(progress, order)
+            return self.error(progress) <= self._floor
 
         is_semilinear = self._flow.is_semilinear
         # In the first step, the next values of f wait until the bases have caught up.
@@ -98,6 +104,12 @@ class BasisUpdates(Augmentation):
         # Under a nonlinear term, two iterations have seen only the ends of the step.
         least = 1 if order else 2 + is_semilinear
         self.progress = converge(iterate, is_enough, least, _MOST_ITERATIONS)
+
+    def error(self, progress: Progress) -> float:
+        """Return the estimated error of the last iterate."""
+        if not self._flow.is_semilinear or self._flow.is_driven:
+            return progress.change
+        return progress.change * min(max(3 * progress.contraction, _PICARD_GAIN), 1.0)
 
     @property
     def doubt(self) -> float:
@@ -146,9 +158,8 @@ class BasisUpdates(Augmentation):
     def prepare(self, frame: Frame, order: int | None, resample: bool) -> None:
         """Take F on the last iterate for the next iteration, and perhaps the forcing anew."""
         flow, span = self._flow, self._span
-        # One part is enough only for the first order, or before f is known beyond the start.
-        place = len(self.changes) + (order != 1 and not flow.is_semilinear)
-        parts = _PARTS[place] if place < len(_PARTS) else _PARTS[-2:][(place - len(_PARTS)) % 2]
+        number, series = len(self.changes), _PICARD_PARTS if flow.is_semilinear else _PARTS
+        parts = 1 if (order, number) == (1, 0) else series[min(number, 2 + number % 2)]
         if not flow.is_semilinear:
             self._forcing = flow.forcing(span, order - 1 if order else parts)
         elif not self._forcing:

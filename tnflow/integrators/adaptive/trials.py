@@ -24,8 +24,8 @@ _PATH = {2: 1.0, 4: sum(map(abs, schedules.STAGES))}
 _LAST_MOMENT = 1e-6
 # The number of basis updates at which a stiff step is the cheapest per time.
 _BEST_COUNT = 5
-# Under an operator that is not Hermitian, such steps grow by about this factor at most. A far longer
-# one can have an unstable projection, whose local problems take minutes.
+# Under an operator that is not Hermitian, such steps grow by about this factor at most. A far
+# longer one can have an unstable projection, whose local problems take minutes.
 _FRAGILE_GROWTH = 2
 # The companion of a semilinear run is resolved to this part of its distance.
 _COMPANION_NOISE = 0.05
@@ -191,7 +191,7 @@ class StiffTrials:
         progress, missed = updates.progress, math.hypot(*updates.missed.values())
         # Neither a limit on the rank nor the rounding of a stiff matrix yields to shorter steps.
         forced = max(0.0, missed - allowed.projection) if self._rank else 0.0
-        error = max(0.0, progress.change - forced)
+        error = max(0.0, updates.error(progress) - forced)
         rounding = min(error, 4 * EPSILON * updates.stiffness)
         share = _TRUNCATION * allowed.projection
         # The next step needs its bases as finely resolved as this one.
