@@ -138,7 +138,7 @@ class Flow(abc.ABC):
 
     @property
     def only_damps(self) -> bool:
-        """Whether all modes are known to grow or decay without oscillating."""
+        """Whether the modes are likely to grow or decay more than they oscillate."""
         return False
 
     def forcing(self, span: Span, intervals: int) -> Forcing:
@@ -187,7 +187,7 @@ class Flow(abc.ABC):
         """Tell whether a part of F is known to be far stronger in `span` than just `before`."""
         return False
 
-    def leak(self, state: Canonical, tol: float) -> str | None:
+    def left_sector(self, state: Canonical, tol: float) -> str | None:
         """Describe how `state` has left a sector that the equation keeps, if it has."""
         return None
 

@@ -103,7 +103,7 @@ class LinearFlow(Flow):
 
     @property
     def only_damps(self) -> bool:
-        """Whether all modes are known to grow or decay without oscillating."""
+        """Whether the modes are likely to grow or decay more than they oscillate."""
         return self._factor == 1 and not (self.is_complex and self.non_hermitian_part)
 
     def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
@@ -225,7 +225,7 @@ class LinearFlow(Flow):
             abs(new) > 2 * abs(old) for old, new in zip(self._means(before), self._means(span))
         )
 
-    def leak(self, state: Canonical, tol: float) -> str | None:
+    def left_sector(self, state: Canonical, tol: float) -> str | None:
         """Describe how `state` has left a sector that the equation keeps, if it has."""
         if self.like.charges or self.kind is not Kind.OPERATORS or self.preserves_distances():
             return None

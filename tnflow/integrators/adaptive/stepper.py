@@ -73,8 +73,8 @@ class Controller:
     def review(self, position: Position, may_repeat: bool) -> Position | None:
         """Judge a finished run: warn, or return a position from which to do it again."""
         control, tol, error = position.control, self._tol, position.error or 0.0
-        if leak := self._flow.leak(position.state, tol):
-            warn(f"Adaptive cannot vouch for its result: {leak}")
+        if fault := self._flow.left_sector(position.state, tol):
+            warn(f"Adaptive cannot vouch for its result: {fault}")
             return None
         if error <= tol:
             return None
