@@ -60,7 +60,7 @@ class Channels:
             (c.shape, c.dtype, hashlib.sha256(c.tobytes()).digest(), self._patterns.get(node))
             for node, c in enumerate(self.stored)
         )
-        self._twins = [first.setdefault(content, node) for node, content in enumerate(contents)]
+        self._alike = [first.setdefault(content, node) for node, content in enumerate(contents)]
         self._blocks: dict[int, tuple[Blocks, SiteMatrices]] = {}
         self._wirings: dict[Hashable, Wiring] = {}
 
@@ -97,7 +97,7 @@ class Channels:
         """Return the nonzero blocks of the nodes in `region`, for its order of the legs."""
         nodes, legs = region
         key = (
-            tuple(self._twins[node] for node in nodes),
+            tuple(self._alike[node] for node in nodes),
             tuple(
                 (self.width(leg), self.identity.get(leg), self.transfers.get(leg)) for leg in legs
             ),
@@ -161,9 +161,9 @@ class Channels:
         return Wiring(parts[0]._replace(channels=parts[0].channels[order]), sites, *outside)
 
     def _blocks_of(self, node: int) -> tuple[Blocks, SiteMatrices]:
-        twin = self._twins[node]
-        if twin not in self._blocks:
-            self._blocks[twin] = blocks_of_core(
-                self.stored[twin], self._on_diagonal(twin), self._patterns.get(twin)
+        alike = self._alike[node]
+        if alike not in self._blocks:
+            self._blocks[alike] = blocks_of_core(
+                self.stored[alike], self._on_diagonal(alike), self._patterns.get(alike)
             )
-        return self._blocks[twin]
+        return self._blocks[alike]

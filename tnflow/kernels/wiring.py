@@ -139,9 +139,9 @@ def blocks_of_core(
     flat = np.where(np.abs(flat.imag) <= _SAME_MATRIX * np.abs(flat), flat.real, flat)
     first: dict[bytes, int] = {}
     keys = flat.astype(np.complex64) + 0  # adding zero turns -0.0 into 0.0
-    twins = np.array([first.setdefault(key.tobytes(), at) for at, key in enumerate(keys)])
-    is_same = (np.abs(flat - flat[twins]) <= _SAME_MATRIX * np.abs(flat)).all(axis=1)
-    kept, numbers = np.unique(np.where(is_same, twins, np.arange(len(flat))), return_inverse=True)
+    firsts = np.array([first.setdefault(key.tobytes(), at) for at, key in enumerate(keys)])
+    is_same = (np.abs(flat - flat[firsts]) <= _SAME_MATRIX * np.abs(flat)).all(axis=1)
+    kept, numbers = np.unique(np.where(is_same, firsts, np.arange(len(flat))), return_inverse=True)
     site = SiteMatrices(flat[kept], on_diagonal, pattern)
     return Blocks(channels, pivots[1:], numbers[None, 1:]), site
 
