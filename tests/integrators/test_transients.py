@@ -98,3 +98,11 @@ def test_a_fast_intermediate_species_loses_no_probability():
     generator = scipy.sparse.csc_array(50 * a.to_dense())
     assert error(state, radau(lambda t, y: generator @ y, y0, jac=generator)) < 1e-4
     assert state.to_dense().sum() == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize("begin", [0.05, 0.31, 0.555])
+def test_a_pulse_in_a_field_with_a_linear_part_is_seen(begin):
+    a, y0 = tn.MPO.from_terms([(-1, {0: np.eye(2)})], [2]), tn.MPS.product([[1, 0.3]])
+    equation = tn.Field(lambda t, y: 25 * float(begin < t < begin + 0.04) * y, linear=a)
+    state = tn.evolve(equation, y0, [0, 1], method=tn.Adaptive(1e-3)).state
+    assert error(state, y0.to_dense()) < 1e-3

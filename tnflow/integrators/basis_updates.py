@@ -26,10 +26,12 @@ from tnflow.sweep.right_hand_side import RightHandSide
 from tnflow.tensors.frame import Frame
 from tnflow.tensors.gauge import Canonical, share_of_bond
 
-# The equal parts into which each iteration cuts the step. The last two then alternate, so that no
+# The equal parts into which each iteration cuts the step. They end by alternating, so that no
 # iteration repeats the errors of the one before. f is sampled at their ends, where an odd number
 # would gain no order.
-_PARTS, _PICARD_PARTS, _MOST_ITERATIONS = (2, 3, 4, 6), (1, 2, 4, 6), 16
+_MOST_ITERATIONS = 16
+_PARTS, _PICARD_PARTS = (2, 3), (1, 2)
+_LATER_PARTS = 4, 6
 # Picard iterations gain steadily, so the last is taken to be up to this much better than the one
 # before. That saves a fifth of the work.
 _PICARD_GAIN = 0.3
@@ -89,21 +91,28 @@ class BasisUpdates(Augmentation):
             self.renew(frame)
             return self._finish(frame)
 
-        def is_enough(progress: Progress) -> bool:
-            if progress.iterations < _LONGEST_CHAIN and self._has_normal_component:
-                return False
-            if order:
-                return progress.change <= self._goal(progress, order)
-            return self.error(progress) <= self._floor
+        self.progress = self._to_order(iterate, order) if order else self._to_tolerance(iterate)
 
-        is_semilinear = self._flow.is_semilinear
+    def _to_tolerance(self, iterate: Callable[[int], float]) -> Progress:
+        """Raise the order in each iteration, until two of them agree."""
+
+        def is_enough(progress: Progress) -> bool:
+            return self._is_closed(progress) and self.error(progress) <= self._floor
+
+        # Only the fourth iteration sees f at more than three times, which a pulse could escape.
+        return converge(iterate, is_enough, 4 if self._flow.is_semilinear else 2, _MOST_ITERATIONS)
+
+    def _to_order(self, iterate: Callable[[int], float], order: int) -> Progress:
+        """Take one iteration for each order, and more while the bases lag."""
+
+        def is_enough(progress: Progress) -> bool:
+            return self._is_closed(progress) and progress.change <= self._goal(progress, order)
+
         # In the first step, the next values of f wait until the bases have caught up.
-        most = _MOST_ITERATIONS if is_semilinear and self._is_first else 1
-        for _ in range((order or 1) - 1):
+        most = _MOST_ITERATIONS if self._flow.is_semilinear and self._is_first else 1
+        for _ in range(order - 1):
             converge(iterate, is_enough, 1, most)
-        # Under a nonlinear term, two iterations have seen only the ends of the step.
-        least = 1 if order else 2 + is_semilinear
-        self.progress = converge(iterate, is_enough, least, _MOST_ITERATIONS)
+        return converge(iterate, is_enough, 1, _MOST_ITERATIONS)
 
     def error(self, progress: Progress) -> float:
         """Return the estimated error of the last iterate."""
@@ -112,7 +121,7 @@ class BasisUpdates(Augmentation):
         return progress.change * min(max(3 * progress.contraction, _PICARD_GAIN), 1.0)
 
     @property
-    def doubt(self) -> float:
+    def last_change(self) -> float:
         """The change in the last iteration or from the last values of f, whichever is larger."""
         changes = [0.0, *self.changes[1:]]  # the first is the step's own
         by_field = changes[-self.progress.iterations] if self._flow.is_semilinear else 0.0
@@ -140,12 +149,12 @@ class BasisUpdates(Augmentation):
         tol = min(self._tol, math.sqrt(self._tol / max(self.stiffness, 1.0)))
         return share_of_bond(self._flow.tree, _BASES_SHARE * tol)
 
-    def excess(self, frame: Frame, lost: Callable[[], Core]) -> float:
+    def residual_ratio(self, frame: Frame, lost: Callable[[], Core]) -> float:
         """Return by what factor the operator makes too much of the part that a bond has `lost`.
 
         Without this, master equations take half as long again, or end beyond their tolerance.
         """
-        if not self.is_fragile:
+        if not self.is_stiff_non_hermitian:
             return 0.0
         image = self._flow.image(frame, self._span, lost())
         return self._flow.non_hermitian_part * norm(image) / (_BASES_SHARE * self._residual_tol)
@@ -158,8 +167,9 @@ class BasisUpdates(Augmentation):
     def prepare(self, frame: Frame, order: int | None, resample: bool) -> None:
         """Take F on the last iterate for the next iteration, and perhaps the forcing anew."""
         flow, span = self._flow, self._span
-        number, series = len(self.changes), _PICARD_PARTS if flow.is_semilinear else _PARTS
-        parts = 1 if (order, number) == (1, 0) else series[min(number, 2 + number % 2)]
+        first = _PICARD_PARTS if flow.is_semilinear else (1, 3) if order == 1 else _PARTS
+        number = len(self.changes)
+        parts = (first if number < 2 else _LATER_PARTS)[number % 2]
         if not flow.is_semilinear:
             self._forcing = flow.forcing(span, order - 1 if order else parts)
         elif not self._forcing:
@@ -191,31 +201,35 @@ class BasisUpdates(Augmentation):
         tol = min(self._limits.local_tol, max(SOLVER_SHARE * self.bond_tol, _FINEST))
         # The integrals hold the initial layer, which dies out before the first stage. That saves
         # a third of the work on a discontinuous start, and keeps probability in master equations.
-        with_integrals = self.is_fragile or (self._is_first and self.stiffness > TRANSIENT)
+        with_integrals = self.is_stiff_non_hermitian or (
+            self._is_first and self.stiffness > TRANSIENT
+        )
         found = flow.stages(frame, span, self._parts, self._forcing, tol, with_integrals)
         self._stages, self.stiffness = found[-self._parts :], max(self.stiffness, flow.damping)
-        if self.is_fragile and len(found) > self._parts:
+        if self.is_stiff_non_hermitian and len(found) > self._parts:
             self._with_mean = _sum(found[-1], found[self._parts - 1])
             found.insert(0, self._with_mean)
         images = [flow.image(frame, span, centre) for centre in kept]
         self.predictor = [*kept, *images, *(centre for centre, _ in found)]
 
     @property
-    def is_fragile(self) -> bool:
+    def is_stiff_non_hermitian(self) -> bool:
         """Whether the step is stiff and the operator not Hermitian."""
         return self.stiffness * self._flow.non_hermitian_part > TRANSIENT
 
-    @property
-    def _has_normal_component(self) -> bool:
-        """Whether F still carries weight out of the bases, which may come back in slow modes.
+    def _is_closed(self, progress: Progress) -> bool:
+        """Tell whether F carries no weight out of the bases that may come back in slow modes.
 
         If that goes through a chain of short-lived modes, each iteration takes in one more, and
-        all agree until the last is in.
+        all agree until the last is in. Without this test, master equations lose probability.
         """
-        if not (self._expansion and self.is_fragile):
-            return False
-        largest = self._flow.non_hermitian_part * max(self._expansion.found.values(), default=0.0)
-        return largest > self._residual_tol
+        if (
+            not (self._expansion and self.is_stiff_non_hermitian)
+            or progress.iterations >= _LONGEST_CHAIN
+        ):
+            return True
+        normal_component = max(self._expansion.found.values(), default=0.0)
+        return self._flow.non_hermitian_part * normal_component <= self._residual_tol
 
     def _finish(self, frame: Frame) -> float:
         """Note the result of an iteration, and return how much it has changed."""
@@ -241,10 +255,10 @@ class BasisUpdates(Augmentation):
             progress.iterations > 1
             or any(new.shape[1] > _FAST_GROWTH * old.shape[1] for new, old in pairs)
             # Here most of the step's change may be spurious, so it is no measure.
-            or (not is_single and self.is_fragile and self._flow.autonomous)
+            or (not is_single and self.is_stiff_non_hermitian and self._flow.autonomous)
         )
         floor = max(10 * self._limits.local_tol, self._limits.cutoff, 3 * error)
-        if lags:
+        if lags:  # go on until the bases add little to the step's own error
             return max(_CONVERGED * motion ** (order + 1), floor)
         return math.inf if is_single else max(_UNCONVERGED * motion, floor)
 

@@ -11,10 +11,12 @@ from tnflow.tensors.frame import truncation
 class BUG(FixedStep):
     """The rank-adaptive basis-update and Galerkin integrator of Ceruti, Lubich and Sulz.
 
-    It has no backward substep, so it suits stiff dissipative equations. A step updates the bases
-    once for each order, solves the equation in them, and truncates; the weight that is cut off is
-    summed in ``solution.stats["discarded_weight"]``. Whenever the bonds grow fast, the update is
-    repeated until the bases have caught up. So the start may be discontinuous, or zero.
+    A *basis update* goes from the leaves inwards. It solves the equation for one node with the
+    others frozen, and adds the result to that node's basis. A step makes one update for each order,
+    solves the projected equation at the middle node, and truncates; the weight that is cut off is
+    summed in ``solution.stats["discarded_weight"]``. Nothing runs backward in time, so this suits
+    stiff dissipative equations. Whenever the bonds grow fast, the update is repeated until the
+    bases have caught up. So the start may be discontinuous, or zero.
 
     Parameters
     ----------

@@ -36,10 +36,10 @@ class EqualSteps:
         span: Span,
         dt: float,
     ) -> None:
-        self._name, self._schedule, self._limits = name, schedule, limits
+        self._name, self.schedule, self._limits = name, schedule, limits
         self._flow, self._span, self._dt, self._starts = flow, span, dt, [start]
-        grows = any(isinstance(rewrite, Expand | Augment | Repeat | Fill) for rewrite in schedule)
-        self.may_stick = limits.rank != 1 and not grows
+        widening = (Expand, Augment, Repeat, *([Fill] if limits.rank else []))
+        self.may_stick = limits.rank != 1 and not any(isinstance(r, widening) for r in schedule)
         # The longest step and the largest swing of a drive that have been tried by halving.
         self._vouched, self._vouched_swing = 0.0, 0.0
 
@@ -55,7 +55,7 @@ class EqualSteps:
         done = round((position.t - previous) / size) + 1
         span = position.t, target if done == count else previous + done * size
         step = self._step(span, position.stats["steps"])
-        state = step.take(self._schedule, position.state)
+        state = step.take(self.schedule, position.state)
         self._warn_if_unconverged(step)
         if self._dt == math.inf:
             self._warn_if_too_long(position, span, state)
@@ -79,7 +79,7 @@ class EqualSteps:
         return [Scan(signal, self._span, False) for signal in self._flow.signals(self._span[0])]
 
     def _warn_if_unconverged(self, step: Step) -> None:
-        if step.updates and step.updates.doubt > _UNCONVERGED:
+        if step.updates and step.updates.last_change > _UNCONVERGED:
             warn(
                 f"a step of {self._name} is far too long for this equation: its last two basis "
                 f"updates differ by more than {_UNCONVERGED:.0%}. Use a smaller step size dt, or "
@@ -90,7 +90,7 @@ class EqualSteps:
         flow, length = self._flow, abs(span[1] - span[0])
         if flow.kind is not Kind.OPERATORS or self._vouched == math.inf:
             return
-        problems = sum(isinstance(rewrite, Evolve) for rewrite in self._schedule)
+        problems = sum(isinstance(rewrite, Evolve) for rewrite in self.schedule)
         is_suspect = not flow.autonomous or flow.counts["products"] > _MANY_PRODUCTS * problems
         swing, reason = sum(scan.swing(span) for scan in self._scans), None
         is_wilder = swing > max(2 * self._vouched_swing, _FAR_TOO_LONG)
@@ -115,7 +115,7 @@ class EqualSteps:
         flow, halved, counts = self._flow, position.state, self._flow.counts.copy()
         try:
             for number, half in enumerate(equal_parts(span, 2), position.stats["steps"]):
-                halved = self._step(half, number).take(self._schedule, halved)
+                halved = self._step(half, number).take(self.schedule, halved)
             return distance(flow.like, state, halved)
         except ConvergenceError:
             return 0.0

@@ -6,7 +6,7 @@ from tnflow.equations.flows import Flow, Kind, Span
 from tnflow.errors import warn
 from tnflow.integrators.fixed_steps import EqualSteps
 from tnflow.integrators.method import FixedStep, Method, as_order, tree_of
-from tnflow.network.rewrites import Fill, Rewrite, Subdivide
+from tnflow.network.rewrites import Bridge, Fill, Rewrite, Subdivide
 from tnflow.runtime.checks import as_rank, as_tolerance
 from tnflow.sweep import schedules
 from tnflow.tensors.base import TreeTensor, data_of
@@ -82,7 +82,7 @@ class Splitting(FixedStep):
 
     def _stepper(self, flow: Flow, span: Span, dt: float) -> EqualSteps:
         stepper = super()._stepper(flow, span, dt)
-        keeps_ranks = self.rank is None and stepper.may_stick
+        keeps_ranks = self.rank is None and stepper.may_stick and Bridge() not in stepper.schedule
         if keeps_ranks and flow.like.max_rank == 1 and flow.couples_sites():
             stepper.may_stick = False
             warn(

@@ -117,8 +117,8 @@ class Repeat:
     """Apply `rewrites` again and again, until the solution in the bases has converged.
 
     After each repetition the equation is solved at the centre over the whole step. That predicts
-    the solution for the next one. The state is unchanged, and an `Evolve` of the centre over the
-    whole step that follows takes the last prediction as its result.
+    the solution for the next one. The state is unchanged, and an `Evolve` over the whole step
+    that follows, on the node where the list ends, takes the last prediction as its result.
 
     Parameters
     ----------
@@ -127,7 +127,8 @@ class Repeat:
     order : int, optional
         Sources and nonlinear terms are taken to this order in the step. There are as many
         repetitions, and more only while the bases lag behind the solution. Without it, each
-        repetition raises the order, until two agree to the method's ``cutoff``.
+        repetition raises the order, up to 7, until two agree to the method's ``cutoff`` or stop
+        gaining. There are never more than 16 for one order.
     """
 
     rewrites: Sequence[Augment | Expand]
@@ -149,8 +150,8 @@ class Repeat:
 class Fill(_Value):
     """Fill every bond up to the method's ``rank``: with the directions of F, then random ones.
 
-    This acts in the first step. It acts again when a drive sets in, and with charges in every
-    fourth step; directions of negligible weight then make room.
+    This acts in the first step. It acts again when a drive sets in, and with charges in the
+    next three and then in every fourth; directions of negligible weight then make room.
     """
 
 

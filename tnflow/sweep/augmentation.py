@@ -62,7 +62,7 @@ class Augmentation(Meaning, abc.ABC):
         """The relative error that a bond may leave in the predictor."""
 
     @abc.abstractmethod
-    def excess(self, frame: Frame, lost: Callable[[], Core]) -> float:
+    def residual_ratio(self, frame: Frame, lost: Callable[[], Core]) -> float:
         """Return by what factor it matters too much that a bond has `lost` a part of the centre."""
 
     def is_at(self, frame: Frame) -> bool:
@@ -116,9 +116,9 @@ class Augmentation(Meaning, abc.ABC):
             lacking = (outside(basis, unfold(_unit(centre), axis)) for centre in self.predictor)
             directions, missed = leading_directions(lacking, max(tol, floor), self._most)
             wider, self.missed[bond] = extend_basis(basis, directions), missed
-            if not floor < missed <= tol or (excess := self.excess(frame, lost)) <= 1:
+            if not floor < missed <= tol or (ratio := self.residual_ratio(frame, lost)) <= 1:
                 return wider
-            tol = missed / min(max(excess, _FINER[0]), _FINER[1])
+            tol = missed / min(max(ratio, _FINER[0]), _FINER[1])
 
 
 def _unit(centre: Core) -> Core:

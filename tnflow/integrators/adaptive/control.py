@@ -134,22 +134,33 @@ class Control:
         `is_unstable`. An equation that only `damps` gains from stiff steps before it needs them.
         """
         reach = min(self.size, longest)
-        cost = _STIFF_COST if self.stiff else _HIGH_ORDER_COST if self.order == 4 else 1
         is_slow = is_limited and longest > _HIGH_ORDER_COST * self.size
         is_stiff = is_unstable or self.fastest * reach > _STIFF
         is_stiff = is_stiff or (damps and (is_slow or bool(self.stiff)))
-        pays = is_stiff and self.fastest * longest > _STIFF * _MANY_STEPS / (8 if damps else 1)
+        has_room = self.fastest * longest > _STIFF * _MANY_STEPS / (8 if damps else 1)
         may_try = self.steps >= self.next_trial
-        if pays and may_try and not self.stiff:
+        if self.stiff:
+            if not (is_stiff and has_room and self._beats_low_order(reach, _STIFF_COST)):
+                self._fall_back(reach)
+        elif may_try and is_stiff and has_room:
+            cost = _HIGH_ORDER_COST if self.order == 4 else 1
             self.low_order_size = min(self.size / cost, _STIFF / self.fastest)
             self.order, self.stiff, self.size = 2, 1, _HEAD_START * self.size
-        elif cost == 1:
-            if is_slow and may_try:
-                self.low_order_size = self.size
-                self.order, self.size = 4, _HIGH_ORDER_COST * self.size
-        elif reach < 0.8 * cost * self.low_order_size or (not pays if self.stiff else is_unstable):
-            self.order, self.stiff, self.size = 2, 0, min(self.low_order_size or reach, reach)
-            self.next_trial = 2 * self.steps + 4
+        elif self.order == 4:
+            if is_unstable or not self._beats_low_order(reach, _HIGH_ORDER_COST):
+                self._fall_back(reach)
+        elif may_try and is_slow:
+            self.low_order_size = self.size
+            self.order, self.size = 4, _HIGH_ORDER_COST * self.size
+
+    def _beats_low_order(self, reach: float, cost: float) -> bool:
+        """Tell whether a step of this `cost` gets at least nearly as far as those of order 2."""
+        return reach >= 0.8 * cost * self.low_order_size
+
+    def _fall_back(self, reach: float) -> None:
+        """Return to order 2, until the run has twice as many steps."""
+        self.order, self.stiff, self.size = 2, 0, min(self.low_order_size or reach, reach)
+        self.next_trial = 2 * self.steps + 4
 
 
 def _due(done: float) -> float:

@@ -54,11 +54,12 @@ class Controller:
             span, unseen = self._next_span(position, control, target, shortest)
             try:
                 after, is_limited = self._attempt(position, control, span, unseen)
+                failure = None
             except ConvergenceError as error:
                 failure, after, is_limited = error, None, False
                 control.size = abs(span[1] - span[0]) / 3
             if not self._flow.is_semilinear:
-                is_unstable = after is None and isinstance(failure, UnstableStep)
+                is_unstable = isinstance(failure, UnstableStep)
                 control.note_decay(self._flow.fastest, abs(span[1] - span[0]))
                 control.choose_kind(longest, is_limited, is_unstable, self._flow.only_damps)
             if after:
@@ -96,7 +97,10 @@ class Controller:
     def _attempt(
         self, position: Position, control: Control, span: Span, unseen: float
     ) -> tuple[Position | None, bool]:
-        """Try a step and resize the next. Return its end if accepted, and what `resize` does."""
+        """Try a step and size the next.
+
+        Returns its end if it is accepted, and whether its step error is what limits it.
+        """
         size = abs(span[1] - span[0])
         allowed = self._local_tolerance(position, control, size)
         trial = self._trials[control.stiff].attempt(position.state, control, span, allowed)

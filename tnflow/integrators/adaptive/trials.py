@@ -202,7 +202,7 @@ class StiffTrials:
         forced += cut if cut > share else 0.0
         contraction = min(max(progress.contraction, 0.02), 0.7)
         at_best = (error - rounding) * contraction ** (_BEST_COUNT - progress.iterations)
-        if updates.is_fragile:
+        if updates.is_stiff_non_hermitian:
             at_best = max(at_best, allowed.step / _FRAGILE_GROWTH**_BEST_COUNT)
         cruder = updates.iterates[2 if self._flow.is_semilinear else -2]
         return Trial(span, state, cruder, errors, forced, rounding, cut**2, at_best, _BEST_COUNT)
