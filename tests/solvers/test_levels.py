@@ -232,7 +232,7 @@ def particles(graph, sites, number):
 
 
 def hopping(graph, one_body):
-    """Hard-core bosons, which are free fermions where they hop only within separate pairs."""
+    """Hard-core bosons, which are free fermions if they hop along a chain or in separate pairs."""
     terms = [(c, [(i, LOWER.T), (j, LOWER)]) for (i, j), c in np.ndenumerate(one_body) if c]
     return tn.TreeOperator.from_terms(graph, terms, dict.fromkeys(range(len(one_body)), 2))
 
@@ -254,6 +254,23 @@ def test_no_level_of_uncoupled_parts_of_a_tree_is_skipped(hop):
     exact = sorted(map(sum, itertools.combinations(np.linalg.eigvalsh(one_body), 5)))[:4]
     result = tn.eigenstates(hopping(tree, one_body), particles(tree, 10, 5), 4)
     np.testing.assert_allclose(result.energies, exact, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("part", "sites", "seed"),
+    [(3, 18, 1), pytest.param(2, 24, 3, marks=slow), pytest.param(4, 20, 0, marks=slow)],
+)
+def test_the_second_level_of_a_long_chain_of_uncoupled_parts(part, sites, seed):
+    random, chain = np.random.default_rng(seed), nx.path_graph(sites)
+    hops = random.uniform(0.5, 1.5, sites - 1) * np.exp(1j * random.normal(size=sites - 1))
+    hops[part - 1 :: part] = 0
+    one_body = np.diag(0.4 * random.normal(size=sites)) + np.diag(hops, 1)
+    one_body += np.diag(hops.conj(), -1)
+    modes, number = np.linalg.eigvalsh(one_body), sites // part * (part // 2)
+    exact = modes[: number - 1].sum() + modes[number - 1 : number + 1]
+    result = tn.eigenstates(hopping(chain, one_body), particles(chain, sites, number), 2)
+    assert result.converged
+    np.testing.assert_allclose(result.energies, exact, rtol=0, atol=1e-9)
 
 
 def test_a_random_start_finds_the_level_that_the_warm_up_lacks():

@@ -19,6 +19,8 @@ from tnflow.tensors.measure.expectation import matrix_element
 
 # A guess is improved to this residual, relative to the spectrum, and cut at this relative error.
 _GUESS_ACCURACY, _GUESS_CUTOFF = 1e-5, 1e-7
+# The first level is cut to this rank to serve as a boundary for the others.
+_BOUNDARY_RANK = 4
 
 
 class _Guess(NamedTuple):
@@ -39,7 +41,8 @@ class Guesses:
         self._tie = rounding_error(h.like.tree, ROUNDING * h.size)
         sectors, tree = Sectors(h.like), h.like.tree
         self._boundaries = Boundaries(h.data)
-        self._bases = grown(self._boundaries, sectors, count)
+        self._sectors, self._bases = sectors, grown(self._boundaries, sectors, count)
+        self._first: Sequence[np.ndarray] = ()  # the dense cores of the first level
         points = lowest_configurations(self._boundaries, sectors, count)
         self._points, self._products = points[:, tree.sites], []
         for point in points:
@@ -57,8 +60,12 @@ class Guesses:
         """Return a start for `problem`, whose lifted levels are `known`."""
         # A random vector has one direction among degenerate levels, so each needs its own.
         like, seed = self._h.like, len(known)
-        guess = self._lowest_in(problem, self._bases, seed)
         levels = [like.with_cores(level.state.cores) for level in known]
+        if levels and like.charges is not None and not self._first:
+            cut = data_of(levels[0]).rounded(_BOUNDARY_RANK, _GUESS_CUTOFF)
+            self._first = data_of(like.with_cores(cut.cores)).dense.cores
+            self._bases = grown(self._boundaries, self._sectors, self._count, self._first)
+        guess = self._lowest_in(problem, self._bases, seed)
         self._entries += [x.entries(self._points) for x in levels[len(self._entries) :]]
         energies = self._projected_energies(known)
         if np.isfinite(energies).any():
@@ -70,10 +77,10 @@ class Guesses:
             sectors = Sectors(like, data_of(like.with_cores(guess.state.cores)).rounded(1, 0.0))
             if self._bases.suit(sectors):
                 break
-            bases = grown(self._boundaries, sectors, self._count)
+            bases = grown(self._boundaries, sectors, self._count, self._first)
             other = self._lowest_in(problem, bases, seed)
             if other.energy < guess.energy + self._tie:  # they suit the next level better
-                self._bases = bases
+                self._sectors, self._bases = sectors, bases
             if other.energy >= guess.energy - self._tie:
                 break
             guess = other

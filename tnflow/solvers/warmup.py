@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnflow.arrays.cores import from_unfolding
+from tnflow.arrays.cores import from_unfolding, unfold
 from tnflow.arrays.factor import qr, svd
 from tnflow.arrays.scaling import EPSILON, split_exponent
 from tnflow.network.planner import contract
@@ -72,8 +72,12 @@ class _Subtree(NamedTuple):
     charges: np.ndarray
 
 
-def grown(h: Boundaries, sectors: Sectors, levels: int) -> Bases:
-    """Return bases for the lowest `levels`, with charges near the middle of `sectors`."""
+def grown(h: Boundaries, sectors: Sectors, levels: int, known: Sequence[np.ndarray] = ()) -> Bases:
+    """Return bases for the lowest `levels`, with charges near the middle of `sectors`.
+
+    `known` are the dense cores of a low state of low rank, which serves as one more boundary.
+    """
+    surroundings = _surroundings(h, sectors, known) if known else {}
     tree, spread = h.tree, _SECTORS if sectors.has_charges else 1
     # Two channels hold the terms on either side of a bond.
     couplings = max((weights.shape[1] for weights in h.weights.values()), default=0) - 2
@@ -98,6 +102,9 @@ def grown(h: Boundaries, sectors: Sectors, levels: int) -> Bases:
             states = [_low_states(core, behind, outside, sector, levels) for sector in rows]
         if len(rows) > 1:
             states = _with_hops(core, behind, rows, states, levels)
+        if surroundings:
+            parts = _embedded(core, behind, charges, surroundings[node], sectors, node, levels)
+            states = [_joined(x, parts[sector]) for sector, x in zip(rows, states)]
         basis = _weightiest(rows, [x[:, :per_sector] for x in states], distances, rank)
         if basis.shape[1] < len(basis):
             central[node] = charges[[sector[0] for sector in rows[: 1 + rank // _CENTRAL]]]
@@ -128,6 +135,22 @@ def _principal(columns: np.ndarray) -> np.ndarray:
     return left * np.maximum(values / values[0], EPSILON)
 
 
+def _joined(present: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """Return the `_principal` directions of two sets of columns."""
+    return _principal(np.hstack([present, more[:, more.any(axis=0)]]))
+
+
+def _on_rows(core: np.ndarray, behind: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:
+    """Return the operator of each channel on some rows of a node, as (channel, bra, ket)."""
+    site, *bonds = np.unravel_index(rows, (len(core), *(block.shape[1] for block in behind)))
+    children = range(len(behind))
+    return contract(
+        [core[np.ix_(site, site)], *(b[:, at[:, None], at] for b, at in zip(behind, bonds))],
+        [["o", "i", "up", *children], *([child, "o", "i"] for child in children)],
+        ["up", "o", "i"],
+    )
+
+
 def _low_states(
     core: np.ndarray,
     behind: Sequence[np.ndarray],
@@ -137,14 +160,7 @@ def _low_states(
 ) -> np.ndarray:
     """Return the `_principal` directions of the low states on `rows`, under all boundaries."""
     count = max(2, int(len(outside) * min(1.0, _AFFORDABLE / len(rows)) ** 3))
-    site, *bonds = np.unravel_index(rows, (len(core), *(block.shape[1] for block in behind)))
-    children = range(len(behind))
-    by_channel = contract(
-        [core[np.ix_(site, site)], *(b[:, at[:, None], at] for b, at in zip(behind, bonds))],
-        [["o", "i", "up", *children], *([child, "o", "i"] for child in children)],
-        ["up", "o", "i"],
-    )
-    vectors = np.linalg.eigh(np.tensordot(outside[:count], by_channel, 1))[1]
+    vectors = np.linalg.eigh(np.tensordot(outside[:count], _on_rows(core, behind, rows), 1))[1]
     level = np.arange(min(len(rows), levels + _KEPT // 2))
     # Equal weights would leave it to chance which levels a narrow bond keeps.
     weights = _DECAY ** np.maximum(0, level + 1 - levels) / np.minimum(level + 1, levels)
@@ -182,8 +198,67 @@ def _with_hops(
     result = []
     for index, (sector, present) in enumerate(zip(rows, states)):
         arrivals = images[sector][:, :, origins != index].reshape(len(sector), -1)
-        result.append(_principal(np.hstack([present, arrivals[:, arrivals.any(axis=0)]])))
+        result.append(_joined(present, arrivals))
     return result
+
+
+def _surroundings(
+    h: Boundaries, sectors: Sectors, cores: Sequence[np.ndarray]
+) -> dict[int, _Subtree]:
+    """Return the rest of the tree around each subtree, in the bases of a state centred at the root.
+
+    Each vector is labelled with the charge that it leaves to the subtree.
+    """
+    tree, blocks, charges = h.tree, dict[Edge, np.ndarray](), dict[int, np.ndarray]()
+    for node in range(len(tree) - 1, 0, -1):
+        below = tree.children[node]
+        behind = [blocks[child, node] for child in below]
+        blocks[node, tree.parents[node]] = _block(h.cores[node], behind, cores[node])
+        peaks = np.abs(unfold(cores[node], 1)).argmax(axis=0)
+        charges[node] = sectors.of_rows(node, [charges[child] for child in below])[peaks]
+    centres, result = list(cores), dict[int, _Subtree]()
+    for node in range(1, len(tree)):
+        parent = tree.parents[node]
+        at = tree.neighbours[parent].index(node)
+        centre = np.moveaxis(centres[parent], 1 + at, 1)
+        basis, rest = qr(unfold(centre, 1))
+        centres[node] = np.einsum("ab,sb...->sa...", rest, cores[node])
+        behind = [blocks[other, parent] for other in tree.neighbours[parent] if other != node]
+        core = np.moveaxis(h.cores[parent], 2 + at, 2)
+        blocks[parent, node] = _block(core, behind, from_unfolding(basis, centre.shape, 1))
+        result[node] = _Subtree(blocks[parent, node], charges[node][np.abs(rest).argmax(axis=1)])
+    return result
+
+
+def _embedded(
+    core: np.ndarray,
+    behind: Sequence[np.ndarray],
+    charges: np.ndarray,
+    outside: _Subtree,
+    sectors: Sectors,
+    node: int,
+    levels: int,
+) -> np.ndarray:
+    """Return as columns the subtree's parts of the lowest states of it and `outside` together.
+
+    A product boundary breaks the bond that it cuts, and so leaves a loose end. The states in which
+    that end trades a charge with the interior lie low, and there are more of them the larger the
+    subtree is. They crowd out the true excitations. An entangled boundary keeps the bond intact.
+    """
+    shape = (len(charges), len(outside.charges))
+    inner, outer = np.indices(shape).reshape(2, -1)
+    shifted = sectors.sums(charges[inner], sectors.middle[node] - outside.charges[outer])
+    parts = [np.zeros((len(charges), 0))]
+    # A level may also move a unit of any charge into the subtree, or out of it.
+    for pairs in sectors.nearest(node, shifted, 1 + 2 * charges.shape[1]):
+        if len(pairs) <= _LARGEST:
+            rows, at = inner[pairs], outer[pairs]
+            matrix = (_on_rows(core, behind, rows) * outside.block[:, at[:, None], at]).sum(axis=0)
+            lowest = np.linalg.eigh(matrix)[1][:, :levels]
+            part = np.zeros((*shape, lowest.shape[1]), lowest.dtype)
+            part[rows, at] = lowest
+            parts.append(part.reshape(len(charges), -1))
+    return np.hstack(parts)
 
 
 def _weightiest(
