@@ -81,6 +81,7 @@ def test_a_run_whose_errors_were_amplified_is_repeated_more_strictly():
     assert error(state, answer) > 3e-4
 
 
+@pytest.mark.slow
 def test_a_solution_that_blows_up_is_refused():
     with pytest.raises(tn.ConvergenceError, match="blow"):
         tn.evolve(

@@ -150,6 +150,7 @@ def test_the_charge_is_exact_after_long_cooling(method):
     assert state.expect(h) == pytest.approx(6 - np.sqrt(2))
 
 
+@pytest.mark.slow
 def test_probes_of_many_leaves_do_not_multiply_in_their_parent():
     spin, star = tn.models.spin(1 / 2), nx.star_graph(6)
     pairs = (spin.sp, spin.sm), (spin.sm, spin.sp)

@@ -86,6 +86,7 @@ def test_order_below_full_rank(name, order):
     assert orders(errors) == pytest.approx(order, abs=0.25)
 
 
+@pytest.mark.slow
 def test_norm_and_energy_hold_over_1000_steps_and_stepping_back_returns():
     h = tn.MPO.from_terms(heisenberg_terms(nx.path_graph(6).edges), [2] * 6)
     y0 = tn.MPS.random([2] * 6, 3, dtype=complex)

@@ -512,6 +512,7 @@ def kill_twenty_times(path):
 
 
 @posix
+@pytest.mark.slow
 def test_twenty_sigkills(path):
     in_a_new_process(kill_twenty_times, path)
     assert_same_result(tn.evolve(**LONG, checkpoint=path), tn.evolve(**LONG))

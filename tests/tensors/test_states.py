@@ -234,6 +234,7 @@ def test_all_ones_on_400_sites():
     assert (x / 1e200).inner(y) == pytest.approx(2e200)
 
 
+@pytest.mark.slow
 def test_ten_thousand_sites():
     x = tn.MPS.product([[1, 1]] * 10_000)
     y = (x + x).round()
