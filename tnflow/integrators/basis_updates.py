@@ -201,9 +201,8 @@ class BasisUpdates(Augmentation):
         tol = min(self._limits.local_tol, max(SOLVER_SHARE * self.bond_tol, _FINEST))
         # The integrals hold the initial layer, which dies out before the first stage. That saves
         # a third of the work on a discontinuous start, and keeps probability in master equations.
-        with_integrals = self.is_stiff_non_hermitian or (
-            self._is_first and self.stiffness > TRANSIENT
-        )
+        has_layer = self._is_first and self.stiffness > TRANSIENT and bool(flow.couples_sites())
+        with_integrals = has_layer or self.is_stiff_non_hermitian
         found = flow.stages(frame, span, self._parts, self._forcing, tol, with_integrals)
         self._stages, self.stiffness = found[-self._parts :], max(self.stiffness, flow.damping)
         if self.is_stiff_non_hermitian and len(found) > self._parts:
