@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from tnflow.arrays.patterns import Pattern
 from tnflow.tensors import sparse_sites
 from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.operator import MPO, TreeOperator
 from tnflow.tensors.state import MPS, TreeState
-from tnflow.arrays.patterns import Pattern
 
 
 def diag(x: TreeState) -> Any:

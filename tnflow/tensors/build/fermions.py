@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from tnflow.errors import warn
+from tnflow.runtime.checks import as_array
 from tnflow.tensors.build.fermion_matrix import modes_of, odd_entries
 from tnflow.tensors.tree import Tree
-from tnflow.runtime.checks import as_array
 
 
 class Statistics:

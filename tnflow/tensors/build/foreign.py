@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from tnflow.errors import warn
+from tnflow.runtime.checks import as_array, is_foreign_matrix
 from tnflow.tensors.algebra import dense_shape
 from tnflow.tensors.tree import Tree
-from tnflow.runtime.checks import as_array, is_foreign_matrix
 
 Shape = tuple[int, ...]
 

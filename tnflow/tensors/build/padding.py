@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.tensors.gauge import Canonical
-from tnflow.tensors.tree import Edge, Ranks, Tree
 from tnflow.arrays.charged import ChargedArray
-from tnflow.runtime.checks import require_memory
 from tnflow.arrays.cores import Core, embed, from_unfolding, has_charges, opposite, spaces, unfold
 from tnflow.arrays.factor import by_charge, extend_basis, with_blocks
 from tnflow.arrays.legs import Charge, Leg, add, fusion, neutral
+from tnflow.runtime.checks import require_memory
+from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.tree import Edge, Ranks, Tree
 
 # The sectors of a bond that are kept in view: enough for any symmetry that is worth using.
 _MOST_SECTORS = 2048
@@ -37,7 +37,9 @@ def padded(tree: Tree, start: Canonical, rank: Ranks, seed: int) -> Canonical:
         if node and sum(wanted[node].values()) > cores[node].shape[1]:
             basis = unfold(cores[node], 1)
             directions = {
-                q: random.standard_normal((len(block), max(0, wanted[node].get(q, 0) - block.shape[1])))
+                q: random.standard_normal(
+                    (len(block), max(0, wanted[node].get(q, 0) - block.shape[1]))
+                )
                 for q, block in by_charge(basis).items()
             }
             wider = extend_basis(basis, with_blocks(basis, directions))

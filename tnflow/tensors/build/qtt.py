@@ -7,11 +7,11 @@ results are ordinary `MPS` and `MPO` objects; ``to_dense`` of such an operator i
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tnflow.tensors.base import DEFAULT_TOL, data_of
-from tnflow.tensors.operator import MPO
-from tnflow.tensors.build.precision import warn_of_noise
-from tnflow.tensors.state import MPS
 from tnflow.runtime.checks import as_array, as_count
+from tnflow.tensors.base import DEFAULT_TOL, data_of
+from tnflow.tensors.build.precision import warn_of_noise
+from tnflow.tensors.operator import MPO
+from tnflow.tensors.state import MPS
 
 __all__ = ["from_matrix", "from_vector", "laplacian", "to_vector"]
 

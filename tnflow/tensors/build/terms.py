@@ -17,11 +17,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from tnflow.arrays.patterns import LARGE_SITE, Pattern, as_sparse, places_of
+from tnflow.runtime.checks import as_array, as_scalar, require_memory
 from tnflow.tensors.build.fermion_matrix import modes_of
 from tnflow.tensors.build.fermions import Statistics
 from tnflow.tensors.tree import Tree
-from tnflow.runtime.checks import as_array, as_scalar, require_memory
-from tnflow.arrays.patterns import LARGE_SITE, Pattern, as_sparse, places_of
 
 Term = tuple[complex, Mapping[Hashable, Any] | Sequence[tuple[Hashable, Any]]]
 

@@ -1,0 +1,1 @@
+"""Ways to make a state or an operator."""
