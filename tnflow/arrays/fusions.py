@@ -12,11 +12,11 @@ new charges or new sizes leave the others as they are::
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from tnflow.arrays.legs import Charge, Modulo, Sectors, Unique, negated, neutral
+from tnflow.arrays.legs import Charge, Modulo, Sectors, Unique, negated, neutral, pair_sums
 
 # The entries of a cache: enough for the cores of a sweep over some hundred sites.
 KEPT = 2**12
@@ -50,19 +50,10 @@ def grouping(modulo: Modulo, axes: tuple[Sectors, ...]) -> tuple[Grouping, dict[
         return Grouping((), np.zeros(1, np.intp).tobytes()), {neutral(modulo): 0}
     before, charges = grouping(modulo, axes[:-1])
     count, totals = len(axes[-1].charges), dict[Charge, int]()
-    sums = _sums(modulo, charges, axes[-1].charges)
+    sums = pair_sums(modulo, charges, axes[-1].charges)
     table = np.array([totals.setdefault(total, len(totals)) for total in sums], np.intp)
     places = table.reshape(-1, count).take(before.places, 0)
     return Grouping((*before.counts, count), places.tobytes()), totals
-
-
-def _sums(modulo: Modulo, firsts: Iterable[Charge], seconds: Sequence[Charge]) -> Iterable[Charge]:
-    """Return the sum of each pair, in C order. A quantity at a time is much quicker than `add`."""
-    quantities = [
-        [(a + b) % n for a in left for b in right] if n else [a + b for a in left for b in right]
-        for left, right, n in zip(zip(*firsts), zip(*seconds), modulo)
-    ]
-    return zip(*quantities) if modulo else [()] * len(seconds)
 
 
 class Fusion:
@@ -133,7 +124,7 @@ def matching(
     """Return the matrices whose charges add up to `total`, and the charge of the rows of each."""
     left, charges = grouping(modulo, rows)
     right, partners = grouping(modulo, tuple([axis.dual for axis in columns]))
-    found = [*map(partners.get, _sums(modulo, charges, [negated(modulo, total)]))]
+    found = [*map(partners.get, pair_sums(modulo, charges, [negated(modulo, total)]))]
     is_matched = [column is not None for column in found]
     sectors = (tuple(itertools.compress(side, is_matched)) for side in (range(len(found)), found))
     return Matching(left, right, *sectors), tuple(itertools.compress(charges, is_matched))

@@ -30,6 +30,17 @@ def add(modulo: Modulo, first: Charge, second: Charge, sign: int = 1) -> Charge:
     )
 
 
+def pair_sums(
+    modulo: Modulo, firsts: Iterable[Charge], seconds: Sequence[Charge]
+) -> Iterable[Charge]:
+    """Return the sum of each pair, in C order. A quantity at a time is much quicker than `add`."""
+    quantities = [
+        [(a + b) % n for a in left for b in right] if n else [a + b for a in left for b in right]
+        for left, right, n in zip(zip(*firsts), zip(*seconds), modulo)
+    ]
+    return zip(*quantities) if modulo else [()] * len(seconds)
+
+
 def neutral(modulo: Modulo) -> Charge:
     """Return the charge zero."""
     return (0,) * len(modulo)

@@ -1,21 +1,22 @@
 """The iteration behind the eigensolvers and `solve`.
 
-A sweep is a subspace expansion, which raises the ranks (bond dimensions), a local solve on each
+A sweep is a subspace expansion, which raises the ranks (bond dimensions), local solves on each
 node, and a truncation.
 """
 
 import enum
+import itertools
 import math
 from collections.abc import Callable
 from statistics import geometric_mean
 from typing import NamedTuple, Protocol
 
-from tnflow.network.rewrites import Evolve, Rewrite, Truncate
+from tnflow.network.rewrites import Evolve, Rewrite
 from tnflow.sweep import interpreter, schedules
 from tnflow.sweep.expansion import Expansion, widest
 from tnflow.sweep.right_hand_side import RightHandSide
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.frame import Frame
+from tnflow.tensors.frame import Frame, truncation
 from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.tree import Tree
 
@@ -29,6 +30,8 @@ _WINDOW, _FALL = 3, 0.9
 # if the energy gains only a few times the least error that this residual implies. That saves 40%
 # of the sweeps of a spin chain.
 _AT_REST, _FEW = 0.1, 4
+# The samples of an expansion let a bond about double. It then fills in half as many sweeps.
+_EFFORT = 2
 
 
 class Iterate(NamedTuple):
@@ -44,6 +47,8 @@ class Iterate(NamedTuple):
         The rounding error of one product. Unlike `sensitivity`, it grows with a constant term.
     energy : float
         The Rayleigh quotient, for an eigenvalue problem.
+    loss : float
+        The rise of the energy by the last truncation. The eigenvalue is at least that much lower.
     """
 
     state: Canonical
@@ -52,6 +57,7 @@ class Iterate(NamedTuple):
     sensitivity: float
     noise: float
     energy: float = 0.0
+    loss: float = 0.0
 
     @property
     def converged(self) -> bool:
@@ -65,12 +71,25 @@ def rounding_error(tree: Tree, noise: float) -> float:
 
 
 class Problem(Protocol):
-    """What the iteration needs to know of an equation."""
+    """What the iteration needs to know of an equation.
+
+    Attributes
+    ----------
+    has_cheap_nodes : bool
+        Whether local solves cost so much less than new ranks that a further half sweep pays.
+    """
 
     like: TreeData
+    has_cheap_nodes: bool
 
-    def assess(self, state: Canonical) -> Iterate:
-        """Measure `state`, whose scale must be kept in its centre."""
+    def assess(self, state: Canonical, estimate: float | None = None) -> Iterate:
+        """Measure `state`, whose scale must be kept in its centre.
+
+        An `estimate` of the residual may be taken in place of the true one.
+        """
+
+    def energy_at(self, frame: Frame) -> float:
+        """Return the energy of `frame`, or 0 if the problem has none."""
 
     def improve(self, frame: Frame, accuracy: float) -> None:
         """Solve the problem, projected onto the centre of `frame`, to the residual `accuracy`."""
@@ -105,21 +124,37 @@ def alternate(
 
     `is_futile` is asked before each sweep, and can end the iteration.
     """
-    latest = problem.assess(start)
+    latest, is_measured = problem.assess(start), True
     history = [_Record.of(latest)]
-    while not latest.converged:
-        if len(history) > max_sweeps:
-            return latest, Stop.SWEEPS
-        if is_futile(latest):
+    while True:
+        stop = _reason_to_stop(problem, latest, history, rank, max_sweeps)
+        if stop is None and is_futile(latest):
             return latest, Stop.GIVEN_UP
-        if _has_stalled(history, rank):
-            return latest, Stop.RANK if latest.state.max_rank == rank else Stop.STALLED
-        is_slow = len(history) > 1 and latest.residual > history[-2].residual / 2
-        if is_slow and latest.residual <= rounding_error(problem.like.tree, latest.noise):
-            return latest, Stop.ROUNDING
-        latest = problem.assess(_sweep(problem, latest, rank))
+        if stop and is_measured:
+            return latest, stop
+        if stop:
+            latest, is_measured = problem.assess(latest.state)._replace(loss=latest.loss), True
+            history[-1] = _Record.of(latest)
+            continue
+        state, estimate, loss = _sweep(problem, latest, rank)
+        latest = problem.assess(state, estimate)._replace(loss=loss)
+        is_measured = latest.residual != estimate
         history.append(_Record.of(latest))
-    return latest, Stop.CONVERGED
+
+
+def _reason_to_stop(
+    problem: Problem, latest: Iterate, history: list["_Record"], rank: int | None, max_sweeps: int
+) -> Stop | None:
+    if latest.converged:
+        return Stop.CONVERGED
+    if len(history) > max_sweeps:
+        return Stop.SWEEPS
+    if _has_stalled(history, rank) or _is_limited_by(rank, latest, history):
+        return Stop.RANK if latest.state.max_rank == rank else Stop.STALLED
+    is_slow = len(history) > 1 and latest.residual > history[-2].residual / 2
+    if is_slow and latest.residual <= rounding_error(problem.like.tree, latest.noise):
+        return Stop.ROUNDING
+    return None
 
 
 class _Record(NamedTuple):
@@ -132,31 +167,40 @@ class _Record(NamedTuple):
 
     @classmethod
     def of(cls, iterate: Iterate) -> "_Record":
-        state, residual, _, sensitivity, noise, energy = iterate
+        state, residual, _, sensitivity, noise, energy, _ = iterate
         relative = residual / sensitivity if residual else 0.0
         return cls(state.max_rank, residual, energy, max(relative**2 * sensitivity, 10 * noise))
 
 
-def _sweep(problem: Problem, start: Iterate, rank: int | None) -> Canonical:
-    """Return the state after one sweep, whose truncations may use up half of the goal."""
+def _sweep(
+    problem: Problem, start: Iterate, rank: int | None
+) -> tuple[Canonical, float | None, float]:
+    """Return the state after one sweep, an estimate of its residual, and its `Iterate.loss`.
+
+    There is an estimate only while the ranks grow and the goal is plainly out of reach.
+    """
     tree, state = problem.like.tree, start.state
     share = 1 / math.sqrt(len(tree))
-    missed = share * max(_MISSED * start.residual, start.noise)
+    accuracy = share * max(_MISSED * start.residual, start.noise)
     # The expansion measures by the norm of the state, or by the defect if the state is zero.
     length = math.exp(state.log_norm()) or start.residual
     frame = problem.like.frame(state)
     # One round of samples bounds the growth of a sweep; what it misses, the next one finds.
-    expand = Expansion(frame, problem.defect(state), missed / length, widest(rank))
+    expand = Expansion(frame, problem.defect(state), accuracy / length, widest(rank), _EFFORT)
     interpreter.run(schedules.expansion(tree), frame, expand)
+    found, missed = (length * math.hypot(*on.values()) for on in (expand.found, expand.missed))
 
-    schedule = [*_outwards(tree), *_inwards(tree)]
-    if state.max_rank == rank:  # deep cuts leave the nodes far from their best, so they come first
-        cuts = [rewrite for rewrite in _inwards(tree) if isinstance(rewrite, Truncate)]
-        schedule = [*_outwards(tree), *cuts, *_outwards(tree)]
-    improve = interpreter.Update(lambda frame, *clock: problem.improve(frame, missed))
+    improve = interpreter.Update(lambda frame, *clock: problem.improve(frame, accuracy))
+    way_back = _outwards(tree)[-2::-1] if problem.has_cheap_nodes else []
+    interpreter.run([*_outwards(tree), *way_back], frame, improve)
+    wide = problem.energy_at(frame)
+    # The truncations may use up half of the goal.
     cutoff = max(share * start.goal / 2, start.noise / 4) / start.sensitivity
-    interpreter.run(schedule, frame, improve, rank=rank, cutoff=cutoff)
-    return frame.snapshot()
+    interpreter.run(_truncating(frame), frame, improve, rank=rank, cutoff=cutoff)
+    after = frame.snapshot()
+    is_growing = after.max_rank > state.max_rank and missed > start.goal
+    estimate = math.sqrt(found * missed) if is_growing else None
+    return after, estimate, problem.energy_at(frame) - wide
 
 
 def relax(problem: Problem, frame: Frame, accuracy: float) -> None:
@@ -170,16 +214,21 @@ def _outwards(tree: Tree) -> list[Rewrite]:
     return [Evolve(name, +1) for name in tree.names]
 
 
-def _inwards(tree: Tree) -> list[Rewrite]:
-    """Return the way back, which truncates each bond and improves the node that it leads to.
+def _truncating(frame: Frame) -> list[Rewrite]:
+    """Return the half sweep that truncates each bond and improves the node that it leads to.
 
     With truncations alone, Poisson's equation takes 60% more work.
     """
-    sweep: list[Rewrite] = []
-    for node in range(len(tree) - 1, 0, -1):
-        parent = tree.names[tree.parents[node]]
-        sweep += [Truncate(tree.names[node], parent), Evolve(parent, +1)]
-    return sweep
+    cuts = truncation(frame.tree, frame.region.nodes[0])
+    return [rewrite for cut in cuts for rewrite in (cut, Evolve(cut.towards, +1))]
+
+
+def _is_limited_by(rank: int | None, latest: Iterate, history: list[_Record]) -> bool:
+    """Tell whether the next sweep is to gain only a small part of what the rank costs."""
+    if latest.state.max_rank != rank or len(history) < 3 or latest.residual < _FEW * latest.goal:
+        return False
+    before, now = (old.energy - new.energy for old, new in itertools.pairwise(history[-3:]))
+    return 0 < now < before and _FEW * now * (now / before) < latest.loss
 
 
 def _has_stalled(history: list[_Record], rank: int | None) -> bool:

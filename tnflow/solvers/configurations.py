@@ -97,8 +97,13 @@ def _lowest(
     bonds = range(len(around))
     labels = [["row", *bonds], *(["b", bond] for bond in bonds)]
     energies = contract([values, *around], labels, ["b", "row"]).real
-    order = np.lexsort([energies, *(np.broadcast_to(key, energies.shape) for key in groups.T)])
-    ordered = groups[order[0]]
+    # As one short integer, a group is sorted in linear time.
+    kinds = np.zeros(len(groups), int)
+    for key in groups.T:
+        kinds = np.unique(kinds * (np.ptp(key) + 1) + key - key.min(), return_inverse=True)[1]
+    kinds = kinds.astype(np.min_scalar_type(kinds.max()))
+    order = np.lexsort([energies, np.broadcast_to(kinds, energies.shape)])
+    ordered = kinds[order[0]]
     is_kept = np.ones(len(ordered), bool)
-    is_kept[count:] = (ordered[count:] != ordered[:-count]).any(axis=1)
+    is_kept[count:] = ordered[count:] != ordered[:-count]
     return np.unique(order[:, is_kept])

@@ -62,13 +62,16 @@ class Hamiltonian:
         """Return the effective Hamiltonian: the operator projected onto the centre of `frame`."""
         return LocalSum([(1.0, self._projected.local(frame))], frame, is_complex)
 
-    def measure(self, state: Canonical) -> tuple[float, float]:
-        """Return the energy and the norm of the residual of a state of norm 1."""
-        frame = self.like.frame(state)  # after a sweep its environments are still there
+    def energy_at(self, frame: Frame) -> float:
+        """Return the energy of `frame`. After a sweep its environments are still there."""
         matrix = self.local(frame)
         vector = matrix.pack(frame.centre)
         matrix.apply(vector, image := np.empty_like(vector))
-        energy, y = float(np.vdot(vector, image).real), self.like.with_cores(state.cores)
+        return float(np.vdot(vector, image).real) / norm(vector) ** 2
+
+    def measure(self, state: Canonical) -> tuple[float, float]:
+        """Return the energy and the norm of the residual of a state of norm 1."""
+        energy, y = self.energy_at(self.like.frame(state)), self.like.with_cores(state.cores)
         return energy, math.exp(log_residual(self.data, data_of(y), data_of(energy * y)))
 
     def radius(self, *energies: float) -> float:
@@ -92,6 +95,8 @@ class Eigenproblem:
     comes from environments of its own. The residual is to reach `share` of what `tol` demands, at
     this level or at any known one.
     """
+
+    has_cheap_nodes = True
 
     def __init__(
         self,
@@ -129,13 +134,22 @@ class Eigenproblem:
         stricter._ceiling = max(math.sqrt(self._tol) * crude, self.h.goal(0.0, self._tol))
         return stricter, min(found.goal, stricter._ceiling)
 
-    def assess(self, state: Canonical) -> Iterate:
-        """Measure `state`, after scaling it to the norm 1."""
+    def energy_at(self, frame: Frame) -> float:
+        """Return the energy of `frame`, whose norm is 1, with the lift."""
+        state = frame.snapshot()
+        lift = self._lift * norm(self.overlaps(state)) ** 2 if self._known else 0.0
+        return self.h.energy_at(frame) + lift
+
+    def assess(self, state: Canonical, estimate: float | None = None) -> Iterate:
+        """Measure `state` at the norm 1. An `estimate` spares the residual, a third of a sweep."""
         state = state.divided(state)
-        energy, residual = self.h.measure(state)
+        if estimate is None:
+            energy, residual = self.h.measure(state)
+        else:
+            energy, residual = self.energy_at(self.like.frame(state)), estimate
         goal = min(self._ceiling, max(self._share * self.h.goal(energy, self._tol), self._enough))
         sensitivity, noise = self.h.radius(energy), ROUNDING * max(self.h.size, abs(energy))
-        if self._known:
+        if self._known and estimate is None:
             # The part of the residual along the known levels is their own error, which no sweep can
             # mend. At the solution the projectors cancel it.
             overlaps, y = self.overlaps(state), data_of(self.like.with_cores(state.cores))

@@ -9,7 +9,7 @@ from tnflow.arrays.scaling import norm
 from tnflow.solvers.alternating import Iterate, Stop
 from tnflow.solvers.eigenproblem import Eigenproblem, Hamiltonian
 from tnflow.solvers.guesses import Guesses
-from tnflow.solvers.search import likely_error, lowest
+from tnflow.solvers.search import lowest
 from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.gauge import Canonical
@@ -60,11 +60,19 @@ def lowest_levels(h: Hamiltonian, count: int, rank: int | None, tol: float) -> l
             if stop is Stop.RANK or norm(problem.overlaps(found.state)) < _FALLEN_BACK:
                 break
         energy, residual = h.measure(found.state) if known else (found.energy, found.residual)
-        error = likely_error(problem, found) if stop is Stop.RANK else 0.0
+        error = _likely_error(found) if stop is Stop.RANK else 0.0
         levels.append(Level(found.state, energy, max(residual, found.residual), stop, error))
         known.append(found)
     chosen = sorted(range(len(known)), key=lambda at: known[at].energy)[:count]
     return sorted((levels[at] for at in chosen), key=lambda level: level.energy)
+
+
+def _likely_error(found: Iterate) -> float:
+    """Estimate how far the energy of a state of too low a rank lies above the eigenvalue."""
+    # Both are lower bounds. The wider bonds that the loss is counted from win about half the error.
+    return 2 * max(
+        found.loss, found.residual * (found.residual / found.sensitivity) / 2, found.noise
+    )
 
 
 def _is_complete(known: list[Iterate], count: int) -> bool:

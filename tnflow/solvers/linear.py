@@ -135,6 +135,8 @@ class _System:
     With `least_squares` the nodes solve the normal equations, but the measure stays the same.
     """
 
+    has_cheap_nodes = False
+
     def __init__(
         self, a: TreeOperator, b: TreeTensor, tol: float, least_squares: bool = False
     ) -> None:
@@ -153,7 +155,11 @@ class _System:
         centre, *bases = data_of(self.like.from_canonical(rounded)).canonical.cores
         return Canonical([0.0 * centre, *bases], 0)
 
-    def assess(self, state: Canonical) -> Iterate:
+    def energy_at(self, frame: Frame) -> float:
+        return 0.0
+
+    def assess(self, state: Canonical, estimate: float | None = None) -> Iterate:
+        # The estimate is of what the bases lack, but here most of the residual may lie in them.
         y = data_of(self.like.with_cores(state.cores))
         residual = math.exp(log_residual(self._a, y, self.like))
         sensitivity = max(self._size * norm(state.cores[state.centre]), self._length)

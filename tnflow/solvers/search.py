@@ -1,4 +1,4 @@
-"""Which start leads to the lowest level, and how far the energy may still be from it."""
+"""Which start leads to the lowest level."""
 
 import math
 
@@ -20,8 +20,6 @@ _HOPE = 4
 _SAME_STATE = 0.95
 # A rival that is still behind at this rank is too dear to follow.
 _RIVAL_RANK = 32
-# Up to this rank a sweep at a higher one is cheap, and truncation too coarse to tell a trend.
-_LOW_RANK = 8
 
 
 def lowest(
@@ -35,6 +33,9 @@ def lowest(
     tie = max(_TIE * found.goal, rounding_error(problem.like.tree, found.noise))
     has_failed = stop in (Stop.STALLED, Stop.SWEEPS)
     race = _Race(problem.like, found, found.energy + (tie if has_failed else -tie), tie)
+    if rival.max_rank > _RIVAL_RANK and problem.energy(rival) >= race.mark:
+        # A sweep doubles the rank.
+        rival = data_of(problem.like.with_cores(rival.cores)).rounded(_RIVAL_RANK // 2, 0.0)
     other, why = alternate(problem, rival, rank, is_futile=race.is_lost)
     return _polished(problem, other, why, rank) if other.energy < race.mark else (found, stop)
 
@@ -68,24 +69,6 @@ class _Race:
         if latest.state.max_rank >= _RIVAL_RANK and hope < math.inf:
             return True
         return abs(self._leader.inner(self._like.with_cores(latest.state.cores))) > _SAME_STATE
-
-
-def likely_error(problem: Eigenproblem, found: Iterate) -> float:
-    """Estimate how far the energy of a state of too low a rank lies above the eigenvalue.
-
-    Near an eigenvector that error is in proportion to the squared residual. The factor comes from
-    a second state of another rank.
-    """
-    rank, like = found.state.max_rank, problem.like
-    if rank <= _LOW_RANK:
-        other = alternate(problem, found.state, 2 * rank, max_sweeps=1)[0]
-    else:
-        other = problem.assess(data_of(like.with_cores(found.state.cores)).rounded(rank // 2, 0))
-    noise, rise = rounding_error(like.tree, found.noise), other.energy - found.energy
-    growth = (other.residual / found.residual) ** 2 - 1
-    # Without a trend, all that is known is an eigenvalue within the residual.
-    error = (abs(rise) + noise) / abs(growth) if growth else found.residual
-    return max(min(error, max(found.residual, -rise)), -rise, noise)
 
 
 def survey(h: TreeData) -> Iterate:

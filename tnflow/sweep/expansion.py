@@ -80,7 +80,7 @@ class Expansion(interpreter.Meaning):
         self.exhausted = False
         self._tensor, self._tol, self._scale = tensor, tol, norm(frame.centre)
         self._limit, self._most = limit or math.inf, most or math.inf
-        self._probes = _Probes(frame, tensor, effort, self._most + _SPARE)
+        self._probes = _Probes(frame, tensor, effort, self._most + _SPARE, self._limit)
         self._sampled = [Environments(frame.tree) for _ in tensor.terms]
 
     def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
@@ -159,8 +159,10 @@ def expand_all(
 class _Probes:
     """The bases of a frame with random columns added, the same for every summand."""
 
-    def __init__(self, frame: Frame, tensor: RightHandSide, effort: int, most: float) -> None:
-        self._most = most
+    def __init__(
+        self, frame: Frame, tensor: RightHandSide, effort: int, most: float, limit: float
+    ) -> None:
+        self._most, self._limit = most, limit
         self._tree, self._tensor, self._effort = frame.tree, tensor, effort
         self._has_charges = has_charges(frame.centre)
         sizes = [size**frame.legs for size in frame.tree.sizes]
@@ -181,10 +183,10 @@ class _Probes:
         return self._cores[edge][1]
 
     def _extra(self, edge: Edge, rank: int) -> int:
-        extra, siblings = (
-            int(min(self._effort * (8 + rank // 2), self._most)),
-            len(self._tree.children[edge[1]]),
-        )
+        # A bond needs few more samples than it has room for directions.
+        room = max(0, self._limit - rank)
+        extra = int(min(self._effort * (8 + rank // 2), self._effort * _SPARE + room, self._most))
+        siblings = len(self._tree.children[edge[1]])
         if edge[0] > edge[1] and siblings > 2:  # their widths multiply in the parent's core
             extra = min(extra, max(1, int(rank * (_MAX_SWELLING ** (1 / siblings) - 1))))
         return extra if self._has_charges else min(extra, self._dimensions[edge] - rank)

@@ -188,6 +188,6 @@ class Frame(Draft, Network):
     split = merge = replace = rename = _keep_form
 
 
-def truncation(tree: Tree) -> list[Truncate]:
-    """Return the sweep that truncates every bond: TT-SVD."""
-    return [Truncate(tree.names[a], tree.names[b]) for a, b, outwards in tree.tour() if outwards]
+def truncation(tree: Tree, start: int = 0) -> list[Truncate]:
+    """Return the sweep that truncates every bond, outwards from the node `start`: TT-SVD."""
+    return [Truncate(tree.names[a], tree.names[b]) for a, b, out in tree.tour(start) if out]

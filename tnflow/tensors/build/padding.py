@@ -1,6 +1,5 @@
 """Widen bonds by random directions of weight zero. With charges, choose the sectors for them."""
 
-import collections
 import heapq
 import math
 from collections.abc import Callable, Sequence
@@ -11,7 +10,7 @@ import numpy as np
 from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.cores import Core, embed, from_unfolding, has_charges, opposite, spaces, unfold
 from tnflow.arrays.factor import by_charge, extend_basis, with_blocks
-from tnflow.arrays.legs import Charge, Leg, add, fusion, neutral
+from tnflow.arrays.legs import Charge, Leg, Modulo, add, fusion, neutral, pair_sums
 from tnflow.runtime.checks import require_memory
 from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.tree import Edge, Ranks, Tree
@@ -104,12 +103,7 @@ def product_in_sector(
     for node in reversed(range(len(tree))):
         tables[node] = [{q: math.log(n) for q, n in fusion((sites[node],)).items()}]
         for child in tree.children[node]:
-            table: dict[Charge, float] = collections.defaultdict(lambda: -math.inf)
-            for a, x in tables[node][-1].items():
-                for b, y in tables[child][-1].items():
-                    charge = add(modulo, a, b)
-                    table[charge] = np.logaddexp(table[charge], x + y)
-            tables[node].append(table)
+            tables[node].append(_convolved(modulo, tables[node][-1], tables[child][-1]))
             inside[node] += inside[child]
         low, high = (whole - inside[node]).tolist()
         possible = [
@@ -165,6 +159,20 @@ def _sides(
         nearest = _best(table, table, lambda value: value[0], min(4 * rank + 8, _MOST_SECTORS))
         sides[tail, head] = nearest
     return sides
+
+
+def _convolved(
+    modulo: Modulo, first: dict[Charge, float], second: dict[Charge, float]
+) -> dict[Charge, float]:
+    """Return the log of the number of states by charge, from those of two parts."""
+    places: dict[Charge, int] = {}
+    sums = [places.setdefault(q, len(places)) for q in pair_sums(modulo, first, [*second])]
+    logs, products = (
+        np.full(len(places), -np.inf),
+        np.add.outer([*first.values()], [*second.values()]),
+    )
+    np.logaddexp.at(logs, np.array(sums, np.intp), products.ravel())
+    return dict(zip(places, logs.tolist()))
 
 
 def _best(table: dict, keys: Any, cost: Callable[[Any], float], count: int = _MOST_SECTORS) -> dict:
