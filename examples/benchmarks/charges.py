@@ -4,9 +4,6 @@ Steps: both take one-site steps of 0.05 from the state that TeNPy's TEBD reaches
 state, once that has the rank in question. Each run is a process of its own, which imports only its
 program, and the first step is left out. tnflow has local_tol=1e-8 and no thread variable. TeNPy
 gets the loosest P_tol at which the final states agree to 1e-6, and its better number of threads.
-
-Ground state: 60 Heisenberg spins at rank 128 from the Néel state, each program until its energy
-has converged. TeNPy runs two-site DMRG, with and without its mixer.
 """
 
 import argparse
@@ -16,7 +13,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from pathlib import Path
 
 from programs import peak_memory, timed
@@ -78,27 +74,6 @@ def tnflow_steps(folder, steps, charges=True):
     return {"seconds": seconds, "memory": peak_memory(), "state": solution.state}
 
 
-def tenpy_ground_state(sites, rank, mixer):
-    model, psi = tenpy_model("heisenberg", sites)
-    import tenpy
-
-    options = {"trunc_params": {"chi_max": rank, "svd_min": 1e-12}, "mixer": mixer}
-    began = time.perf_counter()
-    energy, _ = tenpy.TwoSiteDMRGEngine(psi, model, options).run()
-    return {"seconds": time.perf_counter() - began, "energy": energy}
-
-
-def tnflow_ground_state(sites, rank):
-    import tnflow as tn
-
-    h, neel = tn.models.heisenberg(sites), tn.MPS.product([[1, 0], [0, 1]] * (sites // 2))
-    began = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the rank limits the residual, as it does for TeNPy
-        energy = tn.ground_state(h, neel.with_charges(tn.Charges.find(h)), rank=rank).energy
-    return {"seconds": time.perf_counter() - began, "energy": energy}
-
-
 def in_process(function, *arguments, threads=None):
     """Return the result of a function of this file, from a new process with so many threads."""
     from compare import environment
@@ -156,33 +131,13 @@ def race_steps(name, sites, ranks, folder):
         ]
 
 
-def race_ground_states(sites, rank):
-    """Return the rows of the table."""
-    ours = in_process(tnflow_ground_state, sites, rank)
-    runs = {"tnflow": ours}
-    for mixer in (False, True):
-        runs[f"TeNPy, mixer={mixer}"] = in_process(
-            tenpy_ground_state, sites, rank, mixer, threads=1
-        )
-    return [
-        [
-            name,
-            f"{run['seconds']:.1f}",
-            f"{run['energy']:.10f}",
-            f"{run['seconds'] / ours['seconds']:.1f}×",
-        ]
-        for name, run in runs.items()
-    ]
-
-
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--models", nargs="*", choices=SITES, default=list(SITES))
     parser.add_argument("--ranks", nargs="+", type=int, default=[16, 64, 256, 512, 1024])
-    parser.add_argument("--no-ground-state", action="store_true")
-    parser.add_argument("--quick", action="store_true", help="one tiny problem of each kind")
+    parser.add_argument("--quick", action="store_true", help="one tiny problem")
     parser.add_argument("--serve", type=Path, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.serve:
@@ -202,9 +157,6 @@ def main():
         ]
     header = ["s per step", "tnflow", "TeNPy", "Ratio", "P_tol, threads", "Without charges"]
     print_table([*header, "tnflow, MB", "TeNPy, MB"], rows)
-    if not args.no_ground_state:
-        rows = race_ground_states(*((6, 8) if args.quick else (60, 128)))
-        print_table(["Ground state", "s", "Energy", "Over tnflow"], rows)
 
 
 if __name__ == "__main__":

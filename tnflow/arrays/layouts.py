@@ -31,7 +31,7 @@ from tnflow.runtime import forks
 
 # Blocks with more entries than this on average are copied one by one, and smaller ones all at once
 # through an index, which is faster for them and takes little memory.
-_LARGE_BLOCK = 400
+_LARGE_BLOCK = 200
 # A kernel holds on to a move of up to so many entries even if it seldom makes it.
 _SMALL_INDEX = 2**15
 # The memory for moves that may be needed again.

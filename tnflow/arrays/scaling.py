@@ -28,7 +28,7 @@ def norm(array: Core, dot: Callable[[np.ndarray, np.ndarray], Any] = np.vdot) ->
     """Return the Euclidean norm, also where the sum of squares overflows or underflows."""
     if type(array) is ChargedArray:
         array = array.data
-    square = dot(array, array).real
+    square = float(dot(array, array).real)
     if 1e-280 < square < 1e280:
         return math.sqrt(square)
     largest = float(np.abs(array).max(initial=0.0))

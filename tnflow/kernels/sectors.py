@@ -25,7 +25,7 @@ class ChannelRows(list[np.ndarray]):
     @property
     def dtype(self) -> np.dtype:
         """The type of the entries."""
-        return self[0].dtype
+        return np.result_type(self[0], self[-1])  # one of them may be the identity
 
 
 class ChargedKernel(Kernel):
@@ -70,9 +70,10 @@ class ChargedKernel(Kernel):
 
     def block(self, identity: int | None) -> ChannelRows:
         """Return a copy of the result of an update, with its identity channel filled in."""
-        rows = ChannelRows(map(self.result.copy().__getitem__, self._stretches))
+        rows = ChannelRows([self.result[stretch].copy() for stretch in self._stretches])
         if identity is not None:
-            layout, row = self._channels[identity], rows[identity]
+            layout = self._channels[identity]
+            row = rows[identity] = np.zeros(layout.size, np.float32)  # exact, in less memory
             for start, stop, (size, _) in zip(layout.starts, layout.starts[1:], layout.shapes):
                 row[start : stop : size + 1] = 1
         return rows

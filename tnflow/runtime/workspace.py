@@ -19,8 +19,8 @@ def aligned(size: int) -> np.ndarray:
 
 
 def with_room(needed: int) -> int:
-    """Return the size to which a buffer grows, so that it seldom has to."""
-    return needed + needed // 2
+    """Return the size to which a buffer grows, so that it seldom has to and wastes little."""
+    return needed + needed // (2 if needed < LARGE_BUFFER else 8)
 
 
 class User(Protocol):
