@@ -17,6 +17,8 @@ from tnflow.interop.mctdh.job import read_mctdh
 from tnflow.interop.quimb import from_quimb, to_quimb
 from tnflow.interop.tenpy import from_tenpy, to_tenpy
 from tnflow.interpolation.cross import cross
+from tnflow.models.baths.environments import Bath, Lead
+from tnflow.models.baths.model import with_baths
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.runs.planning import plan
@@ -40,10 +42,12 @@ __all__ = [
     "MPO",
     "MPS",
     "Adaptive",
+    "Bath",
     "Charges",
     "ConvergenceError",
     "Curve",
     "Field",
+    "Lead",
     "Lindblad",
     "Linear",
     "Network",
@@ -80,4 +84,5 @@ __all__ = [
     "to_quimb",
     "to_tenpy",
     "trajectory",
+    "with_baths",
 ]

@@ -56,6 +56,10 @@ class Equation(abc.ABC):
         """Return what an operator in ``observe`` means, if it means anything."""
         return TreeState.expect if y0.legs == 1 else None
 
+    def _watch(self, times: list[float]) -> Callable[[float, Any], None] | None:
+        """Refuse `times` at which the equation fails; return what checks the state at each."""
+        return None
+
 
 class InitialValueProblem:
     """An equation with its start, as the other subpackages see it.
@@ -64,7 +68,7 @@ class InitialValueProblem:
     ----------
     y0 : state or operator
         The start, as a tensor of the kind that the solution is; `like` is its inside.
-    parts, can_normalize, expectation, new_flow, to_flow, from_flow
+    parts, can_normalize, expectation, new_flow, to_flow, from_flow, watch
         See `Equation`.
     """
 
@@ -73,7 +77,7 @@ class InitialValueProblem:
         self.y0 = equation._unknown(require_tree_tensor(y0, "y0").copy())
         self.like = like = data_of(self.y0)
         self.parts, self.can_normalize = equation._parts(), equation._can_normalize
-        self.expectation = equation._expectation(like)
+        self.expectation, self.watch = equation._expectation(like), equation._watch
         self.new_flow = functools.partial(equation._flow, like)
         self.to_flow = functools.partial(equation._to_flow, y0=like)
         self.from_flow = functools.partial(equation._from_flow, y0=like)

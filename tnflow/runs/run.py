@@ -67,6 +67,7 @@ class Run:
         self.times, self.dt = _as_times(times), math.inf if dt is None else as_positive(dt, "dt")
         if self.dt < 1e-14 * max(abs(self.times[0]), abs(self.times[-1])):
             raise ValueError(f"dt = {dt:g} is lost in the rounding error of times")
+        self._watch = problem.watch(self.times)
         self.method, self.normalize = method, bool(normalize)
         self.observables = Observables(observe, self.like, problem.expectation)
         self.rows: list[list[Any]] = []
@@ -89,6 +90,8 @@ class Run:
                     show(self.position)
                     if after_step:
                         after_step()
+                if self._watch:
+                    self._watch(target, self.state())
                 self.rows.append(
                     self.observables.measure(target, self.state()) if self.observables.items else []
                 )

@@ -1,0 +1,1 @@
+"""Baths and leads: from a spectral density to modes, their levels and their tree."""

@@ -1,0 +1,153 @@
+"""Read the couplings of a system to its baths and leads."""
+
+import collections
+import dataclasses
+import functools
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from tnflow.models.baths.environments import Bath, Lead, Spectrum, as_environment, spectra_of
+from tnflow.runtime.checks import as_array
+from tnflow.tensors import norms
+from tnflow.tensors.build.fermions import Statistics
+from tnflow.tensors.build.terms import read_matrix
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.operator import TreeOperator, operator_from_terms
+
+Factors = list[tuple[Hashable, np.ndarray]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Coupling:
+    """The term ``sum g (q^H a + a^H q)``, over modes in their vacuum that have these `spectra`.
+
+    Attributes
+    ----------
+    label : tuple
+        ``("particle", k)`` or ``("hole", k)``, for entry k of the user's list.
+    factors, operator
+        q, as pairs of a site and a matrix, and as an operator.
+    orbital : hashable
+        None for a bath. Leads have the same if they take the same kind of fermion.
+    """
+
+    label: tuple[str, int]
+    environment: Bath | Lead
+    spectra: list[Spectrum]
+    factors: Factors
+    operator: TreeOperator
+    is_hermitian: bool
+    orbital: Hashable
+
+    @property
+    def host(self) -> Hashable:
+        """The site on which the modes hang."""
+        return self.factors[0][0]
+
+    @functools.cached_property
+    def norm(self) -> float:
+        """The largest singular value of q."""
+        return math.prod(float(np.linalg.norm(matrix, 2)) for _, matrix in self.factors)
+
+    @property
+    def sensitivity(self) -> float:
+        """The change of an observable of norm 1 for each unit of error in the line shape G.
+
+        Between the eigenvalues a and b of q, a coherence has the exponent
+        ``(a - b)^2 Re G + i (a^2 - b^2) Im G``.
+        """
+        if not self.is_hermitian or len(self.factors) != 1:
+            return 4 * self.norm**2
+        values = np.linalg.eigvalsh(self.factors[0][1])
+        # A multiple of the identity has no effect, and needs no modes.
+        return max(np.ptp(values) ** 2, np.ptp(values**2))
+
+    def charge(self, y0: TreeData) -> np.ndarray:
+        """Return the charge of one quantum in a mode, which is what q takes from the system."""
+        assert y0.charges is not None
+        try:
+            return -np.array(self.operator.with_charges(y0.charges).charge)
+        except ValueError:
+            raise ValueError(
+                f"q of coupling {self.label[1]} does not change the charge of y0 by a definite "
+                "amount, so the model cannot conserve it. Take y0.without_charges()"
+            ) from None
+
+
+def read_couplings(couplings: Any, y0: TreeData, parity: Any) -> list[Coupling]:
+    """Return one `Coupling` for each Hermitian q with a bath, and two for each other entry."""
+    form = "(bath, {site: q})"
+    if not isinstance(couplings, Iterable) or isinstance(couplings, Mapping):
+        raise TypeError(f"couplings must be a list of pairs {form}")
+    tree, found, converted = y0.tree, [], {}
+    statistics = Statistics(tree, parity)
+    for k, entry in enumerate(list(couplings)):
+        what = f"coupling {k}"
+        if not isinstance(entry, tuple | list) or len(entry) != 2:
+            raise TypeError(f"{what} must be a pair {form}; couplings is a list of such pairs")
+        if not isinstance(entry[1], Mapping) or not entry[1]:
+            raise TypeError(f"q of {what} must be a product {{site: matrix, ...}} of some sites")
+        if id(entry[0]) not in converted:
+            converted[id(entry[0])] = as_environment(entry[0], f"the bath of {what}")
+        environment, given = converted[id(entry[0])], entry[1]
+        read = [
+            (n, as_array(m, what)) for n, m in (read_matrix(tree, *f, what) for f in given.items())
+        ]
+        if not all(matrix.any() for _, matrix in read):
+            continue
+        is_odd = [_is_odd(statistics.signs.get(node), matrix, what) for node, matrix in read]
+        _require_statistics(environment, sum(is_odd) % 2 == 1, what)
+        statistics.warn_if_bosonic(given.values(), read, what)
+        factors = [(tree.names[node], matrix) for node, matrix in read]
+        q, spectra = operator_from_terms(tree, [(1, factors)], parity), spectra_of(environment)
+        orbital = tuple((n, (m != 0).tobytes()) for n, m in read) if sum(is_odd) % 2 else None
+        is_hermitian = not any(is_odd) and norms.are_hermitian(matrix for _, matrix in read)
+        sides = [
+            ("particle", spectra[:1], factors, q),
+            ("hole", spectra[1:], adjoint(factors), q.H),
+        ]
+        for kind, *side in [("particle", spectra, factors, q)] if is_hermitian else sides:
+            found.append(Coupling((kind, k), environment, *side, is_hermitian, orbital))
+    return found
+
+
+def adjoint(factors: Factors) -> Factors:
+    """Return the adjoint of a product, whose factors may anticommute."""
+    return [(site, matrix.conj().T) for site, matrix in reversed(factors)]
+
+
+def overlap(couplings: list[Coupling]) -> float:
+    """Return how many couplings can act at once, so that their errors add up.
+
+    That is a bound on the sum of all ``q^H q / |q|^2``: projectors on the states of one site count
+    as one.
+    """
+    sums: dict[Hashable, Any] = collections.defaultdict(float)
+    for coupling in couplings:
+        (site, q), *others = coupling.factors
+        q = q / np.linalg.norm(q, 2)
+        sums[site] += np.eye(len(q)) if others else q.conj().T @ q
+    return sum(np.linalg.eigvalsh(total)[-1] for total in sums.values())
+
+
+def _is_odd(signs: np.ndarray | None, matrix: np.ndarray, what: str) -> bool:
+    if signs is None or np.array_equal(signs @ matrix @ signs, matrix):
+        return False
+    if not np.array_equal(signs @ matrix @ signs, -matrix):
+        raise ValueError(f"a matrix of {what} has both even and odd parts under parity")
+    return True
+
+
+def _require_statistics(environment: Bath | Lead, is_odd: bool, what: str) -> None:
+    if isinstance(environment, Lead) and not is_odd:
+        raise ValueError(
+            f"{what} has a Lead, so its q must change the number of fermions by one, as c does. "
+            "Name the fermionic sites with parity=[site.parity, ...]"
+        )
+    if isinstance(environment, Bath) and is_odd:
+        raise ValueError(
+            f"{what} turns a fermion into a boson; a reservoir of fermions is a tn.Lead"
+        )

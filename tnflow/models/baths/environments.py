@@ -1,0 +1,233 @@
+"""Baths of bosons and leads of fermions, and the spectra that they show to a system.
+
+In the thermofield picture a thermal mode is two modes in their vacuum: one at w that takes quanta
+from the system, with the weight 1 + n or 1 - f, and one at -w that gives them, with n or f.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from tnflow.models.baths.density import Density, Function, divided
+from tnflow.runtime.checks import as_array, as_positive, as_scalar, require_memory
+
+_NOTHING = (0, 1), (0, 0)
+
+
+class Lines(NamedTuple):
+    """Modes in their vacuum, with frequencies `w` of either sign and squared couplings `weights`."""
+
+    w: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Iterable[Any]) -> "Lines":
+        """Return the lines of all `parts` that have any weight, by rising frequency."""
+        w, weights = np.hstack([np.reshape(part, (2, -1)) for part in parts])
+        order = np.argsort(w)
+        return cls(w, weights).at(order[weights[order] > 0])
+
+    def at(self, index: Any) -> "Lines":
+        """Return the lines that `index` picks."""
+        return Lines(self.w[index], self.weights[index])
+
+
+class Spectrum(NamedTuple):
+    """A `density` and `sharp` lines, weighted by `factor` and placed at `sign` times w."""
+
+    density: Density
+    sharp: Lines
+    factor: Function
+    sign: int
+
+    def lines(
+        self, matters: Callable[[Lines], np.ndarray] | None = None, width: float = 1
+    ) -> Lines:
+        """Return a quadrature rule. Panels whose weight `matters` are at most `width` wide."""
+        panels = self.density.panels
+        w, weights = self.density.rule(panels)
+        if matters is not None:
+            lumped = Lines(self.sign * w.mean(axis=1), (weights * self.factor(w)).sum(axis=1))
+            counts = np.where(matters(lumped), np.ceil((panels[1] - panels[0]) / width), 1)
+            require_memory([counts.sum(), 100], float, "the spectrum, resolved over this duration,")
+            w, weights = self.density.rule(divided(panels, counts.astype(int)))
+        return Lines.joined(
+            (self.sign * x, y * self.factor(x)) for x, y in [(w, weights), self.sharp]
+        )
+
+
+class Bath:
+    """A thermal bath of bosons, for `with_baths`.
+
+    Its spectral density is ``J(w) = pi sum g^2 delta(w - w_k)``, as in QuTiP, with hbar = kB = 1.
+
+    Parameters
+    ----------
+    density : callable or (w, J), optional
+        A function of w > 0, or a table, which is interpolated linearly and is zero beyond its ends.
+        A function is sampled 0.3% apart and then refined, so it may hide a narrower peak that has
+        no tails.
+    temperature : float
+        In the units of w.
+    modes : list of (w, g)
+        Sharp modes, besides `density`.
+
+    Raises
+    ------
+    ValueError
+        If the density is negative, not finite or not integrable. The message has the frequency.
+
+    Examples
+    --------
+    >>> tn.Bath(modes=[(2.0, 1.0)]).reorganisation
+    0.5
+    """
+
+    def __init__(self, density: Any = None, *, temperature: float = 0.0, modes: Any = ()) -> None:
+        self._temperature = as_positive(temperature, "temperature", or_zero=True)
+        self._sharp = _read_modes(modes)
+        if density is None and not self._sharp.w.size:
+            raise ValueError("a bath needs a density or modes")
+        self._density = Density(_NOTHING if density is None else density)
+        self._spectra = [
+            Spectrum(self._density, self._sharp, functools.partial(_bose, temperature, sign), sign)
+            for sign in (1, -1)
+        ]
+        _require_integrable(self._density, self._spectra[0].factor, "J (1 + n)")
+
+    @classmethod
+    def ohmic(
+        cls, alpha: float, cutoff: float, *, s: float = 1, temperature: float = 0.0
+    ) -> "Bath":
+        """Return the bath with ``J = alpha w^s cutoff^(1 - s) exp(-w / cutoff)``."""
+        alpha, cutoff = as_positive(alpha, "alpha", or_zero=True), as_positive(cutoff, "cutoff")
+        density = functools.partial(_ohmic, alpha, cutoff, as_positive(s, "s"))
+        return cls(density, temperature=temperature)
+
+    @classmethod
+    def drude(cls, reorganisation: float, cutoff: float, *, temperature: float = 0.0) -> "Bath":
+        """Return the bath with ``J = 2 reorganisation cutoff w / (w^2 + cutoff^2)``."""
+        energy = as_positive(reorganisation, "reorganisation", or_zero=True)
+        density = functools.partial(_drude, energy, as_positive(cutoff, "cutoff"))
+        return cls(density, temperature=temperature)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Bath: reorganisation {self.reorganisation:.4g}, temperature {self._temperature:g}>"
+        )
+
+    @property
+    def reorganisation(self) -> float:
+        """The reorganisation energy: the integral of ``J / (pi w)``, sharp modes included."""
+        total, pole = self._density.integral(np.reciprocal)
+        total += (self._sharp.weights / self._sharp.w).sum()
+        return float(total / np.pi) if pole is None else math.inf
+
+    def correlation(self, t: Any) -> Any:
+        """Return the integral of ``J (coth(w / 2T) cos wt - i sin wt) / pi``, at a time or an array.
+
+        Under a tail like Drude's, the value at t = 0 is infinite. Each time takes a few ms.
+        """
+        times = as_array(t, "t")
+        if times.dtype == complex:
+            raise TypeError("t must be real")
+        values = np.zeros(times.shape, complex)
+        for density, (w, weights), factor, sign in self._spectra:
+            values += density.transform(factor, sign * times)
+            values += np.exp(-1j * sign * times[..., None] * w) @ (weights * factor(w))
+            if density.integral(factor)[1] is not None:
+                values[times == 0] = math.inf
+        return values[()]
+
+
+class Lead:
+    """A thermal reservoir of fermions of one kind, for `with_baths`.
+
+    Parameters
+    ----------
+    density : callable or (w, density)
+        ``2 pi sum g^2 delta(w - w_k)``, the rate at which a level at w empties into the lead. It is
+        a function of all real w or a table, as for `Bath`, and must fall off on both sides.
+    temperature : float
+        In the units of w.
+    mu : float
+        The chemical potential. It sets the filling, and does not shift the density.
+    """
+
+    def __init__(self, density: Any, *, temperature: float = 0.0, mu: float = 0.0) -> None:
+        self._temperature = as_positive(temperature, "temperature", or_zero=True)
+        if isinstance(mu := as_scalar(mu, "mu"), complex):  # type: ignore[assignment]
+            raise TypeError(f"mu must be a real number, not {mu}")
+        self._mu, checked = mu, Density(density, mu)
+        _require_integrable(checked, np.ones_like, "it")
+        self._spectra = [
+            Spectrum(checked, _read_modes(()), functools.partial(_fermi, temperature, mu, s), s)
+            for s in (1, -1)
+        ]
+
+    def __repr__(self) -> str:
+        return f"<Lead: mu {self._mu:g}, temperature {self._temperature:g}>"
+
+
+def spectra_of(environment: Bath | Lead) -> list[Spectrum]:
+    """Return the spectrum that takes quanta from the system, and the one that gives them."""
+    return environment._spectra
+
+
+def as_environment(value: Any, name: str) -> Bath | Lead:
+    """Return `value` as a bath or a lead; it may be one of QuTiP's environments."""
+    if isinstance(value, Bath | Lead):
+        return value
+    if not callable(getattr(value, "spectral_density", None)):
+        raise TypeError(
+            f"{name} must be a tn.Bath, a tn.Lead or an environment of QuTiP, "
+            f"not {type(value).__name__}"
+        )
+    if getattr(value, "T", None) is None:
+        raise ValueError(f"{name} has no temperature; give the environment its T")
+    if hasattr(value, "mu"):
+        return Lead(value.spectral_density, temperature=value.T, mu=value.mu)
+    return Bath(value.spectral_density, temperature=value.T)
+
+
+def _require_integrable(density: Density, factor: Function, what: str) -> None:
+    """Refuse an infinite weight at w = 0, or an infinite shift of the levels from large w."""
+    # The factor 1 / w would be scale-free, but flat at w = 0 is allowed.
+    for weight, ends in (factor, [0]), (lambda w: 1 / (1 + abs(w)), [-math.inf, math.inf]):
+        if (pole := density.integral(weight)[1]) in ends:
+            cause = "it must fall off; give it a cutoff" if pole else f"{what} grows too fast there"
+            raise ValueError(f"density is not integrable at w = {pole:g}: {cause}")
+
+
+def _read_modes(modes: Any) -> Lines:
+    """Return sharp modes with the weights that they have in J."""
+    table = as_array(list(modes) if isinstance(modes, Iterable) else modes, "modes")
+    if table.size and table.shape[1:] != (2,):
+        raise ValueError("modes must be a list of pairs (w, g)")
+    w, g = table.reshape(-1, 2).T
+    if (wrong := w[(w.real <= 0) | (w.imag != 0)]).size:
+        raise ValueError(f"a mode has w = {wrong[0]:g}, but frequencies must be positive")
+    return Lines(w.real, np.pi * abs(g) ** 2)
+
+
+def _bose(temperature: float, sign: int, w: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore", divide="ignore"):
+        return (1 / np.expm1(w / float(temperature)) + (sign > 0)) / np.pi
+
+
+def _fermi(temperature: float, mu: float, sign: int, w: np.ndarray) -> np.ndarray:
+    above = sign * (w - mu)
+    with np.errstate(over="ignore"):
+        return (expit(above / float(temperature)) if temperature else above > 0) / (2 * np.pi)
+
+
+def _ohmic(alpha: float, cutoff: float, s: float, w: np.ndarray) -> np.ndarray:
+    return alpha * cutoff * np.exp(s * np.log(w / cutoff) - w / cutoff)
+
+
+def _drude(reorganisation: float, cutoff: float, w: np.ndarray) -> np.ndarray:
+    return 2 * reorganisation / (w / cutoff + cutoff / w)

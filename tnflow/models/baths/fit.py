@@ -1,0 +1,226 @@
+"""Replace a spectrum by few modes that act on the system as it does.
+
+A transition of frequency v feels a bath through its line-shape function
+
+    G(v, t) = integral over 0 < r < s < t of C(r) exp(ivr),
+
+the twice integrated correlation function. Modes are added one by one, and their frequencies and
+positive weights refined, until G is right at all times and at all v at which the system moves.
+Here the unit of time is the duration, and the unit of G is the error that is allowed.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from tnflow.errors import ConvergenceError
+from tnflow.models.baths.environments import Lines, Spectrum
+from tnflow.models.baths.motion import Motion
+
+# The part of the allowed error that each approximation of the spectrum itself may take.
+_NEGLIGIBLE = 1e-3
+# The least effect of the stretch of the spectrum around each place that is tried for a new mode.
+_LEAST_EFFECT = 0.1
+# Beyond so many places, which make about a third as many modes, the fit would take many minutes.
+_MOST_PLACES = 2000
+# The steps of one refinement. It need not converge, since the next goes on from there.
+_STEPS = 6
+# Evenly spaced modes recur after 2 pi over their spacing, so those of the first guess are a little
+# closer than that. It leaves out stretches whose effects two or three at a time can be neglected.
+_SPACING, _LEAST_COMB = 5.5, 0.4
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class _Probes(NamedTuple):
+    """Pairs of a frequency and a time at which G is compared, each with the system's share in it."""
+
+    v: np.ndarray
+    t: np.ndarray
+    share: np.ndarray
+
+    def responses(self, w: np.ndarray) -> np.ndarray:
+        """Return G for a mode of weight 1 at each w, as a column of real and imaginary parts."""
+        x = (w - self.v[:, None]) * self.t[:, None]
+        x[x == 0] = 1e-100
+        imaginary = np.where(abs(x) < 1e-3, -x / 6, (np.sin(x) - x) / x**2)
+        scale = (self.share * self.t**2)[:, None]
+        return np.vstack([2 * scale * (np.sin(x / 2) / x) ** 2, scale * imaginary])
+
+    def line_shape(self, lines: Lines) -> np.ndarray:
+        """Return G for `lines`, summed in pieces that fit in the cache."""
+        pieces = np.array_split(np.array(lines), 1 + len(lines.w) * len(self.t) // 2**15, axis=1)
+        return sum(self.responses(w) @ weights for w, weights in pieces)
+
+
+def response_rate(
+    spectra: Sequence[Spectrum], centre: float, norm: float, duration: float
+) -> float:
+    """Return the inverse of the time in which a bath shifts or damps q of this `norm` by order 1."""
+    w, weights = Lines.joined(spectrum.lines() for spectrum in spectra)
+    lines = _condensed(Lines((w - centre) * duration, weights * (norm * duration) ** 2))
+    t = 2.0 ** np.arange(-20, 0.1, 0.5)
+    sizes = _moduli(_Probes(0 * t, t, np.ones_like(t)).line_shape(lines))
+    return float(max(np.minimum(sizes, 1) / t)) / duration
+
+
+def fitted(spectra: Sequence[Spectrum], motion: Motion, duration: float, error: float) -> Lines:
+    """Return few modes whose line-shape function is that of `spectra` within `error`."""
+    moving = Motion(0.0, motion.radii * duration, motion.margin * duration)
+
+    def scaled(lines: Lines) -> Lines:
+        return Lines((lines.w - motion.centre) * duration, lines.weights * duration**2 / error)
+
+    def matters(lines: Lines) -> np.ndarray:
+        return _effects(scaled(lines), moving) > _NEGLIGIBLE
+
+    exact = _condensed(scaled(Lines.joined(s.lines(matters, 1 / duration) for s in spectra)))
+    # A far line only shifts the levels, by its weight over its frequency.
+    bounds = _effects(exact, moving) + exact.weights / np.maximum(abs(exact.w), 1)
+    order = np.argsort(bounds)
+    exact = exact.at(np.sort(order[bounds[order].cumsum() > _NEGLIGIBLE]))
+    w, weights = _greedy(exact, moving) if exact.w.size else exact
+    return Lines(w / duration + motion.centre, weights * error / duration**2)
+
+
+def _effects(lines: Lines, motion: Motion) -> np.ndarray:
+    """Return how far each line makes G oscillate or grow, beyond the shift that it causes."""
+    return lines.weights * np.maximum(motion.share(lines.w) / 2, 2 / np.maximum(lines.w**2, 4))
+
+
+def _condensed(lines: Lines) -> Lines:
+    """Replace the lines in each interval that G cannot resolve by their Gauss rule of two nodes."""
+    # Those are of width 1/2, and grow where lines have become too sparse to resolve anything.
+    far = 2.0**24
+    keys = np.where(
+        abs(lines.w) < far, 2 * lines.w, np.sign(lines.w) * far * np.log2(1 + abs(lines.w)).round()
+    )
+    cells = np.unique(np.floor(keys), return_inverse=True)[1]
+    total = np.bincount(cells, lines.weights)
+    mean = np.bincount(cells, lines.weights / total[cells] * lines.w)
+    offsets = lines.w - mean[cells]
+    variance, third = (
+        np.bincount(cells, lines.weights / total[cells] * offsets**n) for n in (2, 3)
+    )
+    variance = np.maximum(variance, 1e-100)
+    skew = third / variance / 2
+    root = np.sqrt(skew**2 + variance)
+    return Lines.joined(
+        (mean + skew + s * root, total * (1 - s * skew / root) / 2) for s in (1, -1)
+    )
+
+
+def _places(exact: Lines, motion: Motion) -> np.ndarray:
+    """Return the frequencies at which new modes are tried.
+
+    Fast modes make a run stiff, so they end where one mode can stand for the whole tail.
+    """
+    ends = []
+    for sign in (-1, 1):
+        w, weights = (column[::sign] for column in exact)
+        shifts = (weights / np.maximum(abs(w), 1))[::-1].cumsum()[::-1]
+        trials = np.r_[w[sign * w > 0], sign]
+        tails = np.r_[shifts, 0][np.searchsorted(sign * w, sign * trials)]
+        is_far = _effects(Lines(trials, tails * abs(trials)), motion) < 2 * _LEAST_EFFECT
+        ends.append(min(trials[is_far], key=abs, default=w[-1]))
+    w = exact.w.clip(*ends)
+    effects = _effects(
+        Lines(w, exact.weights * np.maximum(abs(w), 1) / np.maximum(abs(exact.w), 1)), motion
+    )
+    cells = np.unique(np.floor(w / 2), return_inverse=True)[1]
+    sums = np.minimum(np.bincount(cells, effects) / _LEAST_EFFECT, 1).cumsum()
+    cells = np.unique(np.ceil(sums), return_inverse=True)[1][cells]
+    return np.union1d(np.bincount(cells, effects * w) / np.bincount(cells, effects), ends)
+
+
+def _comb(exact: Lines, motion: Motion) -> Lines:
+    """Return a first guess, with one mode for each stretch of the spectrum that has an effect."""
+    cells = np.unique(np.round(exact.w / _SPACING), return_inverse=True)[1]
+    weights = np.bincount(cells, exact.weights)
+    comb = Lines(np.bincount(cells, exact.weights * exact.w) / weights, weights)
+    return comb.at(_effects(comb, motion) > _LEAST_COMB)
+
+
+def _probes(places: np.ndarray, count: int, motion: Motion, seed: int) -> _Probes:
+    """Return `count` times at the centre, and two near each place at which the system may move."""
+    near = places[motion.share(places) > 0]
+    spread = (_GOLDEN * (np.arange(count + 2 * len(near)) + seed * 7919)) % 1
+    first, second = spread[count:].reshape(2, -1)
+    v = np.r_[np.zeros(count + 1), near + 2 * first - 1, near]
+    t = np.r_[spread[:count], 1, np.sqrt(second), np.ones(len(near))]
+    return _Probes(v, t, motion.share(v))
+
+
+def _greedy(exact: Lines, motion: Motion) -> Lines:
+    """Return modes whose G differs from that of `exact` by at most 1."""
+    places = _places(exact, motion)
+    if len(places) > _MOST_PLACES:
+        raise ValueError(
+            f"a bath would need about {len(places) // 3} modes, which is too many; shorten "
+            "duration, raise tol or lower its cutoff, and check that all have the same units"
+        )
+    count = 2 * len(places) + 32
+    probes = _probes(places, count, motion, 0)
+    target, trials = probes.line_shape(exact), probes.responses(places)
+    modes = _refined(_comb(exact, motion), probes, target, places[[0, -1]])
+    for seed in range(1, len(places) + 32):
+        residual = target - probes.line_shape(modes)
+        if _moduli(residual).max() <= 1:
+            # Fresh probes, also on the modes themselves, show what has slipped between the others.
+            fresh = _probes(np.r_[places, modes.w], 2 * count, motion, seed)
+            wanted = fresh.line_shape(exact)
+            is_off = _moduli(wanted - fresh.line_shape(modes)) > 1
+            if not is_off.any():
+                return modes
+            probes = _Probes(*np.hstack([probes, np.array(fresh)[:, is_off]]))
+            target = np.hstack([target.reshape(2, -1), wanted.reshape(2, -1)[:, is_off]]).ravel()
+            trials = probes.responses(places)
+        else:
+            modes = _extended(modes, probes, residual, places, trials)
+        modes = _refined(modes, probes, target, places[[0, -1]])
+    raise ConvergenceError("no modes were found that stand for a bath within tol; raise tol")
+
+
+def _moduli(parts: np.ndarray) -> np.ndarray:
+    return np.hypot(*parts.reshape(2, -1))
+
+
+def _extended(
+    modes: Lines, probes: _Probes, residual: np.ndarray, places: np.ndarray, trials: np.ndarray
+) -> Lines:
+    """Add the places that lower the `residual` most, by orthogonal least squares."""
+    columns, w = probes.responses(modes.w), modes.w
+    target, basis = residual + columns @ modes.weights, np.linalg.qr(columns)[0]
+    rest = trials - basis @ (basis.T @ trials)
+    floors = 1e-7 * np.linalg.norm(trials, axis=0)
+    for _ in range(1 + len(w) // 8):
+        lengths = np.linalg.norm(rest, axis=0) + floors
+        best = np.argmax(residual @ rest / lengths)
+        w, columns = np.r_[w, places[best]], np.c_[columns, trials[:, best]]
+        unit = rest[:, best] / lengths[best]
+        rest -= np.outer(unit, unit @ rest)
+    scales = np.linalg.norm(columns, axis=0)
+    triangle = np.linalg.qr(np.c_[columns / scales, target], mode="r")
+    weights = scipy.optimize.nnls(triangle[:, :-1], triangle[:, -1], maxiter=100 * len(w))[0]
+    return Lines.joined([(w, weights / scales)])
+
+
+def _refined(modes: Lines, probes: _Probes, target: np.ndarray, ends: np.ndarray) -> Lines:
+    """Move the frequencies and the logarithms of the weights, by Levenberg and Marquardt."""
+    columns, damping = probes.responses(modes.w), 1e-4
+    for _ in range(_STEPS):
+        residual, shift = target - columns @ modes.weights, 1e-6 + 1e-12 * abs(modes.w)
+        slopes = (probes.responses(modes.w + shift) - columns) / shift
+        jacobian = np.c_[slopes * modes.weights, columns * modes.weights]
+        normal, gradient = jacobian.T @ jacobian, residual @ jacobian
+        metric = np.diag(normal.diagonal() + 1e-12)
+        while damping < 1e3:
+            moves, growths = np.split(np.linalg.solve(normal + damping * metric, gradient), 2)
+            w, weights = (modes.w + moves).clip(*ends), modes.weights * np.exp(growths.clip(-3, 3))
+            moved = probes.responses(w)
+            if np.linalg.norm(target - moved @ weights) < np.linalg.norm(residual):
+                modes, columns, damping = Lines(w, weights), moved, damping / 10
+                break
+            damping *= 10
+    return Lines.joined([modes])

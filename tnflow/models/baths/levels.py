@@ -1,0 +1,140 @@
+"""Choose the levels of the modes, and combine modes that need few into one site."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.special import gammainc
+
+from tnflow.models.baths.couplings import Coupling
+from tnflow.models.baths.environments import Lines, spectra_of
+from tnflow.models.baths.motion import Motion
+
+# Up to this size, the products on a site take less time than the calls for one more node.
+_LARGEST_SITE = 100
+# Checking the levels takes a density matrix, which for more would fill the memory.
+_MOST_LEVELS = 5000
+
+
+@dataclasses.dataclass(frozen=True)
+class ModeSite:
+    """Some `modes` of a `coupling` on one site.
+
+    Attributes
+    ----------
+    means : ndarray
+        The most quanta that each mode is expected to hold on average.
+    quanta : ndarray
+        For each basis state, the occupation of each mode. The first is the vacuum.
+    """
+
+    coupling: Coupling
+    modes: Lines
+    means: np.ndarray
+    quanta: np.ndarray
+
+    @property
+    def frequency(self) -> float:
+        """The frequency that the first mode has in the real bath or lead."""
+        w = self.modes.w[0]
+        return w * self.coupling.spectra[0].sign if self.coupling.orbital else abs(w)
+
+    @property
+    def activity(self) -> float:
+        """A rough measure of the entanglement of this site with all others."""
+        return np.log1p(self.means).sum() ** 0.5
+
+    def energy(self) -> Any:
+        """Return the sum of w a^H a."""
+        return scipy.sparse.diags(self.quanta @ self.modes.w)
+
+    def lowering(self) -> Any:
+        """Return the sum of g a."""
+        above = self._above
+        rows, modes = np.nonzero(above >= 0)
+        entries = np.sqrt(self.modes.weights[modes] * (self.quanta[rows, modes] + 1))
+        return scipy.sparse.csr_matrix((entries, (rows, above[rows, modes])), (len(above),) * 2)
+
+    def spill(self, populations: np.ndarray, duration: float) -> float:
+        """Return the error due to the missing states, weighed as in `_combined`.
+
+        The `populations` of the basis are continued beyond it as Poisson distributions.
+        """
+        quanta, phases = self.quanta, abs(self.modes.w) * duration
+        beyond = np.outer(populations, populations @ quanta) / (quanta + 1)
+        return (beyond * (1 + (quanta @ phases)[:, None] + phases))[self._above < 0].sum()
+
+    @functools.cached_property
+    def _above(self) -> np.ndarray:
+        """For each state and mode, the state with one more quantum, or -1."""
+        numbers = {tuple(state): k for k, state in enumerate(self.quanta.tolist())}
+        raised = self.quanta[:, None] + np.eye(self.quanta.shape[1], dtype=int)
+        return np.array([[numbers.get(tuple(s), -1) for s in row] for row in raised.tolist()])
+
+
+def mode_sites(
+    coupling: Coupling, modes: Lines, motion: Motion, room: float, duration: float, error: float
+) -> Iterator[ModeSite]:
+    """Yield the sites of `modes`, whose missing states are expected to cost at most `error`."""
+    modes = modes.at(np.argsort(abs(modes.w)))
+    means = _occupations(coupling, modes, motion, room, duration)
+    if coupling.orbital:
+        for k, mean in enumerate(np.minimum(means, 1)):
+            yield ModeSite(coupling, modes.at([k]), np.array([mean]), np.array([[0], [1]]))
+        return
+    for part, quanta in _combined(abs(modes.w) * duration, means, error / len(means)):
+        yield ModeSite(coupling, modes.at(part), means[part], quanta)
+
+
+def _occupations(
+    coupling: Coupling, modes: Lines, motion: Motion, room: float, duration: float
+) -> np.ndarray:
+    """Estimate the occupations from above, as the squared displacements under the force g q(t).
+
+    A constant force moves a mode by at most 2 g q / w. A resonant one moves it by g q t, until the
+    system has no more quanta to give and the n thermal ones have lost their phase.
+    """
+    resonant = modes.weights * (coupling.norm * duration) ** 2
+    static, detuned = (
+        resonant / np.maximum(((modes.w - v) * duration / 2) ** 2, 1) for v in (0, motion.centre)
+    )
+    n = np.pi * spectra_of(coupling.environment)[1].factor(np.hypot(modes.w, 1 / duration))
+    moving = np.maximum(resonant * motion.share(modes.w), detuned)
+    return np.maximum(static, np.minimum(moving, room + 4 * n * (n + 1)))
+
+
+def _combined(
+    phases: np.ndarray, means: np.ndarray, error: float
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield runs of modes, each with the states whose loss would cost more than `error`.
+
+    A displaced vacuum has a Poisson distribution. A missing state takes away its weight, and shifts
+    the phase by its weight times its own phase over the duration.
+    """
+
+    def added(quanta: np.ndarray, weights: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+        if means[k] > _MOST_LEVELS:
+            raise ValueError(
+                f"a mode of a bath may hold {means[k]:.1e} quanta, which is too many; shorten "
+                "duration, and check that h, q, the bath and duration have the same units"
+            )
+        levels = np.arange(1, int(means[k] + 10 * means[k] ** 0.5 + 20))  # 10 deviations
+        products = np.outer(weights, np.r_[1, gammainc(levels, means[k])])
+        states, counts = np.indices(products.shape).reshape(2, -1)
+        quanta, weights = np.c_[quanta[states], counts], products.ravel()
+        costs = weights * (1 + quanta @ phases[k + 1 - quanta.shape[1] : k + 1])
+        is_kept = (costs > error) | (quanta.sum(axis=1) <= 1)
+        return quanta[is_kept], weights[is_kept]
+
+    vacuum = np.zeros((1, 0), int), np.ones(1)
+    first, basis = 0, vacuum
+    for k in range(len(means)):
+        larger = added(*basis, k)
+        if len(larger[0]) > _LARGEST_SITE and k > first:
+            yield slice(first, k), basis[0]
+            first, larger = k, added(*vacuum, k)
+        basis = larger
+    yield slice(first, None), basis[0]

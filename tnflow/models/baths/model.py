@@ -1,0 +1,191 @@
+"""A system with its baths and leads, as one Schrodinger equation."""
+
+import collections
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from tnflow.equations.kinds import Schrodinger, read_operators
+from tnflow.errors import warn
+from tnflow.models.baths.couplings import Coupling, adjoint, overlap, read_couplings
+from tnflow.models.baths.fit import fitted, response_rate
+from tnflow.models.baths.layout import extended, tree_with
+from tnflow.models.baths.levels import ModeSite, mode_sites
+from tnflow.models.baths.motion import Motion, System
+from tnflow.runtime import threads
+from tnflow.runtime.checks import as_positive, as_tolerance
+from tnflow.tensors.base import data_of
+from tnflow.tensors.build.fermions import Statistics
+from tnflow.tensors.build.terms import Term
+from tnflow.tensors.operator import TreeOperator, operator_from_terms
+from tnflow.tensors.state import TreeState
+from tnflow.tensors.symmetry.charges import Charges
+
+# The parts of tol that go to the modes and to their levels. The rest is left for the run.
+_FOR_MODES, _FOR_LEVELS = 0.5, 0.1
+
+_Sites = dict[Hashable, ModeSite]
+
+
+class SchrodingerWithBaths(Schrodinger):
+    """A Schrodinger equation that holds up to `duration`, and while its `bosons` have room."""
+
+    def __init__(
+        self, h: Any, duration: float, tol: float, bosons: dict[Hashable, ModeSite]
+    ) -> None:
+        super().__init__(h)
+        self._duration, self._tol, self._bosons = duration, tol, bosons
+
+    def _watch(self, times: list[float]) -> Callable[[float, Any], None]:
+        # The slack is for times that were summed up in floating point.
+        if min(times) < 0 or max(times) > self._duration * (1 + 1e-9):
+            raise ValueError(
+                f"times run from {times[0]:g} to {times[-1]:g}, but the baths hold only from 0 to "
+                f"duration = {self._duration:g}; later, their modes would bring false recurrences. "
+                "Start at 0, and call with_baths with a longer duration"
+            )
+        bosons = dict(self._bosons)
+
+        def check_levels(t: float, state: TreeState) -> None:
+            spills = {
+                name: site.spill(state.density_matrix([name]).diagonal().real, self._duration)
+                for name, site in bosons.items()
+            }
+            if (total := sum(spills.values())) > self._tol:
+                name = max(spills, key=spills.__getitem__)
+                warn(
+                    f"at t = {t:g} the baths have too few levels, which may cause an error of "
+                    f"{total:.1e}, above all on site {name!r}. If that stays so at a higher rank and "
+                    "a shorter step, lower tol of with_baths, or make a strong mode a site of h"
+                )
+                bosons.clear()  # once is enough
+
+        return check_levels
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """The result of `with_baths`: an `equation` and its `start`, for `evolve`."""
+
+    equation: Schrodinger
+    start: TreeState
+
+
+@threads.managed()
+def with_baths(
+    h: Any, y0: TreeState, couplings: Any, *, duration: float, tol: float = 1e-3, parity: Any = None
+) -> Model:
+    """Couple a system to baths and leads, and return the whole as an equation with its start.
+
+    Each bath becomes a few modes in their vacuum, which also stand for its temperature (the
+    thermofield picture). Their frequencies, their levels and their tree follow from `duration` and
+    `tol`. The number of modes is about `duration` times the width of the density over 6, and the fit
+    costs its cube: about a second for 50 modes.
+
+    Parameters
+    ----------
+    h : operator or list
+        The system's Hamiltonian, as for `Schrodinger`. Drives are sampled from 0 to `duration`.
+    y0 : MPS or TreeState
+        The system at t = 0, when all baths are thermal and not yet coupled. Its charges are kept.
+    couplings : list of (bath, {site: q, ...})
+        Each adds ``sum g (q^H a + a^H q)`` with modes of its own, and no counter-term. The bath is
+        a `Bath`, a `Lead` or an environment of QuTiP. Several sites mean the product of their q.
+    duration : float
+        Runs may have times from 0 to this, and are refused otherwise.
+    tol : float
+        The error that the modes and their levels may cause in an observable of the system that has
+        the norm 1. It is checked to second order in the coupling, which is exact for pure
+        dephasing, and is otherwise an estimate. A run warns if it needs more levels. The error of
+        the run's method comes on top.
+    parity : list or dict, optional
+        That of the system's fermionic sites, as for ``from_terms``. A `Lead` needs it.
+
+    Returns
+    -------
+    Model
+        With the attributes ``equation`` and ``start``. The system's sites keep their names. Those of
+        entry k of `couplings` are ``("particle", k, j)``, and also ``("hole", k, j)`` unless q is
+        Hermitian.
+
+    Examples
+    --------
+    >>> x, z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
+    >>> h, up = tn.MPO.from_terms([(0.5, {0: x})], [2]), tn.MPS.product([[1, 0]])
+    >>> model = tn.with_baths(h, up, [(tn.Bath.ohmic(0.1, 5), {0: z})], duration=2)
+    >>> model.start.expect({0: z})
+    1.0
+    """
+    duration, tol = as_positive(duration, "duration"), as_tolerance(tol, "tol")
+    operators = read_operators(h, "h")
+    if not isinstance(y0, TreeState):
+        raise TypeError(
+            f"y0 must be an MPS or TreeState, not {type(y0).__name__}; "
+            "for a mixed start, run each of its pure states"
+        )
+    start = data_of(y0)
+    start.tree.require_same(data_of(operators[0][0]).tree, "y0 and the operator h")
+    read = read_couplings(couplings, start, parity)
+    quanta = {coupling: coupling.charge(start) for coupling in read} if y0.charges else {}
+
+    sites = _sites(read, System(operators, duration), duration, tol)
+    tree = tree_with(start.tree, sites)
+    bosons = {name: site for name, site in sites.items() if not site.coupling.orbital}
+    odd: dict[Hashable, Any] = {name: (0, 1) for name in sites if name not in bosons}
+    for node, signs in Statistics(start.tree, parity).signs.items():
+        odd[start.tree.names[node]] = (1 - signs.diagonal()) / 2
+    whole = [
+        (extended(data_of(operator), tree, TreeOperator).tensor(), 1 if f is None else f)
+        for operator, f in operators
+    ]
+    whole += [(operator_from_terms(tree, _terms(sites), odd), 1)] if sites else []
+    state = extended(start, tree, TreeState).tensor()
+    if y0.charges:
+        state = state.with_charges(_charges(y0.charges, sites, quanta))
+    return Model(SchrodingerWithBaths(whole, duration, tol, bosons), state)
+
+
+def _sites(couplings: list[Coupling], system: System, duration: float, tol: float) -> _Sites:
+    """Return the modes of all couplings, with their levels."""
+    motions = {
+        c: system.motion(c.operator, c.sensitivity**0.5 / 2) for c in couplings if c.sensitivity
+    }
+    # Couplings that differ only in the width of their motion, as in an aggregate, share one fit.
+    groups = collections.defaultdict(list)
+    for c, motion in motions.items():
+        groups[*map(id, c.spectra), c.sensitivity, round(motion.centre * duration)].append(c)
+    rates = (
+        response_rate(c.spectra, motions[c].centre, c.norm, duration) for c, *_ in groups.values()
+    )
+    broadening, share = max(rates, default=0), tol / max(1, overlap(list(motions)))
+    sites: _Sites = {}
+    for group in groups.values():
+        first, radii = group[0], np.max([motions[c].radii for c in group], axis=0)
+        widest = Motion(motions[first].centre, radii, motions[first].margin + broadening)
+        modes = fitted(first.spectra, widest, duration, _FOR_MODES * share / first.sensitivity)
+        for c in group if modes.w.size else ():
+            motion = motions[c]._replace(margin=widest.margin)
+            found = mode_sites(c, modes, motion, system.room, duration, _FOR_LEVELS * share)
+            sites |= {(*c.label, j): site for j, site in enumerate(found)}
+    return sites
+
+
+def _terms(sites: _Sites) -> list[Term]:
+    terms: list[Term] = []
+    for name, site in sites.items():
+        q, a = site.coupling.factors, site.lowering()
+        terms.append((1, {name: site.energy()}))
+        if site.coupling.is_hermitian:
+            terms.append((1, [*q, (name, a + a.T)]))
+        else:
+            terms += [(1, [*adjoint(q), (name, a)]), (1, [(name, a.T), *q])]
+    return terms
+
+
+def _charges(charges: Charges, sites: _Sites, quanta: Mapping[Coupling, np.ndarray]) -> Charges:
+    values = charges.values if isinstance(charges.values, dict) else dict(enumerate(charges.values))
+    for name, site in sites.items():
+        values[name] = np.multiply.outer(site.quanta.sum(axis=1), quanta[site.coupling])
+    return Charges(values, modulo=charges.modulo)

@@ -1,0 +1,88 @@
+"""The frequencies at which a coupling operator moves: those at which it feels its bath."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from tnflow.equations.linear_flow import Operators
+from tnflow.runtime.checks import as_scalar
+from tnflow.tensors import norms
+from tnflow.tensors.algebra import shifted
+from tnflow.tensors.base import data_of
+from tnflow.tensors.operator import TreeOperator
+
+# The nested commutators that are formed, and their rank. Only their rough sizes are needed.
+_COMMUTATORS, _RANK = 4, 8
+# A drive is sampled so often, and its bandwidth holds all but this part of its power.
+_SAMPLES, _STRAY_POWER = 4096, 0.01
+
+
+class Motion(NamedTuple):
+    """A bound on the spectrum of q(t), by Markov's inequality.
+
+    The n-th of `radii` is the 2n-th root of its 2n-th moment about `centre`. Drives and baths
+    smear it by `margin`.
+    """
+
+    centre: float
+    radii: np.ndarray
+    margin: float
+
+    def share(self, w: np.ndarray) -> np.ndarray:
+        """Return the largest part of the weight of q that can move at each frequency."""
+        distance = np.maximum(abs(w - self.centre) - self.margin, 0)[..., None]
+        ratios = np.ones(np.shape(w) + self.radii.shape)
+        np.divide(self.radii, distance, out=ratios, where=distance > self.radii)
+        return (ratios ** (2 * np.arange(1, len(self.radii) + 1))).min(axis=-1)
+
+
+class System:
+    """A Hamiltonian with its drives over `duration`, as far as it moves the coupling operators.
+
+    Attributes
+    ----------
+    room : float
+        The number of quanta that it has to give away.
+    """
+
+    def __init__(self, operators: Operators, duration: float) -> None:
+        times = np.linspace(0, duration, _SAMPLES)
+        static = drives = 0 * operators[0][0].without_charges()
+        self._bandwidth, self._duration = 0.0, duration
+        for operator, f in operators:
+            if f is None:
+                static = operator.without_charges()
+                continue
+            values = np.array([as_scalar(f(t), f"a drive at t = {t:g}") for t in times.tolist()])
+            peak = values[abs(values).argmax()]
+            drives = _rounded(drives + peak * operator.without_charges())
+            power = abs(scipy.fft.dct(values / (peak or 1))) ** 2
+            harmonics = np.searchsorted(power.cumsum(), (1 - _STRAY_POWER) * power.sum())
+            self._bandwidth = max(self._bandwidth, np.pi * harmonics / duration)
+        is_driven = any(f is not None for _, f in operators)
+        self.room = math.inf if is_driven else sum(n - 1 for n in data_of(static).tree.sizes)
+        extremes = [static + drives, static - drives] if is_driven else [static]
+        self._extremes = [_rounded(duration * h) for h in extremes]
+
+    def motion(self, q: TreeOperator, amplitude: float) -> Motion:
+        """Return the motion of q in units of `amplitude`; a positive frequency lowers the energy.
+
+        The size of a commutator is the larger of its mean square and its largest element.
+        """
+        data, log_states = data_of(q), sum(map(math.log, data_of(q).tree.sizes))
+        unit = data.with_stored(shifted(data.stored, -round(q.log_norm() / math.log(2))))
+        means = [unit.inner(unit @ h - h @ unit).real for h in self._extremes]
+        centre, radii = float(np.mean(means)) / unit.norm() ** 2, np.zeros(_COMMUTATORS)
+        for h in self._extremes:
+            x = q / amplitude
+            for n in range(_COMMUTATORS):
+                x = _rounded(x @ h - h @ x - centre * x)
+                size = max(x.log_norm() - log_states / 2, norms.log_size(data_of(x)))
+                radii[n] = max(radii[n], math.exp(size / (n + 1)))
+        return Motion(centre / self._duration, radii / self._duration, self._bandwidth)
+
+
+def _rounded(x: TreeOperator) -> TreeOperator:
+    return x.round(_RANK, tol=1e-10)
