@@ -12,6 +12,7 @@ from tnflow.integrators.adaptive.method import Adaptive
 from tnflow.integrators.bug import BUG
 from tnflow.integrators.projection import project, retract
 from tnflow.integrators.splitting import Splitting
+from tnflow.integrators.tebd import TEBD
 from tnflow.integrators.two_site import TwoSite
 from tnflow.interop.mctdh.job import read_mctdh
 from tnflow.interop.quimb import from_quimb, to_quimb
@@ -39,6 +40,7 @@ __all__ = [
     "BUG",
     "MPO",
     "MPS",
+    "TEBD",
     "Adaptive",
     "Charges",
     "ConvergenceError",

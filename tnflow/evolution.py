@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable, Iterator, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 from tnflow.equations.kinds import Equation
@@ -25,6 +26,7 @@ def evolve(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = 60.0,
     progress: bool | None = None,
+    executor: Executor | None = None,
 ) -> Solution:
     """Integrate `equation` from `y0` through `times`.
 
@@ -38,7 +40,7 @@ def evolve(
         Increasing or decreasing output times. Each is hit exactly.
     dt : float, optional
         The largest step. Without it a fixed-step method goes from each time to the next in one.
-    method : Splitting, TwoSite, BUG or Adaptive, optional
+    method : Splitting, TwoSite, TEBD, BUG or Adaptive, optional
         By default ``Splitting()``.
     observe : dict, optional
         ``{name: operator | {site: matrix} | function(t, state)}``, measured at each of `times`.
@@ -52,6 +54,9 @@ def evolve(
         The seconds between two writes of `checkpoint`; 0 writes after each step.
     progress : bool, optional
         Show a progress bar; by default only on a terminal or in a notebook.
+    executor : concurrent.futures.Executor, optional
+        Where `TEBD` sends the gates of a layer, if they are unitary. The result does not depend on
+        it, and other methods leave it unused.
 
     Returns
     -------
@@ -71,7 +76,7 @@ def evolve(
         If `checkpoint` cannot be written, before the first step.
     """
     checkpoint_every = as_positive(checkpoint_every, "checkpoint_every", or_zero=True)
-    run = Run(equation, y0, times, dt, method, observe, normalize)
+    run = Run(equation, y0, times, dt, method, observe, normalize, executor)
     file = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, run)
     try:
         while True:
@@ -84,9 +89,9 @@ def evolve(
             file.update()
         return run.solution()
     except BaseException as error:
-        note = f"The run up to t = {run.position.t:g} is in this exception's .solution"
+        error.solution = solution = run.solution()  # type: ignore[attr-defined]
+        note = f"The run up to t = {solution.stats['time_reached']:g} is in this exception's .solution"
         error.add_note(f"{note}. {file.rescue()}" if file else note)
-        error.solution = run.solution()  # type: ignore[attr-defined]
         raise
     finally:
         if file:
@@ -102,13 +107,14 @@ def trajectory(
     method: Method | None = None,
     normalize: bool = False,
     progress: bool | None = None,
+    executor: Executor | None = None,
 ) -> Iterator[tuple[float, Any]]:
     """Return the run of `evolve` as an iterator of ``(t, state)``, one for each of `times`.
 
     The arguments are those of `evolve` but for observations and checkpoints, and are checked at
     once. Each state is computed when it is asked for, and is not changed afterwards.
     """
-    run = Run(equation, y0, times, dt, method, None, normalize)
+    run = Run(equation, y0, times, dt, method, None, normalize, executor)
 
     def states() -> Iterator[tuple[float, Any]]:
         for t in run.outputs(progress):

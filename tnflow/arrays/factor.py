@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,8 @@ _LAPACK_BLOCK = 32
 _SMALL_MASK = 65
 # Down to this part of the norm, the Gram matrix tells singular values well, and is much quicker.
 _GRAM_LIMIT = 3e-7
+# A matrix with fewer singular values than this gains next to nothing from that.
+_GRAM_SIZE = 24
 # A tall matrix is factorised in pieces of so many rows, and many are compressed on the way.
 _CACHED_ROWS, _MANY_ENTRIES = 2000, 2**21
 
@@ -123,17 +125,74 @@ def truncate(matrix: Matrix, rank: int | None, tol: float) -> Truncation:
 
     The rank is at least 1 and at most `rank`. The singular values of all charges compete.
     """
-    parts = {charge: svd(block) for charge, block in by_charge(matrix).items()}
-    counts, tails = _kept(
-        [values for _, values, _ in parts.values()], lambda whole: tol * whole, 1, rank
-    )
-    factors = {
-        charge: (left[:, :count], values[:count, None] * right[:count])
-        for (charge, (left, values, right)), count in zip(parts.items(), counts)
-    }
-    return Truncation(
-        *_factors(matrix, factors), float(tails[sum(counts)] / tails[0]) if tails[0] else 0.0
-    )
+    return weighted_truncation(matrix, None, rank, tol)[0]
+
+
+def weighted_truncation(
+    matrix: Matrix, scales: Mapping[Any, np.ndarray] | None, rank: int | None, tol: float
+) -> tuple[Truncation, np.ndarray]:
+    """Like `truncate`, for the norm in which the columns of each block are multiplied by `scales`.
+
+    Also return the singular values that are kept, by ascending charge.
+    """
+    blocks = by_charge(matrix)
+    scaled = [m * scales[q] if scales and m.size else m for q, m in blocks.items()]
+    parts, counts, error = _cut_by_gram(scaled, rank, tol) or _cut(map(_by_svd, scaled), rank, tol)
+    factors, kept = {}, {}
+    for (charge, block), part, count in zip(blocks.items(), parts, counts):
+        left, kept[charge] = part.left(count), part.values[:count]
+        if scales or part.right is None:
+            factors[charge] = left, left.conj().T @ block
+        else:
+            factors[charge] = left, kept[charge][:, None] * part.right[:count]
+    values = np.concatenate([kept[q] for q in sorted(kept)]) if any(counts) else np.zeros(1)
+    return Truncation(*_factors(matrix, factors), error), values
+
+
+class _Spectrum(NamedTuple):
+    """The singular values of a block, a function for so many left vectors, and perhaps the right."""
+
+    values: np.ndarray
+    left: Callable[[int], np.ndarray]
+    right: np.ndarray | None = None
+
+
+_Cut = tuple[list[_Spectrum], list[int], float]
+
+
+def _cut(spectra: Iterable[_Spectrum], rank: int | None, tol: float) -> _Cut:
+    """Return the spectra, how many values of each are kept, and the relative error."""
+    parts = list(spectra)
+    counts, tails = _kept([part.values for part in parts], lambda whole: tol * whole, 1, rank)
+    return parts, counts, float(tails[sum(counts)] / tails[0]) if tails[0] else 0.0
+
+
+def _by_svd(block: np.ndarray) -> _Spectrum:
+    left, values, right = svd(block)
+    return _Spectrum(values, lambda count: left[:, :count], right)
+
+
+def _cut_by_gram(blocks: Sequence[np.ndarray], rank: int | None, tol: float) -> _Cut | None:
+    """Cut by the Gram matrices, unless what is cut off is too small for them to tell."""
+    full = sum(min(block.shape) for block in blocks)
+    if full < _GRAM_SIZE or (tol < _GRAM_LIMIT and full <= (rank or full)):
+        return None
+    if not 1e-100 < math.hypot(*map(norm, blocks)) < 1e100:
+        return None
+    with contextlib.suppress(np.linalg.LinAlgError):
+        cut = _cut(map(_by_gram, blocks), rank, tol)
+        if max(tol, cut[2]) >= _GRAM_LIMIT:
+            return cut
+    return None
+
+
+def _by_gram(block: np.ndarray) -> _Spectrum:
+    if not 0 < len(block) <= 2 * block.shape[1]:
+        return _by_svd(block)
+    with threads.widen(_parallel_work(block)):
+        squares, left = np.linalg.eigh(block @ block.conj().T)
+    values = np.sqrt(np.maximum(squares[::-1][: block.shape[1]], 0))
+    return _Spectrum(values, lambda count: left[:, ::-1][:, :count].copy())
 
 
 def leading_directions(

@@ -10,7 +10,7 @@ import networkx as nx
 from tnflow.drawing import layout
 from tnflow.drawing.diagram import Diagram
 from tnflow.drawing.sketch import CENTRE, Sketch
-from tnflow.network.rewrites import Augment, Bond, Evolve, Expand, Pair, Repeat, Rewrite, Truncate
+from tnflow.network.rewrites import Augment, Bond, Evolve, Expand, Gates, Pair, Repeat, Rewrite, Truncate
 from tnflow.runtime import threads
 from tnflow.sweep import interpreter
 from tnflow.tensors.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
@@ -27,8 +27,8 @@ def draw_schedule(schedule: Iterable[Rewrite], state: TreeTensor) -> Any:
     The schedule runs on `state` as it does in an integrator, but under an equation that changes
     nothing. A half-filled disc is an isometry, whose empty half faces the centre. The centre is
     green with a plus after a forward `Evolve`, red with a minus after a backward one, and else
-    orange. A bond whose size may just have changed is thick. The rewrites within a `Repeat` follow
-    it once, marked by a round arrow. This needs matplotlib.
+    orange. A bond whose size may just have changed is thick, and under `Gates` green or red. The
+    rewrites within a `Repeat` follow it once, marked by a round arrow. This needs matplotlib.
 
     Parameters
     ----------
@@ -113,4 +113,8 @@ def _panel(frame: Frame, places: dict[Hashable, complex], rewrite: Rewrite | Non
         sketch.text(places[centre], sign)
     if isinstance(rewrite, Truncate | Augment | Expand):
         sketch.line([places[rewrite.node], places[rewrite.towards]], _RESIZED, 3.5)
+    if isinstance(rewrite, Gates):
+        for edge in rewrite.edges:
+            ends = [places[edge[0]], places[edge[-1]]]
+            sketch.line(ends, _FORWARD if rewrite.step >= 0 else _BACKWARD, 3.5)
     return sketch

@@ -6,12 +6,14 @@ import enum
 import itertools
 import math
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from tnflow.arrays.cores import Core, contiguous, mapped, values
 from tnflow.arrays.scaling import Scaled, norm
+from tnflow.equations.propagators import Propagators
 from tnflow.equations.signals import Signal
 from tnflow.errors import ConvergenceError
 from tnflow.expressions.evaluation import Accuracy
@@ -104,6 +106,8 @@ class Flow(abc.ABC):
     normalizes = False
     # Whether an operator has a coefficient that depends on t.
     is_driven = False
+    # Where the run sends work that is independent.
+    executor: Executor | None = None
 
     def __init__(self, like: TreeData) -> None:
         self.like, self.tree = like, like.tree
@@ -140,6 +144,11 @@ class Flow(abc.ABC):
     def only_damps(self) -> bool:
         """Whether the modes are likely to grow or decay more than they oscillate."""
         return False
+
+    @property
+    def propagators(self) -> Propagators | None:
+        """The gates of the equation, if F consists of operators alone."""
+        return None
 
     def forcing(self, span: Span, intervals: int) -> Forcing:
         """Return a source at the ends of so many `intervals`; with none, at the middle."""

@@ -11,6 +11,7 @@ import numpy as np
 from tnflow.arrays.cores import Core
 from tnflow.arrays.scaling import Scaled, norm, shift
 from tnflow.equations.flows import Flow, Forcing, Kind, Span, equal_parts, moment
+from tnflow.equations.propagators import Propagators
 from tnflow.equations.sectors import stray_part
 from tnflow.equations.signals import SAMPLES, Signal
 from tnflow.errors import ConvergenceError
@@ -29,6 +30,7 @@ from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.frame import Frame
 from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.neighbours import NeighbourTerms
 from tnflow.tensors.operator import TreeOperator
 from tnflow.tensors.symmetry import conversion
 from tnflow.tensors.symmetry.charges import Charges
@@ -105,6 +107,17 @@ class LinearFlow(Flow):
     def only_damps(self) -> bool:
         """Whether the modes are likely to grow or decay more than they oscillate."""
         return self._factor == 1 and not (self.is_complex and self.non_hermitian_part)
+
+    @functools.cached_property
+    def propagators(self) -> Propagators | None:
+        """The gates of the equation, if F consists of operators alone."""
+        if self.kind is not Kind.OPERATORS:
+            return None
+        terms = [
+            NeighbourTerms.of(data_of(a), projected.compiler.channels.couples_only_neighbours)
+            for a, projected in zip(self._operators, self.projected)
+        ]
+        return Propagators(self.like, terms, self._magnus_weights)
 
     def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
@@ -328,6 +341,21 @@ class LinearFlow(Flow):
     def _means(self, span: Span) -> list[complex]:
         """Return the coefficients for a substep, in either direction."""
         return self._sampled(("means", *sorted(span)), self._average)
+
+    def _magnus_weights(self, start: float, stop: float) -> tuple[tuple[complex, ...], ...]:
+        """Return the weights of the operators in exponentials whose product has the order 4.
+
+        That is the commutator-free Magnus method, from the mean and the first moment of each drive.
+        """
+        step, weights = self._factor * (stop - start), []
+        if not self.is_driven:
+            return ((step,),)
+        for f in self._coefficients:
+            values = [_value(f, start + s * (stop - start)) if f else 1.0 for s, _ in _GAUSS]
+            mean = sum(w * value for (_, w), value in zip(_GAUSS, values))
+            moment = _GAUSS[2][1] * (_GAUSS[2][0] - 0.5) * (values[2] - values[0])
+            weights.append((step * (mean / 2 - 2 * moment), step * (mean / 2 + 2 * moment)))
+        return tuple(zip(*weights))
 
     def _average(self, key: tuple[str, float, float]) -> list[complex]:
         _, low, high = key

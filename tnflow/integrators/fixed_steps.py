@@ -10,7 +10,7 @@ from tnflow.equations.signals import Scan
 from tnflow.errors import ConvergenceError, warn
 from tnflow.integrators.position import Limits, Position, distance, step_count
 from tnflow.integrators.step import Step
-from tnflow.network.rewrites import Augment, Evolve, Expand, Fill, Repeat, Rewrite
+from tnflow.network.rewrites import Augment, Evolve, Expand, Fill, Gates, Repeat, Rewrite
 from tnflow.sweep.expansion import expand_all
 from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
@@ -38,7 +38,7 @@ class EqualSteps:
     ) -> None:
         self._name, self.schedule, self._limits = name, schedule, limits
         self._flow, self._span, self._dt, self._starts = flow, span, dt, [start]
-        widening = (Expand, Augment, Repeat, *([Fill] if limits.rank else []))
+        widening = (Expand, Augment, Repeat, Gates, *([Fill] if limits.rank else []))
         self.may_stick = limits.rank != 1 and not any(isinstance(r, widening) for r in schedule)
         # The longest step and the largest swing of a drive that have been tried by halving.
         self._vouched, self._vouched_swing = 0.0, 0.0
@@ -50,10 +50,7 @@ class EqualSteps:
 
     def step(self, position: Position, previous: float, target: float) -> Position:
         """Take one step from `position`, on the way from the time `previous` to `target`."""
-        count = step_count(target - previous, self._dt)
-        size = (target - previous) / count
-        done = round((position.t - previous) / size) + 1
-        span = position.t, target if done == count else previous + done * size
+        span = self._next_span(position.t, previous, target)
         step = self._step(span, position.stats["steps"])
         state = step.take(self.schedule, position.state)
         self._warn_if_unconverged(step)
@@ -67,6 +64,16 @@ class EqualSteps:
 
     def review(self, position: Position, may_repeat: bool) -> None:
         """Accept the run: a fixed step has no estimate by which to judge it."""
+
+    def completed(self, position: Position, previous: float, target: float) -> Position | None:
+        """Return nothing, as each step is whole."""
+        return None
+
+    def _next_span(self, t: float, previous: float, target: float) -> Span:
+        count = step_count(target - previous, self._dt)
+        size = (target - previous) / count
+        done = round((t - previous) / size) + 1
+        return t, target if done == count else previous + done * size
 
     def _step(self, span: Span, number: int) -> Step:
         (begin, end), origin = span, self._span[0]
@@ -91,6 +98,7 @@ class EqualSteps:
         if flow.kind is not Kind.OPERATORS or self._vouched == math.inf:
             return
         problems = sum(isinstance(rewrite, Evolve) for rewrite in self.schedule)
+        # Gates count as products, and are no local problems, so they are always suspect.
         is_suspect = not flow.autonomous or flow.counts["products"] > _MANY_PRODUCTS * problems
         swing, reason = sum(scan.swing(span) for scan in self._scans), None
         is_wilder = swing > max(2 * self._vouched_swing, _FAR_TOO_LONG)

@@ -56,13 +56,14 @@ class FixedStep(Method):
     """A method that runs its schedule on equal steps between the output times."""
 
     local_tol: float
+    _steps = EqualSteps
 
     def _stepper(self, flow: Flow, span: Span, dt: float) -> EqualSteps:
         start = self._within_rank(flow.like)
         schedule = list(self.schedule(start.tensor()))
         limits = Limits(self.local_tol, self.rank, getattr(self, "cutoff", None) or 0.0)
         start = self._start(start, schedule, flow)
-        return EqualSteps(type(self).__name__, schedule, limits, flow, start, span, dt)
+        return self._steps(type(self).__name__, schedule, limits, flow, start, span, dt)
 
     def _start(self, y0: TreeData, schedule: list[Rewrite], flow: Flow) -> TreeData:
         """Return the state on which `schedule` first runs."""

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from tnflow.arrays.cores import Matrix
 from tnflow.arrays.scaling import ROUNDING, norm
 from tnflow.equations.flows import Flow, Kind, Span, require_finite
+from tnflow.equations.propagators import Propagators
 from tnflow.errors import ConvergenceError
 from tnflow.integrators.basis_updates import BasisUpdates
 from tnflow.integrators.position import Limits
@@ -15,6 +16,7 @@ from tnflow.sweep import interpreter
 from tnflow.sweep.expansion import Expansion, expand_all, widest
 from tnflow.tensors.build.padding import padded
 from tnflow.tensors.frame import Frame, truncation
+from tnflow.tensors.gates import Gate, apply_in_turn
 from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.tree import Edge
 
@@ -26,6 +28,20 @@ _PARTS_TOL = 1e-8
 # With charges, a direction makes room if its weight is below this part of what new ones would gain
 # in one step. That costs as much as a step, so it is examined only in one of so many.
 _NEGLIGIBLE, _EXCHANGE_EVERY = 0.1, 4
+# The most by which a backward gate may amplify the errors that other gates have left.
+_WORST_CONDITION = 1e3
+
+
+def propagators_of(flow: Flow) -> Propagators:
+    """Return the gates of an equation, or say why it has none."""
+    if flow.propagators is None:
+        raise ValueError(
+            "TEBD takes only operators, and no source, Curve or Field; use tn.Adaptive(tol), "
+            "tn.Splitting or tn.BUG"
+        )
+    if not flow.propagators.exist:
+        raise ValueError(flow.propagators.obstacle())
+    return flow.propagators
 
 
 class UnstableStep(ConvergenceError):
@@ -87,6 +103,18 @@ class Step(interpreter.Meaning):
             self._flow.backward_substep(frame, *times, self._limits.local_tol)
         except ConvergenceError as error:
             raise UnstableStep from error
+
+    def gates(self, frame: Frame, edges: Sequence[Sequence[int]], start: float, stop: float) -> float:
+        """Apply the gates of some edges between two fractions of the step; return the error."""
+        gates = propagators_of(self._flow).on(edges, self._time(start), self._time(stop))
+        if stop < start and any(gate.condition > _WORST_CONDITION for gate in gates):
+            raise ConvergenceError(
+                f"a backward gate is unstable in the step from t = {self._span[0]:g} to "
+                f"{self._span[1]:g}: the equation is too stiff for it. Use a smaller step size dt, "
+                "or tn.TEBD(order=2), which has no backward gate"
+            )
+        self._flow.counts["products"] += len(gates)
+        return self._apply(frame, gates)
 
     def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
         """Return the directions of `Expand`. F is evaluated when it is first needed."""
@@ -159,6 +187,9 @@ class Step(interpreter.Meaning):
             Step(self._flow, span, limits, self._number, before)
             for span, before in zip(spans, [self._before, *spans])
         ]
+
+    def _apply(self, frame: Frame, gates: Sequence[Gate]) -> float:
+        return apply_in_turn(frame, gates, self._limits.rank, self._limits.cutoff)
 
     def _time(self, fraction: float) -> float:
         begin, end = self._span

@@ -18,6 +18,7 @@ from tnflow.network.slicing import choose_slices, sum_slices
 from tnflow.network.tensor import Tensor, as_labels, as_tensor
 from tnflow.runtime.checks import as_positive
 from tnflow.runtime.memory import ALWAYS_FITS, format_bytes, memory_size
+from tnflow.runtime.parallel import as_executor
 
 _MAX_AXES = 64 if np.lib.NumpyVersion(np.__version__) >= "2.0.0" else 32
 # The norm of a product is at most the product of the norms. While their binary exponents add up
@@ -75,12 +76,7 @@ class Contraction:
         executor: Executor | None = None,
     ) -> Tensor:
         """Return the contraction, or refuse it before anything is allocated."""
-        if executor is not None and not isinstance(executor, Executor):
-            raise TypeError(
-                f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
-                "for a Dask client, pass client.get_executor()"
-            )
-        limit = _as_limit(memory_limit)
+        executor, limit = as_executor(executor), _as_limit(memory_limit)
         if len(output) > _MAX_AXES:  # planning so many open indices could take hours
             self._refuse_axes(output)
         program = planner.prepare(self._shapes, self._inputs, output, optimize)

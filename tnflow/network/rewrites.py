@@ -1,7 +1,7 @@
 """The rewrites as immutable values, and the composition of lists of them."""
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tnflow.runtime.checks import as_count
 
@@ -52,6 +52,36 @@ class Evolve:
 
     def __repr__(self) -> str:
         return f"Evolve({self.target!r}, {self.step:+g}, start={self.start:g})"
+
+
+@dataclass(frozen=True, repr=False)
+class Gates:
+    """Apply the exponential of the terms on each of some edges, and truncate these: a layer of TEBD.
+
+    The terms on a site are shared among its edges. The centre ends on a node.
+
+    Parameters
+    ----------
+    edges : sequence of (node, node)
+        No two have a node in common. A tree of one node has the one entry ``(node,)``.
+    step, start : float
+        As for `Evolve`.
+    """
+
+    edges: Sequence[tuple[Hashable, ...]]
+    step: float
+    start: float = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "edges", tuple(map(tuple, self.edges)))
+        nodes = [node for edge in self.edges for node in edge]
+        if len(set(nodes)) < len(nodes):
+            raise ValueError(f"the edges of Gates must have no node in common: {self.edges}")
+        if self.start is None:
+            object.__setattr__(self, "start", max(0.0, -self.step))
+
+    def __repr__(self) -> str:
+        return f"Gates({list(self.edges)}, {self.step:+g}, start={self.start:g})"
 
 
 @dataclass(frozen=True, repr=False)
@@ -171,7 +201,8 @@ class Subdivide(_Value):
 
 # These prepare the bonds for a whole step, and stand first in its schedule.
 Preparation = Fill | Bridge | Subdivide
-Rewrite = Evolve | Split | Absorb | Merge | Truncate | Augment | Expand | Repeat | Preparation
+Substep = Evolve | Gates
+Rewrite = Substep | Split | Absorb | Merge | Truncate | Augment | Expand | Repeat | Preparation
 
 
 def compose(schedule: Sequence[Rewrite], fractions: Sequence[float]) -> list[Rewrite]:
@@ -189,10 +220,10 @@ def compose(schedule: Sequence[Rewrite], fractions: Sequence[float]) -> list[Rew
 def symmetric(schedule: Sequence[Rewrite]) -> list[Rewrite]:
     """Return half a step of `schedule`, followed by its reverse: a method of order 2.
 
-    The last `Evolve` and its mirror image are fused into one.
+    The last `Evolve` or `Gates` and its mirror image are fused into one.
     """
     preparations, schedule = _preparations_and_rest(schedule)
-    substeps = [(at, rewrite) for at, rewrite in enumerate(schedule) if isinstance(rewrite, Evolve)]
+    substeps = [(at, item) for at, item in enumerate(schedule) if isinstance(item, Substep)]
     if not substeps:
         raise ValueError("schedule has no Evolve")
     turn, last = substeps[-1]
@@ -222,8 +253,8 @@ def _preparations_and_rest(schedule: Sequence[Rewrite]) -> tuple[list[Rewrite], 
 
 
 def _rescaled(rewrite: Rewrite, clock: float, fraction: float) -> Rewrite:
-    if isinstance(rewrite, Evolve):
-        return Evolve(rewrite.target, fraction * rewrite.step, clock + fraction * rewrite.start)
+    if isinstance(rewrite, Substep):
+        return replace(rewrite, step=fraction * rewrite.step, start=clock + fraction * rewrite.start)
     if isinstance(rewrite, Augment | Expand | Repeat):
         raise ValueError(f"{rewrite} looks ahead over a whole step, so it cannot be composed")
     return rewrite
@@ -231,8 +262,8 @@ def _rescaled(rewrite: Rewrite, clock: float, fraction: float) -> Rewrite:
 
 def _mirrored(rewrite: Rewrite) -> Rewrite:
     match rewrite:
-        case Evolve(target, step, start):
-            return Evolve(target, step, 1 - start - step)
+        case Evolve(_, step, start) | Gates(_, step, start):
+            return replace(rewrite, start=1 - start - step)
         case Split(node, towards):
             return Absorb(Bond(node, towards), node)
         case Absorb(Bond(first, second), into):

@@ -12,7 +12,7 @@ from tnflow.kernels.compiler import Sized
 from tnflow.kernels.routine import PRODUCTS, Role
 from tnflow.local.krylov import basis_length
 from tnflow.network.plan import format_count, format_table
-from tnflow.network.rewrites import Bond, Bridge, Pair, Rewrite, unrolled
+from tnflow.network.rewrites import Bond, Bridge, Gates, Pair, Rewrite, unrolled
 from tnflow.runtime import threads
 from tnflow.runtime.memory import ALWAYS_FITS, format_bytes, memory_size
 from tnflow.sweep import schedules
@@ -22,8 +22,8 @@ from tnflow.tensors.build.padding import padded_legs
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.frame import Region
 
-# The arrays of the size of a centre that a factorisation holds, and a Runge-Kutta substep.
-_FACTORISATION, _RUNGE_KUTTA = 3, 16
+# The arrays of the size of a centre that a factorisation holds, a Runge-Kutta substep and a gate.
+_FACTORISATION, _RUNGE_KUTTA, _GATE = 3, 16, 3
 # The usual count of a `Repeat` that goes on until it has converged.
 _REPETITIONS = 4
 # No plan needs more than this many copies of the state, for each channel and value of a site.
@@ -49,15 +49,16 @@ class RunPlan:
         self._itemsize, self._unit = (16, 8) if flow.is_complex else (8, 2)
         fill = self._fill = _fill(like, self._rank)
         self._flops, kinds = {}, []
-        for name, (schedule, sweeps) in method.steps().items():
+        steps = method.steps()
+        only_gates = all(isinstance(r, Gates) for step in steps.values() for r in step.schedule)
+        compilers = [] if only_gates else compilers
+        for name, (schedule, sweeps) in steps.items():
             kinds.append(Costs(like, ranks, _as_run(schedule, flow), compilers, flow.is_complex))
             self._flops[name] = round(sweeps * self._unit * kinds[-1].work * fill**2)
         self._costs = costs = kinds[0]
-        vectors = (
-            basis_length(math.ceil(costs.centre * self._itemsize * fill))
-            if compilers
-            else _RUNGE_KUTTA
-        )
+        vectors = _GATE if only_gates else _RUNGE_KUTTA
+        if compilers:
+            vectors = basis_length(math.ceil(costs.centre * self._itemsize * fill))
         entries = {
             "states": method.states_held * costs.state,
             "environments": method.environments_held * costs.environments,

@@ -6,6 +6,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from tnflow.runs.planning import require_room
 from tnflow.runs.solution import Solution, solution_at
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array, as_positive
+from tnflow.runtime.parallel import as_executor
 from tnflow.tensors.base import TreeTensor
 
 _STATISTICS = {
@@ -40,7 +42,8 @@ class Run:
     ----------
     position : Position
         The end of the last good step. It is replaced in one assignment, so that it is whole
-        whenever an exception strikes.
+        whenever an exception strikes. Between output times TEBD has a layer yet to apply to its
+        state; see `whole_position`.
     parts : dict
         The tensors and functions that define the equation, by name.
     rows : list
@@ -56,6 +59,7 @@ class Run:
         method: Method | None,
         observe: Mapping[Hashable, Any] | None,
         normalize: bool,
+        executor: Executor | None = None,
     ) -> None:
         problem, method = InitialValueProblem(equation, y0), as_method(method)
         if normalize and not problem.can_normalize:
@@ -72,10 +76,12 @@ class Run:
         self.rows: list[list[Any]] = []
         with threads.managed():
             self._flow = problem.new_flow()
-            self._flow.normalizes = self.normalize
+            self._flow.normalizes, self._flow.executor = self.normalize, as_executor(executor)
             require_room(self._flow, method)
             self._stepper = stepper_of(method, self._flow, (self.times[0], self.times[-1]), self.dt)
             self.position = self._recorded(self._stepper.start().counted(**_STATISTICS), 0)
+        # The last position that was known to be whole, and the one that it stands for.
+        self._whole = self.position, self.position
 
     def outputs(
         self, progress: bool | None, after_step: Callable[[], None] | None = None
@@ -89,6 +95,7 @@ class Run:
                     show(self.position)
                     if after_step:
                         after_step()
+                self._whole = self.position, self.position
                 self.rows.append(
                     self.observables.measure(target, self.state()) if self.observables.items else []
                 )
@@ -105,17 +112,30 @@ class Run:
     def restore(self, position: Position, rows: list[list[Any]]) -> None:
         """Move the run to `position`, with the observations `rows` behind it."""
         # In one call, since an interruption between two assignments would leave them at odds.
-        vars(self).update(position=position, rows=rows)
+        vars(self).update(position=position, rows=rows, _whole=(position, position))
 
     def state(self) -> Any:
         """Return the state at the end of the last good step."""
         return self.like.from_canonical(self.position.state)
 
+    def whole_position(self) -> Position:
+        """Return `position` with the solution at its time as the state. A run can go on from it."""
+        position, count = self.position, len(self.rows)
+        if self._whole[1] is not position:
+            with threads.managed():
+                whole = self._stepper.completed(self._for_flow(), *self.times[count - 1 : count + 1])
+                if whole is not None:
+                    whole = dataclasses.replace(self._recorded(whole, count), companion=position.state)
+            self._whole = whole or position, position
+        return self._whole[0]
+
     def solution(self) -> Solution:
         """Return the result so far."""
+        with contextlib.suppress(Exception):  # what has ended the run may strike again
+            self.whole_position()
         columns = self.observables.by_name(self.rows)
         observed = {name: as_column(values) for name, values in columns.items()}
-        return solution_at(self.position, self.like, self.times[: len(self.rows)], observed)
+        return solution_at(self._whole[0], self.like, self.times[: len(self.rows)], observed)
 
     def _step(self, previous: float, target: float) -> Position:
         began = time.perf_counter()

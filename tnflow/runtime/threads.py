@@ -10,6 +10,7 @@ One rule serves both: the thread that has lowered a setting is the one that rest
 
 import contextlib
 import functools
+import os
 import threading
 import time
 from collections.abc import Iterator
@@ -38,6 +39,8 @@ _lock = forks.lock()
 _lowered: dict[int, dict[Any, int]] = {}
 # The threads that have to lower them anew, since another has restored what they may share.
 _exposed: set[int] = set()
+# The threads within `confined`.
+_confined: set[int] = set()
 
 
 class _Crowding:
@@ -103,6 +106,26 @@ def managed() -> Iterator[None]:
         _restore(thread)
 
 
+@contextlib.contextmanager
+def confined() -> Iterator[None]:
+    """Like `managed` without `widen`, so that no rounding error depends on the number of cores."""
+    with managed():
+        try:
+            _confined.add(threading.get_ident())
+            yield
+        finally:
+            _confined.discard(threading.get_ident())
+
+
+def allowed() -> int:
+    """Within `managed`, return the user's number of threads, as far as the process has cores."""
+    thread = threading.get_ident()
+    with _lock:
+        limits = list(_lowered[thread].values()) if _lowered.keys() == {thread} else []
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(max(limits, default=1), cores or 1)
+
+
 def _lower(thread: int) -> None:
     with _lock:
         _exposed.discard(thread)
@@ -128,13 +151,15 @@ def _at_one(limits: dict[Any, int]) -> dict[Any, int]:
 def _forget_other_threads() -> None:
     for thread in _lowered.keys() - {threading.get_ident()}:
         _restore(thread)
+        _confined.discard(thread)
 
 
 def widen(work: float) -> contextlib.AbstractContextManager[None]:
     """Within `managed`, give products of `work` multiply-adds the user's threads if that pays."""
     if _exposed and threading.get_ident() in _exposed:
         _lower(threading.get_ident())
-    return _widened() if work >= PARALLEL_WORK else _UNCHANGED
+    pays = work >= PARALLEL_WORK and threading.get_ident() not in _confined
+    return _widened() if pays else _UNCHANGED
 
 
 @contextlib.contextmanager

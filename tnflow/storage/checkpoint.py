@@ -129,7 +129,7 @@ class Checkpoint:
         run, last_observed = self._run, self._last_observed
         snapshot = Snapshot(
             like=run.like,
-            position=run.position,
+            position=run.whole_position(),
             t=run.times[: len(run.rows)],
             observed=run.observables.by_name(run.rows),
             problem=self._problem,

@@ -15,6 +15,7 @@ from tnflow.network.rewrites import (
     Bond,
     Evolve,
     Expand,
+    Gates,
     Merge,
     Pair,
     Rewrite,
@@ -96,6 +97,9 @@ class Costs:
         match rewrite:
             case Evolve(target):
                 self._solve(target)
+            case Gates(edges):
+                for edge in edges if len(self._tree) > 1 else ():
+                    self._gate(self._tree.edge(*edge))
             case Split(node, towards):
                 self._leave(self._reach(node, towards), _QR)
             case Absorb(_, into):
@@ -123,6 +127,13 @@ class Costs:
                 self._ranks[max(edge)] = rank = min(math.ceil(wider), self._rows(edge))
                 self._widest[max(edge)] = max(rank, self._widest[max(edge)])
                 self._leave(edge, _QR + _SVD)
+
+    def _gate(self, edge: Edge) -> None:
+        """Count the product of two cores, the gate, the split and the projection."""
+        sides = self._rows(edge), self._rows(edge[::-1])
+        sites = math.prod(self._tree.sizes[node] for node in edge)
+        self.work += math.prod(sides) * (2 * self._ranks[max(edge)] + sites + _SVD * min(sides))
+        self.centre = max(self.centre, math.prod(sides))
 
     def _reach(self, node: Hashable, towards: Hashable) -> Edge:
         edge = self._tree.edge(node, towards)

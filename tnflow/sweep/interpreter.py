@@ -12,6 +12,7 @@ from tnflow.network.rewrites import (
     Evolve,
     Expand,
     Fill,
+    Gates,
     Repeat,
     Rewrite,
     Subdivide,
@@ -24,6 +25,10 @@ class Meaning:
 
     def evolve(self, frame: Frame, start: float, stop: float) -> None:
         """Replace the centre, given the clock at the start and the end as fractions of a step."""
+
+    def gates(self, frame: Frame, edges: Sequence[Sequence[int]], start: float, stop: float) -> float:
+        """Apply `Gates` on the edges with these numbers, and return the relative error."""
+        return 0.0
 
     def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
         """Return the columns that `basis`, of the centre's node, gains on its bond to `towards`."""
@@ -75,6 +80,9 @@ def run(
             case Evolve(target, step, start):
                 frame.reach(target, rewrite)
                 meaning.evolve(frame, start, start + step)
+            case Gates(edges, step, start):
+                frame.require_on_node()
+                errors.append(meaning.gates(frame, frame.tree.layer(edges), start, start + step))
             case Expand(node, towards):
                 _widen(frame, frame.reach(node, rewrite), towards, meaning)
             case Augment():

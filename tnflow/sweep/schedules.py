@@ -1,5 +1,6 @@
 """The sweeps of the built-in methods, as lists of rewrites."""
 
+import itertools
 import math
 
 from tnflow.network.rewrites import (
@@ -8,6 +9,7 @@ from tnflow.network.rewrites import (
     Bond,
     Evolve,
     Expand,
+    Gates,
     Merge,
     Pair,
     Repeat,
@@ -23,6 +25,16 @@ from tnflow.tensors.tree import Tree
 # Rounded to 48 bits, all sums of them are exact, so that equal times compare equal.
 _OUTER_STAGE = round(2**48 / (4 - 4 ** (1 / 3))) / 2**48
 STAGES = (_OUTER_STAGE, _OUTER_STAGE, 1 - 4 * _OUTER_STAGE, _OUTER_STAGE, _OUTER_STAGE)
+# The method S6 of Blanes and Moan (2002), as the first half of twelve passes through the layers,
+# forth and back in turn. For TEBD it is far more accurate than those stages, at about their cost.
+_PASSES = [
+    round(2**48 * fraction) / 2**48
+    for fraction in (
+        *(0.0792036964311957, 0.1303114101821663, 0.2228614958676077),
+        *(-0.3667132690474257, 0.3246481886897062),
+    )
+]
+_PASSES.append(0.5 - sum(_PASSES))
 
 
 def splitting(tree: Tree) -> list[Rewrite]:
@@ -58,6 +70,29 @@ def basis_update(tree: Tree, order: int | None) -> list[Rewrite]:
     middle = tree.median([math.log(size) for size in tree.sizes])
     updates = [Augment(*edge) for edge in _edges(tree, middle, outwards=False)]
     return [Repeat(updates, order), Evolve(tree.names[middle], +1)]
+
+
+def trotter(tree: Tree, order: int) -> list[Rewrite]:
+    """Return a step of TEBD: passes through the layers, with each turn fused into one layer."""
+    layers, clock, steps = _layers(tree), 0.0, list[Gates]()
+    passes = {1: [1.0], 2: [0.5, 0.5], 4: _PASSES + _PASSES[::-1]}[order]
+    for fraction, direction in zip(passes, itertools.cycle((1, -1))):
+        for number, edges in enumerate(layers[::direction]):
+            before = steps.pop() if steps and not number else Gates(edges, 0.0, clock)
+            steps.append(Gates(edges, before.step + fraction, before.start))
+        clock += fraction
+    return [*steps]
+
+
+def _layers(tree: Tree) -> list[list[tuple]]:
+    """Return the named edges in the fewest groups within which no two share a node."""
+    layers: list[list[tuple]] = [[] for _ in range(max(map(len, tree.neighbours)))]
+    above = {0: -1}
+    for node, children in enumerate(tree.children):
+        for child, layer in zip(children, (k for k in range(len(layers)) if k != above[node])):
+            above[child] = layer
+            layers[layer].append((tree.names[node], tree.names[child]))
+    return layers or [[tree.names]]
 
 
 def expansion(tree: Tree) -> list[Rewrite]:

@@ -107,6 +107,12 @@ def orthogonalise(tree: Tree, cores: Sequence[Core]) -> Canonical:
     return Canonical([contiguous(cores[0]), *cores[1:]], total)
 
 
+def reorthogonalised(tree: Tree, state: Canonical) -> Canonical:
+    """Return `state` in canonical form, which its cores need not be in."""
+    cores, exponent, _ = orthogonalise(tree, state.cores)
+    return Canonical(cores, exponent + state.exponent)
+
+
 def centres(tree: Tree, cores: Sequence[Core]) -> tuple[list[Core], dict[Edge, Core]]:
     """Move the centre of orthogonalised `cores` to each node in turn.
 

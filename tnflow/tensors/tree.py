@@ -141,6 +141,14 @@ class Tree:
             raise ValueError(f"nodes {first!r} and {second!r} are not joined by an edge")
         return edge
 
+    def layer(self, edges: Iterable[Sequence[Hashable]]) -> list[tuple[int, ...]]:
+        """Return the numbers of named edges, the child first. A lone node stands for an edge."""
+        if len(self) == 1:
+            return [tuple(map(self.node, edge)) for edge in edges]
+        if wrong := [edge for edge in edges if len(edge) != 2]:
+            raise ValueError(f"an edge is a pair of neighbouring nodes, not {wrong[0]!r}")
+        return [tuple(sorted(self.edge(*edge), reverse=True)) for edge in edges]
+
     def axis(self, node: int, towards: int) -> int:
         """Return the axis of the core on `node` that leads to a neighbour."""
         return 1 + self.neighbours[node].index(towards)

@@ -1,0 +1,75 @@
+"""Run independent calls on the cores of the process, or on a user's executor."""
+
+import heapq
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+from tnflow.runtime import threads
+
+# From this work on, a call takes milliseconds, and spends most of them without the interpreter lock.
+_THREAD_WORK = 1e6
+# A piece of this work takes some ten milliseconds, several times what an executor spends on a task.
+_PIECE_WORK = 1e7
+
+
+class Call(NamedTuple):
+    """A function that can be pickled, its arguments, and about its multiply-adds."""
+
+    function: Callable[..., Any]
+    arguments: tuple
+    work: float
+
+
+def as_executor(executor: Any) -> Executor | None:
+    """Return the argument `executor`."""
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
+            "for a Dask client, pass client.get_executor()"
+        )
+    return executor
+
+
+def results_of(calls: Sequence[Call], executor: Executor | None) -> list[Any]:
+    """Return the result of each call. Each has one BLAS thread, so its bits are the same anywhere."""
+    works = [call.work for call in calls]
+    if executor is not None and calls:
+        return _in_pieces(calls, executor)
+    if sum(work >= _THREAD_WORK for work in works) < 2 or (cores := threads.allowed()) == 1:
+        return _run(calls)
+    # Threads that outlived the layer would be missing in a forked child.
+    with ThreadPoolExecutor(cores) as pool:
+        return _in_pieces(calls, pool, _THREAD_WORK)
+
+
+def even_pieces(works: Sequence[float], least: float) -> list[list[int]]:
+    """Group the places in `works` evenly, the heaviest group first.
+
+    No group need be lighter than the heaviest item, for which all wait, or than `least`.
+    """
+    count = max(1, round(sum(works) / max(least, *works)))
+    pieces: list[tuple[float, list[int]]] = [(0.0, []) for _ in range(count)]
+    for place in sorted(range(len(works)), key=lambda place: -works[place]):
+        load, places = pieces[0]
+        heapq.heapreplace(pieces, (load + works[place], [*places, place]))
+    return [places for _, places in sorted(pieces, reverse=True) if places]
+
+
+def _in_pieces(calls: Sequence[Call], executor: Executor, least: float = _PIECE_WORK) -> list[Any]:
+    pieces, results = even_pieces([call.work for call in calls], least), dict[int, Any]()
+    futures: list[Future[list[Any]]] = []
+    try:
+        for piece in pieces:
+            futures.append(executor.submit(_run, [calls[place] for place in piece]))
+        for piece, future in zip(pieces, futures):
+            results.update(zip(piece, future.result()))
+    finally:
+        for future in futures:
+            future.cancel()
+    return [results[place] for place in range(len(calls))]
+
+
+def _run(calls: Sequence[Call]) -> list[Any]:
+    with threads.confined():
+        return [function(*arguments) for function, arguments, _ in calls]
