@@ -26,6 +26,7 @@ BOUNDS = {
     "fokker_planck": [2e-3, 2e-3],
     "henon_heiles": [1e-3],
     "hubbard_quench": [1e-5, 1e-5],
+    "kicked_ising": [1e-6, 1e-6],
     "landau_damping": [4e-3],
     "lindblad": [1e-6, 1e-6],
     "master_equation": [3e-3, 3e-3],

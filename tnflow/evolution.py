@@ -90,7 +90,9 @@ def evolve(
         return run.solution()
     except BaseException as error:
         error.solution = solution = run.solution()  # type: ignore[attr-defined]
-        note = f"The run up to t = {solution.stats['time_reached']:g} is in this exception's .solution"
+        note = (
+            f"The run up to t = {solution.stats['time_reached']:g} is in this exception's .solution"
+        )
         error.add_note(f"{note}. {file.rescue()}" if file else note)
         raise
     finally:

@@ -65,6 +65,10 @@ def tenpy_problem(row):
     return model, start
 
 
+def converted(row, state):
+    return tn.from_tenpy(state, charges=row.has_charges)
+
+
 def run_tenpy(row, steps, cutoff, engine="SVD"):
     """Return the seconds and the last state. `trunc_cut` means what tnflow's cutoff does."""
     (model, state), (kind, options) = tenpy_problem(row), ENGINES[engine]
@@ -80,13 +84,13 @@ def run_tenpy(row, steps, cutoff, engine="SVD"):
     run = kind(state, model, options)
     began = time.process_time()
     run.run()
-    return time.process_time() - began, tn.from_tenpy(state)
+    return time.process_time() - began, converted(row, state)
 
 
 def run_tnflow(row, steps, cutoff, clock=time.process_time, executor=None):
     """Return the seconds and the last state, for TeNPy's own operator and start."""
     model, start = tenpy_problem(row)
-    h, y0 = tn.from_tenpy(model.H_MPO), tn.from_tenpy(start)
+    h, y0 = tn.from_tenpy(model.H_MPO), converted(row, start)
     method, dt = tn.TEBD(cutoff=cutoff, order=4), row.end / steps
     began = clock()
     run = tn.evolve(tn.Schrodinger(h), y0, [0, row.end], dt=dt, method=method, executor=executor)

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tnflow.arrays.charged import BlockDiagonal, ChargedArray, tensordot
-from tnflow.arrays.cores import Core, Matrix, split
+from tnflow.arrays.cores import Core, Matrix, multiply, spaces, split
 from tnflow.arrays.factor import by_charge, weighted_truncation
 from tnflow.arrays.layouts import Layout, rearrangement
 from tnflow.arrays.legs import Leg, neutral
@@ -91,12 +91,19 @@ def apply_gate(
 def weights_behind(core: Core, axis: int, weights: np.ndarray | None) -> np.ndarray:
     """Return the norm of each slice along `axis`, with `weights` on the first bond of `core`."""
     array = _unfolded(core, [axis], _others(core, axis))
-    matrix = BlockDiagonal.of(array) if type(core) is ChargedArray else array.reshape(len(array), -1)
+    matrix = (
+        BlockDiagonal.of(array) if type(core) is ChargedArray else array.reshape(len(array), -1)
+    )
     blocks = by_charge(matrix)
     if weights is not None:
         scales = _by_column(weights, matrix, array)
         blocks = {charge: block * scales.get(charge, 1.0) for charge, block in blocks.items()}
     return np.concatenate([np.linalg.norm(block, axis=1) for block in blocks.values()])
+
+
+def scaled_axis(core: Core, axis: int, factors: np.ndarray) -> Core:
+    """Return `core` with each slice along `axis` multiplied by its factor."""
+    return multiply(as_gate(np.diag(factors), [spaces(core)[axis]]), core, axis)
 
 
 def gate_work(near: Core, far: Core, axes: tuple[int, int]) -> float:

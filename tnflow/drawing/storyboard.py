@@ -10,7 +10,17 @@ import networkx as nx
 from tnflow.drawing import layout
 from tnflow.drawing.diagram import Diagram
 from tnflow.drawing.sketch import CENTRE, Sketch
-from tnflow.network.rewrites import Augment, Bond, Evolve, Expand, Gates, Pair, Repeat, Rewrite, Truncate
+from tnflow.network.rewrites import (
+    Augment,
+    Bond,
+    Evolve,
+    Expand,
+    Gates,
+    Pair,
+    Repeat,
+    Rewrite,
+    Truncate,
+)
 from tnflow.runtime import threads
 from tnflow.sweep import interpreter
 from tnflow.tensors.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor

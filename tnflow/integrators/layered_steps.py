@@ -55,7 +55,9 @@ class LayeredSteps(EqualSteps):
             return super().step(position, previous, target)
         if companion := position.companion:
             factor = position.control[_LOG_FACTOR]
-            position = dataclasses.replace(position, state=companion, companion=None, log_factor=factor)
+            position = dataclasses.replace(
+                position, state=companion, companion=None, log_factor=factor
+            )
         span, last = self._next_span(position.t, previous, target), layers[-1]
         if self._joins and span[0] != previous:
             layers[0] = Gates(last.edges, last.step + layers[0].step, -last.step)
@@ -72,8 +74,12 @@ class LayeredSteps(EqualSteps):
             return None
         last, span = self._layers[-1], self._next_span(position.t, previous, target)
         # Without the executor, which may be what has ended the run.
-        whole, _ = self._taken(position, [Gates(last.edges, last.step, -last.step)], span, True, None)
-        return dataclasses.replace(whole, control=position.control | {_LOG_FACTOR: position.log_factor})
+        whole, _ = self._taken(
+            position, [Gates(last.edges, last.step, -last.step)], span, True, None
+        )
+        return dataclasses.replace(
+            whole, control=position.control | {_LOG_FACTOR: position.log_factor}
+        )
 
     @property
     def _layers(self) -> list[Gates]:
@@ -100,7 +106,11 @@ class LayeredSteps(EqualSteps):
         # As a checkpoint has them, so that a resumed run rounds alike.
         state: Canonical = position.state._replace(cores=[*map(contiguous, position.state.cores)])
         arguments = self._flow, span, self._limits
-        step = _ParallelStep(*arguments, executor) if position.control[_IS_SCHMIDT] else Step(*arguments)
+        step = (
+            _ParallelStep(*arguments, executor)
+            if position.control[_IS_SCHMIDT]
+            else Step(*arguments)
+        )
         state = step.take(layers, state)
         is_schmidt = isinstance(step, _ParallelStep) and step.is_schmidt
         if is_schmidt and is_whole:

@@ -104,7 +104,9 @@ class Step(interpreter.Meaning):
         except ConvergenceError as error:
             raise UnstableStep from error
 
-    def gates(self, frame: Frame, edges: Sequence[Sequence[int]], start: float, stop: float) -> float:
+    def gates(
+        self, frame: Frame, edges: Sequence[Sequence[int]], start: float, stop: float
+    ) -> float:
         """Apply the gates of some edges between two fractions of the step; return the error."""
         gates = propagators_of(self._flow).on(edges, self._time(start), self._time(stop))
         if stop < start and any(gate.condition > _WORST_CONDITION for gate in gates):

@@ -254,7 +254,9 @@ def _preparations_and_rest(schedule: Sequence[Rewrite]) -> tuple[list[Rewrite], 
 
 def _rescaled(rewrite: Rewrite, clock: float, fraction: float) -> Rewrite:
     if isinstance(rewrite, Substep):
-        return replace(rewrite, step=fraction * rewrite.step, start=clock + fraction * rewrite.start)
+        return replace(
+            rewrite, step=fraction * rewrite.step, start=clock + fraction * rewrite.start
+        )
     if isinstance(rewrite, Augment | Expand | Repeat):
         raise ValueError(f"{rewrite} looks ahead over a whole step, so it cannot be composed")
     return rewrite

@@ -123,9 +123,13 @@ class Run:
         position, count = self.position, len(self.rows)
         if self._whole[1] is not position:
             with threads.managed():
-                whole = self._stepper.completed(self._for_flow(), *self.times[count - 1 : count + 1])
+                whole = self._stepper.completed(
+                    self._for_flow(), *self.times[count - 1 : count + 1]
+                )
                 if whole is not None:
-                    whole = dataclasses.replace(self._recorded(whole, count), companion=position.state)
+                    whole = dataclasses.replace(
+                        self._recorded(whole, count), companion=position.state
+                    )
             self._whole = whole or position, position
         return self._whole[0]
 

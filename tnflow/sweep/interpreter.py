@@ -26,7 +26,9 @@ class Meaning:
     def evolve(self, frame: Frame, start: float, stop: float) -> None:
         """Replace the centre, given the clock at the start and the end as fractions of a step."""
 
-    def gates(self, frame: Frame, edges: Sequence[Sequence[int]], start: float, stop: float) -> float:
+    def gates(
+        self, frame: Frame, edges: Sequence[Sequence[int]], start: float, stop: float
+    ) -> float:
         """Apply `Gates` on the edges with these numbers, and return the relative error."""
         return 0.0
 

@@ -110,7 +110,9 @@ class SchmidtForm:
             else:
                 child, parent = nodes
                 pairs.append(nodes)
-                calls.append(_call(frame, matrix, child, parent, rank, cutoff, self._values[parent]))
+                calls.append(
+                    _call(frame, matrix, child, parent, rank, cutoff, self._values[parent])
+                )
         results = results_of(calls, executor)
         for (child, parent), halves in zip(pairs, results):
             _put(frame, {child: halves.isometry, parent: halves.rest})

@@ -11,13 +11,15 @@ from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.cores import to_dense
 from tnflow.arrays.scaling import norm
 from tnflow.runtime import threads
-from tnflow.runtime.checks import as_array, as_count, require_memory
+from tnflow.runtime.checks import as_array, as_count, as_rank, as_tolerance, require_memory
 from tnflow.tensors import algebra, norms
+from tnflow.tensors.application import applied
 from tnflow.tensors.base import DEFAULT_TOL, TreeTensor
 from tnflow.tensors.build import padding
 from tnflow.tensors.build.foreign import as_tensor
 from tnflow.tensors.build.terms import read_matrices
 from tnflow.tensors.chain import Chain
+from tnflow.tensors.gauge import finite
 from tnflow.tensors.inwards import as_number, overlap
 from tnflow.tensors.measure import expectation
 from tnflow.tensors.measure.correlations import correlations, read_pair
@@ -114,6 +116,30 @@ class TreeState(TreeTensor):
         """
         points, shape = read_points(self._tree, indices)
         return entries(self._tree, self._data.dense.cores, points).reshape(shape)[()]
+
+    @threads.managed()
+    def apply(self, gates: Any, *, rank: int | None = None, cutoff: float = DEFAULT_TOL) -> Self:
+        """Return the state after some gates or an operator, compressed and with its norm.
+
+        A gate on one site or on two neighbours costs O(n^3 r^3). Any other, or an operator of rank
+        w, costs O(n w r^3) for each node that it spans, and no bond of size w r is formed unless
+        `rank` and `cutoff` ask for it. With charges, each must change them by a definite amount.
+
+        Parameters
+        ----------
+        gates : TreeOperator or list of (matrix, sites)
+            In the order in which they act. A matrix on several sites has the size of their
+            Kronecker product, with the sites in the order given and at any distance. It gets no
+            Jordan-Wigner string, so odd matrices of fermions bring a warning; an operator from
+            ``from_terms(..., parity=...)`` has its strings.
+        rank : int, optional
+            The largest bond.
+        cutoff : float
+            The relative error, in norm, that each truncation may make.
+        """
+        rank, cutoff = as_rank(rank), as_tolerance(cutoff, "cutoff", or_zero=True)
+        cores = applied(self._data, gates, rank, cutoff).plain_cores()
+        return self._data.with_cores(finite(cores))
 
     def sum(self) -> float | complex:
         """Return the sum of all entries, in O(d n r^2)."""

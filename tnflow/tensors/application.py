@@ -1,0 +1,206 @@
+"""Multiply a state by an operator or by gates, and compress the product as it is formed."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from tnflow.arrays.cores import Core, spaces, split, split_axis, to_dense
+from tnflow.arrays.factor import Truncator, qr
+from tnflow.arrays.gates import as_gate, scaled_axis
+from tnflow.arrays.scaling import Scaled, split_exponent
+from tnflow.errors import warn
+from tnflow.network.planner import contract
+from tnflow.runtime.checks import as_array
+from tnflow.tensors.base import data_of
+from tnflow.tensors.build.fermion_matrix import modes_of
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.frame import Frame
+from tnflow.tensors.gates import Gate, apply_at_centre
+from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.measure.reduced import read_sites
+from tnflow.tensors.operator import TreeOperator, operator_from_terms
+from tnflow.tensors.symmetry import conversion
+from tnflow.tensors.symmetry.charges import Charges
+from tnflow.tensors.tree import Edge, Tree
+
+# The first pass cannot see what matters in the end, so it keeps this factor more rank, and cuts at
+# this fraction of the cutoff.
+_SPARE_RANK, _SPARE_CUTOFF = 2, 0.01
+
+
+def applied(x: TreeData, gates: Any, rank: int | None, cutoff: float) -> Canonical:
+    """Return `x` after the argument `gates` of `TreeState.apply`."""
+    tree, frame = x.tree, x.frame()
+    if isinstance(gates, TreeOperator):
+        tree.require_same(data_of(gates).tree, "the state and the operator")
+        operator = conversion.like(data_of(gates), x, "the operator")
+        _Product(frame, dict(enumerate(operator.matrix_cores))).compress(rank, cutoff)
+        return frame.snapshot()
+    if isinstance(gates, Mapping | np.ndarray) or not isinstance(gates, Iterable):
+        raise TypeError("gates must be an operator, or a list of pairs (matrix, sites)")
+    for position, item in enumerate(gates):
+        what = f"gate {position}"
+        matrix, nodes = _read_gate(tree, item, what)
+        matrix, exponent = split_exponent(matrix)
+        gate = as_gate(matrix, [spaces(x.cores[node])[0] for node in nodes])
+        is_local = len(nodes) == 1 or (len(nodes) == 2 and nodes[0] in tree.neighbours[nodes[1]])
+        if is_local and np.array_equal(to_dense(gate).ravel(), matrix.ravel()):
+            apply_at_centre(frame, Gate(tuple(nodes), gate), rank, cutoff)
+        else:
+            _Product(frame, _cores_of(x, matrix, nodes, what)).compress(rank, cutoff)
+        frame.exponent += exponent
+    if rank and frame.snapshot().max_rank > rank:  # on a bond that no gate has crossed
+        frame.round(rank, 0.0)
+    return frame.snapshot()
+
+
+def _read_gate(tree: Tree, item: Any, what: str) -> tuple[np.ndarray, list[int]]:
+    if not isinstance(item, tuple | list) or len(item) != 2:
+        raise TypeError(f"{what} must be a pair (matrix, sites); put even one gate in a list")
+    given, sites = item
+    is_name = isinstance(sites, tuple) and all(isinstance(s, Hashable) for s in sites)
+    try:
+        nodes = read_sites(tree, [sites] if is_name and sites in tree.dims else sites)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"in {what}, {error}") from None
+    matrix, sizes = as_array(given, f"the matrix of {what}"), [tree.sizes[node] for node in nodes]
+    if not nodes or matrix.shape != (math.prod(sizes),) * 2:
+        raise ValueError(
+            f"the matrix of {what} has shape {matrix.shape}, but it needs sites whose sizes "
+            f"multiply to its own, and has those of sizes {sizes}"
+        )
+    modes = [np.reshape(mode, sizes) for mode in modes_of(given)]
+    for axis in range(len(sizes)):
+        parity = np.ravel(sum(mode for mode in modes if np.diff(mode, axis=axis).any())) % 2
+        if len(parity) > 1 and matrix[parity[:, None] != parity].any():
+            warn(
+                f"{what} has a fermionic matrix on site {tree.names[nodes[axis]]!r} that is taken "
+                "as bosonic, without its Jordan-Wigner string. Pass an operator instead, from "
+                "from_terms(..., parity=[site.parity, ...]). If no string is wanted, or you have "
+                "written it out, pass np.asarray(matrix)"
+            )
+            break
+    return matrix, nodes
+
+
+def _cores_of(x: TreeData, matrix: np.ndarray, nodes: list[int], what: str) -> dict[int, Core]:
+    """Return a gate as the cores of an operator on the nodes between its sites."""
+    tree = x.tree
+    between = sorted({*nodes, *(n for node in nodes for e in tree.path(nodes[0], node) for n in e)})
+    parents = [-1, *(between.index(tree.parents[node]) for node in between[1:])]
+    dims = {tree.names[node]: tree.sizes[node] for node in between}
+    *firsts, last = (tree.names[node] for node in nodes)
+    shape, size = [dims[name] for name in firsts], dims[last]
+    blocks = matrix.reshape(-1, size, len(matrix) // size, size).swapaxes(1, 2)
+    terms: list[Any] = [(0.0, {})]
+    for row, column in np.argwhere(blocks.any(axis=(2, 3))):
+        entries = zip(firsts, *(np.unravel_index(k, [*shape, 1]) for k in (row, column)))
+        units = {
+            s: scipy.sparse.coo_array(([1], ([i], [j])), (dims[s],) * 2) for s, i, j in entries
+        }
+        terms.append((1.0, units | {last: blocks[row, column]}))
+    operator = data_of(operator_from_terms(Tree(list(dims), parents, dims), terms))
+    if x.charges is not None:
+        values = {tree.names[node]: x.cores[node].legs[0].by_index for node in between}
+        charges = Charges(values, modulo=x.cores[0].modulo)
+        operator = conversion.with_charges(operator, charges, what)
+    return dict(zip(between, operator.matrix_cores))
+
+
+class _Product:
+    """An operator times the state x of a frame, on the connected nodes where it has `cores`.
+
+    One pass from the leaves truncates each core as it is formed (the zip-up of Stoudenmire and
+    White, arXiv:1002.1305). A tour then replaces each core of that guess y by the projection of the
+    exact product, and truncates it. The *block* on an edge is <y|operator|x> behind it.
+    """
+
+    def __init__(self, frame: Frame, cores: dict[int, Core]) -> None:
+        self._frame, self._tree, self._top = frame, frame.tree, min(cores)
+        frame.reach(frame.tree.names[self._top], None)
+        self._x = {node: frame.arrays[frame.tree.names[node]] for node in cores}
+        self._cores, self._exponent = self._balanced(cores)
+        self._blocks: dict[Edge, Scaled] = {}
+
+    def compress(self, rank: int | None, cutoff: float) -> None:
+        """Make the product the tensor of the frame."""
+        tree, nodes = self._tree, sorted(self._cores)
+        spare = Truncator(rank and _SPARE_RANK * rank, _SPARE_CUTOFF * cutoff)
+        for node in nodes[:0:-1]:
+            self._zip(node, spare)
+        path = [self._top]
+        for node in [*nodes[1:], None]:
+            while len(path) > 1 and (node is None or path[-1] != tree.parents[node]):
+                self._leave(path.pop(), path[-1], Truncator(rank, cutoff))
+            if node is not None:
+                self._leave(path[-1], node, qr)
+                path.append(node)
+        self._frame.centre, exponent = self._contracted(self._top, None)
+        self._frame.exponent += exponent + self._exponent
+
+    def _zip(self, node: int, truncator: Truncator) -> None:
+        parent = self._tree.parents[node]
+        core, exponent = self._contracted(node, parent)
+        count = core.ndim - 2
+        isometry, block = split(core, range(count), [count, count + 1], truncator, (1, 0))
+        self._keep((node, parent), isometry, block, exponent)
+
+    def _leave(self, node: int, towards: int, factorise: Any) -> None:
+        """Move on from a node, whose core becomes a basis for the projection of the product."""
+        core, exponent = self._contracted(node, towards)
+        block, _ = self._blocks[towards, node]
+        axis, count = self._tree.axis(node, towards), core.ndim - 2
+        rest = [*range(count)]
+        output = [*rest[:axis], "y", *rest[axis:]]
+        centre = contract([core, block], [[*rest, "a", "x"], "yax"], output)
+        isometry, _ = split_axis(centre, axis, factorise)
+        block = contract([isometry.conj(), core], [output, [*rest, "a", "x"]], "yax")
+        self._keep((node, towards), isometry, block, exponent)
+
+    def _keep(self, edge: Edge, isometry: Core, block: Core, exponent: int) -> None:
+        self._frame.arrays[self._tree.names[edge[0]]] = isometry
+        block, more = split_exponent(block)
+        self._blocks[edge] = block, exponent + more
+
+    def _contracted(self, node: int, towards: int | None) -> Scaled:
+        """Return both cores with the blocks of all neighbours but one, whose two bonds come last."""
+        neighbours = self._tree.neighbours[node]
+        inside = [other for other in neighbours if other in self._cores]
+        behind = [other for other in inside if other != towards]
+        labels: list[Sequence[Hashable]] = [
+            ["in", *(("x", other) for other in neighbours)],
+            ["out", "in", *(("a", other) for other in inside)],
+            *([("y", other), ("a", other), ("x", other)] for other in behind),
+        ]
+        output: list[Hashable] = ["out"]
+        output += [
+            ("y" if other in behind else "x", other) for other in neighbours if other != towards
+        ]
+        output += [("a", towards), ("x", towards)] * (towards is not None)
+        blocks = [self._blocks[other, node] for other in behind]
+        arrays = [self._x[node], self._cores[node], *(block for block, _ in blocks)]
+        core, exponent = split_exponent(contract(arrays, labels, output))
+        return core, exponent + sum(more for _, more in blocks)
+
+    def _balanced(self, cores: dict[int, Core]) -> tuple[dict[int, Core], int]:
+        """Scale each channel to about 1 on the side of the root, which the first pass cannot see.
+
+        The sizes are bounds on the spectral norm: the Frobenius norm would hide projectors.
+        """
+        sizes, balanced, total = dict[int, np.ndarray](), {}, 0
+        for node in sorted(cores):
+            core, exponent = split_exponent(cores[node])
+            if node != self._top:
+                core, more = split_exponent(scaled_axis(core, 2, sizes.pop(node)))
+                exponent += more
+            first = 2 + (node != self._top)
+            children = [child for child in self._tree.children[node] if child in cores]
+            for axis, child in enumerate(children, first):
+                bounds = abs(to_dense(core)).sum(axis=1).max(axis=0)
+                sizes[child] = np.moveaxis(bounds, axis - 2, 0).reshape(core.shape[axis], -1).max(1)
+                core = scaled_axis(core, axis, 1 / np.where(sizes[child], sizes[child], math.inf))
+            balanced[node], total = core, total + exponent
+        return balanced, total
