@@ -1,14 +1,15 @@
 """Time `TEBD` against TeNPy's at equal error, on two cores against one, and gate by gate.
 
-Each row is a quench from a product state. Its error is the distance of the last state from that of
-a run with half the step and a tenth of the cutoff. TeNPy gets the fastest of its engines, with its
-optimised order 4, and a setting that is no more accurate than tnflow's: see `ROWS`, and `--search`
-for how those were found. Times are processor seconds on one thread. TeNPy's leave out the set-up;
-tnflow's do not.
+Each row is a quench from a product state, with the operator and the start that TeNPy builds. The
+error is the distance of the last state from that of a run with more steps and a quarter of the
+cutoff. TeNPy runs its optimised order 4 with all checks off, in a setting that is no more accurate
+than tnflow's. `--search` shows the settings around that one, and TeNPy's QR-based engine. Times
+are processor seconds on one thread. TeNPy's leave out the set-up; tnflow's do not.
 """
 
 import argparse
 import functools
+import gc
 import logging
 import pickle
 import time
@@ -36,12 +37,12 @@ class Row(NamedTuple):
 
 
 ROWS = {
-    "xxz-70": Row("xxz", 50, 5.5, (4, 3e-4), (6, 3e-4)),
-    "xxz-400": Row("xxz", 32, 9.0, (7, 3e-4), (9, 3e-4)),
-    "hubbard-70": Row("hubbard", 24, 1.2, (2, 1e-3), (3, 1e-3)),
-    "hubbard-400": Row("hubbard", 16, 2.0, (4, 3e-4), (5, 3e-4)),
-    "bosons": Row("bosons", 16, 1.5, (4, 3e-4), (5, 3e-4)),
-    "dense": Row("xxz", 32, 6.0, (4, 3e-4), (6, 3e-4), has_charges=False),
+    "xxz-70": Row("xxz", 50, 5.5, (4, 3e-4), (4, 3e-4)),
+    "xxz-400": Row("xxz", 32, 9.0, (7, 3e-4), (8, 3.5e-4)),
+    "hubbard-70": Row("hubbard", 24, 1.2, (2, 8e-4), (2, 1e-3)),
+    "hubbard-400": Row("hubbard", 16, 2.0, (4, 3e-4), (4, 3.5e-4)),
+    "bosons": Row("bosons", 16, 1.5, (3, 3e-4), (3, 3.5e-4)),
+    "dense": Row("xxz", 32, 6.5, (5, 3e-4), (5, 3e-4), has_charges=False),
 }
 ENGINES = {
     "SVD": (TEBDEngine, {}),
@@ -82,37 +83,108 @@ def run_tenpy(row, steps, cutoff, engine="SVD"):
         "N_steps": steps,
     }
     run = kind(state, model, options)
+    gc.freeze()  # or a collection walks through all that has been imported
     began = time.process_time()
     run.run()
     return time.process_time() - began, converted(row, state)
 
 
-def run_tnflow(row, steps, cutoff, clock=time.process_time, executor=None):
-    """Return the seconds and the last state, for TeNPy's own operator and start."""
+def run_tnflow(row, steps, cutoff, clock=time.process_time):
+    """Return the seconds and the last state."""
     model, start = tenpy_problem(row)
     h, y0 = tn.from_tenpy(model.H_MPO), converted(row, start)
-    method, dt = tn.TEBD(cutoff=cutoff, order=4), row.end / steps
+    method = tn.TEBD(cutoff=cutoff, order=4)
+    gc.freeze()
     began = clock()
-    run = tn.evolve(tn.Schrodinger(h), y0, [0, row.end], dt=dt, method=method, executor=executor)
+    run = tn.evolve(tn.Schrodinger(h), y0, [0, row.end], dt=row.end / steps, method=method)
     return clock() - began, run.state
 
 
 @functools.cache
 def reference(row):
     steps, cutoff = row.ours
-    return run_tnflow(row._replace(has_charges=True), 2 * steps, cutoff / 5)[1]
+    return run_tnflow(row._replace(has_charges=True), steps + 2, cutoff / 4)[1]
 
 
-def error_of(row, state):
-    """Return the distance from the reference, without the norm and the phase."""
+def summary(row, seconds, state):
+    """Return the rank, the distance from the reference without norm and phase, and the seconds."""
     exact = reference(row)
-    overlap = abs(exact.inner(state)) / exact.norm() / state.norm()
-    return np.sqrt(2 * abs(1 - overlap))
+    error = np.sqrt(2 * abs(1 - abs(exact.inner(state)) / exact.norm() / state.norm()))
+    return f"{max(state.ranks)} | {error:.1e} | {seconds:.2f}"
 
 
 def race(name, row):
-    seconds, state = run_tnflow(row, *row.ours)
-    runs = {engine: run_tenpy(row, *row.theirs, engine) for engine in ENGINES}
-    print(name, seconds, max(state.ranks), error_of(row, state))
-    for engine, (s, x) in runs.items():
-        print("   ", engine, s, max(x.ranks), error_of(row, x), s / seconds)
+    ours, theirs = run_tnflow(row, *row.ours), run_tenpy(row, *row.theirs)
+    ratio = theirs[0] / ours[0]
+    return f"| {name} | {summary(row, *ours)} | {summary(row, *theirs)} | {ratio:.1f}× |"
+
+
+def search(name, row):
+    steps, cutoff = row.theirs
+    grid = [(steps + more, cutoff * f, "SVD") for more in (-1, 0, 1) for f in (0.5, 1, 2)]
+    grid += [(steps, cutoff, engine) for engine in ENGINES if engine != "SVD"]
+    for setting in grid:
+        if setting[0]:
+            print(f"{name} {setting}: {summary(row, *run_tenpy(row, *setting))}", flush=True)
+
+
+def two_cores(row):
+    seconds = []
+    for cores in 1, 2:
+        with threadpool_limits(cores):
+            seconds.append(run_tnflow(row, *row.ours, clock=time.perf_counter)[0])
+    one, two = seconds
+    return f"wall seconds: {one:.2f} on one core, {two:.2f} on two, {one / two:.2f}×"
+
+
+class Meter(Executor):
+    """Runs each task here, and adds up its gates, its bytes both ways, and its seconds."""
+
+    def __init__(self):
+        self.gates = self.bytes = self.seconds = 0
+
+    def submit(self, function, gates):
+        future, began = Future(), time.process_time()
+        future.set_result(function(gates))
+        self.seconds += time.process_time() - began
+        self.gates += len(gates)
+        self.bytes += len(pickle.dumps(gates)) + len(pickle.dumps(future.result()))
+        return future
+
+
+def gate_costs(row):
+    """Yield the means over the gates of one step, from the reference cut to each rank."""
+    equation = tn.Schrodinger(tn.from_tenpy(tenpy_problem(row)[0].H_MPO))
+    yield "| Rank | Gate, ms | Sent and returned, MB |\n|---|---|---|"
+    for rank in 50, 100, 200, 400:
+        meter, method, y0 = Meter(), tn.TEBD(rank, 1e-6), reference(row).round(rank)
+        tn.evolve(equation, y0, [0, 0.5], dt=0.25, method=method, executor=meter)
+        cost = f"{1e3 * meter.seconds / meter.gates:.1f} | {meter.bytes / meter.gates / 1e6:.2f}"
+        yield f"| {rank} | {cost} |"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    choices = [*ROWS, "cores", "gates"]
+    parser.add_argument("--rows", nargs="+", choices=choices, default=choices)
+    parser.add_argument("--search", action="store_true", help="try other settings of TeNPy")
+    options = parser.parse_args()
+    logging.disable(logging.WARNING)
+    warnings.filterwarnings("ignore", module="tenpy")
+    tenpy.tools.optimization.set_level(3)
+    print("| Row | Rank | Error | tnflow, s | Rank | Error | TeNPy, s | Ratio |")
+    print("|---|---|---|---|---|---|---|---|")
+    with threadpool_limits(1):
+        for name in options.rows:
+            if name == "cores":
+                print(two_cores(ROWS["xxz-400"]), flush=True)
+            elif name == "gates":
+                print(*gate_costs(ROWS["xxz-400"]), sep="\n")
+            else:
+                print(race(name, ROWS[name]), flush=True)
+                if options.search:
+                    search(name, ROWS[name])
+
+
+if __name__ == "__main__":
+    main()

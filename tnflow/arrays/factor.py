@@ -24,6 +24,10 @@ _SMALL_MASK = 65
 _GRAM_LIMIT = 3e-7
 # A matrix with fewer singular values than this gains next to nothing from that.
 _GRAM_SIZE = 24
+# The share of the squared error that may go to directions which are cut off without being sorted.
+_UNRESOLVED = 0.05
+# With fewer columns than this part of its rows, the smaller Gram matrix is worth a QR.
+_THIN = 0.75
 # A tall matrix is factorised in pieces of so many rows, and many are compressed on the way.
 _CACHED_ROWS, _MANY_ENTRIES = 2000, 2**21
 
@@ -136,63 +140,84 @@ def weighted_truncation(
     Also return the singular values that are kept, by ascending charge.
     """
     blocks = by_charge(matrix)
-    scaled = [m * scales[q] if scales and m.size else m for q, m in blocks.items()]
-    parts, counts, error = _cut_by_gram(scaled, rank, tol) or _cut(map(_by_svd, scaled), rank, tol)
-    factors, kept = {}, {}
-    for (charge, block), part, count in zip(blocks.items(), parts, counts):
-        left, kept[charge] = part.left(count), part.values[:count]
-        if scales or part.right is None:
-            factors[charge] = left, left.conj().T @ block
-        else:
-            factors[charge] = left, kept[charge][:, None] * part.right[:count]
-    values = np.concatenate([kept[q] for q in sorted(kept)]) if any(counts) else np.zeros(1)
+    scaled = {q: m * scales[q] if scales else m for q, m in blocks.items() if m.size}
+    parts, counts, error = _cut_by_gram(scaled, rank, tol) or _cut_by_svd(scaled, rank, tol)
+    factors, kept = {q: (m[:, :0], m[:0]) for q, m in blocks.items()}, {}
+    for (charge, part), count in zip(parts.items(), counts):
+        if count:
+            left, kept[charge] = part.left(count), part.values[:count]
+            if scales or part.right is None:
+                factors[charge] = left, left.conj().T @ blocks[charge]
+            else:
+                factors[charge] = left, kept[charge][:, None] * part.right[:count]
+    values = np.concatenate([kept[q] for q in sorted(kept)]) if kept else np.zeros(1)
     return Truncation(*_factors(matrix, factors), error), values
 
 
 class _Spectrum(NamedTuple):
-    """The singular values of a block, a function for so many left vectors, and perhaps the right."""
+    """The singular values of a block, a function for so many left vectors, and maybe the right."""
 
     values: np.ndarray
     left: Callable[[int], np.ndarray]
     right: np.ndarray | None = None
 
 
-_Cut = tuple[list[_Spectrum], list[int], float]
+# The spectrum of each block, how many of its values are kept, and the relative error.
+_Cut = tuple[dict[Any, _Spectrum], list[int], float]
 
 
-def _cut(spectra: Iterable[_Spectrum], rank: int | None, tol: float) -> _Cut:
-    """Return the spectra, how many values of each are kept, and the relative error."""
-    parts = list(spectra)
-    counts, tails = _kept([part.values for part in parts], lambda whole: tol * whole, 1, rank)
+def _cut_by_svd(blocks: dict[Any, np.ndarray], rank: int | None, tol: float) -> _Cut:
+    def spectrum(left: np.ndarray, values: np.ndarray, right: np.ndarray) -> _Spectrum:
+        return _Spectrum(values, lambda count: left[:, :count], right)
+
+    if not (parts := {charge: spectrum(*svd(block)) for charge, block in blocks.items()}):
+        return {}, [], 0.0
+    counts, tails = _kept([p.values for p in parts.values()], lambda whole: tol * whole, 1, rank)
     return parts, counts, float(tails[sum(counts)] / tails[0]) if tails[0] else 0.0
 
 
-def _by_svd(block: np.ndarray) -> _Spectrum:
-    left, values, right = svd(block)
-    return _Spectrum(values, lambda count: left[:, :count], right)
+def _cut_by_gram(blocks: dict[Any, np.ndarray], rank: int | None, tol: float) -> _Cut | None:
+    """Cut by the Gram matrices, unless what is cut off is too small for them to tell.
 
-
-def _cut_by_gram(blocks: Sequence[np.ndarray], rank: int | None, tol: float) -> _Cut | None:
-    """Cut by the Gram matrices, unless what is cut off is too small for them to tell."""
-    full = sum(min(block.shape) for block in blocks)
+    What lies far below `tol` is not resolved into singular values, but counts in the error.
+    """
+    full = sum([min(block.shape) for block in blocks.values()])
     if full < _GRAM_SIZE or (tol < _GRAM_LIMIT and full <= (rank or full)):
         return None
-    if not 1e-100 < math.hypot(*map(norm, blocks)) < 1e100:
+    squares = [np.vdot(block, block).real for block in blocks.values()]
+    if not 1e-200 < (whole := sum(squares)) < 1e200:
         return None
-    with contextlib.suppress(np.linalg.LinAlgError):
-        cut = _cut(map(_by_gram, blocks), rank, tol)
-        if max(tol, cut[2]) >= _GRAM_LIMIT:
-            return cut
-    return None
+    floor = _UNRESOLVED * tol**2 * whole / sum(map(len, blocks.values()))
+    try:
+        parts = {
+            charge: _gram_spectrum(block, floor)
+            for (charge, block), square in zip(blocks.items(), squares)
+            if square > floor * len(block)
+        }
+    except np.linalg.LinAlgError:
+        return None
+    spectra = [part.values for part in parts.values()]
+    lost = max(0.0, whole - sum([values.dot(values) for values in spectra]))
+    counts, tails = _kept(spectra, lambda _: math.sqrt(max(0, tol**2 * whole - lost)), 1, rank)
+    error = math.sqrt((tails[sum(counts)] ** 2 + lost) / whole)
+    return (parts, counts, error) if max(tol, error) >= _GRAM_LIMIT else None
 
 
-def _by_gram(block: np.ndarray) -> _Spectrum:
-    if not 0 < len(block) <= 2 * block.shape[1]:
-        return _by_svd(block)
+def _gram_spectrum(block: np.ndarray, floor: float) -> _Spectrum:
+    """Diagonalise the smaller Gram matrix of `block`, less a square of up to `floor` in each row."""
     with threads.widen(_parallel_work(block)):
-        squares, left = np.linalg.eigh(block @ block.conj().T)
-    values = np.sqrt(np.maximum(squares[::-1][: block.shape[1]], 0))
-    return _Spectrum(values, lambda count: left[:, ::-1][:, :count].copy())
+        gram = block @ block.conj().T if block.shape[1] >= _THIN * len(block) else None
+        if gram is not None and floor and len(gram) >= _GRAM_SIZE:
+            # A pivoted Cholesky factor has the same Gram matrix, and often far fewer columns.
+            cholesky = lapack.zpstrf if block.dtype == complex else lapack.dpstrf
+            factor, pivots, count, _ = cholesky(gram, floor, lower=True)
+            if count < _THIN * len(gram):
+                block, gram = np.tril(factor[:, :count])[pivots.argsort()], None
+        squares, vectors = np.linalg.eigh(block.conj().T @ block if gram is None else gram)
+    values, vectors = np.sqrt(np.maximum(squares[::-1][: block.shape[1]], 0)), vectors[:, ::-1]
+    if gram is None:
+        return _Spectrum(values, lambda count: qr(block @ vectors[:, :count].copy())[0])
+    return _Spectrum(values, lambda count: vectors[:, :count].copy())
 
 
 def leading_directions(

@@ -22,6 +22,7 @@ import numpy as np
 from tnflow.arrays.charged import BlockDiagonal, ChargedArray, tensordot
 from tnflow.arrays.cores import Core, Matrix, multiply, spaces, split
 from tnflow.arrays.factor import by_charge, weighted_truncation
+from tnflow.arrays.fusions import KEPT, grouping
 from tnflow.arrays.layouts import Layout, rearrangement
 from tnflow.arrays.legs import Leg, neutral
 
@@ -98,7 +99,7 @@ def weights_behind(core: Core, axis: int, weights: np.ndarray | None) -> np.ndar
     if weights is not None:
         scales = _by_column(weights, matrix, array)
         blocks = {charge: block * scales.get(charge, 1.0) for charge, block in blocks.items()}
-    return np.concatenate([np.linalg.norm(block, axis=1) for block in blocks.values()])
+    return np.concatenate([(abs(block) ** 2).sum(axis=1) for block in blocks.values()]) ** 0.5
 
 
 def scaled_axis(core: Core, axis: int, factors: np.ndarray) -> Core:
@@ -131,7 +132,7 @@ def _on_sites(gate: ChargedArray, pair: ChargedArray, second: int) -> ChargedArr
     before = move.gather(pair.data)
     after = np.empty(len(before), np.promote_types(gate.dtype, pair.dtype))
     for charge, source, target in zip(new.charges, new.matrices(before), new.matrices(after)):
-        np.matmul(factors[charge], source, target)
+        np.dot(factors[charge], source, target)
     data = pair.data.astype(after.dtype, copy=False)
     move.scatter(after, data)
     return pair.with_data(data)
@@ -139,21 +140,21 @@ def _on_sites(gate: ChargedArray, pair: ChargedArray, second: int) -> ChargedArr
 
 def _by_column(weights: np.ndarray, matrix: Matrix, core: Core) -> dict[Any, np.ndarray]:
     """Return the weight of each column of each block; `core` is (rows, site, weighted, ...)."""
-    flat = np.broadcast_to(weights[:, None], (*core.shape[1:3], math.prod(core.shape[3:]))).ravel()
     if type(matrix) is not BlockDiagonal:
-        return {None: flat}
+        return {None: np.tile(weights.repeat(math.prod(core.shape[3:])), core.shape[1])}
     layout = matrix.source
-    fusion, choices = layout.sides[1], _sector_choices(layout.columns)
-    flat = flat.take(np.lexsort((choices, fusion.grouping.places.take(choices))))
-    ends = [0, *itertools.accumulate(fusion.lengths)]
+    flat = weights.take(_second_indices(layout.columns))
+    ends = [0, *itertools.accumulate(layout.sides[1].lengths)]
     return {q: flat[ends[k] : ends[k + 1]] for q, k in zip(layout.charges, layout.matching.columns)}
 
 
-def _sector_choices(legs: Sequence[Leg]) -> np.ndarray:
-    """Return for each index of `legs` together, in C order, its combination of sectors."""
-
-    def joined(choices: np.ndarray, leg: Leg) -> np.ndarray:
+@functools.lru_cache(maxsize=KEPT // 16)
+def _second_indices(legs: tuple[Leg, ...]) -> np.ndarray:
+    """Return for each index of the fusion of `legs` that of the second leg."""
+    choices = np.zeros(1, np.intp)
+    for leg in legs:
         count = len(leg.sizes)
-        return (choices[:, None] * count + np.arange(count).repeat(leg.lengths)).ravel()
-
-    return functools.reduce(joined, legs, np.zeros(1, np.intp))
+        choices = (choices[:, None] * count + np.arange(count).repeat(leg.lengths)).ravel()
+    places = grouping(legs[0].modulo, tuple([leg.sectors for leg in legs]))[0].places
+    order = np.lexsort((choices, places.take(choices)))
+    return order // math.prod([leg.size for leg in legs[2:]]) % legs[1].size

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import hashlib
 import math
 from collections.abc import Callable, Iterable, Sequence
 
@@ -41,6 +42,8 @@ class Propagators:
         self._like, self._tree = like, like.tree
         self._operators, self._weights = operators, weights
         self._layers: collections.OrderedDict[tuple, list[Gate]] = collections.OrderedDict()
+        self._alike: dict[tuple[int, ...], tuple[int, ...]] = {}
+        self._firsts: dict[tuple, tuple[int, ...]] = {}
 
     @functools.cached_property
     def exist(self) -> bool:
@@ -67,7 +70,9 @@ class Propagators:
         """Return the gates of a layer between two times. Each edge has the child first."""
         key = tuple(edges), self._weights(start, stop)
         if key not in self._layers:
-            self._layers[key] = [self._gate(nodes, key[1]) for nodes in self._supports(edges)]
+            supports = {nodes: self._first_alike(nodes) for nodes in self._supports(edges)}
+            gates = {first: self._gate(first, key[1]) for first in set(supports.values())}
+            self._layers[key] = [gates[first]._replace(nodes=n) for n, first in supports.items()]
             if len(self._layers) > _LENGTHS_KEPT:
                 self._layers.popitem(last=False)
         self._layers.move_to_end(key)
@@ -102,6 +107,14 @@ class Propagators:
             else:
                 lone = (node for node in edge if not self._couplings[node])
                 yield from ((node,) for node in lone if node in self._operators[0].sites)
+
+    def _first_alike(self, nodes: tuple[int, ...]) -> tuple[int, ...]:
+        """Return nodes with the same sites and terms, so that a uniform chain needs few gates."""
+        if nodes not in self._alike:
+            terms = b"".join((self._term(a, nodes) + 0.0).tobytes() for a in self._operators)
+            content = hashlib.sha256(terms).digest(), *(self._sites[node] for node in nodes)
+            self._alike[nodes] = self._firsts.setdefault(content, nodes)
+        return self._alike[nodes]
 
     def _term(self, operator: NeighbourTerms, nodes: tuple[int, ...]) -> np.ndarray:
         """Return what an operator has on an edge or a site, with its share of the site terms."""

@@ -56,7 +56,7 @@ class Evolve:
 
 @dataclass(frozen=True, repr=False)
 class Gates:
-    """Apply the exponential of the terms on each of some edges, and truncate these: a layer of TEBD.
+    """Apply the exponential of the terms on each of some edges, and truncate: a layer of TEBD.
 
     The terms on a site are shared among its edges. The centre ends on a node.
 

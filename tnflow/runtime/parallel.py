@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from tnflow.runtime import threads
 
-# From this work on, a call takes milliseconds, and spends most of them without the interpreter lock.
+# From this work on, a call takes milliseconds, most of them without the interpreter lock.
 _THREAD_WORK = 1e6
 # A piece of this work takes some ten milliseconds, several times what an executor spends on a task.
 _PIECE_WORK = 1e7
@@ -32,7 +32,7 @@ def as_executor(executor: Any) -> Executor | None:
 
 
 def results_of(calls: Sequence[Call], executor: Executor | None) -> list[Any]:
-    """Return the result of each call. Each has one BLAS thread, so its bits are the same anywhere."""
+    """Return the result of each call. With one BLAS thread, its bits are the same anywhere."""
     works = [call.work for call in calls]
     if executor is not None and calls:
         return _in_pieces(calls, executor)

@@ -166,7 +166,7 @@ class _Product:
         self._blocks[edge] = block, exponent + more
 
     def _contracted(self, node: int, towards: int | None) -> Scaled:
-        """Return both cores with the blocks of all neighbours but one, whose two bonds come last."""
+        """Return both cores with the blocks of all neighbours but one, whose bonds come last."""
         neighbours = self._tree.neighbours[node]
         inside = [other for other in neighbours if other in self._cores]
         behind = [other for other in inside if other != towards]
