@@ -2,7 +2,7 @@
 
 Each period couples neighbours by exp(-i J Z Z) and then kicks each spin by exp(-i g X). The gates
 are applied with `apply`, with the parity conserved. The circuit maps to free Majorana fermions,
-which give the exact correlations; these spread by at most two sites in a period.
+which give the exact correlations; these spread within a light cone.
 """
 
 import argparse

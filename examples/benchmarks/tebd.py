@@ -144,6 +144,7 @@ class Meter(Executor):
         self.gates = self.bytes = self.seconds = 0
 
     def submit(self, function, gates):
+        """Return the finished future."""
         future, began = Future(), time.process_time()
         future.set_result(function(gates))
         self.seconds += time.process_time() - began

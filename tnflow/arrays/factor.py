@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from tnflow.arrays.charged import BlockDiagonal, ChargedArray
 from tnflow.arrays.cores import Core, Matrix, embed
 from tnflow.arrays.legs import Leg
-from tnflow.arrays.scaling import norm
+from tnflow.arrays.scaling import EPSILON, norm
 from tnflow.errors import ConvergenceError
 from tnflow.runtime import threads
 
@@ -187,7 +187,7 @@ def _cut_by_gram(blocks: dict[Any, np.ndarray], rank: int | None, tol: float) ->
     squares = [np.vdot(block, block).real for block in blocks.values()]
     if not 1e-200 < (whole := sum(squares)) < 1e200:
         return None
-    floor = _UNRESOLVED * tol**2 * whole / sum(map(len, blocks.values()))
+    floor = _UNRESOLVED * min(tol, 1) ** 2 * whole / sum(map(len, blocks.values()))
     try:
         parts = {
             charge: _gram_spectrum(block, floor)
@@ -198,16 +198,18 @@ def _cut_by_gram(blocks: dict[Any, np.ndarray], rank: int | None, tol: float) ->
         return None
     spectra = [part.values for part in parts.values()]
     lost = max(0.0, whole - sum([values.dot(values) for values in spectra]))
-    counts, tails = _kept(spectra, lambda _: math.sqrt(max(0, tol**2 * whole - lost)), 1, rank)
+    counts, tails = _kept(
+        spectra, lambda _: math.sqrt(max(0, min(tol, 1) ** 2 * whole - lost)), 1, rank
+    )
     error = math.sqrt((tails[sum(counts)] ** 2 + lost) / whole)
     return (parts, counts, error) if max(tol, error) >= _GRAM_LIMIT else None
 
 
 def _gram_spectrum(block: np.ndarray, floor: float) -> _Spectrum:
-    """Diagonalise the smaller Gram matrix of `block`, less a square of up to `floor` in each row."""
+    """Diagonalise a Gram matrix of `block`, less a square of up to `floor` in each row."""
     with threads.widen(_parallel_work(block)):
         gram = block @ block.conj().T if block.shape[1] >= _THIN * len(block) else None
-        if gram is not None and floor and len(gram) >= _GRAM_SIZE:
+        if gram is not None and len(gram) >= _GRAM_SIZE and floor > _noise(gram):
             # A pivoted Cholesky factor has the same Gram matrix, and often far fewer columns.
             cholesky = lapack.zpstrf if block.dtype == complex else lapack.dpstrf
             factor, pivots, count, _ = cholesky(gram, floor, lower=True)
@@ -218,6 +220,11 @@ def _gram_spectrum(block: np.ndarray, floor: float) -> _Spectrum:
     if gram is None:
         return _Spectrum(values, lambda count: qr(block @ vectors[:, :count].copy())[0])
     return _Spectrum(values, lambda count: vectors[:, :count].copy())
+
+
+def _noise(gram: np.ndarray) -> float:
+    """Return the rounding error of the entries, below which a pivot would amplify it."""
+    return EPSILON * gram.diagonal().real.max()
 
 
 def leading_directions(

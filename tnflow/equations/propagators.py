@@ -133,7 +133,7 @@ class Propagators:
         terms, identity = [self._term(a, nodes) for a in self._operators], np.eye(self._size(nodes))
         matrix, exponent = identity, 0
         for row in weights:
-            factor, more = _exponential(sum(weight * term for weight, term in zip(row, terms)))
+            factor, more = _exponential(np.tensordot(row, terms, 1))
             matrix, exponent = factor @ matrix, exponent + more
         is_unitary = not exponent and abs(matrix.conj().T @ matrix - identity).max() < _UNITARY
         condition = 1.0 if is_unitary else float(np.linalg.cond(matrix))

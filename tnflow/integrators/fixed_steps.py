@@ -65,10 +65,6 @@ class EqualSteps:
     def review(self, position: Position, may_repeat: bool) -> None:
         """Accept the run: a fixed step has no estimate by which to judge it."""
 
-    def completed(self, position: Position, previous: float, target: float) -> Position | None:
-        """Return nothing, as each step is whole."""
-        return None
-
     def _next_span(self, t: float, previous: float, target: float) -> Span:
         count = step_count(target - previous, self._dt)
         size = (target - previous) / count

@@ -11,6 +11,7 @@ from tnflow.integrators.fixed_steps import EqualSteps
 from tnflow.integrators.position import Limits, Position
 from tnflow.integrators.step import Step
 from tnflow.network.rewrites import Gates, Rewrite
+from tnflow.runtime import threads
 from tnflow.tensors.frame import Frame
 from tnflow.tensors.gates import Gate, SchmidtForm, in_schmidt_bases
 from tnflow.tensors.gauge import Canonical, reorthogonalised
@@ -40,6 +41,7 @@ class _ParallelStep(Step):
 class LayeredSteps(EqualSteps):
     """Equal steps that leave their last layer to the next step, except at an output time."""
 
+    @threads.confined()
     def start(self) -> Position:
         """Return the position at the first time. This can be called once."""
         position = super().start()
@@ -68,10 +70,12 @@ class LayeredSteps(EqualSteps):
             self._warn_if_too_long(position, span, after.state)
         return dataclasses.replace(after, t=span[1]).counted(discarded_weight=discarded)
 
-    def completed(self, position: Position, previous: float, target: float) -> Position | None:
-        """Return the position with the layer that its step has left out, if there is one."""
-        if not self._joins or position.t in (previous, target):
-            return None
+    def lacks_layer(self, position: Position, outputs: Sequence[float]) -> bool:
+        """Tell whether the step to `position` has left its last layer to the next."""
+        return self._joins and position.t not in outputs and position.companion is None
+
+    def completed(self, position: Position, previous: float, target: float) -> Position:
+        """Return the position with the layer that it lacks."""
         last, span = self._layers[-1], self._next_span(position.t, previous, target)
         # Without the executor, which may be what has ended the run.
         whole, _ = self._taken(
@@ -114,6 +118,7 @@ class LayeredSteps(EqualSteps):
         state = step.take(layers, state)
         is_schmidt = isinstance(step, _ParallelStep) and step.is_schmidt
         if is_schmidt and is_whole:
-            state = reorthogonalised(self._flow.tree, state)
+            with threads.confined():
+                state = reorthogonalised(self._flow.tree, state)
         control = position.control | {_IS_SCHMIDT: float(is_schmidt)}
         return dataclasses.replace(position, state=state, control=control), step.discarded

@@ -34,8 +34,8 @@ class Position:
     control : dict
         The numbers that a method carries from step to step.
     companion : Canonical or None
-        A cruder solution, on which an adaptive method watches how errors grow. In a `completed`
-        position, the state from which the run goes on.
+        A cruder solution, on which an adaptive method watches how errors grow. In a checkpoint
+        of TEBD, the state from which the run goes on.
     """
 
     t: float
@@ -65,9 +65,6 @@ class Stepper(Protocol):
 
     def step(self, position: Position, previous: float, target: float) -> Position:
         """Take one step from `position`, on the way from the time `previous` to `target`."""
-
-    def completed(self, position: Position, previous: float, target: float) -> Position | None:
-        """If a part of the last step was left to the next, return the position with that done."""
 
     def review(self, position: Position, may_repeat: bool) -> Position | None:
         """Judge a finished run: warn, or return a position from which to do it again."""

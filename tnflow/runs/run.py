@@ -13,6 +13,7 @@ import numpy as np
 
 from tnflow.equations.kinds import Equation, InitialValueProblem
 from tnflow.errors import ConvergenceError
+from tnflow.integrators.layered_steps import LayeredSteps
 from tnflow.integrators.method import Method, stepper_of
 from tnflow.integrators.position import Position
 from tnflow.integrators.splitting import as_method
@@ -80,13 +81,12 @@ class Run:
             require_room(self._flow, method)
             self._stepper = stepper_of(method, self._flow, (self.times[0], self.times[-1]), self.dt)
             self.position = self._recorded(self._stepper.start().counted(**_STATISTICS), 0)
-        # The last position that was known to be whole, and the one that it stands for.
-        self._whole = self.position, self.position
 
     def outputs(
         self, progress: bool | None, after_step: Callable[[], None] | None = None
     ) -> Iterator[float]:
         """Go on to each output time that is left, observe there, and yield it."""
+        self.whole_position()  # to fall back on
         with _progress_bar(self.times, self.position.t, progress) as show:
             while len(self.rows) < len(self.times):
                 previous, target = self.times[len(self.rows) - 1], self.times[len(self.rows)]
@@ -95,7 +95,7 @@ class Run:
                     show(self.position)
                     if after_step:
                         after_step()
-                self._whole = self.position, self.position
+                self.whole_position()
                 self.rows.append(
                     self.observables.measure(target, self.state()) if self.observables.items else []
                 )
@@ -112,7 +112,7 @@ class Run:
     def restore(self, position: Position, rows: list[list[Any]]) -> None:
         """Move the run to `position`, with the observations `rows` behind it."""
         # In one call, since an interruption between two assignments would leave them at odds.
-        vars(self).update(position=position, rows=rows, _whole=(position, position))
+        vars(self).update(position=position, rows=rows)
 
     def state(self) -> Any:
         """Return the state at the end of the last good step."""
@@ -120,26 +120,26 @@ class Run:
 
     def whole_position(self) -> Position:
         """Return `position` with the solution at its time as the state. A run can go on from it."""
-        position, count = self.position, len(self.rows)
-        if self._whole[1] is not position:
+        position, stepper, count = self.position, self._stepper, len(self.rows)
+        times = self.times[max(0, count - 1) : count + 1]
+        if not isinstance(stepper, LayeredSteps):
+            return position
+        if stepper.lacks_layer(position, times):
             with threads.managed():
-                whole = self._stepper.completed(
-                    self._for_flow(), *self.times[count - 1 : count + 1]
-                )
-                if whole is not None:
-                    whole = dataclasses.replace(
-                        self._recorded(whole, count), companion=position.state
-                    )
-            self._whole = whole or position, position
-        return self._whole[0]
+                whole = self._recorded(stepper.completed(self._for_flow(), *times), count)
+            position = dataclasses.replace(whole, companion=position.state, stats=position.stats)
+        self._last_whole = position
+        return position
 
     def solution(self) -> Solution:
         """Return the result so far."""
-        with contextlib.suppress(Exception):  # what has ended the run may strike again
-            self.whole_position()
+        try:
+            position = self.whole_position()
+        except Exception:  # what has ended the run may strike again
+            position = self._last_whole
         columns = self.observables.by_name(self.rows)
         observed = {name: as_column(values) for name, values in columns.items()}
-        return solution_at(self._whole[0], self.like, self.times[: len(self.rows)], observed)
+        return solution_at(position, self.like, self.times[: len(self.rows)], observed)
 
     def _step(self, previous: float, target: float) -> Position:
         began = time.perf_counter()

@@ -1,5 +1,6 @@
 """Multiply a state by an operator or by gates, and compress the product as it is formed."""
 
+import itertools
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from tnflow.arrays.cores import Core, spaces, split, split_axis, to_dense
+from tnflow.arrays.cores import Core, Factorise, spaces, split, split_axis, to_dense
 from tnflow.arrays.factor import Truncator, qr
 from tnflow.arrays.gates import as_gate, scaled_axis
 from tnflow.arrays.scaling import Scaled, split_exponent
@@ -131,13 +132,9 @@ class _Product:
         spare = Truncator(rank and _SPARE_RANK * rank, _SPARE_CUTOFF * cutoff)
         for node in nodes[:0:-1]:
             self._zip(node, spare)
-        path = [self._top]
-        for node in [*nodes[1:], None]:
-            while len(path) > 1 and (node is None or path[-1] != tree.parents[node]):
-                self._leave(path.pop(), path[-1], Truncator(rank, cutoff))
-            if node is not None:
-                self._leave(path[-1], node, qr)
-                path.append(node)
+        for here, there in itertools.pairwise([*nodes, self._top]):  # depth first, and back
+            for node, towards in tree.path(here, there):
+                self._leave(node, towards, qr if node < towards else Truncator(rank, cutoff))
         self._frame.centre, exponent = self._contracted(self._top, None)
         self._frame.exponent += exponent + self._exponent
 
@@ -148,7 +145,7 @@ class _Product:
         isometry, block = split(core, range(count), [count, count + 1], truncator, (1, 0))
         self._keep((node, parent), isometry, block, exponent)
 
-    def _leave(self, node: int, towards: int, factorise: Any) -> None:
+    def _leave(self, node: int, towards: int, factorise: Factorise) -> None:
         """Move on from a node, whose core becomes a basis for the projection of the product."""
         core, exponent = self._contracted(node, towards)
         block, _ = self._blocks[towards, node]
@@ -188,7 +185,7 @@ class _Product:
     def _balanced(self, cores: dict[int, Core]) -> tuple[dict[int, Core], int]:
         """Scale each channel to about 1 on the side of the root, which the first pass cannot see.
 
-        The sizes are bounds on the spectral norm: the Frobenius norm would hide projectors.
+        The sizes are largest row sums, since the Frobenius norm would hide projectors.
         """
         sizes, balanced, total = dict[int, np.ndarray](), {}, 0
         for node in sorted(cores):

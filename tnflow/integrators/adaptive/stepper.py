@@ -71,9 +71,6 @@ class Controller:
             "size; the solution may blow up there"
         ) from failure
 
-    def completed(self, position: Position, previous: float, target: float) -> None:
-        """Return nothing, as each step is whole."""
-
     def review(self, position: Position, may_repeat: bool) -> Position | None:
         """Judge a finished run: warn, or return a position from which to do it again."""
         control, tol, error = position.control, self._tol, position.error or 0.0
