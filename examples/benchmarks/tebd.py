@@ -128,40 +128,52 @@ def search(name, row):
             print(f"{name} {setting}: {summary(row, *run_tenpy(row, *setting))}", flush=True)
 
 
+def at_rank(row, rank, order, **options):
+    """Return the seconds on the wall of two steps from the reference, which is cut to `rank`."""
+    equation = tn.Schrodinger(tn.from_tenpy(tenpy_problem(row)[0].H_MPO))
+    method, y0 = tn.TEBD(rank, 1e-6, order), reference(row).round(rank)
+    return tn.evolve(equation, y0, [0, 0.5], dt=0.25, method=method, **options).stats["seconds"]
+
+
 def two_cores(row):
-    seconds = []
-    for cores in 1, 2:
-        with threadpool_limits(cores):
-            seconds.append(run_tnflow(row, *row.ours, clock=time.perf_counter)[0])
-    one, two = seconds
-    return f"wall seconds: {one:.2f} on one core, {two:.2f} on two, {one / two:.2f}×"
+    """Yield the gain of a second core at rank 400, and over the quench up to that rank."""
+    runs = {
+        "order 2 at rank 400": lambda: at_rank(row, 400, 2),
+        "order 4 at rank 400": lambda: at_rank(row, 400, 4),
+        "the whole quench": lambda: run_tnflow(row, *row.ours, clock=time.perf_counter)[0],
+    }
+    reference(row)
+    for name, run in runs.items():
+        one = run()
+        with threadpool_limits(2):
+            two = run()
+        yield f"{name}: {one:.2f} s on one core, {two:.2f} s on two, {one / two:.2f}×"
 
 
 class Meter(Executor):
     """Runs each task here, and adds up its gates, its bytes both ways, and its seconds."""
 
     def __init__(self):
-        self.gates = self.bytes = self.seconds = 0
+        self.gates = self.bytes = self.seconds = self.pickling = 0
 
     def submit(self, function, gates):
         """Return the finished future."""
-        future, began = Future(), time.process_time()
+        future, began = Future(), time.perf_counter()
         future.set_result(function(gates))
-        self.seconds += time.process_time() - began
-        self.gates += len(gates)
+        computed = time.perf_counter()
         self.bytes += len(pickle.dumps(gates)) + len(pickle.dumps(future.result()))
+        self.gates, self.seconds = self.gates + len(gates), self.seconds + computed - began
+        self.pickling += time.perf_counter() - computed
         return future
 
 
 def gate_costs(row):
-    """Yield the means over the gates of one step, from the reference cut to each rank."""
-    equation = tn.Schrodinger(tn.from_tenpy(tenpy_problem(row)[0].H_MPO))
-    yield "| Rank | Gate, ms | Sent and returned, MB |\n|---|---|---|"
+    """Yield the means over the gates at each rank, and the time that is spent outside them."""
+    yield "| Rank | Gate, ms | Sent and returned, MB | Serial share |\n|---|---|---|---|"
     for rank in 50, 100, 200, 400:
-        meter, method, y0 = Meter(), tn.TEBD(rank, 1e-6), reference(row).round(rank)
-        tn.evolve(equation, y0, [0, 0.5], dt=0.25, method=method, executor=meter)
+        seconds = at_rank(row, rank, 2, executor=(meter := Meter()))
         cost = f"{1e3 * meter.seconds / meter.gates:.1f} | {meter.bytes / meter.gates / 1e6:.2f}"
-        yield f"| {rank} | {cost} |"
+        yield f"| {rank} | {cost} | {1 - meter.seconds / (seconds - meter.pickling):.0%} |"
 
 
 def main():
@@ -178,7 +190,7 @@ def main():
     with threadpool_limits(1):
         for name in options.rows:
             if name == "cores":
-                print(two_cores(ROWS["xxz-400"]), flush=True)
+                print(*two_cores(ROWS["xxz-400"]), sep="\n")
             elif name == "gates":
                 print(*gate_costs(ROWS["xxz-400"]), sep="\n")
             else:

@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 from tnflow.arrays.charged import BlockDiagonal, ChargedArray
 from tnflow.arrays.cores import Core, Matrix, embed
 from tnflow.arrays.legs import Leg
+from tnflow.arrays.products import as_real
 from tnflow.arrays.scaling import EPSILON, norm
 from tnflow.errors import ConvergenceError
 from tnflow.runtime import threads
@@ -25,7 +26,7 @@ _GRAM_LIMIT = 3e-7
 # A matrix with fewer singular values than this gains next to nothing from that.
 _GRAM_SIZE = 24
 # The share of the squared error that may go to directions which are cut off without being sorted.
-_UNRESOLVED = 0.05
+_UNRESOLVED = 0.25
 # With fewer columns than this part of its rows, the smaller Gram matrix is worth a QR.
 _THIN = 0.75
 # A tall matrix is factorised in pieces of so many rows, and many are compressed on the way.
@@ -206,15 +207,11 @@ def _cut_by_gram(blocks: dict[Any, np.ndarray], rank: int | None, tol: float) ->
 
 
 def _gram_spectrum(block: np.ndarray, floor: float) -> _Spectrum:
-    """Diagonalise a Gram matrix of `block`, less a square of up to `floor` in each row."""
+    """Diagonalise a Gram matrix of `block`, less a square of `floor` for each row on average."""
     with threads.widen(_parallel_work(block)):
         gram = block @ block.conj().T if block.shape[1] >= _THIN * len(block) else None
-        if gram is not None and len(gram) >= _GRAM_SIZE and floor > _noise(gram):
-            # A pivoted Cholesky factor has the same Gram matrix, and often far fewer columns.
-            cholesky = lapack.zpstrf if block.dtype == complex else lapack.dpstrf
-            factor, pivots, count, _ = cholesky(gram, floor, lower=True)
-            if count < _THIN * len(gram):
-                block, gram = np.tril(factor[:, :count])[pivots.argsort()], None
+        if gram is not None and (factor := _thin_factor(gram, floor)) is not None:
+            block, gram = factor, None
         squares, vectors = np.linalg.eigh(block.conj().T @ block if gram is None else gram)
     values, vectors = np.sqrt(np.maximum(squares[::-1][: block.shape[1]], 0)), vectors[:, ::-1]
     if gram is None:
@@ -222,9 +219,19 @@ def _gram_spectrum(block: np.ndarray, floor: float) -> _Spectrum:
     return _Spectrum(values, lambda count: vectors[:, :count].copy())
 
 
-def _noise(gram: np.ndarray) -> float:
-    """Return the rounding error of the entries, below which a pivot would amplify it."""
-    return EPSILON * gram.diagonal().real.max()
+def _thin_factor(gram: np.ndarray, floor: float) -> np.ndarray | None:
+    """Return the leading columns of the pivoted Cholesky factor, if so few do as to be a gain."""
+    size, diagonal = len(gram), gram.diagonal().real
+    # A pivot below the rounding error of the entries would amplify that.
+    if size < _GRAM_SIZE or floor < EPSILON * diagonal.max():
+        return None
+    cholesky = lapack.zpstrf if gram.dtype == complex else lapack.dpstrf
+    factor, pivots, count, _ = cholesky(gram.T, floor, lower=True)
+    rows = np.triu(factor.T[:count])
+    parts = as_real(rows)
+    missing = diagonal.sum() - np.einsum("ij,ij->i", parts, parts).cumsum()
+    count = 1 + np.count_nonzero(missing[:-1] > floor * size)
+    return rows[:count].conj().T[pivots.argsort()] if count < _THIN * size else None
 
 
 def leading_directions(
