@@ -38,11 +38,11 @@ class Row(NamedTuple):
 
 ROWS = {
     "xxz-70": Row("xxz", 50, 5.5, (4, 3e-4), (4, 3e-4)),
-    "xxz-400": Row("xxz", 32, 9.0, (7, 3e-4), (8, 3.5e-4)),
-    "hubbard-70": Row("hubbard", 24, 1.2, (2, 8e-4), (2, 1e-3)),
-    "hubbard-400": Row("hubbard", 16, 2.0, (4, 3e-4), (4, 3.5e-4)),
+    "xxz-400": Row("xxz", 32, 9.0, (6, 3e-4), (7, 3e-4)),
+    "hubbard-70": Row("hubbard", 24, 1.2, (2, 9e-4), (2, 1e-3)),
+    "hubbard-400": Row("hubbard", 16, 2.0, (4, 3.5e-4), (4, 3.8e-4)),
     "bosons": Row("bosons", 16, 1.5, (3, 3e-4), (3, 3.5e-4)),
-    "dense": Row("xxz", 32, 6.5, (5, 3e-4), (5, 3e-4), has_charges=False),
+    "dense": Row("xxz", 32, 6.5, (4, 3e-4), (5, 3.3e-4), has_charges=False),
 }
 ENGINES = {
     "SVD": (TEBDEngine, {}),

@@ -128,7 +128,8 @@ def tail_norms(values: np.ndarray) -> np.ndarray:
 def truncate(matrix: Matrix, rank: int | None, tol: float) -> Truncation:
     """Return the best approximation of the least rank whose relative error is within `tol`.
 
-    The rank is at least 1 and at most `rank`. The singular values of all charges compete.
+    The rank is at least 1 and at most `rank`. The singular values of all charges compete. A large
+    matrix under a coarse `tol` may get a slightly higher rank than the least, but no larger error.
     """
     return weighted_truncation(matrix, None, rank, tol)[0]
 
@@ -142,7 +143,8 @@ def weighted_truncation(
     """
     blocks = by_charge(matrix)
     scaled = {q: m * scales[q] if scales else m for q, m in blocks.items() if m.size}
-    parts, counts, error = _cut_by_gram(scaled, rank, tol) or _cut_by_svd(scaled, rank, tol)
+    by_gram = _cut_by_gram(scaled, rank, tol)
+    parts, counts, error = by_gram or _cut_by_svd(scaled, rank, tol)
     factors, kept = {q: (m[:, :0], m[:0]) for q, m in blocks.items()}, {}
     for (charge, part), count in zip(parts.items(), counts):
         if count:
@@ -151,6 +153,11 @@ def weighted_truncation(
                 factors[charge] = left, left.conj().T @ blocks[charge]
             else:
                 factors[charge] = left, kept[charge][:, None] * part.right[:count]
+    if by_gram:  # its error is only a bound
+        held = (factors[q][1] * scales[q] if scales else factors[q][1] for q in kept)
+        error = math.sqrt(
+            max(0.0, 1 - sum(map(_square, held)) / sum(map(_square, scaled.values())))
+        )
     values = np.concatenate([kept[q] for q in sorted(kept)]) if kept else np.zeros(1)
     return Truncation(*_factors(matrix, factors), error), values
 
@@ -185,7 +192,7 @@ def _cut_by_gram(blocks: dict[Any, np.ndarray], rank: int | None, tol: float) ->
     full = sum([min(block.shape) for block in blocks.values()])
     if full < _GRAM_SIZE or (tol < _GRAM_LIMIT and full <= (rank or full)):
         return None
-    squares = [np.vdot(block, block).real for block in blocks.values()]
+    squares = [*map(_square, blocks.values())]
     if not 1e-200 < (whole := sum(squares)) < 1e200:
         return None
     floor = _UNRESOLVED * min(tol, 1) ** 2 * whole / sum(map(len, blocks.values()))
@@ -204,6 +211,10 @@ def _cut_by_gram(blocks: dict[Any, np.ndarray], rank: int | None, tol: float) ->
     )
     error = math.sqrt((tails[sum(counts)] ** 2 + lost) / whole)
     return (parts, counts, error) if max(tol, error) >= _GRAM_LIMIT else None
+
+
+def _square(block: np.ndarray) -> float:
+    return np.vdot(block, block).real
 
 
 def _gram_spectrum(block: np.ndarray, floor: float) -> _Spectrum:
