@@ -35,12 +35,12 @@ def results_of(calls: Sequence[Call], executor: Executor | None) -> list[Any]:
     """Return the result of each call. With one BLAS thread, its bits are the same anywhere."""
     works = [call.work for call in calls]
     if executor is not None and calls:
-        return _in_pieces(calls, executor)
+        return _in_pieces(calls, even_pieces(works, _PIECE_WORK), executor)
     if sum(work >= _THREAD_WORK for work in works) < 2 or (cores := threads.allowed()) == 1:
         return _run(calls)
     # Threads that outlived the layer would be missing in a forked child.
     with ThreadPoolExecutor(cores) as pool:
-        return _in_pieces(calls, pool, _THREAD_WORK)
+        return _in_pieces(calls, [[place] for place in _heaviest_first(works)], pool)
 
 
 def even_pieces(works: Sequence[float], least: float) -> list[list[int]]:
@@ -50,14 +50,18 @@ def even_pieces(works: Sequence[float], least: float) -> list[list[int]]:
     """
     count = max(1, round(sum(works) / max(least, *works)))
     pieces: list[tuple[float, list[int]]] = [(0.0, []) for _ in range(count)]
-    for place in sorted(range(len(works)), key=lambda place: -works[place]):
+    for place in _heaviest_first(works):
         load, places = pieces[0]
         heapq.heapreplace(pieces, (load + works[place], [*places, place]))
     return [places for _, places in sorted(pieces, reverse=True) if places]
 
 
-def _in_pieces(calls: Sequence[Call], executor: Executor, least: float = _PIECE_WORK) -> list[Any]:
-    pieces, results = even_pieces([call.work for call in calls], least), dict[int, Any]()
+def _heaviest_first(works: Sequence[float]) -> list[int]:
+    return sorted(range(len(works)), key=lambda place: -works[place])
+
+
+def _in_pieces(calls: Sequence[Call], pieces: list[list[int]], executor: Executor) -> list[Any]:
+    results: dict[int, Any] = {}
     futures: list[Future[list[Any]]] = []
     try:
         for piece in pieces:
