@@ -220,7 +220,8 @@ def _square(block: np.ndarray) -> float:
 def _gram_spectrum(block: np.ndarray, floor: float) -> _Spectrum:
     """Diagonalise a Gram matrix of `block`, less a square of `floor` for each row on average."""
     with threads.widen(_parallel_work(block)):
-        gram = block @ block.conj().T if block.shape[1] >= _THIN * len(block) else None
+        is_thin = len(block) >= _GRAM_SIZE and block.shape[1] < _THIN * len(block)
+        gram = None if is_thin else block @ block.conj().T
         if gram is not None and (factor := _thin_factor(gram, floor)) is not None:
             block, gram = factor, None
         squares, vectors = np.linalg.eigh(block.conj().T @ block if gram is None else gram)
