@@ -32,9 +32,10 @@ class Position:
     error : float or None
         The estimate of the relative error, if the method has one.
     control : dict
-        The numbers that an adaptive method carries from step to step.
+        The numbers that a method carries from step to step.
     companion : Canonical or None
-        A cruder solution, on which an adaptive method watches how errors grow.
+        A cruder solution, on which an adaptive method watches how errors grow. In a checkpoint
+        of TEBD, the state from which the run goes on.
     """
 
     t: float

@@ -6,12 +6,14 @@ import math
 import sys
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from tnflow.equations.kinds import Equation, InitialValueProblem
 from tnflow.errors import ConvergenceError
+from tnflow.integrators.layered_steps import LayeredSteps
 from tnflow.integrators.method import Method, stepper_of
 from tnflow.integrators.position import Position
 from tnflow.integrators.splitting import as_method
@@ -20,6 +22,7 @@ from tnflow.runs.planning import require_room
 from tnflow.runs.solution import Solution, solution_at
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array, as_positive
+from tnflow.runtime.parallel import as_executor
 from tnflow.tensors.base import TreeTensor
 
 _STATISTICS = {
@@ -40,7 +43,8 @@ class Run:
     ----------
     position : Position
         The end of the last good step. It is replaced in one assignment, so that it is whole
-        whenever an exception strikes.
+        whenever an exception strikes. Between output times TEBD has a layer yet to apply to its
+        state; see `whole_position`.
     parts : dict
         The tensors and functions that define the equation, by name.
     rows : list
@@ -56,6 +60,7 @@ class Run:
         method: Method | None,
         observe: Mapping[Hashable, Any] | None,
         normalize: bool,
+        executor: Executor | None = None,
     ) -> None:
         problem, method = InitialValueProblem(equation, y0), as_method(method)
         if normalize and not problem.can_normalize:
@@ -72,7 +77,7 @@ class Run:
         self.rows: list[list[Any]] = []
         with threads.managed():
             self._flow = problem.new_flow()
-            self._flow.normalizes = self.normalize
+            self._flow.normalizes, self._flow.executor = self.normalize, as_executor(executor)
             require_room(self._flow, method)
             self._stepper = stepper_of(method, self._flow, (self.times[0], self.times[-1]), self.dt)
             self.position = self._recorded(self._stepper.start().counted(**_STATISTICS), 0)
@@ -81,6 +86,7 @@ class Run:
         self, progress: bool | None, after_step: Callable[[], None] | None = None
     ) -> Iterator[float]:
         """Go on to each output time that is left, observe there, and yield it."""
+        self.whole_position()  # to fall back on
         with _progress_bar(self.times, self.position.t, progress) as show:
             while len(self.rows) < len(self.times):
                 previous, target = self.times[len(self.rows) - 1], self.times[len(self.rows)]
@@ -89,6 +95,7 @@ class Run:
                     show(self.position)
                     if after_step:
                         after_step()
+                self.whole_position()
                 self.rows.append(
                     self.observables.measure(target, self.state()) if self.observables.items else []
                 )
@@ -111,11 +118,28 @@ class Run:
         """Return the state at the end of the last good step."""
         return self.like.from_canonical(self.position.state)
 
+    def whole_position(self) -> Position:
+        """Return `position` with the solution at its time as the state. A run can go on from it."""
+        position, stepper, count = self.position, self._stepper, len(self.rows)
+        times = self.times[max(0, count - 1) : count + 1]
+        if not isinstance(stepper, LayeredSteps):
+            return position
+        if stepper.lacks_layer(position, times):
+            with threads.managed():
+                whole = self._recorded(stepper.completed(self._for_flow(), *times), count)
+            position = dataclasses.replace(whole, companion=position.state, stats=position.stats)
+        self._last_whole = position
+        return position
+
     def solution(self) -> Solution:
         """Return the result so far."""
+        try:
+            position = self.whole_position()
+        except Exception:  # what has ended the run may strike again
+            position = self._last_whole
         columns = self.observables.by_name(self.rows)
         observed = {name: as_column(values) for name, values in columns.items()}
-        return solution_at(self.position, self.like, self.times[: len(self.rows)], observed)
+        return solution_at(position, self.like, self.times[: len(self.rows)], observed)
 
     def _step(self, previous: float, target: float) -> Position:
         began = time.perf_counter()
