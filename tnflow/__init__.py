@@ -10,6 +10,7 @@ from tnflow.expressions.lazy import lazy
 from tnflow.expressions.sparse import Sparse
 from tnflow.integrators.adaptive.method import Adaptive
 from tnflow.integrators.bug import BUG
+from tnflow.integrators.converged import Converged
 from tnflow.integrators.projection import project, retract
 from tnflow.integrators.splitting import Splitting
 from tnflow.integrators.tebd import TEBD
@@ -43,6 +44,7 @@ __all__ = [
     "TEBD",
     "Adaptive",
     "Charges",
+    "Converged",
     "ConvergenceError",
     "Curve",
     "Field",

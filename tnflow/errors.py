@@ -1,10 +1,14 @@
 """The exceptions for numerical failures and for bugs, and warnings that point at the caller."""
 
+import contextlib
+import contextvars
 import sys
 import warnings
+from collections.abc import Iterator
 from types import FrameType
 
 _INSIDE = ("tnflow.", "contextlib")
+_collector: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("collector")
 
 
 class ConvergenceError(RuntimeError):
@@ -21,8 +25,21 @@ class InternalError(AssertionError):
         )
 
 
+@contextlib.contextmanager
+def collected(messages: list[str]) -> Iterator[list[str]]:
+    """Add what this thread would `warn` of to `messages` instead."""
+    token = _collector.set(messages)
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a ``UserWarning`` attributed to the first caller outside tnflow."""
+    if (messages := _collector.get(None)) is not None:
+        messages += [message] * (message not in messages)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_INSIDE):

@@ -6,8 +6,10 @@ from concurrent.futures import Executor
 from typing import Any
 
 from tnflow.equations.kinds import Equation
+from tnflow.integrators.converged import Converged
 from tnflow.integrators.method import Method
 from tnflow.runs.run import Run
+from tnflow.runs.series import Series
 from tnflow.runs.solution import Solution
 from tnflow.runtime.checks import as_positive
 from tnflow.storage.checkpoint import Checkpoint
@@ -40,7 +42,7 @@ def evolve(
         Increasing or decreasing output times. Each is hit exactly.
     dt : float, optional
         The largest step. Without it a fixed-step method goes from each time to the next in one.
-    method : Splitting, TwoSite, TEBD, BUG or Adaptive, optional
+    method : Converged, Adaptive, Splitting, TwoSite, TEBD or BUG, optional
         By default ``Splitting()``.
     observe : dict, optional
         ``{name: operator | {site: matrix} | function(t, state)}``, measured at each of `times`.
@@ -55,8 +57,8 @@ def evolve(
     progress : bool, optional
         Show a progress bar; by default only on a terminal or in a notebook.
     executor : concurrent.futures.Executor, optional
-        Where `TEBD` sends the gates of a layer, if they are unitary. The result does not depend on
-        it, and other methods leave it unused.
+        Where `TEBD` sends the gates of a layer, if they are unitary, and `Converged` runs that do
+        not depend on each other. The result does not depend on it; other methods leave it unused.
 
     Returns
     -------
@@ -76,7 +78,8 @@ def evolve(
         If `checkpoint` cannot be written, before the first step.
     """
     checkpoint_every = as_positive(checkpoint_every, "checkpoint_every", or_zero=True)
-    run = Run(equation, y0, times, dt, method, observe, normalize, executor)
+    kind = Series if isinstance(method, Converged) else Run
+    run = kind(equation, y0, times, dt, method, observe, normalize, executor)
     file = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, run)
     try:
         while True:
@@ -89,10 +92,7 @@ def evolve(
             file.update()
         return run.solution()
     except BaseException as error:
-        error.solution = solution = run.solution()  # type: ignore[attr-defined]
-        note = (
-            f"The run up to t = {solution.stats['time_reached']:g} is in this exception's .solution"
-        )
+        error.solution, note = run.solution(), run.interrupted()  # type: ignore[attr-defined]
         error.add_note(f"{note}. {file.rescue()}" if file else note)
         raise
     finally:

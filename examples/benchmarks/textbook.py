@@ -27,12 +27,12 @@ PLUS = np.array([1.0, 1.0]) / np.sqrt(2)
 
 
 class Problem(NamedTuple):
-    """An equation with its start and output times, and the dense state at the last of them."""
+    """An equation with its start and output times, and the dense state at each of them."""
 
     equation: object
     y0: object
     times: np.ndarray
-    answer: np.ndarray
+    answers: list
 
 
 def coupling(rng, low, high):
@@ -63,14 +63,18 @@ def outputs(rng, end):
     return np.linspace(0, end, rng.choice([2, 2, 2, 6]))
 
 
+def flowed(generator, start, times):
+    return [scipy.sparse.linalg.expm_multiply(t * generator, start) for t in times]
+
+
 def quench(rng, terms, vectors, charged=False):
     dims, end = [len(vector) for vector in vectors], rng.uniform(0.3, 2)
     h, y0 = tn.MPO.from_terms(terms, dims), tn.MPS.product(vectors)
     if charged and rng.random() < 0.4:
         y0 = y0.with_charges(tn.Charges.find(h))
     start = functools.reduce(np.kron, vectors)
-    answer = scipy.sparse.linalg.expm_multiply(-1j * end * matrix(terms, dims), start)
-    return Problem(tn.Schrodinger(h), y0, outputs(rng, end), answer)
+    times = outputs(rng, end)
+    return Problem(tn.Schrodinger(h), y0, times, flowed(-1j * matrix(terms, dims), start, times))
 
 
 def ising(rng):
@@ -140,12 +144,14 @@ def under_a_drive(rng, static, drive, coefficient, breaks):
     def slope(t, y):
         return -1j * (h0 @ y + coefficient(t) * (h1 @ y))
 
-    for begin, end in itertools.pairwise(breaks):
+    times, states = outputs(rng, breaks[-1]), {0: y}
+    for begin, end in itertools.pairwise(sorted({*breaks, *times})):
         inside = begin + 1e-14, end - 1e-14
         y = scipy.integrate.solve_ivp(slope, inside, y, "DOP853", rtol=1e-13, atol=1e-15).y[:, -1]
+        states[end] = y
     h0_mpo, h1_mpo = (tn.MPO.from_terms(part, dims) for part in terms)
     equation = tn.Schrodinger([h0_mpo, (h1_mpo, coefficient)])
-    return Problem(equation, tn.MPS.product(vectors), outputs(rng, breaks[-1]), y)
+    return Problem(equation, tn.MPS.product(vectors), times, [states[t] for t in times])
 
 
 def kicked(rng):
@@ -188,9 +194,10 @@ def cascade(rng):
     terms += [(speeds[k] * rng.choice([0.2, 0.5, 1]), {k: death}) for k in range(species)]
     terms += [(speeds[k], {k - 1: response, k: birth}) for k in range(1, species)]
     dims, end = [size] * species, 10 ** rng.uniform(0, 1.7)
-    answer = scipy.linalg.expm(end * matrix(terms, dims).toarray())[:, 0]
+    times = outputs(rng, end)
+    answers = [scipy.linalg.expm(t * matrix(terms, dims).toarray())[:, 0] for t in times]
     y0 = tn.MPS.product([np.eye(size)[0]] * species)
-    return Problem(tn.Linear(tn.MPO.from_terms(terms, dims)), y0, outputs(rng, end), answer)
+    return Problem(tn.Linear(tn.MPO.from_terms(terms, dims)), y0, times, answers)
 
 
 def open_chain(rng):
@@ -212,9 +219,10 @@ def open_chain(rng):
         loss = jump.T @ jump
         generator += rate * (kron(jump, jump) - (kron(loss, one) + kron(one, loss)) / 2)
     start = functools.reduce(np.kron, vectors)
-    answer = scipy.sparse.linalg.expm_multiply(end * generator.tocsr(), np.kron(start, start))
+    times = outputs(rng, end)
+    answers = flowed(generator.tocsr(), np.kron(start, start), times)
     equation = tn.Lindblad(tn.MPO.from_terms(terms, dims), [(rate, jump) for jump in jumps])
-    return Problem(equation, tn.MPS.product(vectors), outputs(rng, end), answer)
+    return Problem(equation, tn.MPS.product(vectors), times, answers)
 
 
 KINDS = [ising, tilted, xxz, next_neighbour, hubbard, bosons, kicked, driven, cascade, open_chain]
@@ -239,7 +247,7 @@ class Outcome(NamedTuple):
 def run(seed):
     with threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        (equation, y0, times, answer), tol = draw(seed)
+        (equation, y0, times, (*_, answer)), tol = draw(seed)
         began = time.process_time()
         solution = tn.evolve(equation, y0, times, method=tn.Adaptive(tol), progress=False)
     error = np.linalg.norm(solution.state.to_dense().ravel() - answer) / np.linalg.norm(answer)

@@ -246,7 +246,7 @@ class BasisUpdates(Augmentation):
     def _goal(self, progress: Progress, order: int) -> float:
         """Return the change at which a step of fixed `order` has had enough iterations."""
         like, start = self._flow.like, self.iterates[0]
-        end, error = truncated(like, self.iterates[-1], self._limits.rank, self._tol)
+        end, error = truncated(like, self.iterates[-1], self._limits.ranks, self._tol)
         is_single = len(self.changes) == 1
         motion = progress.change if is_single else distance(like, start, end)
         pairs = zip(end.cores[1:], start.cores[1:])
@@ -265,7 +265,7 @@ class BasisUpdates(Augmentation):
         """Return the nonlinear term, as accurately as the state is known."""
         flow, tol = cast(SemilinearFlow, self._flow), self._tol
         if fraction:
-            state, error = truncated(flow.like, state, self._limits.rank, tol)
+            state, error = truncated(flow.like, state, self._limits.ranks, tol)
             tol = max(tol, error)
         accuracy = accuracy_of_field(state, self._span, tol)._replace(may_round=True)
         return flow.field(self._span, fraction, state, accuracy)

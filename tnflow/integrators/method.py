@@ -12,7 +12,7 @@ from tnflow.integrators.position import Limits, Stepper
 from tnflow.network.rewrites import Rewrite
 from tnflow.tensors.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.tree import Tree
+from tnflow.tensors.tree import UNLIMITED, Tree
 
 
 class Planned(NamedTuple):
@@ -41,27 +41,43 @@ class Method(abc.ABC):
         """Return by name the kinds of step that a run may take, the usual one first."""
         return {"step": Planned(self.schedule(flow.like.tensor()), sweeps=1)}
 
+    def _by_bond(self, tree: Tree) -> list[int] | None:
+        """Return for each node the limit on the bond to its parent, unless that is `rank`."""
+        return None
+
     def _ranks(self, y0: TreeData, at_limit: bool) -> list[int]:
         """Return each node's bond to its parent at the start, or once it has reached `rank`."""
         present = [1, *(core.shape[1] for core in y0.cores[1:])]
-        most = y0.tree.capacities([len(core) for core in y0.cores], self.rank or max(present))
+        limits = self._by_bond(y0.tree) or self.rank or max(present)
+        most = y0.tree.capacities([len(core) for core in y0.cores], limits)
         return most if at_limit and self.rank else list(map(min, present, most))
 
     def __repr__(self) -> str:
-        options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        options = ", ".join(
+            f"{name}={'{...}' if name == 'bond_ranks' else repr(value)}"
+            for name, value in vars(self).items()
+        )
         return f"{type(self).__name__}({options})"
 
 
 class FixedStep(Method):
-    """A method that runs its schedule on equal steps between the output times."""
+    """A method that runs its schedule on equal steps between the output times.
+
+    Attributes
+    ----------
+    bond_ranks : dict or None
+        Limits below `rank` that `Converged` has learnt, as ``{(node, node): limit}``.
+    """
 
     local_tol: float
+    bond_ranks: dict[tuple[Any, Any], int] | None = None
     _steps = EqualSteps
 
     def _stepper(self, flow: Flow, span: Span, dt: float) -> EqualSteps:
         start = self._within_rank(flow.like)
         schedule = list(self.schedule(start.tensor()))
-        limits = Limits(self.local_tol, self.rank, getattr(self, "cutoff", None) or 0.0)
+        cutoff = getattr(self, "cutoff", None) or 0.0
+        limits = Limits(self.local_tol, self.rank, cutoff, self._by_bond(flow.tree))
         start = self._start(start, schedule, flow)
         return self._steps(type(self).__name__, schedule, limits, flow, start, span, dt)
 
@@ -69,11 +85,19 @@ class FixedStep(Method):
         """Return the state on which `schedule` first runs."""
         return y0
 
+    def _by_bond(self, tree: Tree) -> list[int] | None:
+        if not (self.bond_ranks and self.rank):
+            return None
+        edges = (
+            (tree.names[parent], name) for parent, name in zip(tree.parents[1:], tree.names[1:])
+        )
+        return [1, *(min(self.bond_ranks.get(edge, self.rank), self.rank) for edge in edges)]
+
     def _within_rank(self, start: TreeData) -> TreeData:
-        if self.rank is None or start.max_rank <= self.rank:
+        limits = start.tree.by_bond(self._by_bond(start.tree) or self.rank or UNLIMITED)
+        if all(core.shape[1] <= limit for core, limit in zip(start.stored[1:], limits[1:])):
             return start
-        y0 = start.tensor()
-        cut = y0.round(self.rank, tol=0)
+        y0, cut = start.tensor(), start.from_canonical(start.rounded(limits, 0.0))
         loss = math.exp((y0 - cut).log_norm() - y0.log_norm())
         if loss > DEFAULT_TOL:
             warn(f"y0 was cut to rank {self.rank}, with a relative error of {loss:.1e}")

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from tnflow.arrays.scaling import ROUNDING
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.tree import Ranks
 
 # For each node, the least square of a distance that is found from an inner product.
 _SAFE_SQUARE = 30 * ROUNDING
@@ -19,6 +20,13 @@ class Limits(NamedTuple):
     local_tol: float
     rank: int | None = None
     cutoff: float = 0.0
+    # For each node, a limit on the bond to its parent that is no larger than `rank`.
+    by_bond: Sequence[int] | None = None
+
+    @property
+    def ranks(self) -> Ranks | None:
+        """The limit on each bond, or on all."""
+        return self.by_bond or self.rank
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +84,7 @@ def step_count(interval: float, dt: float) -> int:
 
 
 def truncated(
-    like: TreeData, state: Canonical, rank: int | None, tol: float
+    like: TreeData, state: Canonical, rank: Ranks | None, tol: float
 ) -> tuple[Canonical, float]:
     """Return `state` cut to `rank`, or else to the relative error `tol`; and that error."""
     frame = like.frame(state)

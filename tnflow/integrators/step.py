@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from tnflow.arrays.cores import Matrix
+from tnflow.arrays.factor import no_columns
 from tnflow.arrays.scaling import ROUNDING, norm
 from tnflow.equations.flows import Flow, Kind, Span, require_finite
 from tnflow.equations.propagators import Propagators
@@ -18,7 +19,7 @@ from tnflow.tensors.build.padding import padded
 from tnflow.tensors.frame import Frame, truncation
 from tnflow.tensors.gates import Gate, apply_in_turn
 from tnflow.tensors.gauge import Canonical
-from tnflow.tensors.tree import Edge
+from tnflow.tensors.tree import UNLIMITED, Edge, Ranks
 
 # `Subdivide` cuts a step at the last of these fractions: at three after `Fill`, and otherwise at as
 # many as the cutoff calls for.
@@ -77,7 +78,7 @@ class Step(interpreter.Meaning):
     def take(self, schedule: Sequence[Rewrite], state: Canonical) -> Canonical:
         """Return `state` after the rewrites of `schedule`."""
         self._start, frame = state, self._flow.like.frame(state)
-        _, rank, cutoff = self._limits
+        rank, cutoff = self._limits.ranks, self._limits.cutoff
         try:
             self.discarded = interpreter.run(schedule, frame, self, rank=rank, cutoff=cutoff)
         except UnstableStep as error:
@@ -120,9 +121,15 @@ class Step(interpreter.Meaning):
 
     def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
         """Return the directions of `Expand`. F is evaluated when it is first needed."""
+        limit = self._widest()
+        if (
+            isinstance(limit, Sequence)
+            and basis.shape[1] >= limit[max(towards, *frame.region.nodes)]
+        ):
+            return no_columns(basis)
         if self._expansion is None:
             increment = self._flow.increment(frame.snapshot(), *self._span)
-            self._expansion = Expansion(frame, increment, self._cutoff, widest(self._limits.rank))
+            self._expansion = Expansion(frame, increment, self._cutoff, limit)
             self._found = self._expansion.found
         return self._expansion.directions(frame, towards, basis)
 
@@ -143,7 +150,7 @@ class Step(interpreter.Meaning):
     def bridge(self, frame: Frame) -> None:
         """Expand every bond, unless pairs of neighbours see all terms."""
         if not self._flow.couples_only_neighbours():
-            report = self._expand(frame, self._cutoff, widest(self._limits.rank))
+            report = self._expand(frame, self._cutoff, self._widest())
             self._found = report.found if self._flow.kind is Kind.OPERATORS else {}
 
     def fill(self, frame: Frame) -> float:
@@ -173,8 +180,9 @@ class Step(interpreter.Meaning):
         """Return the growing parts of the step, if the bonds were far too thin for all of it."""
         if self._start is None or self._flow.kind is Kind.CURVE:
             return []
-        rank, cores = self._limits.rank or math.inf, self._start.cores
-        lacking = (found for edge, found in self._found.items() if cores[max(edge)].shape[1] < rank)
+        limits, cores = self._flow.tree.by_bond(self._limits.ranks or UNLIMITED), self._start.cores
+        bonds = ((max(edge), found) for edge, found in self._found.items())
+        lacking = (found for bond, found in bonds if cores[bond].shape[1] < limits[bond])
         # An expansion misses about the square of what it finds, and that should be the cutoff.
         shortest = math.sqrt(self._cutoff) / (max(lacking, default=0.0) or ROUNDING)
         cuts = _CUTS[-3:] if self._has_filled else [cut for cut in _CUTS if cut >= shortest]
@@ -184,14 +192,25 @@ class Step(interpreter.Meaning):
             return []
         frame.restore(self._start)
         spans = list(itertools.pairwise(times))
-        limits = self._limits._replace(local_tol=min(self._limits.local_tol, _PARTS_TOL))
+        finer = self._limits._replace(local_tol=min(self._limits.local_tol, _PARTS_TOL))
         return [
-            Step(self._flow, span, limits, self._number, before)
+            Step(self._flow, span, finer, self._number, before)
             for span, before in zip(spans, [self._before, *spans])
         ]
 
     def _apply(self, frame: Frame, gates: Sequence[Gate]) -> float:
-        return apply_in_turn(frame, gates, self._limits.rank, self._limits.cutoff)
+        return apply_in_turn(frame, gates, self._limits.ranks, self._limits.cutoff)
+
+    def _widest(self) -> Ranks | None:
+        """Return how far an expansion may go.
+
+        A bond with a limit of its own gets no room beyond it, and so costs nothing once it is full.
+        With charges it needs that room, since only an exchange moves a direction to another sector.
+        """
+        by_bond = self._limits.by_bond
+        if by_bond is None:
+            return self._limits.rank and widest(self._limits.rank)
+        return [*map(widest, by_bond)] if self._flow.like.charges else by_bond
 
     def _time(self, fraction: float) -> float:
         begin, end = self._span
@@ -200,7 +219,7 @@ class Step(interpreter.Meaning):
     def _basis_updates(self, frame: Frame) -> BasisUpdates:
         return BasisUpdates(self._flow, frame, self._span, self._limits, self._number == 0)
 
-    def _expand(self, frame: Frame, tol: float, rank: int | None) -> Expansion:
+    def _expand(self, frame: Frame, tol: float, rank: Ranks | None) -> Expansion:
         state = frame.snapshot()
         increment = self._flow.increment(state, *self._span)
         wider, report = expand_all(self._flow.like, state, increment, tol, rank)

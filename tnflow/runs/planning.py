@@ -167,9 +167,9 @@ def plan(equation: Equation, y0: TreeTensor, *, method: Method | None = None) ->
     return RunPlan(flow, Outline(as_method(method), flow, at_limit=True))
 
 
-def require_room(flow: Flow, method: Method) -> None:
-    """Refuse a run that cannot fit in memory even at the ranks with which it starts."""
-    outline = Outline(method, flow, at_limit=False)
+def require_room(flow: Flow, method: Method, at_limit: bool = False) -> None:
+    """Refuse a run that cannot fit in memory at the ranks with which it starts, or `at_limit`."""
+    outline = Outline(method, flow, at_limit)
     like, ranks = flow.like, outline.ranks
     tree, sizes = like.tree, [size**like.legs for size in like.tree.sizes]
     cores = [

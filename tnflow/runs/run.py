@@ -1,11 +1,12 @@
 """A run in progress: the loop over steps and output times."""
 
+import bisect
 import contextlib
 import dataclasses
 import math
 import sys
 import time
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -15,7 +16,7 @@ from tnflow.equations.kinds import Equation, InitialValueProblem
 from tnflow.errors import ConvergenceError
 from tnflow.integrators.layered_steps import LayeredSteps
 from tnflow.integrators.method import Method, stepper_of
-from tnflow.integrators.position import Position
+from tnflow.integrators.position import Position, Stepper
 from tnflow.integrators.splitting import as_method
 from tnflow.runs.observables import Observables, as_column
 from tnflow.runs.planning import require_room
@@ -51,6 +52,11 @@ class Run:
         The observations at each output time that has been reached.
     """
 
+    position: Position
+    rows: list[list[Any]]
+    _stepper: Stepper
+    _ends: list[float]
+
     def __init__(
         self,
         equation: Equation,
@@ -61,6 +67,7 @@ class Run:
         observe: Mapping[Hashable, Any] | None,
         normalize: bool,
         executor: Executor | None = None,
+        stops: Sequence[float] = (),
     ) -> None:
         problem, method = InitialValueProblem(equation, y0), as_method(method)
         if normalize and not problem.can_normalize:
@@ -74,24 +81,22 @@ class Run:
             raise ValueError(f"dt = {dt:g} is lost in the rounding error of times")
         self.method, self.normalize = method, bool(normalize)
         self.observables = Observables(observe, self.like, problem.expectation)
-        self.rows: list[list[Any]] = []
+        self._stops = stops
         with threads.managed():
             self._flow = problem.new_flow()
             self._flow.normalizes, self._flow.executor = self.normalize, as_executor(executor)
-            require_room(self._flow, method)
-            self._stepper = stepper_of(method, self._flow, (self.times[0], self.times[-1]), self.dt)
-            self.position = self._recorded(self._stepper.start().counted(**_STATISTICS), 0)
+            self._prepare()
 
     def outputs(
         self, progress: bool | None, after_step: Callable[[], None] | None = None
     ) -> Iterator[float]:
         """Go on to each output time that is left, observe there, and yield it."""
         self.whole_position()  # to fall back on
-        with _progress_bar(self.times, self.position.t, progress) as show:
+        with _progress_bar(self.times, self.position.t, progress, self._status) as show:
             while len(self.rows) < len(self.times):
-                previous, target = self.times[len(self.rows) - 1], self.times[len(self.rows)]
+                target = self.times[len(self.rows)]
                 while self.position.t != target:
-                    self.position = self._step(previous, target)
+                    self.position = self._step(*self._interval())
                     show(self.position)
                     if after_step:
                         after_step()
@@ -121,7 +126,7 @@ class Run:
     def whole_position(self) -> Position:
         """Return `position` with the solution at its time as the state. A run can go on from it."""
         position, stepper, count = self.position, self._stepper, len(self.rows)
-        times = self.times[max(0, count - 1) : count + 1]
+        times = self._interval()
         if not isinstance(stepper, LayeredSteps):
             return position
         if stepper.lacks_layer(position, times):
@@ -140,6 +145,37 @@ class Run:
         columns = self.observables.by_name(self.rows)
         observed = {name: as_column(values) for name, values in columns.items()}
         return solution_at(position, self.like, self.times[: len(self.rows)], observed)
+
+    def interrupted(self) -> str:
+        """Return a note for the exception that has ended the run."""
+        reached = self.solution().stats["time_reached"]
+        return f"The run up to t = {reached:g} is in this exception's .solution"
+
+    def _prepare(self) -> None:
+        self._bind(self.method, self.dt, self._stops)
+
+    @threads.managed()
+    def _bind(self, method: Method, dt: float, stops: Sequence[float]) -> None:
+        """Stand at the start, with steps that end at all output times and all `stops`."""
+        require_room(self._flow, method)
+        span = self.times[0], self.times[-1]
+        stepper = stepper_of(method, self._flow, span, dt)
+        position = self._recorded(stepper.start().counted(**_STATISTICS), 0)
+        ends = sorted([*self.times, *stops], reverse=span[1] < span[0])
+        vars(self).update(_stepper=stepper, _ends=ends, position=position, rows=[])
+
+    def _interval(self) -> list[float]:
+        """Return the last output time or stop that the run has reached, and the next."""
+        sign = math.copysign(1, self.times[-1] - self.times[0])
+        count = bisect.bisect(self._ends, sign * self.position.t, key=lambda t: sign * t)
+        return self._ends[count - 1 : count + 1]
+
+    def _status(self, position: Position) -> str:
+        status = f"t={position.t:.4g}, rank={position.state.max_rank}"
+        if position.error is not None:
+            return f"{status}, error={position.error:.1e}"
+        weight = position.stats["discarded_weight"]
+        return f"{status}, discarded={weight:.1e}" if weight else status
 
     def _step(self, previous: float, target: float) -> Position:
         began = time.perf_counter()
@@ -205,7 +241,7 @@ def _as_times(times: Any) -> list[float]:
 
 @contextlib.contextmanager
 def _progress_bar(
-    times: list[float], t: float, wanted: bool | None
+    times: list[float], t: float, wanted: bool | None, status: Callable[[Position], str]
 ) -> Iterator[Callable[[Position], None]]:
     if wanted is None:
         wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -218,12 +254,7 @@ def _progress_bar(
     with tqdm(total=abs(times[-1] - times[0]), initial=abs(t - times[0]), bar_format=layout) as bar:
 
         def show(position: Position) -> None:
-            status = f"t={position.t:.4g}, rank={position.state.max_rank}"
-            if position.error is not None:
-                status += f", error={position.error:.1e}"
-            elif weight := position.stats["discarded_weight"]:
-                status += f", discarded={weight:.1e}"
-            bar.set_postfix_str(status, refresh=False)
+            bar.set_postfix_str(status(position), refresh=False)
             bar.update(abs(position.t - times[0]) * (1 - 1e-12) - bar.n)
 
         yield show

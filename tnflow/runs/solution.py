@@ -22,6 +22,8 @@ class Solution:
         The solution at the last time.
     observed : dict
         For each name in ``observe``, an array with one entry for each time.
+    observed_error : dict or None
+        Like `observed`, with the error bar of each value. Only `Converged` has them.
     log_norm : float
         The logarithm of the norm at the last time, before any normalisation.
     error_estimate : float or None
@@ -32,6 +34,9 @@ class Solution:
         functions that return tensors), ``environment_updates``, ``seconds``, and ``time_reached``,
         the time of `state`, which in an interrupted run lies at or beyond ``t[-1]``. The lists
         ``ranks`` and ``error_estimates`` have the largest bond and the estimate at each of `t`.
+        Under `Converged` these are of the run that is returned, and ``runs`` lists all runs with
+        that one last: each as a dict of its ``method``, ``dt``, ``seconds``, the largest ``change``
+        from the nearest earlier run, and ``stops``, the further times at which its steps ended.
     """
 
     t: np.ndarray
@@ -40,6 +45,7 @@ class Solution:
     log_norm: float
     error_estimate: float | None
     stats: dict[str, Any]
+    observed_error: dict[Hashable, np.ndarray] | None = None
 
     def __repr__(self) -> str:
         names = list(self.observed)

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from tnflow.errors import warn
 from tnflow.runs.run import Run
+from tnflow.runs.series import Series
 from tnflow.storage import fingerprint
 from tnflow.storage.archive import ArrayWriter
 from tnflow.storage.atomic import Reservation, as_path
@@ -138,6 +139,8 @@ class Checkpoint:
             if last_observed and last_observed.row < len(run.rows)
             else None,
         )
+        if isinstance(run, Series):
+            snapshot = dataclasses.replace(snapshot, series=run.memory(), result=run.result)
         write_snapshot(self._path, snapshot)
         self._mark_written()
 
@@ -166,6 +169,11 @@ class Checkpoint:
             self._refuse(f"is the checkpoint of a different problem: it differs in {shown}")
         if self._samplers and not stored.probes:
             return  # it broke off before the first step was probed, so nothing vouches for it
+        if isinstance(run, Series):
+            try:
+                run.recall(stored.series or {}, stored.result)
+            except (LookupError, TypeError):
+                self._refuse("is damaged: its series of runs is incomplete")
         fresh, position = run.position, stored.position
         # Another release may keep other numbers; those that the file lacks start afresh.
         control = {name: position.control.get(name, value) for name, value in fresh.control.items()}

@@ -8,7 +8,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from tnflow.arrays.cores import contiguous, move_axis
+from tnflow.integrators.bug import BUG
+from tnflow.integrators.method import FixedStep
 from tnflow.integrators.position import Position
+from tnflow.integrators.splitting import Splitting
+from tnflow.integrators.tebd import TEBD
+from tnflow.integrators.two_site import TwoSite
 from tnflow.runs.observables import as_column
 from tnflow.runs.solution import Solution, solution_at
 from tnflow.tensors.base import TreeTensor, data_of, require_same
@@ -16,6 +21,7 @@ from tnflow.tensors.data import TreeData
 from tnflow.tensors.gauge import Canonical
 
 SOLUTION_FIELDS = ("t", "state", "observed", "log_norm", "error_estimate", "stats")
+METHODS = {kind.__name__: kind for kind in (Splitting, TwoSite, TEBD, BUG)}
 
 # A time, and what each function of the equation gave there.
 Probe = tuple[float, dict[str, np.ndarray]]
@@ -42,6 +48,8 @@ class Snapshot:
         For each name, the value at each of those times, just as it was measured.
     problem, probes, last_observed
         What identifies the problem: its data, the functions of its equation, and its observers.
+    series, result
+        Under `Converged`: what it knows of the earlier runs, and the best of those.
     """
 
     like: TreeData
@@ -51,11 +59,13 @@ class Snapshot:
     problem: dict[Hashable, Any]
     probes: list[Probe]
     last_observed: ObservedState | None
+    series: dict[str, Any] | None = None
+    result: Solution | None = None
 
     def solution(self) -> Solution:
         """Return the result so far."""
         observed = {name: as_column(values) for name, values in self.observed.items()}
-        return solution_at(self.position, self.like, self.t, observed)
+        return self.result or solution_at(self.position, self.like, self.t, observed)
 
     def fields(self) -> dict[str, Any]:
         """Return the fields of the record in a file."""
@@ -75,7 +85,7 @@ class Snapshot:
             "probes": self.probes,
             "witness": last_observed
             and (last_observed.row, self._stored(last_observed.state if is_other else None)),
-        }
+        } | ({"series": self.series, "result": self.result} if self.series else {})
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
@@ -107,9 +117,11 @@ class Snapshot:
                 row, position.state if state is None else _canonical(state, like)
             )
         observed = {name: _unpacked(values, len(t)) for name, values in fields["observed"].items()}
-        snapshot = cls(
-            like, position, t, observed, fields["problem"], [*fields["probes"]], last_observed
-        )
+        series, result = fields.get("series"), fields.get("result")
+        _require(isinstance(series, dict | None), "series", "a dict")
+        _require(isinstance(result, Solution | None), "result", "a solution")
+        identity = fields["problem"], [*fields["probes"]], last_observed
+        snapshot = cls(like, position, t, observed, *identity, series, result)
         check_solution(snapshot.solution())
         return snapshot
 
@@ -132,6 +144,15 @@ def check_solution(solution: Solution) -> None:
         "observed",
         "a dict of arrays with one entry for each time",
     )
+    errors = solution.observed_error
+    _require(
+        errors is None
+        or isinstance(errors, dict)
+        and {name: np.shape(bars) for name, bars in errors.items()}
+        == {name: column.shape for name, column in observed.items()},
+        "observed_error",
+        "None or a dict of arrays like observed",
+    )
     _require(_is_real(solution.log_norm), "log_norm", "a number")
     error = solution.error_estimate
     _require(error is None or _is_real(error), "error_estimate", "a number or None")
@@ -140,6 +161,20 @@ def check_solution(solution: Solution) -> None:
         "stats",
         "a dict with the numbers steps and time_reached",
     )
+
+
+def read_method(kind: str, options: Any) -> FixedStep:
+    """Return a method from its attributes, which its constructor checks."""
+    _require(isinstance(options, dict), "the options of a method", "a dict")
+    limits = options.pop("bond_ranks", None)
+    method = METHODS[kind](**options)
+    if limits is not None:
+        is_valid = isinstance(limits, dict) and all(
+            type(n) is int and n > 0 for n in limits.values()
+        )
+        _require(is_valid, "bond_ranks", "a dict of ranks")
+        method.bond_ranks = limits
+    return method
 
 
 def _canonical(stored: Any, like: TreeData) -> Canonical:

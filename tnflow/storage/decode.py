@@ -11,7 +11,7 @@ from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.runs.solution import Solution
 from tnflow.storage.archive import DTYPES, ArrayReader
-from tnflow.storage.contents import SOLUTION_FIELDS, check_solution
+from tnflow.storage.contents import METHODS, SOLUTION_FIELDS, check_solution, read_method
 from tnflow.storage.sectors import read_charged
 from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
@@ -72,8 +72,11 @@ def decode(record: Any, arrays: ArrayReader) -> Any:
             )
         case {"type": "Charged"}:
             return read_charged(record, part)
+        case {"type": "Method", "kind": str(kind), "options": options} if kind in METHODS:
+            return read_method(kind, part(options))
         case {"type": "Solution"}:
-            solution = Solution(**{name: part(record[name]) for name in SOLUTION_FIELDS})
+            fields = {name: part(record[name]) for name in SOLUTION_FIELDS}
+            solution = Solution(**fields, observed_error=part(record.get("observed_error")))
             check_solution(solution)
             return solution
     raise ValueError(f"the record {reprlib.repr(record)} is not one of the format")

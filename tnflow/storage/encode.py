@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from tnflow.expressions.sparse import Sparse
+from tnflow.integrators.method import FixedStep
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.runs.solution import Solution
 from tnflow.storage.archive import DTYPES, ArrayWriter
-from tnflow.storage.contents import SOLUTION_FIELDS, check_solution
+from tnflow.storage.contents import METHODS, SOLUTION_FIELDS, check_solution
 from tnflow.storage.sectors import write_charged
 from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.build.fermion_matrix import FermionMatrix
@@ -46,8 +47,18 @@ def encode(value: Any, arrays: ArrayWriter, where: str, depth: int = 0) -> Any:
         return _label(frozenset(value), where) | {"type": kind.__name__}
     if isinstance(value, Solution):
         check_solution(value)
-        fields = {name: part(getattr(value, name), f"{where}.{name}") for name in SOLUTION_FIELDS}
+        names = SOLUTION_FIELDS + ("observed_error",) * (value.observed_error is not None)
+        fields = {name: part(getattr(value, name), f"{where}.{name}") for name in names}
+        arrays.version = max(arrays.version, 4 if "observed_error" in fields else 1)
         return {"type": "Solution", **fields}
+    if isinstance(value, FixedStep):
+        arrays.version = 4
+        is_ours = kind in METHODS.values()  # of a subclass, only the code would tell what it does
+        return (
+            {"type": "Method", "kind": kind.__name__, "options": part(vars(value))}
+            if is_ours
+            else repr(value)
+        )
     if isinstance(value, Tensor | Network | Sparse):
         return _tensor(value, arrays, where)
     return _scalar(value, where, "numbers, strings, arrays, tensors, and lists or dicts of them")
@@ -78,7 +89,7 @@ def _tensor(x: Tensor | Network | Sparse, arrays: ArrayWriter, where: str) -> di
         arrays.version = max(arrays.version, 2)
         return write_charged(data_of(x), part)
     if isinstance(x, TreeTensor) and data_of(x).patterns:
-        arrays.version = 3
+        arrays.version = max(arrays.version, 3)
         record = _tree_tensor(data_of(x), arrays, where)
         kind = "MPO" if isinstance(x, Chain) else record["type"]
         return record | {"type": "SparseOperator", "kind": kind}

@@ -65,6 +65,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 def write_snapshot(path: Path, snapshot: Snapshot) -> None:
     """Write a checkpoint."""
     arrays = ArrayWriter()
+    arrays.version = 4 if snapshot.series else 1
     fields = {name: encode(value, arrays, name) for name, value in snapshot.fields().items()}
     write_archive(path, {"type": "Checkpoint", **fields}, arrays)
 

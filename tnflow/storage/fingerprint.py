@@ -19,6 +19,7 @@ import scipy.sparse
 from tnflow.arrays.patterns import LARGE_SITE, places_of
 from tnflow.equations.kinds import FIELD
 from tnflow.expressions.lazy import Expression, Mapped, Ones, Product, summands
+from tnflow.integrators.converged import Converged
 from tnflow.integrators.method import Method
 from tnflow.network.network import Network
 from tnflow.network.rewrites import Preparation, unrolled
@@ -44,16 +45,14 @@ def describe(run: Run, as_dense: bool = False) -> dict[Hashable, Any]:
 
     With `as_dense`, sparse matrices are hashed as dense ones, as older checkpoints have them.
     """
-    method, digest = run.method, functools.partial(_digest, as_dense=as_dense)
+    digest = functools.partial(_digest, as_dense=as_dense)
     problem: dict[Hashable, Any] = {
         "equation": _own_class(run.equation).__name__,
         **{name: digest(part, name) for name, part in run.parts.items()},
         "y0": digest(run.y0, "y0"),
         "times": _digest(np.array(run.times), "times"),
         "dt": None if run.dt == math.inf else run.dt,
-        "method": _own_class(method).__name__,
-        **{f"method.{name}": vars(method).get(name) for name in METHOD_OPTIONS},
-        "method.schedule": _schedule_digest(method, run.y0),
+        **_method(run.method, "method", run.y0),
         "normalize": run.normalize,
         _SPARSE: True if max(run.like.tree.sizes) >= LARGE_SITE and not as_dense else None,
     }
@@ -130,6 +129,17 @@ def has_changed(compute: Callable[[], Any], before: Any, noise: float = 0.0) -> 
 def _own_class(value: Any) -> type:
     """Return the class of tnflow's from which `value` derives."""
     return next(cls for cls in type(value).__mro__ if cls.__module__.startswith("tnflow."))
+
+
+def _method(method: Method, name: str, y0: TreeTensor) -> dict[Hashable, Any]:
+    refined = method.method if isinstance(method, Converged) else None
+    return {
+        name: _own_class(method).__name__,
+        **{f"{name}.{option}": vars(method).get(option) for option in METHOD_OPTIONS},
+        f"{name}.bond_ranks": _digest(vars(method).get("bond_ranks"), "bond_ranks"),
+        f"{name}.schedule": _schedule_digest(method, y0),
+        **(_method(refined, f"{name}.method", y0) if refined else {}),
+    }
 
 
 def _schedule_digest(method: Method, y0: TreeTensor) -> str | None:

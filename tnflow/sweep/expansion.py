@@ -42,7 +42,7 @@ from tnflow.sweep.right_hand_side import RightHandSide, Summand
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.frame import Frame
 from tnflow.tensors.gauge import Canonical
-from tnflow.tensors.tree import Edge
+from tnflow.tensors.tree import UNLIMITED, Edge, Ranks
 
 # Samples that are never used up, so that they can measure what is left.
 _SPARE = 3
@@ -71,7 +71,7 @@ class Expansion(interpreter.Meaning):
         frame: Frame,
         tensor: RightHandSide,
         tol: float,
-        limit: int | None = None,
+        limit: Ranks | None = None,
         effort: int = 1,
         most: int | None = None,
     ) -> None:
@@ -79,8 +79,8 @@ class Expansion(interpreter.Meaning):
         self.missed: dict[Edge, float] = {}
         self.exhausted = False
         self._tensor, self._tol, self._scale = tensor, tol, norm(frame.centre)
-        self._limit, self._most = limit or math.inf, most or math.inf
-        self._probes = _Probes(frame, tensor, effort, self._most + _SPARE, self._limit)
+        self._limits, self._most = frame.tree.by_bond(limit or UNLIMITED), most or math.inf
+        self._probes = _Probes(frame, tensor, effort, self._most + _SPARE, self._limits)
         self._sampled = [Environments(frame.tree) for _ in tensor.terms]
 
     def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
@@ -101,7 +101,7 @@ class Expansion(interpreter.Meaning):
                 tails *= np.sqrt(columns / np.maximum(columns - np.arange(len(tails)), 1))
             counts[charge] = min(most, int(np.count_nonzero(tails > tol)))
             directions[charge], spectra[charge] = left, tails
-        room = min(self._limit - basis.shape[1], self._most)
+        room = min(self._limits[max(edge)] - basis.shape[1], self._most)
         if sum(counts.values()) >= room:
             ranked = sorted(
                 (-spectra[q][k], at) for at, q in enumerate(open_) for k in range(counts[q])
@@ -138,13 +138,13 @@ class Expansion(interpreter.Meaning):
         return beyond, self._probes.is_complete(inwards, frame.centre.shape[axis])
 
 
-def widest(rank: int | None) -> int | None:
+def widest(rank: int) -> int:
     """Return how far an expansion may go if a truncation to `rank` follows."""
-    return None if rank is None else rank + _SPARE + rank // 8
+    return rank + _SPARE + rank // 8
 
 
 def expand_all(
-    like: TreeData, state: Canonical, tensor: RightHandSide, tol: float, limit: int | None = None
+    like: TreeData, state: Canonical, tensor: RightHandSide, tol: float, limit: Ranks | None = None
 ) -> tuple[Canonical, Expansion]:
     """Widen every bond of `state` as `Expansion` says, with more samples if they run out."""
     for effort in (1, 2, 4, 8):
@@ -160,9 +160,9 @@ class _Probes:
     """The bases of a frame with random columns added, the same for every summand."""
 
     def __init__(
-        self, frame: Frame, tensor: RightHandSide, effort: int, most: float, limit: float
+        self, frame: Frame, tensor: RightHandSide, effort: int, most: float, limits: Sequence[int]
     ) -> None:
-        self._most, self._limit = most, limit
+        self._most, self._limits = most, limits
         self._tree, self._tensor, self._effort = frame.tree, tensor, effort
         self._has_charges = has_charges(frame.centre)
         sizes = [size**frame.legs for size in frame.tree.sizes]
@@ -184,7 +184,7 @@ class _Probes:
 
     def _extra(self, edge: Edge, rank: int) -> int:
         # A bond needs few more samples than it has room for directions.
-        room = max(0, self._limit - rank)
+        room = max(0, self._limits[max(edge)] - rank)
         extra = int(min(self._effort * (8 + rank // 2), self._effort * _SPARE + room, self._most))
         siblings = len(self._tree.children[edge[1]])
         if edge[0] > edge[1] and siblings > 2:  # their widths multiply in the parent's core

@@ -18,6 +18,7 @@ from tnflow.network.rewrites import (
     Subdivide,
 )
 from tnflow.tensors.frame import Frame
+from tnflow.tensors.tree import Ranks
 
 
 class Meaning:
@@ -68,7 +69,7 @@ def run(
     frame: Frame,
     meaning: Meaning = Meaning(),  # noqa: B008 - it has no state
     *,
-    rank: int | None = None,
+    rank: Ranks | None = None,
     cutoff: float = 0.0,
 ) -> float:
     """Rewrite `frame` in place, and return the relative weight that truncations discarded.

@@ -14,7 +14,7 @@ from tnflow.tensors.frame import Frame
 from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.labels import as_tensors
 from tnflow.tensors.symmetry.charges import Charges
-from tnflow.tensors.tree import Tree
+from tnflow.tensors.tree import Ranks, Tree
 
 Result = TypeVar("Result")
 
@@ -143,7 +143,7 @@ class TreeData:
         """Return this tensor, or another `state` on its tree, ready to be rewritten."""
         return Frame(self.tree, self.legs, self.canonical if state is None else state)
 
-    def rounded(self, rank: int | None, tol: float) -> Canonical:
+    def rounded(self, rank: Ranks | None, tol: float) -> Canonical:
         """Return the tensor cut to `rank`, or else to the relative error `tol`, by TT-SVD."""
         frame = self.frame()
         frame.round(rank, tol)

@@ -14,7 +14,7 @@ from tnflow.network.rewrites import Bond, Pair, Truncate
 from tnflow.network.tensor import Tensor, as_tensor
 from tnflow.tensors.gauge import Canonical, share_of_bond, unscaled
 from tnflow.tensors.labels import site_labels
-from tnflow.tensors.tree import Edge, Tree
+from tnflow.tensors.tree import Edge, Ranks, Tree
 
 # The label between an isometry and the matrix that `Split` has taken out of it.
 _NEW_BOND = ("bond", "new")
@@ -177,7 +177,16 @@ class Frame(Draft, Network):
         """Apply rewrites that need no equation, and return the relative error that they make."""
         return self.apply_all(rewrites, rank, cutoff)
 
-    def round(self, rank: int | None, tol: float) -> float:
+    def apply(self, rewrite: Any, rank: Ranks | None = None, cutoff: float = 0.0) -> float:
+        """Apply one rewrite, and return the relative error that it makes."""
+        if rank is None or type(rank) is int:
+            return Draft.apply(self, rewrite, rank, cutoff)
+        bond = (
+            max(self.tree.edge(rewrite.node, rewrite.towards)) if type(rewrite) is Truncate else 0
+        )
+        return Draft.apply(self, rewrite, self.tree.by_bond(rank)[bond], cutoff)
+
+    def round(self, rank: Ranks | None, tol: float) -> float:
         """Cut to `rank`, or else to the relative error `tol`, by TT-SVD; return the error."""
         cutoff = share_of_bond(self.tree, tol)
         return math.hypot(*(self.apply(cut, rank, cutoff) for cut in truncation(self.tree)))

@@ -13,6 +13,8 @@ from tnflow.runtime.checks import as_count
 Edge = tuple[int, int]
 # One limit for all bonds, or for each node that on the bond to its parent.
 Ranks = int | Sequence[int]
+# A rank that no bond reaches.
+UNLIMITED = 2**40
 
 # NumPy 1 allows 32 axes, of which an operator's site takes two.
 _MAX_NEIGHBOURS = 30

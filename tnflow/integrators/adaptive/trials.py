@@ -135,7 +135,9 @@ class SplittingTrials:
         if length == 0:  # half of a step between neighbouring floats
             return state, 0.0, 0.0
         increment, tol = flow.increment(state, *span), share_of_bond(flow.tree, rate * length)
-        wider, report = expand_all(flow.like, state, increment, tol, widest(self._rank))
+        wider, report = expand_all(
+            flow.like, state, increment, tol, self._rank and widest(self._rank)
+        )
         found, missed = (math.hypot(*norms.values()) for norms in (report.found, report.missed))
         return wider, found / length, missed / length
 

@@ -1,0 +1,71 @@
+"""Integration to a tolerance on the observed values. The series of runs is in `runs/series.py`."""
+
+from tnflow.equations.flows import Flow, Span
+from tnflow.integrators import tebd
+from tnflow.integrators.bug import BUG
+from tnflow.integrators.method import FixedStep, Method, Planned
+from tnflow.integrators.position import Stepper
+from tnflow.integrators.splitting import Splitting
+from tnflow.network.rewrites import Rewrite
+from tnflow.runtime.checks import as_positive, as_rank
+from tnflow.tensors.base import TreeTensor
+
+# A gate costs n^3 on sites of size n and a node of `Splitting` n, so beyond this size TEBD loses.
+_LARGEST_SITE = 8
+
+
+class Converged(Method):
+    """A series of runs of growing accuracy, until the observed values agree to a tolerance.
+
+    Each run has fixed steps and a limit on each bond. The step is halved, or the limits are raised,
+    for as long as the changes that this makes call for it. `evolve` returns the best run, with the
+    error bars ``solution.observed_error`` and the series in ``solution.stats["runs"]``. Functions
+    in ``observe`` are called in every run. The series costs a few times its last run.
+
+    Parameters
+    ----------
+    tol : float
+        The absolute error of every observed value at every output time.
+    method : Splitting, TwoSite, TEBD or BUG, optional
+        The method to refine, in its order. Its ``cutoff`` and ``local_tol`` are replaced. By
+        default `TEBD` for neighbours on a chain of small sites, `BUG` for stiff equations, and
+        otherwise `Splitting`.
+    rank : int, optional
+        The largest bond. If that or the memory puts `tol` out of reach, the last run is returned
+        with its error bars, and a warning says up to which time the values hold.
+    """
+
+    def __init__(
+        self, tol: float, *, method: FixedStep | None = None, rank: int | None = None
+    ) -> None:
+        if not isinstance(method, FixedStep | None):
+            hint = f"; call it, as in {method.__name__}()" if isinstance(method, type) else ""
+            raise TypeError(
+                f"method must have fixed steps, as tn.Splitting() has, and not be {method!r}{hint}"
+            )
+        self.tol, self.method = as_positive(tol, "tol"), method
+        limits = as_rank(rank), method.rank if method else None
+        self.rank = min(filter(None, limits), default=None)
+
+    def schedule(self, state: TreeTensor) -> list[Rewrite]:
+        """Return the rewrites of one step of `method`, or of `Splitting` with a cutoff."""
+        return (self.method or Splitting(cutoff=0)).schedule(state)
+
+    def _planned(self, flow: Flow) -> dict[str, Planned]:
+        return (self.method or fastest(flow))._planned(flow)
+
+    def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
+        raise ValueError(
+            "Converged controls the error of observed values, so it needs tn.evolve with observe. "
+            "For the error of the state, and in tn.trajectory, use tn.Adaptive(tol)"
+        )
+
+
+def fastest(flow: Flow) -> FixedStep:
+    """Return the method of order 2 to try first. Stiffness shows only when that fails."""
+    if flow.is_semilinear:
+        return BUG(order=2)
+    is_chain = max(map(len, flow.tree.neighbours)) <= 2
+    if is_chain and max(flow.tree.sizes) <= _LARGEST_SITE and tebd.fits(flow):
+        return tebd.TEBD()
+    return Splitting(cutoff=0)

@@ -1,0 +1,109 @@
+"""The levels of a series: a limit on each bond, learnt from the singular values of the last run."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.gauge import Canonical
+
+# Below these multiply-adds at a node, dense or with charges, a lower rank saves no time.
+_FREE_WORK, _FREE_WORK_IN_BLOCKS = 1e4, 2e5
+# A level is to cost so many times the one before. All earlier ones then add half to the last.
+_COST_RATIO = 3
+# The least rank at the first level, and the most by which a rank grows.
+_LEAST_RANK, _MOST_GROWTH = 4, 2.0
+# A bond stays as it is if it cuts at this part of the accuracy, and of the worst bond's cut.
+_NEGLIGIBLE = 0.1
+# The factors on the accuracy from level to level: while limits cut the bonds, and otherwise.
+_BESIDE_LIMITS, _ALONE = 1 / 1.5, 1 / 10
+# The bounds on the accuracy, beyond which cutoffs freeze the state or drown in rounding errors.
+_COARSEST, FINEST = 1e-2, 1e-13
+
+
+@dataclasses.dataclass
+class Level:
+    """How a run truncates, and what it has made of that. Bonds are numbered by their lower node.
+
+    Attributes
+    ----------
+    accuracy : float
+        The relative error that all cutoffs and local solvers of a run may add up to on a bond.
+    used, tails : list
+        For each bond its largest rank, and its largest last singular value while at the limit.
+    """
+
+    limits: list[int]
+    accuracy: float
+    used: list[int] = dataclasses.field(default_factory=list)
+    tails: list[float] = dataclasses.field(default_factory=list)
+
+    def forget(self) -> None:
+        """Prepare to `note` a new run."""
+        self.used, self.tails = [1] * len(self.limits), [0.0] * len(self.limits)
+
+    def note(self, like: TreeData, state: Canonical, with_tails: bool) -> None:
+        """Take in a state of the run. Its tails cost a sweep of factorisations."""
+        tree, ranks = like.tree, _ranks(state)
+        self.used = [*map(max, self.used, ranks)]
+        if not with_tails or state.log_norm() == -math.inf:
+            return
+        y, room = like.from_canonical(state.divided(state)), _within(like, max(self.limits) + 1)
+        for node, limit in enumerate(self.limits):
+            if limit <= ranks[node] and limit < room[node]:
+                values = y.singular_values((tree.names[node], tree.names[tree.parents[node]]))
+                self.tails[node] = max(self.tails[node], float(values[-1]))
+
+    @property
+    def tight(self) -> list[int]:
+        """The bonds whose limits matter."""
+        negligible = _NEGLIGIBLE * min(self.accuracy, max(self.tails))
+        return [node for node, tail in enumerate(self.tails) if tail > negligible]
+
+
+def first_level(like: TreeData, relative: float, rank: int | None) -> Level:
+    """Return the highest ranks that cost no more than low ones, and that hold the start roughly."""
+    accuracy, uniform = min(max(relative, FINEST / _ALONE), _COARSEST), _LEAST_RANK
+    while _work(like, _within(like, uniform + 1)) <= 1 and uniform in _within(like, uniform):
+        uniform += 1
+    # Two more levels must fit below the user's rank, or there would be no changes to judge it by.
+    most = math.ceil(rank / _MOST_GROWTH) if rank else math.inf
+    start = _ranks(like.rounded(None, math.sqrt(accuracy)))
+    return Level([int(min(max(uniform, needed), most)) for needed in start], accuracy)
+
+
+def next_level(like: TreeData, last: Level, relative: float, rank: int | None) -> Level:
+    """Return wider limits: the wider, the larger the singular value at which a bond was cut."""
+    work, power = _work(like, last.used), 1 + max(2, *map(len, like.tree.neighbours))
+    growth = min((_COST_RATIO + (_COST_RATIO - 1) / work) ** (1 / power), _MOST_GROWTH)
+    limits = [
+        limit if used >= limit else max(limit, math.ceil(growth * used))
+        for limit, used in zip(last.limits, last.used)
+    ]
+    for node in last.tight:
+        weight = (last.tails[node] / max(last.tails)) ** 0.25
+        limits[node] += math.ceil(weight * (growth - 1) * limits[node])
+    if rank:  # a last small step up to it would change too little to show the error
+        limits = [rank if limit * math.sqrt(growth) > rank else limit for limit in limits]
+    accuracy = min(last.accuracy, relative) * (_BESIDE_LIMITS if last.tight else _ALONE)
+    return Level(limits, max(accuracy, FINEST))
+
+
+def _ranks(state: Canonical) -> list[int]:
+    return [1, *(core.shape[1] for core in state.cores[1:])]
+
+
+def _within(like: TreeData, rank: int) -> list[int]:
+    """Return what each bond can hold, up to `rank`."""
+    return like.tree.capacities([size**like.legs for size in like.tree.sizes], rank)
+
+
+def _work(like: TreeData, ranks: Sequence[int]) -> float:
+    """Return the mean work of a node, in units of what is free."""
+    tree, works = like.tree, []
+    for node, others in enumerate(tree.neighbours):
+        bonds = [ranks[max(node, other)] for other in others]
+        works.append(tree.sizes[node] ** like.legs * math.prod(bonds) * max(bonds, default=1))
+    return float(np.mean(works)) / (_FREE_WORK_IN_BLOCKS if like.charges else _FREE_WORK)

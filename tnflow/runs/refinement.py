@@ -1,0 +1,161 @@
+"""The rule of `Converged`: error bars from the changes between runs, and which run comes next.
+
+A run has a *level* of its ranks and a *rung* of its step. Each has its own error bar::
+
+    rung 2      x - - x - - X        X: the best run
+                |                    its row gives the error of the ranks,
+    rung 1      x                    and a column, perhaps at low rank, that of the step
+                |
+    rung 0      x
+             level 0  1     2
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+# If changes fall by the ratio q, those to come add up to q / (1 - q) of the last. A bar is so many
+# times that sum, and takes no larger a ratio than the second number.
+_SAFETY, _SLOWEST = 2.0, 0.6
+# No ratio below this is believed, unless the order of the method confirms what was measured.
+_FASTEST = 0.25
+# The step's share of the tolerance. It is the smaller one, since steps are cheaper than ranks.
+_STEP_SHARE = 1 / 3
+# The error of the step counts as known if it was measured at most so many levels below.
+_STALE = 2
+
+
+class Key(NamedTuple):
+    """Which run. A later key is a more accurate one."""
+
+    level: int
+    rung: int
+
+
+def largest(values: np.ndarray) -> float:
+    """Return the largest modulus of those values that are not NaN."""
+    return float(np.fmax.reduce(np.abs(values), axis=None, initial=0.0))
+
+
+@dataclasses.dataclass
+class Table:
+    """The finished runs.
+
+    Attributes
+    ----------
+    values : dict
+        For each key all that was observed, as (time, value).
+    tails : dict
+        For each level, the largest singular value at which it has cut a bond.
+    rungs : list
+        For each rung its order, and the number of rungs just below it of which it is a halving.
+    """
+
+    values: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
+    tails: dict[int, float] = dataclasses.field(default_factory=dict)
+    rungs: list[tuple[int, int]] = dataclasses.field(default_factory=list)
+
+    def change(self, first: tuple[int, int], second: tuple[int, int]) -> np.ndarray:
+        """Return the largest difference of two runs up to each time, since any one may be small."""
+        with np.errstate(invalid="ignore"):
+            difference = np.abs(self.values[first] - self.values[second])
+        return np.where(np.isnan(difference), np.nan, np.fmax.accumulate(difference))
+
+    def column(self, key: Key) -> list[Key]:
+        """Return the runs that show the error of the step of `key`, the finest first."""
+        level, rung = key
+        below = min(self.rungs[rung][1], 2)
+        return [Key(level, rung - k) for k in (range(below + 1) if below else (-1, 0))]
+
+    def measured_at(self, key: Key) -> Key | None:
+        """Return the highest run on the rung of `key`, and not above it, with a whole column."""
+        keys = (Key(level, key.rung) for level in range(key.level, -1, -1))
+        return next((at for at in keys if not self.lacking(self.column(at))), None)
+
+    def lacking(self, keys: list[Key]) -> list[Key]:
+        """Return those of `keys` that have not been run."""
+        return [key for key in keys if key not in self.values]
+
+    def step_changes(self, key: Key) -> list[np.ndarray]:
+        """Return the last one or two changes by halving the step, or none if they are not known."""
+        column = self.column(at) if (at := self.measured_at(key)) else []
+        return [*map(self.change, column, column[1:])]
+
+    def step_error(self, key: Key) -> np.ndarray | float:
+        """Return the error bars of the step of a run."""
+        (order, below), changes = self.rungs[key.rung], self.step_changes(key)
+        if len(changes) == 2:
+            return _yet_to_come(changes[0], changes[1], expected=2.0**-order, fastest=2.0**-order)
+        if not changes:
+            return math.inf
+        return _SAFETY * changes[0] * (_sum_after(max(2.0**-order, _FASTEST)) if below else 1)
+
+    def rank_change(self, level: int) -> np.ndarray | None:
+        """Return the change from the level below, on the finest rung that both have."""
+        rungs = [rung for at, rung in self.values if at == level and (at - 1, rung) in self.values]
+        return self.change((level, max(rungs)), (level - 1, max(rungs))) if rungs else None
+
+    def rank_error(self, key: Key, tol: float) -> np.ndarray | float:
+        """Return the error bars of the ranks of a run."""
+        latest, before = self.rank_change(key.level), self.rank_change(key.level - 1)
+        if latest is None:
+            return math.inf
+        if before is None:  # one change is trusted only if the cruder run has cut next to nothing
+            cut = self.tails[key.level - 1] * max(1.0, largest(self.values[key]))
+            return _SAFETY * np.maximum(latest, cut if cut > tol else 0.0)
+        expected = min(_FASTEST, self.tails[key.level - 1] / self.tails[key.level - 2])
+        return _yet_to_come(latest, before, expected, _FASTEST)
+
+    def has_order(self, key: Key) -> bool:
+        """Tell whether the changes by the step fall by its order, unblurred by the ranks."""
+        changes, order = [*map(largest, self.step_changes(key))], self.rungs[key.rung][0]
+        return len(changes) == 2 and changes[0] < 1.5 * 2.0**-order * changes[1]
+
+
+def _sum_after(ratio: float) -> float:
+    return ratio / (1 - ratio)
+
+
+def _yet_to_come(
+    latest: np.ndarray, before: np.ndarray, expected: float, fastest: float
+) -> np.ndarray:
+    """Return the bars from two changes. One that fell by more than `expected` may be chance."""
+    change = np.maximum(latest, expected * before)
+    ratio = largest(change) / (largest(before) or math.inf)
+    return _SAFETY * _sum_after(min(max(ratio, fastest), _SLOWEST)) * change
+
+
+class Verdict(NamedTuple):
+    """Runs that are needed to judge one; or else whether to refine its step or its ranks."""
+
+    needed: list[Key] = []  # noqa: RUF012 - it is never changed
+    halve: bool = False
+    widen: bool = False
+
+
+def judge(table: Table, key: Key, tol: float, can_halve: bool, can_widen: bool) -> Verdict:
+    """Decide what follows the run `key`. An empty verdict ends the series."""
+    level, rung = key
+    if key not in table.values or not (measured := table.measured_at(key)):
+        return Verdict([key, *table.column(key)] if not table.measured_at(key) else [key])
+    if level and table.rank_change(level) is None:
+        return Verdict([Key(level - 1, rung)])
+    step, ranks = table.step_error(key), table.rank_error(key, tol)
+    if largest(np.add(step, ranks)) <= tol:
+        is_stale = measured.level < level - _STALE
+        return Verdict(table.column(Key(level - _STALE, rung)) if is_stale else [])
+    step, ranks = largest(np.array(step)), largest(np.array(ranks))
+    if step > _STEP_SHARE * tol and can_halve:
+        if measured != key:  # at a lower rank, truncations may have passed for errors of the step
+            return Verdict(table.column(key))
+        is_cheap_now = table.has_order(key) or not table.rungs[rung][1]
+        if 2 * step >= ranks or (is_cheap_now if can_widen else ranks < tol):
+            return Verdict(halve=True)
+    return Verdict(widen=can_widen and ranks > _STEP_SHARE * tol)
+
+
+def needs_column(table: Table, key: Key, tol: float) -> bool:
+    """Tell before the run `key` whether `judge` is likely to ask for its column."""
+    return largest(np.array(table.step_error(key))) > _STEP_SHARE * tol

@@ -1,0 +1,287 @@
+"""The runs of `Converged`, one after another in the place of a single run."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future
+from typing import Any
+
+import numpy as np
+
+from tnflow.errors import ConvergenceError, collected, warn
+from tnflow.integrators.converged import Converged
+from tnflow.integrators.position import Position
+from tnflow.runs import judged
+from tnflow.runs.ladder import Ladder, Setting
+from tnflow.runs.refinement import Key, judge, largest, needs_column
+from tnflow.runs.run import Run
+from tnflow.runs.solution import Solution
+from tnflow.runtime import threads
+
+# The singular values are looked at so many times in a run.
+_SPECTRA = 4
+# No error bar is smaller than this part of its value.
+_ROUNDING = 1e-14
+
+
+@dataclasses.dataclass
+class _Progress:
+    """How far the series has got.
+
+    Attributes
+    ----------
+    target, running, best : Key
+        The run that is being judged, the one that is under way, and the best that is finished.
+    runs : dict
+        The entry of ``stats["runs"]`` for each finished run.
+    warnings : dict
+        What each run had to say. Only the best is heard.
+    """
+
+    target: tuple[int, int]
+    running: tuple[int, int] | None = None
+    best: tuple[int, int] | None = None
+    runs: dict[tuple[int, int], dict[str, Any]] = dataclasses.field(default_factory=dict)
+    warnings: dict[Any, list[str]] = dataclasses.field(default_factory=dict)
+
+
+class Series(Run):
+    """A `Run` that `review` sets back to the start with other settings, until the values agree.
+
+    Attributes
+    ----------
+    result : Solution or None
+        The best finished run, with its error bars.
+    """
+
+    method: Converged
+    result: Solution | None
+
+    def _prepare(self) -> None:
+        if not self.observables.items:
+            super()._prepare()  # which refuses
+        start = self.like.from_canonical(self.like.canonical)
+        first, again = (
+            dict(zip(self.observables.items, self.observables.measure(self.times[0], start.copy())))
+            for _ in range(2)
+        )
+        self._shapes = judged.judged_shapes(first, again)
+        if not self._shapes:
+            raise ValueError(
+                "observe has nothing that Converged could compare between runs, which takes "
+                "numbers or arrays that depend only on t and the state. Add some, or use "
+                "tn.Adaptive(tol)"
+            )
+        scale = max(largest(np.array(first[name], complex)) for name in self._shapes)
+        self._ladder = Ladder(self.method, self._flow, self.times, self.dt, scale)
+        self._progress, self.result = _Progress(self._ladder.first_key), None
+        self._futures: dict[Key, Future] = {}
+        self._go_on()
+
+    def outputs(
+        self, progress: bool | None, after_step: Callable[[], None] | None = None
+    ) -> Iterator[float]:
+        """Like `Run.outputs`. A run that fails is left unfinished, for `review` to replace."""
+        if not (running := self._progress.running):
+            return
+        try:
+            self._start_others(Key(*running))
+            yield from super().outputs(progress, after_step)
+        except ConvergenceError:
+            if (rung := self._ladder.after_failure(running[1])) is None:
+                raise
+            self._progress.target = self._progress.target[0], rung
+        except MemoryError:
+            if not self.result:
+                raise
+            self._ladder.obstacle, self._progress.running = "the memory is too small", None
+
+    def review(self, may_repeat: bool) -> bool:
+        """Enter the finished run, and begin the next; or warn if need be, and return False."""
+        progress = self._progress
+        if progress.running and len(self.rows) == len(self.times):
+            if fault := self._flow.left_sector(self._for_flow().state, self.method.tol):
+                self._warnings.append(f"Converged cannot vouch for its result: {fault}")
+            self._enter(Key(*progress.running), super().solution())
+        if progress.running and self._go_on():
+            return True
+        # A new position, so that a checkpoint sees that it is behind.
+        progress.running, self.position = None, dataclasses.replace(self.position)
+        self.close()
+        for message in self._final_warnings():
+            warn(message)
+        return False
+
+    def solution(self) -> Solution:
+        """Return the best finished run, or else as much as there is of the first."""
+        if self.result:
+            return self.result
+        begun = super().solution()
+        errors = {name: np.full(column.shape, math.inf) for name, column in begun.observed.items()}
+        return dataclasses.replace(begun, observed_error=errors, stats=begun.stats | {"runs": []})
+
+    def interrupted(self) -> str:
+        """Warn of what the solution lacks, and return a note for the exception."""
+        self.close()
+        if not self.result:
+            return super().interrupted()
+        if self._progress.running:
+            with contextlib.suppress(UserWarning):  # as an error it would hide the real one
+                warn(self._shortfall("it was interrupted"))
+        return "The best finished run, with its error bars, is in this exception's .solution"
+
+    def close(self) -> None:
+        """Take back the runs that the executor has not begun."""
+        for future in self._futures.values():
+            future.cancel()
+
+    def memory(self) -> dict[str, Any]:
+        """Return what a checkpoint needs beside the run that is under way and `result`."""
+        return {"progress": vars(self._progress), "ladder": self._ladder.memory()}
+
+    def recall(self, memory: Mapping[str, Any], result: Solution | None) -> None:
+        """Undo `memory`, and stand at the start of the run that was under way."""
+        self._ladder.recall(memory["ladder"])
+        self._progress, self.result = _Progress(**memory["progress"]), result
+        if running := self._progress.running:
+            self._bind(*self._ladder.setting(Key(*running)))
+
+    @property
+    def _warnings(self) -> list[str]:
+        return self._progress.warnings.setdefault(self._progress.running, [])
+
+    def _go_on(self) -> bool:
+        """Begin the next run that is needed, and tell whether there is one."""
+        progress, ladder, tol = self._progress, self._ladder, self.method.tol
+        while True:
+            target = Key(*progress.target)
+            verdict = judge(ladder.table, target, tol, *ladder.can_refine(target))
+            if verdict.halve:
+                progress.target = target.level, ladder.finer(target)
+            elif verdict.widen and ladder.widen(target):
+                progress.target = target.level + 1, target.rung
+            elif verdict.widen:
+                continue  # the ladder now knows its end
+            elif not (needed := ladder.table.lacking(verdict.needed)):
+                return False
+            elif not self._take_over(needed[0]):
+                with collected([]):  # a start that is cut shows in the changes
+                    self._bind(*ladder.setting(needed[0]))
+                progress.running = (*needed[0],)
+                if needed[0] == target:
+                    ladder.levels[target.level].forget()
+                return True
+
+    def _step(self, previous: float, target: float) -> Position:
+        with collected(self._warnings):
+            position = super()._step(previous, target)
+        if self._progress.running == self._progress.target:
+            begin, duration = self.times[0], self.times[-1] - self.times[0]
+            parts = [int(_SPECTRA * (at.t - begin) / duration) for at in (self.position, position)]
+            with threads.managed():
+                level = self._ladder.levels[self._progress.target[0]]
+                level.note(self.like, position.state, with_tails=parts[0] != parts[1])
+        return position
+
+    def _status(self, position: Position) -> str:
+        runs = self._progress.runs
+        change = f", change={[*runs.values()][-1]['change']:.1e}" if len(runs) > 1 else ""
+        return f"run {len(runs) + 1}{change}, {super()._status(position)}"
+
+    def _enter(self, key: Key, solution: Solution) -> None:
+        """Add a finished run to the table, and renew `result`."""
+        progress, table = self._progress, self._ladder.table
+        earlier = sorted(progress.runs, key=lambda at: (abs(at[0] - key[0]), abs(at[1] - key[1])))
+        self._ladder.enter(key, judged.as_numbers(solution.observed, self._shapes))
+        method, dt, stops = self._ladder.setting(key)
+        progress.runs[(*key,)] = {
+            "method": method,
+            "dt": dt,
+            "stops": np.array(stops),
+            "seconds": solution.stats["seconds"],
+            "change": largest(table.change(key, earlier[0])) if earlier else math.inf,
+        }
+        if self.result and progress.best and key < progress.best:
+            solution, key = self.result, Key(*progress.best)
+        bars = _ROUNDING * np.abs(table.values[key])
+        bars = bars + table.step_error(key) + table.rank_error(key, self.method.tol)
+        runs = [run for at, run in progress.runs.items() if at != key] + [progress.runs[key]]
+        progress.best, self.result = (
+            (*key,),
+            dataclasses.replace(
+                solution,
+                observed_error=judged.as_error_bars(bars, solution.observed, self._shapes),
+                stats=solution.stats | {"runs": runs},
+            ),
+        )
+
+    def _start_others(self, running: Key) -> None:
+        """Give the executor the runs that are likely to be needed after this one."""
+        table, executor = self._ladder.table, self._flow.executor
+        if (
+            executor
+            and running == self._progress.target
+            and needs_column(table, running, self.method.tol)
+        ):
+            observe = self.observables.items
+            for key in table.lacking(table.column(running)):
+                if key != running and key not in self._futures:
+                    arguments = self.equation, self.y0, self.times, observe, self.normalize
+                    setting = self._ladder.setting(key)
+                    self._futures[key] = executor.submit(_run_alone, *arguments, setting)
+
+    def _take_over(self, key: Key) -> bool:
+        """Enter a run from the executor. If that has failed, as on a lambda, it is done here."""
+        future = self._futures.pop(key, None)
+        if future is None or future.cancel() or future.exception():
+            return False
+        solution, self._progress.warnings[(*key,)] = future.result()
+        self._enter(key, solution)
+        return True
+
+    def _final_warnings(self) -> list[str]:
+        solution = self.solution()
+        errors: Any = solution.observed_error
+        messages = list(dict.fromkeys(self._progress.warnings.get(self._progress.best, [])))
+        if max(map(largest, errors.values())) > self.method.tol:
+            messages.append(self._shortfall(self._ladder.obstacle or _NO_GAIN))
+        if names := judged.unjudged(solution.observed, errors):
+            messages.append(
+                f"Converged could not compare observe[{names[0]!r}] between runs, so its error "
+                "bars are NaN. That takes finite numbers, or arrays of one shape, which depend "
+                "only on t and the state"
+            )
+        return messages
+
+    def _shortfall(self, cause: str) -> str:
+        errors: Any = self.solution().observed_error
+        by_time = [
+            max(largest(bars[row]) for bars in errors.values()) for row in range(len(self.times))
+        ]
+        good = next((row for row, bar in enumerate(by_time) if bar > self.method.tol), len(by_time))
+        holds = f"up to t = {self.times[good - 1]:g}" if good else "at no time"
+        return (
+            f"Converged has stopped with error bars of up to {max(by_time):.1e}, for tol = "
+            f"{self.method.tol:g}: {cause}. The values are within tol {holds}"
+        )
+
+
+_NO_GAIN = (
+    "finer runs agree no better, because of rounding errors or since an observed value is not "
+    "continuous in the state"
+)
+
+
+def _run_alone(
+    equation: Any, y0: Any, times: Any, observe: Any, normalize: bool, setting: Setting
+) -> tuple[Solution, list[str]]:
+    """Return the solution of one run and its warnings."""
+    with collected([]):
+        run = Run(
+            equation, y0, times, setting.dt, setting.method, observe, normalize, stops=setting.stops
+        )
+    with collected([]) as warnings:
+        for _ in run.outputs(progress=False):
+            pass
+    return run.solution(), warnings
