@@ -10,8 +10,10 @@ from tnflow.expressions.lazy import lazy
 from tnflow.expressions.sparse import Sparse
 from tnflow.integrators.adaptive.method import Adaptive
 from tnflow.integrators.bug import BUG
+from tnflow.integrators.converged import Converged
 from tnflow.integrators.projection import project, retract
 from tnflow.integrators.splitting import Splitting
+from tnflow.integrators.tebd import TEBD
 from tnflow.integrators.two_site import TwoSite
 from tnflow.interop.mctdh.job import read_mctdh
 from tnflow.interop.quimb import from_quimb, to_quimb
@@ -41,9 +43,11 @@ __all__ = [
     "BUG",
     "MPO",
     "MPS",
+    "TEBD",
     "Adaptive",
     "Bath",
     "Charges",
+    "Converged",
     "ConvergenceError",
     "Curve",
     "Field",

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ from scipy.linalg import lapack
 from tnflow.arrays.charged import BlockDiagonal, ChargedArray
 from tnflow.arrays.cores import Core, Matrix, embed
 from tnflow.arrays.legs import Leg
-from tnflow.arrays.scaling import norm
+from tnflow.arrays.products import as_real
+from tnflow.arrays.scaling import EPSILON, norm
 from tnflow.errors import ConvergenceError
 from tnflow.runtime import threads
 
@@ -22,6 +23,12 @@ _LAPACK_BLOCK = 32
 _SMALL_MASK = 65
 # Down to this part of the norm, the Gram matrix tells singular values well, and is much quicker.
 _GRAM_LIMIT = 3e-7
+# A matrix with fewer singular values than this gains next to nothing from that.
+_GRAM_SIZE = 24
+# The share of the squared error that may go to directions which are cut off without being sorted.
+_UNRESOLVED = 0.25
+# With fewer columns than this part of its rows, the smaller Gram matrix is worth a QR.
+_THIN = 0.75
 # A tall matrix is factorised in pieces of so many rows, and many are compressed on the way.
 _CACHED_ROWS, _MANY_ENTRIES = 2000, 2**21
 
@@ -121,19 +128,122 @@ def tail_norms(values: np.ndarray) -> np.ndarray:
 def truncate(matrix: Matrix, rank: int | None, tol: float) -> Truncation:
     """Return the best approximation of the least rank whose relative error is within `tol`.
 
-    The rank is at least 1 and at most `rank`. The singular values of all charges compete.
+    The rank is at least 1 and at most `rank`. The singular values of all charges compete. A large
+    matrix under a coarse `tol` may get a slightly higher rank than the least, but no larger error.
     """
-    parts = {charge: svd(block) for charge, block in by_charge(matrix).items()}
+    return weighted_truncation(matrix, None, rank, tol)[0]
+
+
+def weighted_truncation(
+    matrix: Matrix, scales: Mapping[Any, np.ndarray] | None, rank: int | None, tol: float
+) -> tuple[Truncation, np.ndarray]:
+    """Like `truncate`, for the norm in which the columns of each block are multiplied by `scales`.
+
+    Also return the singular values that are kept, by ascending charge.
+    """
+    blocks = by_charge(matrix)
+    scaled = {q: m * scales[q] if scales else m for q, m in blocks.items() if m.size}
+    by_gram = _cut_by_gram(scaled, rank, tol)
+    parts, counts, error = by_gram or _cut_by_svd(scaled, rank, tol)
+    factors, kept = {q: (m[:, :0], m[:0]) for q, m in blocks.items()}, {}
+    for (charge, part), count in zip(parts.items(), counts):
+        if count:
+            left, kept[charge] = part.left(count), part.values[:count]
+            if scales or part.right is None:
+                factors[charge] = left, left.conj().T @ blocks[charge]
+            else:
+                factors[charge] = left, kept[charge][:, None] * part.right[:count]
+    if by_gram:  # its error is only a bound
+        held = (factors[q][1] * scales[q] if scales else factors[q][1] for q in kept)
+        error = math.sqrt(
+            max(0.0, 1 - sum(map(_square, held)) / sum(map(_square, scaled.values())))
+        )
+    values = np.concatenate([kept[q] for q in sorted(kept)]) if kept else np.zeros(1)
+    return Truncation(*_factors(matrix, factors), error), values
+
+
+class _Spectrum(NamedTuple):
+    """The singular values of a block, a function for so many left vectors, and maybe the right."""
+
+    values: np.ndarray
+    left: Callable[[int], np.ndarray]
+    right: np.ndarray | None = None
+
+
+# The spectrum of each block, how many of its values are kept, and the relative error.
+_Cut = tuple[dict[Any, _Spectrum], list[int], float]
+
+
+def _cut_by_svd(blocks: dict[Any, np.ndarray], rank: int | None, tol: float) -> _Cut:
+    def spectrum(left: np.ndarray, values: np.ndarray, right: np.ndarray) -> _Spectrum:
+        return _Spectrum(values, lambda count: left[:, :count], right)
+
+    if not (parts := {charge: spectrum(*svd(block)) for charge, block in blocks.items()}):
+        return {}, [], 0.0
+    counts, tails = _kept([p.values for p in parts.values()], lambda whole: tol * whole, 1, rank)
+    return parts, counts, float(tails[sum(counts)] / tails[0]) if tails[0] else 0.0
+
+
+def _cut_by_gram(blocks: dict[Any, np.ndarray], rank: int | None, tol: float) -> _Cut | None:
+    """Cut by the Gram matrices, unless what is cut off is too small for them to tell.
+
+    What lies far below `tol` is not resolved into singular values, but counts in the error.
+    """
+    full = sum([min(block.shape) for block in blocks.values()])
+    if full < _GRAM_SIZE or (tol < _GRAM_LIMIT and full <= (rank or full)):
+        return None
+    squares = [*map(_square, blocks.values())]
+    if not 1e-200 < (whole := sum(squares)) < 1e200:
+        return None
+    floor = _UNRESOLVED * min(tol, 1) ** 2 * whole / sum(map(len, blocks.values()))
+    try:
+        parts = {
+            charge: _gram_spectrum(block, floor)
+            for (charge, block), square in zip(blocks.items(), squares)
+            if square > floor * len(block)
+        }
+    except np.linalg.LinAlgError:
+        return None
+    spectra = [part.values for part in parts.values()]
+    lost = max(0.0, whole - sum([values.dot(values) for values in spectra]))
     counts, tails = _kept(
-        [values for _, values, _ in parts.values()], lambda whole: tol * whole, 1, rank
+        spectra, lambda _: math.sqrt(max(0, min(tol, 1) ** 2 * whole - lost)), 1, rank
     )
-    factors = {
-        charge: (left[:, :count], values[:count, None] * right[:count])
-        for (charge, (left, values, right)), count in zip(parts.items(), counts)
-    }
-    return Truncation(
-        *_factors(matrix, factors), float(tails[sum(counts)] / tails[0]) if tails[0] else 0.0
-    )
+    error = math.sqrt((tails[sum(counts)] ** 2 + lost) / whole)
+    return (parts, counts, error) if max(tol, error) >= _GRAM_LIMIT else None
+
+
+def _square(block: np.ndarray) -> float:
+    return np.vdot(block, block).real
+
+
+def _gram_spectrum(block: np.ndarray, floor: float) -> _Spectrum:
+    """Diagonalise a Gram matrix of `block`, less a square of `floor` for each row on average."""
+    with threads.widen(_parallel_work(block)):
+        is_thin = len(block) >= _GRAM_SIZE and block.shape[1] < _THIN * len(block)
+        gram = None if is_thin else block @ block.conj().T
+        if gram is not None and (factor := _thin_factor(gram, floor)) is not None:
+            block, gram = factor, None
+        squares, vectors = np.linalg.eigh(block.conj().T @ block if gram is None else gram)
+    values, vectors = np.sqrt(np.maximum(squares[::-1][: block.shape[1]], 0)), vectors[:, ::-1]
+    if gram is None:
+        return _Spectrum(values, lambda count: qr(block @ vectors[:, :count].copy())[0])
+    return _Spectrum(values, lambda count: vectors[:, :count].copy())
+
+
+def _thin_factor(gram: np.ndarray, floor: float) -> np.ndarray | None:
+    """Return the leading columns of the pivoted Cholesky factor, if so few do as to be a gain."""
+    size, diagonal = len(gram), gram.diagonal().real
+    # A pivot below the rounding error of the entries would amplify that.
+    if size < _GRAM_SIZE or floor < EPSILON * diagonal.max():
+        return None
+    cholesky = lapack.zpstrf if gram.dtype == complex else lapack.dpstrf
+    factor, pivots, count, _ = cholesky(gram.T, floor, lower=True)
+    rows = np.triu(factor.T[:count])
+    parts = as_real(rows)
+    missing = diagonal.sum() - np.einsum("ij,ij->i", parts, parts).cumsum()
+    count = 1 + np.count_nonzero(missing[:-1] > floor * size)
+    return rows[:count].conj().T[pivots.argsort()] if count < _THIN * size else None
 
 
 def leading_directions(

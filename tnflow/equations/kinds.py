@@ -56,7 +56,7 @@ class Equation(abc.ABC):
         """Return what an operator in ``observe`` means, if it means anything."""
         return TreeState.expect if y0.legs == 1 else None
 
-    def _watch(self, times: list[float]) -> Callable[[float, Any], None] | None:
+    def _watch(self, times: list[float]) -> Callable[[Any], None] | None:
         """Refuse `times` at which the equation fails; return what checks the state at each."""
         return None
 

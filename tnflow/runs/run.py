@@ -1,25 +1,29 @@
 """A run in progress: the loop over steps and output times."""
 
+import bisect
 import contextlib
 import dataclasses
 import math
 import sys
 import time
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from tnflow.equations.kinds import Equation, InitialValueProblem
 from tnflow.errors import ConvergenceError
+from tnflow.integrators.layered_steps import LayeredSteps
 from tnflow.integrators.method import Method, stepper_of
-from tnflow.integrators.position import Position
+from tnflow.integrators.position import Position, Stepper
 from tnflow.integrators.splitting import as_method
 from tnflow.runs.observables import Observables, as_column
 from tnflow.runs.planning import require_room
 from tnflow.runs.solution import Solution, solution_at
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array, as_positive
+from tnflow.runtime.parallel import as_executor
 from tnflow.tensors.base import TreeTensor
 
 _STATISTICS = {
@@ -40,12 +44,18 @@ class Run:
     ----------
     position : Position
         The end of the last good step. It is replaced in one assignment, so that it is whole
-        whenever an exception strikes.
+        whenever an exception strikes. Between output times TEBD has a layer yet to apply to its
+        state; see `whole_position`.
     parts : dict
         The tensors and functions that define the equation, by name.
     rows : list
         The observations at each output time that has been reached.
     """
+
+    position: Position
+    rows: list[list[Any]]
+    _stepper: Stepper
+    _ends: list[float]
 
     def __init__(
         self,
@@ -56,6 +66,8 @@ class Run:
         method: Method | None,
         observe: Mapping[Hashable, Any] | None,
         normalize: bool,
+        executor: Executor | None = None,
+        stops: Sequence[float] = (),
     ) -> None:
         problem, method = InitialValueProblem(equation, y0), as_method(method)
         if normalize and not problem.can_normalize:
@@ -67,31 +79,29 @@ class Run:
         self.times, self.dt = _as_times(times), math.inf if dt is None else as_positive(dt, "dt")
         if self.dt < 1e-14 * max(abs(self.times[0]), abs(self.times[-1])):
             raise ValueError(f"dt = {dt:g} is lost in the rounding error of times")
-        self._watch = problem.watch(self.times)
+        self._check = problem.watch(self.times)
         self.method, self.normalize = method, bool(normalize)
         self.observables = Observables(observe, self.like, problem.expectation)
-        self.rows: list[list[Any]] = []
+        self._stops = stops
         with threads.managed():
             self._flow = problem.new_flow()
-            self._flow.normalizes = self.normalize
-            require_room(self._flow, method)
-            self._stepper = stepper_of(method, self._flow, (self.times[0], self.times[-1]), self.dt)
-            self.position = self._recorded(self._stepper.start().counted(**_STATISTICS), 0)
+            self._flow.normalizes, self._flow.executor = self.normalize, as_executor(executor)
+            self._prepare()
 
     def outputs(
         self, progress: bool | None, after_step: Callable[[], None] | None = None
     ) -> Iterator[float]:
         """Go on to each output time that is left, observe there, and yield it."""
-        with _progress_bar(self.times, self.position.t, progress) as show:
+        self.whole_position()  # to fall back on
+        with _progress_bar(self.times, self.position.t, progress, self._status) as show:
             while len(self.rows) < len(self.times):
-                previous, target = self.times[len(self.rows) - 1], self.times[len(self.rows)]
+                target = self.times[len(self.rows)]
                 while self.position.t != target:
-                    self.position = self._step(previous, target)
+                    self.position = self._step(*self._interval())
                     show(self.position)
                     if after_step:
                         after_step()
-                if self._watch:
-                    self._watch(target, self.state())
+                self.whole_position()
                 self.rows.append(
                     self.observables.measure(target, self.state()) if self.observables.items else []
                 )
@@ -114,11 +124,59 @@ class Run:
         """Return the state at the end of the last good step."""
         return self.like.from_canonical(self.position.state)
 
+    def whole_position(self) -> Position:
+        """Return `position` with the solution at its time as the state. A run can go on from it."""
+        position, stepper, count = self.position, self._stepper, len(self.rows)
+        times = self._interval()
+        if not isinstance(stepper, LayeredSteps):
+            return position
+        if stepper.lacks_layer(position, times):
+            with threads.managed():
+                whole = self._recorded(stepper.completed(self._for_flow(), *times), count)
+            position = dataclasses.replace(whole, companion=position.state, stats=position.stats)
+        self._last_whole = position
+        return position
+
     def solution(self) -> Solution:
         """Return the result so far."""
+        try:
+            position = self.whole_position()
+        except Exception:  # what has ended the run may strike again
+            position = self._last_whole
         columns = self.observables.by_name(self.rows)
         observed = {name: as_column(values) for name, values in columns.items()}
-        return solution_at(self.position, self.like, self.times[: len(self.rows)], observed)
+        return solution_at(position, self.like, self.times[: len(self.rows)], observed)
+
+    def interrupted(self) -> str:
+        """Return a note for the exception that has ended the run."""
+        reached = self.solution().stats["time_reached"]
+        return f"The run up to t = {reached:g} is in this exception's .solution"
+
+    def _prepare(self) -> None:
+        self._bind(self.method, self.dt, self._stops)
+
+    @threads.managed()
+    def _bind(self, method: Method, dt: float, stops: Sequence[float]) -> None:
+        """Stand at the start, with steps that end at all output times and all `stops`."""
+        require_room(self._flow, method)
+        span = self.times[0], self.times[-1]
+        stepper = stepper_of(method, self._flow, span, dt)
+        position = self._recorded(stepper.start().counted(**_STATISTICS), 0)
+        ends = sorted([*self.times, *stops], reverse=span[1] < span[0])
+        vars(self).update(_stepper=stepper, _ends=ends, position=position, rows=[])
+
+    def _interval(self) -> list[float]:
+        """Return the last output time or stop that the run has reached, and the next."""
+        sign = math.copysign(1, self.times[-1] - self.times[0])
+        count = bisect.bisect(self._ends, sign * self.position.t, key=lambda t: sign * t)
+        return self._ends[count - 1 : count + 1]
+
+    def _status(self, position: Position) -> str:
+        status = f"t={position.t:.4g}, rank={position.state.max_rank}"
+        if position.error is not None:
+            return f"{status}, error={position.error:.1e}"
+        weight = position.stats["discarded_weight"]
+        return f"{status}, discarded={weight:.1e}" if weight else status
 
     def _step(self, previous: float, target: float) -> Position:
         began = time.perf_counter()
@@ -128,6 +186,8 @@ class Run:
                 self._stepper.step(self._for_flow(), previous, target), len(self.rows)
             )
         self._flow.forget(keep=position.t)
+        if self._check and position.t == self.times[len(self.rows)]:
+            self._check(self.like.from_canonical(position.state))
         return position.counted(steps=1, seconds=time.perf_counter() - began, **self._flow.counts)
 
     def _for_flow(self) -> Position:
@@ -184,7 +244,7 @@ def _as_times(times: Any) -> list[float]:
 
 @contextlib.contextmanager
 def _progress_bar(
-    times: list[float], t: float, wanted: bool | None
+    times: list[float], t: float, wanted: bool | None, status: Callable[[Position], str]
 ) -> Iterator[Callable[[Position], None]]:
     if wanted is None:
         wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -197,12 +257,7 @@ def _progress_bar(
     with tqdm(total=abs(times[-1] - times[0]), initial=abs(t - times[0]), bar_format=layout) as bar:
 
         def show(position: Position) -> None:
-            status = f"t={position.t:.4g}, rank={position.state.max_rank}"
-            if position.error is not None:
-                status += f", error={position.error:.1e}"
-            elif weight := position.stats["discarded_weight"]:
-                status += f", discarded={weight:.1e}"
-            bar.set_postfix_str(status, refresh=False)
+            bar.set_postfix_str(status(position), refresh=False)
             bar.update(abs(position.t - times[0]) * (1 - 1e-12) - bar.n)
 
         yield show

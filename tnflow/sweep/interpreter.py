@@ -12,11 +12,13 @@ from tnflow.network.rewrites import (
     Evolve,
     Expand,
     Fill,
+    Gates,
     Repeat,
     Rewrite,
     Subdivide,
 )
 from tnflow.tensors.frame import Frame
+from tnflow.tensors.tree import Ranks
 
 
 class Meaning:
@@ -24,6 +26,12 @@ class Meaning:
 
     def evolve(self, frame: Frame, start: float, stop: float) -> None:
         """Replace the centre, given the clock at the start and the end as fractions of a step."""
+
+    def gates(
+        self, frame: Frame, edges: Sequence[Sequence[int]], start: float, stop: float
+    ) -> float:
+        """Apply `Gates` on the edges with these numbers, and return the relative error."""
+        return 0.0
 
     def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
         """Return the columns that `basis`, of the centre's node, gains on its bond to `towards`."""
@@ -61,7 +69,7 @@ def run(
     frame: Frame,
     meaning: Meaning = Meaning(),  # noqa: B008 - it has no state
     *,
-    rank: int | None = None,
+    rank: Ranks | None = None,
     cutoff: float = 0.0,
 ) -> float:
     """Rewrite `frame` in place, and return the relative weight that truncations discarded.
@@ -75,6 +83,9 @@ def run(
             case Evolve(target, step, start):
                 frame.reach(target, rewrite)
                 meaning.evolve(frame, start, start + step)
+            case Gates(edges, step, start):
+                frame.require_on_node()
+                errors.append(meaning.gates(frame, frame.tree.layer(edges), start, start + step))
             case Expand(node, towards):
                 _widen(frame, frame.reach(node, rewrite), towards, meaning)
             case Augment():

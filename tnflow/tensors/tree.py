@@ -13,6 +13,8 @@ from tnflow.runtime.checks import as_count
 Edge = tuple[int, int]
 # One limit for all bonds, or for each node that on the bond to its parent.
 Ranks = int | Sequence[int]
+# A rank that no bond reaches.
+UNLIMITED = 2**40
 
 # NumPy 1 allows 32 axes, of which an operator's site takes two.
 _MAX_NEIGHBOURS = 30
@@ -140,6 +142,14 @@ class Tree:
         if edge[1] not in self.neighbours[edge[0]]:
             raise ValueError(f"nodes {first!r} and {second!r} are not joined by an edge")
         return edge
+
+    def layer(self, edges: Iterable[Sequence[Hashable]]) -> list[tuple[int, ...]]:
+        """Return the numbers of named edges, the child first. A lone node stands for an edge."""
+        if len(self) == 1:
+            return [tuple(map(self.node, edge)) for edge in edges]
+        if wrong := [edge for edge in edges if len(edge) != 2]:
+            raise ValueError(f"an edge is a pair of neighbouring nodes, not {wrong[0]!r}")
+        return [tuple(sorted(self.edge(*edge), reverse=True)) for edge in edges]
 
     def axis(self, node: int, towards: int) -> int:
         """Return the axis of the core on `node` that leads to a neighbour."""

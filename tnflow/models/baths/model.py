@@ -38,7 +38,7 @@ class SchrodingerWithBaths(Schrodinger):
         super().__init__(h)
         self._duration, self._tol, self._bosons = duration, tol, bosons
 
-    def _watch(self, times: list[float]) -> Callable[[float, Any], None]:
+    def _watch(self, times: list[float]) -> Callable[[Any], None]:
         # The slack is for times that were summed up in floating point.
         if min(times) < 0 or max(times) > self._duration * (1 + 1e-9):
             raise ValueError(
@@ -46,23 +46,20 @@ class SchrodingerWithBaths(Schrodinger):
                 f"duration = {self._duration:g}; later, their modes would bring false recurrences. "
                 "Start at 0, and call with_baths with a longer duration"
             )
-        bosons = dict(self._bosons)
+        return self._check_levels
 
-        def check_levels(t: float, state: TreeState) -> None:
-            spills = {
-                name: site.spill(state.density_matrix([name]).diagonal().real, self._duration)
-                for name, site in bosons.items()
-            }
-            if (total := sum(spills.values())) > self._tol:
-                name = max(spills, key=spills.__getitem__)
-                warn(
-                    f"at t = {t:g} the baths have too few levels, which may cause an error of "
-                    f"{total:.1e}, above all on site {name!r}. If that stays so at a higher rank and "
-                    "a shorter step, lower tol of with_baths, or make a strong mode a site of h"
-                )
-                bosons.clear()  # once is enough
-
-        return check_levels
+    def _check_levels(self, state: TreeState) -> None:
+        spills: dict[int, float] = collections.defaultdict(float)
+        for name, site in self._bosons.items():
+            populations = state.density_matrix([name]).diagonal().real
+            spills[site.coupling.label[1]] += site.spill(populations, self._duration)
+        # The message has no numbers of the moment, so that it is shown once.
+        if sum(spills.values()) > self._tol:
+            warn(
+                f"the modes of coupling {max(spills, key=spills.__getitem__)} have too few levels "
+                f"for tol = {self._tol:g}. If that stays so at a higher rank and a shorter step, "
+                "lower tol of with_baths, or make a strong sharp mode a site of h"
+            )
 
 
 @dataclasses.dataclass(frozen=True)
