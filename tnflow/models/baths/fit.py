@@ -25,8 +25,8 @@ _NEGLIGIBLE = 1e-3
 _LEAST_EFFECT = 0.1
 # Beyond so many places, which make about a third as many modes, the fit would take many minutes.
 _MOST_PLACES = 2000
-# The steps of one refinement. It need not converge, since the next goes on from there.
-_STEPS = 6
+# The steps of one refinement, from which the next goes on. Hard fits have taken 40 such rounds.
+_STEPS, _MOST_ROUNDS = 6, 300
 # Evenly spaced modes recur after 2 pi over their spacing, so those of the first guess are a little
 # closer than that. It leaves out stretches whose effects two or three at a time can be neglected.
 _SPACING, _LEAST_COMB = 5.5, 0.4
@@ -160,25 +160,25 @@ def _greedy(exact: Lines, motion: Motion) -> Lines:
             f"a bath would need about {len(places) // 3} modes, which is too many; shorten "
             "duration, raise tol or lower its cutoff, and check that all have the same units"
         )
-    count = 2 * len(places) + 32
+    count, ends = 2 * len(places) + 32, places[[0, -1]]
     probes = _probes(places, count, motion, 0)
-    target, trials = probes.line_shape(exact), probes.responses(places)
-    modes = _refined(_comb(exact, motion), probes, target, places[[0, -1]])
-    for seed in range(1, len(places) + 32):
+    target, modes = probes.line_shape(exact), _comb(exact, motion)
+    for seed in range(1, _MOST_ROUNDS):
+        modes = _refined(modes, probes, target, ends)
         residual = target - probes.line_shape(modes)
-        if _moduli(residual).max() <= 1:
-            # Fresh probes, also on the modes themselves, show what has slipped between the others.
-            fresh = _probes(np.r_[places, modes.w], 2 * count, motion, seed)
-            wanted = fresh.line_shape(exact)
-            is_off = _moduli(wanted - fresh.line_shape(modes)) > 1
-            if not is_off.any():
-                return modes
-            probes = _Probes(*np.hstack([probes, np.array(fresh)[:, is_off]]))
-            target = np.hstack([target.reshape(2, -1), wanted.reshape(2, -1)[:, is_off]]).ravel()
-            trials = probes.responses(places)
+        if (errors := _moduli(residual)).max() > 1:
+            between = places[:-1] + np.diff(places) * (_GOLDEN * seed % 1)
+            modes = _extended(modes, probes, residual, np.r_[places, between])
+            # Least squares tend to the least maximum if the worst probes count more and more.
+            more, wanted, is_off = probes, target, np.arange(len(errors)) == errors.argmax()
         else:
-            modes = _extended(modes, probes, residual, places, trials)
-        modes = _refined(modes, probes, target, places[[0, -1]])
+            # Fresh probes, also on the modes themselves, show what has slipped between the others.
+            more = _probes(np.r_[places, modes.w], 2 * count, motion, seed)
+            wanted = more.line_shape(exact)
+            if not (is_off := _moduli(wanted - more.line_shape(modes)) > 1).any():
+                return modes
+        probes = _Probes(*np.hstack([probes, np.array(more)[:, is_off]]))
+        target = np.hstack([target.reshape(2, -1), wanted.reshape(2, -1)[:, is_off]]).ravel()
     raise ConvergenceError("no modes were found that stand for a bath within tol; raise tol")
 
 
@@ -186,11 +186,9 @@ def _moduli(parts: np.ndarray) -> np.ndarray:
     return np.hypot(*parts.reshape(2, -1))
 
 
-def _extended(
-    modes: Lines, probes: _Probes, residual: np.ndarray, places: np.ndarray, trials: np.ndarray
-) -> Lines:
+def _extended(modes: Lines, probes: _Probes, residual: np.ndarray, places: np.ndarray) -> Lines:
     """Add the places that lower the `residual` most, by orthogonal least squares."""
-    columns, w = probes.responses(modes.w), modes.w
+    columns, trials, w = probes.responses(modes.w), probes.responses(places), modes.w
     target, basis = residual + columns @ modes.weights, np.linalg.qr(columns)[0]
     rest = trials - basis @ (basis.T @ trials)
     floors = 1e-7 * np.linalg.norm(trials, axis=0)
@@ -212,6 +210,8 @@ def _refined(modes: Lines, probes: _Probes, target: np.ndarray, ends: np.ndarray
     for _ in range(_STEPS):
         residual, shift = target - columns @ modes.weights, 1e-6 + 1e-12 * abs(modes.w)
         slopes = (probes.responses(modes.w + shift) - columns) / shift
+        pull = residual @ slopes
+        slopes[:, np.where(pull > 0, modes.w >= ends[1], modes.w <= ends[0])] = 0
         jacobian = np.c_[slopes * modes.weights, columns * modes.weights]
         normal, gradient = jacobian.T @ jacobian, residual @ jacobian
         metric = np.diag(normal.diagonal() + 1e-12)
