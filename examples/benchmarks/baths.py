@@ -38,7 +38,9 @@ def run(name, h, y0, couplings, times, observe, tol, exact=None, rank=None, pari
     )
     if args.verbose:
         for r in runs:
-            print(f"  rank {r['method'].rank}, dt {r['dt']:.3g}: {r['seconds']:.1f} s, {r['change']:.1e}")
+            print(
+                f"  rank {r['method'].rank}, dt {r['dt']:.3g}: {r['seconds']:.1f} s, {r['change']:.1e}"
+            )
     return values
 
 
