@@ -141,11 +141,6 @@ class Flow(abc.ABC):
         return 1.0
 
     @property
-    def size(self) -> float:
-        """About the sum of the norms of the operators, without their coefficients."""
-        return 0.0
-
-    @property
     def only_damps(self) -> bool:
         """Whether the modes are likely to grow or decay more than they oscillate."""
         return False

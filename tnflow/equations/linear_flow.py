@@ -104,11 +104,6 @@ class LinearFlow(Flow):
         )
 
     @property
-    def size(self) -> float:
-        """About the sum of the norms of the operators, without their coefficients."""
-        return sum(norms.size(data_of(operator)) for operator in self._operators)
-
-    @property
     def only_damps(self) -> bool:
         """Whether the modes are likely to grow or decay more than they oscillate."""
         return self._factor == 1 and not (self.is_complex and self.non_hermitian_part)

@@ -50,6 +50,14 @@ class Propagators:
         """Whether all terms lie on sites and edges, and no gate is too large."""
         return not self._too_large() and all(operator.are_all for operator in self._operators)
 
+    @functools.cached_property
+    def strength(self) -> float:
+        """The largest norm of the terms in a gate, without their constant and their coefficient."""
+        supports = {self._first_alike(edge) for edge in sorted(self._coupled)}
+        terms = (self._term(a, nodes) for nodes in supports for a in self._operators)
+        traceless = (term - term.trace() / len(term) * np.eye(len(term)) for term in terms)
+        return max((float(np.linalg.norm(term, 2)) for term in traceless), default=0.0)
+
     def obstacle(self) -> str:
         """Say why the gates do not `exist`, and what to use instead."""
         if nodes := self._too_large():

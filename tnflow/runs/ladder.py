@@ -25,7 +25,7 @@ _CUTOFF, _LOCAL_TOL = 0.1, 0.3
 _MANY_TIMES = 5
 # A step of order 4 costs five or six of order 2, so it pays if those would have an error of so many
 # times the tolerance.
-_HIGHER_ORDER = 12
+_HIGHER_ORDER = 8
 # An equation that needs more steps than this only to be stable is stiff.
 _STIFF_STEPS = 32
 # Failures of one method after which the fault is taken not to lie with the step.
@@ -65,10 +65,10 @@ class Ladder:
         self.obstacle: str | None = None
         self._coarser = 2 if len(times) < _MANY_TIMES else 0
         order = getattr(self._method, "order", 1)
-        if not options.method and isinstance(self._method, TEBD):
-            # Only a guess at the error of order 2, since truncations hide it at the first levels.
-            reach = self._grid.divided(1)[0] * flow.size / len(flow.tree)
-            order = 4 if reach > math.sqrt(_HIGHER_ORDER * self._relative) else 2
+        if not options.method and isinstance(self._method, TEBD) and flow.propagators:
+            # The error of order 2 is about a tenth of the square of this. The guess saves some runs.
+            reach = self._grid.divided(1)[0] * flow.propagators.strength
+            order = 4 if reach > math.sqrt(10 * _HIGHER_ORDER * self._relative) else 2
         self.first_key = 0, self._begin_rungs(False, order, 1)
         self._require_growing_bonds()
 
@@ -82,7 +82,7 @@ class Ladder:
         dt, stops, steps = self._grid.divided(parts)
         method: Any = BUG() if is_stiff else copy.copy(self._method)
         method.order, method.rank = self.table.rungs[key.rung][0], max(level.limits)
-        method.cutoff = _CUTOFF * level.accuracy / steps
+        method.cutoff = max(_CUTOFF * level.accuracy / steps, level.least_cutoff)
         if not isinstance(method, TEBD):
             method.local_tol = max(_LOCAL_TOL * level.accuracy / steps, levels.FINEST / 10)
         edges = zip(tree.parents[1:], tree.names[1:], level.limits[1:])
@@ -93,7 +93,9 @@ class Ladder:
         """Take in a finished run."""
         level = self.levels[key.level]
         self.table.values[(*key,)] = values
-        self.table.tails[key.level] = max(*level.tails, _CUTOFF**2 * level.accuracy)
+        self.table.tails[key.level] = max(
+            *level.tails, level.least_cutoff, _CUTOFF**2 * level.accuracy
+        )
         self._scale = max(1.0, largest(values[np.isfinite(values)]))
 
     def can_refine(self, key: Key) -> tuple[bool, bool]:
@@ -110,7 +112,7 @@ class Ladder:
         """Return the rung that follows that of `key`: half the step, or else a higher order."""
         (is_stiff, parts), order = self._rungs[key.rung], self.table.rungs[key.rung][0]
         may_raise = order == 2 and not (self._options.method or is_stiff or self._failures)
-        is_far = largest(np.array(self.table.step_error(key))) > _HIGHER_ORDER * self._options.tol
+        is_far = largest(self.table.step_error(key)) > _HIGHER_ORDER * self._options.tol
         if may_raise and not isinstance(self._method, BUG) and is_far and self.table.has_order(key):
             return self._begin_rungs(False, 4, max(1, parts // 4))
         return self._halved(key.rung)
@@ -142,14 +144,21 @@ class Ladder:
 
     def memory(self) -> dict[str, Any]:
         """Return all that has changed since the start, for a checkpoint."""
-        plain = {name: getattr(self, name) for name in _REMEMBERED}
-        return plain | {"table": vars(self.table), "levels": [*map(vars, self.levels)]}
+        return {
+            "table": vars(self.table),
+            "levels": [*map(vars, self.levels)],
+            "rungs": self._rungs,
+            "scale": self._scale,
+            "failures": self._failures,
+            "obstacle": self.obstacle,
+        }
 
     def recall(self, memory: Mapping[str, Any]) -> None:
         """Undo `memory`."""
-        vars(self).update({name: memory[name] for name in _REMEMBERED})
         self.table = Table(**memory["table"])
         self.levels = [levels.Level(**fields) for fields in memory["levels"]]
+        self._rungs, self._scale = memory["rungs"], memory["scale"]
+        self._failures, self.obstacle = memory["failures"], memory["obstacle"]
 
     @property
     def _relative(self) -> float:
@@ -187,6 +196,3 @@ class Ladder:
                 f"the schedule of {type(self._method).__name__} never widens a bond, so Converged "
                 "cannot refine its ranks; begin it with Expand rewrites, or subclass TwoSite"
             )
-
-
-_REMEMBERED = "_scale", "_rungs", "_failures", "obstacle"

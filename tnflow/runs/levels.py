@@ -19,6 +19,8 @@ _LEAST_RANK, _MOST_GROWTH = 4, 2.0
 _NEGLIGIBLE = 0.1
 # The factors on the accuracy from level to level: while limits cut the bonds, and otherwise.
 _BESIDE_LIMITS, _ALONE = 1 / 1.5, 1 / 10
+# The part of the least tail below which a cutoff adds little to the error of the limits.
+_BELOW_TAILS = 1 / 30
 # The bounds on the accuracy, beyond which cutoffs freeze the state or drown in rounding errors.
 _COARSEST, FINEST = 1e-2, 1e-13
 
@@ -31,12 +33,15 @@ class Level:
     ----------
     accuracy : float
         The relative error that all cutoffs and local solvers of a run may add up to on a bond.
+    least_cutoff : float
+        A cutoff that is far below what the limits cut off every bond. It saves time early in a run.
     used, tails : list
         For each bond its largest rank, and its largest last singular value while at the limit.
     """
 
     limits: list[int]
     accuracy: float
+    least_cutoff: float = 0.0
     used: list[int] = dataclasses.field(default_factory=list)
     tails: list[float] = dataclasses.field(default_factory=list)
 
@@ -69,7 +74,7 @@ def first_level(like: TreeData, relative: float, rank: int | None) -> Level:
     while _work(like, _within(like, uniform + 1)) <= 1 and uniform in _within(like, uniform):
         uniform += 1
     # Two more levels must fit below the user's rank, or there would be no changes to judge it by.
-    most = math.ceil(rank / _MOST_GROWTH) if rank else math.inf
+    most = math.ceil(rank / _MOST_GROWTH**2) if rank else math.inf
     start = _ranks(like.rounded(None, math.sqrt(accuracy)))
     return Level([int(min(max(uniform, needed), most)) for needed in start], accuracy)
 
@@ -78,17 +83,22 @@ def next_level(like: TreeData, last: Level, relative: float, rank: int | None) -
     """Return wider limits: the wider, the larger the singular value at which a bond was cut."""
     work, power = _work(like, last.used), 1 + max(2, *map(len, like.tree.neighbours))
     growth = min((_COST_RATIO + (_COST_RATIO - 1) / work) ** (1 / power), _MOST_GROWTH)
+    if max(last.tails) ** 2 > relative:  # the last run was plainly too crude
+        growth = _MOST_GROWTH
     limits = [
         limit if used >= limit else max(limit, math.ceil(growth * used))
         for limit, used in zip(last.limits, last.used)
     ]
     for node in last.tight:
-        weight = (last.tails[node] / max(last.tails)) ** 0.25
+        weight = (last.tails[node] / max(last.tails)) ** 0.5
         limits[node] += math.ceil(weight * (growth - 1) * limits[node])
     if rank:  # a last small step up to it would change too little to show the error
         limits = [rank if limit * math.sqrt(growth) > rank else limit for limit in limits]
     accuracy = min(last.accuracy, relative) * (_BESIDE_LIMITS if last.tight else _ALONE)
-    return Level(limits, max(accuracy, FINEST))
+    # A bond that its limit has not cut may be a weak one, which a coarse cutoff would freeze.
+    room = _within(like, max(last.limits) + 1)
+    tails = [tail for tail, used, most in zip(last.tails, last.used, room) if used < most]
+    return Level(limits, max(accuracy, FINEST), _BELOW_TAILS * min(tails, default=0.0))
 
 
 def _ranks(state: Canonical) -> list[int]:

@@ -21,8 +21,10 @@ import numpy as np
 _SAFETY, _SLOWEST = 2.0, 0.6
 # No ratio below this is believed, unless the order of the method confirms what was measured.
 _FASTEST = 0.25
-# The step's share of the tolerance. It is the smaller one, since steps are cheaper than ranks.
-_STEP_SHARE = 1 / 3
+# An error of the step or of the ranks below this share of the tolerance is left as it is.
+_SHARE = 0.5
+# No error bar is smaller than this part of its value.
+_ROUNDING = 1e-14
 # The error of the step counts as known if it was measured at most so many levels below.
 _STALE = 2
 
@@ -34,7 +36,7 @@ class Key(NamedTuple):
     rung: int
 
 
-def largest(values: np.ndarray) -> float:
+def largest(values: np.ndarray | float) -> float:
     """Return the largest modulus of those values that are not NaN."""
     return float(np.fmax.reduce(np.abs(values), axis=None, initial=0.0))
 
@@ -104,9 +106,16 @@ class Table:
             return math.inf
         if before is None:  # one change is trusted only if the cruder run has cut next to nothing
             cut = self.tails[key.level - 1] * max(1.0, largest(self.values[key]))
-            return _SAFETY * np.maximum(latest, cut if cut > tol else 0.0)
-        expected = min(_FASTEST, self.tails[key.level - 1] / self.tails[key.level - 2])
+            latest[1:] = np.maximum(latest[1:], cut if cut > tol else 0.0)
+            return _SAFETY * latest
+        # Values feel a tail to its first or its second power.
+        expected = min(_FASTEST, (self.tails[key.level - 1] / self.tails[key.level - 2]) ** 1.5)
         return _yet_to_come(latest, before, expected, _FASTEST)
+
+    def error(self, key: Key, tol: float) -> np.ndarray:
+        """Return the error bars of a run."""
+        rounding = _ROUNDING * np.abs(self.values[key])
+        return np.hypot(self.step_error(key), self.rank_error(key, tol)) + rounding
 
     def has_order(self, key: Key) -> bool:
         """Tell whether the changes by the step fall by its order, unblurred by the ranks."""
@@ -142,20 +151,23 @@ def judge(table: Table, key: Key, tol: float, can_halve: bool, can_widen: bool) 
         return Verdict([key, *table.column(key)] if not table.measured_at(key) else [key])
     if level and table.rank_change(level) is None:
         return Verdict([Key(level - 1, rung)])
-    step, ranks = table.step_error(key), table.rank_error(key, tol)
-    if largest(np.add(step, ranks)) <= tol:
+    if largest(table.error(key, tol)) <= tol:
         is_stale = measured.level < level - _STALE
         return Verdict(table.column(Key(level - _STALE, rung)) if is_stale else [])
-    step, ranks = largest(np.array(step)), largest(np.array(ranks))
-    if step > _STEP_SHARE * tol and can_halve:
-        if measured != key:  # at a lower rank, truncations may have passed for errors of the step
-            return Verdict(table.column(key))
-        is_cheap_now = table.has_order(key) or not table.rungs[rung][1]
-        if 2 * step >= ranks or (is_cheap_now if can_widen else ranks < tol):
+    step, ranks = largest(table.step_error(key)), largest(table.rank_error(key, tol))
+    if step > _SHARE * tol and can_halve:
+        # The step is best refined while the ranks are low, but their errors may blur its changes.
+        # It then waits until the ranks are good enough, and is measured again one level below them.
+        if table.has_order(key) and step > min(tol, ranks):
             return Verdict(halve=True)
-    return Verdict(widen=can_widen and ranks > _STEP_SHARE * tol)
+        blur = table.rank_change(min(measured.level + 1, level))
+        is_clear = blur is not None and step >= max(ranks, largest(blur))
+        if is_clear or ranks < min(tol, 2 * step) or (step >= ranks and not can_widen):
+            higher = table.column(Key(max(measured.level + 1, level - 1), rung))
+            return Verdict(higher) if measured.level < level else Verdict(halve=True)
+    return Verdict(widen=can_widen and ranks > _SHARE * tol)
 
 
 def needs_column(table: Table, key: Key, tol: float) -> bool:
     """Tell before the run `key` whether `judge` is likely to ask for its column."""
-    return largest(np.array(table.step_error(key))) > _STEP_SHARE * tol
+    return largest(table.step_error(key)) > _SHARE * tol

@@ -21,8 +21,6 @@ from tnflow.runtime import threads
 
 # The singular values are looked at so many times in a run.
 _SPECTRA = 4
-# No error bar is smaller than this part of its value.
-_ROUNDING = 1e-14
 
 
 @dataclasses.dataclass
@@ -204,8 +202,7 @@ class Series(Run):
         }
         if self.result and progress.best and key < progress.best:
             solution, key = self.result, Key(*progress.best)
-        bars = _ROUNDING * np.abs(table.values[key])
-        bars = bars + table.step_error(key) + table.rank_error(key, self.method.tol)
+        bars = table.error(key, self.method.tol)
         runs = [run for at, run in progress.runs.items() if at != key] + [progress.runs[key]]
         progress.best, self.result = (
             (*key,),
