@@ -12,6 +12,7 @@ nav:
   - Equations and methods: methods.md
   - Accuracy on request: adaptive.md
   - Charges and fermions: charges.md
+  - Baths and leads: baths.md
   - Solvers and QTT: solvers.md
   - Functions as data: functions.md
   - Custom networks and integrators: networks.md

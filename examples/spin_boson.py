@@ -1,80 +1,48 @@
-"""The spin-boson model on a tree.
+"""The spin-boson model, from its spectral density.
 
-A spin tunnels between two states while an Ohmic bath of oscillators damps it. The oscillators are
-the leaves of a binary tree, as in multilayer MCTDH, so each is only a few bonds from the spin. The
-same code with a bath of four oscillators is checked against SciPy's matrix exponential.
+A spin tunnels between two states while an Ohmic bath damps it. `with_baths` chooses the modes, their
+levels and their tree, and `Converged` the ranks and the steps. The dots are from QuTiP's hierarchical
+equations of motion, and are good to 5e-5.
 """
 
 import argparse
-import functools
 
 import matplotlib.pyplot as plt
-import networkx as nx
 import numpy as np
-import scipy.sparse
 
 import tnflow as tn
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("--quick", action="store_true", help="a small bath")
+parser.add_argument("--quick", action="store_true", help="one bath, for a short time")
 parser.add_argument("--output", default="spin_boson.png", help="where to save the figure")
 args = parser.parse_args()
-depth, levels, rank, end = (2, 3, 6, 1) if args.quick else (4, 8, 8, 12)
+end, tol = (1, 1e-2) if args.quick else (10, 5e-3)
+# Pairs of Kondo's parameter, for J = 2 pi alpha w exp(-w / 5), and the temperature.
+baths = [(0.1, 0)] if args.quick else [(0.1, 0), (0.1, 1), (0.3, 0)]
 
 X, Z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
-CUTOFF = 4.0  # the highest frequency of the bath; the bare spin has the frequency 1
-t = np.linspace(0, end, 5 * end + 1)
+# The polarisation in the first bath, at t = 0, 1, ..., 10.
+HIERARCHY = [
+    1, 0.59376, -0.16245, -0.65805, -0.6179, -0.18613, 0.26738, 0.44165, 0.28654, -0.02127, -0.24541
+]  # fmt: skip
 
+h, up = tn.MPO.from_terms([(0.5, {0: X})], [2]), tn.MPS.product([[1, 0]])
+t, curves = np.linspace(0, end, 4 * end + 1), {}
+for alpha, temperature in baths:
+    bath = tn.Bath.ohmic(2 * np.pi * alpha, cutoff=5, temperature=temperature)
+    model = tn.with_baths(h, up, [(bath, {0: Z / 2})], duration=end, tol=tol)
+    run = tn.evolve(model.equation, model.start, t, method=tn.Converged(tol), observe={"z": {0: Z}})
+    curves[alpha, temperature] = run.observed["z"]
 
-def model(depth, alpha):
-    """Return the tree, terms and sites for 2**depth modes with spectral density 2 pi alpha w."""
-    graph = nx.balanced_tree(2, depth)
-    modes = [node for node in graph if graph.degree[node] == 1]
-    graph.add_edge("spin", 0)
-    number, q = np.diag(np.arange(levels)), tn.models.OscillatorBasis(levels).position()
-    spacing = CUTOFF / len(modes)
-    terms = [(0.5, {"spin": X})]
-    for k, mode in enumerate(modes):
-        w = (k + 0.5) * spacing
-        terms += [(w, {mode: number}), (np.sqrt(alpha * w * spacing), {"spin": Z, mode: q})]
-    return graph, terms, {"spin": 2} | dict.fromkeys(modes, levels)
+known = HIERARCHY[: end + 1]
+print(f"largest error of the polarisation: {abs(curves[baths[0]][::4] - known).max():.1e}")
 
-
-def on_tree(graph, terms, dims):
-    """Evolve the spin from up, and the bath from its vacuum."""
-    return tn.evolve(
-        tn.Schrodinger(tn.TreeOperator.from_terms(graph, terms, dims)),
-        tn.TreeState.product(graph, {site: np.eye(size)[0] for site, size in dims.items()}),
-        t,
-        method=tn.Splitting(rank=rank, local_tol=1e-7),
-        observe={"z": {"spin": Z}},
-    )
-
-
-def in_full_basis(terms, dims):
-    """Return the polarisation of the same run, from a sparse matrix."""
-
-    def product(matrices):
-        factors = [matrices.get(site, np.eye(size)) for site, size in dims.items()]
-        return functools.reduce(scipy.sparse.kron, factors).tocsr()
-
-    h = sum(coefficient * product(matrices) for coefficient, matrices in terms)
-    start = np.eye(1, h.shape[0])[0]
-    states = scipy.sparse.linalg.expm_multiply(-1j * h, start, start=0, stop=end, num=len(t))
-    return abs(states) ** 2 @ product({"spin": Z}).diagonal()
-
-
-graph, terms, dims = model(2, alpha=0.2)
-error = abs(on_tree(graph, terms, dims).observed["z"] - in_full_basis(terms, dims)).max()
-print(f"largest error of the polarisation with four oscillators: {error:.1e}")
-
-figure, (above, below) = plt.subplots(2, figsize=(10, 7), layout="constrained")
-for alpha in 0.05, 0.2, 0.5:
-    solution = on_tree(*model(depth, alpha))
-    below.plot(t, solution.observed["z"], label=rf"$\alpha = {alpha}$")
-below.plot(t, np.cos(t), "k:", label="no bath")
-below.set(xlabel="time", ylabel=r"polarisation $\langle \sigma^z \rangle$")
-below.legend(loc="lower left")
-solution.state.draw(above)
-figure.suptitle(f"A spin and {2**depth} oscillators at rank {rank}")
+figure, ax = plt.subplots(figsize=(8, 4.5), layout="constrained")
+for (alpha, temperature), z in curves.items():
+    ax.plot(t, z, label=rf"$\alpha = {alpha}$, $T = {temperature}$")
+ax.plot(t[::4], known, "k.", label="hierarchy")
+ax.plot(t, np.cos(t), "k:", label="no bath")
+ax.set(xlabel="time", ylabel=r"polarisation $\langle \sigma^z \rangle$")
+ax.set_title("A spin in an Ohmic bath")
+figure.legend(loc="outside right center")
 figure.savefig(args.output, dpi=150)

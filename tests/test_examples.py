@@ -23,6 +23,7 @@ BOUNDS = {
     "custom_network": [1e-13, 1e-13],
     "disorder_average": [1e-8],
     "driven_chain": [1e-4, 1e-4, 1e-4],
+    "fmo": [2e-2],
     "fokker_planck": [2e-3, 2e-3],
     "henon_heiles": [1e-3],
     "hubbard_quench": [1e-5, 1e-5],
@@ -35,7 +36,7 @@ BOUNDS = {
     "pyrazine_24": [1e-2, 1e-2],
     "small_singular_values": [1.5e-7, 4e-8],
     "sparse_updates": [5e-4, 1e-4],
-    "spin_boson": [1e-6],
+    "spin_boson": [1e-2],
     "spin_quench": [1e-7, 1e-4, 1e-4],
     "wave_packet": [1e-6, 1e-6],
 }

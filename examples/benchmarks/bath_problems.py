@@ -10,7 +10,8 @@ KELVIN, FEMTOSECOND = 0.695034800, 1.883651567e-4
 
 # The polarisation at t = 0, 1, ..., 10.
 OHMIC = [
-    1.0, 0.59376, -0.16245, -0.65805, -0.6179, -0.18613, 0.26738, 0.44165, 0.28654, -0.02127, -0.24541,
+    1.0, 0.59376, -0.16245, -0.65805, -0.6179, -0.18613, 0.26738, 0.44165, 0.28654,
+    -0.02127, -0.24541,
 ]  # fmt: skip
 # The occupation of one spin and the double occupation, at t = 0, 0.5, ..., 5.
 ANDERSON = np.transpose([

@@ -1,7 +1,7 @@
 """Check `with_baths` under `Converged` against closed forms and against hierarchies of QuTiP.
 
 Nothing is tuned: the model and the run get the same tolerance. Times are processor seconds on one
-thread, and include the fit and the whole series of runs. `baths_peers.py` times other programs.
+thread, and include the fit and the whole series of runs. `bath_peers.py` times other programs.
 """
 
 import argparse
@@ -10,7 +10,7 @@ import warnings
 
 import numpy as np
 import scipy.integrate
-from bath_problems import ANDERSON, FMO, FMO_POPULATIONS, KELVIN, OHMIC, FEMTOSECOND
+from bath_problems import ANDERSON, FEMTOSECOND, FMO, FMO_POPULATIONS, KELVIN, OHMIC
 from threadpoolctl import threadpool_limits
 
 import tnflow as tn
@@ -19,7 +19,7 @@ X, Z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
 
 
 def run(name, h, y0, couplings, times, observe, tol, exact=None, rank=None, parity=None):
-    """Print a row of the table, and return the observed values."""
+    """Print a row of the table."""
     began = time.process_time()
     model = tn.with_baths(h, y0, couplings, duration=times[-1], tol=tol, parity=parity)
     built = time.process_time() - began
@@ -37,11 +37,8 @@ def run(name, h, y0, couplings, times, observe, tol, exact=None, rank=None, pari
         flush=True,
     )
     if args.verbose:
-        for r in runs:
-            print(
-                f"  rank {r['method'].rank}, dt {r['dt']:.3g}: {r['seconds']:.1f} s, {r['change']:.1e}"
-            )
-    return values
+        for entry in runs:
+            print("  {method.rank}, dt {dt:.3g}: {seconds:.1f} s, {change:.1e}".format(**entry))
 
 
 def dephasing():
@@ -129,7 +126,7 @@ def fmo(kelvin):
 
 
 def spins():
-    """Twenty interacting spins between a cold and a hot bath: a density matrix has 10^12 entries."""
+    """Twenty interacting spins between a cold and a hot bath, with 10^12 entries in their rho."""
     spin, count = tn.models.spin(1 / 2), 20
     h = tn.models.heisenberg(count, delta=0.5)
     y0 = tn.MPS.product([[1, 0]] * (count // 2) + [[0, 1]] * (count // 2))

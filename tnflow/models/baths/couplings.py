@@ -14,8 +14,9 @@ from tnflow.runtime.checks import as_array
 from tnflow.tensors import norms
 from tnflow.tensors.build.fermions import Statistics
 from tnflow.tensors.build.terms import read_matrix
-from tnflow.tensors.data import TreeData
 from tnflow.tensors.operator import TreeOperator, operator_from_terms
+from tnflow.tensors.symmetry.charges import Charges
+from tnflow.tensors.tree import Tree
 
 Factors = list[tuple[Hashable, np.ndarray]]
 
@@ -62,14 +63,12 @@ class Coupling:
         if not self.is_hermitian or len(self.factors) != 1:
             return 4 * self.norm**2
         values = np.linalg.eigvalsh(self.factors[0][1])
-        # A multiple of the identity has no effect, and needs no modes.
         return max(np.ptp(values) ** 2, np.ptp(values**2))
 
-    def charge(self, y0: TreeData) -> np.ndarray:
+    def charge(self, charges: Charges) -> np.ndarray:
         """Return the charge of one quantum in a mode, which is what q takes from the system."""
-        assert y0.charges is not None
         try:
-            return -np.array(self.operator.with_charges(y0.charges).charge)
+            return -np.array(self.operator.with_charges(charges).charge)
         except ValueError:
             raise ValueError(
                 f"q of coupling {self.label[1]} does not change the charge of y0 by a definite "
@@ -77,13 +76,12 @@ class Coupling:
             ) from None
 
 
-def read_couplings(couplings: Any, y0: TreeData, parity: Any) -> list[Coupling]:
+def read_couplings(couplings: Any, tree: Tree, parity: Any) -> list[Coupling]:
     """Return one `Coupling` for each Hermitian q with a bath, and two for each other entry."""
     form = "(bath, {site: q})"
     if not isinstance(couplings, Iterable) or isinstance(couplings, Mapping):
         raise TypeError(f"couplings must be a list of pairs {form}")
-    tree, found, converted = y0.tree, [], {}
-    statistics = Statistics(tree, parity)
+    found, converted, statistics = [], {}, Statistics(tree, parity)
     for k, entry in enumerate(list(couplings)):
         what = f"coupling {k}"
         if not isinstance(entry, tuple | list) or len(entry) != 2:

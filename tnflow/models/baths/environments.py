@@ -13,13 +13,19 @@ import numpy as np
 from scipy.special import expit
 
 from tnflow.models.baths.density import Density, Function, divided
-from tnflow.runtime.checks import as_array, as_positive, as_scalar, require_memory
+from tnflow.runtime.checks import as_array, as_positive, as_scalar
 
 _NOTHING = (0, 1), (0, 0)
+# A spectrum that takes more panels to resolve is far beyond any fit, and would fill the memory.
+_MOST_PANELS = 200_000
+TOO_MANY_MODES = (
+    "a bath would need too many modes, about a thousand or more; shorten duration, raise tol or "
+    "lower its cutoff, and check that h, the bath and duration have the same units"
+)
 
 
 class Lines(NamedTuple):
-    """Modes in their vacuum, with frequencies `w` of either sign and squared couplings `weights`."""
+    """Modes in their vacuum: frequencies `w` of either sign, and squared couplings `weights`."""
 
     w: np.ndarray
     weights: np.ndarray
@@ -53,7 +59,8 @@ class Spectrum(NamedTuple):
         if matters is not None:
             lumped = Lines(self.sign * w.mean(axis=1), (weights * self.factor(w)).sum(axis=1))
             counts = np.where(matters(lumped), np.ceil((panels[1] - panels[0]) / width), 1)
-            require_memory([counts.sum(), 100], float, "the spectrum, resolved over this duration,")
+            if counts.sum() > _MOST_PANELS:
+                raise ValueError(TOO_MANY_MODES)
             w, weights = self.density.rule(divided(panels, counts.astype(int)))
         return Lines.joined(
             (self.sign * x, y * self.factor(x)) for x, y in [(w, weights), self.sharp]
@@ -88,7 +95,7 @@ class Bath:
     """
 
     def __init__(self, density: Any = None, *, temperature: float = 0.0, modes: Any = ()) -> None:
-        self._temperature = as_positive(temperature, "temperature", or_zero=True)
+        self._temperature = temperature = as_positive(temperature, "temperature", or_zero=True)
         self._sharp = _read_modes(modes)
         if density is None and not self._sharp.w.size:
             raise ValueError("a bath needs a density or modes")
@@ -128,9 +135,10 @@ class Bath:
         return float(total / np.pi) if pole is None else math.inf
 
     def correlation(self, t: Any) -> Any:
-        """Return the integral of ``J (coth(w / 2T) cos wt - i sin wt) / pi``, at a time or an array.
+        """Return C(t), the integral of ``J (coth(w / 2T) cos wt - i sin wt) / pi``.
 
-        Under a tail like Drude's, the value at t = 0 is infinite. Each time takes a few ms.
+        `t` is a time or an array of them, each of which takes a few milliseconds. Under a tail like
+        Drude's, C(0) is infinite.
         """
         times = as_array(t, "t")
         if times.dtype == complex:
@@ -159,10 +167,11 @@ class Lead:
     """
 
     def __init__(self, density: Any, *, temperature: float = 0.0, mu: float = 0.0) -> None:
-        self._temperature = as_positive(temperature, "temperature", or_zero=True)
-        if isinstance(mu := as_scalar(mu, "mu"), complex):  # type: ignore[assignment]
+        self._temperature = temperature = as_positive(temperature, "temperature", or_zero=True)
+        if isinstance(as_scalar(mu, "mu"), complex):
             raise TypeError(f"mu must be a real number, not {mu}")
-        self._mu, checked = mu, Density(density, mu)
+        self._mu = mu = float(mu)
+        checked = Density(density, mu)
         _require_integrable(checked, np.ones_like, "it")
         self._spectra = [
             Spectrum(checked, _read_modes(()), functools.partial(_fermi, temperature, mu, s), s)
@@ -196,7 +205,6 @@ def as_environment(value: Any, name: str) -> Bath | Lead:
 
 def _require_integrable(density: Density, factor: Function, what: str) -> None:
     """Refuse an infinite weight at w = 0, or an infinite shift of the levels from large w."""
-    # The factor 1 / w would be scale-free, but flat at w = 0 is allowed.
     for weight, ends in (factor, [0]), (lambda w: 1 / (1 + abs(w)), [-math.inf, math.inf]):
         if (pole := density.integral(weight)[1]) in ends:
             cause = "it must fall off; give it a cutoff" if pole else f"{what} grows too fast there"
@@ -216,13 +224,13 @@ def _read_modes(modes: Any) -> Lines:
 
 def _bose(temperature: float, sign: int, w: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore", divide="ignore"):
-        return (1 / np.expm1(w / float(temperature)) + (sign > 0)) / np.pi
+        return (1 / np.expm1(w / temperature) + (sign > 0)) / np.pi
 
 
 def _fermi(temperature: float, mu: float, sign: int, w: np.ndarray) -> np.ndarray:
     above = sign * (w - mu)
     with np.errstate(over="ignore"):
-        return (expit(above / float(temperature)) if temperature else above > 0) / (2 * np.pi)
+        return (expit(above / temperature) if temperature else above > 0) / (2 * np.pi)
 
 
 def _ohmic(alpha: float, cutoff: float, s: float, w: np.ndarray) -> np.ndarray:

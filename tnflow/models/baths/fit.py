@@ -4,9 +4,10 @@ A transition of frequency v feels a bath through its line-shape function
 
     G(v, t) = integral over 0 < r < s < t of C(r) exp(ivr),
 
-the twice integrated correlation function. Modes are added one by one, and their frequencies and
-positive weights refined, until G is right at all times and at all v at which the system moves.
-Here the unit of time is the duration, and the unit of G is the error that is allowed.
+the twice integrated correlation function. Starting from a comb, modes are added and their
+frequencies and positive weights refined, until G is right at all times and all v of the system.
+Inside, frequencies count from the system's centre, the unit of time is the duration, and that of G
+is the error that is allowed.
 """
 
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ import numpy as np
 import scipy.optimize
 
 from tnflow.errors import ConvergenceError
-from tnflow.models.baths.environments import Lines, Spectrum
+from tnflow.models.baths.environments import TOO_MANY_MODES, Lines, Spectrum
 from tnflow.models.baths.motion import Motion
 
 # The part of the allowed error that each approximation of the spectrum itself may take.
@@ -28,13 +29,13 @@ _MOST_PLACES = 2000
 # The steps of one refinement, from which the next goes on. Hard fits have taken 40 such rounds.
 _STEPS, _MOST_ROUNDS = 6, 300
 # Evenly spaced modes recur after 2 pi over their spacing, so those of the first guess are a little
-# closer than that. It leaves out stretches whose effects two or three at a time can be neglected.
+# closer than that. Stretches with less than this effect are left to the refinement.
 _SPACING, _LEAST_COMB = 5.5, 0.4
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 class _Probes(NamedTuple):
-    """Pairs of a frequency and a time at which G is compared, each with the system's share in it."""
+    """Frequencies and times at which G is compared, each with the share of q that moves so."""
 
     v: np.ndarray
     t: np.ndarray
@@ -57,7 +58,7 @@ class _Probes(NamedTuple):
 def response_rate(
     spectra: Sequence[Spectrum], centre: float, norm: float, duration: float
 ) -> float:
-    """Return the inverse of the time in which a bath shifts or damps q of this `norm` by order 1."""
+    """Return the inverse of the time that a bath takes to shift or damp a q of this `norm`."""
     w, weights = Lines.joined(spectrum.lines() for spectrum in spectra)
     lines = _condensed(Lines((w - centre) * duration, weights * (norm * duration) ** 2))
     t = 2.0 ** np.arange(-20, 0.1, 0.5)
@@ -89,14 +90,15 @@ def _effects(lines: Lines, motion: Motion) -> np.ndarray:
     return lines.weights * np.maximum(motion.share(lines.w) / 2, 2 / np.maximum(lines.w**2, 4))
 
 
+def _cells(x: np.ndarray) -> np.ndarray:
+    """Number the intervals between integers that hold any of `x`, and return that of each."""
+    return np.unique(np.floor(x), return_inverse=True)[1]
+
+
 def _condensed(lines: Lines) -> Lines:
-    """Replace the lines in each interval that G cannot resolve by their Gauss rule of two nodes."""
-    # Those are of width 1/2, and grow where lines have become too sparse to resolve anything.
-    far = 2.0**24
-    keys = np.where(
-        abs(lines.w) < far, 2 * lines.w, np.sign(lines.w) * far * np.log2(1 + abs(lines.w)).round()
-    )
-    cells = np.unique(np.floor(keys), return_inverse=True)[1]
+    """Replace the lines in each interval of 1/2, which G cannot resolve, by two Gauss nodes."""
+    lines = lines.at(lines.weights > 0)  # a change of units may have made some underflow
+    cells = _cells(2 * lines.w)
     total = np.bincount(cells, lines.weights)
     mean = np.bincount(cells, lines.weights / total[cells] * lines.w)
     offsets = lines.w - mean[cells]
@@ -125,18 +127,17 @@ def _places(exact: Lines, motion: Motion) -> np.ndarray:
         is_far = _effects(Lines(trials, tails * abs(trials)), motion) < 2 * _LEAST_EFFECT
         ends.append(min(trials[is_far], key=abs, default=w[-1]))
     w = exact.w.clip(*ends)
-    effects = _effects(
-        Lines(w, exact.weights * np.maximum(abs(w), 1) / np.maximum(abs(exact.w), 1)), motion
-    )
-    cells = np.unique(np.floor(w / 2), return_inverse=True)[1]
+    same_shift = exact.weights * np.maximum(abs(w), 1) / np.maximum(abs(exact.w), 1)
+    effects = _effects(Lines(w, same_shift), motion)
+    cells = _cells(w / 2)
     sums = np.minimum(np.bincount(cells, effects) / _LEAST_EFFECT, 1).cumsum()
-    cells = np.unique(np.ceil(sums), return_inverse=True)[1][cells]
+    cells = _cells(-sums)[cells]
     return np.union1d(np.bincount(cells, effects * w) / np.bincount(cells, effects), ends)
 
 
 def _comb(exact: Lines, motion: Motion) -> Lines:
     """Return a first guess, with one mode for each stretch of the spectrum that has an effect."""
-    cells = np.unique(np.round(exact.w / _SPACING), return_inverse=True)[1]
+    cells = _cells(exact.w / _SPACING + 0.5)
     weights = np.bincount(cells, exact.weights)
     comb = Lines(np.bincount(cells, exact.weights * exact.w) / weights, weights)
     return comb.at(_effects(comb, motion) > _LEAST_COMB)
@@ -144,7 +145,9 @@ def _comb(exact: Lines, motion: Motion) -> Lines:
 
 def _probes(places: np.ndarray, count: int, motion: Motion, seed: int) -> _Probes:
     """Return `count` times at the centre, and two near each place at which the system may move."""
-    near = places[motion.share(places) > 0]
+    # Between the places G is smooth in v, so a few points across the system's band suffice.
+    near = np.r_[places, np.linspace(-1, 1, 8) * (motion.margin + motion.radii.max())]
+    near = near[motion.share(near) > 0]
     spread = (_GOLDEN * (np.arange(count + 2 * len(near)) + seed * 7919)) % 1
     first, second = spread[count:].reshape(2, -1)
     v = np.r_[np.zeros(count + 1), near + 2 * first - 1, near]
@@ -156,10 +159,7 @@ def _greedy(exact: Lines, motion: Motion) -> Lines:
     """Return modes whose G differs from that of `exact` by at most 1."""
     places = _places(exact, motion)
     if len(places) > _MOST_PLACES:
-        raise ValueError(
-            f"a bath would need about {len(places) // 3} modes, which is too many; shorten "
-            "duration, raise tol or lower its cutoff, and check that all have the same units"
-        )
+        raise ValueError(TOO_MANY_MODES)
     count, ends = 2 * len(places) + 32, places[[0, -1]]
     probes = _probes(places, count, motion, 0)
     target, modes = probes.line_shape(exact), _comb(exact, motion)

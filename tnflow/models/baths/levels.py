@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -17,6 +17,18 @@ from tnflow.models.baths.motion import Motion
 _LARGEST_SITE = 100
 # Checking the levels takes a density matrix, which for more would fill the memory.
 _MOST_LEVELS = 5000
+
+
+class Rim(NamedTuple):
+    """The `costs` of raising each mode from each state of `quanta` beyond the basis of a site."""
+
+    coupling: int
+    quanta: np.ndarray
+    costs: np.ndarray
+
+    def error(self, populations: np.ndarray) -> float:
+        """Return the error due to the missing states, if `populations` go on as Poisson's do."""
+        return populations @ self.costs @ (populations @ self.quanta)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,14 +70,11 @@ class ModeSite:
         entries = np.sqrt(self.modes.weights[modes] * (self.quanta[rows, modes] + 1))
         return scipy.sparse.csr_matrix((entries, (rows, above[rows, modes])), (len(above),) * 2)
 
-    def spill(self, populations: np.ndarray, duration: float) -> float:
-        """Return the error due to the missing states, weighed as in `_combined`.
-
-        The `populations` of the basis are continued beyond it as Poisson distributions.
-        """
+    def rim(self, duration: float) -> "Rim":
+        """Return what a run needs to judge the basis, with the costs of `_combined`."""
         quanta, phases = self.quanta, abs(self.modes.w) * duration
-        beyond = np.outer(populations, populations @ quanta) / (quanta + 1)
-        return (beyond * (1 + (quanta @ phases)[:, None] + phases))[self._above < 0].sum()
+        costs = (self._above < 0) * (1 + (quanta @ phases)[:, None] + phases) / (quanta + 1)
+        return Rim(self.coupling.label[1], quanta, costs)
 
     @functools.cached_property
     def _above(self) -> np.ndarray:

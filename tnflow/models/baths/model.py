@@ -12,7 +12,7 @@ from tnflow.errors import warn
 from tnflow.models.baths.couplings import Coupling, adjoint, overlap, read_couplings
 from tnflow.models.baths.fit import fitted, response_rate
 from tnflow.models.baths.layout import extended, tree_with
-from tnflow.models.baths.levels import ModeSite, mode_sites
+from tnflow.models.baths.levels import ModeSite, Rim, mode_sites
 from tnflow.models.baths.motion import Motion, System
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_positive, as_tolerance
@@ -30,13 +30,11 @@ _Sites = dict[Hashable, ModeSite]
 
 
 class SchrodingerWithBaths(Schrodinger):
-    """A Schrodinger equation that holds up to `duration`, and while its `bosons` have room."""
+    """A Schrodinger equation that holds up to `duration`, and while no state reaches the `rims`."""
 
-    def __init__(
-        self, h: Any, duration: float, tol: float, bosons: dict[Hashable, ModeSite]
-    ) -> None:
+    def __init__(self, h: Any, duration: float, tol: float, rims: dict[Hashable, Rim]) -> None:
         super().__init__(h)
-        self._duration, self._tol, self._bosons = duration, tol, bosons
+        self._duration, self._tol, self._rims = duration, tol, rims
 
     def _watch(self, times: list[float]) -> Callable[[Any], None]:
         # The slack is for times that were summed up in floating point.
@@ -49,14 +47,13 @@ class SchrodingerWithBaths(Schrodinger):
         return self._check_levels
 
     def _check_levels(self, state: TreeState) -> None:
-        spills: dict[int, float] = collections.defaultdict(float)
-        for name, site in self._bosons.items():
-            populations = state.density_matrix([name]).diagonal().real
-            spills[site.coupling.label[1]] += site.spill(populations, self._duration)
+        errors: dict[int, float] = collections.defaultdict(float)
+        for name, rim in self._rims.items():
+            errors[rim.coupling] += rim.error(state.density_matrix([name]).diagonal().real)
         # The message has no numbers of the moment, so that it is shown once.
-        if sum(spills.values()) > self._tol:
+        if sum(errors.values()) > self._tol:
             warn(
-                f"the modes of coupling {max(spills, key=spills.__getitem__)} have too few levels "
+                f"the modes of coupling {max(errors, key=errors.__getitem__)} have too few levels "
                 f"for tol = {self._tol:g}. If that stays so at a higher rank and a shorter step, "
                 "lower tol of with_baths, or make a strong sharp mode a site of h"
             )
@@ -78,8 +75,8 @@ def with_baths(
 
     Each bath becomes a few modes in their vacuum, which also stand for its temperature (the
     thermofield picture). Their frequencies, their levels and their tree follow from `duration` and
-    `tol`. The number of modes is about `duration` times the width of the density over 6, and the fit
-    costs its cube: about a second for 50 modes.
+    `tol`. The number of modes is about a sixth of `duration` times the width of the density. The
+    fit costs its cube, and takes about a second for 50 modes.
 
     Parameters
     ----------
@@ -103,9 +100,9 @@ def with_baths(
     Returns
     -------
     Model
-        With the attributes ``equation`` and ``start``. The system's sites keep their names. Those of
-        entry k of `couplings` are ``("particle", k, j)``, and also ``("hole", k, j)`` unless q is
-        Hermitian.
+        With the attributes ``equation`` and ``start``. The system's sites keep their names. Those
+        of entry k of `couplings` are ``("particle", k, j)``, and unless q is Hermitian also
+        ``("hole", k, j)``.
 
     Examples
     --------
@@ -122,26 +119,27 @@ def with_baths(
             f"y0 must be an MPS or TreeState, not {type(y0).__name__}; "
             "for a mixed start, run each of its pure states"
         )
-    start = data_of(y0)
-    start.tree.require_same(data_of(operators[0][0]).tree, "y0 and the operator h")
-    read = read_couplings(couplings, start, parity)
-    quanta = {coupling: coupling.charge(start) for coupling in read} if y0.charges else {}
+    # The order of the sites is that of h, whose fermionic signs depend on it.
+    system, charges = data_of(operators[0][0]).tree, y0.charges
+    data_of(y0).tree.require_same(system, "y0 and the operator h")
+    read = read_couplings(couplings, system, parity)
+    quanta = {coupling: coupling.charge(charges) for coupling in read} if charges else {}
 
     sites = _sites(read, System(operators, duration), duration, tol)
-    tree = tree_with(start.tree, sites)
-    bosons = {name: site for name, site in sites.items() if not site.coupling.orbital}
-    odd: dict[Hashable, Any] = {name: (0, 1) for name in sites if name not in bosons}
-    for node, signs in Statistics(start.tree, parity).signs.items():
-        odd[start.tree.names[node]] = (1 - signs.diagonal()) / 2
+    tree = tree_with(system, sites)
+    rims = {name: site.rim(duration) for name, site in sites.items() if not site.coupling.orbital}
+    odd: dict[Hashable, Any] = {name: (0, 1) for name in sites if name not in rims}
+    for node, signs in Statistics(system, parity).signs.items():
+        odd[system.names[node]] = (1 - signs.diagonal()) / 2
     whole = [
         (extended(data_of(operator), tree, TreeOperator).tensor(), 1 if f is None else f)
         for operator, f in operators
     ]
     whole += [(operator_from_terms(tree, _terms(sites), odd), 1)] if sites else []
-    state = extended(start, tree, TreeState).tensor()
-    if y0.charges:
-        state = state.with_charges(_charges(y0.charges, sites, quanta))
-    return Model(SchrodingerWithBaths(whole, duration, tol, bosons), state)
+    state = extended(data_of(y0), tree, TreeState).tensor()
+    if charges:
+        state = state.with_charges(_charges(charges, sites, quanta))
+    return Model(SchrodingerWithBaths(whole, duration, tol, rims), state)
 
 
 def _sites(couplings: list[Coupling], system: System, duration: float, tol: float) -> _Sites:

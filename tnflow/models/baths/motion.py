@@ -58,7 +58,7 @@ class System:
             values = np.array([as_scalar(f(t), f"a drive at t = {t:g}") for t in times.tolist()])
             peak = values[abs(values).argmax()]
             drives = _rounded(drives + peak * operator.without_charges())
-            power = abs(scipy.fft.dct(values / (peak or 1))) ** 2
+            power = abs(scipy.fft.dct((values - values.mean()) / (peak or 1))) ** 2
             harmonics = np.searchsorted(power.cumsum(), (1 - _STRAY_POWER) * power.sum())
             self._bandwidth = max(self._bandwidth, np.pi * harmonics / duration)
         is_driven = any(f is not None for _, f in operators)

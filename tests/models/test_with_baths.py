@@ -1,0 +1,282 @@
+"""Systems in baths and between leads, against closed forms, dense matrices and one particle."""
+
+import dataclasses
+import functools
+import pickle
+import types
+
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.linalg
+from scipy.integrate import solve_ivp
+from scipy.special import gamma
+
+import tnflow as tn
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+X, Z, LOWER = np.array([[0, 1], [1, 0]]), np.diag([1, -1]), np.eye(2, k=1)
+NUMBER, FERMION = np.diag([0, 1]), tn.models.fermion()
+WEAK = tn.Bath.ohmic(0.1, 1)
+
+
+def one_site(matrix):
+    return tn.MPO.from_terms([(1, {0: matrix})], [len(matrix)])
+
+
+def observed(model, times, item, dt=None, rank=8):
+    method = tn.Splitting(rank=rank, local_tol=1e-7)
+    run = tn.evolve(model.equation, model.start, times, dt=dt, method=method, observe={0: item})
+    return run.observed[0]
+
+
+def ohmic_line_shape(alpha, cutoff, s, t):
+    """G(0, t) at zero temperature, for s other than 1."""
+    x = cutoff * t
+    return alpha / np.pi * (gamma(s - 1) * (1 - (1 + 1j * x) ** (1 - s)) - 1j * gamma(s) * x)
+
+
+@pytest.mark.parametrize(
+    ("s", "unit", "levels", "copies", "tol"),
+    [
+        (0.5, 1, (0.5, -0.5), 1, 1e-4),
+        (3, 1e13, (1, 0), 1, 1e-3),
+        (0.5, 1e-3, (300, -100), 3, 1e-3),
+        (2, 1e3, (0.021, 0.02), 1, 1e-2),
+    ],
+)
+def test_pure_dephasing_in_any_units(s, unit, levels, copies, tol):
+    (a, b), t = levels, np.linspace(0, 2, 5)
+    alpha = 0.3 / max((a - b) ** 2, abs(a**2 - b**2))
+    couplings = [(tn.Bath.ohmic(alpha, unit, s=s), {0: np.diag(levels)})] * copies
+    h, y0 = one_site(unit * Z), tn.MPS.product([[1, 1]])
+    model = tn.with_baths(h, y0, couplings, duration=2 / unit, tol=tol)
+    g = copies * ohmic_line_shape(alpha, 1, s, t)
+    exact = np.exp(-2j * t - (a - b) ** 2 * g.real - 1j * (a**2 - b**2) * g.imag)
+    assert abs(observed(model, t / unit, {0: 2 * LOWER.T}, 0.1 / unit, 4) - exact).max() < tol
+
+
+def test_a_warm_drude_bath_dephases_a_product_on_an_entangled_start():
+    t, v = np.linspace(0, 2, 5), 2 * np.pi * np.arange(1, 2000)
+    rates, weights = np.r_[1, v], 0.05 * np.r_[1 / np.tan(0.5), 4 * v / (v**2 - 1)]
+    g = (np.outer(t, rates) + np.expm1(-np.outer(t, rates))) @ (weights / rates**2)
+    y0 = tn.MPS.from_dense(np.array([[[1, 0], [0, 0]], [[0, 0], [1, 0]]]))
+    couplings = [(tn.Bath.drude(0.05, 1, temperature=1), {1: Z, 2: Z})]
+    model = tn.with_baths(0 * tn.MPO.identity([2] * 3), y0, couplings, duration=2, tol=3e-3)
+    assert abs(observed(model, t, {0: X, 1: X}, 0.1, 4) - np.exp(-4 * g)).max() < 3e-3
+
+
+@pytest.mark.parametrize("is_driven", [False, True])
+def test_a_fast_transition_decays_by_the_golden_rule(is_driven):
+    """The line shape at frequency 0 hardly depends on the density at the transition."""
+    bath, t = tn.Bath(([36, 44], [4e-3, 4e-3])), np.linspace(0, 4, 3)
+    h = [(one_site(NUMBER), lambda t: 40.0)] if is_driven else one_site(40 * NUMBER)
+    model = tn.with_baths(h, tn.MPS.product([[0, 1]]), [(bath, {0: X})], duration=4)
+    x = np.linspace(-4, 4, 2000)
+    decayed = 4e-3 / np.pi * 8 * np.mean((2 * np.sin(np.outer(t, x) / 2) / x) ** 2, axis=1)
+    assert abs(observed(model, t, {0: NUMBER}, 0.5) - np.exp(-decayed)).max() < 1e-3 < decayed[1]
+
+
+def with_thermal_mode(h, q, start, item, w, g, temperature, t, levels=16):
+    """The mean of `item` in a system with one real mode, from its density matrix."""
+    a, one = np.diag(np.sqrt(np.arange(1, levels)), 1), np.eye(levels)
+    rest = g * (np.kron(q.conj().T, a) + np.kron(q, a.T)) + w * np.kron(np.eye(len(q)), a.T @ a)
+    roots = np.exp(-w * np.arange(levels) / (2 * temperature))
+    root = np.kron(np.reshape(start, (-1, 1)), np.diag(roots)).astype(complex)
+    root /= np.linalg.norm(root)
+
+    def slope(t, y):
+        return -1j * ((np.kron(h(t), one) + rest) @ y.reshape(root.shape)).ravel()
+
+    states = solve_ivp(slope, t[[0, -1]], root.ravel(), t_eval=t, rtol=1e-8, atol=1e-10).y.T
+    return [np.vdot(y, np.kron(item, one) @ y.reshape(root.shape)).real for y in states]
+
+
+@pytest.mark.parametrize(
+    ("q", "charges"),
+    [(1j * LOWER, tn.Charges([[0, 1]])), (X, tn.Charges([[0, 1]], modulo=2)), (LOWER + Z, None)],
+)
+def test_a_warm_cavity_keeps_the_charges(q, charges):
+    t, y0 = np.linspace(0, 3, 4), tn.MPS.product([[0, 1]])
+    bath = tn.Bath(modes=[(1.2, 0.3)], temperature=0.8)
+    y0 = y0.with_charges(charges) if charges else y0
+    model = tn.with_baths(one_site(NUMBER), y0, [(bath, {0: q})], duration=3)
+    exact = with_thermal_mode(lambda t: NUMBER, q, [0, 1], NUMBER, 1.2, 0.3, 0.8, t)
+    assert abs(observed(model, t, {0: NUMBER}, 0.1) - exact).max() < 1e-3
+    assert model.start.charge == y0.charge
+
+
+def test_a_driven_system_on_a_tree_keeps_its_names():
+    graph, dims, t = nx.star_graph(["hub", "a", "b", "c"]), dict.fromkeys("cab", 2), np.arange(3)
+    static = tn.TreeOperator.from_terms(
+        graph, [(1, {"a": X, "b": X}), (0.7, {"c": X, "a": Z})], dims
+    )
+    drive = tn.TreeOperator.from_terms(graph, [(1, {"a": X})], dims)
+    y0 = tn.TreeState.random(graph, dims, rank=2, dtype=complex)
+    bath = tn.Bath(modes=[(2, 0.4)], temperature=1)
+    model = tn.with_baths([static, (drive, np.cos)], y0, [(bath, {"a": Z})], duration=2)
+    q = functools.reduce(np.kron, [np.eye(2), Z, np.eye(2)])
+    h0, h1 = static.to_dense(), drive.to_dense()
+    exact = with_thermal_mode(lambda t: h0 + np.cos(t) * h1, q, y0.to_dense(), q, 2, 0.4, 1, t, 8)
+    assert abs(observed(model, t, {"a": Z}, 0.05) - exact).max() < 1e-3
+
+
+def test_a_large_sparse_site_is_carried_over():
+    n = 256
+    h = tn.MPO.from_terms([(1, {0: scipy.sparse.diags(np.arange(n) / n)})], [n])
+    q, y0 = scipy.sparse.diags(np.eye(n)[0]), tn.MPS.product([np.eye(n)[0] + np.eye(n)[-1]])
+    model = tn.with_baths(h, y0, [(tn.Bath.ohmic(0.5, 1, s=2), {0: q})], duration=1)
+    exact = np.exp(1j * (n - 1) / n - ohmic_line_shape(0.5, 1, 2, 1.0))
+    assert abs(observed(model, [0, 1], {0: 2 * np.eye(n, k=1 - n)}, 0.5, 2)[1] - exact) < 1e-3
+
+
+def check_leads(hosts, has_charges, end, tol, rank):
+    """Three levels in a ring, between flat bands: their correlations, and the charge of a lead."""
+    hopping = np.array([[0.2, 0.6, 0.3j], [0.6, -0.3, 0.5], [-0.3j, 0.5, 0.1]])
+    parity, mus, t = [FERMION.parity] * 3, (0.5, -0.5), np.linspace(0, end, 3)
+    terms = [(w, [(i, FERMION.cdag), (j, FERMION.c)]) for (i, j), w in np.ndenumerate(hopping)]
+    y0 = tn.MPS.product(np.eye(2)[[1, 0, 1]])
+    y0 = y0.with_charges(tn.Charges([FERMION.charges] * 3)) if has_charges else y0
+    leads = [tn.Lead(([-1, 1], [0.8, 0.8]), temperature=0.3 * (mu > 0), mu=mu) for mu in mus]
+    couplings = [(lead, {host: FERMION.c}) for lead, host in zip(leads, hosts)]
+    h = tn.MPO.from_terms(terms, [2] * 3, parity=parity)
+    model = tn.with_baths(h, y0, couplings, duration=end, tol=tol, parity=parity)
+    graph, dims, by_site = model.start.graph, model.start.dims, dict(enumerate(parity))
+    hop = tn.TreeOperator.from_terms(graph, [(1, terms[2][1])], dims, parity=by_site)
+    signs = {("particle", 0): 1, ("hole", 0): -1}
+    gained = [(signs[s[:2]], {s: NUMBER}) for s in dims if s not in range(3) and s[1] == 0]
+    gain = tn.TreeOperator.from_terms(graph, gained, dims)
+    found = observed(model, t, lambda t, y: [y.expect(hop), y.expect(gain)], 0.25, rank)
+
+    w = (np.arange(80) + 0.5) / 40 - 1
+    one = scipy.linalg.block_diag(hopping, np.diag(np.r_[w, w]))
+    for host, band in zip(hosts, [slice(3, 83), slice(83, None)]):
+        one[host, band] = one[band, host] = np.sqrt(0.8 / 40 / (2 * np.pi))
+    filling = np.r_[1, 0, 1, 1 / (np.exp((w - 0.5) / 0.3) + 1), w < -0.5]
+    levels, vectors = np.linalg.eigh(one)
+    for time, values in zip(t, found):
+        u = vectors * np.exp(-1j * levels * time) @ vectors.conj().T
+        c = u.conj() * filling @ u.T
+        assert abs(values - [c[0, 2], (c.diagonal() - filling)[3:83].sum()]).max() < tol
+
+
+def test_leads_equal_the_one_particle_answer():
+    check_leads((1, 0), False, 1.5, 3e-3, 16)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hosts", [(0, 2), (1, 1)])
+def test_leads_with_charges_over_a_longer_time(hosts):
+    check_leads(hosts, True, 3, 1e-3, 32)
+
+
+@pytest.mark.slow
+def test_the_spin_boson_model_equals_the_hierarchy():
+    hierarchy = [1, -0.16245, -0.6179, 0.26738, 0.28654, -0.24541]  # from QuTiP, to 5e-5
+    couplings = [(tn.Bath.ohmic(0.2 * np.pi, 5), {0: Z / 2})]
+    model = tn.with_baths(one_site(X / 2), tn.MPS.product([[1, 0]]), couplings, duration=10)
+    assert abs(observed(model, np.arange(0, 11, 2), {0: Z}, 0.25) - hierarchy).max() < 1e-3
+
+
+@pytest.fixture(scope="module")
+def model():
+    return tn.with_baths(one_site(X), tn.MPS.product([[1, 0]]), [(WEAK, {0: Z})], duration=1)
+
+
+@pytest.mark.parametrize("times", [[0, 1.01], [0.5, 1.5], [0, -0.5]])
+def test_a_run_beyond_the_duration_is_refused(model, times):
+    with pytest.raises(ValueError, match="duration = 1"):
+        tn.evolve(model.equation, model.start, times, method=tn.Converged(1), observe={0: {0: Z}})
+    with pytest.raises(ValueError, match="duration = 1"):
+        tn.trajectory(model.equation, model.start, times, method=tn.Adaptive(1e-3))
+
+
+def crowded(model):
+    """The start with the modes in their last state."""
+    vectors = {site: np.eye(size)[-1] for site, size in model.start.dims.items()}
+    return dataclasses.replace(model, start=tn.TreeState.product(model.start.graph, vectors))
+
+
+@pytest.mark.parametrize(
+    "method", [tn.Converged(0.1), tn.Adaptive(0.1), tn.TEBD(), tn.BUG(), tn.TwoSite()], ids=repr
+)
+def test_every_method_warns_of_too_few_levels(method):
+    couplings = [(tn.Bath(modes=[(1, 0.5)]), {0: Z})]
+    full = crowded(tn.with_baths(one_site(X), tn.MPS.product([[1, 0]]), couplings, duration=1))
+    with pytest.warns(UserWarning, match="coupling 0 have too few levels"):
+        tn.evolve(full.equation, full.start, [0, 0.02], method=method, observe={0: {0: Z}})
+
+
+def test_a_checkpoint_resumes_with_a_model_that_is_built_anew(model, path, steps):
+    def run(model, **options):
+        method = tn.Splitting(rank=2)
+        return tn.evolve(model.equation, model.start, [0, 1], dt=0.25, method=method, **options)
+
+    steps["left"] = 2
+    with pytest.raises(KeyboardInterrupt):
+        run(model, checkpoint=path)
+    steps["left"] = 2
+    bath = tn.Bath(lambda w: 0.1 * w * np.exp(-w))
+    again = tn.with_baths(one_site(X), tn.MPS.product([[1, 0]]), [(WEAK, {0: Z})], duration=1)
+    resumed = run(pickle.loads(pickle.dumps(again)), checkpoint=path).state
+    steps["left"] = 8
+    assert resumed.distance(run(model).state) < 1e-12
+    from_lambda = tn.with_baths(one_site(X), tn.MPS.product([[1, 0]]), [(bath, {0: Z})], duration=1)
+    assert resumed.distance(run(pickle.loads(pickle.dumps(from_lambda))).state) < 1e-5
+
+
+def test_couplings_without_an_effect_add_no_sites():
+    nothing = [(tn.Bath.ohmic(0, 1), {0: Z}), (WEAK, {0: 0 * Z}), (WEAK, {0: np.eye(2)})]
+    for couplings in [], nothing:
+        model = tn.with_baths(one_site(X), tn.MPS.product([[1, 0]]), couplings, duration=1)
+        assert model.start.dims == {0: 2}
+        assert observed(model, [0, 1], {0: Z}, 1)[1] == pytest.approx(np.cos(2))
+
+
+@pytest.mark.slow
+def test_environments_of_qutip_serve_as_baths_and_leads():
+    qutip = pytest.importorskip("qutip")
+    h, y0, t = one_site(NUMBER), tn.MPS.product([[0, 1]]), [0, 1]
+    lead = tn.Lead(lambda w: 0.4 / ((w - 0.5) ** 2 + 1), temperature=1, mu=0.5)
+    for theirs, ours, q, parity in [
+        (qutip.DrudeLorentzEnvironment(1, 0.1, 2), tn.Bath.drude(0.1, 2, temperature=1), X, None),
+        (qutip.LorentzianEnvironment(1, 0.5, 0.4, 1), lead, LOWER, [[0, 1]]),
+    ]:
+        first, second = (
+            tn.with_baths(h, y0, [(bath, {0: q})], duration=1, tol=1e-2, parity=parity)
+            for bath in (theirs, ours)
+        )
+        assert np.allclose(
+            *(observed(m, t, {0: NUMBER}, 0.5, 4) for m in (first, second)), atol=1e-4
+        )
+
+
+LEAD = tn.Lead(([-1, 1], [1, 1]))
+UP = tn.MPS.product([[1, 0]])
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"h": X}, "MPO.from_dense"),
+        ({"y0": one_site(Z)}, "mixed start"),
+        ({"y0": tn.MPS.product([[1, 0, 0]])}, "differ at site 0"),
+        ({"y0": UP.with_charges(tn.Charges([[0, 1]]))}, "coupling 0 .*definite"),
+        ({"duration": 0}, "duration"),
+        ({"duration": 1e5}, "too many modes"),
+        ({"tol": 2}, "tol"),
+        ({"couplings": (WEAK, {0: Z})}, "list of such pairs"),
+        ({"couplings": [(WEAK, Z)]}, "must be a product"),
+        ({"couplings": [(WEAK, {1: Z})]}, "coupling 0, there is no site 1"),
+        ({"couplings": [(np.exp, {0: Z})]}, "must be a tn.Bath"),
+        ({"couplings": [(types.SimpleNamespace(spectral_density=abs, T=None), {0: Z})]}, "its T"),
+        ({"couplings": [(LEAD, {0: FERMION.c})]}, "parity="),
+        ({"couplings": [(LEAD, {0: X + Z})], "parity": [[0, 1]]}, "both even and odd"),
+        ({"parity": [[0, 1]]}, "is a tn.Lead"),
+    ],
+)
+def test_bad_input_is_refused_with_its_cause(changes, message):
+    arguments = {"h": one_site(Z), "y0": UP, "couplings": [(WEAK, {0: X})], "duration": 1}
+    with pytest.raises((ValueError, TypeError), match=message):
+        tn.with_baths(**arguments | changes)
