@@ -1,8 +1,8 @@
 """The spin-boson model, from its spectral density.
 
-A spin tunnels between two states while an Ohmic bath damps it. `with_baths` chooses the modes, their
-levels and their tree, and `Converged` the ranks and the steps. The dots are from QuTiP's hierarchical
-equations of motion, and are good to 5e-5.
+A spin tunnels between two states while an Ohmic bath damps it. `with_baths` chooses the modes,
+their levels and their tree, and `Converged` the ranks and the steps. The dots are from QuTiP's
+hierarchical equations of motion, and are good to 5e-5.
 """
 
 import argparse

@@ -17,7 +17,9 @@ def search(name, solve, settings, exact, tol):
     for setting in settings:
         began = time.process_time()
         error = abs(solve(*setting) - exact).max()
-        print(f"{name} {setting}: error {error:.1e}, {time.process_time() - began:.2f} s", flush=True)
+        print(
+            f"{name} {setting}: error {error:.1e}, {time.process_time() - began:.2f} s", flush=True
+        )
         if error <= tol:
             return
 
@@ -49,7 +51,7 @@ def hierarchy():
 
     def ohmic(terms, depth):
         exact = qutip.OhmicEnvironment(0, 0.2 * np.pi, 5, 1)
-        bath = exact.approximate("esprit", np.linspace(0, 10, 200), Nr=terms)[0]
+        bath = exact.approximate("esprit", np.linspace(0, 10, 500), Nr=terms)[0]
         baths = [(bath, qutip.Qobj(Z / 2))]
         return states(qutip.Qobj(X / 2), baths, depth, UP, np.arange(11)) @ [1, -1]
 
@@ -57,7 +59,7 @@ def hierarchy():
         up, down = (qutip.Qobj(qutip.fdestroy(2, k).full()) for k in range(2))
         n_up, n_down = up.dag() * up, down.dag() * down
         leads = [qutip.LorentzianEnvironment(0.5, mu, 0.4, 2) for mu in (0.5, -0.5)]
-        baths = [(lead.approximate("pade", Nk=terms), c) for lead in leads for c in (up, down)]
+        baths = [(lead.approx_by_pade(terms), c) for lead in leads for c in (up, down)]
         h, empty = 3 * n_up * n_down - n_up - n_down, np.diag([1, 0, 0, 0])
         weights = np.transpose([n_up.diag(), (n_up * n_down).diag()]).real
         return states(h, baths, depth, empty, np.arange(11) / 2) @ weights
@@ -70,7 +72,7 @@ def hierarchy():
         t = FEMTOSECOND * np.arange(0, 1001, 100)
         return states(h, [(bath, q) for q in pigments], depth, pigments[0], t)
 
-    search("ohmic (terms, depth)", ohmic, [(3, 2), (4, 2), (4, 3), (5, 3), (6, 4)], OHMIC, 1e-3)
+    search("ohmic (terms, depth)", ohmic, [(6, 3), (8, 3), (10, 3), (10, 4)], OHMIC, 1e-3)
     search("anderson (terms, depth)", anderson, [(1, 2), (2, 2), (2, 3), (3, 3)], ANDERSON, 2e-3)
     for kelvin, pairs in (77, [(1, 2), (1, 3), (2, 3)]), (300, [(0, 3), (0, 4), (0, 5), (1, 4)]):
         settings = [(kelvin, *pair) for pair in pairs]

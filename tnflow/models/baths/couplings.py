@@ -53,17 +53,17 @@ class Coupling:
         """The largest singular value of q."""
         return math.prod(float(np.linalg.norm(matrix, 2)) for _, matrix in self.factors)
 
-    @property
-    def sensitivity(self) -> float:
-        """The change of an observable of norm 1 for each unit of error in the line shape G.
+    @functools.cached_property
+    def amplitude(self) -> float:
+        """The size of q that counts: an error e in G changes an observable by 4 amplitude^2 e.
 
         Between the eigenvalues a and b of q, a coherence has the exponent
         ``(a - b)^2 Re G + i (a^2 - b^2) Im G``.
         """
         if not self.is_hermitian or len(self.factors) != 1:
-            return 4 * self.norm**2
+            return self.norm
         values = np.linalg.eigvalsh(self.factors[0][1])
-        return max(np.ptp(values) ** 2, np.ptp(values**2))
+        return max(np.ptp(values), np.ptp(values**2) ** 0.5) / 2
 
     def charge(self, charges: Charges) -> np.ndarray:
         """Return the charge of one quantum in a mode, which is what q takes from the system."""
@@ -81,35 +81,38 @@ def read_couplings(couplings: Any, tree: Tree, parity: Any) -> list[Coupling]:
     form = "(bath, {site: q})"
     if not isinstance(couplings, Iterable) or isinstance(couplings, Mapping):
         raise TypeError(f"couplings must be a list of pairs {form}")
-    found, converted, statistics = [], {}, Statistics(tree, parity)
-    for k, entry in enumerate(list(couplings)):
-        what = f"coupling {k}"
+    found, converted, entries = [], {}, list(couplings)
+    for k, entry in enumerate(entries):
         if not isinstance(entry, tuple | list) or len(entry) != 2:
-            raise TypeError(f"{what} must be a pair {form}; couplings is a list of such pairs")
-        if not isinstance(entry[1], Mapping) or not entry[1]:
-            raise TypeError(f"q of {what} must be a product {{site: matrix, ...}} of some sites")
+            raise TypeError(f"coupling {k} must be a pair {form}, in a list of such pairs")
         if id(entry[0]) not in converted:
-            converted[id(entry[0])] = as_environment(entry[0], f"the bath of {what}")
-        environment, given = converted[id(entry[0])], entry[1]
-        read = [
-            (n, as_array(m, what)) for n, m in (read_matrix(tree, *f, what) for f in given.items())
-        ]
-        if not all(matrix.any() for _, matrix in read):
-            continue
-        is_odd = [_is_odd(statistics.signs.get(node), matrix, what) for node, matrix in read]
-        _require_statistics(environment, sum(is_odd) % 2 == 1, what)
-        statistics.warn_if_bosonic(given.values(), read, what)
-        factors = [(tree.names[node], matrix) for node, matrix in read]
-        q, spectra = operator_from_terms(tree, [(1, factors)], parity), spectra_of(environment)
-        orbital = tuple((n, (m != 0).tobytes()) for n, m in read) if sum(is_odd) % 2 else None
-        is_hermitian = not any(is_odd) and norms.are_hermitian(matrix for _, matrix in read)
-        sides = [
-            ("particle", spectra[:1], factors, q),
-            ("hole", spectra[1:], adjoint(factors), q.H),
-        ]
-        for kind, *side in [("particle", spectra, factors, q)] if is_hermitian else sides:
-            found.append(Coupling((kind, k), environment, *side, is_hermitian, orbital))
+            converted[id(entry[0])] = as_environment(entry[0], f"the bath of coupling {k}")
+        found += _read_coupling(k, converted[id(entry[0])], entry[1], tree, parity)
     return found
+
+
+def _read_coupling(
+    k: int, environment: Bath | Lead, given: Any, tree: Tree, parity: Any
+) -> list[Coupling]:
+    what, statistics = f"coupling {k}", Statistics(tree, parity)
+    if not isinstance(given, Mapping) or not given:
+        raise TypeError(f"q of {what} must be a product {{site: matrix, ...}} of some sites")
+    read = [read_matrix(tree, site, matrix, what) for site, matrix in given.items()]
+    read = [(node, as_array(matrix, what)) for node, matrix in read]
+    if not all(matrix.any() for _, matrix in read):
+        return []
+    odd = sum(_is_odd(statistics.signs.get(node), matrix, what) for node, matrix in read)
+    _require_statistics(environment, odd % 2 == 1, what)
+    statistics.warn_if_bosonic(given.values(), read, what)
+    factors = [(tree.names[node], matrix) for node, matrix in read]
+    q, spectra = operator_from_terms(tree, [(1, factors)], parity), spectra_of(environment)
+    if not odd and norms.are_hermitian(matrix for _, matrix in read):
+        return [Coupling(("particle", k), environment, spectra, factors, q, True, None)]
+    orbital = tuple((node, (matrix != 0).tobytes()) for node, matrix in read) if odd % 2 else None
+    return [
+        Coupling(("particle", k), environment, spectra[:1], factors, q, False, orbital),
+        Coupling(("hole", k), environment, spectra[1:], adjoint(factors), q.H, False, orbital),
+    ]
 
 
 def adjoint(factors: Factors) -> Factors:

@@ -16,10 +16,7 @@ from tnflow.runtime.checks import as_array
 _OCTAVES = np.r_[-200:-80, -80 : 80 : 1 / 32, 80:201] + 0.01
 # Two rules of degree 7. The second has the ends among its nodes, so no jump can hide from both.
 _GAUSS = legendre.leggauss(4)
-_LOBATTO = (
-    np.sqrt(3 / 7) * np.r_[-np.sqrt(7 / 3), -1:2, np.sqrt(7 / 3)],
-    np.r_[9, 49, 64, 49, 9] / 90,
-)
+_LOBATTO = np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1]), np.r_[9, 49, 64, 49, 9] / 90
 # Values and errors below this part of a density's typical value are rounding errors.
 _NOISE = 1e-11
 # More halvings would reach the spacing of floats, and more panels mean a function that is noise.
@@ -40,7 +37,7 @@ class Density:
     """
 
     def __init__(self, given: Any, middle: float | None = None) -> None:
-        self._given = given if callable(given) else _read_table(given, middle is None)
+        self._given: Any = given if callable(given) else _read_table(given, middle is None)
         edges = 2.0**_OCTAVES
         if middle is not None:
             edges = edges[edges > _NOISE * abs(middle)]
@@ -61,10 +58,13 @@ class Density:
         return w, np.maximum(values, 0) * np.outer((panels[1] - panels[0]) / 2, rule[1])
 
     def integral(self, factor: Function) -> tuple[float, float | None]:
-        """Return the integral of `factor` times the density, and the w at which it diverges."""
+        """Return the integral of `factor` times the density, and any w where it diverges."""
         w, weights = self.rule(self.panels)
-        parts = (weights * factor(w)).sum(axis=1)
-        return parts.sum(), self._divergence(w, parts)
+        parts, places = (weights * factor(w)).sum(axis=1), w[:, 0]
+        found = places[parts > _DIVERGENT * parts.sum()]
+        if (far := found[abs(found) > 2 ** _OCTAVES[-2]]).size:
+            return math.inf, math.copysign(math.inf, far[-1])
+        return (math.inf, 0.0) if (abs(found) < 2 ** _OCTAVES[1]).any() else (parts.sum(), None)
 
     def transform(self, factor: Function, times: np.ndarray) -> np.ndarray:
         """Return the integral of `factor` times the density times exp(-iwt), by Filon's method."""
@@ -80,15 +80,9 @@ class Density:
         values = np.reshape(np.array(sums, complex), times.shape)
         return np.where(times < 0, values.conj(), values)
 
-    def _divergence(self, w: np.ndarray, parts: np.ndarray) -> float | None:
-        octaves = np.log2(np.maximum(abs(w[:, 0]), 2.0 ** _OCTAVES[0]))
-        is_last = (octaves < _OCTAVES[1]) | (octaves > _OCTAVES[-2])
-        found = w[is_last & (parts > _DIVERGENT * parts.sum()), 0]
-        return None if not found.size else found[-1] * math.inf if abs(found[-1]) > 1 else 0.0
-
     def _values(self, w: np.ndarray) -> np.ndarray:
         if not callable(self._given):
-            return np.interp(w, *self._given, left=0, right=0)
+            return np.interp(w, self._given[0], self._given[1], left=0, right=0)
         with np.errstate(all="ignore"):
             try:
                 values = np.broadcast_to(self._given(w.flatten()), w.size)

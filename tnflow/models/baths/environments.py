@@ -130,9 +130,8 @@ class Bath:
     @property
     def reorganisation(self) -> float:
         """The reorganisation energy: the integral of ``J / (pi w)``, sharp modes included."""
-        total, pole = self._density.integral(np.reciprocal)
-        total += (self._sharp.weights / self._sharp.w).sum()
-        return float(total / np.pi) if pole is None else math.inf
+        sharp = (self._sharp.weights / self._sharp.w).sum()
+        return float(self._density.integral(np.reciprocal)[0] + sharp) / np.pi
 
     def correlation(self, t: Any) -> Any:
         """Return C(t), the integral of ``J (coth(w / 2T) cos wt - i sin wt) / pi``.

@@ -11,7 +11,7 @@ is the error that is allowed.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -52,7 +52,7 @@ class _Probes(NamedTuple):
     def line_shape(self, lines: Lines) -> np.ndarray:
         """Return G for `lines`, summed in pieces that fit in the cache."""
         pieces = np.array_split(np.array(lines), 1 + len(lines.w) * len(self.t) // 2**15, axis=1)
-        return sum(self.responses(w) @ weights for w, weights in pieces)
+        return np.sum([self.responses(w) @ weights for w, weights in pieces], axis=0)
 
 
 def response_rate(
@@ -199,7 +199,7 @@ def _extended(modes: Lines, probes: _Probes, residual: np.ndarray, places: np.nd
         unit = rest[:, best] / lengths[best]
         rest -= np.outer(unit, unit @ rest)
     scales = np.linalg.norm(columns, axis=0)
-    triangle = np.linalg.qr(np.c_[columns / scales, target], mode="r")
+    triangle: Any = np.linalg.qr(np.c_[columns / scales, target], mode="r")
     weights = scipy.optimize.nnls(triangle[:, :-1], triangle[:, -1], maxiter=100 * len(w))[0]
     return Lines.joined([(w, weights / scales)])
 

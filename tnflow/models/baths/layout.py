@@ -37,14 +37,14 @@ def tree_with(system: Tree, sites: Mapping[Hashable, ModeSite]) -> Tree:
             nx.add_path(graph, tops)
             return tops[0]
         sums, node = np.cumsum(weights), next(junctions)
-        middle = 1 + np.argmin(abs(sums[:-1] - sums[-1] / 2))
+        middle = 1 + int(np.argmin(abs(sums[:-1] - sums[-1] / 2)))
         for half in slice(middle), slice(middle, None):
             graph.add_edge(node, joined(tops[half], weights[half]))
         return node
 
     branches: dict = {host: collections.defaultdict(list) for host in system.dims}
-    for name, site in sorted(sites.items(), key=lambda item: item[1].frequency):
-        branches[site.coupling.host][site.coupling.orbital].append(name)
+    for label, site in sorted(sites.items(), key=lambda item: item[1].frequency):
+        branches[site.coupling.host][site.coupling.orbital].append(label)
     order: list[Hashable] = []
     for place, (host, groups) in enumerate(branches.items()):
         if place == len(branches) // 2:

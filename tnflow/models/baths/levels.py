@@ -111,7 +111,8 @@ def _occupations(
         resonant / np.maximum(((modes.w - v) * duration / 2) ** 2, 1) for v in (0, motion.centre)
     )
     n = np.pi * spectra_of(coupling.environment)[1].factor(np.hypot(modes.w, 1 / duration))
-    moving = np.maximum(resonant * motion.share(modes.w), detuned)
+    swing = coupling.amplitude / coupling.norm  # the constant part of q is never resonant
+    moving = np.maximum(resonant * swing**2 * motion.share(modes.w), detuned)
     return np.maximum(static, np.minimum(moving, room + 4 * n * (n + 1)))
 
 

@@ -144,13 +144,11 @@ def with_baths(
 
 def _sites(couplings: list[Coupling], system: System, duration: float, tol: float) -> _Sites:
     """Return the modes of all couplings, with their levels."""
-    motions = {
-        c: system.motion(c.operator, c.sensitivity**0.5 / 2) for c in couplings if c.sensitivity
-    }
+    motions = {c: system.motion(c.operator, c.amplitude) for c in couplings if c.amplitude}
     # Couplings that differ only in the width of their motion, as in an aggregate, share one fit.
     groups = collections.defaultdict(list)
     for c, motion in motions.items():
-        groups[*map(id, c.spectra), c.sensitivity, round(motion.centre * duration)].append(c)
+        groups[*map(id, c.spectra), c.amplitude, round(motion.centre * duration)].append(c)
     rates = (
         response_rate(c.spectra, motions[c].centre, c.norm, duration) for c, *_ in groups.values()
     )
@@ -159,7 +157,8 @@ def _sites(couplings: list[Coupling], system: System, duration: float, tol: floa
     for group in groups.values():
         first, radii = group[0], np.max([motions[c].radii for c in group], axis=0)
         widest = Motion(motions[first].centre, radii, motions[first].margin + broadening)
-        modes = fitted(first.spectra, widest, duration, _FOR_MODES * share / first.sensitivity)
+        error = _FOR_MODES * share / (2 * first.amplitude) ** 2
+        modes = fitted(first.spectra, widest, duration, error)
         for c in group if modes.w.size else ():
             motion = motions[c]._replace(margin=widest.margin)
             found = mode_sites(c, modes, motion, system.room, duration, _FOR_LEVELS * share)
