@@ -10,7 +10,8 @@ nav:
   - Tutorial: tutorial.md
   - Gallery: gallery.md
   - Equations and methods: methods.md
-  - Accuracy on request: adaptive.md
+  - Error bars: error-bars.md
+  - The error of the state: adaptive.md
   - Charges and fermions: charges.md
   - Solvers and QTT: solvers.md
   - Functions as data: functions.md

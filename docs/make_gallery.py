@@ -23,7 +23,7 @@ LARGEST_PICTURE, COLOURS = (1000, 720), 128
 INTRODUCTION = """\
 # Gallery
 
-Each script stands alone, needs matplotlib, and runs in about a minute or less. It saves the figure
+Each script stands alone, needs matplotlib, and most run in a minute or less. It saves the figure
 shown here and prints its error against an independent answer, unless it says otherwise. `--quick`
 makes a run tiny, and `--output` names the figure. The disorder average also needs the package
 distributed.

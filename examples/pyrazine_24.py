@@ -1,32 +1,23 @@
 """Pyrazine with all 24 modes, on a tree.
 
 The other twenty vibrations damp the recurrences of the four-mode model and smooth its spectrum.
-Each bond of the tree has a rank of its own, as in multilayer MCTDH. Since H and the start are real,
-a run of 75 fs gives the autocorrelation up to 150 fs. The check is not independent of tnflow: it is
-a far longer run on a chain of rank 64, which is itself uncertain by about 0.005.
+`Converged` learns a rank for each bond of the tree, like those that are set by hand in multilayer
+MCTDH. Since H and the start are real, a run of 75 fs gives the autocorrelation up to 150 fs. The
+check is not independent of tnflow: it is a far longer run on a chain of rank 64, which is itself
+uncertain by about 0.005.
 """
 
 import argparse
-import math
+import itertools
 import time
 
 import matplotlib.pyplot as plt
-import networkx as nx
 import numpy as np
 
 import tnflow as tn
 
 HBAR = 0.6582119569  # eV fs
 STEP = 1.25  # fs
-# The rank of the bond from each node towards the centre; others have 6. They come from the singular
-# values of trial runs: a bond whose last one was large got more, and one with tiny ones got fewer.
-RANKS = {
-    "el": 46, "ag+b1g": 52, "10a+6a": 52, "v10a": 22, "v6a": 13, "1+9a+8a+2": 21, "v9a": 11,
-    "b2u+b3u": 36, "b2u": 30, "18b+19b": 33, "v18b": 23, "v19b": 20, "v20b": 14, "v14": 12,
-    "v11": 15, "v16b": 8,
-    "bath": 27, "b2g+b3g": 18, "v5": 11, "v7b": 14, "v6b": 13, "v3": 8,
-    "au+b1u": 18, "v17a": 11, "b1u": 13, "v19a": 8,
-}  # fmt: skip
 # At t = 2.5, 5, ..., 75 fs, from the chain with steps of 0.5 fs: the population, and a(2 t).
 S2_POPULATION = [
     0.8783, 0.9062, 0.8526, 0.7958, 0.7272, 0.6712, 0.6288, 0.597, 0.5654, 0.5333, 0.5053, 0.4838,
@@ -43,29 +34,23 @@ AUTOCORRELATION = [
 ]  # fmt: skip
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("--quick", action="store_true", help="a short run at low ranks")
-parser.add_argument("--scale", type=float, default=1.0, help="a factor on all ranks")
-parser.add_argument("--seed", type=int, default=0, help="of the directions that fill the bonds")
+parser.add_argument("--quick", action="store_true", help="a short run to a loose tolerance")
 parser.add_argument("--output", default="pyrazine_24.png", help="where to save the figure")
 args = parser.parse_args()
-scale, end = (0.25, 5) if args.quick else (args.scale, 75)
+tol, end = (3e-2, 2.5) if args.quick else (1e-2, 75)
 
 began = time.process_time()
 h, psi0 = tn.models.pyrazine(modes=24)
-equation, method = tn.Schrodinger(h), tn.Splitting(local_tol=1e-4)
-bonds = nx.bfs_edges(psi0.graph, "centre")
-ranks = {bond: math.ceil(scale * RANKS.get(bond[1], 6)) for bond in bonds}
-# Random directions need a few short steps to turn towards those that the equation takes.
-first = [0, *STEP / 4.0 ** np.arange(5, -1, -1)]
-roomy = psi0.pad(ranks, seed=args.seed)
-psi1 = tn.evolve(equation, roomy, first, method=tn.Splitting(local_tol=1e-8)).state
-
 t = np.arange(0, end + STEP / 2, STEP)
-population, a, previous = [1.0], [1.0], psi0
-for _, psi in tn.trajectory(equation, psi1, t[1:], dt=STEP, method=method):
-    population.append(psi.expect({"el": np.diag([0, 1])}))
-    a += [previous.conj().inner(psi), psi.conj().inner(psi)]  # a(s + t) = psi(s)^T psi(t)
-    previous = psi
+observe = {
+    "population": {"el": np.diag([0, 1])},
+    "a(2 t)": lambda t, psi: psi.conj().inner(psi),  # a(s + t) = psi(s)^T psi(t)
+    "state": lambda t, psi: psi,
+}
+solution = tn.evolve(tn.Schrodinger(h), psi0, t, method=tn.Converged(tol), observe=observe)
+population, states = solution.observed["population"], solution.observed["state"]
+a = np.repeat(solution.observed["a(2 t)"], 2)[:-1]
+a[1::2] = [before.conj().inner(psi) for before, psi in itertools.pairwise(states)]
 seconds = time.process_time() - began
 
 lags = STEP * np.arange(len(a))
@@ -76,14 +61,18 @@ known_t = t[2::2]
 known_population, known_a = S2_POPULATION[: len(known_t)], AUTOCORRELATION[: len(known_t)]
 population_error = np.abs(np.subtract(population[2::2], known_population)).max()
 a_error = np.abs(np.subtract(a[4::4], known_a)).max()
-print(f"ranks up to {max(psi.ranks.values())}: {seconds:.1f} s of processor time")
+for run in solution.stats["runs"]:
+    print("rank {method.rank}, dt {dt:g}: {seconds:.0f} s, change {change:.1e}".format_map(run))
+print(f"{seconds:.0f} s of processor time")
+bars = solution.observed_error
+print(f"largest error bar: {max(bars['population'].max(), bars['a(2 t)'].max()):.1e}")
 print(f"largest error of the S2 population up to {end} fs: {population_error:.1e}")
 print(f"largest error of a(t) up to {2 * end} fs: {a_error:.1e}")
 
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(12, 4), layout="constrained")
 figure.suptitle("Pyrazine, 24 modes")
 left.plot(t, population, label="S$_2$")
-left.plot(t, 1 - np.array(population), label="S$_1$")
+left.plot(t, 1 - population, label="S$_1$")
 left.plot(known_t, known_population, "k.", label="chain of rank 64")
 left.set(xlabel="time (fs)", ylabel="population", ylim=(0, 1.05))
 left.legend()

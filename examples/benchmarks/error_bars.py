@@ -102,7 +102,7 @@ def chain(rng, n):
 
 def free_fermions(rng):
     """Free fermions on 30 to 100 sites."""
-    return fermions(rng, chain(rng, rng.integers(30, 101)), rng.uniform(0.5, 3))
+    return fermions(rng, chain(rng, rng.integers(30, 101)), rng.uniform(0.5, 2.5))
 
 
 def driven_fermions(rng):

@@ -143,6 +143,18 @@ def test_a_short_pulse_and_its_jumps_are_resolved(times, method):
     assert np.abs(stops[:, None] - [0.3137, 0.3167]).min(axis=0).max() < 1e-12
 
 
+def test_a_jump_at_the_end_of_an_equal_step_is_a_stop():
+    static, kick = (tn.MPO.from_terms([(1, f)], [2] * 3) for f in ({0: Z, 1: Z}, {1: X, 2: X}))
+    equation, y0 = (
+        tn.Schrodinger([static, (kick, lambda t: float(t > 0.5))]),
+        tn.MPS.product([[1, 0]] * 3),
+    )
+    solution = tn.evolve(equation, y0, [0, 1], method=tn.Converged(1e-6), observe={"z": {2: Z}})
+    assert np.abs(solution.stats["runs"][-1]["stops"] - 0.5).min() < 1e-12
+    assert solution.stats["steps"] <= 32
+    assert solution.observed["z"][1] == pytest.approx(1 - np.sin(0.5**0.5) ** 2, abs=1e-6)
+
+
 def test_the_method_suits_the_equation():
     def chosen(equation, y0, end):
         observe = {"norm": lambda t, y: y.norm()}

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tnflow.equations.flows import Flow, Kind
+from tnflow.equations.flows import Flow, Kind, Span, equal_parts
 from tnflow.equations.signals import Scan
 from tnflow.integrators.position import step_count
 from tnflow.tensors.gauge import capped_exp
@@ -34,10 +34,10 @@ class Grid:
         self._scale = capped_exp(level) or math.inf
         self._tolerance = lambda length: _UNSEEN * accuracy * max(length / duration, _SHORT)
         for parts in _EQUAL_STEPS:
-            if next(self._special_ends(dt / parts), None) is None:
+            if all(self._end_of(*span) == span[1] for span in self._overlapping(dt / parts)):
                 self._knots, self._dt = list(times), dt / parts
                 return
-        self._knots = sorted({*times, *self._special_ends(dt)}, reverse=span[1] < span[0])
+        self._knots = [times[0], *self._special_ends(dt)]
         self._dt = min(dt, float(np.abs(np.diff(self._knots)).max()))
 
     def divided(self, parts: int) -> tuple[float, list[float], int]:
@@ -53,14 +53,23 @@ class Grid:
         steps = sum(step_count(end - begin, dt) for begin, end in itertools.pairwise(ends))
         return dt, [t for t in ends if t not in outputs], max(1, steps)
 
+    def _overlapping(self, dt: float) -> Iterator[Span]:
+        """Yield the equal steps, and those between their middles, over which TEBD joins gates."""
+        for interval in itertools.pairwise(self._times) if self._scans else ():
+            halves = equal_parts(interval, 2 * step_count(interval[1] - interval[0], dt))
+            yield from ((first[0], second[1]) for first, second in itertools.pairwise(halves))
+
     def _special_ends(self, dt: float) -> Iterator[float]:
-        """Yield the times at which a step of `dt` has to end early for the sake of a drive."""
-        for t, target in itertools.pairwise(self._times) if self._scans else ():
+        """Yield the ends of steps of at most `dt` that are each as long as the drives allow."""
+        for t, target in itertools.pairwise(self._times):
             while t != target:
                 count = step_count(target - t, dt)
-                end = planned = target if count == 1 else t + (target - t) / count
-                for scan in self._scans:
-                    end = scan.resolved((t, end), self._tolerance, self._scale)[0]
-                if end != planned and end != t:
-                    yield end
+                planned = target if count == 1 else t + (target - t) / count
+                end = self._end_of(t, planned)
                 t = planned if end == t else end
+                yield t
+
+    def _end_of(self, begin: float, end: float) -> float:
+        for scan in self._scans:
+            end = scan.resolved((begin, end), self._tolerance, self._scale)[0]
+        return end

@@ -66,7 +66,7 @@ class Ladder:
         self._coarser = 2 if len(times) < _MANY_TIMES else 0
         order = getattr(self._method, "order", 1)
         if not options.method and isinstance(self._method, TEBD) and flow.propagators:
-            # The error of order 2 is about a tenth of the square of this. The guess saves some runs.
+            # The error of order 2 is about a tenth of the square of this. The guess saves runs.
             reach = self._grid.divided(1)[0] * flow.propagators.strength
             order = 4 if reach > math.sqrt(10 * _HIGHER_ORDER * self._relative) else 2
         self.first_key = 0, self._begin_rungs(False, order, 1)
@@ -82,7 +82,7 @@ class Ladder:
         dt, stops, steps = self._grid.divided(parts)
         method: Any = BUG() if is_stiff else copy.copy(self._method)
         method.order, method.rank = self.table.rungs[key.rung][0], max(level.limits)
-        method.cutoff = max(_CUTOFF * level.accuracy / steps, level.least_cutoff)
+        method.cutoff = _CUTOFF * max(level.accuracy, level.harmless) / steps
         if not isinstance(method, TEBD):
             method.local_tol = max(_LOCAL_TOL * level.accuracy / steps, levels.FINEST / 10)
         edges = zip(tree.parents[1:], tree.names[1:], level.limits[1:])
@@ -94,7 +94,7 @@ class Ladder:
         level = self.levels[key.level]
         self.table.values[(*key,)] = values
         self.table.tails[key.level] = max(
-            *level.tails, level.least_cutoff, _CUTOFF**2 * level.accuracy
+            *level.tails, _CUTOFF**2 * max(level.accuracy, level.harmless)
         )
         self._scale = max(1.0, largest(values[np.isfinite(values)]))
 

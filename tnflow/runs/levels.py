@@ -19,8 +19,6 @@ _LEAST_RANK, _MOST_GROWTH = 4, 2.0
 _NEGLIGIBLE = 0.1
 # The factors on the accuracy from level to level: while limits cut the bonds, and otherwise.
 _BESIDE_LIMITS, _ALONE = 1 / 1.5, 1 / 10
-# The part of the least tail below which a cutoff adds little to the error of the limits.
-_BELOW_TAILS = 1 / 30
 # The bounds on the accuracy, beyond which cutoffs freeze the state or drown in rounding errors.
 _COARSEST, FINEST = 1e-2, 1e-13
 
@@ -33,15 +31,15 @@ class Level:
     ----------
     accuracy : float
         The relative error that all cutoffs and local solvers of a run may add up to on a bond.
-    least_cutoff : float
-        A cutoff that is far below what the limits cut off every bond. It saves time early in a run.
+    harmless : float
+        What cutoffs may add up to instead, since the limits cut more. It saves time early in a run.
     used, tails : list
         For each bond its largest rank, and its largest last singular value while at the limit.
     """
 
     limits: list[int]
     accuracy: float
-    least_cutoff: float = 0.0
+    harmless: float = 0.0
     used: list[int] = dataclasses.field(default_factory=list)
     tails: list[float] = dataclasses.field(default_factory=list)
 
@@ -90,7 +88,7 @@ def next_level(like: TreeData, last: Level, relative: float, rank: int | None) -
         for limit, used in zip(last.limits, last.used)
     ]
     for node in last.tight:
-        weight = (last.tails[node] / max(last.tails)) ** 0.5
+        weight = (last.tails[node] / max(last.tails)) ** (1 / 3)
         limits[node] += math.ceil(weight * (growth - 1) * limits[node])
     if rank:  # a last small step up to it would change too little to show the error
         limits = [rank if limit * math.sqrt(growth) > rank else limit for limit in limits]
@@ -98,7 +96,8 @@ def next_level(like: TreeData, last: Level, relative: float, rank: int | None) -
     # A bond that its limit has not cut may be a weak one, which a coarse cutoff would freeze.
     room = _within(like, max(last.limits) + 1)
     tails = [tail for tail, used, most in zip(last.tails, last.used, room) if used < most]
-    return Level(limits, max(accuracy, FINEST), _BELOW_TAILS * min(tails, default=0.0))
+    harmless = min(3 * min(tails, default=0.0), math.sqrt(accuracy))
+    return Level(limits, max(accuracy, FINEST), harmless)
 
 
 def _ranks(state: Canonical) -> list[int]:

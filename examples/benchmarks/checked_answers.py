@@ -1,0 +1,134 @@
+"""Time the whole series of `Converged` against one run with settings that are known to suffice.
+
+The XX rows follow all densities of 50 sites from the Néel state to 1e-3, against TeNPy's TEBD in
+the best setting that we have found. The problems of precision.py observe the mean of each site
+at the last time. Their answers come from a series at a tenth of the tolerance, and their rival is
+the cheapest rank and step of `Splitting`, or of `TEBD` where that is allowed. Times are seconds on
+the wall for the XX rows, with all cores, and otherwise processor seconds on one thread.
+"""
+
+import argparse
+import contextlib
+import functools
+import math
+import time
+
+import numpy as np
+import precision
+import pyrazine24
+import scipy.linalg
+from growing_ranks import run_tenpy, timed
+from threadpoolctl import threadpool_limits
+
+import tnflow as tn
+
+# For each end, TeNPy's steps, its largest rank and its `svd_min`.
+TENPY = {6: (4, 48, 1e-3), 10: (8, 240, 3e-4)}
+
+
+def xx(end, outputs, sites=50):
+    import tenpy
+
+    hops, t = (np.eye(sites, k=1) + np.eye(sites, k=-1)) / 2, np.linspace(0, end, outputs)
+    exact = (np.abs(scipy.linalg.expm(-1j * t[:, None, None] * hops)[..., ::2]) ** 2).sum(axis=2)
+    h, neel = tn.models.heisenberg(sites, delta=0), tn.MPS.product([[1, 0], [0, 1]] * (sites // 2))
+    observe = {"n": lambda t, psi: [psi.expect({k: np.diag([1, 0])}) for k in range(sites)]}
+    began, neel = time.perf_counter(), neel.with_charges(tn.Charges.find(h))
+    run = tn.evolve(tn.Schrodinger(h), neel, t, method=tn.Converged(1e-3), observe=observe)
+    seconds, (steps, rank, cutoff) = time.perf_counter() - began, TENPY[end]
+    steps = (outputs - 1) * math.ceil(steps / (outputs - 1))
+    with threadpool_limits(1):
+        theirs, psi = run_tenpy(
+            "TEBDEngine",
+            tenpy.XXZChain({"L": sites, "Jxx": 1.0, "Jz": 0.0, "bc_MPS": "finite"}),
+            trunc_params={"chi_max": rank, "svd_min": cutoff},
+            order="4_opt",
+            dt=end / steps,
+            N_steps=steps,
+        )
+    off = np.abs(psi.expectation_value("Sz") + 0.5 - exact[-1]).max()
+    rival = f"TeNPy's TEBD, error {off:.0e}"
+    return row(f"XX to t = {end}, {outputs} times", 1e-3, run, exact, seconds, rival, theirs)
+
+
+def occupations(equation, y0):
+    """Return a function that gives the mean index of each site, on a scale from 0 to 1."""
+    dims = y0.dims if isinstance(y0.dims, dict) else dict(enumerate(y0.dims))
+    ramps = {site: np.linspace(0, 1, size) for site, size in dims.items()}
+    if isinstance(equation, tn.Schrodinger):
+        return lambda t, y: [y.expect({site: np.diag(ramp)}) for site, ramp in ramps.items()]
+    weights = [
+        tn.MPS.product([r if k == site else r**0 for k, r in ramps.items()]) for site in dims
+    ]
+    return lambda t, y: [weight.inner(y) for weight in weights]
+
+
+@threadpool_limits.wrap(limits=1)
+def against_fixed(build):
+    equation, y0, end, tolerances = build()
+    tol, observe = min(*tolerances, 1e-3), {"n": occupations(equation, y0)}
+
+    def run(method, dt=None):
+        return timed(tn.evolve, equation, y0, [0, end], dt=dt, method=method, observe=observe)
+
+    def fixed(kind, rank, steps):
+        rank, steps, order = precision.GRID[rank], precision.GRID[steps], 4 if tol < 1e-5 else 2
+        method = tn.Splitting(rank=rank, order=order, local_tol=tol / (30 * steps))
+        try:
+            seconds, solution = run(tn.TEBD(rank, tol / 100, 4) if kind else method, end / steps)
+        except tn.ConvergenceError:
+            return math.inf, 2 + 1 / steps
+        return seconds, np.abs(solution.observed["n"] - answer).max()
+
+    answer, rivals = run(tn.Converged(tol / 10))[1].observed["n"], []
+    seconds, solution = run(tn.Converged(tol))
+    for kind in (0, 1):
+        with contextlib.suppress(ValueError):  # TEBD does not take the equation
+            cached = functools.cache(functools.partial(fixed, kind))
+            rank, steps = precision.cheapest_fixed(cached, tol, 1, 0)
+            setting = f"rank {precision.GRID[rank]}, {precision.GRID[steps]} steps"
+            rivals.append((cached(rank, steps)[0], f"{('Splitting', 'TEBD')[kind]}, {setting}"))
+    return row(build.__doc__.rstrip("."), tol, solution, answer, seconds, *min(rivals)[::-1])
+
+
+@threadpool_limits.wrap(limits=1)
+def arranged_pyrazine():
+    terms, dims = pyrazine24.pyrazine_terms(pyrazine24.LEVELS, [*pyrazine24.DIMS]), pyrazine24.DIMS
+    graph, t = tn.models.arrange(terms, dims), np.linspace(0, 75, 61)
+    equation = tn.Schrodinger(tn.TreeOperator.from_terms(graph, terms, dims))
+    observe = {"n": lambda t, psi: [psi.conj().inner(psi), psi.expect({"el": np.diag([0, 1])})]}
+    psi0, method = tn.TreeState.product(graph, pyrazine24.START), tn.Converged(1e-2)
+    seconds, run = timed(tn.evolve, equation, psi0, t, method=method, observe=observe)
+    known = np.transpose([pyrazine24.known(name) for name in ("AUTOCORRELATION", "S2_POPULATION")])
+    error, bar = np.abs(run.observed["n"][2::2] - known).max(), run.observed_error["n"].max()
+    print(f"Pyrazine on the tree of `arrange`: {seconds:.0f} s, bar {bar:.1e}, off by {error:.1e}")
+
+
+def row(title, tol, solution, answer, seconds, rival, theirs):
+    """Print a row of the table, and return the ratio of the times."""
+    error, runs = np.abs(solution.observed["n"] - answer).max(), len(solution.stats["runs"])
+    print(
+        f"| {title} | {tol:.0e} | {error:.0e} | {solution.observed_error['n'].max():.0e} | {runs} "
+        f"| {seconds:.1f} | {rival} | {theirs:.2f} | {seconds / theirs:.1f} |",
+        flush=True,
+    )
+    return seconds / theirs
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("rows", nargs="*", default=["xx", "precision"], help="or else: arrange")
+    rows, ratios = parser.parse_args().rows, []
+    print("| Problem | tol | Error | Bar | Runs | s | Rival | s | Ratio |\n" + "|---" * 9 + "|")
+    if "xx" in rows:
+        ratios += [xx(6, 2), xx(10, 2), xx(10, 11)]
+    if "precision" in rows:
+        ratios += map(against_fixed, precision.PROBLEMS)
+    if "arrange" in rows:
+        arranged_pyrazine()
+    if ratios:
+        print(f"\nGeometric mean {math.exp(np.mean(np.log(ratios))):.1f}")
+
+
+if __name__ == "__main__":
+    main()
