@@ -16,7 +16,7 @@ parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--quick", action="store_true", help="one bath, for a short time")
 parser.add_argument("--output", default="spin_boson.png", help="where to save the figure")
 args = parser.parse_args()
-end, tol = (1, 1e-2) if args.quick else (10, 5e-3)
+end, tol = 1 if args.quick else 10, 1e-2
 # Pairs of Kondo's parameter, for J = 2 pi alpha w exp(-w / 5), and the temperature.
 baths = [(0.1, 0)] if args.quick else [(0.1, 0), (0.1, 1), (0.3, 0)]
 

@@ -122,6 +122,21 @@ def test_a_driven_system_on_a_tree_keeps_its_names():
     assert abs(observed(model, t, {"a": Z}, 0.05) - exact).max() < 1e-3
 
 
+def test_slow_strong_modes_form_a_chain_with_the_same_dynamics():
+    modes, t = [(0.5, 0.7), (1.2, 0.5)], np.linspace(0, 3.2, 5)
+    couplings = [(tn.Bath(modes=modes), {0: Z})]
+    model = tn.with_baths(one_site(X), tn.MPS.product([[1, 0]]), couplings, duration=3.2)
+    assert model.start.graph.has_edge(("particle", 0, 0), ("particle", 0, 1))
+    b = tn.models.boson(18)
+    terms = [(1, {0: X})]
+    for k, (w, g) in enumerate(modes, 1):
+        terms += [(w, {k: b.n}), (g, {0: Z, k: b.b + b.bdag})]
+    levels, vectors = np.linalg.eigh(tn.MPO.from_terms(terms, [2, 18, 18]).to_dense())
+    states = np.exp(-1j * np.outer(t, levels)) * vectors[0] @ vectors.T
+    exact = abs(states) ** 2 @ np.repeat([1, -1], 18**2)
+    assert abs(observed(model, t, {0: Z}, 0.1) - exact).max() < 1e-3
+
+
 def test_a_large_sparse_site_is_carried_over():
     n = 256
     h = tn.MPO.from_terms([(1, {0: scipy.sparse.diags(np.arange(n) / n)})], [n])
@@ -177,6 +192,16 @@ def test_the_spin_boson_model_equals_the_hierarchy():
     couplings = [(tn.Bath.ohmic(0.2 * np.pi, 5), {0: Z / 2})]
     model = tn.with_baths(one_site(X / 2), tn.MPS.product([[1, 0]]), couplings, duration=10)
     assert abs(observed(model, np.arange(0, 11, 2), {0: Z}, 0.25) - hierarchy).max() < 1e-3
+
+
+@pytest.mark.slow
+def test_a_dimer_at_room_temperature_stays_at_a_low_rank():
+    """Two pigments of FMO for a picosecond. A star is off by 0.07 at this rank."""
+    hierarchy = [1, 0.6211, 0.6281, 0.63283, 0.63289, 0.63298]  # from QuTiP, at depth 10
+    h, t = one_site(np.array([[200, -87.7], [-87.7, 320]])), np.linspace(0, 0.1883652, 6)
+    couplings = [(tn.Bath.drude(70, 106.18, temperature=208.51), {0: Z / 2})]
+    model = tn.with_baths(h, tn.MPS.product([[1, 0]]), couplings, duration=t[-1], tol=5e-3)
+    assert abs(observed(model, t, {0: np.diag([1, 0])}, t[-1] / 80, 10) - hierarchy).max() < 5e-3
 
 
 @pytest.fixture(scope="module")

@@ -20,7 +20,8 @@ def tree_with(system: Tree, sites: Mapping[Hashable, ModeSite]) -> Tree:
     """Return the tree of `system`, with a binary tree of modes on each site that has a coupling.
 
     Modes of like frequency are the most entangled, so they are neighbours, also across baths. Leads
-    on different orbitals or spins exchange no fermions, and have a branch each.
+    on different orbitals or spins exchange no fermions, and have a branch each. The chains of all
+    baths on a site are interleaved, so that what they took up at one time stays together.
     """
     graph = nx.empty_graph(system.names)
     graph.add_edges_from((system.names[p], n) for p, n in zip(system.parents[1:], system.names[1:]))
@@ -42,18 +43,23 @@ def tree_with(system: Tree, sites: Mapping[Hashable, ModeSite]) -> Tree:
             graph.add_edge(node, joined(tops[half], weights[half]))
         return node
 
-    branches: dict = {host: collections.defaultdict(list) for host in system.dims}
-    for label, site in sorted(sites.items(), key=lambda item: item[1].frequency):
-        branches[site.coupling.host][site.coupling.orbital].append(label)
+    stars: dict = {host: collections.defaultdict(list) for host in system.dims}
+    chains: dict = {host: [] for host in system.dims}
+    for label, site in sorted(sites.items(), key=lambda item: item[1].place):
+        host, orbital = site.coupling.host, site.coupling.orbital
+        (stars[host][orbital] if site.link is None else chains[host]).append(label)
     order: list[Hashable] = []
-    for place, (host, groups) in enumerate(branches.items()):
-        if place == len(branches) // 2:
+    for place, (host, groups) in enumerate(stars.items()):
+        if place == len(stars) // 2:
             # The system stays in one piece, so that no Jordan-Wigner string of h meets a mode.
             order += system.dims
-        order += itertools.chain(*groups.values())
+        order += itertools.chain(*groups.values(), chains[host])
         weights = [[sites[name].activity for name in names] for names in groups.values()]
-        if tops := [*map(joined, groups.values(), weights)]:
-            graph.add_edge(host, top := joined(tops, [*map(sum, weights)]))
+        tops = [*map(joined, groups.values(), weights)]
+        tops = [joined(tops, [*map(sum, weights)])] if tops else []
+        nx.add_path(graph, chains[host])
+        if tops := tops + chains[host][:1]:
+            graph.add_edge(host, top := joined(tops, [1] * len(tops)))
             if len(system) == 1 and top not in sites:  # a lone site has room for both halves
                 graph = nx.contracted_nodes(graph, host, top, self_loops=False)
     sizes = system.dims | {name: len(site.quanta) for name, site in sites.items()}

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from scipy.special import gammainc
 
+from tnflow.models.baths.chain import as_chain, chain_length
 from tnflow.models.baths.couplings import Coupling
 from tnflow.models.baths.environments import Lines, spectra_of
 from tnflow.models.baths.motion import Motion
@@ -41,16 +42,21 @@ class ModeSite:
         The most quanta that each mode is expected to hold on average.
     quanta : ndarray
         For each basis state, the occupation of each mode. The first is the vacuum.
+    link : int or None
+        The place of its one mode in a chain, unless it is part of the star.
     """
 
     coupling: Coupling
     modes: Lines
     means: np.ndarray
     quanta: np.ndarray
+    link: int | None = None
 
     @property
-    def frequency(self) -> float:
-        """The frequency that the first mode has in the real bath or lead."""
+    def place(self) -> float:
+        """Its `link`, or else the frequency that its first mode has in the real bath or lead."""
+        if self.link is not None:
+            return self.link
         w = self.modes.w[0]
         return w * self.coupling.spectra[0].sign if self.coupling.orbital else abs(w)
 
@@ -72,9 +78,12 @@ class ModeSite:
 
     def rim(self, duration: float) -> "Rim":
         """Return what a run needs to judge the basis, with the costs of `_combined`."""
-        quanta, phases = self.quanta, abs(self.modes.w) * duration
+        # A quantum only passes through a link, and gains a phase of about 1 there. The farther
+        # that is, the less of an error comes back to the system in time.
+        phases = abs(self.modes.w) * duration if self.link is None else np.ones(1)
+        quanta = self.quanta
         costs = (self._above < 0) * (1 + (quanta @ phases)[:, None] + phases) / (quanta + 1)
-        return Rim(self.coupling.label[1], quanta, costs)
+        return Rim(self.coupling.label[1], quanta, costs / (1 + (self.link or 0)))
 
     @functools.cached_property
     def _above(self) -> np.ndarray:
@@ -94,7 +103,14 @@ def mode_sites(
         for k, mean in enumerate(np.minimum(means, 1)):
             yield ModeSite(coupling, modes.at([k]), np.array([mean]), np.array([[0], [1]]))
         return
-    for part, quanta in _combined(abs(modes.w) * duration, means, error / len(means)):
+    error /= len(means)
+    if length := chain_length(coupling, modes, means, motion, duration):
+        links, filling = as_chain(coupling, modes.at(slice(length)), motion, duration)
+        for k, phase in enumerate((abs(links.w) + 2 * np.sqrt(links.weights)) * duration):
+            ((_, quanta),) = _combined(np.array([phase]), filling[[k]], error)
+            yield ModeSite(coupling, links.at([k]), filling[[k]], quanta, k)
+    modes, means = modes.at(slice(length, None)), means[length:]
+    for part, quanta in _combined(abs(modes.w) * duration, means, error):
         yield ModeSite(coupling, modes.at(part), means[part], quanta)
 
 
@@ -147,4 +163,5 @@ def _combined(
             yield slice(first, k), basis[0]
             first, larger = k, added(*vacuum, k)
         basis = larger
-    yield slice(first, None), basis[0]
+    if len(means):
+        yield slice(first, None), basis[0]

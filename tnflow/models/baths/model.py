@@ -14,6 +14,7 @@ from tnflow.models.baths.fit import fitted, response_rate
 from tnflow.models.baths.layout import extended, tree_with
 from tnflow.models.baths.levels import ModeSite, Rim, mode_sites
 from tnflow.models.baths.motion import Motion, System
+from tnflow.models.sites import boson
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_positive, as_tolerance
 from tnflow.tensors.base import data_of
@@ -171,7 +172,11 @@ def _terms(sites: _Sites) -> list[Term]:
     for name, site in sites.items():
         q, a = site.coupling.factors, site.lowering()
         terms.append((1, {name: site.energy()}))
-        if site.coupling.is_hermitian:
+        if site.link:
+            before = (*site.coupling.label, site.link - 1)
+            b = boson(len(sites[before].quanta)).b
+            terms += [(1, {before: b.T, name: a}), (1, {before: b, name: a.T})]
+        elif site.coupling.is_hermitian:
             terms.append((1, [*q, (name, a + a.T)]))
         else:
             terms += [(1, [*adjoint(q), (name, a)]), (1, [(name, a.T), *q])]
