@@ -1,5 +1,6 @@
 """One step of a schedule: what each rewrite means under a flow."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -121,7 +122,7 @@ class Step(interpreter.Meaning):
 
     def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
         """Return the directions of `Expand`. F is evaluated when it is first needed."""
-        limit = self._widest()
+        limit = self._widest
         if (
             isinstance(limit, Sequence)
             and basis.shape[1] >= limit[max(towards, *frame.region.nodes)]
@@ -150,7 +151,7 @@ class Step(interpreter.Meaning):
     def bridge(self, frame: Frame) -> None:
         """Expand every bond, unless pairs of neighbours see all terms."""
         if not self._flow.couples_only_neighbours():
-            report = self._expand(frame, self._cutoff, self._widest())
+            report = self._expand(frame, self._cutoff, self._widest)
             self._found = report.found if self._flow.kind is Kind.OPERATORS else {}
 
     def fill(self, frame: Frame) -> float:
@@ -201,6 +202,7 @@ class Step(interpreter.Meaning):
     def _apply(self, frame: Frame, gates: Sequence[Gate]) -> float:
         return apply_in_turn(frame, gates, self._limits.ranks, self._limits.cutoff)
 
+    @functools.cached_property
     def _widest(self) -> Ranks | None:
         """Return how far an expansion may go.
 
@@ -210,7 +212,10 @@ class Step(interpreter.Meaning):
         by_bond = self._limits.by_bond
         if by_bond is None:
             return self._limits.rank and widest(self._limits.rank)
-        return [*map(widest, by_bond)] if self._flow.like.charges else by_bond
+        like = self._flow.like
+        if like.charges:
+            return [*map(widest, by_bond)]
+        return like.tree.capacities([size**like.legs for size in like.tree.sizes], by_bond)
 
     def _time(self, fraction: float) -> float:
         begin, end = self._span

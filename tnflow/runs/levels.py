@@ -88,8 +88,7 @@ def next_level(like: TreeData, last: Level, relative: float, rank: int | None) -
         for limit, used in zip(last.limits, last.used)
     ]
     for node in last.tight:
-        weight = (last.tails[node] / max(last.tails)) ** (1 / 3)
-        limits[node] += math.ceil(weight * (growth - 1) * limits[node])
+        limits[node] += math.ceil(last.tails[node] / max(last.tails) * (growth - 1) * limits[node])
     if rank:  # a last small step up to it would change too little to show the error
         limits = [rank if limit * math.sqrt(growth) > rank else limit for limit in limits]
     accuracy = min(last.accuracy, relative) * (_BESIDE_LIMITS if last.tight else _ALONE)
