@@ -72,7 +72,7 @@ def hierarchy():
         t = FEMTOSECOND * np.arange(0, 1001, 100)
         return states(h, [(bath, q) for q in pigments], depth, pigments[0], t)
 
-    search("ohmic (terms, depth)", ohmic, [(6, 3), (8, 3), (10, 3), (10, 4)], OHMIC, 1e-3)
+    search("ohmic (terms, depth)", ohmic, [(7, 3), (8, 3), (9, 3), (8, 4)], OHMIC, 1e-3)
     search("anderson (terms, depth)", anderson, [(1, 2), (2, 2), (2, 3), (3, 3)], ANDERSON, 2e-3)
     for kelvin, pairs in (77, [(1, 2), (1, 3), (2, 3)]), (300, [(0, 3), (0, 4), (0, 5), (1, 4)]):
         settings = [(kelvin, *pair) for pair in pairs]

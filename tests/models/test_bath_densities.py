@@ -126,6 +126,14 @@ def test_few_modes_have_the_line_shape_of_a_noisy_table(seed):
     check_fit(seed)
 
 
+def test_a_weak_band_with_weight_next_to_the_centre_is_fitted():
+    spectrum = spectra_of(tn.Lead(([-3, 3], [0.02, 0.02]), temperature=5))[:1]
+    modes = fitted(spectrum, Motion(0.0, np.full(4, 2.0), 0.3), 3, 8e-3)
+    w, t = np.linspace(-3, 3, 600), np.linspace(0, 3, 7)
+    weights = 0.02 / 100 / (2 * np.pi) / (1 + np.exp(-w / 5))
+    assert abs(line_shape(*modes, 2.1, t) - line_shape(w, weights, 2.1, t)).max() < 8e-3
+
+
 @pytest.mark.slow
 def test_many_fits():
     for seed in range(60):

@@ -31,6 +31,8 @@ _STEPS, _MOST_ROUNDS = 6, 300
 # Evenly spaced modes recur after 2 pi over their spacing, so those of the first guess are a little
 # closer than that. Stretches with less than this effect are left to the refinement.
 _SPACING, _LEAST_COMB = 5.5, 0.4
+# A round adds one more mode for so many that there are, and stresses so many probes.
+_BATCH = 8
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -120,12 +122,16 @@ def _places(exact: Lines, motion: Motion) -> np.ndarray:
     """
     ends = []
     for sign in (-1, 1):
-        w, weights = (column[::sign] for column in exact)
-        shifts = (weights / np.maximum(abs(w), 1))[::-1].cumsum()[::-1]
-        trials = np.r_[w[sign * w > 0], sign]
-        tails = np.r_[shifts, 0][np.searchsorted(sign * w, sign * trials)]
-        is_far = _effects(Lines(trials, tails * abs(trials)), motion) < 2 * _LEAST_EFFECT
-        ends.append(min(trials[is_far], key=abs, default=w[-1]))
+        side = exact.at(slice(None, None, sign))
+        trials = np.r_[sign, side.w[sign * side.w > 1]]
+        firsts = np.searchsorted(sign * side.w, sign * trials)
+        shifts, lost = (
+            np.r_[values[::-1].cumsum()[::-1], 0][firsts]
+            for values in (side.weights / np.maximum(abs(side.w), 1), _effects(side, motion))
+        )
+        gained = _effects(Lines(trials, shifts * abs(trials)), motion)
+        is_far = np.maximum(lost, gained) < 2 * _LEAST_EFFECT
+        ends.append(trials[is_far.argmax() if is_far.any() else -1])
     w = exact.w.clip(*ends)
     same_shift = exact.weights * np.maximum(abs(w), 1) / np.maximum(abs(exact.w), 1)
     effects = _effects(Lines(w, same_shift), motion)
@@ -170,7 +176,8 @@ def _greedy(exact: Lines, motion: Motion) -> Lines:
             between = places[:-1] + np.diff(places) * (_GOLDEN * seed % 1)
             modes = _extended(modes, probes, residual, np.r_[places, between])
             # Least squares tend to the least maximum if the worst probes count more and more.
-            more, wanted, is_off = probes, target, np.arange(len(errors)) == errors.argmax()
+            more, wanted, is_off = probes, target, errors > 1
+            is_off[np.argsort(errors)[:-_BATCH]] = False
         else:
             # Fresh probes, also on the modes themselves, show what has slipped between the others.
             more = _probes(np.r_[places, modes.w], 2 * count, motion, seed)
@@ -192,7 +199,8 @@ def _extended(modes: Lines, probes: _Probes, residual: np.ndarray, places: np.nd
     target, basis = residual + columns @ modes.weights, np.linalg.qr(columns)[0]
     rest = trials - basis @ (basis.T @ trials)
     floors = 1e-7 * np.linalg.norm(trials, axis=0)
-    for _ in range(1 + len(w) // 8):
+    # Large fits take several at once, unless only a few probes are still off.
+    for _ in range(1 + min(len(w), np.count_nonzero(_moduli(residual) > 1)) // _BATCH):
         lengths = np.linalg.norm(rest, axis=0) + floors
         best = np.argmax(residual @ rest / lengths)
         w, columns = np.r_[w, places[best]], np.c_[columns, trials[:, best]]
