@@ -155,6 +155,38 @@ def test_a_jump_at_the_end_of_an_equal_step_is_a_stop():
     assert solution.observed["z"][1] == pytest.approx(1 - np.sin(0.5**0.5) ** 2, abs=1e-6)
 
 
+@pytest.mark.parametrize("field", [30, 1000])
+def test_gates_that_are_too_long_to_depend_on_the_step_are_avoided(field):
+    h, times = tn.models.heisenberg(3, delta=0, field=field), np.linspace(0, 2, 5)
+    y0, method = tn.MPS.product([[1, 0], [0, 1], [0, 1]]), tn.Converged(1e-2)
+    solution = tn.evolve(tn.Schrodinger(h), y0, times, method=method, observe={"n": {0: N}})
+    assert_within_bars(solution, np.cos(times / 8**0.5) ** 4, 1e-2)
+
+
+def test_a_limit_that_cuts_only_the_start_is_raised():
+    size, weights = 40, np.linspace(1, 0.5, 40)
+    y0 = tn.MPS.from_dense(np.diag(np.append(300, weights[1:])))
+    decay = tn.MPO.from_terms([(-1, {0: np.diag(np.arange(size) * 20.0)})], [size] * 2)
+    observe = {"n": lambda t, y: np.trace(y.to_dense()) / 300}
+    solution = tn.evolve(tn.Linear(decay), y0, [0, 3], method=tn.Converged(1e-2), observe=observe)
+    assert solution.observed["n"][0] == pytest.approx(1 + weights[1:].sum() / 300, abs=1e-2)
+
+
+def test_a_ratio_of_small_values_is_not_frozen_by_two_cutoffs_alike():
+    h, times = tn.MPO.from_terms([(1e-5, {0: X, 1: X})], [2, 2]), np.linspace(0, 4, 9)
+    y0, observe = tn.MPS.product([[0, 1]] * 2), {"n": {0: 1e10 * N}}
+    solution = tn.evolve(tn.Schrodinger(h), y0, times, method=tn.Converged(1e-2), observe=observe)
+    np.testing.assert_allclose(solution.observed["n"], times**2, atol=1e-2)
+
+
+def test_a_failure_that_no_step_mends_is_raised_after_a_few_runs():
+    growth, count = tn.Linear(tn.MPO.from_terms([(10, {0: np.eye(2)})], [2])), Bomb()
+    with pytest.raises(tn.ConvergenceError, match="normalize=True"):
+        y0, times = tn.MPS.product([[1, 0]]), np.linspace(0, 100, 11)
+        tn.evolve(growth, y0, times, method=tn.Converged(1e-2), observe={"z": count})
+    assert count.calls < 60
+
+
 def test_the_method_suits_the_equation():
     def chosen(equation, y0, end):
         observe = {"norm": lambda t, y: y.norm()}

@@ -3,6 +3,7 @@
 import collections
 import functools
 import hashlib
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 
@@ -28,6 +29,8 @@ _UNITARY = 1e-9
 _MODERATE_NORM = 8
 # The lengths of a layer in a step of order 4, twice over for the rounding errors of times.
 _LENGTHS_KEPT = 16
+# The parts of a run over which a coefficient is averaged; a prime, so that few periods fit them.
+_WINDOWS = 97
 
 
 class Propagators:
@@ -50,13 +53,21 @@ class Propagators:
         """Whether all terms lie on sites and edges, and no gate is too large."""
         return not self._too_large() and all(operator.are_all for operator in self._operators)
 
-    @functools.cached_property
-    def strength(self) -> float:
-        """The largest norm of the terms in a gate, without their constant and their coefficient."""
+    def strength(self, begin: float, end: float) -> float:
+        """Return the largest norm of the terms in a gate, without their constant.
+
+        A coefficient counts with its mean modulus between the two times.
+        """
+        edges = np.linspace(begin, end, _WINDOWS + 1).tolist()
+        weights = [np.sum(self._weights(*window), axis=0) for window in itertools.pairwise(edges)]
+        means = np.abs(weights).sum(axis=0) / abs(end - begin)
+
+        def spread(term: np.ndarray) -> float:
+            return float(np.linalg.norm(term - term.trace() / len(term) * np.eye(len(term)), 2))
+
         supports = {self._first_alike(edge) for edge in sorted(self._coupled)}
-        terms = (self._term(a, nodes) for nodes in supports for a in self._operators)
-        traceless = (term - term.trace() / len(term) * np.eye(len(term)) for term in terms)
-        return max((float(np.linalg.norm(term, 2)) for term in traceless), default=0.0)
+        spreads = ([spread(self._term(a, nodes)) for a in self._operators] for nodes in supports)
+        return max((float(means @ row) for row in spreads), default=0.0)
 
     def obstacle(self) -> str:
         """Say why the gates do not `exist`, and what to use instead."""

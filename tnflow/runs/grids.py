@@ -43,11 +43,12 @@ class Grid:
     def divided(self, parts: int) -> tuple[float, list[float], int]:
         """Return `dt`, the further times at which steps end, and the number of steps.
 
-        With twice the `parts` every step is halved, also one that is far shorter than `dt`.
+        With twice the `parts` every step is halved, also one that is shorter than `dt`.
         """
         dt, ends = self._dt / parts, list(self._knots[:1])
         for begin, end in itertools.pairwise(self._knots):
-            count = parts if abs(end - begin) <= self._dt / 2 else 1
+            count = parts * step_count(end - begin, self._dt)
+            count = 1 if count == step_count(end - begin, dt) else count
             ends += [*(begin + (end - begin) * k / count for k in range(1, count)), end]
         ends, outputs = list(dict.fromkeys(ends)), set(self._times)
         steps = sum(step_count(end - begin, dt) for begin, end in itertools.pairwise(ends))

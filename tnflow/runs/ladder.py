@@ -11,12 +11,14 @@ from tnflow.equations.flows import Flow
 from tnflow.integrators.bug import BUG
 from tnflow.integrators.converged import Converged, fastest
 from tnflow.integrators.method import FixedStep
+from tnflow.integrators.splitting import Splitting
+from tnflow.integrators.step import propagators_of
 from tnflow.integrators.tebd import TEBD
 from tnflow.network.rewrites import Augment, Expand, Fill, Gates, Merge, Repeat
 from tnflow.runs import levels
 from tnflow.runs.grids import Grid
 from tnflow.runs.planning import require_room
-from tnflow.runs.refinement import Key, Table, largest
+from tnflow.runs.refinement import Key, Options, Table, largest
 from tnflow.runtime import threads
 
 # The shares of a level's accuracy for each truncation and each local solver, times the steps.
@@ -26,10 +28,13 @@ _MANY_TIMES = 5
 # A step of order 4 costs five or six of order 2, so it pays if those would have an error of so many
 # times the tolerance.
 _HIGHER_ORDER = 8
-# An equation that needs more steps than this only to be stable is stiff.
+# A gate with a larger exponent hardly depends on the step, so that wrong runs would agree.
+_LONGEST_GATE = 3
+# An equation that needs more steps than this only to be stable, or for that bound, is stiff.
 _STIFF_STEPS = 32
-# Failures of one method after which the fault is taken not to lie with the step.
-_MOST_FAILURES = 8
+# Failures of one method after which the fault is taken not to lie with the step. One that comes
+# after some good steps is dearer and likelier to return, and counts as that many.
+_MOST_FAILURES, _LATE = 8, 3
 # Halving has come to an end if so many halvings have gained nothing: at rounding errors of about
 # this size, or after that many halvings in all.
 _FUTILE, _NOISE, _MOST_HALVINGS = 3, 1e-9, 12
@@ -58,6 +63,14 @@ class Ladder:
         self._options, self._flow, self._scale = options, flow, max(1.0, scale)
         self._method, self.table = options.method or fastest(flow), Table()
         self.levels = [levels.first_level(flow.like, self._relative, options.rank)]
+        strength = 0.0
+        if isinstance(self._method, TEBD) and len(times) > 1:
+            strength = propagators_of(flow).strength(times[0], times[-1])
+        longest = _LONGEST_GATE / strength if strength else math.inf
+        if options.method or np.abs(np.diff(times)).max(initial=0) <= _STIFF_STEPS * longest:
+            dt = min(dt, longest)
+        else:  # fast terms, which `Splitting` solves exactly
+            self._method, strength = Splitting(cutoff=0), 0.0
         self._grid = Grid(flow, times, dt, self.levels[0].accuracy)
         # For each rung, whether it is BUG in the place of the method, and the parts of a step.
         self._rungs: list[tuple[bool, int]] = []
@@ -65,10 +78,10 @@ class Ladder:
         self.obstacle: str | None = None
         self._coarser = 2 if len(times) < _MANY_TIMES else 0
         order = getattr(self._method, "order", 1)
-        if not options.method and isinstance(self._method, TEBD) and flow.propagators:
-            # The error of order 2 is about a tenth of the square of this. The guess saves runs.
-            reach = self._grid.divided(1)[0] * flow.propagators.strength
-            order = 4 if reach > math.sqrt(10 * _HIGHER_ORDER * self._relative) else 2
+        # The error of TEBD of order 2 is about a tenth of the square of this. The guess saves runs.
+        reach = self._grid.divided(1)[0] * strength if strength else 0.0
+        if not options.method and reach > math.sqrt(10 * _HIGHER_ORDER * self._relative):
+            order = 4
         self.first_key = 0, self._begin_rungs(False, order, 1)
         self._require_growing_bonds()
 
@@ -82,7 +95,7 @@ class Ladder:
         dt, stops, steps = self._grid.divided(parts)
         method: Any = BUG() if is_stiff else copy.copy(self._method)
         method.order, method.rank = self.table.rungs[key.rung][0], max(level.limits)
-        method.cutoff = _CUTOFF * max(level.accuracy, level.harmless) / steps
+        method.cutoff = _CUTOFF * level.cutoffs / steps
         if not isinstance(method, TEBD):
             method.local_tol = max(_LOCAL_TOL * level.accuracy / steps, levels.FINEST / 10)
         edges = zip(tree.parents[1:], tree.names[1:], level.limits[1:])
@@ -92,21 +105,20 @@ class Ladder:
     def enter(self, key: Key, values: np.ndarray) -> None:
         """Take in a finished run."""
         level = self.levels[key.level]
+        level.conclude(self._flow.like)
         self.table.values[(*key,)] = values
-        self.table.tails[key.level] = max(
-            *level.tails, _CUTOFF**2 * max(level.accuracy, level.harmless)
-        )
+        self.table.tails[key.level] = max(*level.tails, _CUTOFF**2 * level.cutoffs)
         self._scale = max(1.0, largest(values[np.isfinite(values)]))
 
-    def can_refine(self, key: Key) -> tuple[bool, bool]:
-        """Tell whether the step of a run can be refined, and whether its ranks can."""
+    def options_at(self, key: Key) -> Options:
+        """Tell what can be refined in a run."""
         level, rank = self.levels[key.level], self._options.rank
         if key not in self.table.values:
-            return True, True
+            return Options(True, True, True)
         if any(level.limits[node] == rank for node in level.tight):
             self.obstacle = f"rank = {rank} is too low"
-        can_widen = not self.obstacle and (bool(level.tight) or level.accuracy > levels.FINEST)
-        return not self._is_futile(key), can_widen
+        can_widen = not self.obstacle and (bool(level.tight) or level.cutoffs > levels.FINEST)
+        return Options(not self._is_futile(key), can_widen, bool(level.tight))
 
     def finer(self, key: Key) -> int:
         """Return the rung that follows that of `key`: half the step, or else a higher order."""
@@ -129,16 +141,17 @@ class Ladder:
             self.obstacle = f"the memory is too small for rank {max(self.levels.pop().limits)}"
         return not self.obstacle
 
-    def after_failure(self, rung: int) -> int | None:
-        """Return the rung to try after one on which a run has failed, if there is any hope."""
+    def after_failure(self, rung: int, steps: int) -> int | None:
+        """Return the rung to try, if any, now that a run on `rung` has failed after `steps`."""
         (is_stiff, parts), order = self._rungs[rung], self.table.rungs[rung][0]
         is_free = not (self._options.method or is_stiff or isinstance(self._method, BUG))
-        has_many_steps = self._grid.divided(parts)[2] >= _STIFF_STEPS
-        if is_free and has_many_steps and not self._flow.preserves_distances():
+        self._failures += _LATE if steps >= _LATE else 1
+        is_hopeless = self._failures > _MOST_FAILURES
+        is_stiff_now = is_hopeless or self._grid.divided(parts)[2] >= _STIFF_STEPS
+        if is_free and is_stiff_now and not self._flow.preserves_distances():
             self._failures = 0
             return self._begin_rungs(True, 2, 1)
-        self._failures += 1
-        if self._failures > _MOST_FAILURES:
+        if is_hopeless:
             return None
         return self._begin_rungs(is_stiff, order, 2 * parts)
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tnflow.arrays.scaling import EPSILON
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.gauge import Canonical
 
@@ -17,8 +18,10 @@ _COST_RATIO = 3
 _LEAST_RANK, _MOST_GROWTH = 4, 2.0
 # A bond stays as it is if it cuts at this part of the accuracy, and of the worst bond's cut.
 _NEGLIGIBLE = 0.1
-# The factors on the accuracy from level to level: while limits cut the bonds, and otherwise.
-_BESIDE_LIMITS, _ALONE = 1 / 1.5, 1 / 10
+# The factor on the accuracy from level to level, if no limit has cut a bond and if one has.
+_FINER = 1 / 10, 1 / 1.5
+# The factor on cutoffs that have cut alone. What two similar ones both freeze makes no change.
+_THAW = 1e-4
 # The bounds on the accuracy, beyond which cutoffs freeze the state or drown in rounding errors.
 _COARSEST, FINEST = 1e-2, 1e-13
 
@@ -29,17 +32,15 @@ class Level:
 
     Attributes
     ----------
-    accuracy : float
-        The relative error that all cutoffs and local solvers of a run may add up to on a bond.
-    harmless : float
-        What cutoffs may add up to instead, since the limits cut more. It saves time early in a run.
+    accuracy, cutoffs : float
+        The relative errors to which the local solvers, and the cutoffs, of a run may add up.
     used, tails : list
         For each bond its largest rank, and its largest last singular value while at the limit.
     """
 
     limits: list[int]
     accuracy: float
-    harmless: float = 0.0
+    cutoffs: float
     used: list[int] = dataclasses.field(default_factory=list)
     tails: list[float] = dataclasses.field(default_factory=list)
 
@@ -57,7 +58,14 @@ class Level:
         for node, limit in enumerate(self.limits):
             if limit <= ranks[node] and limit < room[node]:
                 values = y.singular_values((tree.names[node], tree.names[tree.parents[node]]))
-                self.tails[node] = max(self.tails[node], float(values[-1]))
+                self.tails[node] = max(self.tails[node], float(values[-1]), EPSILON)
+
+    def conclude(self, like: TreeData) -> None:
+        """Count a bond among the worst if it was at its limit only while nobody looked."""
+        room, worst = _within(like, max(self.limits) + 1), max(*self.tails, self.accuracy)
+        for node, limit in enumerate(self.limits):
+            if limit <= self.used[node] and limit < room[node] and not self.tails[node]:
+                self.tails[node] = worst
 
     @property
     def tight(self) -> list[int]:
@@ -68,13 +76,13 @@ class Level:
 
 def first_level(like: TreeData, relative: float, rank: int | None) -> Level:
     """Return the highest ranks that cost no more than low ones, and that hold the start roughly."""
-    accuracy, uniform = min(max(relative, FINEST / _ALONE), _COARSEST), _LEAST_RANK
+    accuracy, uniform = min(max(relative, FINEST / _THAW), _COARSEST), _LEAST_RANK
     while _work(like, _within(like, uniform + 1)) <= 1 and uniform in _within(like, uniform):
         uniform += 1
     # Two more levels must fit below the user's rank, or there would be no changes to judge it by.
     most = math.ceil(rank / _MOST_GROWTH**2) if rank else math.inf
     start = _ranks(like.rounded(None, math.sqrt(accuracy)))
-    return Level([int(min(max(uniform, needed), most)) for needed in start], accuracy)
+    return Level([int(min(max(uniform, needed), most)) for needed in start], accuracy, accuracy)
 
 
 def next_level(like: TreeData, last: Level, relative: float, rank: int | None) -> Level:
@@ -91,12 +99,14 @@ def next_level(like: TreeData, last: Level, relative: float, rank: int | None) -
         limits[node] += math.ceil(last.tails[node] / max(last.tails) * (growth - 1) * limits[node])
     if rank:  # a last small step up to it would change too little to show the error
         limits = [rank if limit * math.sqrt(growth) > rank else limit for limit in limits]
-    accuracy = min(last.accuracy, relative) * (_BESIDE_LIMITS if last.tight else _ALONE)
-    # A bond that its limit has not cut may be a weak one, which a coarse cutoff would freeze.
+    accuracy = max(min(last.accuracy, relative) * _FINER[bool(last.tight)], FINEST)
+    if not last.tight:
+        return Level(limits, accuracy, max(min(last.cutoffs, relative) * _THAW, FINEST))
+    # Cutoffs far below what the limits cut off every bond add nothing, and save time at first.
     room = _within(like, max(last.limits) + 1)
     tails = [tail for tail, used, most in zip(last.tails, last.used, room) if used < most]
     harmless = min(3 * min(tails, default=0.0), math.sqrt(accuracy))
-    return Level(limits, max(accuracy, FINEST), harmless)
+    return Level(limits, accuracy, max(min(accuracy, last.cutoffs), harmless))
 
 
 def _ranks(state: Canonical) -> list[int]:

@@ -25,7 +25,9 @@ _FASTEST = 0.25
 _SHARE = 0.5
 # No error bar is smaller than this part of its value.
 _ROUNDING = 1e-14
-# The error of the step counts as known if it was measured at most so many levels below.
+# The error of the step counts as known from runs that are within so many tolerances of the best.
+_ALIKE = 10
+# One that seems too large is measured again when the ranks have risen by more than so many levels.
 _STALE = 2
 
 
@@ -99,6 +101,12 @@ class Table:
         rungs = [rung for at, rung in self.values if at == level and (at - 1, rung) in self.values]
         return self.change((level, max(rungs)), (level - 1, max(rungs))) if rungs else None
 
+    def lowest_alike(self, level: int, bound: float) -> int:
+        """Return the lowest level from which no change up to `level` exceeds `bound`."""
+        while (change := self.rank_change(level)) is not None and largest(change) <= bound:
+            level -= 1
+        return level
+
     def rank_error(self, key: Key, tol: float) -> np.ndarray | float:
         """Return the error bars of the ranks of a run."""
         latest, before = self.rank_change(key.level), self.rank_change(key.level - 1)
@@ -144,16 +152,22 @@ class Verdict(NamedTuple):
     widen: bool = False
 
 
-def judge(table: Table, key: Key, tol: float, can_halve: bool, can_widen: bool) -> Verdict:
+class Options(NamedTuple):
+    """Whether the step of a run can be refined, whether its ranks can, and if limits cut them."""
+
+    can_halve: bool
+    can_widen: bool
+    is_limited: bool
+
+
+def judge(table: Table, key: Key, tol: float, options: Options) -> Verdict:
     """Decide what follows the run `key`. An empty verdict ends the series."""
-    level, rung = key
+    (level, rung), (can_halve, can_widen, is_limited) = key, options
     if key not in table.values or not (measured := table.measured_at(key)):
         return Verdict([key, *table.column(key)] if not table.measured_at(key) else [key])
-    if level and table.rank_change(level) is None:
-        return Verdict([Key(level - 1, rung)])
     if largest(table.error(key, tol)) <= tol:
-        is_stale = measured.level < level - _STALE
-        return Verdict(table.column(Key(level - _STALE, rung)) if is_stale else [])
+        alike = table.lowest_alike(level, _ALIKE * tol)
+        return Verdict(table.column(Key(alike, rung)) if measured.level < alike else [])
     step, ranks = largest(table.step_error(key)), largest(table.rank_error(key, tol))
     if step > _SHARE * tol and can_halve:
         # The step is best refined while the ranks are low, but their errors may blur its changes.
@@ -161,10 +175,14 @@ def judge(table: Table, key: Key, tol: float, can_halve: bool, can_widen: bool) 
         if table.has_order(key) and step > min(tol, ranks):
             return Verdict(halve=True)
         blur = table.rank_change(min(measured.level + 1, level))
-        is_clear = blur is not None and step >= max(ranks, largest(blur))
+        is_clear = blur is not None and (not is_limited or step >= max(ranks, largest(blur)))
         if is_clear or ranks < min(tol, 2 * step) or (step >= ranks and not can_widen):
             higher = table.column(Key(max(measured.level + 1, level - 1), rung))
             return Verdict(higher) if measured.level < level else Verdict(halve=True)
+        if measured.level < level - _STALE:
+            return Verdict(table.column(Key(level - _STALE, rung)))
+    if level and Key(level - 1, rung) not in table.values:  # a longer step may have misled
+        return Verdict([Key(level - 1, rung)])
     return Verdict(widen=can_widen and ranks > _SHARE * tol)
 
 

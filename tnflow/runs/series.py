@@ -19,8 +19,12 @@ from tnflow.runs.run import Run
 from tnflow.runs.solution import Solution
 from tnflow.runtime import threads
 
-# The singular values are looked at so many times in a run.
-_SPECTRA = 4
+# The singular values are looked at so many times in a run, and after 0, 1, 2, 4, ... steps.
+_SPECTRA = 6
+_NO_GAIN = (
+    "finer runs agree no better, because of rounding errors or since an observed value is not "
+    "continuous in the state"
+)
 
 
 @dataclasses.dataclass
@@ -87,7 +91,9 @@ class Series(Run):
             self._start_others(Key(*running))
             yield from super().outputs(progress, after_step)
         except ConvergenceError:
-            if (rung := self._ladder.after_failure(running[1])) is None:
+            if (
+                rung := self._ladder.after_failure(running[1], self.position.stats["steps"])
+            ) is None:
                 raise
             self._progress.target = self._progress.target[0], rung
         except MemoryError:
@@ -142,8 +148,11 @@ class Series(Run):
         """Undo `memory`, and stand at the start of the run that was under way."""
         self._ladder.recall(memory["ladder"])
         self._progress, self.result = _Progress(**memory["progress"]), result
+        for key, run in self._progress.runs.items():  # a file cannot hold a user's subclass
+            run["method"] = self._ladder.setting(Key(*key)).method
         if running := self._progress.running:
-            self._bind(*self._ladder.setting(Key(*running)))
+            with collected([]):
+                self._bind(*self._ladder.setting(Key(*running)))
 
     @property
     def _warnings(self) -> list[str]:
@@ -154,7 +163,7 @@ class Series(Run):
         progress, ladder, tol = self._progress, self._ladder, self.method.tol
         while True:
             target = Key(*progress.target)
-            verdict = judge(ladder.table, target, tol, *ladder.can_refine(target))
+            verdict = judge(ladder.table, target, tol, ladder.options_at(target))
             if verdict.halve:
                 progress.target = target.level, ladder.finer(target)
             elif verdict.widen and ladder.widen(target):
@@ -169,6 +178,7 @@ class Series(Run):
                 progress.running = (*needed[0],)
                 if needed[0] == target:
                     ladder.levels[target.level].forget()
+                    self._note(self.position, with_tails=True)
                 return True
 
     def _step(self, previous: float, target: float) -> Position:
@@ -177,10 +187,13 @@ class Series(Run):
         if self._progress.running == self._progress.target:
             begin, duration = self.times[0], self.times[-1] - self.times[0]
             parts = [int(_SPECTRA * (at.t - begin) / duration) for at in (self.position, position)]
-            with threads.managed():
-                level = self._ladder.levels[self._progress.target[0]]
-                level.note(self.like, position.state, with_tails=parts[0] != parts[1])
+            is_early = position.stats["steps"].bit_count() == 1
+            self._note(position, with_tails=is_early or parts[0] != parts[1])
         return position
+
+    @threads.managed()
+    def _note(self, position: Position, with_tails: bool) -> None:
+        self._ladder.levels[self._progress.target[0]].note(self.like, position.state, with_tails)
 
     def _status(self, position: Position) -> str:
         runs = self._progress.runs
@@ -204,23 +217,16 @@ class Series(Run):
             solution, key = self.result, Key(*progress.best)
         bars = table.error(key, self.method.tol)
         runs = [run for at, run in progress.runs.items() if at != key] + [progress.runs[key]]
-        progress.best, self.result = (
-            (*key,),
-            dataclasses.replace(
-                solution,
-                observed_error=judged.as_error_bars(bars, solution.observed, self._shapes),
-                stats=solution.stats | {"runs": runs},
-            ),
-        )
+        errors = judged.as_error_bars(bars, solution.observed, self._shapes)
+        stats = solution.stats | {"runs": runs}
+        self.result = dataclasses.replace(solution, observed_error=errors, stats=stats)
+        progress.best = (*key,)
 
     def _start_others(self, running: Key) -> None:
         """Give the executor the runs that are likely to be needed after this one."""
         table, executor = self._ladder.table, self._flow.executor
-        if (
-            executor
-            and running == self._progress.target
-            and needs_column(table, running, self.method.tol)
-        ):
+        is_target = running == self._progress.target
+        if executor and is_target and needs_column(table, running, self.method.tol):
             observe = self.observables.items
             for key in table.lacking(table.column(running)):
                 if key != running and key not in self._futures:
@@ -262,12 +268,6 @@ class Series(Run):
             f"Converged has stopped with error bars of up to {max(by_time):.1e}, for tol = "
             f"{self.method.tol:g}: {cause}. The values are within tol {holds}"
         )
-
-
-_NO_GAIN = (
-    "finer runs agree no better, because of rounding errors or since an observed value is not "
-    "continuous in the state"
-)
 
 
 def _run_alone(

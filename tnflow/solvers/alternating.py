@@ -199,6 +199,9 @@ def _sweep(
     # The truncations may use up half of the goal.
     cutoff = max(share * start.goal / 2, start.noise / 4) / start.sensitivity
     interpreter.run(_truncating(frame), frame, improve, rank=rank, cutoff=cutoff)
+    if frame.snapshot().max_rank == rank:  # deep cuts leave the nodes far from their best
+        ahead = (tree.names[b] for _, b, out in tree.tour(frame.region.nodes[0]) if out)
+        interpreter.run([Evolve(name, +1) for name in ahead], frame, improve)
     after = frame.snapshot()
     is_growing = after.max_rank > state.max_rank and missed > start.goal
     estimate = math.sqrt(found * missed) if is_growing else None
