@@ -200,7 +200,7 @@ def _extended(modes: Lines, probes: _Probes, residual: np.ndarray, places: np.nd
     rest = trials - basis @ (basis.T @ trials)
     floors = 1e-7 * np.linalg.norm(trials, axis=0)
     # Large fits take several at once, unless only a few probes are still off.
-    for _ in range(1 + min(len(w), np.count_nonzero(_moduli(residual) > 1)) // _BATCH):
+    for _ in range(1 + min(len(w), int((_moduli(residual) > 1).sum())) // _BATCH):
         lengths = np.linalg.norm(rest, axis=0) + floors
         best = np.argmax(residual @ rest / lengths)
         w, columns = np.r_[w, places[best]], np.c_[columns, trials[:, best]]
