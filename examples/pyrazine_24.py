@@ -34,10 +34,11 @@ AUTOCORRELATION = [
 ]  # fmt: skip
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("--quick", action="store_true", help="a short run to a loose tolerance")
+parser.add_argument("--quick", action="store_true", help="a short run")
+parser.add_argument("--tol", type=float, default=3e-2, help="of the population and of a(t)")
 parser.add_argument("--output", default="pyrazine_24.png", help="where to save the figure")
 args = parser.parse_args()
-tol, end = (3e-2, 2.5) if args.quick else (1e-2, 75)
+tol, end = args.tol, 2.5 if args.quick else 75
 
 began = time.process_time()
 h, psi0 = tn.models.pyrazine(modes=24)

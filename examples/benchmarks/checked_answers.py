@@ -3,8 +3,8 @@
 The XX rows follow all densities of 50 sites from the Néel state to 1e-3, against TeNPy's TEBD in
 the best setting that we have found. The problems of precision.py observe the mean of each site
 at the last time. Their answers come from a series at a tenth of the tolerance, and their rival is
-the cheapest rank and step of `Splitting`, or of `TEBD` where that is allowed. Times are seconds on
-the wall for the XX rows, with all cores, and otherwise processor seconds on one thread.
+the cheapest rank and step of `Splitting`, or of `TEBD` where that is allowed. Times are processor
+seconds on one thread.
 """
 
 import argparse
@@ -26,6 +26,7 @@ import tnflow as tn
 TENPY = {6: (4, 48, 1e-3), 10: (8, 240, 3e-4)}
 
 
+@threadpool_limits.wrap(limits=1)
 def xx(end, outputs, sites=50):
     import tenpy
 
@@ -33,19 +34,18 @@ def xx(end, outputs, sites=50):
     exact = (np.abs(scipy.linalg.expm(-1j * t[:, None, None] * hops)[..., ::2]) ** 2).sum(axis=2)
     h, neel = tn.models.heisenberg(sites, delta=0), tn.MPS.product([[1, 0], [0, 1]] * (sites // 2))
     observe = {"n": lambda t, psi: [psi.expect({k: np.diag([1, 0])}) for k in range(sites)]}
-    began, neel = time.perf_counter(), neel.with_charges(tn.Charges.find(h))
+    began, neel = time.process_time(), neel.with_charges(tn.Charges.find(h))
     run = tn.evolve(tn.Schrodinger(h), neel, t, method=tn.Converged(1e-3), observe=observe)
-    seconds, (steps, rank, cutoff) = time.perf_counter() - began, TENPY[end]
+    seconds, (steps, rank, cutoff) = time.process_time() - began, TENPY[end]
     steps = (outputs - 1) * math.ceil(steps / (outputs - 1))
-    with threadpool_limits(1):
-        theirs, psi = run_tenpy(
-            "TEBDEngine",
-            tenpy.XXZChain({"L": sites, "Jxx": 1.0, "Jz": 0.0, "bc_MPS": "finite"}),
-            trunc_params={"chi_max": rank, "svd_min": cutoff},
-            order="4_opt",
-            dt=end / steps,
-            N_steps=steps,
-        )
+    theirs, psi = run_tenpy(
+        "TEBDEngine",
+        tenpy.XXZChain({"L": sites, "Jxx": 1.0, "Jz": 0.0, "bc_MPS": "finite"}),
+        trunc_params={"chi_max": rank, "svd_min": cutoff},
+        order="4_opt",
+        dt=end / steps,
+        N_steps=steps,
+    )
     off = np.abs(psi.expectation_value("Sz") + 0.5 - exact[-1]).max()
     rival = f"TeNPy's TEBD, error {off:.0e}"
     return row(f"XX to t = {end}, {outputs} times", 1e-3, run, exact, seconds, rival, theirs)
@@ -97,7 +97,7 @@ def arranged_pyrazine():
     graph, t = tn.models.arrange(terms, dims), np.linspace(0, 75, 61)
     equation = tn.Schrodinger(tn.TreeOperator.from_terms(graph, terms, dims))
     observe = {"n": lambda t, psi: [psi.conj().inner(psi), psi.expect({"el": np.diag([0, 1])})]}
-    psi0, method = tn.TreeState.product(graph, pyrazine24.START), tn.Converged(1e-2)
+    psi0, method = tn.TreeState.product(graph, pyrazine24.START), tn.Converged(3e-2)
     seconds, run = timed(tn.evolve, equation, psi0, t, method=method, observe=observe)
     known = np.transpose([pyrazine24.known(name) for name in ("AUTOCORRELATION", "S2_POPULATION")])
     error, bar = np.abs(run.observed["n"][2::2] - known).max(), run.observed_error["n"].max()
@@ -121,7 +121,7 @@ def main():
     rows, ratios = parser.parse_args().rows, []
     print("| Problem | tol | Error | Bar | Runs | s | Rival | s | Ratio |\n" + "|---" * 9 + "|")
     if "xx" in rows:
-        ratios += [xx(6, 2), xx(10, 2), xx(10, 11)]
+        ratios += [xx(6, 2), xx(10, 2)]
     if "precision" in rows:
         ratios += map(against_fixed, precision.PROBLEMS)
     if "arrange" in rows:

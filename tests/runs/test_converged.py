@@ -187,6 +187,14 @@ def test_a_failure_that_no_step_mends_is_raised_after_a_few_runs():
     assert count.calls < 60
 
 
+def test_a_start_in_an_eigenstate_of_the_coupling_becomes_entangled_in_the_first_step():
+    h = tn.MPO.from_terms([(1, {0: X}), (1, {0: Z, 1: X}), (1, {1: Z})], [2, 2])
+    y0, method = tn.MPS.product([[1, 0]] * 2), tn.Splitting(cutoff=1e-6)
+    state = tn.evolve(tn.Schrodinger(h), y0, [0, 0.5], dt=0.5, method=method).state
+    exact = scipy.linalg.expm(-0.5j * h.to_dense())[:, 0]
+    assert np.linalg.norm(state.to_dense().ravel() - exact) < 1e-5
+
+
 def test_the_method_suits_the_equation():
     def chosen(equation, y0, end):
         observe = {"norm": lambda t, y: y.norm()}

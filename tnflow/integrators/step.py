@@ -183,9 +183,13 @@ class Step(interpreter.Meaning):
             return []
         limits, cores = self._flow.tree.by_bond(self._limits.ranks or UNLIMITED), self._start.cores
         bonds = ((max(edge), found) for edge, found in self._found.items())
-        lacking = (found for bond, found in bonds if cores[bond].shape[1] < limits[bond])
-        # An expansion misses about the square of what it finds, and that should be the cutoff.
-        shortest = math.sqrt(self._cutoff) / (max(lacking, default=0.0) or ROUNDING)
+        lacking = [found for bond, found in bonds if cores[bond].shape[1] < limits[bond]]
+        most = max(lacking, default=0.0)
+        # From an eigenstate of the coupling, an expansion finds nothing until the sites have moved.
+        if lacking and most <= self._cutoff and not self._before and self._flow.couples_sites():
+            most = 1.0
+        # It misses about the square of what it finds, and that should be the cutoff.
+        shortest = math.sqrt(self._cutoff) / (most or ROUNDING)
         cuts = _CUTS[-3:] if self._has_filled else [cut for cut in _CUTS if cut >= shortest]
         inner = map(self._time, cuts)
         times = list(dict.fromkeys([self._span[0], *inner, self._span[1]]))
