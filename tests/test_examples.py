@@ -15,6 +15,8 @@ ROOT = Path(__file__).parent.parent
 SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
 MAKE_GALLERY = ROOT / "docs" / "make_gallery.py"
 each_script = pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+# Even their quick runs are a series of several seconds.
+LONG = "fmo", "pyrazine_24"
 
 # One bound for each error that the quick run prints, in that order.
 BOUNDS = {
@@ -62,7 +64,13 @@ def is_labelled(ax):
     return ax.get_xlabel() and ax.get_ylabel()
 
 
-@each_script
+@pytest.mark.parametrize(
+    "script",
+    [
+        pytest.param(script, id=script.stem, marks=[pytest.mark.slow] * (script.stem in LONG))
+        for script in SCRIPTS
+    ],
+)
 def test_quick_run_is_accurate_and_draws(script, saved_figures, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(script), "--quick"])

@@ -18,6 +18,7 @@ def qubit(m):
 
 
 @pytest.mark.parametrize("end", [200, slow(1000)])
+@pytest.mark.slow
 def test_a_drive_with_the_period_of_the_output_times_is_seen(end):
     h = [qubit(np.pi * Z), (qubit(np.pi / end * X), lambda t: np.cos(2 * np.pi * t))]
     times, method = np.arange(0, end + 1, 8), tn.Adaptive(1e-2)

@@ -42,6 +42,7 @@ def test_a_cutoff_lets_a_product_grow_on_any_tree(name):
 
 
 @pytest.mark.parametrize("has_charges", [False, True])
+@pytest.mark.slow
 def test_the_cutoff_trades_rank_for_accuracy_and_the_rank_caps_it(has_charges):
     equation, y0, answer = quench(exchange(itertools.combinations(range(10), 2)), [UP, DOWN] * 5, 1)
     y0 = y0.with_charges(tn.Charges([[1, 0]] * 10)) if has_charges else y0

@@ -117,6 +117,7 @@ def forced(kind, name):
 @pytest.mark.parametrize(
     ("kind", "name"), [("source", "path"), ("field", "star"), slow("field", "path")]
 )
+@pytest.mark.slow
 def test_bug_has_order_2_on_a_stiff_equation(kind, name):
     equation, y0, answer = forced(kind, name)
     runs = (tn.evolve(equation, y0, [0, 1], dt=dt, method=tn.BUG(order=2)) for dt in (0.1, 0.05))
@@ -124,6 +125,7 @@ def test_bug_has_order_2_on_a_stiff_equation(kind, name):
 
 
 @pytest.mark.parametrize("kind", ["source", "field", slow("drive")])
+@pytest.mark.slow
 def test_adaptive_takes_stiff_equations_that_depend_on_time(kind):
     equation, y0, answer = forced(kind, "star")
     run = tn.evolve(equation, y0, [0, 1], method=tn.Adaptive(1e-4))

@@ -260,6 +260,7 @@ def test_no_level_of_uncoupled_parts_of_a_tree_is_skipped(hop):
     ("part", "sites", "seed"),
     [(3, 18, 1), pytest.param(2, 24, 3, marks=slow), pytest.param(4, 20, 0, marks=slow)],
 )
+@pytest.mark.slow
 def test_the_second_level_of_a_long_chain_of_uncoupled_parts(part, sites, seed):
     random, chain = np.random.default_rng(seed), nx.path_graph(sites)
     hops = random.uniform(0.5, 1.5, sites - 1) * np.exp(1j * random.normal(size=sites - 1))

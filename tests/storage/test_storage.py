@@ -313,8 +313,8 @@ def test_foreign_files(write, path):
 
 
 def test_a_newer_file(path):
-    rewrite(path, {"format": "tnflow", "version": 4, "unheard of": []}, {})
-    assert_refused(path, "newer tnflow, in version 4")
+    rewrite(path, {"format": "tnflow", "version": 5, "unheard of": []}, {})
+    assert_refused(path, "newer tnflow, in version 5")
 
 
 @pytest.mark.parametrize(

@@ -183,10 +183,11 @@ class Step(interpreter.Meaning):
             return []
         limits, cores = self._flow.tree.by_bond(self._limits.ranks or UNLIMITED), self._start.cores
         bonds = ((max(edge), found) for edge, found in self._found.items())
-        lacking = [found for bond, found in bonds if cores[bond].shape[1] < limits[bond]]
-        most = max(lacking, default=0.0)
+        lacking = {bond: found for bond, found in bonds if cores[bond].shape[1] < limits[bond]}
+        most = max(lacking.values(), default=0.0)
+        is_thin = any(cores[b].shape[1] == 1 for b in lacking)
         # From an eigenstate of the coupling, an expansion finds nothing until the sites have moved.
-        if lacking and most <= self._cutoff and not self._before and self._flow.couples_sites():
+        if is_thin and most <= self._cutoff and not self._before and self._flow.couples_sites():
             most = 1.0
         # It misses about the square of what it finds, and that should be the cutoff.
         shortest = math.sqrt(self._cutoff) / (most or ROUNDING)

@@ -21,6 +21,8 @@ import numpy as np
 _SAFETY, _SLOWEST = 2.0, 0.6
 # No ratio below this is believed, unless the order of the method confirms what was measured.
 _FASTEST = 0.25
+# The ratio after a single change by the step. Its bar holds even if the finer run is the worse one.
+_UNCONFIRMED = 0.4
 # An error of the step or of the ranks below this share of the tolerance is left as it is.
 _SHARE = 0.5
 # No error bar is smaller than this part of its value.
@@ -94,7 +96,7 @@ class Table:
             return _yet_to_come(changes[0], changes[1], expected=2.0**-order, fastest=2.0**-order)
         if not changes:
             return math.inf
-        return _SAFETY * changes[0] * (_sum_after(max(2.0**-order, _FASTEST)) if below else 1)
+        return _SAFETY * changes[0] * (_sum_after(max(2.0**-order, _UNCONFIRMED)) if below else 1)
 
     def rank_change(self, level: int) -> np.ndarray | None:
         """Return the change from the level below, on the finest rung that both have."""
