@@ -3,7 +3,7 @@
 The XX rows follow all densities of 50 sites from the Néel state to 1e-3, against TeNPy's TEBD in
 the best setting that we have found. The problems of precision.py observe the mean of each site
 at the last time. Their answers come from a series at a tenth of the tolerance, and their rival is
-the cheapest rank and step of `Splitting`, or of `TEBD` where that is allowed. Times are processor
+the cheapest rank and step of `Splitting`, or of `TEBD` on neighbouring spins. Times are processor
 seconds on one thread.
 """
 
@@ -82,7 +82,8 @@ def against_fixed(build):
 
     answer, rivals = run(tn.Converged(tol / 10))[1].observed["n"], []
     seconds, solution = run(tn.Converged(tol))
-    for kind in (0, 1):
+    sizes = y0.dims.values() if isinstance(y0.dims, dict) else y0.dims
+    for kind in range(1 + (max(sizes) == 2)):
         with contextlib.suppress(ValueError):  # TEBD does not take the equation
             cached = functools.cache(functools.partial(fixed, kind))
             rank, steps = precision.cheapest_fixed(cached, tol, 1, 0)

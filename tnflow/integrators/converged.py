@@ -20,7 +20,7 @@ class Converged(Method):
     Each run has fixed steps and a limit on each bond. The step is halved, or the limits are raised,
     for as long as the changes that this makes call for it. `evolve` returns the best run, with the
     error bars ``solution.observed_error`` and the series in ``solution.stats["runs"]``. Functions
-    in ``observe`` are called in every run. The series costs a few times its last run.
+    in ``observe`` are called in every run. The series costs two to six times its best run.
 
     Parameters
     ----------

@@ -87,11 +87,8 @@ class Ladder:
 
     def setting(self, key: Key) -> Setting:
         """Return the arguments of a run."""
-        (is_stiff, parts), level, tree = (
-            self._rungs[key.rung],
-            self.levels[key.level],
-            self._flow.tree,
-        )
+        is_stiff, parts = self._rungs[key.rung]
+        level, tree = self.levels[key.level], self._flow.tree
         dt, stops, steps = self._grid.divided(parts)
         method: Any = BUG() if is_stiff else copy.copy(self._method)
         method.order, method.rank = self.table.rungs[key.rung][0], max(level.limits)

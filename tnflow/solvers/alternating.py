@@ -186,9 +186,8 @@ def _sweep(
     length = math.exp(state.log_norm()) or start.residual
     frame = problem.like.frame(state)
     # One round of samples bounds the growth of a sweep; what it misses, the next one finds.
-    expand = Expansion(
-        frame, problem.defect(state), accuracy / length, rank and widest(rank), _EFFORT
-    )
+    limit = rank and widest(rank)
+    expand = Expansion(frame, problem.defect(state), accuracy / length, limit, _EFFORT)
     interpreter.run(schedules.expansion(tree), frame, expand)
     found, missed = (length * math.hypot(*on.values()) for on in (expand.found, expand.missed))
 
