@@ -250,7 +250,7 @@ def report(outcomes):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--first", type=int, default=70_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=80_000, help="the first seed")
     parser.add_argument("--count", type=int, default=300, help="the number of problems")
     parser.add_argument("--workers", type=int, default=2, help="the number of processes")
     args, outcomes = parser.parse_args(), []

@@ -89,6 +89,7 @@ def test_order_for_allen_cahn_below_full_rank(order):
 
 @pytest.mark.parametrize("local_tol", [1e-5, 1e-10])
 @pytest.mark.parametrize("kind", [tn.Splitting, tn.TwoSite, tn.BUG])
+@pytest.mark.slow
 def test_a_field_at_full_rank_is_held_to_the_local_tolerance(kind, local_tol):
     y0 = 3 * tn.MPS.random([2, 4, 2], 2)
     equation = tn.Field(lambda t, y: np.cos(4 * t) * y - y * y * y)

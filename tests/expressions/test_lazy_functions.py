@@ -93,6 +93,7 @@ def reaction(axes, points, sizes):
     return equation, 30 * tn.MPS.product([4 * x * (1 - x)] * axes), laplace
 
 
+@pytest.mark.slow
 def test_a_reaction_on_three_axes_agrees_with_the_full_grid():
     equation, y0, laplace = reaction(3, 20, [])
 

@@ -203,6 +203,7 @@ def test_entrywise_products_and_states_on_other_trees():
     assert error(tn.project(y, z), dense_projector(y) @ dense.ravel()) < 1e-11
 
 
+@pytest.mark.slow
 def test_a_sparse_increment_on_a_huge_tensor_is_never_made_dense():
     rng, dims, entries = np.random.default_rng(0), [10] * 20, 100_000
     y = tn.MPS.random(dims, 10)

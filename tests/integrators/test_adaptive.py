@@ -35,6 +35,7 @@ def test_an_error_that_vanishes_for_a_while_is_still_measured(sites, g, end, tol
     assert accuracy.measure(accuracy.linear(terms, [UP] * sites, end), tol)[1] <= tol
 
 
+@pytest.mark.slow
 def test_a_rank_that_is_too_low_warns_and_reports_what_was_reached():
     equation, y0, end, answer = accuracy.linear(
         accuracy.exchange(zip(range(7), range(1, 8))), [UP, DOWN] * 4, 2.0

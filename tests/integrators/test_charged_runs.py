@@ -93,6 +93,7 @@ def test_an_operator_as_the_unknown(setting, seed):
 
 
 @given_more_if_slow(charged_settings(max_nodes=4), seeds, examples=(8, 25))
+@pytest.mark.slow
 def test_sources_drives_curves_and_fields(setting, seed):
     h, y0 = setting.operator(seed)[0], setting.state(2, seed)
     other = setting.state(2, seed + 1, charge=y0.charge)
@@ -142,6 +143,7 @@ def lossy_chain():
 @pytest.mark.parametrize(
     "method", [tn.Splitting(rank=4), tn.TwoSite(), tn.BUG(), slow(tn.Adaptive(1e-6))], ids=repr
 )
+@pytest.mark.slow
 def test_the_charge_is_exact_after_long_cooling(method):
     h, number, y0 = lossy_chain()
     y0 = y0.with_charges(tn.Charges.find(h))

@@ -66,6 +66,7 @@ def test_bonds_are_filled_with_the_directions_of_the_equation():
     assert filled < 1e-9 < padded / 100
 
 
+@pytest.mark.slow
 def test_with_charges_the_sectors_follow_a_melting_domain_wall():
     pairs = itertools.pairwise(range(10))
     equation, y0, answer = quench(exchange(pairs), [UP] * 5 + [DOWN] * 5, 4)

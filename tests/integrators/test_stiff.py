@@ -270,6 +270,7 @@ def test_a_field_may_rise_smoothly_from_a_start_of_zero(method, bound):
     assert error(state, under_a_sine(a, b, 1, 0.02)) < bound
 
 
+@pytest.mark.slow
 def test_stiff_steps_take_over_where_mild_stiffness_makes_sweeps_slow():
     a, b = heated(8)
     equation = tn.Linear(a, lambda t: np.sin(10 * t) * b)

@@ -45,6 +45,7 @@ def radau(field, y0, **options):
 
 # These have chains of short-lived states, repeated fast rates, or unstable projections.
 @pytest.mark.parametrize("seed", [160, 223, 869, 1042, *map(slow, [199, 438, 476, 508, 587, 766])])
+@pytest.mark.slow
 def test_adaptive_loses_no_probability_through_short_lived_states(seed):
     equation, y0, answer = jump_process(seed)
     assert error(tn.evolve(equation, y0, [0, 1], method=tn.Adaptive(1e-4)).state, answer) < 1e-4

@@ -43,6 +43,7 @@ def lowest_level_of_six_electrons(terms):
     return tn.ground_state(h, y0, tol=1e-5).energy
 
 
+@pytest.mark.slow
 def test_the_hubbard_ring_in_momentum_space():
     (up_dag, up), (down_dag, down) = SPINS
     terms = [(-2 * np.cos(np.pi * k / 3), {k: ELECTRON.n}) for k in range(6)]
@@ -52,6 +53,7 @@ def test_the_hubbard_ring_in_momentum_space():
     assert lowest_level_of_six_electrons(terms) == pytest.approx(-3.668706, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_molecule_with_six_orbitals():
     rng, pairs = np.random.default_rng(0), list(itertools.product(range(6), repeat=2))
     hopping, *densities = (m + m.T for m in rng.standard_normal((4, 6, 6)))

@@ -194,6 +194,7 @@ def ensemble_member():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_disorder_average_on_dask_survives_a_killed_worker(dask_client, tmp_path):
 
     def problem(seed):

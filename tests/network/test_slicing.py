@@ -126,6 +126,7 @@ def test_a_failed_task_cancels_the_others():
     assert all(future.cancelled() for future in futures[1:])
 
 
+@pytest.mark.slow
 def test_dask_cluster_survives_the_death_of_a_worker(dask_client, tmp_path):
     marker = tmp_path / "killed"
 

@@ -238,6 +238,7 @@ def hopping(graph, one_body):
 
 
 @pytest.mark.parametrize(("sites", "hop"), [(80, 0), pytest.param(100, 0.1, marks=slow)])
+@pytest.mark.slow
 def test_particles_gather_far_from_an_even_spread(sites, hop):
     chain = nx.path_graph(sites)
     one_body = np.diag(np.arange(sites) / sites) + hop * np.kron(np.eye(sites // 2), X)
@@ -247,6 +248,7 @@ def test_particles_gather_far_from_an_even_spread(sites, hop):
 
 
 @pytest.mark.parametrize("hop", [0, 0.3])
+@pytest.mark.slow
 def test_no_level_of_uncoupled_parts_of_a_tree_is_skipped(hop):
     tree = nx.Graph([(0, 1), (1, 2), (1, 3), (2, 4), (2, 6), (4, 5), (4, 8), (5, 7), (5, 9)])
     one_body = np.diag([-0.14, 1.01, 1.35, 0.65, 1.5, 0.29, 0.55, 0.18, -1.07, -0.85])

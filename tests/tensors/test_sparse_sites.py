@@ -116,6 +116,7 @@ def modes(columns):
 
 
 @pytest.mark.parametrize("size", [4000, pytest.param(30_000, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_lyapunov_equation_is_solved_and_stored_in_linear_memory(size, tmp_path):
     tracemalloc.start()
     a, equation, y0, answer = lyapunov(size)
