@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tnflow import ConvergenceError
-from tnflow.arrays import factor, scaling
+from tnflow.arrays import factor, scaling, truncation
 from tnflow.local import krylov, runge_kutta
 
 
@@ -139,7 +139,7 @@ def test_factorisations(rows, columns, dtype, seed):
     q, r = factor.qr(matrix)
     assert error(q @ r, matrix) < 1e-14
     assert error(q.conj().T @ q, np.eye(min(rows, columns))) < 1e-14
-    isometry, weights, lost = factor.truncate(matrix, 2, 1e-12)
+    isometry, weights, lost = truncation.truncate(matrix, 2, 1e-12)
     assert isometry.shape[1] == min(2, np.linalg.matrix_rank(matrix))
     assert lost == pytest.approx(error(isometry @ weights, matrix), abs=1e-14)
     assert np.array_equal(matrix, original)

@@ -15,7 +15,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import tnflow as tn
-from tnflow.arrays.factor import truncate
+from tnflow.arrays.truncation import truncate
 from tnflow.equations.kinds import InitialValueProblem
 from tnflow.integrators.position import Limits
 from tnflow.integrators.step import Step

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tnflow as tn
-from tnflow.arrays.factor import leading_directions
+from tnflow.arrays.truncation import leading_directions
 from tnflow.local import exponentials, reduction, resolvents
 from tnflow.local.exponentials import Exponentials
 from tnflow.local.forcing import Problem, interpolating

@@ -1,7 +1,7 @@
 """Operations on one core, which is a dense array or a `ChargedArray`.
 
-Frames, schedules and methods touch cores only through these functions, those of
-`tnflow.arrays.factor` and the planner's `contract`, and so need not know which kind they have.
+Frames, schedules and methods touch cores only through these functions, those of `factor`,
+`truncation` and `subspaces`, and the planner's `contract`. So they need not know the kind.
 """
 
 import functools

@@ -21,10 +21,11 @@ import numpy as np
 
 from tnflow.arrays.charged import BlockDiagonal, ChargedArray, tensordot
 from tnflow.arrays.cores import Core, Matrix, multiply, spaces, split
-from tnflow.arrays.factor import by_charge, weighted_truncation
+from tnflow.arrays.factor import by_charge
 from tnflow.arrays.fusions import KEPT, grouping
 from tnflow.arrays.layouts import Layout, rearrangement
 from tnflow.arrays.legs import Leg, neutral
+from tnflow.arrays.truncation import weighted_truncation
 
 
 class Halves(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tnflow.arrays.cores import from_unfolding, unfold
-from tnflow.arrays.factor import outside
+from tnflow.arrays.subspaces import outside
 from tnflow.integrators.splitting import Splitting
 from tnflow.runtime import threads
 from tnflow.sweep import interpreter

@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable, Sequence
 
 from tnflow.arrays.cores import Matrix
-from tnflow.arrays.factor import no_columns
 from tnflow.arrays.scaling import ROUNDING, norm
+from tnflow.arrays.subspaces import no_columns
 from tnflow.equations.flows import Flow, Kind, Span, require_finite
 from tnflow.equations.propagators import Propagators
 from tnflow.errors import ConvergenceError

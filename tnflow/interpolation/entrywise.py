@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from tnflow.arrays.cores import move_axis, multiply
-from tnflow.arrays.factor import truncate
 from tnflow.arrays.products import outer_rows
 from tnflow.arrays.scaling import norm, shift
+from tnflow.arrays.truncation import truncate
 from tnflow.errors import warn
 from tnflow.interpolation.iteration import Interpolant, interpolate
 from tnflow.interpolation.leaves import SiteLeaves

@@ -13,8 +13,9 @@ import numpy as np
 import scipy.linalg
 
 from tnflow.arrays.cores import move_axis, multiply
-from tnflow.arrays.factor import svd, tail_norms
+from tnflow.arrays.factor import svd
 from tnflow.arrays.scaling import norm, split_exponent
+from tnflow.arrays.truncation import tail_norms
 from tnflow.interpolation.pivots import Grid, Pivots, choose, parts_of, pivots_of, spare_parts
 from tnflow.runtime.checks import require_memory
 from tnflow.tensors.gauge import Canonical, orthogonalise

@@ -14,8 +14,10 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from tnflow.arrays.cores import multiply
-from tnflow.arrays.factor import leading_directions, outside, qr
+from tnflow.arrays.factor import qr
 from tnflow.arrays.scaling import ROUNDING, Scaled, norm, shift
+from tnflow.arrays.subspaces import outside
+from tnflow.arrays.truncation import leading_directions
 from tnflow.errors import ConvergenceError
 from tnflow.local.forcing import Problem
 from tnflow.local.kronecker import KroneckerSum, on_axes

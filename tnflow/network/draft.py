@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 
 from tnflow.arrays import cores
-from tnflow.arrays.factor import Truncator, qr
+from tnflow.arrays.factor import qr
+from tnflow.arrays.truncation import Truncator
 from tnflow.network.rewrites import (
     Absorb,
     Bond,

@@ -10,7 +10,8 @@ from typing import Any
 import networkx as nx
 from numpy.typing import ArrayLike
 
-from tnflow.arrays.factor import Truncator, qr
+from tnflow.arrays.factor import qr
+from tnflow.arrays.truncation import Truncator
 from tnflow.network import labels
 from tnflow.network.contraction import Contraction
 from tnflow.network.paths import Optimizer

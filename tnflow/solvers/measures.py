@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tnflow.arrays.factor import in_common_basis
 from tnflow.arrays.scaling import LOG_2, norm, shift
+from tnflow.arrays.subspaces import in_common_basis
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.inwards import WHOLE, Layers, block_on, overlap
 from tnflow.tensors.tree import Edge

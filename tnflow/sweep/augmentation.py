@@ -10,14 +10,9 @@ import math
 from collections.abc import Callable
 
 from tnflow.arrays.cores import Core, Matrix, from_unfolding, gram, multiply, unfold
-from tnflow.arrays.factor import (
-    extend_basis,
-    leading_directions,
-    outside,
-    truncate,
-    with_zero_weights,
-)
 from tnflow.arrays.scaling import ROUNDING, norm
+from tnflow.arrays.subspaces import extend_basis, outside, with_zero_weights
+from tnflow.arrays.truncation import leading_directions, truncate
 from tnflow.network.rewrites import Augment
 from tnflow.sweep.interpreter import Meaning
 from tnflow.tensors.frame import Frame

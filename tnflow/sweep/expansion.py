@@ -25,17 +25,11 @@ from tnflow.arrays.cores import (
     spaces,
     unfold,
 )
-from tnflow.arrays.factor import (
-    by_charge,
-    extend_basis,
-    no_columns,
-    outside,
-    svd,
-    tail_norms,
-    with_blocks,
-)
+from tnflow.arrays.factor import by_charge, svd, with_blocks
 from tnflow.arrays.legs import Charge
 from tnflow.arrays.scaling import norm
+from tnflow.arrays.subspaces import extend_basis, no_columns, outside
+from tnflow.arrays.truncation import tail_norms
 from tnflow.sweep import interpreter, schedules
 from tnflow.sweep.environments import Environments
 from tnflow.sweep.right_hand_side import RightHandSide, Summand

@@ -5,7 +5,8 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 
 from tnflow.arrays.cores import Matrix, unfold
-from tnflow.arrays.factor import extend_basis, no_columns, qr, with_zero_weights
+from tnflow.arrays.factor import qr
+from tnflow.arrays.subspaces import extend_basis, no_columns, with_zero_weights
 from tnflow.network.rewrites import (
     Augment,
     Bridge,

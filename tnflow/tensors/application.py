@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse
 
 from tnflow.arrays.cores import Core, Factorise, spaces, split, split_axis, to_dense
-from tnflow.arrays.factor import Truncator, qr
+from tnflow.arrays.factor import qr
 from tnflow.arrays.gates import as_gate, scaled_axis
 from tnflow.arrays.scaling import Scaled, split_exponent
+from tnflow.arrays.truncation import Truncator
 from tnflow.errors import warn
 from tnflow.network.planner import contract
 from tnflow.runtime.checks import as_array

@@ -18,8 +18,9 @@ from tnflow.arrays.cores import (
     unfold,
     values,
 )
-from tnflow.arrays.factor import qr, truncate
+from tnflow.arrays.factor import qr
 from tnflow.arrays.scaling import LOG_2, SAFE_EXPONENT, norm, shift, split_exponent
+from tnflow.arrays.truncation import truncate
 from tnflow.errors import ConvergenceError
 from tnflow.tensors.tree import Edge, Tree
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.cores import Core, embed, from_unfolding, has_charges, opposite, spaces, unfold
-from tnflow.arrays.factor import by_charge, extend_basis, with_blocks
+from tnflow.arrays.factor import by_charge, with_blocks
 from tnflow.arrays.legs import Charge, Leg, Modulo, add, fusion, neutral, pair_sums
+from tnflow.arrays.subspaces import extend_basis
 from tnflow.runtime.checks import require_memory
 from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.tree import Edge, Ranks, Tree
