@@ -183,6 +183,12 @@ def test_partial_products_may_leave_the_range_of_floats(scale):
     assert complex(loop.contract(optimize=[tuple(range(16))])) == pytest.approx(2)
 
 
+def test_a_product_of_tensors_of_norm_one_may_underflow_before_a_large_factor():
+    tensors = {k: tn.Tensor(np.diag([2.0**-100, 1]), [k, k + 1]) for k in range(12)}
+    net = tn.Network({"a": tn.Tensor([1, 0], [0]), **tensors, "z": tn.Tensor([2.0**700, 0], [12])})
+    assert float(net.contract(optimize=[tuple(range(14))])) == 2.0**-500
+
+
 def test_overflow_is_an_error():
     with pytest.raises(ConvergenceError, match=r"10\*\*400\.3"):
         ring([1e100 * np.eye(2)] * 4).contract()

@@ -22,8 +22,8 @@ from tnflow.runtime.parallel import as_executor
 
 _MAX_AXES = 64 if np.lib.NumpyVersion(np.__version__) >= "2.0.0" else 32
 # The norm of a product is at most the product of the norms. While their binary exponents add up
-# to less than this, nothing needs rescaling.
-_SAFE_EXPONENTS = 800
+# to less than the first, none overflows. A number above 2 to the second has lost no digit.
+_SAFE_EXPONENTS, _UNDERFLOW = 800, -960
 
 
 class Contraction:
@@ -39,9 +39,8 @@ class Contraction:
         self._itemsize = max(array.itemsize for array in self._arrays)
 
     @functools.cached_property
-    def _in_range(self) -> bool:
-        norms = [norm(array) for array in self._arrays]
-        return sum(abs(math.log2(x)) for x in norms if x) < _SAFE_EXPONENTS
+    def _exponents(self) -> float:
+        return sum(abs(math.log2(x)) for x in map(norm, self._arrays) if x)
 
     def checked_output(self, output: Iterable[Hashable]) -> tuple[Hashable, ...]:
         """Return `output` as a tuple of distinct indices that includes the open ones."""
@@ -83,8 +82,13 @@ class Contraction:
         needed = program.order.peak * self._itemsize
         if executor is None and (limit is None or needed <= limit):
             _require_room(needed)
-            result, exponent = program.run(self._arrays, rescale=not self._in_range)
-            return as_tensor(result if self._in_range else _unscaled(result, exponent), output)
+            if self._exponents < _SAFE_EXPONENTS:
+                result, _ = program.run(self._arrays)
+                # A smaller result may stem from a product that underflowed before others raised it.
+                if norm(result.ravel("K")) > 2 ** (self._exponents + _UNDERFLOW):
+                    return as_tensor(result, output)
+                del result
+            return as_tensor(_unscaled(*program.run(self._arrays, rescale=True)), output)
 
         slicing = choose_slices(program.order, self._itemsize, limit)
         # The workers of an executor may have more memory than this machine.
