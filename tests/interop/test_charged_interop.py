@@ -146,6 +146,14 @@ def test_grouped_sites_with_each_policy_for_charges(policy, is_sorted):
         assert tn.to_tenpy(x, psi.sites).overlap(psi) == pytest.approx(1)
 
 
+@pytest.mark.parametrize("charges", [False, True])
+def test_a_state_that_is_not_finite_is_refused(charges):
+    psi = MPS.from_product_state([SZ] * 2, ["up", "down"])
+    psi.set_B(1, psi.get_B(1) * np.nan)
+    with pytest.raises(ValueError, match="core 1 has NaN"):
+        tn.from_tenpy(psi, charges=charges)
+
+
 def test_a_term_of_low_rank_is_kept_or_refused():
     def with_product_of(factor):
         terms = [(1, {k: Z, k + 1: Z}) for k in range(99)] + [

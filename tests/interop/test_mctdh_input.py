@@ -161,6 +161,11 @@ def test_keywords_of_output_and_hardware_change_nothing(read):
     assert_allclose(read(**PAIR, run=run).times, [0, 2])
 
 
+def test_a_comma_in_brackets_gives_a_time_no_unit(read):
+    job = read(**PAIR, run="propagation tfinal = max[10, 20] tout = min[0.01, 1], ps")
+    assert_allclose(job.times, [0, 10, 20])
+
+
 def test_only_the_first_of_several_packets_is_built(read):
     build = "build\nx HO 0 0 1 pack = 1\nx HO 1 0 1 pack = 2\ny HO 0 0 1\nend-build"
     job = read(**PAIR | {"init_wf": build})

@@ -7,6 +7,7 @@ import numpy as np
 
 from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.legs import Leg
+from tnflow.runtime.checks import as_array
 from tnflow.runtime.optional import require
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.symmetry.charges import Charges, site_legs
@@ -70,6 +71,7 @@ def read_blocks(
         cores.append(ChargedArray.zeros([leg, *bonds], tuple(valid(total).tolist()), dtype))
         blocks, sectors = dict(cores[-1].blocks()), np.repeat(range(len(leg.sizes)), leg.sizes)
         for block, slices, _, places in array:
+            block = as_array(block, f"a block of core {at}")
             for index, plain in enumerate(order[slices[1]]):
                 target = blocks[sectors[plain], *places[::2][is_inner]]
                 row = plain - leg.starts[sectors[plain]]

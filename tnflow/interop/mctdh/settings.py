@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tnflow.interop.mctdh.expressions import split_unit
 from tnflow.interop.mctdh.parameters import Parameters
 from tnflow.interop.mctdh.sections import Section
 from tnflow.interop.mctdh.text import Line, words
@@ -145,7 +146,8 @@ def read_times(run: dict[str, Setting], parameters: Parameters) -> tuple[np.ndar
         if key not in run or (key == "tout" and run[key].value.lower() == "all"):
             return default
         _, text, line = run[key]
-        return parameters.real(text.removesuffix(","), line) / (unit if "," in text[:-1] else 1)
+        text = text.removesuffix(",")
+        return parameters.real(text, line) / (unit if split_unit(text)[1] else 1)
 
     first, last = time("tinit", 0.0), time("tfinal", 0.0)
     if not 0 <= last - first < math.inf:
