@@ -37,8 +37,9 @@ def full(matrix):
 
 def exact(matrix, problem):
     size, count = len(problem.x), len(problem.forcing)
-    generator = np.zeros((size + count,) * 2, complex)
-    generator[:size] = np.hstack([problem.step * full(matrix), problem.forcing.T])
+    generator = np.pad(
+        np.hstack([problem.step * full(matrix), problem.forcing.T]), [(0, count), (0, 0)]
+    )
     generator[size:, size:] = np.diag(np.arange(1, count), -1)[:count, :count]
     factor = scipy.linalg.expm(np.pad(generator, (0, 1)) / problem.parts)[:-1, :-1]  # never 2 x 2
     x = np.append(problem.x, np.eye(1, count))

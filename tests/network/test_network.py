@@ -184,8 +184,8 @@ def test_partial_products_may_leave_the_range_of_floats(scale):
 
 
 def test_a_product_of_tensors_of_norm_one_may_underflow_before_a_large_factor():
-    tensors = {k: tn.Tensor(np.diag([2.0**-100, 1]), [k, k + 1]) for k in range(12)}
-    net = tn.Network({"a": tn.Tensor([1, 0], [0]), **tensors, "z": tn.Tensor([2.0**700, 0], [12])})
+    tensors = {k: Tensor(np.diag([2.0**-100, 1]), [k, k + 1]) for k in range(12)}
+    net = Network({"a": Tensor([1, 0], [0]), **tensors, "z": Tensor([2.0**700, 0], [12])})
     assert float(net.contract(optimize=[tuple(range(14))])) == 2.0**-500
 
 

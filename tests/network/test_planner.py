@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import opt_einsum
 import pytest
-from hypothesis import given, settings
+from dense import given_more_if_slow
 from hypothesis import strategies as st
 
 from tnflow.network import planner
@@ -23,8 +23,9 @@ def assert_matches_einsum(arrays, inputs, output, **options):
     np.testing.assert_allclose(result, expected, rtol=1e-11, atol=1e-11 * np.abs(expected).max())
 
 
-@settings(max_examples=300)
-@given(st.data(), st.lists(st.text("abcdef", max_size=4), min_size=1, max_size=6))
+@given_more_if_slow(
+    st.data(), st.lists(st.text("abcdef", max_size=4), min_size=1, max_size=6), examples=(120, 300)
+)
 def test_any_expression_matches_einsum(data, inputs):
     used = sorted(set("".join(inputs)))
     sizes = {index: data.draw(st.sampled_from([2, 3, 1, 4])) for index in used}

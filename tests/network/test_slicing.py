@@ -77,12 +77,13 @@ def test_slices_of_very_different_magnitudes():
     assert float(net.contract(**options)) == pytest.approx(3e50)
 
 
-def test_impossible_limits_are_refused():
+def test_impossible_limits_are_refused(monkeypatch):
     with pytest.raises(ValueError, match="memory_limit=1 kB is too small: the result has 80 kB"):
         network(["i", "j"], {"i": 100, "j": 100}).contract(memory_limit=1000)
-    pairs = list(itertools.combinations(range(45), 2))
-    with pytest.raises(ValueError, match="1,000,000,000 slices"):
-        network(pairs, dict.fromkeys(range(45), 2)).contract(memory_limit=2000)
+    monkeypatch.setattr(slicing, "MAX_SLICES", 1000)
+    pairs = list(itertools.combinations(range(22), 2))
+    with pytest.raises(ValueError, match="1,000 slices"):
+        network(pairs, dict.fromkeys(range(22), 2)).contract(memory_limit=2000)
 
 
 class Backwards(Executor):
