@@ -1,13 +1,13 @@
 """Arrays that store only the entries which a conservation law allows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from tnflow.arrays.fusions import c_strides
 from tnflow.arrays.layouts import Layout, expansion, inclusion, rearrangement
-from tnflow.arrays.legs import Charge, Leg, Modulo, add, negated
+from tnflow.arrays.legs import Charge, Leg, Modulo, add, negated, neutral
 from tnflow.arrays.products import product_into
 from tnflow.runtime import threads
 
@@ -170,19 +170,14 @@ class ChargedArray:
         array = self.arranged([axis], [other for other in range(self.ndim) if other != axis])
         return array._with_rows(self.legs[axis].parts if parts is None else parts, axis)
 
-    def included(
-        self, large: "ChargedArray", sectors: Callable[[int, Leg, Leg], Sequence[int]]
-    ) -> None:
+    def write_into(self, large: "ChargedArray", sectors: Iterable[Sequence[int]]) -> None:
         """Write the array into the new, `standard` array `large`.
 
         Each block goes to the leading corner of another: `sectors` maps them for each axis.
         """
         small = self.standard()
-        pairs = enumerate(zip(small.legs, large.legs))
-        maps = [np.array(sectors(axis, *legs)) for axis, legs in pairs]
-        inclusion(small.layout, large.layout, maps).scatter(
-            small.data.astype(large.dtype), large.data
-        )
+        move = inclusion(small.layout, large.layout, [*map(np.array, sectors)])
+        move.scatter(small.data.astype(large.dtype), large.data)
 
     def __mul__(self, factor: complex) -> "ChargedArray":
         return self.with_data(self.data * factor)
@@ -293,7 +288,7 @@ class BlockDiagonal(dict[Charge, np.ndarray]):
         """Return the neutral array with the rows of `source`, and the columns as a new last leg."""
         modulo = self.source.modulo
         bond = Leg.of(modulo, sorted((q, matrix.shape[1]) for q, matrix in self.items()))
-        return self._as_array(Layout(modulo, self.source.rows, (bond.dual,), (0,) * len(modulo)))
+        return self._as_array(Layout(modulo, self.source.rows, (bond.dual,), neutral(modulo)))
 
     def as_weights(self, bond: Leg) -> ChargedArray:
         """Return the array with the rows as the first leg `bond`, and the columns of `source`."""

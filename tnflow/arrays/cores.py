@@ -73,6 +73,19 @@ def move_axis(core: Core, source: int, target: int) -> Core:
     return core.transpose(_moved(core.ndim, source, target))
 
 
+def other_axes(core: Core, axis: int) -> tuple[int, ...]:
+    """Return all axes of `core` but one."""
+    return _moved(core.ndim, axis, 0)[1:]
+
+
+def as_matrix(core: Core, rows: Sequence[int], columns: Sequence[int]) -> Matrix:
+    """Return the matrix whose rows and columns run over these axes."""
+    if type(core) is ChargedArray:
+        return BlockDiagonal.of(core.arranged(rows, columns))
+    array = core.transpose(*rows, *columns)
+    return array.reshape(math.prod(array.shape[: len(rows)]), -1)
+
+
 def unfold(core: Core, axis: int) -> Matrix:
     """Return the matrix whose columns run over `axis` and whose rows run over all the others."""
     last = move_axis(core, axis, core.ndim - 1)
@@ -100,24 +113,20 @@ def split(
 
     The new bond is inserted among these axes at `places`. With charges the isometry is neutral.
     """
-    cut = len(rows)
+    isometry, weights = factorise(as_matrix(core, rows, columns))
     if type(core) is ChargedArray:
-        isometry, weights = factorise(BlockDiagonal.of(core.arranged(rows, columns)))
         isometry = isometry.as_basis()
         weights = weights.as_weights(isometry.layout.columns[0].dual)
-        return move_axis(isometry, cut, places[0]), move_axis(weights, 0, places[1])
-    array = core.transpose(*rows, *columns)
-    before, after = array.shape[:cut], array.shape[cut:]
-    isometry, weights = factorise(array.reshape(math.prod(before), -1))
-    isometry = move_axis(isometry.reshape(*before, -1), cut, places[0])
-    weights = move_axis(weights.reshape(-1, *after), 0, places[1])
+        return move_axis(isometry, len(rows), places[0]), move_axis(weights, 0, places[1])
+    size = core.shape.__getitem__
+    isometry = move_axis(isometry.reshape(*map(size, rows), -1), len(rows), places[0])
+    weights = move_axis(weights.reshape(-1, *map(size, columns)), 0, places[1])
     return np.ascontiguousarray(isometry), np.ascontiguousarray(weights)
 
 
 def split_axis(core: Core, axis: int, factorise: Factorise) -> tuple[Core, Core]:
     """Return `core` as an isometry onto one axis, and the matrix that restores it."""
-    rows = _moved(core.ndim, axis, core.ndim - 1)[:-1]
-    return split(core, rows, [axis], factorise, (axis, 0))
+    return split(core, other_axes(core, axis), [axis], factorise, (axis, 0))
 
 
 def multiply(matrix: Core, core: Core, axis: int) -> Core:
@@ -169,16 +178,12 @@ def embed(core: Core, larger: Sequence[Any]) -> Core:
         return zeros
     if core.legs == tuple(larger):
         return core
-
-    def sectors(axis: int, small: Leg, large: Leg) -> Sequence[int]:
-        return (
-            range(len(small.sizes))
-            if small is large
-            else [*map(large.charges.index, small.charges)]
-        )
-
     result = ChargedArray.zeros(larger, core.total, core.dtype)
-    core.included(result, sectors)
+    sectors = (
+        range(len(small.sizes)) if small is large else [*map(large.charges.index, small.charges)]
+        for small, large in zip(core.legs, larger)
+    )
+    core.write_into(result, sectors)
     return result
 
 
@@ -200,8 +205,9 @@ def direct_sum(first: Core, second: Core) -> Core:
         for a, b in zip(first.legs[1:], second.legs[1:])
     ]
     result = ChargedArray.zeros([first.legs[0], *legs], first.total, dtype)
-    first.included(result, lambda axis, small, large: range(len(small.sizes)))
-    second.included(result, lambda _, small, large: range(len(large.sizes))[-len(small.sizes) :])
+    first.write_into(result, (range(len(leg.sizes)) for leg in first.legs))
+    pairs = zip(second.legs, result.legs)
+    second.write_into(result, (range(len(b.sizes))[-len(a.sizes) :] for a, b in pairs))
     return result
 
 
@@ -216,7 +222,7 @@ def gram(bra: Core, ket: Core, axis: int) -> Core:
     """Return the matrix of inner products over all axes but one."""
     if type(bra) is not ChargedArray:
         return unfold(bra, axis).conj().T @ unfold(ket, axis)
-    others = [other for other in range(bra.ndim) if other != axis]
+    others = other_axes(bra, axis)
     return tensordot(bra.conj(), ket, (others, others))
 
 

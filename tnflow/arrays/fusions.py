@@ -16,10 +16,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tnflow.arrays.legs import Charge, Modulo, Sectors, Unique, negated, neutral, pair_sums
+from tnflow.arrays.legs import Charge, Leg, Modulo, Sectors, Unique, negated, neutral, pair_sums
 
 # The entries of a cache: enough for the cores of a sweep over some hundred sites.
-KEPT = 2**12
+CACHE_SIZE = 2**12
 
 
 class Grouping(Unique):
@@ -43,7 +43,7 @@ class Grouping(Unique):
         self.firsts = self.members.cumsum() - self.members
 
 
-@functools.lru_cache(maxsize=KEPT)
+@functools.lru_cache(maxsize=CACHE_SIZE)
 def grouping(modulo: Modulo, axes: tuple[Sectors, ...]) -> tuple[Grouping, dict[Charge, int]]:
     """Return the grouping of `axes`, and the fused sector of each total, in order of appearance."""
     if not axes:
@@ -80,7 +80,17 @@ class Fusion:
         return offsets
 
 
-fused = functools.lru_cache(maxsize=KEPT)(Fusion)
+fused = functools.lru_cache(maxsize=CACHE_SIZE)(Fusion)
+
+
+def fused_order(modulo: Modulo, legs: Sequence[Leg]) -> np.ndarray:
+    """Return for each index of the fusion of `legs` its place in their C order."""
+    combinations = np.zeros(1, np.intp)
+    for leg in legs:
+        sectors = np.arange(len(leg.sizes)).repeat(leg.lengths)
+        combinations = (combinations[:, None] * len(leg.sizes) + sectors).ravel()
+    places = grouping(modulo, tuple([leg.sectors for leg in legs]))[0].places
+    return np.lexsort((combinations, places.take(combinations)))
 
 
 class Matching(Unique):
@@ -117,7 +127,7 @@ class Matching(Unique):
         return np.array([left + [0] * len(right), [0] * len(left) + right], np.intp)
 
 
-@functools.lru_cache(maxsize=KEPT)
+@functools.lru_cache(maxsize=CACHE_SIZE)
 def matching(
     modulo: Modulo, rows: tuple[Sectors, ...], columns: tuple[Sectors, ...], total: Charge
 ) -> tuple[Matching, tuple[Charge, ...]]:
@@ -130,7 +140,7 @@ def matching(
     return Matching(left, right, *sectors), tuple(itertools.compress(charges, is_matched))
 
 
-@functools.lru_cache(maxsize=KEPT // 16)  # these are large, and needed only to make a move
+@functools.lru_cache(maxsize=CACHE_SIZE // 16)  # these are large, and needed only to make a move
 def allowed_blocks(matrices: Matching) -> np.ndarray:
     """Return the sectors of the blocks of `matrices`, as (axis, block)."""
     left, right = matrices.left, matrices.right

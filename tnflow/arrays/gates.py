@@ -20,9 +20,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tnflow.arrays.charged import BlockDiagonal, ChargedArray, tensordot
-from tnflow.arrays.cores import Core, Matrix, multiply, spaces, split
+from tnflow.arrays.cores import Core, Matrix, as_matrix, multiply, other_axes, spaces, split
 from tnflow.arrays.factor import by_charge
-from tnflow.arrays.fusions import KEPT, grouping
+from tnflow.arrays.fusions import CACHE_SIZE, fused_order
 from tnflow.arrays.layouts import Layout, rearrangement
 from tnflow.arrays.legs import Leg, neutral
 from tnflow.arrays.truncation import weighted_truncation
@@ -67,7 +67,7 @@ def apply_gate(
 
     The bits of the result do not depend on how the arguments lie in memory.
     """
-    rows, columns = _others(near, axes[0]), _others(far, axes[1])
+    rows, columns = other_axes(near, axes[0]), other_axes(far, axes[1])
     left, right = _unfolded(near, rows, [axes[0]]), _unfolded(far, [axes[1]], columns)
     cut, count = len(rows), len(rows) + len(columns)
     if type(near) is ChargedArray:
@@ -92,10 +92,8 @@ def apply_gate(
 
 def weights_behind(core: Core, axis: int, weights: np.ndarray | None) -> np.ndarray:
     """Return the norm of each slice along `axis`, with `weights` on the first bond of `core`."""
-    array = _unfolded(core, [axis], _others(core, axis))
-    matrix = (
-        BlockDiagonal.of(array) if type(core) is ChargedArray else array.reshape(len(array), -1)
-    )
+    array = _unfolded(core, [axis], other_axes(core, axis))
+    matrix = as_matrix(array, [0], range(1, array.ndim))
     blocks = by_charge(matrix)
     if weights is not None:
         scales = _by_column(weights, matrix, array)
@@ -113,10 +111,6 @@ def gate_work(near: Core, far: Core, axes: tuple[int, int]) -> float:
     sides = [math.prod(core.shape) / core.shape[axis] for core, axis in zip((near, far), axes)]
     fill = near.size * far.size / math.prod(near.shape + far.shape)
     return math.prod(sides) * min(sides) * fill
-
-
-def _others(core: Core, axis: int) -> list[int]:
-    return [other for other in range(core.ndim) if other != axis]
 
 
 def _unfolded(core: Core, rows: Sequence[int], columns: Sequence[int]) -> Core:
@@ -149,13 +143,8 @@ def _by_column(weights: np.ndarray, matrix: Matrix, core: Core) -> dict[Any, np.
     return {q: flat[ends[k] : ends[k + 1]] for q, k in zip(layout.charges, layout.matching.columns)}
 
 
-@functools.lru_cache(maxsize=KEPT // 16)
+@functools.lru_cache(maxsize=CACHE_SIZE // 16)
 def _second_indices(legs: tuple[Leg, ...]) -> np.ndarray:
     """Return for each index of the fusion of `legs` that of the second leg."""
-    choices = np.zeros(1, np.intp)
-    for leg in legs:
-        count = len(leg.sizes)
-        choices = (choices[:, None] * count + np.arange(count).repeat(leg.lengths)).ravel()
-    places = grouping(legs[0].modulo, tuple([leg.sectors for leg in legs]))[0].places
-    order = np.lexsort((choices, places.take(choices)))
+    order = fused_order(legs[0].modulo, legs)
     return order // math.prod([leg.size for leg in legs[2:]]) % legs[1].size

@@ -19,14 +19,14 @@ import collections
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, Final, NamedTuple, cast
 
 import numpy as np
 
-from tnflow.arrays.fusions import KEPT, allowed_blocks, fused, grouping, matching
+from tnflow.arrays.fusions import CACHE_SIZE, allowed_blocks, fused, fused_order, grouping, matching
 from tnflow.arrays.legs import Charge, Leg, Modulo
-from tnflow.arrays.products import for_each, outer_rows
+from tnflow.arrays.products import Bound, for_each, outer_rows
 from tnflow.runtime import forks
 
 # Blocks with more entries than this on average are copied one by one, and smaller ones all at once
@@ -38,8 +38,6 @@ _SMALL_INDEX = 2**15
 _CACHE_BYTES = 2**24
 # In its default mode, `take` writes to a given output through a copy.
 _UNBUFFERED: Final = "wrap"
-
-Call = tuple[Callable[..., Any], tuple[Any, ...]]
 
 
 class Addresses(NamedTuple):
@@ -127,7 +125,7 @@ class Layout:
         return shapes, Addresses(offsets, strides)
 
 
-@functools.lru_cache(maxsize=KEPT)
+@functools.lru_cache(maxsize=CACHE_SIZE)
 def _layout(*key: Any) -> Layout:
     layout = object.__new__(Layout)
     layout._build(*key)
@@ -167,7 +165,7 @@ class Move:
             sources, targets = self._views(near, far)
             for_each(operator.setitem, targets, itertools.repeat(...), sources)
 
-    def bound(self, far: np.ndarray, near: np.ndarray) -> Call:
+    def bound(self, far: np.ndarray, near: np.ndarray) -> Bound:
         """Return the call that does `gather` between two fixed buffers."""
         if self._index is not None:
             return far.take, (self._index, 0, near, _UNBUFFERED)
@@ -249,7 +247,7 @@ def bound_rearrangement(
     far: np.ndarray,
     *,
     is_frequent: bool,
-) -> Call:
+) -> Bound:
     """Return the call that does a `rearrangement` between two fixed buffers.
 
     A large move that is seldom made is left to the cache, whose memory is bounded.
@@ -270,20 +268,15 @@ def expansion(layout: Layout, strides: Sequence[int]) -> Move:
     blocks = layout.blocks
     starts = (leg.starts[sector] * step for leg, sector, step in zip(layout.legs, blocks, strides))
     offsets = sum(starts, start=np.zeros(blocks.shape[1], np.intp))
-    return Move(
-        layout, Addresses(offsets, np.zeros_like(blocks) + np.array(strides, np.intp)[:, None])
-    )
+    steps = np.zeros_like(blocks) + np.array(strides, np.intp)[:, None]
+    return Move(layout, Addresses(offsets, steps))
 
 
 def outer_products(layout: Layout, factors: Sequence[np.ndarray]) -> np.ndarray:
     """Return the allowed entries of `outer_rows`, for one matrix (row, index) on each axis."""
     cut, ones, sides = len(layout.rows), np.ones((len(factors[0]), 1)), []
     for axes, fusion in zip((slice(cut), slice(cut, None)), layout.sides):
-        choice = np.zeros(1, np.intp)
-        for leg in layout.legs[axes]:
-            sector = np.arange(len(leg.sizes)).repeat(leg.sizes)
-            choice = (choice[:, None] * len(leg.sizes) + sector).ravel()
-        order = np.lexsort((choice, fusion.grouping.places[choice]))
+        order = fused_order(layout.modulo, layout.legs[axes])
         product = outer_rows([ones, *factors[axes]]).take(order, 1)
         ends = itertools.pairwise([0, *itertools.accumulate(fusion.lengths)])
         sides.append([product[:, start:stop] for start, stop in ends])

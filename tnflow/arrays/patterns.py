@@ -86,10 +86,8 @@ class Pattern:
 
 def places_of(matrix: Any) -> np.ndarray:
     """Return ``row * size + column`` for each stored entry of a CSR matrix."""
-    size = matrix.shape[0]
-    return (
-        np.repeat(np.arange(size, dtype=np.int64) * size, np.diff(matrix.indptr)) + matrix.indices
-    )
+    starts = np.arange(matrix.shape[0], dtype=np.int64) * matrix.shape[0]
+    return starts.repeat(np.diff(matrix.indptr)) + matrix.indices
 
 
 def as_sparse(matrix: Any, name: str) -> Any:

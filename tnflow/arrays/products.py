@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 Multiply = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# A function with its arguments, which are fixed buffers.
+Bound = tuple[Callable[..., Any], tuple[Any, ...]]
 
 # Entries of a real factor below which making it complex costs less than avoiding that.
 _CHEAP_CAST = 512

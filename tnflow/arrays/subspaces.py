@@ -1,13 +1,12 @@
 """Project out, extend and join the spans of matrices, which are dense or in charge blocks."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from tnflow.arrays.charged import BlockDiagonal, ChargedArray
-from tnflow.arrays.cores import Core, Matrix, embed
+from tnflow.arrays.cores import Core, Matrix, as_matrix, embed
 from tnflow.arrays.factor import by_charge, qr, with_blocks
 from tnflow.arrays.legs import Leg
 
@@ -66,17 +65,12 @@ def in_common_basis(cores: Sequence[Core], rows: int) -> list[Core]:
 
     One new axis takes the place of those. The basis itself is never formed.
     """
-    if type(cores[0]) is ChargedArray:
-        matrices = [BlockDiagonal.of(c.arranged(range(rows), range(rows, c.ndim))) for c in cores]
-    else:
-        matrices = [core.reshape(math.prod(core.shape[:rows]), -1) for core in cores]
-    blocks = [by_charge(matrix) for matrix in matrices]
+    matrices = [as_matrix(core, range(rows), range(rows, core.ndim)) for core in cores]
     triangles = {}
     for charge, joint in by_charge(side_by_side(*matrices)).items():
         triangle = np.linalg.qr(joint, mode="r") if joint.size else np.zeros((1, 0))
-        triangles[charge] = np.hsplit(
-            triangle, np.cumsum([b[charge].shape[1] for b in blocks[:-1]])
-        )
+        ends = np.cumsum([by_charge(matrix)[charge].shape[1] for matrix in matrices[:-1]])
+        triangles[charge] = np.hsplit(triangle, ends)
     parts = [
         with_blocks(m, {q: pieces[k] for q, pieces in triangles.items()})
         for k, m in enumerate(matrices)

@@ -76,9 +76,8 @@ def weighted_truncation(
                 factors[charge] = left, kept[charge][:, None] * part.right[:count]
     if by_gram:  # its error is only a bound
         held = (factors[q][1] * scales[q] if scales else factors[q][1] for q in kept)
-        error = math.sqrt(
-            max(0.0, 1 - sum(map(_square, held)) / sum(map(_square, scaled.values())))
-        )
+        share = sum(map(_square, held)) / sum(map(_square, scaled.values()))
+        error = math.sqrt(max(0.0, 1 - share))
     values = np.concatenate([kept[q] for q in sorted(kept)]) if kept else np.zeros(1)
     return Truncation(*from_factors(matrix, factors), error), values
 
@@ -101,7 +100,7 @@ def _cut_by_svd(blocks: dict[Any, np.ndarray], rank: int | None, tol: float) -> 
 
     if not (parts := {charge: spectrum(*svd(block)) for charge, block in blocks.items()}):
         return {}, [], 0.0
-    counts, tails = _kept([p.values for p in parts.values()], lambda whole: tol * whole, 1, rank)
+    counts, tails = _kept([p.values for p in parts.values()], tol, 1, rank, is_relative=True)
     return parts, counts, float(tails[sum(counts)] / tails[0]) if tails[0] else 0.0
 
 
@@ -127,9 +126,7 @@ def _cut_by_gram(blocks: dict[Any, np.ndarray], rank: int | None, tol: float) ->
         return None
     spectra = [part.values for part in parts.values()]
     lost = max(0.0, whole - sum([values.dot(values) for values in spectra]))
-    counts, tails = _kept(
-        spectra, lambda _: math.sqrt(max(0, min(tol, 1) ** 2 * whole - lost)), 1, rank
-    )
+    counts, tails = _kept(spectra, math.sqrt(max(0, min(tol, 1) ** 2 * whole - lost)), 1, rank)
     error = math.sqrt((tails[sum(counts)] ** 2 + lost) / whole)
     return (parts, counts, error) if max(tol, error) >= _GRAM_LIMIT else None
 
@@ -145,11 +142,17 @@ def _gram_spectrum(block: np.ndarray, floor: float) -> _Spectrum:
         gram = None if is_thin else block @ block.conj().T
         if gram is not None and (factor := _thin_factor(gram, floor)) is not None:
             block, gram = factor, None
-        squares, vectors = np.linalg.eigh(block.conj().T @ block if gram is None else gram)
-    values, vectors = np.sqrt(np.maximum(squares[::-1][: block.shape[1]], 0)), vectors[:, ::-1]
+        values, vectors = _gram_eigenpairs(block.conj().T @ block if gram is None else gram)
+    values = values[: block.shape[1]]
     if gram is None:
         return _Spectrum(values, lambda count: qr(block @ vectors[:, :count].copy())[0])
     return _Spectrum(values, lambda count: vectors[:, :count].copy())
+
+
+def _gram_eigenpairs(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the roots of the eigenvalues, the largest first, and their eigenvectors."""
+    squares, vectors = np.linalg.eigh(gram)
+    return np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1]
 
 
 def _thin_factor(gram: np.ndarray, floor: float) -> np.ndarray | None:
@@ -177,16 +180,14 @@ def leading_directions(
     """
     waiting, lost = list[Matrix](), 0.0
     for matrix in matrices:
-        if (
-            sum(block.size for held in waiting for block in by_charge(held).values())
-            > _MANY_ENTRIES
-        ):
+        entries = sum(block.size for held in waiting for block in by_charge(held).values())
+        if entries > _MANY_ENTRIES:
             fewer, missed = leading_directions([side_by_side(*waiting)], tol / 10)
             waiting, lost = [fewer], math.hypot(lost, missed)
         waiting.append(matrix)
     matrix = side_by_side(*waiting) if len(waiting) > 1 else waiting[0]
     parts = {charge: _left_singular(block, tol) for charge, block in by_charge(matrix).items()}
-    counts, tails = _kept([values for values, _ in parts.values()], lambda _: tol, 0, most)
+    counts, tails = _kept([values for values, _ in parts.values()], tol, 0, most)
     directions = {q: columns(count) for (q, (_, columns)), count in zip(parts.items(), counts)}
     return with_blocks(matrix, directions), math.hypot(lost, tails[sum(counts)])
 
@@ -199,8 +200,7 @@ def _left_singular(
         left, values, _ = svd(matrix)
         return values, lambda count: left[:, :count] * values[:count]
     if 1e-100 < _GRAM_LIMIT * norm(matrix) < tol < 1e100:
-        squares, right = np.linalg.eigh(matrix.conj().T @ matrix)
-        values, right = np.sqrt(np.maximum(squares[::-1], 0)), right[:, ::-1]
+        values, right = _gram_eigenpairs(matrix.conj().T @ matrix)
     else:
         slabs = np.array_split(matrix, 1 + len(matrix) // (_CACHED_ROWS + 8 * matrix.shape[1]))
         _, values, right = svd(np.vstack([np.linalg.qr(slab, mode="r") for slab in slabs]))
@@ -209,13 +209,18 @@ def _left_singular(
 
 
 def _kept(
-    spectra: Sequence[np.ndarray], tol: Callable[[float], float], least: int, most: int | None
+    spectra: Sequence[np.ndarray],
+    tol: float,
+    least: int,
+    most: int | None,
+    is_relative: bool = False,
 ) -> tuple[list[int], np.ndarray]:
-    """Return how many of each spectrum to keep, given the error for their norm; and all tails."""
+    """Return how many of each spectrum to keep for the error `tol`, and all `tail_norms`."""
     values = np.concatenate(spectra)
     order = np.argsort(-values, kind="stable")
     tails = tail_norms(values[order])
-    kept = max(least, min(int(np.count_nonzero(tails > tol(tails[0]))), most or len(values)))
+    needed = int(np.count_nonzero(tails > (tol * tails[0] if is_relative else tol)))
+    kept = max(least, min(needed, most or len(values)))
     owners = np.repeat(np.arange(len(spectra)), [*map(len, spectra)])
     return np.bincount(owners[order[:kept]], minlength=len(spectra)).tolist(), tails
 

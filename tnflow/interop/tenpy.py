@@ -3,7 +3,7 @@
 import inspect
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -93,8 +93,8 @@ def to_tenpy(x: MPS | MPO, sites: Sequence[Any], *, tol: float = 1e-10) -> Any:
     if isinstance(x, MPO):
         return _write_operator(_in_sectors(data_of(x), sites, tol), sites, tenpy)
 
-    if not 0 < x.norm() < math.inf:
-        raise ValueError(f"x has the norm {x.norm()}, which TeNPy cannot store; rescale x")
+    if not 0 < (length := x.norm()) < math.inf:
+        raise ValueError(f"x has the norm {length}, which TeNPy cannot store; rescale x")
     root, *others = data_of(x).canonical.cores
     unit = data_of(data_of(x).with_cores([root / norm(root), *others]))
     cores = write_blocks(unit, sites) if unit.charges and sites[0].leg.chinfo.qnumber else None
@@ -107,7 +107,7 @@ def to_tenpy(x: MPS | MPO, sites: Sequence[Any], *, tol: float = 1e-10) -> Any:
     psi = state(sites, cores, values, form=None if others else "B", **width)
     if others:
         psi.canonical_form()
-    psi.norm = x.norm()
+    psi.norm = length
     return psi
 
 
@@ -134,17 +134,12 @@ def _read_state(psi: Any, has_charges: bool) -> MPS:
         tree, charges = Tree.chain(site.dim for site in psi.sites), charges_of(psi.sites)
         cores = read_blocks(arrays, psi.sites, tree, charges)
         return psi.norm * TreeData(MPS, tree, cores, charges).tensor()
-    orders = (np.argsort(basis_order(site)) for site in psi.sites)
-    return psi.norm * MPS(map(_permuted, (array.to_ndarray() for array in arrays), orders))
+    return psi.norm * MPS(_in_plain_bases((array.to_ndarray() for array in arrays), psi.sites))
 
 
 def _read_operator(op: Any) -> MPO:
-    cores = [
-        _permuted(
-            op.get_W(at).transpose(_OPERATOR_LEGS).to_ndarray(), np.argsort(basis_order(site))
-        )
-        for at, site in enumerate(op.sites)
-    ]
+    arrays = (op.get_W(at).transpose(_OPERATOR_LEGS).to_ndarray() for at in range(op.L))
+    cores = _in_plain_bases(arrays, op.sites)
     for end, axis, channel in ((0, 0, op.get_IdL(0)), (-1, -1, op.get_IdR(op.L - 1))):
         if channel is not None:
             cores[end] = cores[end].take([channel], axis)
@@ -197,6 +192,10 @@ def _complete_identity(
                 cores[bond] = np.pad(cores[bond], [(0, 1)] + [(0, 0)] * 3)
             site = min(before, bond)
             cores[site][marks[site], :, :, marks[site + 1]] = np.eye(cores[site].shape[1])
+
+
+def _in_plain_bases(cores: Iterable[np.ndarray], sites: list[Any]) -> list[np.ndarray]:
+    return [_permuted(core, np.argsort(basis_order(site))) for core, site in zip(cores, sites)]
 
 
 def _permuted(core: np.ndarray, order: np.ndarray) -> np.ndarray:

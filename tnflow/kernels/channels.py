@@ -136,10 +136,9 @@ class Channels:
         self.stored[head] = np.moveaxis(np.concatenate([merged, opposite[~found]][::order]), 0, far)
         for way in (edge, edge[::-1]) if self.transfers else ():
             old = self.transfers[way]
-            others = (charge for charge, is_found in zip(old, found) if not is_found)
-            self.transfers[way] = (
-                (old[found.argmax()], *others) if order > 0 else (*others, old[found.argmax()])
-            )
+            others = [charge for charge, is_found in zip(old, found) if not is_found]
+            others.insert(0 if order > 0 else len(others), old[found.argmax()])
+            self.transfers[way] = tuple(others)
         self.identity[edge] = 0 if tail > head else self.width(edge) - 1
 
     def _on_diagonal(self, node: int) -> np.ndarray:

@@ -42,13 +42,9 @@ class Compiler:
     """
 
     def __init__(self, operator: TreeData, on_operator: bool, optimize: Optimizer = "auto") -> None:
-        self._guard, self._on_operator, self._optimize = (
-            operator.remembered(Guard),
-            on_operator,
-            optimize,
-        )
+        self._on_operator, self._optimize = on_operator, optimize
+        self._guard, self._space = operator.remembered(Guard), Workspace()
         self.channels = self._guard.channels
-        self._space = Workspace()
         self._families: dict[tuple[Wiring, tuple[int, ...], int | None, bool], Family] = {}
 
     def product(self, region: Region) -> "Family":

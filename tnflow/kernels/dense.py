@@ -9,9 +9,9 @@ import numpy as np
 from scipy.linalg import blas
 
 from tnflow.arrays.patterns import along
-from tnflow.arrays.products import as_real, product_into
+from tnflow.arrays.products import Bound, as_real, product_into
 from tnflow.kernels.groups import Group, Selection
-from tnflow.kernels.kernel import Bound, Kernel, Parts, memory_name
+from tnflow.kernels.kernel import Kernel, Parts, memory_name
 from tnflow.kernels.routine import PART, Buffer, Call, Operation, Role, Routine, View
 from tnflow.runtime.workspace import Workspace
 

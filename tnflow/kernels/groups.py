@@ -41,6 +41,8 @@ class Group:
     used, selections, channel_labels : dict
         For each leg that takes part: the channels that are used, as an array and as an index, and
         their label.
+    legs : list of int
+        Those of them whose environment blocks are operands, in their order.
     sparse : dict
         For some axes of the vector, a sparse matrix that is applied before the network.
     outlines : dict
@@ -59,7 +61,7 @@ class Group:
         ]
         used = {leg: np.unique(blocks.channels[leg]) for leg in legs}
         self.channel_labels = {leg: axes.channel(leg) for leg in legs}
-        self._closed = [leg for leg in legs if not (is_open and leg == last)]
+        self.legs = [leg for leg in legs if not (is_open and leg == last)]
 
         # Sites with several matrices join the coefficients in W; one with just one stands alone.
         self._varying: dict[int, Indices] = {}
@@ -78,33 +80,20 @@ class Group:
             self.channel_labels, self._has_w = dict.fromkeys(legs, axes.channel(legs[0])), False
         else:
             self._has_w = count > 1 or not (self._uniform or (is_plain and legs))
-        self.used, self.selections = (
-            used,
-            {leg: _selection(channels) for leg, channels in used.items()},
-        )
+        self.used = used
+        self.selections = {leg: _selection(channels) for leg, channels in used.items()}
         self.outlines: dict[Hashable, Any] = {}
 
     def task(self, shape: Sequence[int], is_complex: bool) -> Task:
         """Return the network for a vector of this shape."""
         operands, output = self._network
-        return Task(
-            operands,
-            output,
-            tuple(self.sizes(shape).items()),
-            is_complex,
-            self._is_open,
-            self._axes.cut,
-        )
+        sizes = tuple(self.sizes(shape).items())
+        return Task(operands, output, sizes, is_complex, self._is_open, self._axes.cut)
 
     def sizes(self, shape: Sequence[int]) -> dict[int, int]:
         """Return the size of each label."""
         widths = {label: len(self.used[leg]) for leg, label in self.channel_labels.items()}
         return self._axes.sizes(shape) | widths
-
-    @property
-    def legs(self) -> list[int]:
-        """The legs whose environment blocks are operands, in their order."""
-        return self._closed
 
     @functools.cached_property
     def shared_matrices(self) -> list[np.ndarray]:
@@ -142,14 +131,8 @@ class Group:
                 if len(members) > 1 + sum(map(len, self.used.values())) + 2 ** len(self.used):
                     return []
                 return [
-                    Group(
-                        self._wiring,
-                        self._blocks.chosen(member),
-                        self._axes,
-                        self._is_open,
-                        self.sparse,
-                    )
-                    for member in members
+                    Group(self._wiring, blocks, self._axes, self._is_open, self.sparse)
+                    for blocks in map(self._blocks.chosen, members)
                 ]
         return []
 
@@ -183,7 +166,7 @@ class Group:
         vector = tuple(map(axes.ket, range(axes.ndim)))
         operands = [Operand(Role.VECTOR, vector)]
         labels: Indices
-        for leg in self._closed:
+        for leg in self.legs:
             labels = self.channel_labels[leg], axes.bra(axes.legs[leg]), axes.ket(axes.legs[leg])
             operands.append(Operand(Role.ENVIRONMENT, labels))
         for site, labels in self._uniform.items():

@@ -2,15 +2,15 @@
 
 import abc
 import collections
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
+from tnflow.arrays.products import Bound
 from tnflow.kernels.groups import Group
 from tnflow.kernels.routine import KEPT, LOADED, Routine
 
-Bound = tuple[Callable[..., Any], tuple[Any, ...]]
 Parts = Sequence[tuple[Group, Routine]]
 
 

@@ -77,13 +77,8 @@ class DenseRoutine(Routine):
 
         work, operation = self._entries((*run, *inner, *other_run)), Operation.MATMUL
         is_small = self.task.is_complex and work <= _SMALL_PRODUCT and not self.task.is_open
-        if (
-            from_right
-            and is_small
-            and not minor.varies
-            and major.varies
-            and major.labels[-1] in inner
-        ):
+        can_double = from_right and major.varies and not minor.varies and major.labels[-1] in inner
+        if is_small and can_double:
             sides, operation = ((*inner, PART), other_run), Operation.DOUBLED_MATMUL
             minor = self._doubled(minor, sides)
         elif self._is_loaded(minor) or not _is_matrix(minor.labels, *sides):
@@ -141,9 +136,8 @@ class ChargedRoutine(Routine):
     ) -> Buffer:
         for buffer in (major, minor, result):
             if buffer and buffer.role is not Role.INTERMEDIATE:
-                is_block = buffer.role is Role.ENVIRONMENT or (
-                    buffer is result and self.task.is_open
-                )
+                is_update = buffer is result and self.task.is_open
+                is_block = is_update or buffer.role is Role.ENVIRONMENT
                 buffer.cut = 1 if is_block else self.task.cut or 0
         shared = {*major.labels} & {*minor.labels}
         sides = (side for b in (major, minor) if b.role is not Role.CONSTANT for side in _sides(b))

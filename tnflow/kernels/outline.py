@@ -8,7 +8,7 @@ import numpy as np
 
 from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.layouts import Layout
-from tnflow.arrays.legs import Charge, Leg, add, negated, neutral
+from tnflow.arrays.legs import Charge, Leg, Modulo, add, negated, neutral
 from tnflow.kernels.groups import Group
 from tnflow.kernels.packing import ChargedPacking
 from tnflow.kernels.routine import Buffer, Operand, Role, Routine
@@ -154,7 +154,7 @@ class Outline:
 
 
 @functools.lru_cache(maxsize=4096)
-def _sorted_channels(modulo: tuple[int, ...], transfers: tuple[Charge, ...]) -> _Channels:
+def _sorted_channels(modulo: Modulo, transfers: tuple[Charge, ...]) -> _Channels:
     first = {charge: place for place, charge in reversed(list(enumerate(transfers)))}
     order = np.argsort([first[charge] for charge in transfers], kind="stable")
     charges = (add(modulo, transfers[c], transfers[0], -1) for c in order)

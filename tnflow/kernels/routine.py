@@ -143,15 +143,10 @@ class Routine(abc.ABC):
 
     def products(self, sizes: Mapping[int, int]) -> list[Multiplication]:
         """Return the products of the path at the true `sizes` of the labels."""
-        einsum = dataclasses.replace(self.order.einsum, sizes={**sizes, REPEAT: 1})
+        entries = dataclasses.replace(self.order.einsum, sizes={**sizes, REPEAT: 1}).entries
         indices = self.order.indices
         return [
-            Multiplication(
-                (a, b),
-                einsum.entries(indices[a] | indices[b]),
-                einsum.entries(kept),
-                REPEAT in kept,
-            )
+            Multiplication((a, b), entries(indices[a] | indices[b]), entries(kept), REPEAT in kept)
             for (a, b), kept in zip(self.order.pairs, indices[len(self.inputs) :])
         ]
 

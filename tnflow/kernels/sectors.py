@@ -10,8 +10,8 @@ from scipy.linalg import blas
 
 from tnflow.arrays.layouts import Layout, bound_rearrangement
 from tnflow.arrays.legs import negated
-from tnflow.arrays.products import for_each, product_into
-from tnflow.kernels.kernel import Bound, Kernel, Parts, memory_name
+from tnflow.arrays.products import Bound, for_each, product_into
+from tnflow.kernels.kernel import Kernel, Parts, memory_name
 from tnflow.kernels.outline import Outline
 from tnflow.kernels.packing import ChargedPacking
 from tnflow.kernels.routine import Buffer, Call, Operation, Routine, View
@@ -92,9 +92,8 @@ class ChargedKernel(Kernel):
     ) -> None:
         result = routine.calls[-1].views[-1].buffer
         arrays |= {b: self._memory(name, layouts[b].size) for b, name in routine.places.items()}
-        term = arrays[result] = (
-            self.result if is_first else self._memory("term", layouts[result].size)
-        )
+        term = self.result if is_first else self._memory("term", layouts[result].size)
+        arrays[result] = term
         self._loads += [(arrays[b], leg, outline.channels[leg]) for b, leg in outline.loads]
         for call in routine.calls:
             calls = self._calls if call.views[-1].buffer.varies else self._setup
@@ -142,10 +141,8 @@ def _factor(
 ) -> dict[int, np.ndarray]:
     """Return the matrices of the left (0) or right (1) factor, by their sector in the result."""
     buffer, layout = view.buffer, layouts[view.buffer]
-    matrices, sectors = (
-        layout.matrices(arrays[buffer]),
-        (layout.matching.rows, layout.matching.columns),
-    )
+    matrices = layout.matrices(arrays[buffer])
+    sectors = layout.matching.rows, layout.matching.columns
     if buffer.labels[: buffer.cut] == view.runs[0]:
         return dict(zip(sectors[side], matrices))
     return dict(zip(sectors[1 - side], map(np.ndarray.transpose, matrices)))

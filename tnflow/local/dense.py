@@ -5,14 +5,14 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from tnflow.arrays.scaling import ASYMMETRY, LOG_2, Scaled, norm
-from tnflow.local.maps import LinearMap
+from tnflow.local.maps import MatVec
 
 
-def columns(matrix: LinearMap, like: np.ndarray) -> np.ndarray:
+def columns(product: MatVec, like: np.ndarray) -> np.ndarray:
     """Return the dense matrix, from its products with unit vectors."""
     rows = np.eye(len(like), dtype=like.dtype)
     for row in rows:
-        matrix.apply(row.copy(), row)
+        product(row.copy(), row)
     return rows.T
 
 

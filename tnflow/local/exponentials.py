@@ -194,7 +194,7 @@ def _attainable(problem: Problem, reach: float) -> Problem:
 def _by_dense_exponential(matrix: LocalMatrix, problem: Problem) -> list[Scaled]:
     if len(problem.forcing):
         bordered = Bordered(matrix, problem, norm(problem.forcing))
-        x, entries = bordered.start, dense.columns(bordered, bordered.start)
+        x, entries = bordered.start, dense.columns(bordered.apply, bordered.start)
     else:
         x, entries = problem.x, _written_out(matrix, problem.x)
     generator = problem.step * entries
@@ -205,4 +205,5 @@ def _by_dense_exponential(matrix: LocalMatrix, problem: Problem) -> list[Scaled]
 
 def _written_out(matrix: LocalMatrix, like: np.ndarray) -> np.ndarray:
     terms = matrix.structure
-    return terms.dense().astype(like.dtype, copy=False) if terms else dense.columns(matrix, like)
+    entries = terms.dense() if terms else dense.columns(matrix.apply, like)
+    return entries.astype(like.dtype, copy=False)

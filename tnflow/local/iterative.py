@@ -10,6 +10,7 @@ import scipy.linalg
 from tnflow.arrays.factor import svd
 from tnflow.arrays.scaling import EPSILON, norm
 from tnflow.local.arnoldi import Arnoldi, Basis
+from tnflow.local.dense import columns
 from tnflow.local.gmres import gmres
 from tnflow.local.maps import MatVec
 
@@ -71,8 +72,7 @@ def linear_solution(
             correction += gain * gmres(product, rest, goal / norm(rest), _VECTORS)[0]
             rest = direction - apply(correction) / gain
     if size <= _DENSE and norm(rest) > max(_SLOW, goal):
-        columns = np.array([apply(unit) for unit in np.eye(size, dtype=rhs.dtype)])
-        correction = _dense_solution(columns.T / gain, direction)
+        correction = _dense_solution(columns(product, rhs) / gain, direction)
     better = guess + correction * (length / gain)
     return better if norm(rhs - apply(better)) < length else guess
 

@@ -89,15 +89,9 @@ class Krylov:
         rescale(1 / length, rows[0])
         mantissa, exponent = math.frexp(length)
         remaining, growth, most = 1.0, 0.0, 1.0
-        for substeps in range(_MAX_SUBSTEPS):
+        for spent in range(0, _MAX_SUBSTEPS * len(rows), len(rows)):
             weights, gain, done = self._substep(
-                matrix,
-                basis,
-                step * remaining,
-                tol * remaining,
-                most,
-                patience,
-                substeps * len(rows),
+                matrix, basis, step * remaining, tol * remaining, most, patience, spent
             )
             growth += gain
             if done == 1:
@@ -216,6 +210,5 @@ def _with_newest(
     small = projected[: count + 1, : count + 1].copy()
     small[count, count] = entry(count - 1, count - 1)
     weights, gain = hessenberg.first_column(small, step, hermitian)
-    return (
-        (weights, gain) if (hermitian and not step.real) or bound <= tol * norm(weights) else None
-    )
+    is_unitary = hermitian and not step.real
+    return (weights, gain) if is_unitary or bound <= tol * norm(weights) else None

@@ -41,11 +41,8 @@ def has_huge_sparse_site(matrix: KroneckerSum) -> bool:
     """Tell whether the largest axis is very large, and has matrices that are all sparse."""
     axis = int(np.argmax(matrix.shape))
     on_site = [factors[axis] for _, factors in matrix.terms if axis in factors]
-    return (
-        matrix.shape[axis] > HUGE_SITE
-        and bool(on_site)
-        and all(map(scipy.sparse.issparse, on_site))
-    )
+    is_sparse = bool(on_site) and all(map(scipy.sparse.issparse, on_site))
+    return matrix.shape[axis] > HUGE_SITE and is_sparse
 
 
 class Reducer:
@@ -112,10 +109,8 @@ class Reducer:
                 raise ConvergenceError("a sparse factorisation would fill in too much")
             if len(self._factors) == _FACTORS_KEPT:
                 del self._factors[next(iter(self._factors))]
-            shifted = scipy.sparse.csc_matrix(scipy.sparse.identity(site.shape[0]) - pole * site)
-            shifted.indices, shifted.indptr = (
-                part.astype(np.intc) for part in (shifted.indices, shifted.indptr)
-            )
+            shifted = scipy.sparse.identity(site.shape[0]) - pole * site
+            shifted = _with_int_indices(scipy.sparse.csc_matrix(shifted))
             try:
                 self._factors[key] = scipy.sparse.linalg.splu(shifted, "MMD_AT_PLUS_A"), terms
             except RuntimeError as error:
@@ -154,10 +149,15 @@ def _extended(basis: np.ndarray, columns: np.ndarray, tol: float) -> np.ndarray:
     return np.hstack([basis, directions])
 
 
+def _with_int_indices(matrix: Any) -> Any:
+    """Narrow the indices of a new matrix, as SuperLU and older versions of csgraph require."""
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
+    return matrix
+
+
 def _bandwidth(matrix: Any) -> float:
     """Return the typical width of the band after reordering, about that of a separator."""
-    graph = scipy.sparse.csr_matrix(abs(matrix))
-    graph.indices, graph.indptr = (part.astype(np.intc) for part in (graph.indices, graph.indptr))
+    graph = _with_int_indices(scipy.sparse.csr_matrix(abs(matrix)))
     places = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(graph))
     rows, columns = graph.nonzero()
     return float(np.quantile(np.abs(places[rows] - places[columns]), 0.75))

@@ -132,7 +132,7 @@ def _integrals(z: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _shifted_powers(count: int, part: int, parts: int) -> np.ndarray:
-    """Return the matrix that takes the forcing of a step to those of one of its parts."""
+    """Return the matrix that takes the forcing of a step to that of one of its parts."""
     return np.array(
         [
             [math.comb(j, k) * part ** max(j - k, 0) / parts ** (j + 1) for j in range(count)]

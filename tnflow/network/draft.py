@@ -143,9 +143,8 @@ class Draft(abc.ABC):
         bond = summed[0] if summed else self.new_label()
         # What the old nodes did not have alone goes with the weights.
         first = [i for i in near if (i in joint and i not in far) or i == bond] + [bond]
-        second = [i for i in (*far, *joint) if (i in joint and i not in first) or i == bond] + [
-            bond
-        ]
+        second = [i for i in (*far, *joint) if (i in joint and i not in first) or i == bond]
+        second.append(bond)
         rows, columns = (
             [axis for i in dict.fromkeys(labels) for axis, j in enumerate(joint) if i == j]
             for labels in (first, second)

@@ -225,9 +225,8 @@ class Network:
                 )
         rows = [axis for index in indices for axis, label in enumerate(present) if label == index]
         columns = [axis for axis in range(len(present)) if axis not in rows]
-        truncator = Truncator(
-            as_rank(rank), 0.0 if tol is None else as_positive(tol, "tol", or_zero=True)
-        )
+        cutoff = 0.0 if tol is None else as_positive(tol, "tol", or_zero=True)
+        truncator = Truncator(as_rank(rank), cutoff)
         factorise = qr if rank is None and tol is None else truncator
         draft = OpenDraft(self.tensors, self._history)
         bond = draft.new_label() if bond is None else bond
@@ -248,10 +247,8 @@ class Network:
         parts = {name: self._node(name) for name in nodes}
         if not nodes or len(parts) < len(nodes):
             raise ValueError(f"merge needs the names of distinct nodes, not {nodes}")
-        name, first = (
-            nodes[0] if into is None else into,
-            next(n for n in self.tensors if n in parts),
-        )
+        name = nodes[0] if into is None else into
+        first = next(node for node in self.tensors if node in parts)
         draft = OpenDraft(self.tensors, self._history)
         draft.join(nodes, name)
         self._commit(*draft.finished((name, first)))

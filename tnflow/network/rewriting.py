@@ -75,9 +75,8 @@ class OpenDraft(Draft):
         elif not self._can_carry(target):
             self._is_canonical = False
         elif target != self.focus and self._is_tree:
-            for node, ahead in itertools.pairwise(
-                nx.shortest_path(self._graph(), self.focus, target)
-            ):
+            way = nx.shortest_path(self._graph(), self.focus, target)
+            for node, ahead in itertools.pairwise(way):
                 self.move(node, ahead)
         return target
 

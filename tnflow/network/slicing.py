@@ -51,11 +51,9 @@ class Slicing:
     def window(self, number: int) -> dict[int, slice]:
         """Return the stretch of each sliced index in the slice of this number."""
         window = {}
-        for index, count in self.counts.items():
-            number, position = divmod(number, count)
-            window[index] = slice(
-                position * self.widths[index], (position + 1) * self.widths[index]
-            )
+        for index, width in self.widths.items():
+            number, position = divmod(number, self.counts[index])
+            window[index] = slice(position * width, (position + 1) * width)
         return window
 
 
