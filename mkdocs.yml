@@ -6,15 +6,14 @@ validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - Overview: index.md
-  - Tutorial: tutorial.md
+  - Start here: index.md
   - Gallery: gallery.md
   - Equations and methods: methods.md
   - Error bars: error-bars.md
-  - The error of the state: adaptive.md
+  - Thermal states and spectra: spectra.md
   - Charges and fermions: charges.md
   - Baths and leads: baths.md
-  - Solvers and QTT: solvers.md
+  - Solvers: solvers.md
   - Functions as data: functions.md
   - Custom networks and integrators: networks.md
   - Long runs: long-runs.md
@@ -23,7 +22,6 @@ nav:
   - Coming from MCTDH: mctdh.md
   - Conventions and limits: conventions.md
   - Performance: performance.md
-  - The paper in the code: paper.md
   - Architecture: architecture.md
   - API reference: api.md
 plugins:
