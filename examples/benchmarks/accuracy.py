@@ -1,6 +1,6 @@
 """Compare the tolerance, the true error and the estimate of `Adaptive` on problems with an answer.
 
-Prints the table of docs/adaptive.md. The answers are dense, and come from SciPy alone.
+The answers are dense, and come from SciPy alone.
 """
 
 import argparse

@@ -7,13 +7,12 @@ from collections.abc import Callable, Sequence
 
 from tnflow.arrays.cores import Matrix
 from tnflow.arrays.scaling import ROUNDING, norm
-from tnflow.arrays.subspaces import no_columns
 from tnflow.equations.flows import Flow, Kind, Span, require_finite
 from tnflow.equations.propagators import Propagators
 from tnflow.errors import ConvergenceError
 from tnflow.integrators.basis_updates import BasisUpdates
 from tnflow.integrators.position import Limits
-from tnflow.network.rewrites import Augment, Rewrite
+from tnflow.network.rewrites import Augment, Bond, Expand, Pair, Rewrite, Truncate
 from tnflow.sweep import interpreter
 from tnflow.sweep.expansion import Expansion, expand_all, widest
 from tnflow.tensors.build.padding import padded
@@ -120,17 +119,19 @@ class Step(interpreter.Meaning):
         self._flow.counts["products"] += len(gates)
         return self._apply(frame, gates)
 
+    def keeps_bond(self, frame: Frame, rewrite: Expand | Truncate) -> bool:
+        """Tell whether the bond is just at a limit of its own, and so stays as it is."""
+        if not isinstance(limits := self._widest, Sequence) or isinstance(frame.focus, Bond | Pair):
+            return False
+        bond = max(frame.tree.edge(rewrite.node, rewrite.towards))
+        rank = frame.arrays[frame.tree.names[bond]].shape[1]
+        return rank == limits[bond] and not self._flow.like.charges
+
     def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
         """Return the directions of `Expand`. F is evaluated when it is first needed."""
-        limit = self._widest
-        if (
-            isinstance(limit, Sequence)
-            and basis.shape[1] >= limit[max(towards, *frame.region.nodes)]
-        ):
-            return no_columns(basis)
         if self._expansion is None:
             increment = self._flow.increment(frame.snapshot(), *self._span)
-            self._expansion = Expansion(frame, increment, self._cutoff, limit)
+            self._expansion = Expansion(frame, increment, self._cutoff, self._widest)
             self._found = self._expansion.found
         return self._expansion.directions(frame, towards, basis)
 

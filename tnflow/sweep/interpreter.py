@@ -17,6 +17,7 @@ from tnflow.network.rewrites import (
     Repeat,
     Rewrite,
     Subdivide,
+    Truncate,
 )
 from tnflow.tensors.frame import Frame
 from tnflow.tensors.tree import Ranks
@@ -37,6 +38,10 @@ class Meaning:
     def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
         """Return the columns that `basis`, of the centre's node, gains on its bond to `towards`."""
         return no_columns(basis)
+
+    def keeps_bond(self, frame: Frame, rewrite: Expand | Truncate) -> bool:
+        """Tell whether the rewrite can be skipped, which keeps the environments on its way."""
+        return False
 
     def augment(self, frame: Frame, rewrite: Augment) -> None:
         """Apply `Augment`."""
@@ -87,6 +92,8 @@ def run(
             case Gates(edges, step, start):
                 frame.require_on_node()
                 errors.append(meaning.gates(frame, frame.tree.layer(edges), start, start + step))
+            case Expand() | Truncate() if meaning.keeps_bond(frame, rewrite):
+                pass
             case Expand(node, towards):
                 _widen(frame, frame.reach(node, rewrite), towards, meaning)
             case Augment():
