@@ -90,7 +90,7 @@ def _read_gate(tree: Tree, item: Any, what: str) -> tuple[np.ndarray, list[int]]
 def _cores_of(x: TreeData, matrix: np.ndarray, nodes: list[int], what: str) -> dict[int, Core]:
     """Return a gate as the cores of an operator on the nodes between its sites."""
     tree = x.tree
-    between = sorted({*nodes, *(n for node in nodes for e in tree.path(nodes[0], node) for n in e)})
+    between = sorted(tree.between(nodes))
     parents = [-1, *(between.index(tree.parents[node]) for node in between[1:])]
     dims = {tree.names[node]: tree.sizes[node] for node in between}
     *firsts, last = (tree.names[node] for node in nodes)

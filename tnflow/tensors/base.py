@@ -277,7 +277,12 @@ class TreeTensor(Network):
         return shift(self._spectrum(edge), self._data.compact.canonical.exponent)
 
     def entropy(self, edge: Any) -> float:
-        """Return the von Neumann entropy (natural logarithm) across `edge`, as if normalised."""
+        """Return the von Neumann entropy (natural logarithm) across `edge`, as if normalised.
+
+        For an operator this is the entanglement of the operator as a vector, and no thermal
+        entropy. That of some sites is ``scipy.stats.entropy(p.clip(0))``, for the eigenvalues
+        ``p = np.linalg.eigvalsh(rho.density_matrix(sites))``.
+        """
         values = self._spectrum(edge)
         weights = (values / (norm(values) or 1.0)) ** 2
         weights = weights[weights > 0]

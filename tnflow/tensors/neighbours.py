@@ -11,12 +11,13 @@ from collections.abc import Callable, Container, Hashable
 
 import numpy as np
 
-from tnflow.arrays.cores import direct_sum, multiply
-from tnflow.arrays.scaling import ROUNDING, Scaled, norm, shift, split_exponent
+from tnflow.arrays.cores import direct_sum
+from tnflow.arrays.scaling import ROUNDING, norm, shift
 from tnflow.tensors import algebra, norms
 from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.operator import operator_from_terms
+from tnflow.tensors.traces import PartialTraces
 from tnflow.tensors.tree import Edge
 
 # The relative error that each node adds to a rounded operator and to its partial traces.
@@ -43,7 +44,7 @@ class NeighbourTerms:
         tree, matrices = self._tree, {}
         for node in tree.sites:
             size = tree.sizes[node]
-            matrix = shift(*self._traced(node)).reshape(size, size)
+            matrix = shift(*self._traces.onto(node)).reshape(size, size)
             others = np.trace(matrix) / size * (1 - 1 / len(tree.sites))
             matrices[node] = matrix - others * np.eye(size)
         return matrices
@@ -53,7 +54,7 @@ class NeighbourTerms:
         """For each (child, parent) that is coupled, two stacks of matrices: the factors."""
         edges = {}
         for edge in enumerate(self._tree.parents[1:], 1):
-            (below, m), (above, n) = self._traced(*edge), self._traced(*edge[::-1])
+            (below, m), (above, n) = self._traces.onto(*edge), self._traces.onto(*edge[::-1])
             scale = np.linalg.norm(below, axis=0) @ np.linalg.norm(above, axis=0)
             below, above = map(self._traceless, edge, (below, above))
             if norm(np.linalg.qr(below, mode="r") @ above.T) > ROUNDING * scale:
@@ -85,9 +86,9 @@ class NeighbourTerms:
 
     def _lacks_term_on(self, nodes: Container[int]) -> bool:
         """Compare by matrix elements, which see a term even if it acts on few states."""
-        rest, tree = self._rest, self._tree
+        rest, tree, mean = self._rest, self._tree, self._traces.mean
         cores = [
-            core if node in nodes else np.multiply.outer(self._unit(node), self._mean(node, core))
+            core if node in nodes else np.multiply.outer(self._unit(node), mean(node, core))
             for node, core in enumerate(rest.stored)
         ]
         noise = norms.log_size(self._operator) + math.log(_NOISE * len(tree))
@@ -105,32 +106,11 @@ class NeighbourTerms:
         return TreeData(operator.kind, self._tree, cores)
 
     @functools.cached_property
-    def _traces(self) -> dict[Edge, Scaled]:
-        """For each directed edge, the mean diagonal entry of all that lies behind it."""
-        traces: dict[Edge, Scaled] = {}
-        for edge in self._tree.directed_edges():
-            core, exponent = self._contracted(traces, *edge)
-            mean, more = split_exponent(self._mean(edge[0], core))
-            traces[edge] = mean, exponent + more
-        return traces
-
-    def _traced(self, node: int, towards: int = -1) -> Scaled:
-        return self._contracted(self._traces, node, towards)
-
-    def _contracted(self, traces: dict[Edge, Scaled], node: int, towards: int) -> Scaled:
-        """Return a core as (site, bond to `towards`), with `traces` on its other bonds."""
-        core, exponent = split_exponent(self._operator.cores[node])
-        for axis, other in enumerate(self._tree.neighbours[node], 1):
-            if other != towards:
-                trace, more = traces[other, node]
-                core, exponent = multiply(trace[None], core, axis), exponent + more
-        return core.reshape(len(core), -1), exponent
+    def _traces(self) -> PartialTraces:
+        return PartialTraces(self._operator)
 
     def _unit(self, node: int) -> np.ndarray:
         return np.eye(self._tree.sizes[node]).ravel()
 
-    def _mean(self, node: int, core: np.ndarray) -> np.ndarray:
-        return core[:: self._tree.sizes[node] + 1].mean(axis=0)
-
     def _traceless(self, node: int, core: np.ndarray) -> np.ndarray:
-        return core - np.outer(self._unit(node), self._mean(node, core))
+        return core - np.outer(self._unit(node), self._traces.mean(node, core))

@@ -19,6 +19,7 @@ from tnflow.tensors.data import TreeData
 from tnflow.tensors.gauge import capped_exp
 from tnflow.tensors.inwards import as_number, overlap
 from tnflow.tensors.measure.entries import entry
+from tnflow.tensors.measure.methods import Measurable
 from tnflow.tensors.symmetry import conversion
 from tnflow.tensors.tree import Tree
 
@@ -28,11 +29,12 @@ Operand = TypeVar("Operand", bound=TreeTensor)
 _NOTABLE = 1e-7
 
 
-class TreeOperator(TreeTensor):
+class TreeOperator(Measurable):
     """A square matrix in the tree tensor network format.
 
     Supports the arithmetic of `TreeState`, ``op @ x``, ``op @ op`` and entries
     ``op[row, column]``, where each is a dense index or a tuple with one index for each site.
+    `expect`, `density_matrix`, `correlations` and `sample` measure it as a density operator.
 
     Parameters
     ----------

@@ -1,6 +1,5 @@
 """States: tensors with one index on each site."""
 
-import itertools
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Self, TypeVar
 
@@ -8,32 +7,26 @@ import networkx as nx
 import numpy as np
 
 from tnflow.arrays.charged import ChargedArray
-from tnflow.arrays.cores import to_dense
 from tnflow.arrays.scaling import norm
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array, as_count, as_rank, as_tolerance, require_memory
-from tnflow.tensors import algebra, norms
+from tnflow.tensors import algebra
 from tnflow.tensors.application import applied
-from tnflow.tensors.base import DEFAULT_TOL, TreeTensor
+from tnflow.tensors.base import DEFAULT_TOL
 from tnflow.tensors.build import padding
 from tnflow.tensors.build.foreign import as_tensor
-from tnflow.tensors.build.terms import read_matrices
 from tnflow.tensors.chain import Chain
 from tnflow.tensors.gauge import finite
 from tnflow.tensors.inwards import as_number, overlap
-from tnflow.tensors.measure import expectation
-from tnflow.tensors.measure.correlations import correlations, read_pair
 from tnflow.tensors.measure.entries import entries, entry, read_points
-from tnflow.tensors.measure.reduced import density_matrix, read_sites
-from tnflow.tensors.measure.sampling import samples
-from tnflow.tensors.operator import TreeOperator
+from tnflow.tensors.measure.methods import Measurable
 from tnflow.tensors.symmetry.charges import Charges, as_charge, require_charges, site_legs
 from tnflow.tensors.tree import Tree
 
 State = TypeVar("State", bound="TreeState")
 
 
-class TreeState(TreeTensor):
+class TreeState(Measurable):
     """A tensor in the tree tensor network format.
 
     Supports ``x + y``, ``x - y``, ``2 * x``, ``x / 2``, the entrywise ``x * y`` and entries
@@ -145,83 +138,6 @@ class TreeState(TreeTensor):
         """Return the sum of all entries, in O(d n r^2)."""
         ones = algebra.outer_product(self._tree, map(np.ones, self._tree.sizes))
         return as_number(overlap(self._tree, [self._data.dense.cores, ones], "ss"))
-
-    def expect(self, op: TreeOperator | Mapping[Hashable, Any]) -> float | complex:
-        """Return ``<x|op|x> / <x|x>``, as a float if `op` is Hermitian.
-
-        Parameters
-        ----------
-        op : TreeOperator or dict
-            An operator, or a product of matrices ``{site: matrix, ...}``. After one sweep over
-            the state, which is remembered, a product costs only the nodes between its sites. It
-            has no Jordan-Wigner strings, so odd matrices of fermions bring a warning.
-        """
-        self._require_nonzero("expectation values")
-        if isinstance(op, Mapping):
-            return expectation.of_product(self._data, read_matrices(self._tree, op, "op"))
-        if not isinstance(op, TreeOperator):
-            raise TypeError(f"op must be an operator or {{site: matrix}}, not {type(op).__name__}")
-        self._tree.require_same(op._tree, "the state and the operator")
-        return expectation.of_operator(self._data, op._data)
-
-    @threads.managed()
-    def density_matrix(self, sites: Iterable[Hashable]) -> np.ndarray:
-        """Return the reduced density matrix of some sites, with trace 1.
-
-        It costs only the nodes between them. Like `expect` with matrices, it adds no fermionic
-        strings; these matter unless the sites are consecutive and in the order of `dims`.
-
-        Parameters
-        ----------
-        sites : list
-            The rows and columns run over their basis states, with the first site as the slowest
-            index, as with ``np.kron``.
-        """
-        nodes = read_sites(self._tree, sites)
-        self._require_nonzero("density matrix")
-        return density_matrix(self._data, nodes)
-
-    @threads.managed()
-    def correlations(self, a: Any, b: Any, *, parity: Any = None) -> np.ndarray:
-        """Return the matrix of ``<a_i b_j>`` for all sites i and j, in O(d^2 n r^3).
-
-        The diagonal has the product ``a @ b`` on one site. The result is divided by ``<x|x>``, and
-        it is real if all these products are Hermitian.
-
-        Parameters
-        ----------
-        a, b : array_like, list or dict
-            One matrix for all sites, or a list with one for each, in the order of `dims`. With
-            ``{site: matrix}``, the rows (for `a`) or the columns (for `b`) are just these sites.
-        parity : list or dict, optional
-            As for ``from_terms``. Matrices that change the parity then anticommute between sites,
-            by a Jordan-Wigner string. Without `parity` they commute, and those of fermions warn.
-        """
-        first, second, signs = read_pair(self._tree, a, b, parity)
-        self._require_nonzero("correlations")
-        table = correlations(self._data, first, second, signs)
-        if table.dtype != complex or signs:
-            return table
-        products = (first[node] @ second[node] for node in first.keys() & second.keys())
-        factors = itertools.chain(first.values(), second.values(), products)
-        return table.real.copy() if norms.are_hermitian(factors) else table
-
-    @threads.managed()
-    def sample(self, count: int, *, seed: int = 0) -> np.ndarray:
-        """Draw independent points with the probabilities ``|x|^2 / <x|x>``, in O(d n r^2) each.
-
-        The result is an integer array of shape (count, sites), with the sites in the order of
-        `dims`. The same `seed` gives the same points.
-        """
-        count, random = as_count(count, "count"), np.random.default_rng(seed)
-        require_memory((count, len(self._tree)), np.int64, "the array of samples")
-        self._require_nonzero("probabilities")
-        cores = [*map(to_dense, self._data.canonical.cores)]
-        return samples(self._tree, cores, count, random).take(self._tree.sites, axis=1)
-
-    def _require_nonzero(self, what: str) -> None:
-        if norm(self._data.canonical.cores[0]) == 0:
-            raise ValueError(f"the state is zero, so it has no {what}")
 
 
 class MPS(Chain, TreeState):

@@ -3,7 +3,7 @@
 import functools
 import math
 import numbers
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import networkx as nx
@@ -166,6 +166,15 @@ class Tree:
                 down.append((self.parents[end], end))
                 end = self.parents[end]
         return up + down[::-1]
+
+    def between(self, nodes: Collection[int]) -> set[int]:
+        """Return the smallest connected set of nodes that has all of `nodes`."""
+        found = {min(nodes), *(head for _, head in self.path(min(nodes), max(nodes)))}
+        for node in nodes:
+            while node not in found:
+                found.add(node)
+                node = self.parents[node]
+        return found
 
     def tour(self, start: int = 0) -> list[tuple[int, int, bool]]:
         """Walk depth first from `start` and back; each move is (from, to, is it outwards)."""

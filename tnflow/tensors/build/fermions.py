@@ -26,7 +26,7 @@ class Statistics:
         # For each fermionic node, in the order of the dense axes: (-1)^n as a matrix.
         self.signs = {
             tree.node(name): np.diag(_read_signs(given[name], name, size))
-            for name, size in tree.dims.items()
+            for name, size in (tree.dims.items() if given else ())
             if given.get(name) is not None
         }
         self._order = list(self.signs)

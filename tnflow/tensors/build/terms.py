@@ -19,7 +19,6 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from tnflow.arrays.patterns import LARGE_SITE, Pattern, as_sparse, places_of
 from tnflow.runtime.checks import as_array, as_scalar, require_memory
-from tnflow.tensors.build.fermion_matrix import modes_of
 from tnflow.tensors.build.fermions import Statistics
 from tnflow.tensors.tree import Tree
 
@@ -35,9 +34,8 @@ _Sum = dict[_Monomial, complex]
 def read_matrices(tree: Tree, factors: Mapping[Hashable, Any], what: str) -> dict[int, Any]:
     """Return the Kronecker product ``{site: matrix}`` checked, as ``{node: matrix}``."""
     read = [read_matrix(tree, name, matrix, what) for name, matrix in factors.items()]
-    if any(map(modes_of, factors.values())):  # or each product would cost a pass over all sites
-        remedy = "Pass an operator instead, from from_terms(..., parity=[site.parity, ...])"
-        Statistics(tree).warn_if_bosonic(factors.values(), read, what, remedy)
+    remedy = "Pass an operator instead, from from_terms(..., parity=[site.parity, ...])"
+    Statistics(tree).warn_if_bosonic(factors.values(), read, what, remedy)
     return dict(read)
 
 

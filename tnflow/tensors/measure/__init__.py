@@ -1,1 +1,1 @@
-"""Numbers from a state: entries, means, correlations and samples."""
+"""Numbers from a state or a density operator: entries, means, correlations and samples."""

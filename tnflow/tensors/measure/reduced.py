@@ -1,4 +1,4 @@
-"""The density matrix of some sites of a state."""
+"""The density matrix of some sites of a state or a density operator."""
 
 import math
 import numbers
@@ -12,10 +12,13 @@ from tnflow.network.planner import contract
 from tnflow.runtime.checks import require_memory
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.inwards import block_on
+from tnflow.tensors.measure.density import density_of
 from tnflow.tensors.tree import Edge, Tree
 
-# An array with the axes (out, in, ket bond, bra bond), and the nodes that out and in run over.
+# An array with the axes (out, in, *bonds), and the nodes that out and in run over. A state has the
+# bonds of its ket and its bra, and an operator has one.
 _Block = tuple[np.ndarray, list[int]]
+_IDENTITY: _Block = (np.ones(0), [])
 
 
 def read_sites(tree: Tree, sites: Any) -> list[int]:
@@ -32,41 +35,45 @@ def read_sites(tree: Tree, sites: Any) -> list[int]:
 
 
 def density_matrix(data: TreeData, nodes: Sequence[int]) -> np.ndarray:
-    """Return the partial trace of ``|x><x|`` over all but the sites of `nodes`, with trace 1.
+    """Return the partial trace of ``|x><x|`` or rho over all sites but `nodes`, with trace 1.
 
     Only the nodes between these are touched. The blocks meet where each holds at most half of the
     open axes, so none has more than D r^2 entries for a matrix of size D.
     """
-    tree = data.tree
+    tree, rho = data.tree, density_of(data) if data.legs == 2 else None
     size = math.prod(tree.sizes[node] for node in nodes)
-    require_memory((size, size), data.canonical.cores[0].dtype, "the density matrix")
+    require_memory((size, size), data.compact.canonical.cores[0].dtype, "the density matrix")
     nodes = [node for node in nodes if tree.sizes[node] > 1]
     if not nodes:
         return np.ones((1, 1))
-    between = {node for edge in tree.path(min(nodes), max(nodes)) for node in edge} | {nodes[0]}
-    for node in nodes:
-        while node not in between:
-            between.add(node)
-            node = tree.parents[node]
-    kept, top = set(nodes), min(between)
+    kept, between = set(nodes), tree.between(nodes)
+    top, layers = min(between), ["ket"] if rho else ["ket", "bra"]
+
+    def stored(edge: Edge) -> _Block | None:
+        if edge[0] in between:
+            return None
+        return (rho.blocks[edge][None, None], []) if rho else _IDENTITY
 
     def extend(edge: Edge, behind: list[_Block]) -> _Block:
         node, towards = edge
-        core = to_dense(data.centres[node] if node == top else data.canonical.cores[node])
         blocks = dict(zip((other for other in tree.neighbours[node] if other != towards), behind))
-        blocks = {other: block for other, block in blocks.items() if block[1]}
-        is_open = {node: node in kept, towards: True, **dict.fromkeys(blocks, True)}
-        axes = [node, *tree.neighbours[node]]
-        labels: list[list[Hashable]] = [
-            [(layer, axis) if is_open.get(axis) else axis for axis in axes]
-            for layer in ("ket", "bra")
-        ]
-        labels += [[(kind, k) for kind in ("out", "in", "ket", "bra")] for k in blocks]
+        blocks = {other: block for other, block in blocks.items() if block is not _IDENTITY}
         site, bond = [node] * (node in kept), [towards] * (towards >= 0)
+        labels: list[list[Hashable]]
+        if rho:
+            cores = [rho.core(node) if site else rho.traced(node)]
+            labels = [[(layer, k) for k in site for layer in ("ket", "bra")]]
+            labels[0] += [("ket", k) for k in tree.neighbours[node]]
+        else:
+            core = to_dense(data.centres[node] if node == top else data.canonical.cores[node])
+            cores, apart = [core, core.conj()], {*site, *bond, *blocks}
+            axes = [node, *tree.neighbours[node]]
+            labels = [[(layer, k) if k in apart else k for k in axes] for layer in layers]
+        labels += [[(kind, k) for kind in ("out", "in", *layers)] for k in blocks]
         rows = [*(("ket", k) for k in site), *(("out", k) for k in blocks)]
         columns = [*(("bra", k) for k in site), *(("in", k) for k in blocks)]
-        output = [*rows, *columns, *((layer, k) for k in bond for layer in ("ket", "bra"))]
-        array = contract([core, core.conj(), *(b[0] for b in blocks.values())], labels, output)
+        output = [*rows, *columns, *((layer, k) for k in bond for layer in layers)]
+        array = contract([*cores, *(b[0] for b in blocks.values())], labels, output)
         order = site + [k for block in blocks.values() for k in block[1]]
         rows_size = math.prod(tree.sizes[k] for k in order)
         return array.reshape(rows_size, rows_size, *array.shape[len(rows) * 2 :]), order
@@ -74,11 +81,8 @@ def density_matrix(data: TreeData, nodes: Sequence[int]) -> np.ndarray:
     middle = tree.median(
         [(size - 1).bit_length() * (k in kept) for k, size in enumerate(tree.sizes)]
     )
-    identity: _Block = (np.ones(0), [])
-    matrix, order = block_on(
-        tree, (middle, -1), extend, lambda edge: None if edge[0] in between else identity
-    )
+    matrix, order = block_on(tree, (middle, -1), extend, stored)
     moves = [order.index(node) for node in nodes]
     tensor = matrix.reshape([tree.sizes[node] for node in order] * 2)
     matrix = tensor.transpose(*moves, *(len(order) + k for k in moves)).reshape(size, size)
-    return (matrix + matrix.conj().T) / (2 * matrix.trace().real)
+    return matrix / matrix.trace()

@@ -1,0 +1,140 @@
+"""The measurements that states and density operators offer, with the checks of their arguments."""
+
+import itertools
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from tnflow.arrays.cores import to_dense
+from tnflow.arrays.scaling import norm
+from tnflow.runtime import threads
+from tnflow.runtime.checks import as_count, require_memory
+from tnflow.tensors import norms
+from tnflow.tensors.base import TreeTensor
+from tnflow.tensors.build.terms import read_matrices
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.measure import expectation
+from tnflow.tensors.measure.correlations import correlations, read_pair
+from tnflow.tensors.measure.density import density_of
+from tnflow.tensors.measure.reduced import density_matrix, read_sites
+from tnflow.tensors.measure.sampling import diagonal_samples, samples
+
+
+class Measurable(TreeTensor):
+    """A pure state x, or an operator that is taken for a density operator rho."""
+
+    def expect(self, op: TreeTensor | Mapping[Hashable, Any]) -> float | complex:
+        """Return ``<x|op|x> / <x|x>`` for a state, or ``tr(rho op) / tr(rho)`` for an operator.
+
+        It is a float if `op` is Hermitian, and rho too. For rho, an anti-Hermitian part of up to
+        1e-3 of its norm counts as the error of an integrator; ``op.H.inner(rho)`` drops nothing.
+
+        Parameters
+        ----------
+        op : TreeOperator or dict
+            An operator, or a product of matrices ``{site: matrix, ...}``. After one sweep, which
+            is remembered, a product costs only the nodes between its sites. It has no
+            Jordan-Wigner strings, so odd matrices of fermions bring a warning.
+
+        Raises
+        ------
+        ValueError
+            If the state is zero, or the operator has the trace 0.
+        """
+        return mean(self._data, op)
+
+    @threads.managed()
+    def density_matrix(self, sites: Iterable[Hashable]) -> np.ndarray:
+        """Return the reduced density matrix of some sites, with trace 1.
+
+        For an operator this is its partial trace, made exactly Hermitian where `expect` gives
+        floats. It costs only the nodes between the sites. Like `expect` with matrices, it adds no
+        fermionic strings; these matter unless the sites are consecutive and in the order of `dims`.
+
+        Parameters
+        ----------
+        sites : list
+            The rows and columns run over their basis states, with the first site as the slowest
+            index, as with ``np.kron``.
+        """
+        nodes = read_sites(self._tree, sites)
+        _require_nonzero(self._data, "density matrix")
+        matrix = density_matrix(self._data, nodes)
+        return (matrix + matrix.conj().T) / 2 if _is_hermitian(self._data) else matrix
+
+    @threads.managed()
+    def correlations(self, a: Any, b: Any, *, parity: Any = None) -> np.ndarray:
+        """Return the matrix of the means ``<a_i b_j>`` for all sites i and j, as `expect` has them.
+
+        The diagonal has the product ``a @ b`` on one site. The result is real if all these products
+        are Hermitian. It costs O(d^2 n r^3) for a state, and O(d^2 r^2) for an operator.
+
+        Parameters
+        ----------
+        a, b : array_like, list or dict
+            One matrix for all sites, or a list with one for each, in the order of `dims`. With
+            ``{site: matrix}``, the rows (for `a`) or the columns (for `b`) are just these sites.
+        parity : list or dict, optional
+            As for ``from_terms``. Matrices that change the parity then anticommute between sites,
+            by a Jordan-Wigner string. Without `parity` they commute, and those of fermions warn.
+        """
+        first, second, signs = read_pair(self._tree, a, b, parity)
+        _require_nonzero(self._data, "correlations")
+        table = correlations(self._data, first, second, signs)
+        if table.dtype != complex or signs:
+            return table
+        products = (first[node] @ second[node] for node in first.keys() & second.keys())
+        factors = itertools.chain(first.values(), second.values(), products)
+        is_real = norms.are_hermitian(factors) and _is_hermitian(self._data)
+        return table.real.copy() if is_real else table
+
+    @threads.managed()
+    def sample(self, count: int, *, seed: int = 0) -> np.ndarray:
+        """Draw independent points with the probabilities ``|x|^2 / <x|x>``, in O(d n r^2) each.
+
+        The result is an integer array of shape (count, sites), with the sites in the order of
+        `dims`. The same `seed` gives the same points.
+
+        For an operator the probabilities are the diagonal of ``rho / tr(rho)``. Negative ones count
+        as zero. There is a warning if those that are met on some site weigh more than 1%.
+        """
+        tree, count, random = self._tree, as_count(count, "count"), np.random.default_rng(seed)
+        require_memory((count, len(tree)), np.int64, "the array of samples")
+        _require_nonzero(self._data, "probabilities")
+        if self._legs == 1:
+            points = samples(tree, [*map(to_dense, self._data.canonical.cores)], count, random)
+        else:
+            points = diagonal_samples(density_of(self._data), count, random)
+        return points.take(tree.sites, axis=1)
+
+
+def mean(x: TreeData, op: Any, is_hermitian: bool | None = None) -> float | complex:
+    """Return `Measurable.expect`, for a caller who may know whether rho is Hermitian."""
+    _require_nonzero(x, "expectation values")
+    if isinstance(op, Mapping):
+        matrices = read_matrices(x.tree, op, "op")
+        if x.legs == 1:
+            return expectation.of_product(x, matrices)
+        value, is_real = density_of(x).of_product(matrices), norms.are_hermitian(matrices.values())
+    elif isinstance(op, TreeTensor) and op._legs == 2:
+        x.tree.require_same(op._tree, "the state and the operator")
+        if x.legs == 1:
+            return expectation.of_operator(x, op._data)
+        value, is_real = density_of(x).of_operator(op._data), norms.is_hermitian(op._data)
+    else:
+        raise TypeError(f"op must be an operator or {{site: matrix}}, not {type(op).__name__}")
+    if is_real and isinstance(value, complex):
+        is_real = _is_hermitian(x) if is_hermitian is None else is_hermitian
+    return value.real if is_real else value
+
+
+def _require_nonzero(x: TreeData, what: str) -> None:
+    if x.legs == 2:
+        density_of(x)
+    elif norm(x.canonical.cores[0]) == 0:
+        raise ValueError(f"the state is zero, so it has no {what}")
+
+
+def _is_hermitian(x: TreeData) -> bool:
+    return x.legs == 1 or density_of(x).is_hermitian
