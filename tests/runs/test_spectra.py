@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from dense import normal, seeds
+from dense import dtypes, normal, seeds
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -83,6 +83,12 @@ def test_a_coherent_state_shows_the_levels_with_poisson_weights():
         ([0, 1], [1, 1], {"energies": [np.inf]}, "energies has NaN or infinity"),
         ([0, 1], [1, 1], {"window": "hann"}, "window must be one of"),
         ([0, 1], [1, 1], {"window": np.ones(2)}, "window must be one of"),
+        ([0, 1, 2], np.ones((2, 3)), {}, "on its first axis"),
+        ([0, 1, 2], [1, 1, 1], {"predict": -1}, "predict must be zero or positive"),
+        ([0, 1, 2], [1, 1, 1], {"predict": 1e15}, "memory"),
+        ([0, 1, 3], [1, 1, 1], {"predict": 1}, "evenly spaced"),
+        ([0, 1], [1, 1], {"predict": 1}, "at least three times"),
+        ([-1, 0, 1], [1, 1, 1], {"predict": 1}, "three times on each side"),
     ],
 )
 def test_bad_input_is_named(t, a, options, message):
@@ -94,3 +100,63 @@ def test_the_window_of_a_two_sided_record_is_centred_on_zero():
     t = np.linspace(-30, 30, 601)
     _, transform = tn.spectrum(t, np.exp(-(t**2) / 2), [0, 1])
     assert transform == pytest.approx(np.sqrt(2 * np.pi) * np.exp([0, -0.5]), rel=2e-3)
+
+
+@pytest.mark.parametrize("predict", [0, 0.5])
+@pytest.mark.parametrize("wanted", [None, 2.0, np.ones((4, 1))], ids=["all", "one", "table"])
+def test_each_of_many_series_is_treated_on_its_own(wanted, predict):
+    t = np.linspace(1, 4, 13)
+    a = normal(np.random.default_rng(0), (13, 2, 3), complex) * [1e-200, 0, 1e200]
+    energies, transform = tn.spectrum(t, a, wanted, predict=predict)
+    assert transform.shape == (*energies.shape, 2, 3)
+    for i, j in np.ndindex(2, 3):
+        alone = tn.spectrum(t, a[:, i, j], wanted, predict=predict)[1]
+        assert_allclose(transform[..., i, j], alone, rtol=1e-9)
+    assert tn.spectrum(t, a[:, :0], wanted, predict=predict)[1].shape == (*energies.shape, 0, 3)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-4])
+@pytest.mark.parametrize("count", [101, 1001])
+def test_prediction_separates_two_lines_that_the_window_cannot(count, noise):
+    t, levels, wanted = np.linspace(0, 20, count), [1, 1.1], np.linspace(0.8, 1.3, 501)
+    a = np.exp(-1j * np.outer(t, levels)) @ [1, 0.7]
+    a += noise * normal(np.random.default_rng(0), count, complex)
+
+    def peaks(predict):
+        heights = tn.spectrum(t, a, wanted, window="cos2", predict=predict)[1].real
+        found, _ = find_peaks(heights, height=heights.max() / 5)
+        return wanted[found], heights[found]
+
+    assert len(peaks(0)[0]) == 1
+    places, heights = peaks(7)
+    assert_allclose(places, levels, atol=2e-3)
+    assert_allclose(heights, [80, 56], rtol=0.03)
+
+
+@pytest.mark.parametrize("start", [0, -10])
+@pytest.mark.parametrize("count", [41, 701])
+@pytest.mark.parametrize(
+    "f",
+    [
+        np.ones_like,
+        lambda t: np.cos(2 * t) * np.exp(-0.1 * abs(t)),
+        lambda t: np.exp(-1j * t - 0.05 * abs(t)) + 0.5j * np.exp(3j * t),
+    ],
+    ids=["constant", "real", "complex"],
+)
+def test_a_predicted_sum_of_lines_has_the_spectrum_of_the_longer_record(f, count, start):
+    t, longer = np.linspace(start, 10, count), np.linspace(2 * start, 20, 2 * count - 1)
+    for found, expected in zip(tn.spectrum(t, f(t), predict=1), tn.spectrum(longer, f(longer))):
+        assert_allclose(found, expected, atol=1e-8)
+
+
+@given(st.integers(3, 60), st.sampled_from([0, 1e-4, 1]), dtypes, seeds)
+def test_no_prediction_exceeds_twice_the_record(count, noise, dtype, seed):
+    t, rng = np.arange(count, dtype=float), np.random.default_rng(seed)
+    wild = [0 * t, t, t**4, 1.5**t * np.cos(t), t == 0, t == t[-1], t > t[-1] / 2, np.sin(t**2)]
+    a = np.transpose(wild) + noise * normal(rng, (count, len(wild)), dtype)
+    _, transform = tn.spectrum(t, a, window=None, predict=5)
+    times = np.arange(6 * count - 6)  # the last one has half the weight, and so has the first
+    record = np.fft.fft(np.fft.ifftshift(transform, axes=0), axis=0, norm="forward")[times]
+    assert_allclose(record[1:count], a[1:], atol=1e-12 * abs(a).max())
+    assert (abs(record) <= 2.000001 * abs(a).max(axis=0)).all()
