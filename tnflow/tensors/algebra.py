@@ -5,13 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from tnflow.arrays.cores import (
-    Core,
-    join_axes,
-    move_axis,
-    multiply,
-    unfold,
-)
+from tnflow.arrays.cores import Core, join_axes, move_axis, multiply, unfold
 from tnflow.arrays.scaling import shift, split_exponent
 from tnflow.network.planner import contract
 from tnflow.runtime.checks import require_memory

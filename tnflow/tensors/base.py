@@ -307,10 +307,10 @@ class TreeTensor(Network):
     def __mul__(self, other: Any) -> Self:
         if isinstance(other, TreeTensor):
             require_same(self, other, "the second factor")
-            both = (
-                conversion.require_dense(x._data, "an entrywise product") for x in (self, other)
+            x, y = (
+                conversion.require_dense(f._data, "an entrywise product") for f in (self, other)
             )
-            cores = algebra.product(next(both).cores, next(both).cores, ("s", "s", "s"))
+            cores = algebra.product(x.cores, y.cores, ("s", "s", "s"))
             return self._new(self._tree, cores)
         if not isinstance(other, numbers.Number) and getattr(other, "shape", None) != ():
             return NotImplemented

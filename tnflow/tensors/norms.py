@@ -61,19 +61,13 @@ def log_distance(a: TreeData, b: TreeData) -> float:
     return log_size(TreeData(a.kind, a.tree, cores, None, a.patterns))
 
 
-def log_noise(a: TreeData) -> float:
-    """Return the `log_distance` from `a` that rounding errors can explain."""
-    return log_size(a) + math.log(_NOISE * len(a.tree))
-
-
 def moderate(a: TreeData) -> tuple[TreeData, int]:
     """Write an operator as one of moderate size times ``2**exponent``."""
     exponent = round(log_size(a) / LOG_2) if log_size(a) > -math.inf else 0
     if abs(exponent) < SAFE_EXPONENT / 4:  # even a product of four is safe
         return a, 0
-    return TreeData(
-        a.kind, a.tree, algebra.shifted(a.stored, -exponent), a.charges, a.patterns
-    ), exponent
+    cores = algebra.shifted(a.stored, -exponent)
+    return TreeData(a.kind, a.tree, cores, a.charges, a.patterns), exponent
 
 
 def _log_non_hermitian(a: TreeData) -> float:
@@ -83,7 +77,8 @@ def _log_non_hermitian(a: TreeData) -> float:
 
 
 def _is_hermitian(a: TreeData) -> bool:
-    return log_non_hermitian(a) == -math.inf or log_non_hermitian(a) <= log_noise(a)
+    distance = log_non_hermitian(a)
+    return distance == -math.inf or distance <= log_size(a) + math.log(_NOISE * len(a.tree))
 
 
 @threads.managed()

@@ -1,6 +1,6 @@
 """Sums, adjoints and products of operators whose large sites are stored on patterns."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -33,15 +33,14 @@ def aligned(first: TreeData, second: TreeData) -> tuple[TreeData, TreeData]:
         if node in second.patterns
     }
 
-    def moved(x: TreeData, node: int) -> tuple[Core, Pattern | None]:
-        if node not in joint:
-            return x.dense_core(node), None
-        return joint[node].embedded(x.stored[node], x.patterns[node].places), joint[node]
+    def sites(x: TreeData) -> Iterator[tuple[Core, Pattern | None]]:
+        for node, core in enumerate(x.stored):
+            if node in joint:
+                yield joint[node].embedded(core, x.patterns[node].places), joint[node]
+            else:
+                yield x.dense_core(node), None
 
-    nodes = range(len(first.tree))
-    return on_patterns(first, (moved(first, n) for n in nodes)), on_patterns(
-        second, (moved(second, n) for n in nodes)
-    )
+    return on_patterns(first, sites(first)), on_patterns(second, sites(second))
 
 
 def adjoint(a: TreeData) -> TreeData:

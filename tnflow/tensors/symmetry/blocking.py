@@ -18,7 +18,7 @@ from tnflow.arrays.scaling import ROUNDING, norm, split_exponent
 from tnflow.tensors.frame import Frame
 from tnflow.tensors.gauge import Canonical, finite, spread
 from tnflow.tensors.inwards import WHOLE, block_on
-from tnflow.tensors.symmetry.elimination import cleaned_unfolding, moderate_cores, peaks, reduced
+from tnflow.tensors.symmetry.elimination import cleaned_unfolding, peaks, reduced
 from tnflow.tensors.tree import Edge, Tree
 
 # Parts with other charges up to this relative size are taken for errors, and dropped.
@@ -150,7 +150,8 @@ def operator_in_sectors(sites: Sites, cores: Sequence[np.ndarray], tol: float) -
     XX + YY loses the terms that it only seems to have. Identities and zeros stay what they are.
     Parts of the whole operator below `tol` times the largest are dropped.
     """
-    tree, (cores, exponent) = sites.tree, moderate_cores(list(cores))
+    (root, *others), exponents = zip(*map(split_exponent, cores))
+    tree, cores, exponent = sites.tree, [root[:, None], *others], sum(exponents)
     bonds: dict[int, np.ndarray] = {}
     factors: dict[int, np.ndarray] = {}
     for node in reversed(range(len(tree))):
@@ -180,7 +181,7 @@ def operator_in_sectors(sites: Sites, cores: Sequence[np.ndarray], tol: float) -
     main = int(sizes.argmax())
     if np.count_nonzero(sizes > tol * sizes[main]) > 1:
         culprit = int((sizes * ~is_neutral).argmax())
-        raise MixedCharges(f"{describe_term(sites, cores, bonds, culprit)}, but others do not")
+        raise MixedCharges(f"{_describe_term(sites, cores, bonds, culprit)}, but others do not")
     cores[0] = cores[0][:, main] * factors[0][main, 0]
     for node, parent in enumerate(tree.parents[1:], 1):  # drop the channels of the other parts
         axis = tree.axis(parent, node)
@@ -193,7 +194,7 @@ def operator_in_sectors(sites: Sites, cores: Sequence[np.ndarray], tol: float) -
     return finite(spread(cores, exponent))
 
 
-def describe_term(
+def _describe_term(
     sites: Sites, cores: Sequence[np.ndarray], bonds: dict[int, np.ndarray], channel: int
 ) -> str:
     """Follow the largest entries from a channel of the root, and say where they change charges."""

@@ -10,7 +10,6 @@ import numpy as np
 import scipy.linalg
 
 from tnflow.arrays.cores import multiply, unfold
-from tnflow.arrays.scaling import split_exponent
 
 # An entry below this fraction of what was summed in its channel is taken for rounding error.
 NEGLIGIBLE = 1e-12
@@ -92,12 +91,3 @@ def _distinct_directions(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         originals.append(column)
     kept = np.sort(np.array(originals, int))
     return kept, factor[kept]
-
-
-def moderate_cores(cores: list[np.ndarray]) -> tuple[list[np.ndarray], int]:
-    """Return the cores of a tree at a moderate scale, and the exponent that they lack.
-
-    The root gains an axis of size 1 as its bond to a parent.
-    """
-    mantissas, exponents = zip(*map(split_exponent, cores))
-    return [mantissas[0][:, None], *mantissas[1:]], sum(exponents)
