@@ -45,8 +45,8 @@ def diagonal_samples(rho: Density, count: int, random: np.random.Generator) -> n
     tree, improper = rho.tree, np.zeros(len(rho.tree))
 
     def traced(array: np.ndarray, node: int, after: int) -> np.ndarray:
-        blocks = (rho.blocks[child, node] for child in tree.children[node] if child > after)
-        return array @ functools.reduce(np.kron, blocks, np.ones(1))
+        blocks = [rho.blocks[child, node] for child in tree.children[node] if child > after]
+        return array @ functools.reduce(np.kron, blocks or [np.ones(1)])
 
     def index(entries: np.ndarray, node: int) -> np.ndarray:
         values = traced(entries, node, node)
