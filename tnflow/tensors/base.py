@@ -277,7 +277,12 @@ class TreeTensor(Network):
         return shift(self._spectrum(edge), self._data.compact.canonical.exponent)
 
     def entropy(self, edge: Any) -> float:
-        """Return the von Neumann entropy (natural logarithm) across `edge`, as if normalised."""
+        """Return the von Neumann entropy (natural logarithm) across `edge`, as if normalised.
+
+        For an operator this is the entanglement of the operator as a vector, and no thermal
+        entropy. That of some sites is ``scipy.stats.entropy(p.clip(0))``, for the eigenvalues
+        ``p = np.linalg.eigvalsh(rho.density_matrix(sites))``.
+        """
         values = self._spectrum(edge)
         weights = (values / (norm(values) or 1.0)) ** 2
         weights = weights[weights > 0]
@@ -302,10 +307,10 @@ class TreeTensor(Network):
     def __mul__(self, other: Any) -> Self:
         if isinstance(other, TreeTensor):
             require_same(self, other, "the second factor")
-            both = (
-                conversion.require_dense(x._data, "an entrywise product") for x in (self, other)
+            x, y = (
+                conversion.require_dense(f._data, "an entrywise product") for f in (self, other)
             )
-            cores = algebra.product(next(both).cores, next(both).cores, ("s", "s", "s"))
+            cores = algebra.product(x.cores, y.cores, ("s", "s", "s"))
             return self._new(self._tree, cores)
         if not isinstance(other, numbers.Number) and getattr(other, "shape", None) != ():
             return NotImplemented
