@@ -1,13 +1,9 @@
 """The master equation of an open quantum system."""
 
 import functools
-import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
-from tnflow.arrays.scaling import LOG_2
 from tnflow.equations.flows import Flow
 from tnflow.equations.kinds import Equation, Expectation, named_operators, read_operators
 from tnflow.equations.linear_flow import LinearFlow
@@ -17,14 +13,11 @@ from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.build.terms import read_matrices
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.gauge import Canonical
-from tnflow.tensors.inwards import as_number
+from tnflow.tensors.measure.methods import mean
 from tnflow.tensors.operator import TreeOperator, operator_from_terms
 from tnflow.tensors.state import TreeState
 from tnflow.tensors.superoperators import between, from_left, from_right, operator_core, state_core
 from tnflow.tensors.tree import Tree
-
-# The trace of a density matrix is at least its norm. Below this part of that, it is taken for zero.
-_TRACELESS = 1e-8
 
 
 class Lindblad(Equation):
@@ -82,9 +75,8 @@ class Lindblad(Equation):
         return named_operators(self._operators)
 
     def _expectation(self, y0: TreeData) -> Expectation | None:
-        return functools.partial(
-            _mean, is_hermitian=functools.cache(lambda: norms.is_hermitian(y0))
-        )
+        # The start tells whether the solution is Hermitian, however coarse the run.
+        return lambda rho, a: mean(data_of(rho), a, norms.is_hermitian(y0))
 
 
 def _dissipators(tree: Tree, jumps: Any) -> list[Any]:
@@ -132,23 +124,3 @@ def _real_rate(f: Callable[[float], float], what: str, t: float) -> float:
 
 def _conjugate(f: Callable[[float], complex], t: float) -> complex:
     return as_scalar(f(t), f"the value of a coefficient at t = {t:g}").conjugate()
-
-
-def _mean(rho: TreeOperator, a: Any, is_hermitian: Callable[[], bool]) -> float | complex:
-    data = data_of(rho).dense
-    observable = (
-        data_of(a) if isinstance(a, TreeOperator) else read_matrices(data.tree, a, "observe")
-    )
-    (weighted, m), (plain, n) = (superoperators.trace(data, x) for x in (observable, {}))
-    if not plain or math.log(abs(plain)) + n * LOG_2 < rho.log_norm() + math.log(_TRACELESS):
-        raise ValueError(
-            "the operator has the trace 0, so it gives no means; observe a function such as "
-            "lambda t, rho: a.H.inner(rho), which is tr(a rho)"
-        )
-    value = as_number((np.asarray(weighted / plain), m - n))
-    is_real = (
-        norms.is_hermitian(observable)
-        if isinstance(observable, TreeData)
-        else norms.are_hermitian(observable.values())
-    )
-    return value.real if is_real and is_hermitian() else value

@@ -15,12 +15,10 @@ from tnflow.arrays.cores import join_axes, to_dense
 from tnflow.arrays.layouts import Layout
 from tnflow.arrays.legs import Leg, add
 from tnflow.arrays.patterns import Pattern
-from tnflow.arrays.scaling import Scaled
-from tnflow.runtime.checks import as_array, require_memory
+from tnflow.runtime.checks import require_memory
 from tnflow.tensors import algebra, sparse_sites
 from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.inwards import overlap
 from tnflow.tensors.operator import MPO, TreeOperator
 from tnflow.tensors.state import MPS, TreeState
 from tnflow.tensors.symmetry.charges import Charges
@@ -116,14 +114,3 @@ def _require_room(site: Hashable, entries: int, each: int) -> None:
     """Refuse a sparse map with `each` bytes in an entry, besides its place, row and column."""
     what = f"the map of density matrices on site {site!r}"
     require_memory([entries], np.dtype((np.void, each + 3 * 8)), what)
-
-
-def trace(rho: TreeData, a: TreeData | Mapping[int, Any]) -> Scaled:
-    """Return the trace of `rho` times an operator, or times a product ``{node: matrix}``."""
-    if isinstance(a, TreeData):
-        return overlap(rho.tree, [rho.matrix_cores, a.dense.matrix_cores], ["oi", "io"])
-    cores = [
-        np.tensordot(as_array(a[node], "a matrix").T, core) if node in a else np.trace(core)
-        for node, core in enumerate(rho.matrix_cores)
-    ]
-    return overlap(rho.tree, [cores], [""])
