@@ -21,6 +21,7 @@ from hypothesis import strategies as st
 from stored import FIXTURES, assert_same, objects
 
 import tnflow as tn
+from tnflow.tensors.base import data_of
 
 OBJECTS = objects()
 VERDICTS = ("is damaged", "is cut off", "is not a tnflow file", "by a newer tnflow")
@@ -210,7 +211,7 @@ def test_what_cannot_be_stored_is_refused_before_writing(x, kind, message, path)
 
 def test_an_overflowed_state_is_refused(path):
     x = objects()["mps"]
-    x._cores[1] = np.inf * x._cores[1].real
+    data_of(x).cores[1] = np.inf * data_of(x).cores[1].real
     with pytest.raises(ValueError, match="overflowed"):
         tn.save(path, x)
 

@@ -94,7 +94,9 @@ class Ladder:
         method.order, method.rank = self.table.rungs[key.rung][0], max(level.limits)
         method.cutoff = _CUTOFF * level.cutoffs / steps
         if not isinstance(method, TEBD):
-            method.local_tol = max(_LOCAL_TOL * level.accuracy / steps, levels.FINEST / 10)
+            # Halving changes the local errors too, so their sum must fall with it.
+            local_tol = _LOCAL_TOL * level.accuracy / (steps * parts)
+            method.local_tol = max(local_tol, levels.FINEST / 10)
         edges = zip(tree.parents[1:], tree.names[1:], level.limits[1:])
         method.bond_ranks = {(tree.names[parent], name): limit for parent, name, limit in edges}
         return Setting(method, dt, stops)

@@ -23,14 +23,10 @@ _SAFETY, _SLOWEST = 2.0, 0.6
 _FASTEST = 0.25
 # The ratio after a single change by the step. Its bar holds even if the finer run is the worse one.
 _UNCONFIRMED = 0.4
-# An error of the step or of the ranks below this share of the tolerance is left as it is.
-_SHARE = 0.5
 # No error bar is smaller than this part of its value.
 _ROUNDING = 1e-14
 # The error of the step counts as known from runs that are within so many tolerances of the best.
 _ALIKE = 10
-# One that seems too large is measured again when the ranks have risen by more than so many levels.
-_STALE = 2
 
 
 class Key(NamedTuple):
@@ -98,10 +94,11 @@ class Table:
             return math.inf
         return _SAFETY * changes[0] * (_sum_after(max(2.0**-order, _UNCONFIRMED)) if below else 1)
 
-    def rank_change(self, level: int) -> np.ndarray | None:
-        """Return the change from the level below, on the finest rung that both have."""
-        rungs = [rung for at, rung in self.values if at == level and (at - 1, rung) in self.values]
-        return self.change((level, max(rungs)), (level - 1, max(rungs))) if rungs else None
+    def rank_change(self, level: int, back: int = 1) -> np.ndarray | None:
+        """Return the change from so many levels `back`, on the finest rung that both have."""
+        lower = level - back
+        rungs = [rung for at, rung in self.values if at == level and (lower, rung) in self.values]
+        return self.change((level, max(rungs)), (lower, max(rungs))) if rungs else None
 
     def lowest_alike(self, level: int, bound: float) -> int:
         """Return the lowest level from which no change up to `level` exceeds `bound`."""
@@ -120,17 +117,23 @@ class Table:
             return _SAFETY * latest
         # Values feel a tail to its first or its second power.
         expected = min(_FASTEST, (self.tails[key.level - 1] / self.tails[key.level - 2]) ** 1.5)
-        return _yet_to_come(latest, before, expected, _FASTEST)
+        return _yet_to_come(latest, before, expected, _FASTEST, self._drift(key.level))
 
     def error(self, key: Key, tol: float) -> np.ndarray:
         """Return the error bars of a run."""
         rounding = _ROUNDING * np.abs(self.values[key])
-        return np.hypot(self.step_error(key), self.rank_error(key, tol)) + rounding
+        return np.maximum(self.step_error(key), self.rank_error(key, tol)) + rounding
 
     def has_order(self, key: Key) -> bool:
         """Tell whether the changes by the step fall by its order, unblurred by the ranks."""
         changes, order = [*map(largest, self.step_changes(key))], self.rungs[key.rung][0]
         return len(changes) == 2 and changes[0] < 1.5 * 2.0**-order * changes[1]
+
+    def _drift(self, level: int) -> float:
+        """Return the part of the last change by the ranks that has added to the one before."""
+        changes = self.rank_change(level), self.rank_change(level - 1), self.rank_change(level, 2)
+        latest, before, both = (0.0 if change is None else largest(change) for change in changes)
+        return min(max((both - before) / latest, 0.0), 1.0) if latest and both else 1.0
 
 
 def _sum_after(ratio: float) -> float:
@@ -138,12 +141,15 @@ def _sum_after(ratio: float) -> float:
 
 
 def _yet_to_come(
-    latest: np.ndarray, before: np.ndarray, expected: float, fastest: float
+    latest: np.ndarray, before: np.ndarray, expected: float, fastest: float, drift: float = 1.0
 ) -> np.ndarray:
-    """Return the bars from two changes. One that fell by more than `expected` may be chance."""
+    """Return the bars from two changes. One that fell by more than `expected` may be chance.
+
+    Changes that `drift` in one direction add up. Of those that scatter, only the next one counts.
+    """
     change = np.maximum(latest, expected * before)
-    ratio = largest(change) / (largest(before) or math.inf)
-    return _SAFETY * _sum_after(min(max(ratio, fastest), _SLOWEST)) * change
+    ratio = min(max(largest(change) / (largest(before) or math.inf), fastest), 1.0)
+    return _SAFETY * (drift * _sum_after(min(ratio, _SLOWEST)) + (1 - drift) * ratio) * change
 
 
 class Verdict(NamedTuple):
@@ -171,23 +177,23 @@ def judge(table: Table, key: Key, tol: float, options: Options) -> Verdict:
         alike = table.lowest_alike(level, _ALIKE * tol)
         return Verdict(table.column(Key(alike, rung)) if measured.level < alike else [])
     step, ranks = largest(table.step_error(key)), largest(table.rank_error(key, tol))
-    if step > _SHARE * tol and can_halve:
-        # The step is best refined while the ranks are low, but their errors may blur its changes.
-        # It then waits until the ranks are good enough, and is measured again one level below them.
-        if table.has_order(key) and step > min(tol, ranks):
+    below = table.lacking([Key(level - 1, rung)] if level else [])  # a longer step may have misled
+    if step > tol and can_halve:
+        if table.has_order(key):
             return Verdict(halve=True)
-        blur = table.rank_change(min(measured.level + 1, level))
-        is_clear = blur is not None and (not is_limited or step >= max(ranks, largest(blur)))
-        if is_clear or ranks < min(tol, 2 * step) or (step >= ranks and not can_widen):
-            higher = table.column(Key(max(measured.level + 1, level - 1), rung))
+        if below and is_limited:
+            return Verdict(below)
+        # The step is best refined while the ranks are low, but their errors may blur its changes.
+        # It then waits until the ranks are good enough, and is measured again where they are.
+        change, blur = table.step_changes(key)[0], table.rank_change(min(measured.level + 1, level))
+        is_clear = blur is not None and (not is_limited or largest(change) > largest(blur))
+        if is_clear or ranks <= tol or (step >= ranks and not can_widen):
+            sharp = level - 1 if is_clear else table.lowest_alike(level, tol)
+            higher = table.column(Key(max(measured.level + 1, sharp), rung))
             return Verdict(higher) if measured.level < level else Verdict(halve=True)
-        if measured.level < level - _STALE:
-            return Verdict(table.column(Key(level - _STALE, rung)))
-    if level and Key(level - 1, rung) not in table.values:  # a longer step may have misled
-        return Verdict([Key(level - 1, rung)])
-    return Verdict(widen=can_widen and ranks > _SHARE * tol)
+    return Verdict(below, widen=not below and can_widen and ranks > tol)
 
 
 def needs_column(table: Table, key: Key, tol: float) -> bool:
     """Tell before the run `key` whether `judge` is likely to ask for its column."""
-    return largest(table.step_error(key)) > _SHARE * tol
+    return largest(table.step_error(key)) > tol

@@ -82,10 +82,6 @@ class TreeTensor(Network):
         return self._data.tree
 
     @property
-    def _cores(self) -> list[Core]:
-        return self._data.cores
-
-    @property
     def tensors(self) -> Mapping[Hashable, Tensor]:
         """A read-only mapping from the name of each node to its tensor, whose site comes first."""
         return MappingProxyType(self._data.tensors)
