@@ -276,6 +276,46 @@ def test_the_second_level_of_a_long_chain_of_uncoupled_parts(part, sites, seed):
     np.testing.assert_allclose(result.energies, exact, rtol=0, atol=1e-9)
 
 
+def parts_with_close_modes(sites, seed):
+    """Uncoupled parts of six sites, in which the first two modes above half filling are close."""
+    random = np.random.default_rng(seed)
+    hops = random.uniform(0.5, 1.5, sites - 1) * (np.arange(1, sites) % 6 > 0)
+    one_body = np.diag(0.4 * random.normal(size=sites)) + np.diag(hops, 1) + np.diag(hops, -1)
+    modes, vectors = np.linalg.eigh(one_body)
+    lower, higher = modes[sites // 2 : sites // 2 + 2]
+    is_moved = np.arange(sites) // 6 == abs(vectors[:, sites // 2 + 1]).argmax() // 6
+    one_body += (lower + 1e-3 - higher) * np.diag(is_moved)
+    return one_body, np.linalg.eigvalsh(one_body)
+
+
+def test_the_lower_of_two_close_levels_is_not_skipped():
+    (one_body, modes), chain = parts_with_close_modes(12, 5), nx.path_graph(12)
+    result = tn.eigenstates(hopping(chain, one_body), particles(chain, 12, 6), 2)
+    np.testing.assert_allclose(result.energies, modes[:5].sum() + modes[5:7], rtol=0, atol=1e-9)
+
+
+@slow
+def test_nor_is_it_without_charges():
+    (one_body, modes), chain = parts_with_close_modes(24, 1), nx.path_graph(24)
+    mu = 0.3 * modes[11] + 0.7 * modes[12]
+    h = hopping(chain, one_body - mu * np.eye(24))
+    result = tn.eigenstates(h, particles(chain, 24, 12).without_charges(), 2)
+    np.testing.assert_allclose(result.energies, (modes - mu).cumsum()[11:13], rtol=0, atol=1e-9)
+
+
+@slow
+def test_the_last_particle_of_a_ground_state_goes_to_the_right_part():
+    (one_body, modes), chain = parts_with_close_modes(18, 2), nx.path_graph(18)
+    result = tn.ground_state(hopping(chain, one_body), particles(chain, 18, 10))
+    assert result.converged and result.energy == pytest.approx(modes[:10].sum(), abs=1e-9)
+
+
+def test_a_sector_of_one_state():
+    h = tn.models.heisenberg(4)
+    result = tn.ground_state(h, up(4).with_charges(tn.Charges.find(h)))
+    assert result.converged and result.energy == pytest.approx(0.75)
+
+
 def test_a_random_start_finds_the_level_that_the_warm_up_lacks():
     tree = nx.Graph([(1, 0), (1, 3), (1, 7), (0, 2), (2, 8), (3, 4), (4, 5), (4, 6), (7, 9)])
     one_body = np.diag([-0.47, -0.51, -0.11, -0.59, -0.24, -1.31, 0.72, 1.16, -0.88, 0.76])
@@ -327,10 +367,11 @@ def test_a_constant_does_not_loosen_the_test(constant):
 
 
 def test_nor_does_a_term_that_is_constant_in_the_sector():
-    h = tn.models.heisenberg(8)
-    y0 = neel(8).with_charges(tn.Charges.find(h))
-    result = tn.eigenstates(h + tn.MPO.from_terms([(1e7, {k: N}) for k in range(8)], h.dims), y0, 2)
-    np.testing.assert_allclose(result.energies - 4e7, [-3.3749326, -2.9822405], rtol=0, atol=1e-6)
+    h = tn.models.heisenberg(6)
+    y0 = neel(6).with_charges(tn.Charges.find(h))
+    result = tn.eigenstates(h + tn.MPO.from_terms([(1e7, {k: N}) for k in range(6)], h.dims), y0, 2)
+    exact = np.linalg.eigvalsh(h.to_dense())[:2]  # each multiplet has a state of this charge
+    np.testing.assert_allclose(result.energies - 3e7, exact, rtol=0, atol=1e-6)
 
 
 def test_nor_does_a_field_that_pins_a_spin():

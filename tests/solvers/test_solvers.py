@@ -52,10 +52,11 @@ def sweeps(monkeypatch):
 # Ground states
 
 
-def test_critical_ising_chain_of_50_sites():
-    result = tn.ground_state(tn.models.ising(50), tn.MPS.product([UP] * 50))
+@pytest.mark.parametrize("sites", [20, pytest.param(50, marks=pytest.mark.slow)])
+def test_a_critical_ising_chain(sites):
+    result = tn.ground_state(tn.models.ising(sites), tn.MPS.product([UP] * sites))
     assert result.converged
-    assert result.energy == pytest.approx(free_fermion_energy(50, 1.0), rel=1e-9)
+    assert result.energy == pytest.approx(free_fermion_energy(sites, 1.0), rel=1e-9)
     assert isinstance(result.state, tn.MPS)
     assert result.state.dtype == float
     assert result.state.norm() == pytest.approx(1)
@@ -177,7 +178,9 @@ def test_ground_state_says_promptly_that_the_rank_is_too_low(start, sweeps):
 # Linear systems
 
 
-@pytest.mark.parametrize(("bits", "axes"), [(10, 1), (6, 2), (4, 3)])
+@pytest.mark.parametrize(
+    ("bits", "axes"), [(10, 1), (4, 2), (4, 3), pytest.param(6, 2, marks=pytest.mark.slow)]
+)
 def test_poisson_in_qtt(bits, axes):
     size = 2**bits
     line = 4 * np.sin(np.pi / 2 * np.arange(1, size + 1) / (size + 1)) ** 2

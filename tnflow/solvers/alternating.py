@@ -191,7 +191,7 @@ def _sweep(
     interpreter.run(schedules.expansion(tree), frame, expand)
     found, missed = (length * math.hypot(*on.values()) for on in (expand.found, expand.missed))
 
-    improve = interpreter.Update(lambda frame, *clock: problem.improve(frame, accuracy))
+    improve = _improving(problem, accuracy)
     way_back = _outwards(tree)[-2::-1] if problem.has_cheap_nodes else []
     interpreter.run([*_outwards(tree), *way_back], frame, improve)
     wide = problem.energy_at(frame)
@@ -209,8 +209,11 @@ def _sweep(
 
 def relax(problem: Problem, frame: Frame, accuracy: float) -> None:
     """Improve each node of `frame` once, in the bases that it has."""
-    improve = interpreter.Update(lambda frame, *clock: problem.improve(frame, accuracy))
-    interpreter.run(_outwards(frame.tree), frame, improve)
+    interpreter.run(_outwards(frame.tree), frame, _improving(problem, accuracy))
+
+
+def _improving(problem: Problem, accuracy: float) -> interpreter.Update:
+    return interpreter.Update(lambda frame, *clock: problem.improve(frame, accuracy))
 
 
 def _outwards(tree: Tree) -> list[Rewrite]:

@@ -113,6 +113,7 @@ def eigenstates(
 
     The levels are found one after another, each as the `ground_state` of `h` with the earlier ones
     lifted out of the way. No projector is formed: an earlier level adds O(d n r^3) to a sweep.
+    A short search for one more level follows, in case the lower of two close ones was skipped.
 
     Parameters
     ----------

@@ -9,7 +9,7 @@ from tnflow.arrays.scaling import norm
 from tnflow.solvers.alternating import Iterate, Stop
 from tnflow.solvers.eigenproblem import Eigenproblem, Hamiltonian
 from tnflow.solvers.guesses import Guesses
-from tnflow.solvers.search import lowest
+from tnflow.solvers.search import lowest, overtaking
 from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.gauge import Canonical
@@ -18,6 +18,8 @@ from tnflow.tensors.symmetry.charges import sector_dimension, site_legs
 # Known levels are lifted by the first of these times the radius of the spectrum. That radius is an
 # estimate from below, so the others are tried if a search falls back into the known levels.
 _LIFTS, _FALLEN_BACK = (4.0, 4e2, 4e4), 0.5
+# A state falls into parts if it is a product across some bond, up to this relative error.
+_APART = 1e-3
 
 
 class Level(NamedTuple):
@@ -42,23 +44,40 @@ class Level(NamedTuple):
 
 def lowest_levels(h: Hamiltonian, count: int, rank: int | None, tol: float) -> list[Level]:
     """Return `count` levels by increasing energy. The search for the first begins at ``h.like``."""
-    available = _dimension(h.like) if count > 1 else 1
+    available = _dimension(h.like) if count > 1 else math.inf
     if count > available:
         where = "" if h.like.charges is None else " with the charge of y0"
         raise ValueError(f"count is {count}, but there are only {available} states{where}")
     y0 = data_of(h.like.tensor().round(rank, tol=0)).canonical
-    guesses, known, levels = Guesses(h, count, rank), list[Iterate](), list[Level]()
+    guesses = Guesses(h, count + (count > 1), rank)  # with room for a level that was skipped
+    known, levels = list[Iterate](), list[Level]()
     # A level inherits the errors of all earlier ones, which add up in the square.
     share = 1.0 if count == 1 else 1 / (2 * math.sqrt(count))
-    while len(known) < min(available, 2 * count) and not _is_complete(known, count):
+
+    def next_level(mark: float | None) -> tuple[Iterate, Stop] | None:
+        """Search above the known levels. With a `mark`, only if the guess gets below that."""
         for lift in h.radius(*(level.energy for level in known)) * np.array(_LIFTS):
             problem = Eigenproblem(h, tol, share, known, float(lift))
             guess = guesses.best(problem, known)
-            # The random start finds levels for which the bases of the guess have had no room.
-            starts = (guess, h.random(rank, len(known))) if known else (y0, guess)
-            found, stop = lowest(problem, *starts, rank)
+            if mark is None:
+                # The random start finds levels for which the bases of the guess have had no room.
+                starts = (guess, h.random(rank, len(known))) if known else (y0, guess)
+                found, stop = lowest(problem, *starts, rank)
+            elif lower := overtaking(problem, guess, known[-1], mark, rank):
+                found, stop = lower
+            else:
+                return None
             if stop is Stop.RANK or norm(problem.overlaps(found.state)) < _FALLEN_BACK:
                 break
+        return found, stop
+
+    while len(known) < min(available, 2 * count):
+        mark = _mark(known, count)
+        if mark is not None and not _may_have_skipped(h.like, known):
+            break
+        if not (result := next_level(mark)):
+            break
+        found, stop = result
         energy, residual = h.measure(found.state) if known else (found.energy, found.residual)
         error = _likely_error(found) if stop is Stop.RANK else 0.0
         levels.append(Level(found.state, energy, max(residual, found.residual), stop, error))
@@ -75,12 +94,31 @@ def _likely_error(found: Iterate) -> float:
     )
 
 
-def _is_complete(known: list[Iterate], count: int) -> bool:
-    """Tell whether to stop. A level that comes out of turn shows that more may have been missed."""
+def _mark(known: list[Iterate], count: int) -> float | None:
+    """Return the energy below which a further level would count, or None if one is due anyway.
+
+    It is also due after a level that came out of turn, which shows that more may have been missed.
+    """
     if len(known) < count:
-        return False
+        return None
     highest = sorted(level.energy for level in known)[count - 1]
-    return known[-1].energy >= highest - max(known[-1].goal, known[-1].residual)
+    mark = highest - max(known[-1].goal, known[-1].residual)
+    return mark if known[-1].energy >= mark else None
+
+
+def _may_have_skipped(like: TreeData, known: list[Iterate]) -> bool:
+    """Tell whether to try the guess for one more level, although the last has come in turn.
+
+    A guess can take the higher of two close levels, and sweeps do not move an excitation to a
+    distant or uncoupled part. A ground state is at that risk only if parts share a total charge.
+    Levels that have not converged bring a warning anyway.
+    """
+    if not all(level.converged for level in known):
+        return False
+    if len(known) > 1 or like.charges is None:
+        return len(known) > 1
+    cut = data_of(like.with_cores(known[0].state.cores)).rounded(None, _APART)
+    return any(core.shape[1] == 1 for core in cut.cores[1:])
 
 
 def _dimension(like: TreeData) -> int:

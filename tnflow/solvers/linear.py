@@ -11,8 +11,8 @@ from tnflow.local.iterative import linear_solution
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_rank, as_tolerance
 from tnflow.solvers.alternating import Iterate, Stop, alternate
+from tnflow.solvers.eigenproblem import Eigenproblem, Hamiltonian
 from tnflow.solvers.measures import log_residual, trace_phase
-from tnflow.solvers.search import survey
 from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
 from tnflow.sweep.right_hand_side import RightHandSide
@@ -21,9 +21,12 @@ from tnflow.tensors.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_t
 from tnflow.tensors.frame import Frame
 from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.operator import TreeOperator, require_operator
+from tnflow.tensors.state import TreeState, random_state
 from tnflow.tensors.symmetry import conversion
 
 _START_RANK = 4
+# The short search that tells whether an operator is definite.
+_SURVEY_RANK, _SURVEY_SWEEPS, _SURVEY_TOL = 8, 4, 1e-7
 # Rounding errors beyond this relative residual may come from a singular projection.
 _NEARLY_SOLVED = 1e-3
 # An eigenvalue below this fraction of the largest one cannot be told from zero.
@@ -117,7 +120,10 @@ def solve(
 def _seems_definite(a: TreeOperator) -> bool:
     """Tell whether a short search finds all ``<x|a|x>`` on one side of zero."""
     turned = trace_phase(data_of(a)).conjugate() * a
-    return survey(data_of(turned + turned.H)).energy > _ZERO_EIGENVALUE * norms.size(data_of(a))
+    start = data_of(random_state(TreeState, data_of(a).tree, 2, 0, float))
+    problem = Eigenproblem(Hamiltonian(data_of(turned + turned.H), start), _SURVEY_TOL)
+    lowest = alternate(problem, start.canonical, _SURVEY_RANK, _SURVEY_SWEEPS)[0]
+    return lowest.energy > _ZERO_EIGENVALUE * norms.size(data_of(a))
 
 
 def _representable(x: Canonical) -> Canonical:

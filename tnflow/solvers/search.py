@@ -3,13 +3,11 @@
 import math
 
 from tnflow.solvers.alternating import Iterate, Stop, alternate, rounding_error
-from tnflow.solvers.eigenproblem import Eigenproblem, Hamiltonian
+from tnflow.solvers.eigenproblem import Eigenproblem
 from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.gauge import Canonical
-from tnflow.tensors.state import TreeState, random_state
 
-_SURVEY_RANK, _SURVEY_SWEEPS, _SURVEY_TOL = 8, 4, 1e-7
 # Energies are equal if they differ by this fraction of the residual that is asked for.
 _TIE = 1e-3
 # A rival can still hope for so many times the energy that its last sweep has gained. Giving it up
@@ -30,14 +28,26 @@ def lowest(
     Between equal energies `start` wins, unless its sweeps have failed.
     """
     found, stop = _polished(problem, *alternate(problem, start, rank), rank)
-    tie = max(_TIE * found.goal, rounding_error(problem.like.tree, found.noise))
-    has_failed = stop in (Stop.STALLED, Stop.SWEEPS)
-    race = _Race(problem.like, found, found.energy + (tie if has_failed else -tie), tie)
-    if rival.max_rank > _RIVAL_RANK and problem.energy(rival) >= race.mark:
+    tie, has_failed = _tie(problem.like, found), stop in (Stop.STALLED, Stop.SWEEPS)
+    mark = found.energy + (tie if has_failed else -tie)
+    return overtaking(problem, rival, found, mark, rank) or (found, stop)
+
+
+def overtaking(
+    problem: Eigenproblem, rival: Canonical, leader: Iterate, mark: float, rank: int | None
+) -> tuple[Iterate, Stop] | None:
+    """Iterate from `rival`, but give up unless it is to get below the energy `mark`."""
+    race = _Race(problem.like, leader, mark)
+    if rival.max_rank > _RIVAL_RANK and problem.energy(rival) >= mark:
         # A sweep doubles the rank.
         rival = data_of(problem.like.with_cores(rival.cores)).rounded(_RIVAL_RANK // 2, 0.0)
     other, why = alternate(problem, rival, rank, is_futile=race.is_lost)
-    return _polished(problem, other, why, rank) if other.energy < race.mark else (found, stop)
+    return _polished(problem, other, why, rank) if other.energy < mark else None
+
+
+def _tie(like: TreeData, found: Iterate) -> float:
+    """Return the least difference from the energy of `found` that counts."""
+    return max(_TIE * found.goal, rounding_error(like.tree, found.noise))
 
 
 def _polished(
@@ -56,23 +66,16 @@ def _polished(
 class _Race:
     """Follows the iterates of a rival, which has to get below the energy `mark`."""
 
-    def __init__(self, like: TreeData, leader: Iterate, mark: float, tie: float) -> None:
-        self.mark, self._tie, self._like, self._before = mark, tie, like, math.inf
+    def __init__(self, like: TreeData, leader: Iterate, mark: float) -> None:
+        self._mark, self._tie, self._like, self._before = mark, _tie(like, leader), like, math.inf
         self._leader = like.with_cores(leader.state.cores)
 
     def is_lost(self, latest: Iterate) -> bool:
         hope, self._before = _HOPE * (self._before - latest.energy), latest.energy
-        if latest.energy < self.mark:
+        if latest.energy < self._mark:
             return False
-        if latest.energy - hope > self.mark or hope < self._tie:
+        if latest.energy - hope > self._mark or hope < self._tie:
             return True
         if latest.state.max_rank >= _RIVAL_RANK and hope < math.inf:
             return True
         return abs(self._leader.inner(self._like.with_cores(latest.state.cores))) > _SAME_STATE
-
-
-def survey(h: TreeData) -> Iterate:
-    """Return an approximate ground state of the Hermitian `h`, from a random start."""
-    like = data_of(random_state(TreeState, h.tree, 2, 0, float))
-    problem = Eigenproblem(Hamiltonian(h, like), _SURVEY_TOL)
-    return alternate(problem, like.canonical, _SURVEY_RANK, _SURVEY_SWEEPS)[0]
