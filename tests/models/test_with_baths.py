@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from scipy.integrate import solve_ivp
-from scipy.special import gamma
+from scipy.special import gamma, j1
 
 import tnflow as tn
 
@@ -76,6 +76,21 @@ def test_a_fast_transition_decays_by_the_golden_rule(is_driven):
     x = np.linspace(-4, 4, 2000)
     decayed = 4e-3 / np.pi * 8 * np.mean((2 * np.sin(np.outer(t, x) / 2) / x) ** 2, axis=1)
     assert abs(observed(model, t, {0: NUMBER}, 0.5) - np.exp(-decayed)).max() < 1e-3 < decayed[1]
+
+
+def test_drives_do_not_cancel_if_their_peaks_lie_at_other_times():
+    """The first pulse lifts the level into the band, where it decays by the golden rule."""
+
+    def pulse(t):
+        return 40 * np.exp(-(((t - 0.5) / 0.35) ** 4))
+
+    h = [(one_site(NUMBER), pulse), (one_site(NUMBER), lambda t: -pulse(t - 1))]
+    couplings = [(tn.Bath(([36, 44], [0.02, 0.02])), {0: LOWER})]
+    model = tn.with_baths(h, tn.MPS.product([[0, 1]]), couplings, duration=2)
+    s, w = (np.arange(1000) + 0.5) / 1000, 36 + (np.arange(40) + 0.5) / 5
+    amplitudes = np.exp(1j * (np.outer(w, s) - pulse(s).cumsum() / 1000)).mean(axis=1)
+    decayed = 0.02 / np.pi * 8 * np.mean(abs(amplitudes) ** 2)
+    assert abs(observed(model, [0, 1], {0: NUMBER}, 0.05, 2)[1] - np.exp(-decayed)) < 1e-3
 
 
 def with_thermal_mode(h, q, start, item, w, g, temperature, t, levels=16):
@@ -178,6 +193,14 @@ def check_leads(hosts, has_charges, end, tol, rank):
 
 def test_leads_equal_the_one_particle_answer():
     check_leads((1, 0), False, 1.5, 3e-3, 16)
+
+
+def test_a_band_is_found_however_far_mu_is():
+    """The level is the end of a uniform chain, which is empty."""
+    lead = tn.Lead(lambda w: np.sqrt(np.maximum(4 - w**2, 0)), mu=-1e6)
+    h, y0, couplings = one_site(0 * NUMBER), tn.MPS.product([[0, 1]]), [(lead, {0: FERMION.c})]
+    model = tn.with_baths(h, y0, couplings, duration=1, parity=[FERMION.parity])
+    assert abs(observed(model, [0, 1], {0: NUMBER}, 0.2, 2)[1] - j1(2) ** 2) < 1e-3
 
 
 @pytest.mark.slow

@@ -38,14 +38,12 @@ class Density:
 
     def __init__(self, given: Any, middle: float | None = None) -> None:
         self._given: Any = given if callable(given) else _read_table(given, middle is None)
-        edges = 2.0**_OCTAVES
-        if middle is not None:
-            edges = edges[edges > _NOISE * abs(middle)]
-            edges = middle + np.r_[-edges[::-1], 0, edges]
+        edges = 2.0**_OCTAVES if middle is None else _around(middle)
         if not callable(given):
             edges = np.union1d(edges, self._given[0])
-        panels = np.array([edges[:-1], edges[1:]])
-        self._typical, panels = self._scanned(panels[:, np.diff(edges) > 0])
+        self._typical, panels = self._scanned(edges)
+        if middle and not self._typical:  # a band far from `middle` falls between the samples
+            self._typical, panels = self._scanned(np.union1d(edges, _around(0.0)))
         self.panels = self._refined(panels) if callable(given) else panels
         self.panels = self.panels[:, self.rule(self.panels)[1].any(axis=1)]
 
@@ -92,8 +90,9 @@ class Density:
             raise TypeError(f"density must return real numbers, not {values.dtype}")
         return values.astype(float).reshape(w.shape)
 
-    def _scanned(self, panels: np.ndarray) -> tuple[float, np.ndarray]:
+    def _scanned(self, edges: np.ndarray) -> tuple[float, np.ndarray]:
         """Return a typical value, and the panels less those on which a formula has overflowed."""
+        panels = np.array([edges[:-1], edges[1:]])[:, np.diff(edges) > 0]
         values = abs(self._values(_nodes(panels, _LOBATTO))).max(axis=1)
         finite = np.flatnonzero(np.isfinite(values))
         if not finite.size or not (largest := values[finite].max()):
@@ -130,6 +129,13 @@ def divided(panels: np.ndarray, counts: np.ndarray) -> np.ndarray:
     lower, widths = np.repeat([panels[0], (panels[1] - panels[0]) / counts], counts, axis=1)
     places = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
     return lower + widths * np.array([places, places + 1])
+
+
+def _around(middle: float) -> np.ndarray:
+    """Return the ends of the first panels on both sides of `middle`."""
+    distances = 2.0**_OCTAVES
+    distances = distances[distances > _NOISE * abs(middle)]
+    return middle + np.r_[-distances[::-1], 0, distances]
 
 
 def _nodes(panels: np.ndarray, rule: Any) -> np.ndarray:

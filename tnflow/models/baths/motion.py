@@ -1,6 +1,8 @@
 """The frequencies at which a coupling operator moves: those at which it feels its bath."""
 
+import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -49,30 +51,27 @@ class System:
 
     def __init__(self, operators: Operators, duration: float) -> None:
         times = np.linspace(0, duration, _SAMPLES)
-        static = drives = 0 * operators[0][0].without_charges()
+        static, drives = 0 * operators[0][0].without_charges(), []
         self._bandwidth, self._duration = 0.0, duration
         for operator, f in operators:
             if f is None:
                 static = operator.without_charges()
                 continue
             values = np.array([as_scalar(f(t), f"a drive at t = {t:g}") for t in times.tolist()])
-            peak = values[abs(values).argmax()]
-            drives = _rounded(drives + peak * operator.without_charges())
-            power = abs(scipy.fft.dct((values - values.mean()) / (peak or 1))) ** 2
+            drives.append((operator.without_charges(), values))
+            power = abs(scipy.fft.dct((values - values.mean()) / (abs(values).max() or 1))) ** 2
             harmonics = np.searchsorted(power.cumsum(), (1 - _STRAY_POWER) * power.sum())
             self._bandwidth = max(self._bandwidth, np.pi * harmonics / duration)
-        is_driven = any(f is not None for _, f in operators)
-        self.room = math.inf if is_driven else sum(n - 1 for n in data_of(static).tree.sizes)
-        extremes = [static + drives, static - drives] if is_driven else [static]
-        self._extremes = [_rounded(duration * h) for h in extremes]
+        self.room = math.inf if drives else sum(n - 1 for n in data_of(static).tree.sizes)
+        extremes = [static + sign * peak for peak in _peaks(drives) for sign in (1, -1)]
+        self._extremes = [_rounded(duration * h) for h in extremes or [static]]
 
     def motion(self, q: TreeOperator, amplitude: float) -> Motion:
         """Return the motion of q in units of `amplitude`; a positive frequency lowers the energy.
 
         The size of a commutator is the larger of its mean square and its largest element.
         """
-        data, log_states = data_of(q), sum(map(math.log, data_of(q).tree.sizes))
-        unit = data.with_stored(shifted(data.stored, -round(q.log_norm() / math.log(2))))
+        unit, log_states = _near_unit(q), sum(map(math.log, data_of(q).tree.sizes))
         means = [unit.inner(unit @ h - h @ unit).real for h in self._extremes]
         centre, radii = float(np.mean(means)) / unit.norm() ** 2, np.zeros(_COMMUTATORS)
         for h in self._extremes:
@@ -82,6 +81,27 @@ class System:
                 size = max(x.log_norm() - log_states / 2, norms.log_size(data_of(x)))
                 radii[n] = max(radii[n], math.exp(size / (n + 1)))
         return Motion(centre / self._duration, radii / self._duration, self._bandwidth)
+
+
+def _peaks(drives: list[tuple[TreeOperator, np.ndarray]]) -> Iterator[TreeOperator]:
+    """Yield the sum of the sampled `drives` at the times when it has most of each one's operator.
+
+    The peaks of the single drives would not do: they may cancel, though they lie at other times.
+    """
+    drives = [(x, values) for x, values in drives if x.log_norm() > -math.inf]
+    units = [_near_unit(x) for x, _ in drives]
+    largest = max((x.log_norm() for x, _ in drives), default=0.0)
+    weights = [values * math.exp(x.log_norm() - largest) for x, values in drives]
+    overlaps = np.array([[a.inner(b) / b.norm() for b in units] for a in units])
+    for moment in sorted({abs(row @ weights).argmax() for row in overlaps}):
+        terms = (values[moment] * x for x, values in drives)
+        yield functools.reduce(lambda total, term: _rounded(total + term), terms)
+
+
+def _near_unit(x: TreeOperator) -> TreeOperator:
+    """Return `x` with a norm near 1. Its own may be beyond the range of floats."""
+    data = data_of(x)
+    return data.with_stored(shifted(data.stored, -round(x.log_norm() / math.log(2))))
 
 
 def _rounded(x: TreeOperator) -> TreeOperator:
