@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.sparse
 from dense import dtypes, error, normal, random_terms, second_difference, seeds, trees
 from hypothesis import given
 from hypothesis import strategies as st
@@ -59,6 +60,13 @@ def test_arrays_sparse_tensors_and_networks_can_be_mapped():
     for value in (dense, entries, tn.Network(y)):
         found = tn.project(y, (tn.lazy(value) + y).map(np.exp))
         assert error(found, tn.project(y, np.exp(2 * dense)).to_dense()) < 1e-12
+
+
+def test_sparse_operators_with_equal_entries_in_other_places_are_told_apart():
+    a, b = (tn.MPO.from_terms([(1, {0: scipy.sparse.eye(200, k=k)})], [200, 2, 2]) for k in (1, -1))
+    y = (a + b).round()
+    found = tn.project(y, (tn.lazy(a) + 2 * tn.lazy(b)).map(np.square))
+    assert found.distance(tn.project(y, a + 4 * b)) < 1e-10
 
 
 def test_a_power_of_high_rank_is_taken_on_the_grid():

@@ -118,7 +118,8 @@ class Evaluator:
         if isinstance(factor, Product):
             f, g = self._of_one(factor.left, x), self._of_one(factor.right, x)
             return (lambda v: f(v) * g(v)) if f and g and factor.symbol == "*" else None
-        pairs = list(zip(data_of(factor).stored, x.stored))  # type: ignore[arg-type]
+        # Not the stored cores: those of sparse sites can be equal under different patterns.
+        pairs = list(zip(data_of(factor).cores, x.cores))  # type: ignore[arg-type]
         if all(a is b for a, b in pairs):
             return lambda v: v
         return np.conj if all(np.array_equal(a.conj(), b) for a, b in pairs) else None
