@@ -180,18 +180,19 @@ def test_henon_heiles_on_a_small_grid(modes, cap):
     assert_allclose(psi0.to_dense(), packet / np.linalg.norm(packet))
 
 
-def test_three_henon_heiles_modes_match_the_full_grid():
+@pytest.mark.parametrize("count", [9, pytest.param(21, marks=pytest.mark.slow)])
+def test_three_henon_heiles_modes_match_the_full_grid(count):
     h, psi0 = tn.models.henon_heiles(3)
     solution = tn.evolve(
         tn.Schrodinger(h),
         psi0,
-        np.linspace(0, 10, 21),
+        0.5 * np.arange(count),
         dt=0.1,
         method=tn.Splitting(rank=18, local_tol=1e-7),
         observe={"a": lambda t, psi: psi0.inner(psi), "norm": lambda t, psi: psi.norm()},
     )
-    assert_allclose(solution.observed["a"], THREE_MODES, rtol=0, atol=2e-4)
-    assert_allclose(solution.observed["norm"], THREE_MODES_NORM, rtol=0, atol=2e-4)
+    assert_allclose(solution.observed["a"], THREE_MODES[:count], rtol=0, atol=2e-4)
+    assert_allclose(solution.observed["norm"], THREE_MODES_NORM[:count], rtol=0, atol=2e-4)
 
 
 def test_pyrazine_in_a_small_basis():

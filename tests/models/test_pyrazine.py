@@ -52,18 +52,19 @@ def test_freezing_twenty_modes_leaves_the_four_mode_model():
         assert np.allclose(shifts[state, :, state], shifts[state, 0, state, 0] * np.eye(48))
 
 
-def test_the_first_femtoseconds_match_a_long_run_on_a_chain():
+@pytest.mark.parametrize("count", [2, pytest.param(4, marks=pytest.mark.slow)])
+def test_the_first_femtoseconds_match_a_long_run_on_a_chain(count):
     h, psi0 = tn.models.pyrazine(modes=24)
     seen = tn.evolve(
         tn.Schrodinger(h),
         psi0,
-        np.linspace(0, 10, 5),
+        2.5 * np.arange(count + 1),
         dt=0.625,
         method=tn.Splitting(rank=12, local_tol=1e-5),
         observe={"S2": S2, "a": lambda t, psi: psi.conj().inner(psi)},
     ).observed
-    assert np.abs(seen["S2"][1:] - POPULATION).max() < 5e-3
-    assert np.abs(seen["a"][1:] - A_AT_2T).max() < 5e-3
+    assert np.abs(seen["S2"][1:] - POPULATION[:count]).max() < 5e-3
+    assert np.abs(seen["a"][1:] - A_AT_2T[:count]).max() < 5e-3
 
 
 @pytest.mark.parametrize(

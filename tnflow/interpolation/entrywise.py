@@ -48,10 +48,9 @@ def interpolated(function: Callable[[np.ndarray], Any], data: TreeData, tol: flo
     """
     data, random = data.dense, np.random.default_rng(0)
     grid = _Entries(function, data)
-    guide, nowhere = _guide(grid.layout, data, tol, random), np.zeros((0, len(data.tree)), int)
-    return interpolate(
-        grid, data.kind, guide, grid.layout.points(nowhere), tol, None, _EFFORT, random
-    )
+    guide = _guide(grid.layout, data, tol, random)
+    nowhere = np.zeros((0, len(grid.layout.tree)), int)
+    return interpolate(grid, data.kind, guide, nowhere, tol, None, _EFFORT, random)
 
 
 class _Entries:

@@ -5,14 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.models.sites import electron
+from tnflow.models.sites import electron, spin
 from tnflow.runtime.checks import as_array, as_count
 from tnflow.tensors.build.terms import Term
 from tnflow.tensors.operator import MPO
-
-_X = np.array([[0.0, 1.0], [1.0, 0.0]])
-_Z = np.diag([1.0, -1.0])
-_RAISE = np.array([[0.0, 1.0], [0.0, 0.0]])
 
 
 def heisenberg(sites: int, *, j: Any = 1.0, delta: Any = 1.0, field: Any = 0.0) -> MPO:
@@ -31,16 +27,16 @@ def heisenberg(sites: int, *, j: Any = 1.0, delta: Any = 1.0, field: Any = 0.0) 
     field : float or array_like
         One number, or one for each site.
     """
-    sites = as_count(sites, "sites")
+    sites, site = as_count(sites, "sites"), spin()
     couplings = _spread(j, "j", sites - 1, "bond")
     anisotropies = _spread(delta, "delta", sites - 1, "bond")
     fields = _spread(field, "field", sites, "site")
-    terms: list[Term] = [(-strength, {k: _Z / 2}) for k, strength in enumerate(fields)]
+    terms: list[Term] = [(-strength, {k: site.sz}) for k, strength in enumerate(fields)]
     for k, (coupling, anisotropy) in enumerate(zip(couplings, anisotropies)):
         terms += [
-            (coupling / 2, {k: _RAISE, k + 1: _RAISE.T}),
-            (coupling / 2, {k: _RAISE.T, k + 1: _RAISE}),
-            (coupling * anisotropy, {k: _Z / 2, k + 1: _Z / 2}),
+            (coupling / 2, {k: site.sp, k + 1: site.sm}),
+            (coupling / 2, {k: site.sm, k + 1: site.sp}),
+            (coupling * anisotropy, {k: site.sz, k + 1: site.sz}),
         ]
     return MPO.from_terms(terms, [2] * sites)
 
@@ -62,10 +58,10 @@ def ising(sites: int, *, j: Any = 1.0, g: Any = 1.0) -> MPO:
     g : float or array_like
         The transverse field: one number, or one for each site.
     """
-    sites = as_count(sites, "sites")
+    sites, x, z = as_count(sites, "sites"), 2 * spin().sx, 2 * spin().sz
     couplings, fields = _spread(j, "j", sites - 1, "bond"), _spread(g, "g", sites, "site")
-    terms: list[Term] = [(-strength, {k: _X}) for k, strength in enumerate(fields)]
-    terms += [(-coupling, {k: _Z, k + 1: _Z}) for k, coupling in enumerate(couplings)]
+    terms: list[Term] = [(-strength, {k: x}) for k, strength in enumerate(fields)]
+    terms += [(-coupling, {k: z, k + 1: z}) for k, coupling in enumerate(couplings)]
     return MPO.from_terms(terms, [2] * sites)
 
 

@@ -65,7 +65,7 @@ def decode(record: Any, arrays: ArrayReader) -> Any:
         case {"type": str(kind), "cores": list(cores)} if kind in _CHAINS:
             return _CHAINS[kind](map(arrays.view, cores))
         case {"type": str(kind), "nodes": list(nodes), "sites": list(sites)} if kind in _TREES:
-            return _tree_tensor(_TREES[kind], nodes, sites, arrays)
+            return _tree_tensor(_TREES[kind], *_read_nodes(nodes, arrays), nodes, sites)
         case {"type": "SparseOperator", "kind": "MPO" | "TreeOperator" as kind}:
             return _sparse_operator(
                 (_CHAINS | _TREES)[kind], record["nodes"], record["sites"], arrays
@@ -89,16 +89,15 @@ def _mapping(pairs: list[Any]) -> dict[Any, Any]:
     return mapping
 
 
-def _tree_tensor(cls: Any, nodes: list[Any], sites: list[int], arrays: ArrayReader) -> Any:
+def _read_nodes(nodes: list[Any], arrays: ArrayReader) -> tuple[list[Any], list[np.ndarray]]:
     names = [decode(node["name"], arrays) for node in nodes]
-    cores = [arrays.view(node["data"]) for node in nodes]
-    return _joined(cls, 2 if cls is TreeOperator else 1, names, cores, nodes, sites)
+    return names, [arrays.view(node["data"]) for node in nodes]
 
 
-def _joined(
-    cls: Any, legs: int, names: list[Any], cores: list[Any], nodes: list[Any], sites: list[int]
+def _tree_tensor(
+    cls: Any, names: list[Any], cores: list[Any], nodes: list[Any], sites: list[int]
 ) -> Any:
-    with_site, pairs = set(sites), []
+    legs, with_site, pairs = 2 if cls is TreeOperator else 1, set(sites), []
     if not with_site <= set(range(len(nodes))):
         raise ValueError("a site is not among the nodes")
     # The order of a network's open indices becomes that of the dense axes.
@@ -114,8 +113,7 @@ def _joined(
 
 def _sparse_operator(cls: Any, nodes: list[Any], sites: list[int], arrays: ArrayReader) -> Any:
     """Check the cores as those of a state, whose sites run over the stored entries."""
-    names = [decode(node["name"], arrays) for node in nodes]
-    cores = [arrays.view(node["data"]) for node in nodes]
+    names, cores = _read_nodes(nodes, arrays)
     sizes, patterns = {}, {}
     for number in sites:
         name, node, core = names[number], nodes[number], cores[number]
@@ -124,7 +122,7 @@ def _sparse_operator(cls: Any, nodes: list[Any], sites: list[int], arrays: Array
             sizes[name] = node["size"]
         else:
             sizes[name], cores[number] = len(core), core.reshape(len(core) ** 2, *core.shape[2:])
-    flat = data_of(_joined(MPS if cls is MPO else TreeState, 1, names, cores, nodes, sites))
+    flat = data_of(_tree_tensor(MPS if cls is MPO else TreeState, names, cores, nodes, sites))
     tree = Tree(flat.tree.names, flat.tree.parents, sizes)
     by_node = {tree.node(name): pattern for name, pattern in patterns.items()}
     return TreeData(cls, tree, flat.cores, None, by_node).tensor()
