@@ -22,8 +22,8 @@ def chain_length(
     coupling: Coupling, modes: Lines, means: np.ndarray, motion: Motion, duration: float
 ) -> int:
     """Return how many of `modes`, from the slowest on, should form a chain."""
-    # A q that stands still has no history.
-    if not coupling.is_hermitian or motion.radii[0] * duration < 1:
+    # A q that stands still has no history, and a branch of its own holds all of it in any order.
+    if coupling.branch or not coupling.is_hermitian or motion.radii[0] * duration < 1:
         return 0
     w, weights = modes.at(abs(modes.w) * duration < 2 * np.pi)
     dephasing = 2 * (coupling.amplitude * duration) ** 2 * weights @ _sinc(w * duration) ** 2

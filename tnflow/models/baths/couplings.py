@@ -20,6 +20,10 @@ from tnflow.tensors.tree import Tree
 
 Factors = list[tuple[Hashable, np.ndarray]]
 
+# Up to so many different q share a subtree, whose ranks are exponential in their number. At equal
+# ranks that is 30 times as accurate for two warm pigments, but 3 times less so for seven.
+_MOST_SHARING = 2
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Coupling:
@@ -31,8 +35,9 @@ class Coupling:
         ``("particle", k)`` or ``("hole", k)``, for entry k of the user's list.
     factors, operator
         q, as pairs of a site and a matrix, and as an operator.
-    orbital : hashable
-        None for a bath. Leads have the same if they take the same kind of fermion.
+    branch : hashable
+        Tells apart the subtrees of modes on a site: by the states that q connects, or None for
+        the subtree that a few baths share.
     """
 
     label: tuple[str, int]
@@ -41,7 +46,12 @@ class Coupling:
     factors: Factors
     operator: TreeOperator
     is_hermitian: bool
-    orbital: Hashable
+    branch: Hashable
+
+    @property
+    def is_lead(self) -> bool:
+        """Whether the modes are fermions."""
+        return isinstance(self.environment, Lead)
 
     @property
     def host(self) -> Hashable:
@@ -88,7 +98,12 @@ def read_couplings(couplings: Any, tree: Tree, parity: Any) -> list[Coupling]:
         if id(entry[0]) not in converted:
             converted[id(entry[0])] = as_environment(entry[0], f"the bath of coupling {k}")
         found += _read_coupling(k, converted[id(entry[0])], entry[1], tree, parity)
-    return found
+    branches = {(c.host, c.branch) for c in found if not c.is_lead}
+    counts = collections.Counter(host for host, _ in branches)
+    return [
+        c if c.is_lead or counts[c.host] > _MOST_SHARING else dataclasses.replace(c, branch=None)
+        for c in found
+    ]
 
 
 def _read_coupling(
@@ -106,12 +121,12 @@ def _read_coupling(
     statistics.warn_if_bosonic(given.values(), read, what)
     factors = [(tree.names[node], matrix) for node, matrix in read]
     q, spectra = operator_from_terms(tree, [(1, factors)], parity), spectra_of(environment)
+    branch = tuple((node, (matrix != 0).tobytes()) for node, matrix in read)
     if not odd and norms.are_hermitian(matrix for _, matrix in read):
-        return [Coupling(("particle", k), environment, spectra, factors, q, True, None)]
-    orbital = tuple((node, (matrix != 0).tobytes()) for node, matrix in read) if odd % 2 else None
+        return [Coupling(("particle", k), environment, spectra, factors, q, True, branch)]
     return [
-        Coupling(("particle", k), environment, spectra[:1], factors, q, False, orbital),
-        Coupling(("hole", k), environment, spectra[1:], adjoint(factors), q.H, False, orbital),
+        Coupling(("particle", k), environment, spectra[:1], factors, q, False, branch),
+        Coupling(("hole", k), environment, spectra[1:], adjoint(factors), q.H, False, branch),
     ]
 
 

@@ -19,9 +19,9 @@ _LARGEST_TWIG = 16
 def tree_with(system: Tree, sites: Mapping[Hashable, ModeSite]) -> Tree:
     """Return the tree of `system`, with a binary tree of modes on each site that has a coupling.
 
-    Modes of like frequency are the most entangled, so they are neighbours, also across baths. Leads
-    on different orbitals or spins exchange no fermions, and have a branch each. The chains of all
-    baths on a site are interleaved, so that what they took up at one time stays together.
+    Modes of like frequency are the most entangled, so they are neighbours, also across the baths of
+    one `Coupling.branch`. Chains are interleaved, so that what they took up at one time stays
+    together.
     """
     graph = nx.empty_graph(system.names)
     graph.add_edges_from((system.names[p], n) for p, n in zip(system.parents[1:], system.names[1:]))
@@ -46,8 +46,8 @@ def tree_with(system: Tree, sites: Mapping[Hashable, ModeSite]) -> Tree:
     stars: dict = {host: collections.defaultdict(list) for host in system.dims}
     chains: dict = {host: [] for host in system.dims}
     for label, site in sorted(sites.items(), key=lambda item: item[1].place):
-        host, orbital = site.coupling.host, site.coupling.orbital
-        (stars[host][orbital] if site.link is None else chains[host]).append(label)
+        host, branch = site.coupling.host, site.coupling.branch
+        (stars[host][branch] if site.link is None else chains[host]).append(label)
     order: list[Hashable] = []
     for place, (host, groups) in enumerate(stars.items()):
         if place == len(stars) // 2:

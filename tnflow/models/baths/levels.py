@@ -58,7 +58,7 @@ class ModeSite:
         if self.link is not None:
             return self.link
         w = self.modes.w[0]
-        return w * self.coupling.spectra[0].sign if self.coupling.orbital else abs(w)
+        return w * self.coupling.spectra[0].sign if self.coupling.is_lead else abs(w)
 
     @property
     def activity(self) -> float:
@@ -99,7 +99,7 @@ def mode_sites(
     """Yield the sites of `modes`, whose missing states are expected to cost at most `error`."""
     modes = modes.at(np.argsort(abs(modes.w)))
     means = _occupations(coupling, modes, motion, room, duration)
-    if coupling.orbital:
+    if coupling.is_lead:
         for k, mean in enumerate(np.minimum(means, 1)):
             yield ModeSite(coupling, modes.at([k]), np.array([mean]), np.array([[0], [1]]))
         return

@@ -128,7 +128,7 @@ def with_baths(
 
     sites = _sites(read, System(operators, duration), duration, tol)
     tree = tree_with(system, sites)
-    rims = {name: site.rim(duration) for name, site in sites.items() if not site.coupling.orbital}
+    rims = {name: site.rim(duration) for name, site in sites.items() if not site.coupling.is_lead}
     odd: dict[Hashable, Any] = {name: (0, 1) for name in sites if name not in rims}
     for node, signs in Statistics(system, parity).signs.items():
         odd[system.names[node]] = (1 - signs.diagonal()) / 2
