@@ -3,8 +3,8 @@
 import contextlib
 import copy
 import numbers
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,16 @@ from tnflow.tensors.base import data_of
 from tnflow.tensors.build.terms import read_matrices
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.operator import TreeOperator, from_matrix
+
+
+class Unnormalised(NamedTuple):
+    """An observer that also gets the logarithm of what ``normalize=True`` has divided out."""
+
+    function: Callable[[float, Any, float], Any]
+
+    def __call__(self, t: float, state: Any, log_factor: float = 0.0) -> Any:
+        """Return the value of `function`."""
+        return self.function(t, state, log_factor)
 
 
 class Observables:
@@ -32,12 +42,15 @@ class Observables:
             for name, item in (observe or {}).items()
         }
 
-    def measure(self, t: float, state: Any) -> list[Any]:
+    def measure(self, t: float, state: Any, log_factor: float = 0.0) -> list[Any]:
         """Return one value for each name."""
-        return [
-            _kept(item(t, state)) if callable(item) else self._expect(state, item)
-            for item in self.items.values()
-        ]
+
+        def value(item: Any) -> Any:
+            if isinstance(item, Unnormalised):
+                return item(t, state, log_factor)
+            return _kept(item(t, state)) if callable(item) else self._expect(state, item)
+
+        return [*map(value, self.items.values())]
 
     def by_name(self, rows: Sequence[Sequence[Any]]) -> dict[Hashable, list[Any]]:
         """Turn the results of `measure` into one list for each name."""

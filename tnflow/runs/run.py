@@ -102,9 +102,8 @@ class Run:
                     if after_step:
                         after_step()
                 self.whole_position()
-                self.rows.append(
-                    self.observables.measure(target, self.state()) if self.observables.items else []
-                )
+                state = self.state() if self.observables.items else None
+                self.rows.append(self.observables.measure(target, state, self.position.log_factor))
                 yield target
 
     def review(self, may_repeat: bool) -> bool:
