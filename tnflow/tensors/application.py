@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from tnflow.arrays.cores import Core, Factorise, spaces, split, split_axis, to_dense
+from tnflow.arrays.cores import (
+    Core,
+    Factorise,
+    join_axes,
+    spaces,
+    split,
+    split_axis,
+    split_site,
+    to_dense,
+)
 from tnflow.arrays.factor import Truncator, qr
 from tnflow.arrays.gates import as_gate, scaled_axis
 from tnflow.arrays.scaling import Scaled, split_exponent
@@ -167,19 +176,23 @@ class _Product:
         neighbours = self._tree.neighbours[node]
         inside = [other for other in neighbours if other in self._cores]
         behind = [other for other in inside if other != towards]
+        columns = ["column"] * (self._frame.legs - 1)  # x may be an operator too
         labels: list[Sequence[Hashable]] = [
-            ["in", *(("x", other) for other in neighbours)],
+            ["in", *columns, *(("x", other) for other in neighbours)],
             ["out", "in", *(("a", other) for other in inside)],
             *([("y", other), ("a", other), ("x", other)] for other in behind),
         ]
-        output: list[Hashable] = ["out"]
+        output: list[Hashable] = ["out", *columns]
         output += [
             ("y" if other in behind else "x", other) for other in neighbours if other != towards
         ]
         output += [("a", towards), ("x", towards)] * (towards is not None)
         blocks = [self._blocks[other, node] for other in behind]
-        arrays = [self._x[node], self._cores[node], *(block for block, _ in blocks)]
-        core, exponent = split_exponent(contract(arrays, labels, output))
+        x = split_site(self._x[node], [self._tree.sizes[node]] * self._frame.legs)
+        core = contract([x, self._cores[node], *(block for block, _ in blocks)], labels, output)
+        if columns:
+            core = join_axes(core, [2, *[1] * (core.ndim - 2)], [0])
+        core, exponent = split_exponent(core)
         return core, exponent + sum(more for _, more in blocks)
 
     def _balanced(self, cores: dict[int, Core]) -> tuple[dict[int, Core], int]:
