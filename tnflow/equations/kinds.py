@@ -1,6 +1,7 @@
 """The equations that can be integrated."""
 
 import abc
+import copy
 import functools
 import operator
 from collections.abc import Callable
@@ -27,6 +28,8 @@ FIELD = "the field f"
 
 class Equation(abc.ABC):
     """A differential equation for a state or an operator. It can be used for any number of runs."""
+
+    _context: dict[str, Any] | None = None
 
     @abc.abstractmethod
     def _flow(self, y0: TreeData) -> Flow:
@@ -76,7 +79,8 @@ class InitialValueProblem:
         self.equation = equation = require_equation(equation)
         self.y0 = equation._unknown(require_tree_tensor(y0, "y0").copy())
         self.like = like = data_of(self.y0)
-        self.parts, self.can_normalize = equation._parts(), equation._can_normalize
+        self.parts = equation._parts() | (equation._context or {})
+        self.can_normalize = equation._can_normalize
         self.expectation, self.watch = equation._expectation(like), equation._watch
         self.new_flow = functools.partial(equation._flow, like)
         self.to_flow = functools.partial(equation._to_flow, y0=like)
@@ -217,6 +221,13 @@ def require_equation(value: Any) -> Equation:
             f"tn.Curve(a) or tn.Field(f), not {type(value).__name__}"
         )
     return value
+
+
+def in_context(equation: Equation, context: dict[str, Any]) -> Equation:
+    """Return a copy with further data, by name, in which a checkpoint must agree with its run."""
+    equation = copy.copy(equation)
+    equation._context = context
+    return equation
 
 
 def _shown(operators: Operators) -> str:
