@@ -134,3 +134,11 @@ def test_bonds_are_built_up_with_the_same_care_under_a_late_pulse(method, sites,
     state = tn.evolve(equation, y0, sorted({0, onset, onset + 1}), dt=0.1, method=method).state
     answer = propagate(-1j * matrix(static + pulse, dims), y0.to_dense())
     assert error(state, np.exp(-0.1j * sites * onset) * answer) < bound
+
+
+def test_a_first_step_may_need_more_directions_than_one_expansion_finds():
+    factors = np.random.default_rng(0).standard_normal((9, 2, 10, 10)) / 10
+    terms, dims = [(1, {0: a + a.T, 1: b + b.T}) for a, b in factors], [10, 10]
+    y0, a = tn.MPS.random(dims, 1), tn.MPO.from_terms(terms, dims)
+    state = tn.evolve(tn.Linear(a), y0, [0, 0.2], dt=0.2, method=tn.Splitting(cutoff=1e-6)).state
+    assert error(state, propagate(0.2 * matrix(terms, dims), y0.to_dense())) < 1e-5

@@ -191,6 +191,8 @@ class Step(interpreter.Meaning):
             most = 1.0
         # It misses about the square of what it finds, and that should be the cutoff.
         shortest = math.sqrt(self._cutoff) / (most or ROUNDING)
+        if not self._before and self._expansion and self._expansion.exhausted:
+            shortest *= math.sqrt(self._cutoff)  # with too few samples it misses the first power
         cuts = _CUTS[-3:] if self._has_filled else [cut for cut in _CUTS if cut >= shortest]
         inner = map(self._time, cuts)
         times = list(dict.fromkeys([self._span[0], *inner, self._span[1]]))
