@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Sequence
 
 import numpy as np
@@ -106,6 +107,8 @@ def next_level(like: TreeData, last: Level, relative: float, rank: int | None) -
     room = _within(like, max(last.limits) + 1)
     tails = [tail for tail, used, most in zip(last.tails, last.used, room) if used < most]
     harmless = min(3 * min(tails, default=0.0), math.sqrt(accuracy))
+    if all(map(operator.ge, limits, _within(like, max(limits) + 1))):  # no limit cuts any more
+        harmless = 0.0
     return Level(limits, accuracy, max(min(accuracy, last.cutoffs), harmless))
 
 
