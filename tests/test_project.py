@@ -14,7 +14,7 @@ PACKAGE = pathlib.Path(tn.__file__).parent
 LAYERS = [
     *("errors", "runtime", "arrays", "local", "network", "tensors", "interpolation", "expressions"),
     *("kernels", "sweep", "equations", "integrators", "runs", "solvers", "models", "storage"),
-    *("interop", "drawing", "evolution", "rewrites", "moved", "__init__"),
+    *("interop", "drawing", "evolution", "equilibrium", "rewrites", "moved", "__init__"),
 ]
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))

@@ -4,6 +4,8 @@ from tnflow import models, moved, rewrites  # noqa: F401 - `moved` lets old pick
 from tnflow.drawing.storyboard import draw_schedule
 from tnflow.equations.kinds import Curve, Field, Linear, Schrodinger
 from tnflow.equations.lindblad import Lindblad
+from tnflow.equilibrium.correlator import correlator
+from tnflow.equilibrium.thermal import thermal_state
 from tnflow.errors import ConvergenceError
 from tnflow.evolution import evolve, trajectory
 from tnflow.expressions.lazy import lazy
@@ -64,6 +66,7 @@ __all__ = [
     "TreeState",
     "TwoSite",
     "braket",
+    "correlator",
     "cross",
     "diag",
     "draw_schedule",
@@ -85,6 +88,7 @@ __all__ = [
     "save",
     "solve",
     "spectrum",
+    "thermal_state",
     "to_quimb",
     "to_tenpy",
     "trajectory",

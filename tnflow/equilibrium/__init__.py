@@ -1,0 +1,1 @@
+"""Thermal states, and the correlation functions of stationary states."""
