@@ -41,6 +41,7 @@ BOUNDS = {
     "sparse_updates": [5e-4, 1e-4],
     "spin_boson": [1e-2],
     "spin_quench": [1e-7, 1e-4, 1e-4],
+    "structure_factor": [1e-3, 1e-6],
     "wave_packet": [1e-6, 1e-6],
 }
 

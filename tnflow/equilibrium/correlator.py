@@ -17,6 +17,7 @@ from tnflow.equilibrium import moments
 from tnflow.errors import warn
 from tnflow.evolution import evolve
 from tnflow.integrators.converged import Converged
+from tnflow.integrators.splitting import Splitting
 from tnflow.runs.solution import Solution
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array
@@ -71,8 +72,9 @@ def correlator(
     parity : list or dict, optional
         As for ``from_terms``. The odd parts of `a` and `b` then get their Jordan-Wigner strings.
     **options
-        Those of `evolve`, but for ``normalize``. The default ``method`` is ``Converged(1e-3)``.
-        If `times` has both signs, the negative ones have the file ``checkpoint + ".negative"``.
+        Those of `evolve`, but for ``normalize``. The default ``method`` is ``Converged(1e-3)``,
+        which for a state refines `Splitting`. If `times` has both signs, the negative ones have
+        the file ``checkpoint + ".negative"``.
 
     Returns
     -------
@@ -92,7 +94,7 @@ def correlator(
     h, times = moments.require_hamiltonian(h), _read_times(times)
     tree, longest = data_of(h).tree, float(abs(times).max())
     tree.require_same(data_of(require_tree_tensor(y, "y")).tree, "h and y")
-    statistics = Statistics(tree, parity)
+    is_pure, statistics = data_of(y).legs == 1, Statistics(tree, parity)
     matrices = _read_matrices(tree, a, "a", statistics)
     (matrix,) = _read_matrices(tree, {site: b}, "b", statistics).values()
     kick = operator_from_terms(tree, [(1.0, {site: matrix})], parity)
@@ -110,10 +112,12 @@ def correlator(
     if not isinstance(more := options.pop("observe", None) or {}, Mapping) or observe.keys() & more:
         raise ValueError("observe must be a dictionary whose names are not those of sites")
     equation = in_context(
-        Schrodinger(h) if data_of(y).legs == 1 else Lindblad(h, []),
+        Schrodinger(h) if is_pure else Lindblad(h, []),
         {"y": y, "a": matrices, "b": (site, matrix), "parity": statistics.signs},
     )
-    options |= {"method": options.get("method") or Converged(_TOL), "observe": {**observe, **more}}
+    # Unlike gates, the splitting leaves an eigenstate as it is, and so all outside the light cone.
+    default = Converged(_TOL, method=Splitting() if is_pure else None)
+    options |= {"method": options.get("method") or default, "observe": {**observe, **more}}
     sides = [side for side in (times[times < 0], times[times > 0]) if side.size] or [times]
     runs = []
     for side in sides:
@@ -123,7 +127,7 @@ def correlator(
         outputs = np.copysign(np.unique([0, *abs(side)]), side[0]) + 0.0
         runs.append(evolve(equation, start, outputs, **options | {"checkpoint": file}))
 
-    if data_of(y).legs == 1:
+    if is_pure:
         with threads.managed():
             drift = longest * max(map(probe.drift, [start, *(run.state for run in runs)]))
         if drift > getattr(options["method"], "tol", _TOL):

@@ -55,9 +55,9 @@ def thermal_state(
 ) -> ThermalState:
     """Return the density operator ``exp(-beta h) / Z`` and the logarithm of Z.
 
-    `Converged` evolves the identity to ``x = exp(-beta h / 2)``. The norm of x gives Z, with an
-    error of second order in the truncation. The state is ``x @ x.H``, at a rank that is raised
-    until it has the means of x. That product costs O(d n^2 r^4) for the rank r of x.
+    `Converged` evolves the identity to ``x = exp(-beta h / 2)``, whose norm gives Z. The state is
+    ``x @ x.H``, at a rank that is raised until it has the means of x. That product costs
+    O(d n^3 r^4) on a chain of d sites of size n, if both have about the rank r.
 
     Parameters
     ----------
@@ -71,7 +71,7 @@ def thermal_state(
         eigenvalues over the root of the number of sites, which is about the size of a coupling.
     rank : int, optional
         The largest bond. If it puts `tol` out of reach, a warning tells what was reached.
-    charges : Charges
+    charges : Charges, optional
         Charges that `h` conserves, for speed. The state still has all sectors.
 
     Returns
