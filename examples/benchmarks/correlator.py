@@ -26,7 +26,7 @@ SITES, TIMES = 64, np.arange(21.0)
 
 
 class Setting(NamedTuple):
-    """The ground state's rank and effort (tnflow's tol, TeNPy's sweeps), and those of the run.
+    """The ground state's rank and effort (tnflow's tol, TeNPy's sweeps), then those of the run.
 
     `accuracy` is the cutoff of TEBD, or the `local_tol` of `Splitting`.
     """

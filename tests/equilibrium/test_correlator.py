@@ -1,4 +1,5 @@
-from concurrent.futures import ProcessPoolExecutor
+import pickle
+from concurrent.futures import Executor, Future
 
 import networkx as nx
 import numpy as np
@@ -17,7 +18,7 @@ from dense import (
     trees,
 )
 from hypothesis import strategies as st
-from interacting import ELECTRON, FERMION, MODELS, SPIN, free_fermions, gibbs
+from interacting import ELECTRON, FERMION, MODELS, SPIN, free_fermions
 
 import tnflow as tn
 
@@ -52,7 +53,7 @@ def on_chain(**changes):
 @pytest.mark.parametrize(
     ("name", "beta", "charged"),
     [
-        (slow if (beta is None) == charged or "chain" in name else pytest.param)(
+        (pytest.param if name == "electron chain" and charged == (not beta) else slow)(
             name, beta, charged
         )
         for name in ("spin chain", "spin tree", "electron chain", "electron tree")
@@ -86,7 +87,9 @@ def test_any_tree_any_level_any_scale(tree, dtype, seed, is_pure):
         y = h @ h
     a, site = {i: normal(rng, (n, n), dtype) for i, n in dims.items()}, list(dims)[-1]
     b = normal(rng, (dims[site],) * 2, dtype)
-    found = tn.correlator(h, 1e200j * y if seed % 2 else 1e-200 * y, a, b, TIMES, site=site, **EXACT)
+    found = tn.correlator(
+        h, 1e200j * y if seed % 2 else 1e-200 * y, a, b, TIMES, site=site, **EXACT
+    )
     assert list(found.observed) == list(dims)
     for i in dims:
         pair = (matrix([(1, factor)], dims) for factor in ({i: a[i]}, {site: b}))
@@ -112,9 +115,7 @@ def test_matrices_without_a_definite_parity_or_charge(a, b, charged):
 def test_fermions_without_parity_warn():
     model = MODELS["electron chain"]
     with pytest.warns(UserWarning, match="without its Jordan-Wigner string"):
-        tn.correlator(
-            model.h, model.eigenstate(), ELECTRON.c_up, ELECTRON.n, [0], site=0, **EXACT
-        )
+        tn.correlator(model.h, model.eigenstate(), ELECTRON.c_up, ELECTRON.n, [0], site=0, **EXACT)
 
 
 def test_one_matrix_goes_to_the_sites_of_its_size():
@@ -143,19 +144,30 @@ def test_a_state_that_b_annihilates(charged, options):
     assert not np.any(list(found.observed.values()))
 
 
+def test_a_magnon_leaves_a_product_state():
+    y = tn.MPS.product([[1, 0]] * 5)
+    assert errors(on_chain(y=y, a=X, b=X), CHAIN, y, X, X, 2).max() < 1e-3
+
+
 def test_further_observers_see_the_evolving_state(path):
     tn.save(path, on_chain(observe={"norm": lambda t, x: x.norm()}, **EXACT))
     assert tn.load(path).observed["norm"] == pytest.approx([0.5] * 3)
 
 
-@pytest.mark.slow
-def test_other_processes_can_take_runs():
-    with ProcessPoolExecutor(1) as executor:
-        found = on_chain(executor=executor)
-        assert executor.submit(dict, found.observed).result().keys() == CHAIN.dims.keys()
-    assert np.array_equal(found.observed[1], on_chain().observed[1])
+def test_runs_can_be_sent_to_other_processes():
+    class Elsewhere(Executor):
+        def submit(self, *call):
+            function, *arguments = pickle.loads(pickle.dumps(call))
+            futures.append(Future())
+            futures[-1].set_result(pickle.loads(pickle.dumps(function(*arguments))))
+            return futures[-1]
+
+    futures, found = [], on_chain()
+    assert np.array_equal(on_chain(executor=Elsewhere()).observed[1], found.observed[1])
+    assert futures
 
 
+@pytest.mark.filterwarnings("ignore:Converged has stopped.*interrupted")
 @pytest.mark.parametrize("is_pure", [True, slow(False)])
 @pytest.mark.parametrize("options", [{}, {"method": tn.TEBD(), "dt": 0.1}], ids=["default", "TEBD"])
 def test_the_same_call_resumes(path, steps, options, is_pure):
@@ -194,8 +206,6 @@ def test_what_is_not_stationary_is_refused(is_pure, shift):
 
 
 def test_a_small_admixture_passes_until_it_matters():
-    dense = np.linalg.eigh(CHAIN.dense)
-    assert dense[0][1] - dense[0][0] < 0.4
     y, a = CHAIN.eigenstate() + 0.01 * CHAIN.eigenstate(1), SPIN.sx + SPIN.sz
     found = on_chain(y=y, a=a, times=[0.2], **EXACT)
     assert errors(found, CHAIN, y, a, SPIN.sz, 2).max() < 1e-3

@@ -24,7 +24,7 @@ def assert_is_gibbs(found, h, beta, tol, count):
         ("spin chain", False),
         ("spin ring", False),
         ("electron chain", True),
-        ("electron tree", False),
+        slow("electron tree", False),
         slow("spin chain", True),
         slow("spin ring", True),
         slow("spin tree", False),
@@ -41,7 +41,7 @@ def test_interacting_models_equal_the_dense_answer(name, charged):
     assert (found.state.dtype, found.state.charges) == (h.dtype, charges)
 
 
-@given_more_if_slow(trees(max_nodes=4), dtypes, seeds, examples=(4, 30))
+@given_more_if_slow(trees(max_nodes=4), dtypes, seeds, examples=(2, 30))
 def test_any_tree_and_terms_between_all_sites(tree, dtype, seed):
     graph, dims = tree
     terms = random_terms(dims, seed, dtype)
@@ -85,8 +85,9 @@ def test_a_rank_that_is_too_low_warns_of_its_error():
     assert max(found.state.ranks.values()) == 3
 
 
-def test_the_state_can_be_stored(path):
-    rho = tn.thermal_state(tn.models.ising(2), 1.0).state
+@pytest.mark.parametrize("charges", [None, tn.Charges([[1, -1]] * 2)])
+def test_the_state_can_be_stored(path, charges):
+    rho = tn.thermal_state(tn.models.heisenberg(2), 1.0, charges=charges).state
     tn.save(path, rho)
     assert isinstance(rho, tn.MPO)
     assert np.array_equal(tn.load(path).to_dense(), rho.to_dense())

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import os
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -119,13 +118,12 @@ def correlator(
     default = Converged(_TOL, method=Splitting() if is_pure else None)
     options |= {"method": options.get("method") or default, "observe": {**observe, **more}}
     sides = [side for side in (times[times < 0], times[times > 0]) if side.size] or [times]
-    runs = []
+    runs, checkpoint = [], options.pop("checkpoint", None)
     for side in sides:
-        file = options.get("checkpoint")
-        if file is not None and side is not sides[-1]:
-            file = os.fspath(as_path(file, "checkpoint")) + ".negative"
+        is_second_file = checkpoint is not None and side is not sides[-1]
+        file = f"{as_path(checkpoint, 'checkpoint')}.negative" if is_second_file else checkpoint
         outputs = np.copysign(np.unique([0, *abs(side)]), side[0]) + 0.0
-        runs.append(evolve(equation, start, outputs, **options | {"checkpoint": file}))
+        runs.append(evolve(equation, start, outputs, checkpoint=file, **options))
 
     if is_pure:
         with threads.managed():
@@ -163,7 +161,7 @@ class _Probe:
         self.energy = moments.mean(bra, h, data) if data.legs == 1 else 0.0
         odd = {k: (m - signs[k] @ m @ signs[k]) / 2 for k, m in matrices.items() if k in signs}
         even = {k: m - odd.get(k, 0) for k, m in matrices.items()}
-        parts = (even, {}), (odd, signs)
+        parts: list[tuple[dict, dict]] = [(even, {}), (odd, signs)]
         self._parts = [(part, string) for part, string in parts if any(map(np.any, part.values()))]
 
     def value(self, node: int, t: float, state: TreeTensor) -> complex:
@@ -196,7 +194,7 @@ def _read_times(times: Any) -> np.ndarray:
 def _read_matrices(
     tree: Tree, given: Any, name: str, statistics: Statistics
 ) -> dict[int, np.ndarray]:
-    """Return ``{node: matrix}`` from ``{site: matrix}``, or from one matrix for all that it fits."""
+    """Return ``{node: matrix}`` from ``{site: matrix}``, or from one matrix wherever it fits."""
     if not isinstance(given, Mapping):
         shape = as_array(given, name).shape
         given = {site: given for site, size in tree.dims.items() if shape == (size, size)}

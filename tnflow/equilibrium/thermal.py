@@ -22,6 +22,7 @@ from tnflow.tensors.measure.transitions import transition_matrices
 from tnflow.tensors.operator import TreeOperator, identity_like
 from tnflow.tensors.symmetry import conversion
 from tnflow.tensors.symmetry.charges import Charges
+from tnflow.tensors.tree import UNLIMITED
 
 # The runs are compared at so many temperatures, since at one they may agree by chance.
 _TEMPERATURES = 5
@@ -98,8 +99,10 @@ def thermal_state(
         state, error = _squared(run.state, means, tol / 2, rank)
     bars: Any = run.observed_error
     if (error := error + bars["means"][-1].max()) > tol:
-        cause = f"rank = {rank} is too low" if rank else ". ".join(remarks) or "of rounding errors"
-        warn(f"thermal_state has an error of about {error:.1e}, for tol = {tol:g}, because {cause}")
+        is_capped = rank in (data_of(state).max_rank, run.stats["max_rank"])
+        causes = [f"rank = {rank} is too low"] if is_capped else remarks
+        summary = f"thermal_state has an error of about {error:.1e}, for tol = {tol:g}"
+        warn(": ".join([summary, *causes]))
     return ThermalState(state=state, log_z=2 * run.log_norm - beta * means.middle)
 
 
@@ -118,7 +121,7 @@ class _Means:
         matrices = transition_matrices(x, y, {}).values()
         return np.hstack([moments.mean(x, self.centred, y) / self._unit, *map(np.ravel, matrices)])
 
-    def of_root(self, beta: float, x: TreeOperator, log_factor: float) -> np.ndarray:
+    def of_root(self, t: float, x: TreeOperator, log_factor: float) -> np.ndarray:
         """Return the same for ``x @ x.H``, and the logarithm of its trace per site."""
         log_z = 2 * (log_factor + x.log_norm())
         return np.append(self.between(data_of(x), data_of(x)), log_z / self._count)
@@ -133,4 +136,4 @@ def _squared(x: TreeOperator, means: _Means, tol: float, rank: int | None) -> tu
         error = float(abs(means.between(one, data_of(rho)) - exact).max())
         if error <= tol or limit == rank or data_of(rho).max_rank < limit:
             return rho / rho.trace(), error
-        limit = min(math.ceil(_GROWTH * limit), rank or math.inf)  # type: ignore[assignment]
+        limit = min(math.ceil(_GROWTH * limit), rank or UNLIMITED)
