@@ -49,7 +49,7 @@ class Method(abc.ABC):
         """Return each node's bond to its parent at the start, or once it has reached `rank`."""
         present = [1, *(core.shape[1] for core in y0.cores[1:])]
         limits = self._by_bond(y0.tree) or self.rank or max(present)
-        most = y0.tree.capacities([len(core) for core in y0.cores], limits)
+        most = y0.capacities(limits)
         return most if at_limit and self.rank else list(map(min, present, most))
 
     def __repr__(self) -> str:
@@ -67,17 +67,23 @@ class FixedStep(Method):
     ----------
     bond_ranks : dict or None
         Limits below `rank` that `Converged` has learnt, as ``{(node, node): limit}``.
+    exchange : bool
+        If false, a bond that has reached its limit in `bond_ranks` is no longer expanded and
+        truncated, which halves the cost. Charges need that exchange, and always have it.
     """
 
     local_tol: float
     bond_ranks: dict[tuple[Any, Any], int] | None = None
+    exchange = True
     _steps = EqualSteps
 
     def _stepper(self, flow: Flow, span: Span, dt: float) -> EqualSteps:
         start = self._within_rank(flow.like)
         schedule = list(self.schedule(start.tensor()))
         cutoff = getattr(self, "cutoff", None) or 0.0
-        limits = Limits(self.local_tol, self.rank, cutoff, self._by_bond(flow.tree))
+        by_bond = self._by_bond(flow.tree)
+        exchange = self.exchange or not by_bond or bool(flow.like.charges)
+        limits = Limits(self.local_tol, self.rank, cutoff, by_bond, exchange)
         start = self._start(start, schedule, flow)
         return self._steps(type(self).__name__, schedule, limits, flow, start, span, dt)
 

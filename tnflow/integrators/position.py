@@ -22,6 +22,8 @@ class Limits(NamedTuple):
     cutoff: float = 0.0
     # For each node, a limit on the bond to its parent that is no larger than `rank`.
     by_bond: Sequence[int] | None = None
+    # Whether a bond at that limit is expanded beyond it, and truncated again.
+    exchange: bool = True
 
     @property
     def ranks(self) -> Ranks | None:

@@ -120,12 +120,11 @@ class Step(interpreter.Meaning):
         return self._apply(frame, gates)
 
     def keeps_bond(self, frame: Frame, rewrite: Expand | Truncate) -> bool:
-        """Tell whether the bond is just at a limit of its own, and so stays as it is."""
-        if not isinstance(limits := self._widest, Sequence) or isinstance(frame.focus, Bond | Pair):
+        """Tell whether the bond is full and may not exchange directions."""
+        if self._limits.exchange or isinstance(frame.focus, Bond | Pair):
             return False
-        bond = max(frame.tree.edge(rewrite.node, rewrite.towards))
-        rank = frame.arrays[frame.tree.names[bond]].shape[1]
-        return rank == limits[bond] and not self._flow.like.charges
+        tree, bond = frame.tree, max(frame.tree.edge(rewrite.node, rewrite.towards))
+        return frame.arrays[tree.names[bond]].shape[1] == self._widest[bond]
 
     def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
         """Return the directions of `Expand`. F is evaluated when it is first needed."""
@@ -170,7 +169,7 @@ class Step(interpreter.Meaning):
         if (sets_in or is_due) and largest == rank:
             error = self._make_room(frame, rank)
         cores = frame.snapshot().cores
-        capacities = flow.tree.capacities([*map(len, cores)], rank)
+        capacities = flow.like.capacities(rank)
         if any(core.shape[1] < most for core, most in zip(cores[1:], capacities[1:])):
             self._expand(frame, 10 * ROUNDING, rank)
             frame.restore(padded(flow.tree, frame.snapshot(), rank, 0))
@@ -211,19 +210,11 @@ class Step(interpreter.Meaning):
         return apply_in_turn(frame, gates, self._limits.ranks, self._limits.cutoff)
 
     @functools.cached_property
-    def _widest(self) -> Ranks | None:
-        """Return how far an expansion may go.
-
-        A bond with a limit of its own gets no room beyond it, and so costs nothing once it is full.
-        With charges it needs that room, since only an exchange moves a direction to another sector.
-        """
-        by_bond = self._limits.by_bond
-        if by_bond is None:
-            return self._limits.rank and widest(self._limits.rank)
+    def _widest(self) -> Sequence[int]:
+        """Return how far an expansion may go on each bond."""
         like = self._flow.like
-        if like.charges:
-            return [*map(widest, by_bond)]
-        return like.tree.capacities([size**like.legs for size in like.tree.sizes], by_bond)
+        limits = like.tree.by_bond(self._limits.ranks or UNLIMITED)
+        return [*map(widest, limits)] if self._limits.exchange else like.capacities(limits)
 
     def _time(self, fraction: float) -> float:
         begin, end = self._span

@@ -99,6 +99,10 @@ class Ladder:
             method.local_tol = max(local_tol, levels.FINEST / 10)
         edges = zip(tree.parents[1:], tree.names[1:], level.limits[1:])
         method.bond_ranks = {(tree.names[parent], name): limit for parent, name, limit in edges}
+        if isinstance(method, Splitting):
+            # Without exchange a run hinders rare events, and with it it forgets them. Either error
+            # can fall so slowly with the ranks that two runs of one kind agree on a wrong value.
+            method.exchange = bool(key.level % 2)
         return Setting(method, dt, stops)
 
     def enter(self, key: Key, values: np.ndarray) -> None:

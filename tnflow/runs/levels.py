@@ -55,7 +55,7 @@ class Level:
         self.used = [*map(max, self.used, ranks)]
         if not with_tails or state.log_norm() == -math.inf:
             return
-        y, room = like.from_canonical(state.divided(state)), _within(like, max(self.limits) + 1)
+        y, room = like.from_canonical(state.divided(state)), like.capacities(max(self.limits) + 1)
         for node, limit in enumerate(self.limits):
             if limit <= ranks[node] and limit < room[node]:
                 values = y.singular_values((tree.names[node], tree.names[tree.parents[node]]))
@@ -63,7 +63,7 @@ class Level:
 
     def conclude(self, like: TreeData) -> None:
         """Count a bond among the worst if it was at its limit only while nobody looked."""
-        room, worst = _within(like, max(self.limits) + 1), max(*self.tails, self.accuracy)
+        room, worst = like.capacities(max(self.limits) + 1), max(*self.tails, self.accuracy)
         for node, limit in enumerate(self.limits):
             if limit <= self.used[node] and limit < room[node] and not self.tails[node]:
                 self.tails[node] = worst
@@ -78,7 +78,7 @@ class Level:
 def first_level(like: TreeData, relative: float, rank: int | None) -> Level:
     """Return the highest ranks that cost no more than low ones, and that hold the start roughly."""
     accuracy, uniform = min(max(relative, FINEST / _THAW), _COARSEST), _LEAST_RANK
-    while _work(like, _within(like, uniform + 1)) <= 1 and uniform in _within(like, uniform):
+    while _work(like, like.capacities(uniform + 1)) <= 1 and uniform in like.capacities(uniform):
         uniform += 1
     # Two more levels must fit below the user's rank, or there would be no changes to judge it by.
     most = math.ceil(rank / _MOST_GROWTH**2) if rank else math.inf
@@ -104,21 +104,16 @@ def next_level(like: TreeData, last: Level, relative: float, rank: int | None) -
     if not last.tight:
         return Level(limits, accuracy, max(min(last.cutoffs, relative) * _THAW, FINEST))
     # Cutoffs far below what the limits cut off every bond add nothing, and save time at first.
-    room = _within(like, max(last.limits) + 1)
+    room = like.capacities(max(last.limits) + 1)
     tails = [tail for tail, used, most in zip(last.tails, last.used, room) if used < most]
     harmless = min(3 * min(tails, default=0.0), math.sqrt(accuracy))
-    if all(map(operator.ge, limits, _within(like, max(limits) + 1))):  # no limit cuts any more
+    if all(map(operator.ge, limits, like.capacities(max(limits) + 1))):  # no limit cuts any more
         harmless = 0.0
     return Level(limits, accuracy, max(min(accuracy, last.cutoffs), harmless))
 
 
 def _ranks(state: Canonical) -> list[int]:
     return [1, *(core.shape[1] for core in state.cores[1:])]
-
-
-def _within(like: TreeData, rank: int) -> list[int]:
-    """Return what each bond can hold, up to `rank`."""
-    return like.tree.capacities([size**like.legs for size in like.tree.sizes], rank)
 
 
 def _work(like: TreeData, ranks: Sequence[int]) -> float:

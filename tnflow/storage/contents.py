@@ -166,8 +166,11 @@ def check_solution(solution: Solution) -> None:
 def read_method(kind: str, options: Any) -> FixedStep:
     """Return a method from its attributes, which its constructor checks."""
     _require(isinstance(options, dict), "the options of a method", "a dict")
-    limits = options.pop("bond_ranks", None)
+    limits, exchange = options.pop("bond_ranks", None), options.pop("exchange", None)
     method = METHODS[kind](**options)
+    if exchange is not None:
+        _require(type(exchange) is bool, "exchange", "true or false")
+        method.exchange = exchange
     if limits is not None:
         is_valid = isinstance(limits, dict) and all(
             type(n) is int and n > 0 for n in limits.values()

@@ -32,7 +32,7 @@ from tnflow.storage.encode import encode
 from tnflow.sweep.probe import Probe
 from tnflow.tensors.base import TreeTensor, data_of
 
-METHOD_OPTIONS = ("rank", "order", "cutoff", "local_tol", "tol")
+METHOD_OPTIONS = ("rank", "order", "cutoff", "local_tol", "tol", "exchange")
 # Values of a function may differ by this fraction, as they do between machines.
 _TOLERANCE = 1e-9
 _HASH = "sha256:"

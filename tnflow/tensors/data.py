@@ -120,6 +120,10 @@ class TreeData:
         """The largest bond."""
         return Canonical(self.stored, 0).max_rank
 
+    def capacities(self, rank: Ranks) -> list[int]:
+        """Return for each node the most, up to `rank`, that the bond to its parent can hold."""
+        return self.tree.capacities([size**self.legs for size in self.tree.sizes], rank)
+
     def tensor(self) -> Any:
         """Return a tensor of the user's class that has this inside."""
         tensor = self.kind.__new__(self.kind)
