@@ -30,14 +30,14 @@ print(f"largest error of the sum over all sites: {abs(values.sum(axis=0)).max():
 q, omega = np.linspace(0, 2 * np.pi, 121), np.linspace(0, 3.6, 121)
 waves = np.cos(np.outer(q, np.arange(sites) - middle)) @ values
 # The negative times give the complex conjugate.
-factor = np.array([2 * tn.spectrum(t, wave, omega, window="cos2")[1].real for wave in waves])
+factor = 2 * tn.spectrum(t, waves.T, omega, window="cos2")[1].real
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 figure.suptitle(f"Heisenberg chain of {sites} spins")
 cone = left.pcolormesh(np.arange(sites), t, abs(values.T), cmap="Blues", vmax=0.12)
 figure.colorbar(cone, label=rf"$|\langle S^z_i(t)\, S^z_{{{middle}}}\rangle|$", extend="max")
 left.set(xlabel="site i", ylabel="time")
-mesh = right.pcolormesh(q / np.pi, omega, factor.T, cmap="Blues", vmin=0, vmax=2, shading="gouraud")
+mesh = right.pcolormesh(q / np.pi, omega, factor, cmap="Blues", vmin=0, vmax=2, shading="gouraud")
 figure.colorbar(mesh, label=r"$S(q, \omega)$", extend="max")
 edges = np.pi / 2 * abs(np.sin(q)), np.pi * np.sin(q / 2)
 right.plot(q / np.pi, edges[0], "C1", q / np.pi, edges[1], "C1", linewidth=1)

@@ -5,13 +5,11 @@ which two runs can most easily agree by chance. Exits with 1 if a value is off b
 without a warning, if more than 5% of the runs warn, or if more than 5% of the bars are too short.
 """
 
-import argparse
 import collections
 import functools
 import itertools
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import networkx as nx
@@ -249,16 +247,7 @@ def report(outcomes):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--first", type=int, default=80_000, help="the first seed")
-    parser.add_argument("--count", type=int, default=300, help="the number of problems")
-    parser.add_argument("--workers", type=int, default=2, help="the number of processes")
-    args, outcomes = parser.parse_args(), []
-    with ProcessPoolExecutor(args.workers) as pool:
-        for outcome in pool.map(run, range(args.first, args.first + args.count)):
-            outcomes.append(outcome)
-            if outcome.warned or outcome.error > outcome.bar:
-                print(outcome, flush=True)
+    outcomes = textbook.drawn(run, __doc__, 100_000, 300, lambda it: it.error > it.bar)
     report(outcomes)
     is_wrong = any(outcome.error > 1 and not outcome.warned for outcome in outcomes)
     warned, short = np.mean([(it.warned, it.error > it.bar) for it in outcomes], axis=0)

@@ -270,17 +270,23 @@ def report(outcomes):
         )
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--first", type=int, default=90_000, help="the first seed")
-    parser.add_argument("--count", type=int, default=500, help="the number of problems")
+def drawn(run, description, first, count, is_notable):
+    """Return the outcomes of the seeds on the command line, and print the notable ones."""
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    parser.add_argument("--first", type=int, default=first, help="the first seed")
+    parser.add_argument("--count", type=int, default=count, help="the number of problems")
     parser.add_argument("--workers", type=int, default=2, help="the number of processes")
     args, outcomes = parser.parse_args(), []
     with ProcessPoolExecutor(args.workers) as pool:
         for outcome in pool.map(run, range(args.first, args.first + args.count)):
             outcomes.append(outcome)
-            if outcome.warned or outcome.error > 1:
+            if outcome.warned or is_notable(outcome):
                 print(outcome, flush=True)
+    return outcomes
+
+
+def main():
+    outcomes = drawn(run, __doc__, 90_000, 500, lambda outcome: outcome.error > 1)
     report(outcomes)
     is_wrong = any(outcome.error > 1 and not outcome.warned for outcome in outcomes)
     return int(is_wrong or sum(outcome.warned for outcome in outcomes) > 0.05 * len(outcomes))

@@ -159,13 +159,13 @@ class Flow(abc.ABC):
         frame: Frame,
         span: Span,
         parts: int,
-        forcing: Forcing | None,
+        forcing: Forcing,
         tol: float,
         with_integrals: bool = False,
     ) -> list[Scaled]:
         """Return the centre and the exponent after each of some equal `parts` of a substep.
 
-        The frame is left as it is. If there is a `forcing`, it stands for that of the equation.
+        The frame is left as it is. The `forcing` stands for that of the equation.
         `with_integrals` may put more before them: the integrals, up to the same times, of what the
         operators alone make of the centre.
         """

@@ -3,13 +3,14 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from tnflow.arrays.cores import Core
 from tnflow.arrays.scaling import Scaled, norm, shift
+from tnflow.equations.drives import Coefficient, Drives
 from tnflow.equations.flows import Flow, Forcing, Kind, Span, equal_parts, moment
 from tnflow.equations.propagators import Propagators
 from tnflow.equations.sectors import stray_part
@@ -20,7 +21,6 @@ from tnflow.local.exponentials import Exponentials
 from tnflow.local.forcing import Problem, interpolating
 from tnflow.local.reduction import HUGE_SITE
 from tnflow.runtime import threads
-from tnflow.runtime.checks import as_scalar
 from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
 from tnflow.sweep.probe import Probe
@@ -35,11 +35,8 @@ from tnflow.tensors.operator import TreeOperator
 from tnflow.tensors.symmetry import conversion
 from tnflow.tensors.symmetry.charges import Charges
 
-Coefficient = Callable[[float], complex]
 Operators = Sequence[tuple[TreeOperator, Coefficient | None]]
 
-# Three-point Gauss quadrature on [0, 1]: nodes and weights.
-_GAUSS = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18))
 # The most that a backward substep may, at worst, make of the error of the substep before it.
 _WORST_ERROR = 1e-3
 # The pieces at the end of a driven stiff step: how fast they shrink, and down to what fraction.
@@ -65,7 +62,7 @@ class LinearFlow(Flow):
     ) -> None:
         super().__init__(like)
         self._factor, self._source = factor, source
-        matrices, self._coefficients = zip(*operators)
+        matrices, coefficients = zip(*operators)
         self._operators = [
             conversion.conserving(data_of(operator), like, "the operator of the equation").tensor()
             for operator in matrices
@@ -76,15 +73,13 @@ class LinearFlow(Flow):
         ]
         self.kind = Kind.OPERATORS if source is None else Kind.SOURCE
         self.is_complex |= factor != 1 or any(data_of(a).is_complex for a in self._operators)
-        self._solver, self.is_driven = (
-            Exponentials(self.counts),
-            any(map(callable, self._coefficients)),
-        )
+        self._solver, self._drives = Exponentials(self.counts), Drives(coefficients)
+        self.is_driven = self._drives.exist
         self._is_uncoupled = not any(
             term.compiler.channels.couples_sites() for term in self.projected
         )
         self._is_special = self._is_uncoupled or max(like.tree.sizes) > HUGE_SITE
-        self.autonomous = not any(map(callable, (source, *self._coefficients)))
+        self.autonomous = not (self.is_driven or callable(source))
         if source is not None and not callable(source):
             self._source = place(source, like, "source", self.counts)
 
@@ -117,7 +112,8 @@ class LinearFlow(Flow):
             NeighbourTerms.of(data_of(a), projected.compiler.channels.couples_only_neighbours)
             for a, projected in zip(self._operators, self.projected)
         ]
-        return Propagators(self.like, terms, self._magnus_weights)
+        weights = functools.partial(self._drives.magnus_weights, self._factor)
+        return Propagators(self.like, terms, weights)
 
     def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
@@ -144,18 +140,11 @@ class LinearFlow(Flow):
         frame: Frame,
         span: Span,
         parts: int,
-        forcing: Forcing | None,
+        forcing: Forcing,
         tol: float,
         with_integrals: bool = False,
     ) -> list[Scaled]:
-        """Return the centre and the exponent after each of some equal `parts` of a substep.
-
-        The frame is left as it is. If there is a `forcing`, it stands for that of the equation.
-        `with_integrals` may put more before them: the integrals, up to the same times, of what the
-        operators alone make of the centre.
-        """
-        if forcing is None:
-            return super().stages(frame, span, parts, None, tol)
+        """Like `Flow.stages`, from one Krylov basis unless there are drives."""
         values = [(span[1] - span[0]) * value.at_centre(frame) for value in forcing]
         if not self.is_driven:
             return self._solved(frame, span, parts, values, tol, with_integrals=with_integrals)
@@ -184,7 +173,9 @@ class LinearFlow(Flow):
             # The last substep was stiff, and may have damped away the very modes that would show
             # how stiff this one is, which would then be wrong without a sign. Noise has them all.
             step = self._factor * (stop - start)
-            matrix = self._matrix(frame, self._means((start, stop)), isinstance(step, complex))
+            matrix = self._matrix(
+                frame, self._drives.means((start, stop)), isinstance(step, complex)
+            )
             noise = np.random.default_rng(0).standard_normal(frame.centre.size)
             damping = self._solver.krylov.measure_damping(matrix, noise.astype(matrix.dtype), step)
         if damping <= limit:
@@ -208,18 +199,14 @@ class LinearFlow(Flow):
         """Return what the operators add to another `centre` in a step, to first order."""
         step = self._factor * (span[1] - span[0])
         is_complex = isinstance(step, complex) or centre.dtype.kind == "c"
-        matrix = self._matrix(frame, self._means(span), is_complex)
+        matrix = self._matrix(frame, self._drives.means(span), is_complex)
         x = matrix.pack(centre)
         matrix.apply(x, image := np.empty_like(x))
         return matrix.unpack(step * image)
 
     def signals(self, start: float) -> list[Signal]:
         """Return the coefficients, and a number that changes whenever the source does."""
-        signals = [
-            Signal(functools.partial(_value, f), norms.size(data_of(operator)))
-            for operator, f in zip(self._operators, self._coefficients)
-            if f is not None
-        ]
+        signals = self._drives.signals(norms.size(data_of(a)) for a in self._operators)
         if callable(self._source):
             probe = Probe(self.like.dense)
             samples = _SCANNED_ENTRIES // probe.cost(self._source(start), "source")
@@ -234,9 +221,12 @@ class LinearFlow(Flow):
 
     def sets_in(self, before: Span, span: Span) -> bool:
         """Tell whether a coefficient has more than doubled since the step before."""
-        return self.is_driven and any(
-            abs(new) > 2 * abs(old) for old, new in zip(self._means(before), self._means(span))
-        )
+        return self._drives.set_in(before, span)
+
+    def forget(self, keep: float) -> None:
+        """Drop the values of the user's functions, except at the time `keep`."""
+        super().forget(keep)
+        self._drives.forget()
 
     def left_sector(self, state: Canonical, tol: float) -> str | None:
         """Describe how `state` has left a sector that the equation keeps, if it has."""
@@ -272,9 +262,7 @@ class LinearFlow(Flow):
         return (
             self._factor == -1j
             and all(norms.is_hermitian(data_of(operator)) for operator in self._operators)
-            and not any(
-                w.imag for key, means in self._samples.items() if key[0] == "means" for w in means
-            )
+            and self._drives.seem_real()
         )
 
     def couples_sites(self) -> bool | None:
@@ -318,7 +306,7 @@ class LinearFlow(Flow):
         """Solve with mean coefficients, for the fractions `within` the step that `values` cover."""
         step = self._factor * (span[1] - span[0])
         is_complex = isinstance(step, complex) or any(value.dtype.kind == "c" for value in values)
-        matrix = self._matrix(frame, self._means(span), is_complex)
+        matrix = self._matrix(frame, self._drives.means(span), is_complex)
         x = matrix.pack(frame.centre)
         forcing = interpolating([*map(matrix.pack, values)], *within) if values else x[None][:0]
         problems = [Problem(x, forcing, step, parts, tol)]
@@ -333,38 +321,10 @@ class LinearFlow(Flow):
         y = self.like.with_cores(state.cores)
         products = Expression(
             (self._factor * weight, Product("@", operator, y))
-            for weight, operator in zip(self._means(span), self._operators)
+            for weight, operator in zip(self._drives.means(span), self._operators)
         )
         linear = span[1] - span[0], 0, place(products, self.like, "the operator")
         return self._combine(linear, *_mixed(state, span, forcing))
-
-    def _means(self, span: Span) -> list[complex]:
-        """Return the coefficients for a substep, in either direction."""
-        return self._sampled(("means", *sorted(span)), self._average)
-
-    def _magnus_weights(self, start: float, stop: float) -> tuple[tuple[complex, ...], ...]:
-        """Return the weights of the operators in exponentials whose product has the order 4.
-
-        That is the commutator-free Magnus method, from the mean and the first moment of each drive.
-        """
-        step, weights = self._factor * (stop - start), []
-        if not self.is_driven:
-            return ((step,),)
-        for f in self._coefficients:
-            values = [_value(f, start + s * (stop - start)) if f else 1.0 for s, _ in _GAUSS]
-            mean = sum(w * value for (_, w), value in zip(_GAUSS, values))
-            moment = _GAUSS[2][1] * (_GAUSS[2][0] - 0.5) * (values[2] - values[0])
-            weights.append((step * (mean / 2 - 2 * moment), step * (mean / 2 + 2 * moment)))
-        return tuple(zip(*weights))
-
-    def _average(self, key: tuple[str, float, float]) -> list[complex]:
-        _, low, high = key
-        return [
-            1.0
-            if f is None
-            else sum(w * _value(f, low + node * (high - low)) for node, w in _GAUSS)
-            for f in self._coefficients
-        ]
 
 
 def _mixed(
@@ -374,7 +334,3 @@ def _mixed(
     weights = np.sqrt(np.arange(len(forcing)) + 2.0)
     weights *= (span[1] - span[0]) / (weights.sum() or 1)
     return [(weight, -state.exponent, value) for weight, value in zip(weights.tolist(), forcing)]
-
-
-def _value(coefficient: Coefficient, t: float) -> complex:
-    return as_scalar(coefficient(t), f"the value of a coefficient at t = {t:g}")

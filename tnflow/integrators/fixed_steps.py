@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from tnflow.equations.flows import Flow, Kind, Span, equal_parts
 from tnflow.equations.signals import Scan
 from tnflow.errors import ConvergenceError, warn
-from tnflow.integrators.position import Limits, Position, distance, step_count
+from tnflow.integrators.position import Limits, Position, Stepper, distance, step_count
 from tnflow.integrators.step import Step
 from tnflow.network.rewrites import Augment, Evolve, Expand, Fill, Gates, Repeat, Rewrite
 from tnflow.sweep.expansion import expand_all
@@ -23,7 +23,7 @@ _FAR_TOO_LONG, _MANY_PRODUCTS = 0.05, 12
 _UNCONVERGED = 0.3
 
 
-class EqualSteps:
+class EqualSteps(Stepper):
     """The `Stepper` of the fixed-step method of this `name`."""
 
     def __init__(

@@ -70,13 +70,11 @@ class LayeredSteps(EqualSteps):
             self._warn_if_too_long(position, span, after.state)
         return dataclasses.replace(after, t=span[1]).counted(discarded_weight=discarded)
 
-    def lacks_layer(self, position: Position, outputs: Sequence[float]) -> bool:
-        """Tell whether the step to `position` has left its last layer to the next."""
-        return self._joins and position.t not in outputs and position.companion is None
-
-    def completed(self, position: Position, previous: float, target: float) -> Position:
-        """Return the position with the layer that it lacks."""
-        last, span = self._layers[-1], self._next_span(position.t, previous, target)
+    def completed(self, position: Position, ends: Sequence[float]) -> Position | None:
+        """Return a position between two `ends` with the last layer of its step, if that lacks."""
+        if not self._joins or position.t in ends or position.companion is not None:
+            return None
+        last, span = self._layers[-1], self._next_span(position.t, *ends)
         # Without the executor, which may be what has ended the run.
         whole, _ = self._taken(
             position, [Gates(last.edges, last.step, -last.step)], span, True, None

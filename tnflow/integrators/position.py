@@ -79,6 +79,10 @@ class Stepper(Protocol):
     def review(self, position: Position, may_repeat: bool) -> Position | None:
         """Judge a finished run: warn, or return a position from which to do it again."""
 
+    def completed(self, position: Position, ends: Sequence[float]) -> Position | None:
+        """Return a position between two `ends` with what its step has left to the next, if any."""
+        return None
+
 
 def step_count(interval: float, dt: float) -> int:
     """Return the least number of steps of at most `dt`, not counting a rounding error as one."""

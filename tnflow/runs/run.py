@@ -14,7 +14,6 @@ import numpy as np
 
 from tnflow.equations.kinds import Equation, InitialValueProblem
 from tnflow.errors import ConvergenceError
-from tnflow.integrators.layered_steps import LayeredSteps
 from tnflow.integrators.method import Method, stepper_of
 from tnflow.integrators.position import Position, Stepper
 from tnflow.integrators.splitting import as_method
@@ -125,14 +124,13 @@ class Run:
 
     def whole_position(self) -> Position:
         """Return `position` with the solution at its time as the state. A run can go on from it."""
-        position, stepper, count = self.position, self._stepper, len(self.rows)
-        times = self._interval()
-        if not isinstance(stepper, LayeredSteps):
-            return position
-        if stepper.lacks_layer(position, times):
-            with threads.managed():
-                whole = self._recorded(stepper.completed(self._for_flow(), *times), count)
-            position = dataclasses.replace(whole, companion=position.state, stats=position.stats)
+        position = self.position
+        with threads.managed():
+            if whole := self._stepper.completed(self._for_flow(), self._interval()):
+                whole = self._recorded(whole, len(self.rows))
+                position = dataclasses.replace(
+                    whole, companion=position.state, stats=position.stats
+                )
         self._last_whole = position
         return position
 

@@ -61,6 +61,11 @@ def log_distance(a: TreeData, b: TreeData) -> float:
     return log_size(TreeData(a.kind, a.tree, cores, None, a.patterns))
 
 
+def log_noise(a: TreeData) -> float:
+    """Return the `log_distance` from `a` that rounding errors can explain."""
+    return log_size(a) + math.log(_NOISE * len(a.tree))
+
+
 def moderate(a: TreeData) -> tuple[TreeData, int]:
     """Write an operator as one of moderate size times ``2**exponent``."""
     exponent = round(log_size(a) / LOG_2) if log_size(a) > -math.inf else 0
@@ -78,7 +83,7 @@ def _log_non_hermitian(a: TreeData) -> float:
 
 def _is_hermitian(a: TreeData) -> bool:
     distance = log_non_hermitian(a)
-    return distance == -math.inf or distance <= log_size(a) + math.log(_NOISE * len(a.tree))
+    return distance == -math.inf or distance <= log_noise(a)
 
 
 @threads.managed()

@@ -23,16 +23,17 @@ _LINEAR, _ASTRAY = 3e-3, 0.1
 def growth(
     like: TreeData,
     position: Position,
+    before: float,
     trial: Trial,
     follow: Callable[[Canonical, float], Followed],
 ) -> tuple[float, Canonical]:
     """Return the factor by which the step of `trial` has changed the distance, and the companion.
 
-    `follow` takes that step from a companion at a given distance.
+    That distance was `before`. `follow` takes that step from a companion at a given distance.
     """
     state, companion = position.state, position.companion
     assert companion
-    before, error = distance(like, state, companion), min(position.error or 0.0, _LINEAR)
+    error = min(position.error or 0.0, _LINEAR)
     if error and not _LEAST_DISTANCE * error <= before <= _ASTRAY:
         factor = _CRUDER * _LEAST_DISTANCE * error / before
         companion = _stretched(like, state, companion, factor, error / _CRUDER)

@@ -11,7 +11,7 @@ from tnflow.errors import ConvergenceError, warn
 from tnflow.integrators.adaptive import companion
 from tnflow.integrators.adaptive.control import Control, Errors
 from tnflow.integrators.adaptive.trials import SplittingTrials, StiffTrials, Trial
-from tnflow.integrators.position import Position, distance, step_count, truncated
+from tnflow.integrators.position import Position, Stepper, distance, step_count, truncated
 from tnflow.integrators.step import UnstableStep
 from tnflow.tensors.gauge import LARGEST_LOG, Canonical, capped_exp, share_of_bond
 
@@ -23,7 +23,7 @@ _SWAMPED = 1e-2
 _MOST_REPEATS, _REPEAT_AIM = 2, 0.25
 
 
-class Controller:
+class Controller(Stepper):
     """The `Stepper` of `Adaptive`."""
 
     def __init__(self, tol: float, rank: int | None, flow: Flow, span: Span, dt: float) -> None:
@@ -167,9 +167,9 @@ class Controller:
         like, old = self._flow.like, position.companion
         if old is None and self._flow.preserves_distances():
             return 1.0, None
-        if old is not None and distance(like, position.state, old) > self._noise:
+        if old is not None and (apart := distance(like, position.state, old)) > self._noise:
             follow = functools.partial(self._trials[control.stiff].follow, control, trial, allowed)
-            growth, new = companion.growth(like, position, trial, follow)
+            growth, new = companion.growth(like, position, apart, trial, follow)
         else:  # early errors fade as a state builds up
             levels = position.state.log_norm(), trial.state.log_norm()
             builds_up = control.from_zero or levels[0] < self._log_scale(control, position.t)

@@ -1,0 +1,71 @@
+"""The coefficients of a linear equation that depend on time, averaged over substeps."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+from tnflow.equations.flows import Span
+from tnflow.equations.propagators import Weights
+from tnflow.equations.signals import Signal
+from tnflow.runtime.checks import as_scalar
+
+Coefficient = Callable[[float], complex]
+
+# Three-point Gauss quadrature on [0, 1]: nodes and weights.
+_GAUSS = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18))
+
+
+class Drives:
+    """One coefficient for each operator: a function of t, or None for the constant 1."""
+
+    def __init__(self, coefficients: Sequence[Coefficient | None]) -> None:
+        self._coefficients, self.exist = coefficients, any(map(callable, coefficients))
+        self._means: dict[Span, list[complex]] = {}
+
+    def means(self, span: Span) -> list[complex]:
+        """Return the coefficients for a substep, in either direction."""
+        if (span := (min(span), max(span))) not in self._means:
+            self._means[span] = [1.0 if f is None else _mean(f, span) for f in self._coefficients]
+        return self._means[span]
+
+    def forget(self) -> None:
+        """Drop the means of the step that has ended."""
+        self._means.clear()
+
+    def seem_real(self) -> bool:
+        """Tell whether all means of this step have been real."""
+        return not any(mean.imag for means in self._means.values() for mean in means)
+
+    def set_in(self, before: Span, span: Span) -> bool:
+        """Tell whether a coefficient has more than doubled since the step before."""
+        pairs = zip(self.means(before), self.means(span))
+        return any(abs(new) > 2 * abs(old) for old, new in pairs)
+
+    def signals(self, sizes: Iterable[float]) -> list[Signal]:
+        """Return the functions for a scan, given the size of each operator."""
+        pairs = zip(self._coefficients, sizes) if self.exist else ()
+        return [Signal(functools.partial(_value, f), size) for f, size in pairs if f is not None]
+
+    def magnus_weights(self, factor: complex, start: float, stop: float) -> Weights:
+        """Return the weights of the operators in exponentials whose product has the order 4.
+
+        That is the commutator-free Magnus method, from the mean and the first moment of each drive.
+        """
+        step, weights = factor * (stop - start), []
+        if not self.exist:
+            return ((step,),)
+        for f in self._coefficients:
+            values = [_value(f, start + s * (stop - start)) if f else 1.0 for s, _ in _GAUSS]
+            mean = sum(w * value for (_, w), value in zip(_GAUSS, values))
+            moment = _GAUSS[2][1] * (_GAUSS[2][0] - 0.5) * (values[2] - values[0])
+            weights.append((step * (mean / 2 - 2 * moment), step * (mean / 2 + 2 * moment)))
+        return tuple(zip(*weights))
+
+
+def _mean(coefficient: Coefficient, span: Span) -> complex:
+    low, high = span
+    return sum(weight * _value(coefficient, low + node * (high - low)) for node, weight in _GAUSS)
+
+
+def _value(coefficient: Coefficient, t: float) -> complex:
+    return as_scalar(coefficient(t), f"the value of a coefficient at t = {t:g}")
