@@ -173,9 +173,7 @@ class LinearFlow(Flow):
             # The last substep was stiff, and may have damped away the very modes that would show
             # how stiff this one is, which would then be wrong without a sign. Noise has them all.
             step = self._factor * (stop - start)
-            matrix = self._matrix(
-                frame, self._drives.means((start, stop)), isinstance(step, complex)
-            )
+            matrix = self._matrix(frame, (start, stop), isinstance(step, complex))
             noise = np.random.default_rng(0).standard_normal(frame.centre.size)
             damping = self._solver.krylov.measure_damping(matrix, noise.astype(matrix.dtype), step)
         if damping <= limit:
@@ -199,7 +197,7 @@ class LinearFlow(Flow):
         """Return what the operators add to another `centre` in a step, to first order."""
         step = self._factor * (span[1] - span[0])
         is_complex = isinstance(step, complex) or centre.dtype.kind == "c"
-        matrix = self._matrix(frame, self._drives.means(span), is_complex)
+        matrix = self._matrix(frame, span, is_complex)
         x = matrix.pack(centre)
         matrix.apply(x, image := np.empty_like(x))
         return matrix.unpack(step * image)
@@ -286,11 +284,10 @@ class LinearFlow(Flow):
             cuts.append(1 - rest)
         return [*cuts, 1.0]
 
-    def _matrix(self, frame: Frame, weights: Sequence[complex], is_complex: bool) -> LocalSum:
-        """Return the local operator, without the terms that are switched off."""
-        terms = [
-            (weight, term.local(frame)) for weight, term in zip(weights, self.projected) if weight
-        ]
+    def _matrix(self, frame: Frame, span: Span, is_complex: bool) -> LocalSum:
+        """Return the mean local operator, without the terms that are switched off."""
+        pairs = zip(self._drives.means(span), self.projected)
+        terms = [(weight, term.local(frame)) for weight, term in pairs if weight]
         return LocalSum(terms, frame, is_complex)
 
     def _solved(
@@ -306,7 +303,7 @@ class LinearFlow(Flow):
         """Solve with mean coefficients, for the fractions `within` the step that `values` cover."""
         step = self._factor * (span[1] - span[0])
         is_complex = isinstance(step, complex) or any(value.dtype.kind == "c" for value in values)
-        matrix = self._matrix(frame, self._drives.means(span), is_complex)
+        matrix = self._matrix(frame, span, is_complex)
         x = matrix.pack(frame.centre)
         forcing = interpolating([*map(matrix.pack, values)], *within) if values else x[None][:0]
         problems = [Problem(x, forcing, step, parts, tol)]

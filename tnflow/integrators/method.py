@@ -69,7 +69,7 @@ class FixedStep(Method):
         Limits below `rank` that `Converged` has learnt, as ``{(node, node): limit}``.
     exchange : bool
         If false, a bond that has reached its limit in `bond_ranks` is no longer expanded and
-        truncated, which halves the cost. Charges need that exchange, and always have it.
+        truncated, which saves more than half. Charges need that exchange, and always have it.
     """
 
     local_tol: float

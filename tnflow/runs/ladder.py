@@ -100,9 +100,7 @@ class Ladder:
         edges = zip(tree.parents[1:], tree.names[1:], level.limits[1:])
         method.bond_ranks = {(tree.names[parent], name): limit for parent, name, limit in edges}
         if isinstance(method, Splitting):
-            # Without exchange a run hinders rare events, and with it it forgets them. Either error
-            # can fall so slowly with the ranks that two runs of one kind agree on a wrong value.
-            method.exchange = bool(key.level % 2)
+            method.exchange = level.exchange
         return Setting(method, dt, stops)
 
     def enter(self, key: Key, values: np.ndarray) -> None:
@@ -136,6 +134,7 @@ class Ladder:
         """Add the level above `key`, and tell whether there is memory for it."""
         like, rank = self._flow.like, self._options.rank
         self.levels.append(levels.next_level(like, self.levels[key.level], self._relative, rank))
+        self.levels[-1].exchange = self._needs_exchange(key.level + 1)
         try:
             with threads.managed():
                 method = self.setting(Key(key.level + 1, key.rung)).method
@@ -179,6 +178,17 @@ class Ladder:
     @property
     def _relative(self) -> float:
         return self._options.tol / self._scale
+
+    def _needs_exchange(self, level: int) -> bool:
+        """Tell whether a level is to exchange directions: every other one, until that fits in.
+
+        Bonds that keep their directions and bonds that exchange them make different errors. Either
+        can fall so slowly that runs of one kind agree on a wrong value, as in many warm baths.
+        """
+        if level < 3 or not self.levels[level - 2].exchange:
+            return level == 1
+        near, far = (self.table.rank_change(level - 1, back) for back in (1, 2))
+        return near is None or far is None or largest(near) > largest(far)
 
     def _begin_rungs(self, is_stiff: bool, order: int, parts: int) -> int:
         """Add rungs that owe nothing to the earlier ones, and return the first to be judged."""

@@ -35,6 +35,8 @@ class Level:
     ----------
     accuracy, cutoffs : float
         The relative errors to which the local solvers, and the cutoffs, of a run may add up.
+    exchange : bool
+        That of `Splitting`, whether full bonds are still expanded and truncated.
     used, tails : list
         For each bond its largest rank, and its largest last singular value while at the limit.
     """
@@ -42,6 +44,7 @@ class Level:
     limits: list[int]
     accuracy: float
     cutoffs: float
+    exchange: bool = False
     used: list[int] = dataclasses.field(default_factory=list)
     tails: list[float] = dataclasses.field(default_factory=list)
 

@@ -168,15 +168,15 @@ def read_method(kind: str, options: Any) -> FixedStep:
     _require(isinstance(options, dict), "the options of a method", "a dict")
     limits, exchange = options.pop("bond_ranks", None), options.pop("exchange", None)
     method = METHODS[kind](**options)
-    if exchange is not None:
-        _require(type(exchange) is bool, "exchange", "true or false")
-        method.exchange = exchange
     if limits is not None:
         is_valid = isinstance(limits, dict) and all(
             type(n) is int and n > 0 for n in limits.values()
         )
         _require(is_valid, "bond_ranks", "a dict of ranks")
         method.bond_ranks = limits
+    if exchange is not None:
+        _require(type(exchange) is bool, "exchange", "true or false")
+        method.exchange = exchange
     return method
 
 

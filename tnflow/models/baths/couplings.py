@@ -20,8 +20,8 @@ from tnflow.tensors.tree import Tree
 
 Factors = list[tuple[Hashable, np.ndarray]]
 
-# Up to so many different q share a subtree, whose ranks are exponential in their number. At equal
-# ranks that is 30 times as accurate for two warm pigments, but 3 times less so for seven.
+# Up to so many different q share a subtree, whose ranks are exponential in their number. For two
+# warm pigments that is 30 times as accurate at equal rank; for seven it is slower and no better.
 _MOST_SHARING = 2
 
 

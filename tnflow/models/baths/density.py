@@ -38,12 +38,11 @@ class Density:
 
     def __init__(self, given: Any, middle: float | None = None) -> None:
         self._given: Any = given if callable(given) else _read_table(given, middle is None)
-        edges = 2.0**_OCTAVES if middle is None else _around(middle)
+        # A band far from `middle` would fall between the samples around that.
+        edges = 2.0**_OCTAVES if middle is None else np.union1d(_around(middle), _around(0.0))
         if not callable(given):
             edges = np.union1d(edges, self._given[0])
         self._typical, panels = self._scanned(edges)
-        if middle and not self._typical:  # a band far from `middle` falls between the samples
-            self._typical, panels = self._scanned(np.union1d(edges, _around(0.0)))
         self.panels = self._refined(panels) if callable(given) else panels
         self.panels = self.panels[:, self.rule(self.panels)[1].any(axis=1)]
 
