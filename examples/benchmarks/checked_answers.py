@@ -3,8 +3,8 @@
 The XX rows follow all densities of 50 sites from the Néel state to 1e-3, against TeNPy's TEBD in
 the best setting that we have found. The problems of precision.py observe the mean of each site
 at the last time. Their answers come from a series at a tenth of the tolerance, and their rival is
-the cheapest rank and step of `Splitting`, or of `TEBD` on neighbouring spins. Times are processor
-seconds on one thread.
+the cheapest rank and step of `Splitting`, or of `TEBD` on neighbouring spins. The XX rows are in
+wall time, with TeNPy on its better number of threads. The others are processor seconds on one.
 """
 
 import argparse
@@ -26,7 +26,6 @@ import tnflow as tn
 TENPY = {6: (4, 48, 1e-3), 10: (8, 240, 3e-4)}
 
 
-@threadpool_limits.wrap(limits=1)
 def xx(end, outputs, sites=50):
     import tenpy
 
@@ -34,18 +33,20 @@ def xx(end, outputs, sites=50):
     exact = (np.abs(scipy.linalg.expm(-1j * t[:, None, None] * hops)[..., ::2]) ** 2).sum(axis=2)
     h, neel = tn.models.heisenberg(sites, delta=0), tn.MPS.product([[1, 0], [0, 1]] * (sites // 2))
     observe = {"n": lambda t, psi: [psi.expect({k: np.diag([1, 0])}) for k in range(sites)]}
-    began, neel = time.process_time(), neel.with_charges(tn.Charges.find(h))
+    began, neel = time.perf_counter(), neel.with_charges(tn.Charges.find(h))
     run = tn.evolve(tn.Schrodinger(h), neel, t, method=tn.Converged(1e-3), observe=observe)
-    seconds, (steps, rank, cutoff) = time.process_time() - began, TENPY[end]
+    seconds, (steps, rank, cutoff) = time.perf_counter() - began, TENPY[end]
     steps = (outputs - 1) * math.ceil(steps / (outputs - 1))
-    theirs, psi = run_tenpy(
-        "TEBDEngine",
+    model, theirs = (
         tenpy.XXZChain({"L": sites, "Jxx": 1.0, "Jz": 0.0, "bc_MPS": "finite"}),
-        trunc_params={"chi_max": rank, "svd_min": cutoff},
-        order="4_opt",
-        dt=end / steps,
-        N_steps=steps,
+        math.inf,
     )
+    options = {"order": "4_opt", "dt": end / steps, "N_steps": steps}
+    for threads in 1, 2:
+        with threadpool_limits(threads):
+            began, cuts = time.perf_counter(), {"chi_max": rank, "svd_min": cutoff}
+            _, psi = run_tenpy("TEBDEngine", model, trunc_params=cuts, **options)
+        theirs = min(theirs, time.perf_counter() - began)
     off = np.abs(psi.expectation_value("Sz") + 0.5 - exact[-1]).max()
     rival = f"TeNPy's TEBD, error {off:.0e}"
     return row(f"XX to t = {end}, {outputs} times", 1e-3, run, exact, seconds, rival, theirs)
@@ -93,15 +94,19 @@ def against_fixed(build):
 
 
 @threadpool_limits.wrap(limits=1)
-def arranged_pyrazine():
+def arranged_pyrazine(tol):
     terms, dims = pyrazine24.pyrazine_terms(pyrazine24.LEVELS, [*pyrazine24.DIMS]), pyrazine24.DIMS
     graph, t = tn.models.arrange(terms, dims), np.linspace(0, 75, 61)
     equation = tn.Schrodinger(tn.TreeOperator.from_terms(graph, terms, dims))
     observe = {"n": lambda t, psi: [psi.conj().inner(psi), psi.expect({"el": np.diag([0, 1])})]}
-    psi0, method = tn.TreeState.product(graph, pyrazine24.START), tn.Converged(3e-2)
+    psi0, method = tn.TreeState.product(graph, pyrazine24.START), tn.Converged(tol)
     seconds, run = timed(tn.evolve, equation, psi0, t, method=method, observe=observe)
     known = np.transpose([pyrazine24.known(name) for name in ("AUTOCORRELATION", "S2_POPULATION")])
     error, bar = np.abs(run.observed["n"][2::2] - known).max(), run.observed_error["n"].max()
+    for entry in run.stats["runs"]:
+        print(
+            "rank {method.rank}, dt {dt:g}: {seconds:.0f} s, change {change:.1e}".format_map(entry)
+        )
     print(f"Pyrazine on the tree of `arrange`: {seconds:.0f} s, bar {bar:.1e}, off by {error:.1e}")
 
 
@@ -119,14 +124,16 @@ def row(title, tol, solution, answer, seconds, rival, theirs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("rows", nargs="*", default=["xx", "precision"], help="or else: arrange")
-    rows, ratios = parser.parse_args().rows, []
+    parser.add_argument("--tol", type=float, default=1e-2, help="for arrange")
+    args = parser.parse_args()
+    rows, ratios = args.rows, []
     print("| Problem | tol | Error | Bar | Runs | s | Rival | s | Ratio |\n" + "|---" * 9 + "|")
     if "xx" in rows:
         ratios += [xx(6, 2), xx(10, 2)]
     if "precision" in rows:
         ratios += map(against_fixed, precision.PROBLEMS)
     if "arrange" in rows:
-        arranged_pyrazine()
+        arranged_pyrazine(args.tol)
     if ratios:
         print(f"\nGeometric mean {math.exp(np.mean(np.log(ratios))):.1f}")
 

@@ -255,3 +255,21 @@ def test_green_function_of_forty_free_fermions(beta, end):
     found = tn.correlator(h, y, FERMION.c, FERMION.cdag, t, site=20, parity=[FERMION.parity] * 40)
     exact = (orbitals * empty * orbitals[20]) @ np.exp(-1j * np.outer(energies, t))
     assert abs(np.array(list(found.observed.values())) - exact).max() < 1e-3
+
+
+def test_an_admixture_is_noticed_that_has_no_effect_at_both_ends():
+    x, y, z = 2 * SPIN.sx, 2 * SPIN.sy, 2 * SPIN.sz
+    terms = [(0.5, {0: x, 1: x}), (0.5, {0: y, 1: y}), (1.5, {0: z}), (1.5, {1: z})]
+    h, near = tn.MPO.from_terms(terms, [2, 2]), tn.MPS.product([[0.008, 1], [0, 1]])
+    with pytest.warns(UserWarning, match="y is not quite an eigenstate"):
+        times, method = np.linspace(0, np.pi, 9), tn.Converged(1e-3)
+        tn.correlator(h, near, {0: np.diag([1, 0])}, x, times, site=1, method=method)
+
+
+def test_slips_with_a_thermal_state_get_a_hint():
+    h = tn.models.heisenberg(2)
+    thermal = tn.thermal_state(h, 0)
+    with pytest.raises(TypeError, match=r"pass its attribute \.state"):
+        tn.correlator(h, thermal, SPIN.sz, SPIN.sz, [0, 1], site=0)
+    with pytest.raises(TypeError, match=r"method=tn\.Converged\(tol\)"):
+        tn.correlator(h, thermal.state, SPIN.sz, SPIN.sz, [0, 1], site=0, tol=1e-4)

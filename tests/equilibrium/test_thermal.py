@@ -68,6 +68,12 @@ def test_no_scale_overflows(beta, scale, shift, far):
     assert_is_gibbs(found, matrix(terms, [2] * 3), beta, 1e-4, 3)
 
 
+@pytest.mark.parametrize("beta", [30, 1e5])
+def test_a_cold_chain_has_the_dense_free_energy(beta):
+    h = tn.models.heisenberg(4)
+    assert_is_gibbs(tn.thermal_state(h, beta), h.to_dense(), beta, 1e-4, 4)
+
+
 @pytest.mark.slow
 def test_more_states_than_a_float_can_count():
     found = tn.thermal_state(tn.models.ising(1200, g=0), 0.5)

@@ -152,6 +152,21 @@ def test_slow_strong_modes_form_a_chain_with_the_same_dynamics():
     assert abs(observed(model, t, {0: Z}, 0.1) - exact).max() < 1e-3
 
 
+def test_three_baths_on_one_site_get_a_subtree_each_and_dephase_it():
+    bath, t, states = tn.Bath(modes=[(1, 0.3), (2, 1), (3, 1.5)]), np.linspace(0, 2, 3), np.eye(3)
+    couplings = [(bath, {0: np.diag(state)}) for state in states]
+    model = tn.with_baths(one_site(states), tn.MPS.product([[1, 1, 1]]), couplings, duration=2)
+    names = [[name for name in model.start.dims if name != 0 and name[1] == k] for k in range(3)]
+    spans = [
+        {node for name in own for node in nx.shortest_path(model.start.graph, own[0], name)}
+        for own in names
+    ]
+    assert min(map(len, names)) > 1 and sum(map(len, spans)) == len(set.union(*spans))
+    w, g = np.array([[1, 2, 3], [0.3, 1, 1.5]])
+    exact = np.exp(-2 * (1 - np.cos(np.outer(t, w))) @ (g / w) ** 2) / 3
+    assert abs(observed(model, t, {0: np.outer(*states[:2])}, 0.25) - exact).max() < 1e-3
+
+
 def test_a_large_sparse_site_is_carried_over():
     n = 256
     h = tn.MPO.from_terms([(1, {0: scipy.sparse.diags(np.arange(n) / n)})], [n])

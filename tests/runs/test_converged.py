@@ -90,6 +90,20 @@ def test_ranks_are_learnt_bond_by_bond():
     assert all(np.less_equal(solution.state.ranks[1:-1], limits))
 
 
+def test_runs_that_keep_and_that_exchange_directions_are_compared():
+    arguments, observe, exact = quench(8, end=3.0, outputs=7)
+    with pytest.warns(UserWarning, match="rank = 8 is too low"):
+        method = tn.Converged(1e-4, method=tn.Splitting(), rank=8)
+        solution = tn.evolve(*arguments, method=method, observe=observe)
+    assert_within_bars(solution, exact, 1)
+    runs = {run["method"].rank: run for run in solution.stats["runs"]}
+    assert [runs[rank]["method"].exchange for rank in (2, 4, 8)] == [False, True, False]
+    method = runs[2]["method"]
+    kept = tn.evolve(*arguments, dt=0.25, method=method).stats["discarded_weight"]
+    method.exchange = True
+    assert tn.evolve(*arguments, dt=0.25, method=method).stats["discarded_weight"] > 1e3 * kept
+
+
 @pytest.mark.slow
 def test_a_low_rank_gives_honest_bars_and_the_time_up_to_which_they_hold():
     arguments, observe, exact = quench(12, end=6.0, outputs=13)

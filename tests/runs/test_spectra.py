@@ -25,6 +25,7 @@ def line(energies, level, start, length, window):
 @pytest.mark.parametrize("window", WINDOWS)
 @pytest.mark.parametrize("start", [0, -3.5])
 @pytest.mark.parametrize("stretch", [1, 1.3], ids=["even", "uneven"])
+@pytest.mark.filterwarnings("ignore:the times run from -3.5")
 def test_a_decaying_level_has_the_known_line_shape(window, start, stretch):
     t, level = start + 10 * np.linspace(0, 1, 2001) ** stretch, 2 - 0.1j
     wanted = np.linspace(-1, 5, 31)
@@ -160,3 +161,10 @@ def test_no_prediction_exceeds_twice_the_record(count, noise, dtype, seed):
     record = np.fft.fft(np.fft.ifftshift(transform, axes=0), axis=0, norm="forward")[times]
     assert_allclose(record[1:count], a[1:], atol=1e-12 * abs(a).max())
     assert (abs(record) <= 2.000001 * abs(a).max(axis=0)).all()
+
+
+@pytest.mark.parametrize("span", [(-19, 20), (-20, 0)])
+def test_a_window_that_does_not_peak_at_zero_is_named(span):
+    t = np.linspace(*span, 101)
+    with pytest.warns(UserWarning, match=f"the window peaks at {span[0]}"):
+        tn.spectrum(t, np.exp(-1j * t))

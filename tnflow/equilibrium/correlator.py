@@ -34,6 +34,8 @@ from tnflow.tensors.tree import Tree
 _TOL = 1e-3
 # The largest residual of a stationary y, as a part of that of a random state.
 _STATIONARY = 0.02
+# The drift of y is seen at this part of the times too, since it may vanish at both ends.
+_INNER = 0.38
 
 
 def correlator(
@@ -73,7 +75,7 @@ def correlator(
     **options
         Those of `evolve`, but for ``normalize``. The default ``method`` is ``Converged(1e-3)``,
         which for a state refines `Splitting`. If `times` has both signs, the negative ones have
-        the file ``checkpoint + ".negative"``.
+        the file ``checkpoint + ".negative"``. What is in ``observe`` sees ``b @ y``, as it evolves.
 
     Returns
     -------
@@ -97,6 +99,8 @@ def correlator(
     matrices = _read_matrices(tree, a, "a", statistics)
     (matrix,) = _read_matrices(tree, {site: b}, "b", statistics).values()
     kick = operator_from_terms(tree, [(1.0, {site: matrix})], parity)
+    if "tol" in options:
+        raise TypeError("correlator takes its tolerance from the method: method=tn.Converged(tol)")
     if options.get("normalize"):
         raise ValueError("normalize=True would divide the size of b y out of the correlator")
     try:
@@ -104,7 +108,7 @@ def correlator(
     except ValueError:  # b has no definite charge
         start = kick @ (y := y.without_charges())
     with threads.managed():
-        probe = _Probe(h, y, matrices, statistics.signs)
+        probe = _Probe(h, y, matrices, statistics.signs, times[int(_INNER * len(times))])
         _require_stationary(h, data_of(y), probe.energy, longest)
 
     observe = {tree.names[node]: functools.partial(probe.value, node) for node in matrices}
@@ -127,7 +131,7 @@ def correlator(
 
     if is_pure:
         with threads.managed():
-            drift = longest * max(map(probe.drift, [start, *(run.state for run in runs)]))
+            drift = longest * max(map(probe.drift, [start, *probe.kept, *(r.state for r in runs)]))
         if drift > getattr(options["method"], "tol", _TOL):
             warn(
                 f"y is not quite an eigenstate of h, which may change the values by {drift:.0e}, "
@@ -137,7 +141,13 @@ def correlator(
 
 
 class _Probe:
-    """What turns ``b @ y`` at some time into the values on all sites."""
+    """What turns ``b @ y`` at some time into the values on all sites.
+
+    Attributes
+    ----------
+    kept : list
+        The last state that it has seen at the time `inner`, if any.
+    """
 
     def __init__(
         self,
@@ -145,8 +155,9 @@ class _Probe:
         y: TreeTensor,
         matrices: dict[int, np.ndarray],
         signs: dict[int, np.ndarray],
+        inner: float,
     ) -> None:
-        data = data_of(y)
+        data, self._inner, self.kept = data_of(y), inner, list[TreeTensor]()
         bra = data if data.legs == 1 else moments.identity_for(h, data)
         if y.log_norm() == -math.inf:
             raise ValueError("y is zero, so it has no correlations")
@@ -166,6 +177,8 @@ class _Probe:
 
     def value(self, node: int, t: float, state: TreeTensor) -> complex:
         """Return the value for one site. The state remembers those for the others."""
+        if t == self._inner and data_of(state).legs == 1:
+            self.kept = [state]
         return data_of(state).remembered(self._elements)[node] * np.exp(1j * self.energy * t)
 
     def drift(self, state: TreeTensor) -> float:

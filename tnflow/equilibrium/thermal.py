@@ -10,6 +10,7 @@ from tnflow.equations.kinds import Linear
 from tnflow.equilibrium import moments
 from tnflow.errors import collected, warn
 from tnflow.evolution import evolve
+from tnflow.integrators.bug import BUG
 from tnflow.integrators.converged import Converged
 from tnflow.runs.observables import Unnormalised
 from tnflow.runtime import threads
@@ -26,6 +27,8 @@ from tnflow.tensors.tree import UNLIMITED
 
 # The runs are compared at so many temperatures, since at one they may agree by chance.
 _TEMPERATURES = 5
+# Beyond this beta, in units of a coupling, BUG is faster than gates, whose errors grow with beta.
+_COLD = 10
 # The factor between the ranks at which the density operator is tried, and its cutoff over `tol`.
 _GROWTH, _CUTOFF = 1.5, 0.01
 
@@ -86,12 +89,13 @@ def thermal_state(
     conversion.conserving(data_of(h), data_of(one), "h")
     with threads.managed():
         means = _Means(h, tol)
+    method = BUG(order=2) if beta * means.coupling > _COLD else None
     with collected([]) as remarks:
         run = evolve(
             Linear(-0.5 * means.centred),
             one,
             np.unique(np.linspace(0, beta, _TEMPERATURES)),
-            method=Converged(tol / 2, rank=rank),
+            method=Converged(tol / 2, method=method, rank=rank),
             observe={"means": Unnormalised(means.of_root)},
             normalize=True,
         )
@@ -113,7 +117,8 @@ class _Means:
         self.middle, width = moments.whole_spectrum(h)
         self.centred, self._count = h - self.middle * identity_like(h), len(data_of(h).tree.sites)
         noise = math.exp(norms.log_noise(data_of(h)))
-        self._unit = max(width * math.sqrt(self._count), noise / tol) or 1.0
+        self.coupling = width / math.sqrt(self._count)
+        self._unit = max(self.coupling * self._count, noise / tol) or 1.0
 
     def between(self, x: TreeData, y: TreeData) -> np.ndarray:
         """Return the energy and the density matrices of the sites, for ``y @ x.H``."""
@@ -129,8 +134,9 @@ class _Means:
 
 def _squared(x: TreeOperator, means: _Means, tol: float, rank: int | None) -> tuple[Any, float]:
     """Return ``x @ x.H`` with trace 1, and by how much its compression has changed the `means`."""
+    exact, x = means.between(data_of(x), data_of(x)), x.round(tol=tol)
     root, adjoint = data_of(x), data_of(x.H)
-    one, exact, limit = moments.identity_for(x, root), means.between(root, root), root.max_rank
+    one, limit = moments.identity_for(x, root), root.max_rank
     while True:
         rho = root.from_canonical(applied(adjoint, x, limit, _CUTOFF * tol))
         error = float(abs(means.between(one, data_of(rho)) - exact).max())

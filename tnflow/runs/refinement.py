@@ -145,11 +145,13 @@ def _yet_to_come(
 ) -> np.ndarray:
     """Return the bars from two changes. One that fell by more than `expected` may be chance.
 
-    Changes that `drift` in one direction add up. Of those that scatter, only the next one counts.
+    Changes that `drift` in one direction add up. If they scatter instead, each has the errors of
+    both its runs in squares.
     """
     change = np.maximum(latest, expected * before)
     ratio = min(max(largest(change) / (largest(before) or math.inf), fastest), 1.0)
-    return _SAFETY * (drift * _sum_after(min(ratio, _SLOWEST)) + (1 - drift) * ratio) * change
+    drifting, scattering = _sum_after(min(ratio, _SLOWEST)), ratio / math.hypot(1, ratio)
+    return _SAFETY * (drift * drifting + (1 - drift) * scattering) * change
 
 
 class Verdict(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tnflow.arrays.scaling import shift, split_exponent
+from tnflow.errors import warn
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array, as_positive, require_memory
 
@@ -41,6 +42,7 @@ def spectrum(
     window : {"cos", "cos2", None}
         The window w, which damps the ringing from the end of the record: ``cos(pi s / 2)`` as s
         goes from 0 to 1, its square, or none. On a record from -T to T, s is ``abs(t) / T``.
+        Any other record across t = 0 brings a warning.
     predict : float
         First extend the record by this part of its length, by linear prediction, which needs evenly
         spaced times. That narrows the peaks if the series is a sum of steady or decaying lines, and
@@ -64,6 +66,11 @@ def spectrum(
     if not isinstance(window, str | None) or window not in _WINDOWS:
         raise ValueError(f"window must be one of {list(_WINDOWS)}, not {window!r}")
     is_two_sided = bool(abs(t[0] + t[-1]) < 1.5 * np.diff(t).max() and t[0] < 0)
+    if window and t[0] < 0 <= t[-1] and not is_two_sided:
+        warn(
+            f"the times run from {t[0]:g} to {t[-1]:g}, so the window peaks at {t[0]:g} and not at "
+            "0. Pass a record from 0 to T or from -T to T, or shift t if it does begin there"
+        )
     series_shape, a = a.shape[1:], a.reshape(len(t), -1)
     if predict := as_positive(predict, "predict", or_zero=True):
         t, a = _extended(t, a, predict, is_two_sided)

@@ -324,6 +324,8 @@ def require_tree_tensor(value: Any, name: str) -> TreeTensor:
     """Return `value`, which must be a state or an operator."""
     if not isinstance(value, TreeTensor):
         hint = "; convert an array with MPS.from_dense" if isinstance(value, np.ndarray) else ""
+        if isinstance(getattr(value, "state", None), TreeTensor):
+            hint = "; pass its attribute .state"
         raise TypeError(f"{name} must be a state or an operator, not {type(value).__name__}{hint}")
     return value
 

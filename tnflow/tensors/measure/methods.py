@@ -78,6 +78,7 @@ class Measurable(TreeTensor):
         parity : list or dict, optional
             As for ``from_terms``. Matrices that change the parity then anticommute between sites,
             by a Jordan-Wigner string. Without `parity` they commute, and those of fermions warn.
+            A matrix with both an even and an odd part is refused.
         """
         first, second, signs = read_pair(self._tree, a, b, parity)
         _require_nonzero(self._data, "correlations")
