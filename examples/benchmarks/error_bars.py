@@ -247,7 +247,7 @@ def report(outcomes):
 
 
 def main():
-    outcomes = textbook.drawn(run, __doc__, 100_000, 300, lambda it: it.error > it.bar)
+    outcomes = textbook.drawn(run, __doc__, 110_000, 300, lambda it: it.error > it.bar)
     report(outcomes)
     is_wrong = any(outcome.error > 1 and not outcome.warned for outcome in outcomes)
     warned, short = np.mean([(it.warned, it.error > it.bar) for it in outcomes], axis=0)

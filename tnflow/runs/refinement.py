@@ -113,8 +113,10 @@ class Table:
             return math.inf
         if before is None:  # one change is trusted only if the cruder run has cut next to nothing
             cut = self.tails[key.level - 1] * max(1.0, largest(self.values[key]))
-            latest[1:] = np.maximum(latest[1:], cut if cut > tol else 0.0)
-            return _SAFETY * latest
+            floor = np.zeros((len(latest), 1))
+            floor[1:] = cut if cut > tol else 0.0
+            ratio = math.sqrt(self.tails[key.level] / self.tails[key.level - 1])
+            return _SAFETY * np.maximum(_sum_after(min(max(ratio, _FASTEST), 0.5)) * latest, floor)
         # Values feel a tail to its first or its second power.
         expected = min(_FASTEST, (self.tails[key.level - 1] / self.tails[key.level - 2]) ** 1.5)
         return _yet_to_come(latest, before, expected, _FASTEST, self._drift(key.level))
