@@ -12,6 +12,10 @@ from dense import error, propagate
 
 import tnflow as tn
 
+needs_numpy_2 = pytest.mark.skipif(
+    np.lib.NumpyVersion(np.__version__) < "2.0.0", reason="the arrays were pickled by NumPy 2"
+)
+
 
 @pytest.mark.parametrize("name", released.RUNS)
 def test_a_checkpoint_resumes_within_its_tolerance(name, path):
@@ -27,6 +31,7 @@ def test_a_checkpoint_resumes_within_its_tolerance(name, path):
     assert error(solution.state, answer) < getattr(method, "tol", 1e-3)
 
 
+@needs_numpy_2
 def test_pickles_open():
     old, new = pickle.loads((released.FIXTURES / "objects.pickle").read_bytes()), released.pickled()
     for name, expected in new.items():
@@ -48,6 +53,7 @@ def test_pickles_open():
         assert first.distance(second) < 1e-12
 
 
+@needs_numpy_2
 def test_a_pickle_opens_before_tnflow_is_imported():
     program = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb'))))"
     command = [sys.executable, "-c", program, released.FIXTURES / "objects.pickle"]

@@ -15,7 +15,8 @@ from tnflow.local.maps import MatVec
 # Beyond any of these the lost orthogonality gives wrong results.
 FEW_VECTORS, _LONG_STEP, _CANCELLATION = 8, 30, 1e-4
 # The coefficients of a Hermitian matrix miss symmetry by this fraction, from rounding errors.
-_ASYMMETRY = 100 * ROUNDING
+# Up to 130 roundings have been seen, depending on the BLAS.
+_ASYMMETRY = 300 * ROUNDING
 LEVEL_1 = {"c": (blas.zdotc, blas.zaxpy, blas.zscal), "f": (blas.ddot, blas.daxpy, blas.dscal)}
 
 
