@@ -115,6 +115,15 @@ def test_a_low_rank_gives_honest_bars_and_the_time_up_to_which_they_hold():
     assert errors.max() < solution.observed_error["n"].max()
 
 
+def test_the_step_is_refined_for_the_times_that_a_low_rank_can_reach():
+    arguments, observe, exact = quench(10, end=6.0, outputs=13)
+    with pytest.warns(UserWarning, match="rank = 12 is too low") as caught:
+        method = tn.Converged(1e-3, method=tn.TEBD(), rank=12)
+        solution = tn.evolve(*arguments, method=method, observe=observe)
+    good = float(str(caught[0].message).split()[-1])
+    assert good >= 1 and np.abs(solution.observed["n"] - exact)[solution.t <= good].max() < 1e-3
+
+
 @pytest.mark.parametrize("lack", ["foreseen", "met"])
 def test_the_memory_ends_the_series_with_a_result(lack, monkeypatch):
     arguments, observe, _ = quench(16, end=4.0)

@@ -131,6 +131,12 @@ class Table:
         changes, order = [*map(largest, self.step_changes(key))], self.rungs[key.rung][0]
         return len(changes) == 2 and changes[0] < 1.5 * 2.0**-order * changes[1]
 
+    def step_spoils(self, key: Key, tol: float) -> bool:
+        """Tell whether the step has the larger bar, or fails at a time when the ranks are ample."""
+        errors = self.step_error(key), self.rank_error(key, tol)
+        step, ranks = (np.array([*map(largest, np.atleast_2d(bars))]) for bars in errors)
+        return step.max() >= ranks.max() or bool(np.any((step > tol) & (_ALIKE * ranks < tol)))
+
     def _drift(self, level: int) -> float:
         """Return the part of the last change by the ranks that has added to the one before."""
         changes = self.rank_change(level), self.rank_change(level - 1), self.rank_change(level, 2)
@@ -191,7 +197,7 @@ def judge(table: Table, key: Key, tol: float, options: Options) -> Verdict:
         # It then waits until the ranks are good enough, and is measured again where they are.
         change, blur = table.step_changes(key)[0], table.rank_change(min(measured.level + 1, level))
         is_clear = blur is not None and (not is_limited or largest(change) > largest(blur))
-        if is_clear or ranks <= tol or (step >= ranks and not can_widen):
+        if is_clear or ranks <= tol or (not can_widen and table.step_spoils(key, tol)):
             sharp = level - 1 if is_clear else table.lowest_alike(level, tol)
             higher = table.column(Key(max(measured.level + 1, sharp), rung))
             return Verdict(higher) if measured.level < level else Verdict(halve=True)
