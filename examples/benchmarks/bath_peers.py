@@ -1,7 +1,8 @@
-"""Time QuTiP's hierarchy and OQuPy on the problems of `baths.py`, in processor seconds.
+"""Time QuTiP's hierarchy and OQuPy on the problems of `baths.py`, in wall time.
 
 Each runs settings of rising cost until one meets the tolerance. OQuPy needs NumPy below 2, and so
-an environment of its own; this script does not import tnflow.
+an environment of its own; this script does not import tnflow. Run it with and without
+OMP_NUM_THREADS=1, and take the better time.
 """
 
 import argparse
@@ -15,10 +16,10 @@ X, Z, UP = np.array([[0, 1], [1, 0]]), np.diag([1, -1]), np.diag([1, 0])
 
 def search(name, solve, settings, exact, tol):
     for setting in settings:
-        began = time.process_time()
+        began = time.perf_counter()
         error = abs(solve(*setting) - exact).max()
         print(
-            f"{name} {setting}: error {error:.1e}, {time.process_time() - began:.2f} s", flush=True
+            f"{name} {setting}: error {error:.1e}, {time.perf_counter() - began:.2f} s", flush=True
         )
         if error <= tol:
             return
