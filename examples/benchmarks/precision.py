@@ -196,6 +196,7 @@ def main():
         with threadpool_limits(1):
             found = json.loads(file.read_text()) if file and file.exists() else list(race(build))
         if file:
+            file.parent.mkdir(parents=True, exist_ok=True)
             file.write_text(json.dumps(found))
         rows += found
     report(rows, args.output)
