@@ -6,12 +6,14 @@ from concurrent.futures import Executor
 from typing import Any
 
 from tnflow.equations.kinds import Equation
+from tnflow.integrators.adaptive.method import Adaptive
 from tnflow.integrators.converged import Converged
 from tnflow.integrators.method import Method
 from tnflow.runs.run import Run
-from tnflow.runs.series import Series
+from tnflow.runs.series import NothingToCompare, Series
 from tnflow.runs.solution import Solution
 from tnflow.runtime.checks import as_positive
+from tnflow.runtime.termination import Termination
 from tnflow.storage.checkpoint import Checkpoint
 from tnflow.tensors.base import TreeTensor
 
@@ -39,19 +41,22 @@ def evolve(
     y0 : state or operator
         The value at ``times[0]``.
     times : array_like
-        Increasing or decreasing output times. Each is hit exactly.
+        Increasing or decreasing output times, of which the first is that of `y0`.
     dt : float, optional
-        The largest step. Without it a fixed-step method goes from each time to the next in one.
+        The largest step. Without it a fixed-step method measures how long its steps may be,
+        except that it follows a `Curve` from each time to the next in one.
     method : Converged, Adaptive, Splitting, TwoSite, TEBD or BUG, optional
-        By default ``Splitting()``.
+        By default ``Converged()`` if numbers are observed, and otherwise ``Adaptive()``.
     observe : dict, optional
-        ``{name: operator | {site: matrix} | function(t, state)}``, measured at each of `times`.
+        ``{name: operator | {site: matrix} | matrix | function(t, state)}``, measured at each of
+        `times`. A bare matrix is measured on every site that it fits. A function may be called more
+        than once for a time, so let it return what you want to keep.
     normalize : bool
         Scale the state to norm 1 after each step, and keep count in ``solution.log_norm``.
     checkpoint : path, optional
         A file that is kept up to date, and from which the same call resumes; `load` reads the
         result so far from it. If a write fails during the run, there is a warning, the file stays
-        as it was, and the run goes on.
+        as it was, and the run goes on. SIGTERM writes it and exits, unless you have a handler.
     checkpoint_every : float
         The seconds between two writes of `checkpoint`; 0 writes after each step.
     progress : bool, optional
@@ -68,9 +73,9 @@ def evolve(
     Raises
     ------
     ConvergenceError
-        If a step fails. This and any other exception during the run, Ctrl-C included, carries the
-        result up to the last good step as its attribute ``solution``, and leaves that step in
-        `checkpoint`.
+        If a step fails, or the default tolerance is out of reach. This and any other exception
+        during the run, Ctrl-C included, carries the result up to the last good step as its
+        attribute ``solution``, and leaves that step in `checkpoint`.
     ValueError
         If `checkpoint` exists and is not a checkpoint of this very problem, or if another run is
         writing to it. It is left untouched.
@@ -78,26 +83,50 @@ def evolve(
         If `checkpoint` cannot be written, before the first step.
     """
     checkpoint_every = as_positive(checkpoint_every, "checkpoint_every", or_zero=True)
-    kind = Series if isinstance(method, Converged) else Run
-    run = kind(equation, y0, times, dt, method, observe, normalize, executor)
-    file = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, run)
-    try:
-        while True:
-            for _ in run.outputs(progress, file.after_step if file else None):
+    is_kept = checkpoint is not None
+    run = _new_run(equation, y0, times, dt, method, observe, normalize, executor, is_kept)
+    with Termination(is_caught=is_kept) as termination:
+        file = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, run)
+        try:
+            with termination.as_exception():
+                while True:
+                    for _ in run.outputs(progress, file.after_step if file else None):
+                        if file:
+                            file.after_output()
+                    if not run.review():
+                        break
                 if file:
-                    file.after_output()
-            if not run.review(may_repeat=True):
-                break
-        if file:
-            file.update()
-        return run.solution()
-    except BaseException as error:
-        error.solution, note = run.solution(), run.interrupted()  # type: ignore[attr-defined]
-        error.add_note(f"{note}. {file.rescue()}" if file else note)
-        raise
-    finally:
-        if file:
-            file.close()
+                    file.update()
+                return run.solution()
+        except BaseException as error:
+            stored = f". {file.rescue()}" if file else ""
+            error.solution = run.solution()  # type: ignore[attr-defined]
+            error.add_note(run.interrupted() + stored)
+            raise
+        finally:
+            if file:
+                file.close()
+
+
+def _new_run(
+    equation: Equation,
+    y0: TreeTensor,
+    times: Any,
+    dt: float | None,
+    method: Method | None,
+    *options: Any,
+) -> Run:
+    """Return the run of `method`, or of the default one."""
+    problem = equation, y0, times, dt
+    if method is not None:
+        return (Series if isinstance(method, Converged) else Run)(*problem, method, *options)
+    try:
+        return Series(*problem, Converged(), *options)
+    except NothingToCompare as nothing:
+        rows = nothing.rows
+    run = Run(*problem, Adaptive(), *options)
+    run.restore(run.position, rows)
+    return run
 
 
 def trajectory(
@@ -114,13 +143,17 @@ def trajectory(
     """Return the run of `evolve` as an iterator of ``(t, state)``, one for each of `times`.
 
     The arguments are those of `evolve` but for observations and checkpoints, and are checked at
-    once. Each state is computed when it is asked for, and is not changed afterwards.
+    once. The default method is ``Adaptive()``. Each state is computed when it is asked for, and is
+    not changed afterwards.
     """
+    method = Adaptive() if method is None else method
     run = Run(equation, y0, times, dt, method, None, normalize, executor)
 
     def states() -> Iterator[tuple[float, Any]]:
+        given = 0
         for t in run.outputs(progress):
-            yield t, run.state()
-        run.review(may_repeat=False)
+            if len(run.rows) > given and not run.review():  # which may go back to the start
+                given += 1
+                yield t, run.state()
 
     return states()

@@ -2,8 +2,9 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
+from tnflow.arrays.scaling import SAFE_EXPONENT
 from tnflow.equations.flows import Span
 from tnflow.equations.propagators import Weights
 from tnflow.equations.signals import Signal
@@ -16,11 +17,22 @@ _GAUSS = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15)
 
 
 class Drives:
-    """One coefficient for each operator: a function of t, or None for the constant 1."""
+    """A coefficient for each operator, a function of t or None for 1, given the operators' `sizes`.
 
-    def __init__(self, coefficients: Sequence[Coefficient | None]) -> None:
-        self._coefficients, self.exist = coefficients, any(map(callable, coefficients))
+    Attributes
+    ----------
+    signals : dict
+        The functions, by the number of their operator.
+    """
+
+    def __init__(self, coefficients: Sequence[Coefficient | None], sizes: Callable[[int], float]):
         self._means: dict[Span, list[complex]] = {}
+        self.signals = {
+            number: Signal(functools.partial(_value, f), sizes(number))
+            for number, f in enumerate(coefficients)
+            if f is not None
+        }
+        self._coefficients = [*map(self.signals.get, range(len(coefficients)))]
 
     def means(self, span: Span) -> list[complex]:
         """Return the coefficients for a substep, in either direction."""
@@ -41,30 +53,28 @@ class Drives:
         pairs = zip(self.means(before), self.means(span))
         return any(abs(new) > 2 * abs(old) for old, new in pairs)
 
-    def signals(self, sizes: Iterable[float]) -> list[Signal]:
-        """Return the functions for a scan, given the size of each operator."""
-        pairs = zip(self._coefficients, sizes) if self.exist else ()
-        return [Signal(functools.partial(_value, f), size) for f, size in pairs if f is not None]
-
     def magnus_weights(self, factor: complex, start: float, stop: float) -> Weights:
         """Return the weights of the operators in exponentials whose product has the order 4.
 
         That is the commutator-free Magnus method, from the mean and the first moment of each drive.
         """
         step, weights = factor * (stop - start), []
-        if not self.exist:
+        if not self.signals:
             return ((step,),)
         for f in self._coefficients:
-            values = [_value(f, start + s * (stop - start)) if f else 1.0 for s, _ in _GAUSS]
+            values = [f(start + s * (stop - start)) if f else 1.0 for s, _ in _GAUSS]
             mean = sum(w * value for (_, w), value in zip(_GAUSS, values))
             moment = _GAUSS[2][1] * (_GAUSS[2][0] - 0.5) * (values[2] - values[0])
             weights.append((step * (mean / 2 - 2 * moment), step * (mean / 2 + 2 * moment)))
         return tuple(zip(*weights))
 
 
-def _mean(coefficient: Coefficient, span: Span) -> complex:
+def _mean(coefficient: Signal, span: Span) -> complex:
+    """Return the mean; zero in the far tail of a pulse, whose products would underflow."""
     low, high = span
-    return sum(weight * _value(coefficient, low + node * (high - low)) for node, weight in _GAUSS)
+    mean = sum(weight * coefficient(low + node * (high - low)) for node, weight in _GAUSS)
+    effect = abs(mean) * (coefficient.weight or 0.0) * (high - low)
+    return mean if effect > 2.0**-SAFE_EXPONENT else 0.0
 
 
 def _value(coefficient: Coefficient, t: float) -> complex:

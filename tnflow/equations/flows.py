@@ -14,7 +14,8 @@ import numpy as np
 from tnflow.arrays.cores import Core, contiguous, mapped, values
 from tnflow.arrays.scaling import Scaled, norm
 from tnflow.equations.propagators import Propagators
-from tnflow.equations.signals import Signal
+from tnflow.equations.signals import Scan, Signal
+from tnflow.equations.terms import FieldTerm, Term
 from tnflow.errors import ConvergenceError
 from tnflow.expressions.evaluation import Accuracy
 from tnflow.local import runge_kutta
@@ -29,6 +30,10 @@ from tnflow.tensors.gauge import Canonical
 Span = tuple[float, float]
 # The part of F that is no operator, at equally spaced times from one end of a step to the other.
 Forcing = list[RightHandSide]
+
+# The names of the functions among the parts of an equation.
+COEFFICIENT, SOURCE = "coefficient {} of the equation", "source"
+CURVE, FIELD = "the curve a", "the field f"
 
 # The part of a step by which its ends are avoided, since a function may jump there.
 _MARGIN = 1e-10
@@ -93,6 +98,8 @@ class Flow(abc.ABC):
         The work done so far, for `Solution.stats`.
     projected : list of ProjectedOperator
         The operators of the equation.
+    coefficients : dict
+        The functions of t that multiply them, by name.
     is_complex : bool
         Whether the state is known to be complex, or to become so.
     fastest : float
@@ -104,8 +111,6 @@ class Flow(abc.ABC):
     autonomous = False
     # Whether the run keeps the norm at 1.
     normalizes = False
-    # Whether an operator has a coefficient that depends on t.
-    is_driven = False
     # Where the run sends work that is independent.
     executor: Executor | None = None
 
@@ -115,6 +120,8 @@ class Flow(abc.ABC):
         self.projected: list[ProjectedOperator] = []
         self.is_complex = like.is_complex
         self.fastest = 0.0
+        self.coefficients: dict[str, Signal] = {}
+        self._terms: dict[str, Term] = {}
         self._samples: dict[Any, Any] = {}
 
     @abc.abstractmethod
@@ -124,6 +131,16 @@ class Flow(abc.ABC):
     @abc.abstractmethod
     def increment(self, state: Canonical, start: float, stop: float) -> RightHandSide:
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
+
+    @property
+    def signals(self) -> dict[str, Signal]:
+        """All functions of the equation by name, each reduced to a number that depends on t."""
+        return self.coefficients | {name: term.signal for name, term in self._terms.items()}
+
+    @property
+    def is_driven(self) -> bool:
+        """Whether an operator has a coefficient that depends on t."""
+        return bool(self.coefficients)
 
     @property
     def is_semilinear(self) -> bool:
@@ -188,9 +205,12 @@ class Flow(abc.ABC):
         """Like `substep` for a backward substep; raise if that amplifies errors beyond repair."""
         self.substep(frame, start, stop, tol)
 
-    def signals(self, start: float) -> list[Signal]:
-        """Return the functions of t in the equation, as far as they can be looked at alone."""
-        return []
+    def scans(self, span: Span) -> list[Scan]:
+        """Return the samples of each function over a run, but for a curve, which may be a table."""
+        if self.kind is Kind.CURVE or span[0] == span[1]:
+            return []
+        amplifies = bool(self.signals) and not self.preserves_distances()
+        return [Scan(signal, span, amplifies) for signal in self.signals.values()]
 
     def sets_in(self, before: Span, span: Span) -> bool:
         """Tell whether a part of F is known to be far stronger in `span` than just `before`."""
@@ -226,34 +246,23 @@ class Flow(abc.ABC):
             self._samples[when] = sample(when)
         return self._samples[when]
 
-    def _of_state(
-        self, field: Callable[..., Any], t: float, state: Canonical, accuracy: Accuracy | None
-    ) -> RightHandSide:
-        """Return a user's `field`. In a normalised run it sees the norm 1, and is scaled back."""
+    def _of_state(self, t: float, state: Canonical, accuracy: Accuracy | None) -> RightHandSide:
+        """Return the user's field. In a normalised run it sees the norm 1, and is scaled back."""
         length = norm(state.cores[state.centre])
         if not self.normalizes or length == 0:
-            return self._call(field, "f", t, self.tensor(state), accuracy=accuracy)
+            return self._call(FIELD, t, self.tensor(state), accuracy=accuracy)
         if accuracy:
             accuracy = accuracy._replace(log_absolute=accuracy.log_absolute - state.log_norm())
-        value = self._call(field, "f", t, self.tensor(state.divided(state)), accuracy=accuracy)
+        value = self._call(FIELD, t, self.tensor(state.divided(state)), accuracy=accuracy)
         return self._combine((length, state.exponent, value))
 
     def _call(
-        self,
-        function: Callable[..., Any],
-        name: str,
-        t: float,
-        *rest: Any,
-        accuracy: Accuracy | None = None,
+        self, name: str, t: float, *rest: Any, accuracy: Accuracy | None = None
     ) -> RightHandSide:
         self.counts["evaluations"] += 1
-        return place(
-            function(t, *rest),
-            self.like,
-            f"the value of {name} at t = {t:g}",
-            self.counts,
-            accuracy,
-        )
+        term = self._terms[name]
+        what = f"the value of {term.symbol} at t = {t:g}"
+        return place(term(t, *rest), self.like, what, self.counts, accuracy)
 
     def _combine(self, *parts: tuple[float, int, RightHandSide]) -> RightHandSide:
         """Return the sum of ``weight * 2**exponent * tensor``."""
@@ -272,7 +281,7 @@ class CurveFlow(Flow):
 
     def __init__(self, like: TreeData, curve: Callable[[float], Any]) -> None:
         super().__init__(like)
-        self._curve = curve
+        self._terms[CURVE] = Term(curve, "a", like)
 
     def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Add the projection of ``A(stop) - A(start)`` to the centre of `frame`."""
@@ -286,7 +295,7 @@ class CurveFlow(Flow):
         )
 
     def _at(self, t: float) -> RightHandSide:
-        return self._sampled(t, lambda t: self._call(self._curve, "a", t))
+        return self._sampled(t, lambda t: self._call(CURVE, t))
 
 
 class FieldFlow(Flow):
@@ -296,17 +305,20 @@ class FieldFlow(Flow):
 
     def __init__(self, like: TreeData, field: Callable[[float, Any], Any]) -> None:
         super().__init__(like)
-        self._field = field
+        self._terms[FIELD] = FieldTerm(field, "f", like)
         self._largest = 0.0  # of the centre's norms in this step
 
     def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
         centre = contiguous(frame.centre)
 
+        low, high = sorted(moment((start, stop), end) for end in (0, 1))
+
         def slope(t: float, x: np.ndarray) -> np.ndarray:
             state = frame.snapshot(mapped(lambda _: x, centre))
             accuracy = accuracy_of_field(state, (start, stop), tol)
-            return values(contiguous(self._at(t, state, accuracy).at_centre(frame)))
+            value = self._of_state(min(max(t, low), high), state, accuracy)
+            return values(contiguous(value.at_centre(frame)))
 
         self._largest = max(self._largest, norm(centre))
         x = runge_kutta.integrate(slope, values(centre), start, stop, tol, self._largest)
@@ -324,7 +336,5 @@ class FieldFlow(Flow):
 
     def increment(self, state: Canonical, start: float, stop: float) -> RightHandSide:
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
-        return self._combine((stop - start, -state.exponent, self._at((start + stop) / 2, state)))
-
-    def _at(self, t: float, state: Canonical, accuracy: Accuracy | None = None) -> RightHandSide:
-        return self._of_state(self._field, t, state, accuracy)
+        value = self._of_state((start + stop) / 2, state, None)
+        return self._combine((stop - start, -state.exponent, value))

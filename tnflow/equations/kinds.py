@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.equations.flows import CurveFlow, FieldFlow, Flow
+from tnflow.equations.flows import COEFFICIENT, CURVE, FIELD, SOURCE, CurveFlow, FieldFlow, Flow
 from tnflow.equations.linear_flow import LinearFlow, Operators
 from tnflow.equations.semilinear_flow import SemilinearFlow
 from tnflow.expressions.lazy import as_expression
@@ -22,8 +22,6 @@ from tnflow.tensors.state import TreeState
 
 # Gives the mean of an operator, or of a product {site: matrix}, in a state.
 Expectation = Callable[[Any, Any], complex]
-# The name of the function of a `Field` among its parts.
-FIELD = "the field f"
 
 
 class Equation(abc.ABC):
@@ -121,7 +119,7 @@ class Linear(Equation):
         return LinearFlow(y0, self._factor, self._operators, self._source)
 
     def _parts(self) -> dict[str, Any]:
-        return {"source": self._source} | named_operators(self._operators)
+        return {SOURCE: self._source} | named_operators(self._operators)
 
     @property
     def _can_normalize(self) -> bool:
@@ -167,7 +165,7 @@ class Curve(Equation):
         return CurveFlow(y0, self._curve)
 
     def _parts(self) -> dict[str, Any]:
-        return {"the curve a": self._curve}
+        return {CURVE: self._curve}
 
     @property
     def _can_normalize(self) -> bool:
@@ -239,7 +237,7 @@ def named_operators(operators: Operators) -> dict[str, Any]:
     parts: dict[str, Any] = {}
     for number, (term, coefficient) in enumerate(operators):
         parts[f"operator {number} of the equation"] = term
-        parts[f"coefficient {number} of the equation"] = coefficient
+        parts[COEFFICIENT.format(number)] = coefficient
     return parts
 
 

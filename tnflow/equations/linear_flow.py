@@ -11,10 +11,19 @@ import numpy as np
 from tnflow.arrays.cores import Core
 from tnflow.arrays.scaling import Scaled, norm, shift
 from tnflow.equations.drives import Coefficient, Drives
-from tnflow.equations.flows import Flow, Forcing, Kind, Span, equal_parts, moment
+from tnflow.equations.flows import (
+    COEFFICIENT,
+    SOURCE,
+    Flow,
+    Forcing,
+    Kind,
+    Span,
+    equal_parts,
+    moment,
+)
 from tnflow.equations.propagators import Propagators
 from tnflow.equations.sectors import stray_part
-from tnflow.equations.signals import SAMPLES, Signal
+from tnflow.equations.terms import Term
 from tnflow.errors import ConvergenceError
 from tnflow.expressions.lazy import Expression, Product
 from tnflow.local.exponentials import Exponentials
@@ -23,7 +32,6 @@ from tnflow.local.reduction import HUGE_SITE
 from tnflow.runtime import threads
 from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
-from tnflow.sweep.probe import Probe
 from tnflow.sweep.right_hand_side import RightHandSide
 from tnflow.tensors import norms
 from tnflow.tensors.base import data_of
@@ -41,8 +49,6 @@ Operators = Sequence[tuple[TreeOperator, Coefficient | None]]
 _WORST_ERROR = 1e-3
 # The pieces at the end of a driven stiff step: how fast they shrink, and down to what fraction.
 _SHRINKING, _SHORTEST_PIECE = 8, 1e-6
-# A large source is sampled less densely, so that its values have about so many entries in all.
-_SCANNED_ENTRIES = 3 * 10**8
 
 
 class LinearFlow(Flow):
@@ -73,14 +79,17 @@ class LinearFlow(Flow):
         ]
         self.kind = Kind.OPERATORS if source is None else Kind.SOURCE
         self.is_complex |= factor != 1 or any(data_of(a).is_complex for a in self._operators)
-        self._solver, self._drives = Exponentials(self.counts), Drives(coefficients)
-        self.is_driven = self._drives.exist
+        self._solver = Exponentials(self.counts)
+        self._drives = Drives(coefficients, lambda k: norms.size(data_of(self._operators[k])))
+        self.coefficients = {COEFFICIENT.format(k): f for k, f in self._drives.signals.items()}
         self._is_uncoupled = not any(
             term.compiler.channels.couples_sites() for term in self.projected
         )
         self._is_special = self._is_uncoupled or max(like.tree.sizes) > HUGE_SITE
         self.autonomous = not (self.is_driven or callable(source))
-        if source is not None and not callable(source):
+        if callable(source):
+            self._terms[SOURCE] = Term(source, "source", like)
+        elif source is not None:
             self._source = place(source, like, "source", self.counts)
 
     @property
@@ -131,9 +140,7 @@ class LinearFlow(Flow):
             if intervals
             else [(span[0] + span[1]) / 2]
         )
-        return [
-            self._sampled(("source", t), lambda key: self._call(self._source, *key)) for t in times
-        ]
+        return [self._sampled((SOURCE, t), lambda key: self._call(*key)) for t in times]
 
     def stages(
         self,
@@ -201,21 +208,6 @@ class LinearFlow(Flow):
         x = matrix.pack(centre)
         matrix.apply(x, image := np.empty_like(x))
         return matrix.unpack(step * image)
-
-    def signals(self, start: float) -> list[Signal]:
-        """Return the coefficients, and a number that changes whenever the source does."""
-        signals = self._drives.signals(norms.size(data_of(a)) for a in self._operators)
-        if callable(self._source):
-            probe = Probe(self.like.dense)
-            samples = _SCANNED_ENTRIES // probe.cost(self._source(start), "source")
-            signals.append(
-                Signal(
-                    lambda t: probe(self._source(t), "source"),
-                    None,
-                    min(max(samples, 100), SAMPLES),
-                )
-            )
-        return signals
 
     def sets_in(self, before: Span, span: Span) -> bool:
         """Tell whether a coefficient has more than doubled since the step before."""

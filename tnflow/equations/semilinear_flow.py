@@ -7,8 +7,17 @@ from typing import Any
 import numpy as np
 
 from tnflow.arrays.scaling import LOG_2, Scaled, norm, shift
-from tnflow.equations.flows import Forcing, Kind, Span, accuracy_of_field, moment, require_finite
+from tnflow.equations.flows import (
+    FIELD,
+    Forcing,
+    Kind,
+    Span,
+    accuracy_of_field,
+    moment,
+    require_finite,
+)
 from tnflow.equations.linear_flow import LinearFlow, Operators
+from tnflow.equations.terms import FieldTerm
 from tnflow.errors import ConvergenceError
 from tnflow.expressions.evaluation import Accuracy
 from tnflow.local.control import NEAR_ZERO, RUNAWAY, converge, cover
@@ -42,13 +51,14 @@ class SemilinearFlow(LinearFlow):
         field: Callable[[float, Any], Any],
     ) -> None:
         super().__init__(like, 1.0, operators, None)
-        self._field, self.kind, self.autonomous = field, Kind.SEMILINEAR, False
+        self.kind, self.autonomous = Kind.SEMILINEAR, False
+        self._terms[FIELD] = FieldTerm(field, "f", like)
 
     def field(
         self, span: Span, fraction: float, state: Canonical, accuracy: Accuracy | None
     ) -> RightHandSide:
         """Return f at a `fraction` of a step."""
-        return self._of_state(self._field, moment(span, fraction), state, accuracy)
+        return self._of_state(moment(span, fraction), state, accuracy)
 
     def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""

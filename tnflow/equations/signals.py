@@ -5,20 +5,26 @@ each function is sampled densely and irregularly once, and a step is allowed onl
 fits all its samples. That finds pulses and fast oscillations; jumps are located by bisection.
 """
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from tnflow.arrays.scaling import EPSILON, ROUNDING
 
+# The fraction that is furthest from all rational ones, and so in step with no period.
+GOLDEN = (math.sqrt(5) - 1) / 2
 # The samples over a run. No gap between them is as long as 1/10,000 of it.
-SAMPLES, _JITTER = 13_000, 0.25
+_SAMPLES, _JITTER = 13_000, 0.25
+# A costly function is sampled less densely, so that its values have about so many entries in all;
+# but never less often than the second number.
+_SCANNED_ENTRIES, _FEWEST_SAMPLES = 3 * 10**8, 100
 # The substeps of a trial sample a function at a dozen times, enough for this degree.
 _DEGREE = 7
 # A step with few of those samples gets further ones: irregular ones, and both ends.
-_EXTRA = np.append((np.arange(1, 19) * (math.sqrt(5) - 1) / 2) % 1, [0.0, 1.0])
+_EXTRA = np.append((np.arange(1, 19) * GOLDEN) % 1, [0.0, 1.0])
 # The part of a step at each end that is not looked at, so that a jump there does not count.
 _MARGIN = 1e-12
 # Relative to the height of a signal: its rounding noise, and a misfit that counts as a feature.
@@ -27,15 +33,65 @@ _NOISE, _FEATURE = 100 * ROUNDING, 0.1
 _FEW_SAMPLES = 4
 
 
-class Signal(NamedTuple):
-    """A number that depends on t. Its integral times `weight` is a relative change of the state.
+@dataclasses.dataclass
+class Signal:
+    """A function of the equation, reduced to a number that depends on t.
 
-    Without a weight it is about the norm of a source, and its integral stands for the state.
+    Attributes
+    ----------
+    weight : float or None
+        The integral of the number times this is a relative change of the state. Without a weight
+        it is about the norm of a source, and its integral stands for the state.
+    cost : callable
+        Gives about the time that the number takes at some t, as a count of entries; 0 if it is
+        known to be the same at all times.
+    seen : dict or None
+        The number at each time at which the run has used the function, if a checkpoint asks.
     """
 
-    value: Callable[[float], complex]
+    function: Callable[[float], complex]
     weight: float | None
-    samples: int = SAMPLES
+    cost: Callable[[float], int] = lambda t: 1
+    seen: dict[float, complex] | None = None
+
+    def __call__(self, t: float) -> complex:
+        """Return the number at `t`."""
+        value = self.function(t)
+        if self.seen is not None:
+            self.seen[t] = value
+        return value
+
+    def tolerant(self, t: float) -> complex:
+        """Return the same, or NaN if the function fails."""
+        try:
+            return self(t)
+        except Exception:  # the run will meet this fault if it gets there, with its work kept
+            return math.nan
+
+    def until_jump(self, begin: float, end: float) -> float:
+        """Return the time of the first jump that a few samples show in a step, or else `end`."""
+        while len(times := _inside(begin, end, np.sort(_EXTRA))):
+            values = np.array([*map(self, times.tolist())])
+            residuals = _misfit_of_extra() @ values
+            if np.abs(residuals).max() <= _NOISE * np.abs(values).max():
+                break
+            if (jump := self.jump(times, values, residuals)) is None:
+                break
+            end = jump
+        return end
+
+    def jump(self, times: np.ndarray, values: np.ndarray, residuals: np.ndarray) -> float | None:
+        """Return the time of a jump where the `residuals` of a fit change most, if there is one."""
+        worst = int(np.abs(np.diff(residuals)).argmax())
+        ends, sides = times[worst : worst + 2].tolist(), values[worst : worst + 2].tolist()
+        height = abs(sides[1] - sides[0])
+        while ends[0] < (middle := (ends[0] + ends[1]) / 2) < ends[1]:
+            value = self(middle)
+            side = int(abs(value - sides[0]) > abs(value - sides[1]))
+            ends[side], sides[side] = middle, value
+            if abs(sides[1] - sides[0]) <= height / 4:
+                return None
+        return ends[1]
 
 
 class Scan:
@@ -45,28 +101,15 @@ class Scan:
     """
 
     def __init__(self, signal: Signal, span: tuple[float, float], amplifies: bool) -> None:
-        self._value, (low, high), count = signal.value, sorted(span), signal.samples
+        self._signal, (low, high), cost = signal, sorted(span), signal.cost(span[0])
+        count = min(max(_SCANNED_ENTRIES // cost, _FEWEST_SAMPLES), _SAMPLES) if cost else 1
         places = np.arange(count) + 0.5 + _JITTER * (np.random.default_rng(0).random(count) - 0.5)
         times = low + (high - low) * places / count
-        values = np.array([*map(self._tolerant, times.tolist())], complex)
+        values = np.array([*map(signal.tolerant, times.tolist())], complex)
         self._times, self._values = times[~np.isnan(values)], values[~np.isnan(values)]
-        with np.errstate(all="ignore"):
-            self._variation = np.append(0, np.abs(np.diff(self._values)).cumsum())
         self._end, self._spacing = span[1], (high - low) / count if signal.weight is None else 0.0
-        self._weight, self._total = signal.weight, self.yet_to_add(span[0])
+        self._total = self.yet_to_add(span[0])
         self._faintest = _NOISE * np.abs(self._values).max(initial=0) if amplifies else math.inf
-
-    def activity(self, span: tuple[float, float]) -> float:
-        """Return the part of the signal's total variation that falls within `span`."""
-        if not len(self._times) or not 0 < self._variation[-1] < math.inf:
-            return 0.0
-        begin, end = np.interp(span, self._times, self._variation)
-        return float(abs(end - begin) / self._variation[-1])
-
-    def swing(self, span: tuple[float, float]) -> float:
-        """Return the most by which the changes of a coefficient in `span` can move the state."""
-        share = self.activity(span)
-        return share and share * self._variation[-1] * (self._weight or 0) * abs(span[1] - span[0])
 
     def yet_to_add(self, t: float) -> float:
         """Return about the norm that a source has yet to add after `t`; 0 for a coefficient."""
@@ -80,7 +123,7 @@ class Scan:
 
         `tolerance` gives that error for each length of the step, and `scale` the norm of the state.
         """
-        (begin, end), weight = span, self._weight
+        (begin, end), weight = span, self._signal.weight
         if weight is None:
             weight = 1 / (min(scale, self._total) or math.inf)
         while True:
@@ -88,46 +131,41 @@ class Scan:
             times, values = self._within(begin, end)
             if len(times) <= _DEGREE + 1:  # the step is as short as floats allow
                 return end, 0.0
-            powers = np.polynomial.legendre.legvander(
-                2 * (times - begin) / (end - begin) - 1, _DEGREE
-            )
-            residuals = values - powers @ np.linalg.lstsq(powers, values, rcond=None)[0]
+            residuals = _residuals((times - begin) / (end - begin), values)
             height, misfit = np.abs(values).max(), np.abs(residuals)
             missed = weight * length * max(0.0, float(misfit.mean() - _NOISE * height))
             has_feature = misfit.max() > max(_FEATURE * height, self._faintest)
             is_coarse = len(times) > len(_EXTRA) + _FEW_SAMPLES
             if missed <= tolerance(length) and not (has_feature and is_coarse):
                 return end, missed
-            worst = int(np.abs(np.diff(residuals)).argmax())
-            jump = self._jump(times[worst : worst + 2].tolist(), values[worst : worst + 2].tolist())
+            jump = self._signal.jump(times, values, residuals)
             end = begin + 0.6 * (end - begin) if jump is None else jump
 
-    def _tolerant(self, t: float) -> complex:
-        try:
-            return self._value(t)
-        except Exception:  # the run will meet this fault if it gets there, with its work kept
-            return math.nan
-
     def _within(self, begin: float, end: float) -> tuple[np.ndarray, np.ndarray]:
-        low, high = sorted((begin, end))
-        margin = max(_MARGIN * (high - low), 8 * EPSILON * max(abs(low), abs(high)))
-        low, high = low + margin, high - margin
-        if high <= low:
-            return np.zeros(0), np.zeros(0)
-        inside = slice(*np.searchsorted(self._times, [low, high]))
-        extra = (
-            low + (high - low) * _EXTRA[-2 if inside.stop - inside.start > 4 * len(_EXTRA) else 0 :]
-        )
+        if not len(extra := _inside(begin, end, _EXTRA)):
+            return extra, extra
+        inside = slice(*np.searchsorted(self._times, extra[-2:]))
+        extra = extra[-2 if inside.stop - inside.start > 4 * len(_EXTRA) else 0 :]
         times, order = np.unique(np.append(extra, self._times[inside]), return_index=True)
-        return times, np.append([*map(self._value, extra.tolist())], self._values[inside])[order]
+        values = [*map(self._signal.tolerant, extra.tolist())]
+        values = np.append(values, self._values[inside])[order]
+        return times[np.isfinite(values)], values[np.isfinite(values)]
 
-    def _jump(self, times: list[float], values: list[complex]) -> float | None:
-        """Return the time of a jump between two samples, or None if the function is continuous."""
-        height = abs(values[1] - values[0])
-        while times[0] < (middle := (times[0] + times[1]) / 2) < times[1]:
-            value = self._value(middle)
-            side = int(abs(value - values[0]) > abs(value - values[1]))
-            times[side], values[side] = middle, value
-            if abs(values[1] - values[0]) <= height / 4:
-                return None
-        return times[1]
+
+def _inside(begin: float, end: float, fractions: np.ndarray) -> np.ndarray:
+    """Return times at `fractions` of a step without its margins, from its lower end; if any."""
+    low, high = sorted((begin, end))
+    margin = max(_MARGIN * (high - low), 8 * EPSILON * max(abs(low), abs(high)))
+    low, high = low + margin, high - margin
+    return low + (high - low) * fractions if low < high else np.zeros(0)
+
+
+def _residuals(fractions: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return what the best polynomial leaves of `values`."""
+    powers = np.polynomial.legendre.legvander(2 * fractions - 1, _DEGREE)
+    return values - powers @ np.linalg.lstsq(powers, values, rcond=None)[0]
+
+
+@functools.cache
+def _misfit_of_extra() -> np.ndarray:
+    return _residuals(np.sort(_EXTRA), np.eye(len(_EXTRA)))

@@ -1,5 +1,7 @@
 """Integration to a tolerance on the observed values. The series of runs is in `runs/series.py`."""
 
+from collections.abc import Hashable, Mapping
+
 from tnflow.equations.flows import Flow, Span
 from tnflow.integrators import tebd
 from tnflow.integrators.bug import BUG
@@ -24,26 +26,38 @@ class Converged(Method):
 
     Parameters
     ----------
-    tol : float
-        The absolute error of every observed value at every output time.
+    tol : float or dict, optional
+        The absolute error of every observed value at every output time, or ``{name: error}``. By
+        default, and for the names that are left out, it is 1e-3 of the observable's own scale,
+        which is its largest modulus in the run. One that stays below what an error of 1e-6 in
+        the state would add to it counts as zero, and gets that as its tolerance.
     method : Splitting, TwoSite, TEBD or BUG, optional
         The method to refine, in its order. Its ``cutoff`` and ``local_tol`` are replaced. By
         default `TEBD` for neighbours on a chain of small sites, `BUG` for stiff equations, and
         otherwise `Splitting`.
     rank : int, optional
-        The largest bond. If that or the memory puts `tol` out of reach, the last run is returned
-        with its error bars, and a warning says up to which time the values hold.
+        The largest bond. If that puts `tol` out of reach, the last run is returned with its error
+        bars, and a warning says up to which time the values hold. So it is with any other obstacle
+        to a `tol` that you have given; to the default one, that is a `ConvergenceError`.
     """
 
     def __init__(
-        self, tol: float, *, method: FixedStep | None = None, rank: int | None = None
+        self,
+        tol: float | Mapping[Hashable, float] | None = None,
+        *,
+        method: FixedStep | None = None,
+        rank: int | None = None,
     ) -> None:
         if not isinstance(method, FixedStep | None):
             hint = f"; call it, as in {method.__name__}()" if isinstance(method, type) else ""
             raise TypeError(
                 f"method must have fixed steps, as tn.Splitting() has, and not be {method!r}{hint}"
             )
-        self.tol, self.method = as_positive(tol, "tol"), method
+        if isinstance(tol, Mapping):
+            tol = {name: as_positive(value, f"tol[{name!r}]") for name, value in tol.items()}
+        elif tol is not None:
+            tol = as_positive(tol, "tol")
+        self.tol, self.method = tol, method
         limits = as_rank(rank), method.rank if method else None
         self.rank = min(filter(None, limits), default=None)
 

@@ -16,8 +16,8 @@ from tnflow.tensors.frame import Frame
 from tnflow.tensors.gates import Gate, SchmidtForm, in_schmidt_bases
 from tnflow.tensors.gauge import Canonical, reorthogonalised
 
-# In `Position.control`: whether the state is `in_schmidt_bases`; the `log_factor` of the companion.
-_IS_SCHMIDT, _LOG_FACTOR = "is_schmidt", "log_factor"
+# In `Position.control`: whether the state is `in_schmidt_bases`, and whether it lacks a layer.
+IS_SCHMIDT, LACKS_LAYER = "is_schmidt", "lacks_layer"
 
 
 class _ParallelStep(Step):
@@ -39,7 +39,7 @@ class _ParallelStep(Step):
 
 
 class LayeredSteps(EqualSteps):
-    """Equal steps that leave their last layer to the next step, except at an output time."""
+    """Equal steps that leave their last layer to the next, except at an output time or a jump."""
 
     @threads.confined()
     def start(self) -> Position:
@@ -48,40 +48,42 @@ class LayeredSteps(EqualSteps):
         return dataclasses.replace(
             position,
             state=in_schmidt_bases(self._flow.like.frame(position.state)),
-            control={_IS_SCHMIDT: float(bool(self._layers)), _LOG_FACTOR: 0.0},
+            control={IS_SCHMIDT: float(bool(self._layers)), LACKS_LAYER: 0.0},
         )
 
     def step(self, position: Position, previous: float, target: float) -> Position:
         """Take one step from `position`, on the way from the time `previous` to `target`."""
-        if not (layers := self._layers):  # a subclass has other rewrites too
-            return super().step(position, previous, target)
-        if companion := position.companion:
-            factor = position.control[_LOG_FACTOR]
-            position = dataclasses.replace(
-                position, state=companion, companion=None, log_factor=factor
-            )
-        span, last = self._next_span(position.t, previous, target), layers[-1]
-        if self._joins and span[0] != previous:
+        planned = self._next_span(position.t, previous, target)
+        (begin, end), size = self._until_jump(planned), self._size(previous, target)
+        # Only equal steps are joined, and only while no coefficient jumps within the joint gate.
+        joins = self._joins and math.isclose(end - begin, size, rel_tol=1e-6)
+        if not self.is_whole(position):
+            joint = begin - size / 2, begin + size / 2
+            if not joins or self._until_jump(joint) != joint:
+                position = self.completed(position, previous, target)
+        if not joins:
+            return self.over(position, (begin, end))
+        layers, last = self._layers, self._layers[-1]
+        if not self.is_whole(position):
             layers[0] = Gates(last.edges, last.step + layers[0].step, -last.step)
-        is_whole = span[1] == target or not self._joins
-        layers = layers if is_whole else layers[:-1]
-        after, discarded = self._taken(position, layers, span, is_whole, self._flow.executor)
-        if self._dt == math.inf:
-            self._warn_if_too_long(position, span, after.state)
-        return dataclasses.replace(after, t=span[1]).counted(discarded_weight=discarded)
+        layers = layers if end == target else layers[:-1]
+        return self._taken(position, layers, (begin, end), end == target, self._flow.executor)
 
-    def completed(self, position: Position, ends: Sequence[float]) -> Position | None:
-        """Return a position between two `ends` with the last layer of its step, if that lacks."""
-        if not self._joins or position.t in ends or position.companion is not None:
-            return None
-        last, span = self._layers[-1], self._next_span(position.t, *ends)
+    def over(self, position: Position, span: Span) -> Position:
+        """Apply all layers once, from a whole `position` over `span`."""
+        if not self._layers:  # a subclass has other rewrites too
+            return super().over(position, span)
+        return self._taken(position, self._layers, span, True, self._flow.executor)
+
+    def is_whole(self, position: Position) -> bool:
+        """Tell whether the state has the last layer of its step."""
+        return not position.control[LACKS_LAYER]
+
+    def completed(self, position: Position, previous: float, target: float) -> Position:
+        """Return a position between two times with the last layer of its step."""
+        span = position.t - self._size(previous, target), position.t
         # Without the executor, which may be what has ended the run.
-        whole, _ = self._taken(
-            position, [Gates(last.edges, last.step, -last.step)], span, True, None
-        )
-        return dataclasses.replace(
-            whole, control=position.control | {_LOG_FACTOR: position.log_factor}
-        )
+        return self._taken(position, self._layers[-1:], span, True, None)
 
     @property
     def _layers(self) -> list[Gates]:
@@ -103,14 +105,14 @@ class LayeredSteps(EqualSteps):
         span: Span,
         is_whole: bool,
         executor: Executor | None,
-    ) -> tuple[Position, float]:
-        """Return the position after some layers, and the weight that they have discarded."""
+    ) -> Position:
+        """Return the position at the end of `span`, after some of the layers."""
         # As a checkpoint has them, so that a resumed run rounds alike.
         state: Canonical = position.state._replace(cores=[*map(contiguous, position.state.cores)])
         arguments = self._flow, span, self._limits
         step = (
             _ParallelStep(*arguments, executor)
-            if position.control[_IS_SCHMIDT]
+            if position.control[IS_SCHMIDT]
             else Step(*arguments)
         )
         state = step.take(layers, state)
@@ -118,5 +120,9 @@ class LayeredSteps(EqualSteps):
         if is_schmidt and is_whole:
             with threads.confined():
                 state = reorthogonalised(self._flow.tree, state)
-        control = position.control | {_IS_SCHMIDT: float(is_schmidt)}
-        return dataclasses.replace(position, state=state, control=control), step.discarded
+        control = position.control | {
+            IS_SCHMIDT: float(is_schmidt),
+            LACKS_LAYER: float(not is_whole),
+        }
+        after = dataclasses.replace(position, t=span[1], state=state, control=control)
+        return after.counted(discarded_weight=step.discarded)

@@ -5,9 +5,10 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-from tnflow.equations.flows import Flow, Span
+from tnflow.equations.flows import Flow, Kind, Span
 from tnflow.errors import warn
 from tnflow.integrators.fixed_steps import EqualSteps
+from tnflow.integrators.measured_steps import MeasuredSteps
 from tnflow.integrators.position import Limits, Stepper
 from tnflow.network.rewrites import Rewrite
 from tnflow.tensors.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
@@ -61,7 +62,9 @@ class Method(abc.ABC):
 
 
 class FixedStep(Method):
-    """A method that runs its schedule on equal steps between the output times.
+    """A method that runs its schedule on equal steps of at most ``dt`` between the output times.
+
+    Without ``dt`` it measures how long each step may be.
 
     Attributes
     ----------
@@ -77,7 +80,7 @@ class FixedStep(Method):
     exchange = True
     _steps = EqualSteps
 
-    def _stepper(self, flow: Flow, span: Span, dt: float) -> EqualSteps:
+    def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
         start = self._within_rank(flow.like)
         schedule = list(self.schedule(start.tensor()))
         cutoff = getattr(self, "cutoff", None) or 0.0
@@ -85,7 +88,10 @@ class FixedStep(Method):
         exchange = self.exchange or not by_bond or bool(flow.like.charges)
         limits = Limits(self.local_tol, self.rank, cutoff, by_bond, exchange)
         start = self._start(start, schedule, flow)
-        return self._steps(type(self).__name__, schedule, limits, flow, start, span, dt)
+        steps = self._steps(type(self).__name__, schedule, limits, flow, start, span, dt)
+        if dt < math.inf or flow.kind is Kind.CURVE:
+            return steps
+        return MeasuredSteps(steps, flow, span, getattr(self, "order", 1), cutoff)
 
     def _start(self, y0: TreeData, schedule: list[Rewrite], flow: Flow) -> TreeData:
         """Return the state on which `schedule` first runs."""
@@ -108,6 +114,14 @@ class FixedStep(Method):
         if loss > DEFAULT_TOL:
             warn(f"y0 was cut to rank {self.rank}, with a relative error of {loss:.1e}")
         return data_of(cut)
+
+
+def as_method(method: Any) -> Method:
+    """Return the argument `method`."""
+    if not isinstance(method, Method):
+        hint = f"; call it, as in {method.__name__}()" if isinstance(method, type) else ""
+        raise TypeError(f"method must be one such as tn.Splitting(rank=10), not {method!r}{hint}")
+    return method
 
 
 def stepper_of(method: Method, flow: Flow, span: Span, dt: float) -> Stepper:

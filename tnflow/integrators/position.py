@@ -10,6 +10,8 @@ from tnflow.tensors.data import TreeData
 from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.tree import Ranks
 
+# The relative error of a run whose caller has named none.
+DEFAULT_TOL = 1e-3
 # For each node, the least square of a distance that is found from an inner product.
 _SAFE_SQUARE = 30 * ROUNDING
 
@@ -44,8 +46,7 @@ class Position:
     control : dict
         The numbers that a method carries from step to step.
     companion : Canonical or None
-        A cruder solution, on which an adaptive method watches how errors grow. In a checkpoint
-        of TEBD, the state from which the run goes on.
+        A cruder solution, on which an adaptive method watches how errors grow.
     """
 
     t: float
@@ -76,12 +77,16 @@ class Stepper(Protocol):
     def step(self, position: Position, previous: float, target: float) -> Position:
         """Take one step from `position`, on the way from the time `previous` to `target`."""
 
-    def review(self, position: Position, may_repeat: bool) -> Position | None:
-        """Judge a finished run: warn, or return a position from which to do it again."""
+    def review(self, position: Position) -> Position | None:
+        """Judge the run up to an output time; return a position from which to do it again."""
 
-    def completed(self, position: Position, ends: Sequence[float]) -> Position | None:
-        """Return a position between two `ends` with what its step has left to the next, if any."""
-        return None
+    def is_whole(self, position: Position) -> bool:
+        """Tell whether the state is the solution, and the step has left nothing to the next."""
+        return True
+
+    def completed(self, position: Position, previous: float, target: float) -> Position:
+        """Return a position between two times with what its step has left to the next."""
+        return position
 
 
 def step_count(interval: float, dt: float) -> int:

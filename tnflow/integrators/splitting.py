@@ -1,12 +1,8 @@
 """The projector-splitting integrator: one-site TDVP."""
 
-from typing import Any
-
-from tnflow.equations.flows import Flow, Kind, Span
-from tnflow.errors import warn
-from tnflow.integrators.fixed_steps import EqualSteps
-from tnflow.integrators.method import FixedStep, Method, as_order, tree_of
-from tnflow.network.rewrites import Bridge, Fill, Rewrite, Subdivide
+from tnflow.equations.flows import Flow, Kind
+from tnflow.integrators.method import FixedStep, as_order, tree_of
+from tnflow.network.rewrites import Fill, Rewrite, Subdivide
 from tnflow.runtime.checks import as_rank, as_tolerance
 from tnflow.sweep import schedules
 from tnflow.tensors.base import TreeTensor, data_of
@@ -79,22 +75,3 @@ class Splitting(FixedStep):
         # Random directions will do if the bonds can hold all, or if F is more than operators.
         is_left_to_fill = now < more and (flow.kind is Kind.OPERATORS or y0.charges is not None)
         return y0 if is_left_to_fill and Fill() in schedule else data_of(y0.tensor().pad(self.rank))
-
-    def _stepper(self, flow: Flow, span: Span, dt: float) -> EqualSteps:
-        stepper = super()._stepper(flow, span, dt)
-        keeps_ranks = self.rank is None and stepper.may_stick and Bridge() not in stepper.schedule
-        if keeps_ranks and flow.like.max_rank == 1 and flow.couples_sites():
-            stepper.may_stick = False
-            warn(
-                "Splitting keeps the ranks of y0, which are all 1, but the operator couples sites: "
-                "the state will stay a product. Use Splitting(rank=...) or Adaptive(tol)"
-            )
-        return stepper
-
-
-def as_method(method: Any) -> Method:
-    """Return the argument `method`, or its default."""
-    if not isinstance(method, Method | None):
-        hint = f"; call it, as in {method.__name__}()" if isinstance(method, type) else ""
-        raise TypeError(f"method must be one such as tn.Splitting(rank=10), not {method!r}{hint}")
-    return method or Splitting()

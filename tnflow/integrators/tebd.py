@@ -1,9 +1,9 @@
 """Time-evolving block decimation."""
 
 from tnflow.equations.flows import Flow, Span
-from tnflow.integrators.fixed_steps import EqualSteps
 from tnflow.integrators.layered_steps import LayeredSteps
 from tnflow.integrators.method import FixedStep, Planned, as_order, tree_of
+from tnflow.integrators.position import Stepper
 from tnflow.integrators.step import propagators_of
 from tnflow.network.rewrites import Rewrite
 from tnflow.runtime.checks import as_rank, as_tolerance
@@ -48,7 +48,7 @@ class TEBD(FixedStep):
         propagators_of(flow)
         return super()._planned(flow)
 
-    def _stepper(self, flow: Flow, span: Span, dt: float) -> EqualSteps:
+    def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
         propagators_of(flow)
         return super()._stepper(flow, span, dt)
 

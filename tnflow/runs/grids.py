@@ -7,11 +7,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from tnflow.equations.flows import Flow, Kind, Span, equal_parts
-from tnflow.equations.signals import Scan
 from tnflow.integrators.position import step_count
 from tnflow.tensors.gauge import capped_exp
 
-# A function that cannot be scanned for pulses is at least looked at in so many steps.
+# What a field does to other states than the scanned one is looked at in at least so many steps.
 _BLIND_STEPS = 10
 # The share of the accuracy that may go unseen in a drive; a short step gets that of this length.
 _UNSEEN, _SHORT = 0.1, 1e-3
@@ -29,9 +28,8 @@ class Grid:
             dt = min(dt, duration / _BLIND_STEPS)
         longest = float(np.abs(np.diff(times)).max()) if duration else 0.0
         dt = longest / step_count(longest, dt) if duration else math.inf
-        amplifies, level = not flow.preserves_distances(), flow.like.canonical.log_norm()
-        self._scans = [Scan(f, span, amplifies) for f in flow.signals(span[0]) if duration]
-        self._scale = capped_exp(level) or math.inf
+        self._scans = flow.scans(span)
+        self._scale = capped_exp(flow.like.canonical.log_norm()) or math.inf
         self._tolerance = lambda length: _UNSEEN * accuracy * max(length / duration, _SHORT)
         for parts in _EQUAL_STEPS:
             if all(self._end_of(*span) == span[1] for span in self._overlapping(dt / parts)):

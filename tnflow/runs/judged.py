@@ -1,6 +1,6 @@
 """Which of the observed values `Converged` can compare, as one array of numbers."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,13 @@ from tnflow.tensors.base import TreeTensor
 Shapes = dict[Hashable, tuple[int, ...]]
 
 
-def judged_shapes(first: Mapping[Hashable, Any], again: Mapping[Hashable, Any]) -> Shapes:
+def judged_shapes(first: Mapping[Hashable, Any], again: Callable[[Hashable], Any]) -> Shapes:
     """Return the shape of each value that is made of numbers and, unlike a clock, repeats."""
     shapes = {}
     for name, value in first.items():
-        both = as_column([value, again[name]])
-        if both.dtype.kind in "biufc":
+        if as_column([value]).dtype.kind not in "biufc":
+            continue
+        if (both := as_column([value, again(name)])).dtype.kind in "biufc":
             one, other = both.astype(complex)
             if np.allclose(one, other, rtol=1e-14, atol=1e-14, equal_nan=True):
                 shapes[name] = both.shape[1:]

@@ -49,7 +49,7 @@ class Setting(NamedTuple):
 
 
 class Ladder:
-    """All levels and rungs so far, for values of about the size `scale`.
+    """All levels and rungs so far, for `tol` and values of about the size `scale`, in their units.
 
     Attributes
     ----------
@@ -58,9 +58,15 @@ class Ladder:
     """
 
     def __init__(
-        self, options: Converged, flow: Flow, times: Sequence[float], dt: float, scale: float
+        self,
+        options: Converged,
+        flow: Flow,
+        times: Sequence[float],
+        dt: float,
+        tol: float,
+        scale: float,
     ) -> None:
-        self._options, self._flow, self._scale = options, flow, max(1.0, scale)
+        self._options, self._flow, self._tol, self._scale = options, flow, tol, max(1.0, scale)
         self._method, self.table = options.method or fastest(flow), Table()
         self.levels = [levels.first_level(flow.like, self._relative, options.rank)]
         strength = 0.0
@@ -109,7 +115,7 @@ class Ladder:
         level.conclude(self._flow.like)
         self.table.values[(*key,)] = values
         self.table.tails[key.level] = max(*level.tails, _CUTOFF**2 * level.cutoffs)
-        self._scale = max(1.0, largest(values[np.isfinite(values)]))
+        self._scale = max(1.0, largest(np.nan_to_num(self.table.size(key), posinf=0.0)))
 
     def options_at(self, key: Key) -> Options:
         """Tell what can be refined in a run."""
@@ -125,7 +131,7 @@ class Ladder:
         """Return the rung that follows that of `key`: half the step, or else a higher order."""
         (is_stiff, parts), order = self._rungs[key.rung], self.table.rungs[key.rung][0]
         may_raise = order == 2 and not (self._options.method or is_stiff or self._failures)
-        is_far = largest(self.table.step_error(key)) > _HIGHER_ORDER * self._options.tol
+        is_far = largest(self.table.step_error(key)) > _HIGHER_ORDER * self._tol
         if may_raise and not isinstance(self._method, BUG) and is_far and self.table.has_order(key):
             return self._begin_rungs(False, 4, max(1, parts // 4))
         return self._halved(key.rung)
@@ -177,7 +183,7 @@ class Ladder:
 
     @property
     def _relative(self) -> float:
-        return self._options.tol / self._scale
+        return self._tol / self._scale
 
     def _needs_exchange(self, level: int) -> bool:
         """Tell whether a level is to exchange directions: every other one, until that fits in.

@@ -44,13 +44,13 @@ class Observables:
 
     def measure(self, t: float, state: Any, log_factor: float = 0.0) -> list[Any]:
         """Return one value for each name."""
+        return [self.value(name, t, state, log_factor) for name in self.items]
 
-        def value(item: Any) -> Any:
-            if isinstance(item, Unnormalised):
-                return item(t, state, log_factor)
-            return _kept(item(t, state)) if callable(item) else self._expect(state, item)
-
-        return [*map(value, self.items.values())]
+    def value(self, name: Hashable, t: float, state: Any, log_factor: float = 0.0) -> Any:
+        """Return the value for one name."""
+        if isinstance(item := self.items[name], Unnormalised):
+            return item(t, state, log_factor)
+        return _kept(item(t, state)) if callable(item) else self._expect(state, item)
 
     def by_name(self, rows: Sequence[Sequence[Any]]) -> dict[Hashable, list[Any]]:
         """Turn the results of `measure` into one list for each name."""

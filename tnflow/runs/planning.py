@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from tnflow.arrays.layouts import Layout
 from tnflow.equations.flows import Flow, Kind
 from tnflow.equations.kinds import Equation, InitialValueProblem
-from tnflow.integrators.method import Method, Outline
-from tnflow.integrators.splitting import as_method
+from tnflow.integrators.adaptive.method import Adaptive
+from tnflow.integrators.method import Method, Outline, as_method
 from tnflow.kernels.compiler import Sized
 from tnflow.kernels.routine import PRODUCTS, Role
 from tnflow.local.krylov import basis_length
@@ -155,7 +155,7 @@ def plan(equation: Equation, y0: TreeTensor, *, method: Method | None = None) ->
     Parameters
     ----------
     equation, y0, method
-        As in `evolve`.
+        As in `trajectory`.
 
     Returns
     -------
@@ -164,7 +164,8 @@ def plan(equation: Equation, y0: TreeTensor, *, method: Method | None = None) ->
         order of contraction at the costliest node.
     """
     flow = InitialValueProblem(equation, y0).new_flow()
-    return RunPlan(flow, Outline(as_method(method), flow, at_limit=True))
+    method = Adaptive() if method is None else as_method(method)
+    return RunPlan(flow, Outline(method, flow, at_limit=True))
 
 
 def require_room(flow: Flow, method: Method, at_limit: bool = False) -> None:

@@ -24,7 +24,7 @@ _FASTEST = 0.25
 # The ratio after a single change by the step. Its bar holds even if the finer run is the worse one.
 _UNCONFIRMED = 0.4
 # No error bar is smaller than this part of its value.
-_ROUNDING = 1e-14
+LEAST_BAR = 1e-14
 # The error of the step counts as known from runs that are within so many tolerances of the best.
 _ALIKE = 10
 
@@ -53,16 +53,26 @@ class Table:
         For each level, the largest singular value at which it has cut a bond.
     rungs : list
         For each rung its order, and the number of rungs just below it of which it is a halving.
+    units : ndarray or float
+        For each value the unit of its changes and bars, in which all have the same tolerance.
+    response : float
+        The most by which a value is known to change, in its unit, per relative error of the state.
     """
 
     values: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
     tails: dict[int, float] = dataclasses.field(default_factory=dict)
     rungs: list[tuple[int, int]] = dataclasses.field(default_factory=list)
+    units: np.ndarray | float = 1.0
+    response: float = 1.0
+
+    def size(self, key: Key) -> np.ndarray:
+        """Return the moduli of the values of a run, in their units."""
+        return np.abs(self.values[key]) / self.units
 
     def change(self, first: tuple[int, int], second: tuple[int, int]) -> np.ndarray:
         """Return the largest difference of two runs up to each time, since any one may be small."""
         with np.errstate(invalid="ignore"):
-            difference = np.abs(self.values[first] - self.values[second])
+            difference = np.abs(self.values[first] - self.values[second]) / self.units
         return np.where(np.isnan(difference), np.nan, np.fmax.accumulate(difference))
 
     def column(self, key: Key) -> list[Key]:
@@ -112,7 +122,7 @@ class Table:
         if latest is None:
             return math.inf
         if before is None:  # one change is trusted only if the cruder run has cut next to nothing
-            cut = self.tails[key.level - 1] * max(1.0, largest(self.values[key]))
+            cut = self.tails[key.level - 1] * max(self.response, largest(self.size(key)))
             floor = np.zeros((len(latest), 1))
             floor[1:] = cut if cut > tol else 0.0
             ratio = math.sqrt(self.tails[key.level] / self.tails[key.level - 1])
@@ -123,7 +133,7 @@ class Table:
 
     def error(self, key: Key, tol: float) -> np.ndarray:
         """Return the error bars of a run."""
-        rounding = _ROUNDING * np.abs(self.values[key])
+        rounding = LEAST_BAR * self.size(key)
         return np.maximum(self.step_error(key), self.rank_error(key, tol)) + rounding
 
     def has_order(self, key: Key) -> bool:

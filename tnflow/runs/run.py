@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from tnflow.equations.kinds import Equation, InitialValueProblem
+from tnflow.equations.signals import Signal
 from tnflow.errors import ConvergenceError
-from tnflow.integrators.method import Method, stepper_of
+from tnflow.integrators.method import Method, as_method, stepper_of
 from tnflow.integrators.position import Position, Stepper
-from tnflow.integrators.splitting import as_method
 from tnflow.runs.observables import Observables, as_column
 from tnflow.runs.planning import require_room
 from tnflow.runs.solution import Solution, solution_at
@@ -44,9 +44,11 @@ class Run:
     position : Position
         The end of the last good step. It is replaced in one assignment, so that it is whole
         whenever an exception strikes. Between output times TEBD has a layer yet to apply to its
-        state; see `whole_position`.
+        state; see `is_whole`.
     parts : dict
         The tensors and functions that define the equation, by name.
+    signals : dict
+        Those functions, each reduced to a number. If the run `is_traced`, they remember its calls.
     rows : list
         The observations at each output time that has been reached.
     """
@@ -55,6 +57,7 @@ class Run:
     rows: list[list[Any]]
     _stepper: Stepper
     _ends: list[float]
+    _last_whole: Position
 
     def __init__(
         self,
@@ -62,10 +65,11 @@ class Run:
         y0: TreeTensor,
         times: Any,
         dt: float | None,
-        method: Method | None,
+        method: Method,
         observe: Mapping[Hashable, Any] | None,
         normalize: bool,
         executor: Executor | None = None,
+        is_traced: bool = False,
         stops: Sequence[float] = (),
     ) -> None:
         problem, method = InitialValueProblem(equation, y0), as_method(method)
@@ -85,30 +89,38 @@ class Run:
         with threads.managed():
             self._flow = problem.new_flow()
             self._flow.normalizes, self._flow.executor = self.normalize, as_executor(executor)
+            self.signals: dict[str, Signal] = self._flow.signals
+            for signal in self.signals.values():
+                signal.seen = {} if is_traced else None
             self._prepare()
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the state of `position` is the solution at its time."""
+        return self._stepper.is_whole(self.position)
 
     def outputs(
         self, progress: bool | None, after_step: Callable[[], None] | None = None
     ) -> Iterator[float]:
         """Go on to each output time that is left, observe there, and yield it."""
-        self.whole_position()  # to fall back on
         with _progress_bar(self.times, self.position.t, progress, self._status) as show:
             while len(self.rows) < len(self.times):
                 target = self.times[len(self.rows)]
                 while self.position.t != target:
+                    if self.is_whole:
+                        self._last_whole = self.position
                     self.position = self._step(*self._interval())
                     show(self.position)
                     if after_step:
                         after_step()
-                self.whole_position()
                 state = self.state() if self.observables.items else None
                 self.rows.append(self.observables.measure(target, state, self.position.log_factor))
                 yield target
 
-    def review(self, may_repeat: bool) -> bool:
-        """Let the method judge the finished run; tell whether it was set back to the start."""
+    def review(self) -> bool:
+        """Let the method judge the run so far; tell whether it was set back to the start."""
         with threads.managed():
-            start = self._stepper.review(self._for_flow(), may_repeat)
+            start = self._stepper.review(self._for_flow())
         if start is not None:
             self.restore(self._recorded(start, 0), [])
         return start is not None
@@ -122,23 +134,15 @@ class Run:
         """Return the state at the end of the last good step."""
         return self.like.from_canonical(self.position.state)
 
-    def whole_position(self) -> Position:
-        """Return `position` with the solution at its time as the state. A run can go on from it."""
+    def solution(self, at_once: bool = False) -> Solution:
+        """Return the result so far; if `at_once`, without finishing a step that is not whole."""
         position = self.position
-        with threads.managed():
-            if whole := self._stepper.completed(self._for_flow(), self._interval()):
-                whole = self._recorded(whole, len(self.rows))
-                position = dataclasses.replace(
-                    whole, companion=position.state, stats=position.stats
-                )
-        self._last_whole = position
-        return position
-
-    def solution(self) -> Solution:
-        """Return the result so far."""
-        try:
-            position = self.whole_position()
-        except Exception:  # what has ended the run may strike again
+        if not self.is_whole:
+            if not at_once and self._last_whole.t != position.t:
+                # What has ended the run may strike again.
+                with contextlib.suppress(Exception), threads.managed():
+                    whole = self._stepper.completed(self._for_flow(), *self._interval())
+                    self._last_whole = self._recorded(whole, len(self.rows))
             position = self._last_whole
         columns = self.observables.by_name(self.rows)
         observed = {name: as_column(values) for name, values in columns.items()}
@@ -146,7 +150,7 @@ class Run:
 
     def interrupted(self) -> str:
         """Return a note for the exception that has ended the run."""
-        reached = self.solution().stats["time_reached"]
+        reached = self.solution(at_once=True).stats["time_reached"]
         return f"The run up to t = {reached:g} is in this exception's .solution"
 
     def _prepare(self) -> None:
@@ -160,7 +164,9 @@ class Run:
         stepper = stepper_of(method, self._flow, span, dt)
         position = self._recorded(stepper.start().counted(**_STATISTICS), 0)
         ends = sorted([*self.times, *stops], reverse=span[1] < span[0])
-        vars(self).update(_stepper=stepper, _ends=ends, position=position, rows=[])
+        vars(self).update(
+            _stepper=stepper, _ends=ends, _last_whole=position, position=position, rows=[]
+        )
 
     def _interval(self) -> list[float]:
         """Return the last output time or stop that the run has reached, and the next."""
@@ -227,6 +233,11 @@ def _as_times(times: Any) -> list[float]:
         hint = "; for imaginary time use tn.Linear(-h)" * (array.dtype == complex)
         raise ValueError(
             f"times must list real times, the first being the start, such as [0, 10]{hint}"
+        )
+    if array.size == 1 and array[0]:
+        raise ValueError(
+            f"times has only {array[0]:g}, but the first time is that of y0, so nothing would "
+            f"evolve; pass [0, {array[0]:g}]"
         )
     steps = np.sign(np.diff(array))
     wrong = np.flatnonzero((steps == 0) | (steps != steps[:1]))

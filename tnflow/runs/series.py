@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import Future
 from typing import Any
 
@@ -11,13 +11,16 @@ import numpy as np
 
 from tnflow.errors import ConvergenceError, collected, warn
 from tnflow.integrators.converged import Converged
-from tnflow.integrators.position import Position
+from tnflow.integrators.position import DEFAULT_TOL, Position
 from tnflow.runs import judged
 from tnflow.runs.ladder import Ladder, Setting
+from tnflow.runs.observables import as_column
 from tnflow.runs.refinement import Key, judge, largest, needs_column
 from tnflow.runs.run import Run
 from tnflow.runs.solution import Solution
+from tnflow.runs.tolerances import Tolerances
 from tnflow.runtime import threads
+from tnflow.tensors.base import data_of
 
 # The singular values are looked at so many times in a run, and after 0, 1, 2, 4, ... steps.
 _SPECTRA = 6
@@ -25,6 +28,12 @@ _NO_GAIN = (
     "finer runs agree no better, because of rounding errors or since an observed value is not "
     "continuous in the state"
 )
+
+
+class NothingToCompare(ValueError):
+    """No observed value can be judged. `rows` has the observations at the start, if any."""
+
+    rows: list[list[Any]] = []  # noqa: RUF012 - it is never changed
 
 
 @dataclasses.dataclass
@@ -39,6 +48,8 @@ class _Progress:
         The entry of ``stats["runs"]`` for each finished run.
     warnings : dict
         What each run had to say. Only the best is heard.
+    zeros : dict
+        For each observable with a default tolerance, the size up to which it counts as zero.
     """
 
     target: tuple[int, int]
@@ -46,6 +57,7 @@ class _Progress:
     best: tuple[int, int] | None = None
     runs: dict[tuple[int, int], dict[str, Any]] = dataclasses.field(default_factory=dict)
     warnings: dict[Any, list[str]] = dataclasses.field(default_factory=dict)
+    zeros: dict[Hashable, float] = dataclasses.field(default_factory=dict)
 
 
 class Series(Run):
@@ -61,22 +73,27 @@ class Series(Run):
     result: Solution | None
 
     def _prepare(self) -> None:
-        if not self.observables.items:
-            super()._prepare()  # which refuses
+        t, observables = self.times[0], self.observables
         start = self.like.from_canonical(self.like.canonical)
-        first, again = (
-            dict(zip(self.observables.items, self.observables.measure(self.times[0], start.copy())))
-            for _ in range(2)
-        )
-        self._shapes = judged.judged_shapes(first, again)
+        first = dict(zip(observables.items, observables.measure(t, start.copy())))
+        self._shapes = judged.judged_shapes(first, lambda name: observables.value(name, t, start))
         if not self._shapes:
-            raise ValueError(
+            error = NothingToCompare(
                 "observe has nothing that Converged could compare between runs, which takes "
                 "numbers or arrays that depend only on t and the state. Add some, or use "
                 "tn.Adaptive(tol)"
             )
-        scale = max(largest(np.array(first[name], complex)) for name in self._shapes)
-        self._ladder = Ladder(self.method, self._flow, self.times, self.dt, scale)
+            error.rows = [[*first.values()]]
+            raise error
+        self._tolerances = tolerances = Tolerances(self.method.tol, observables, self._shapes)
+        observed = {name: as_column([first[name]]) for name in self._shapes}
+        sizes = judged.as_numbers(observed, self._shapes) / tolerances.units(
+            tolerances.of(observed, {})
+        )
+        self._tol = tolerances.common
+        self._ladder = Ladder(
+            self.method, self._flow, self.times, self.dt, self._tol, largest(sizes)
+        )
         self._progress, self.result = _Progress(self._ladder.first_key), None
         self._futures: dict[Key, Future] = {}
         self._go_on()
@@ -101,27 +118,24 @@ class Series(Run):
                 raise
             self._ladder.obstacle, self._progress.running = "the memory is too small", None
 
-    def review(self, may_repeat: bool) -> bool:
+    def review(self) -> bool:
         """Enter the finished run, and begin the next; or warn if need be, and return False."""
         progress = self._progress
         if progress.running and len(self.rows) == len(self.times):
-            if fault := self._flow.left_sector(self._for_flow().state, self.method.tol):
-                self._warnings.append(f"Converged cannot vouch for its result: {fault}")
             self._enter(Key(*progress.running), super().solution())
         if progress.running and self._go_on():
             return True
         # A new position, so that a checkpoint sees that it is behind.
         progress.running, self.position = None, dataclasses.replace(self.position)
         self.close()
-        for message in self._final_warnings():
-            warn(message)
+        self._conclude()
         return False
 
-    def solution(self) -> Solution:
+    def solution(self, at_once: bool = False) -> Solution:
         """Return the best finished run, or else as much as there is of the first."""
         if self.result:
             return self.result
-        begun = super().solution()
+        begun = super().solution(at_once)
         errors = {name: np.full(column.shape, math.inf) for name, column in begun.observed.items()}
         return dataclasses.replace(begun, observed_error=errors, stats=begun.stats | {"runs": []})
 
@@ -147,7 +161,8 @@ class Series(Run):
     def recall(self, memory: Mapping[str, Any], result: Solution | None) -> None:
         """Undo `memory`, and stand at the start of the run that was under way."""
         self._ladder.recall(memory["ladder"])
-        self._progress, self.result = _Progress(**memory["progress"]), result
+        self._progress = _Progress(**memory["progress"])
+        self.result = result if self._progress.best else None
         for key, run in self._progress.runs.items():  # a file cannot hold a user's subclass
             run["method"] = self._ladder.setting(Key(*key)).method
         if running := self._progress.running:
@@ -160,7 +175,7 @@ class Series(Run):
 
     def _go_on(self) -> bool:
         """Begin the next run that is needed, and tell whether there is one."""
-        progress, ladder, tol = self._progress, self._ladder, self.method.tol
+        progress, ladder, tol = self._progress, self._ladder, self._tol
         while True:
             target = Key(*progress.target)
             verdict = judge(ladder.table, target, tol, ladder.options_at(target))
@@ -204,6 +219,13 @@ class Series(Run):
         """Add a finished run to the table, and renew `result`."""
         progress, table = self._progress, self._ladder.table
         earlier = sorted(progress.runs, key=lambda at: (abs(at[0] - key[0]), abs(at[1] - key[1])))
+        if not earlier:
+            progress.zeros = self._tolerances.zeros(solution)
+        is_best = not (self.result and progress.best and key < progress.best)
+        if is_best:
+            tolerances = self._tolerances.of(solution.observed, progress.zeros)
+            table.units = self._tolerances.units(tolerances)
+            table.response = self._tolerances.response(tolerances, progress.zeros)
         self._ladder.enter(key, judged.as_numbers(solution.observed, self._shapes))
         method, dt, stops = self._ladder.setting(key)
         progress.runs[(*key,)] = {
@@ -211,11 +233,11 @@ class Series(Run):
             "dt": dt,
             "stops": np.array(stops),
             "seconds": solution.stats["seconds"],
-            "change": largest(table.change(key, earlier[0])) if earlier else math.inf,
+            "change": largest(table.change(key, earlier[0]) * table.units) if earlier else math.inf,
         }
-        if self.result and progress.best and key < progress.best:
+        if self.result and progress.best and not is_best:
             solution, key = self.result, Key(*progress.best)
-        bars = table.error(key, self.method.tol)
+        bars = table.error(key, self._tol) * table.units
         runs = [run for at, run in progress.runs.items() if at != key] + [progress.runs[key]]
         errors = judged.as_error_bars(bars, solution.observed, self._shapes)
         stats = solution.stats | {"runs": runs}
@@ -226,7 +248,7 @@ class Series(Run):
         """Give the executor the runs that are likely to be needed after this one."""
         table, executor = self._ladder.table, self._flow.executor
         is_target = running == self._progress.target
-        if executor and is_target and needs_column(table, running, self.method.tol):
+        if executor and is_target and needs_column(table, running, self._tol):
             observe = self.observables.items
             for key in table.lacking(table.column(running)):
                 if key != running and key not in self._futures:
@@ -243,30 +265,42 @@ class Series(Run):
         self._enter(key, solution)
         return True
 
-    def _final_warnings(self) -> list[str]:
-        solution = self.solution()
+    def _conclude(self) -> None:
+        """Refuse a result that is known to be wrong, and warn of what else the best run lacks."""
+        solution, obstacle = self.solution(), self._ladder.obstacle or _NO_GAIN
+        state = self._problem.to_flow(data_of(solution.state).canonical)
+        # A stray part differs from run to run, and so shows in the bars; its square need not.
+        if fault := self._flow.left_sector(state, math.sqrt(min(self._tol, DEFAULT_TOL))):
+            raise ConvergenceError(f"Converged cannot vouch for its result: {fault}")
+        for message in dict.fromkeys(self._progress.warnings.get(self._progress.best, [])):
+            warn(message)
+        if largest(self._excess()) > 1:
+            if self.method.tol is None and self.method.rank != solution.stats["max_rank"]:
+                raise ConvergenceError(
+                    f"{self._shortfall(obstacle)}. End the run there, or ask for less, as with "
+                    "method=tn.Converged(tol)"
+                )
+            warn(self._shortfall(obstacle))
         errors: Any = solution.observed_error
-        messages = list(dict.fromkeys(self._progress.warnings.get(self._progress.best, [])))
-        if max(map(largest, errors.values())) > self.method.tol:
-            messages.append(self._shortfall(self._ladder.obstacle or _NO_GAIN))
         if names := judged.unjudged(solution.observed, errors):
-            messages.append(
+            warn(
                 f"Converged could not compare observe[{names[0]!r}] between runs, so its error "
                 "bars are NaN. That takes finite numbers, or arrays of one shape, which depend "
                 "only on t and the state"
             )
-        return messages
+
+    def _excess(self) -> np.ndarray:
+        """Return the bars of the best run over their tolerances, as (time, value)."""
+        assert self._progress.best
+        return self._ladder.table.error(Key(*self._progress.best), self._tol) / self._tol
 
     def _shortfall(self, cause: str) -> str:
-        errors: Any = self.solution().observed_error
-        by_time = [
-            max(largest(bars[row]) for bars in errors.values()) for row in range(len(self.times))
-        ]
-        good = next((row for row, bar in enumerate(by_time) if bar > self.method.tol), len(by_time))
+        by_time = [*map(largest, self._excess())]
+        good = next((row for row, excess in enumerate(by_time) if excess > 1), len(by_time))
         holds = f"up to t = {self.times[good - 1]:g}" if good else "at no time"
         return (
-            f"Converged has stopped with error bars of up to {max(by_time):.1e}, for tol = "
-            f"{self.method.tol:g}: {cause}. The values are within tol {holds}"
+            f"Converged has stopped with error bars of up to {max(by_time):.2g} times tol: "
+            f"{cause}. The values are within tol {holds}"
         )
 
 

@@ -20,7 +20,7 @@ import numpy as np
 from tnflow.runtime.checks import require_memory
 from tnflow.storage.atomic import replacing
 
-VERSION = 4
+VERSION = 5
 DTYPES = frozenset(
     {"bool", "float16", "float32", "float64", "complex64", "complex128"}
     | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}

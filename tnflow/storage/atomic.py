@@ -91,6 +91,16 @@ class Reservation:
             os.close(descriptor)
 
 
+def is_locked(path: Path) -> bool:
+    """Tell whether a file is reserved, or is just being written."""
+    target = Path(os.path.realpath(path))
+    if not target.is_file():
+        return False
+    with contextlib.suppress(OSError), open(target, "r+b") as file:
+        return target in _reservations or not _claim(file, target)
+    return False
+
+
 @forks.in_child
 def _drop_reservations() -> None:
     """A child that outlives a killed run must not keep that run from resuming."""

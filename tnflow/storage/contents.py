@@ -14,6 +14,7 @@ from tnflow.integrators.position import Position
 from tnflow.integrators.splitting import Splitting
 from tnflow.integrators.tebd import TEBD
 from tnflow.integrators.two_site import TwoSite
+from tnflow.network.tensor import Tensor
 from tnflow.runs.observables import as_column
 from tnflow.runs.solution import Solution, solution_at
 from tnflow.tensors.base import TreeTensor, data_of, require_same
@@ -23,15 +24,16 @@ from tnflow.tensors.gauge import Canonical
 SOLUTION_FIELDS = ("t", "state", "observed", "log_norm", "error_estimate", "stats")
 METHODS = {kind.__name__: kind for kind in (Splitting, TwoSite, TEBD, BUG)}
 
-# A time, and what each function of the equation gave there.
-Probe = tuple[float, dict[str, np.ndarray]]
+# The times at which a function of the equation was used, and the number that it gave at each.
+Calls = tuple[np.ndarray, np.ndarray]
 
 
-class ObservedState(NamedTuple):
-    """The state on which the observation number `row` was made."""
+class Witness(NamedTuple):
+    """The state at an output time, and the numbers that each function of the state gave for it."""
 
-    row: int
+    t: float
     state: Canonical
+    values: dict[Hashable, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,10 +48,12 @@ class Snapshot:
         The output times that have been reached.
     observed : dict
         For each name, the value at each of those times, just as it was measured.
-    problem, probes, last_observed
-        What identifies the problem: its data, the functions of its equation, and its observers.
-    series, result
-        Under `Converged`: what it knows of the earlier runs, and the best of those.
+    problem, calls, witnesses
+        What identifies the problem: its data, its functions of t, and its functions of the state.
+    series : dict or None
+        What `Converged` knows of the earlier runs.
+    result : Solution or None
+        The best of those, or the last whole state of a run whose `position` lacks a layer.
     """
 
     like: TreeData
@@ -57,8 +61,8 @@ class Snapshot:
     t: list[float]
     observed: dict[Hashable, list[Any]]
     problem: dict[Hashable, Any]
-    probes: list[Probe]
-    last_observed: ObservedState | None
+    calls: dict[str, Calls]
+    witnesses: list[Witness]
     series: dict[str, Any] | None = None
     result: Solution | None = None
 
@@ -69,8 +73,7 @@ class Snapshot:
 
     def fields(self) -> dict[str, Any]:
         """Return the fields of the record in a file."""
-        position, last_observed = self.position, self.last_observed
-        is_other = last_observed is not None and last_observed.state is not position.state
+        position = self.position
         return {
             "t": np.array(self.t, float),
             "observed": {name: _packed(values) for name, values in self.observed.items()},
@@ -82,15 +85,19 @@ class Snapshot:
             "stats": position.stats,
             "control": position.control,
             "problem": self.problem,
-            "probes": self.probes,
-            "witness": last_observed
-            and (last_observed.row, self._stored(last_observed.state if is_other else None)),
-        } | ({"series": self.series, "result": self.result} if self.series else {})
+            "calls": self.calls,
+            "witnesses": [
+                (t, self._stored(None if state is position.state else state), values)
+                for t, state, values in self.witnesses
+            ],
+            "series": self.series,
+            "result": self.result,
+        }
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
         """Undo `fields`, and check the result."""
-        like, companion, last_observed = fields["state"][0], fields["twin"], fields["witness"]
+        like, companion = fields["state"][0], fields["twin"]
         _require(isinstance(like, TreeTensor), "state", "a state or an operator")
         like = data_of(like)
         _require(_is_times(fields["t"]), "t", "an array of times")
@@ -98,7 +105,7 @@ class Snapshot:
             _require(_is_real(fields[name]) and np.isfinite(fields[name]), name, "a number")
         _require(_is_numbers(fields["control"]), "control", "a dict of numbers")
         _require(isinstance(fields["problem"], dict), "problem", "a dict")
-        _require(all(map(_is_probe, fields["probes"])), "probes", "a list of times and values")
+        _require(all(map(_is_calls, fields["calls"].values())), "calls", "times and values")
         position = Position(
             t=fields["time"],
             state=_canonical(fields["state"], like),
@@ -110,17 +117,16 @@ class Snapshot:
         )
         _require(position.state.is_representable, "the norm", "within the range of floats")
         t = fields["t"].tolist()
-        if last_observed is not None:
-            row, state = last_observed
-            _require(type(row) is int and 0 <= row < len(t), "witness", "one of the observations")
-            last_observed = ObservedState(
-                row, position.state if state is None else _canonical(state, like)
-            )
+        witnesses = [
+            Witness(time, position.state if state is None else _canonical(state, like), values)
+            for time, state, values in fields["witnesses"]
+        ]
+        _require(all(map(_is_witness, witnesses)), "witnesses", "times, states and values")
         observed = {name: _unpacked(values, len(t)) for name, values in fields["observed"].items()}
-        series, result = fields.get("series"), fields.get("result")
+        series, result = fields["series"], fields["result"]
         _require(isinstance(series, dict | None), "series", "a dict")
         _require(isinstance(result, Solution | None), "result", "a solution")
-        identity = fields["problem"], [*fields["probes"]], last_observed
+        identity = fields["problem"], fields["calls"], witnesses
         snapshot = cls(like, position, t, observed, *identity, series, result)
         check_solution(snapshot.solution())
         return snapshot
@@ -180,6 +186,25 @@ def read_method(kind: str, options: Any) -> FixedStep:
     return method
 
 
+def numbers_in(value: Any) -> np.ndarray:
+    """Return the numbers in `value` that do not depend on a gauge, as a flat complex array."""
+    if isinstance(value, TreeTensor):
+        value = value.log_norm()
+    elif isinstance(value, Tensor):
+        value = value.data
+    elif isinstance(value, dict):
+        value = list(value.values())
+    elif isinstance(value, int):
+        value = max(-1e300, min(value, 1e300))
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = list(value.flat)
+    if isinstance(value, list | tuple):
+        return np.concatenate([np.zeros(0, complex), *map(numbers_in, value)])
+    if isinstance(value, numbers.Number | np.bool_ | np.ndarray):
+        return np.array(value, complex).reshape(-1)
+    return np.zeros(0, complex)
+
+
 def _canonical(stored: Any, like: TreeData) -> Canonical:
     tensor, exponent, centre = stored
     require_same(like.tensor(), tensor, "each state", "the states")
@@ -219,11 +244,17 @@ def _is_times(t: Any) -> bool:
     return is_vector and bool(np.isfinite(t).all())
 
 
-def _is_probe(probe: Any) -> bool:
-    t, values = probe
-    return _is_real(t) and all(
-        isinstance(value, np.ndarray) and value.dtype == complex for value in values.values()
-    )
+def _is_complex_vector(values: Any) -> bool:
+    return isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype == complex
+
+
+def _is_calls(calls: Any) -> bool:
+    t, values = calls
+    return _is_times(t) and _is_complex_vector(values) and len(t) == len(values)
+
+
+def _is_witness(witness: Witness) -> bool:
+    return _is_real(witness.t) and all(map(_is_complex_vector, witness.values.values()))
 
 
 def _require(condition: Any, name: str, wanted: str) -> None:

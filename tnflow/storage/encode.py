@@ -52,7 +52,7 @@ def encode(value: Any, arrays: ArrayWriter, where: str, depth: int = 0) -> Any:
         arrays.version = max(arrays.version, 4 if "observed_error" in fields else 1)
         return {"type": "Solution", **fields}
     if isinstance(value, FixedStep):
-        arrays.version = 4
+        arrays.version = max(arrays.version, 4)
         is_ours = kind in METHODS.values()  # of a subclass, only the code would tell what it does
         return (
             {"type": "Method", "kind": kind.__name__, "options": part(vars(value))}

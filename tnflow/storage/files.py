@@ -9,10 +9,11 @@ from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.runs.solution import Solution
 from tnflow.storage.archive import ArrayWriter, read_archive, reporting_damage, write_archive
-from tnflow.storage.atomic import as_path
+from tnflow.storage.atomic import as_path, is_locked
 from tnflow.storage.contents import Snapshot
 from tnflow.storage.decode import decode
 from tnflow.storage.encode import encode
+from tnflow.storage.migration import migrated
 
 Storable = Tensor | Network | Sparse | Solution
 
@@ -34,6 +35,8 @@ def save(path: str | os.PathLike[str], x: Storable) -> None:
     ------
     TypeError
         If a label or an observed value cannot be stored. Nothing has been written then.
+    ValueError
+        If the file is the checkpoint of a run that is going.
     OSError
         If the file cannot be written.
     """
@@ -42,6 +45,11 @@ def save(path: str | os.PathLike[str], x: Storable) -> None:
         raise TypeError(
             "x must be a Tensor, Network, state, operator, Sparse or Solution, "
             f"not {type(x).__name__}"
+        )
+    if is_locked(path) and read_archive(path)[0]["type"] == "Checkpoint":
+        raise ValueError(
+            f"{path} is the checkpoint of a run that is still going. It is left as it is; save to "
+            "another path"
         )
     arrays = ArrayWriter()
     write_archive(path, encode(x, arrays, type(x).__name__), arrays)
@@ -65,7 +73,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 def write_snapshot(path: Path, snapshot: Snapshot) -> None:
     """Write a checkpoint."""
     arrays = ArrayWriter()
-    arrays.version = 4 if snapshot.series else 1
+    arrays.version = 5
     fields = {name: encode(value, arrays, name) for name, value in snapshot.fields().items()}
     write_archive(path, {"type": "Checkpoint", **fields}, arrays)
 
@@ -75,7 +83,8 @@ def read_content(path: Path) -> Storable | Snapshot:
     record, arrays = read_archive(path)
     with reporting_damage(path):
         if record["type"] == "Checkpoint":
-            return Snapshot.from_fields({name: decode(record[name], arrays) for name in record})
+            fields = {name: decode(record[name], arrays) for name in record}
+            return Snapshot.from_fields(migrated(fields))
         content = decode(record, arrays)
         if not isinstance(content, Storable):
             raise ValueError(f"it holds a bare {type(content).__name__}")

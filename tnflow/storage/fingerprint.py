@@ -1,15 +1,10 @@
-"""Tell whether two runs solve the same problem.
-
-Data are compared by their hashes. Functions are compared by their values, since their code neither
-shows a changed parameter nor stays the same when a print is added.
-"""
+"""Describe the data of a problem, so that a checkpoint can tell whether it is its own."""
 
 import contextlib
 import functools
 import hashlib
 import json
 import math
-import numbers
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -17,24 +12,18 @@ import numpy as np
 import scipy.sparse
 
 from tnflow.arrays.patterns import LARGE_SITE, places_of
-from tnflow.equations.kinds import FIELD
 from tnflow.expressions.lazy import Expression, Mapped, Ones, Product, summands
 from tnflow.integrators.converged import Converged
 from tnflow.integrators.method import Method
 from tnflow.network.network import Network
 from tnflow.network.rewrites import Preparation, unrolled
-from tnflow.network.tensor import Tensor
 from tnflow.runs.run import Run
-from tnflow.runtime import threads
 from tnflow.storage.archive import ArrayWriter
 from tnflow.storage.contents import Snapshot
 from tnflow.storage.encode import encode
-from tnflow.sweep.probe import Probe
 from tnflow.tensors.base import TreeTensor, data_of
 
 METHOD_OPTIONS = ("rank", "order", "cutoff", "local_tol", "tol", "exchange")
-# Values of a function may differ by this fraction, as they do between machines.
-_TOLERANCE = 1e-9
 _HASH = "sha256:"
 # Marks the description of a problem whose large sites were hashed as they are stored.
 _SPARSE = "sparse sites"
@@ -76,54 +65,23 @@ def differences(stored: dict[Hashable, Any], present: dict[Hashable, Any]) -> li
     found = []
     for key in present | stored:
         old, new = stored.get(key), present.get(key)
-        if repr(old) != repr(new):
+        if old != new:
             name = f"observe[{key[1]!r}]" if isinstance(key, tuple) else str(key)
             is_hashed = any(str(value).startswith(_HASH) for value in (old, new))
             found.append(name if is_hashed else f"{name} ({old} there, {new} here)")
     return found
 
 
-def samplers(run: Run) -> dict[str, Callable[[float], np.ndarray]]:
-    """Return for each function of the equation one that reduces its value at t to a number."""
-    functions = {name: part for name, part in run.parts.items() if callable(part)}
-    if not functions:
-        return {}
-    y0, probe = run.like.dense, Probe(run.like.dense)
-    if FIELD in functions:
-        # The start alone may hide a parameter, by being zero or an eigenvector.
-        f = functions[FIELD]
-        positive = [(2 + core.real) / np.linalg.norm(2 + core.real) for core in probe.cores]
-        functions |= {
-            FIELD: lambda t: f(t, run.like.tensor()),
-            f"{FIELD} on a test state": lambda t: f(t, y0.with_cores(positive)),
-        }
-    return {
-        name: functools.partial(_sample, function, name, probe)
-        for name, function in functions.items()
-    }
-
-
-def sample_all(functions: dict[str, Callable[[float], np.ndarray]], t: float) -> dict[str, Any]:
-    """Return the values at `t`, leaving out those that fail: the run does not need them."""
-    values = {}
-    for name, function in functions.items():
-        with contextlib.suppress(Exception):
-            values[name] = function(t)
-    return values
-
-
-def has_changed(compute: Callable[[], Any], before: Any, noise: float = 0.0) -> bool:
-    """Tell whether `compute` no longer gives `before`, within the absolute error `noise`.
-
-    A function that does not repeat its own value, such as a clock, cannot be judged and passes.
-    """
-    old, new = _numbers(before), _numbers(compute())
-    if old.shape == new.shape:
-        scale = np.abs(old[np.isfinite(old)]).max(initial=0.0)
-        with np.errstate(all="ignore"):
-            if np.allclose(new, old, rtol=0, atol=max(_TOLERANCE * scale, noise), equal_nan=True):
-                return False
-    return np.array_equal(new, _numbers(compute()), equal_nan=True)
+def method_call(problem: dict[Hashable, Any], name: str = "method") -> str:
+    """Return the code that makes the method of a result of `describe`."""
+    options = [
+        f"{option}={problem[key]!r}"
+        for option in METHOD_OPTIONS
+        if (key := f"{name}.{option}") in problem and option != "exchange"
+    ]
+    if f"{name}.method" in problem:
+        options.append(f"method={method_call(problem, f'{name}.method')}")
+    return f"tn.{problem.get(name)}({', '.join(options)})"
 
 
 def _own_class(value: Any) -> type:
@@ -205,30 +163,3 @@ def _rounded_values(function: Callable[[np.ndarray], Any]) -> str:
             f"{complex(value):.6g}" for value in function(np.sinh(np.arange(-6, 8) * 0.9))
         )
     return "a function"
-
-
-def _sample(function: Callable[[float], Any], name: str, probe: Probe, t: float) -> np.ndarray:
-    """Return the value of a coefficient, or the number to which `probe` reduces a tensor."""
-    with threads.managed(), np.errstate(all="ignore"):
-        value = function(t)
-        is_number = isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
-        return _numbers(value if is_number else probe(value, name))
-
-
-def _numbers(value: Any) -> np.ndarray:
-    """Return the numbers in `value` that do not depend on a gauge, as a flat complex array."""
-    if isinstance(value, TreeTensor):
-        value = value.log_norm()
-    elif isinstance(value, Tensor):
-        value = value.data
-    elif isinstance(value, dict):
-        value = list(value.values())
-    elif isinstance(value, int):
-        value = max(-1e300, min(value, 1e300))
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        value = list(value.flat)
-    if isinstance(value, list | tuple):
-        return np.concatenate([np.zeros(0, complex), *map(_numbers, value)])
-    if isinstance(value, numbers.Number | np.bool_ | np.ndarray):
-        return np.array(value, complex).reshape(-1)
-    return np.zeros(0, complex)

@@ -3,7 +3,7 @@
 from tnflow.equations.flows import Flow, Span
 from tnflow.integrators.adaptive.stepper import Controller
 from tnflow.integrators.method import Method, Planned, tree_of
-from tnflow.integrators.position import Stepper
+from tnflow.integrators.position import DEFAULT_TOL, Stepper
 from tnflow.network.rewrites import Rewrite
 from tnflow.runtime.checks import as_rank, as_tolerance
 from tnflow.sweep import schedules
@@ -16,10 +16,11 @@ class Adaptive(Method):
 
     Each step expands the bonds in the directions that F(t, Y) has outside the tangent space, and
     takes two half steps of `Splitting`, of order 2 or 4. One whole step shows their error, and the
-    next expansion what has been lost by projection. Coefficients and sources are searched for
+    next expansion what has been lost by projection. The functions of t are searched for
     jumps, pulses and oscillations beforehand. Unless the equation is unitary, a cruder companion
-    solution shows how earlier errors grow or decay; if they end above `tol`, `evolve` repeats the
-    run more strictly. If ``solution.error_estimate`` is still above `tol`, there is a warning.
+    solution shows how earlier errors grow or decay; if they end above `tol`, the run is repeated
+    more strictly. If ``solution.error_estimate`` stays above `tol`, that is a `ConvergenceError`;
+    or a warning, if it is within the default tolerance.
 
     While the equation is stiff, and always for a `Field` with a linear part, a step instead repeats
     the basis update of `BUG` until two results agree. It then has no backward substep.
@@ -35,7 +36,7 @@ class Adaptive(Method):
 
     _states_held, _environments_held = 6.0, 4.0
 
-    def __init__(self, tol: float, *, rank: int | None = None) -> None:
+    def __init__(self, tol: float = DEFAULT_TOL, *, rank: int | None = None) -> None:
         self.tol, self.rank = as_tolerance(tol, "tol"), as_rank(rank)
 
     def schedule(self, state: TreeTensor, *, stiff: bool = False) -> list[Rewrite]:

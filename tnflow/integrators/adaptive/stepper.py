@@ -11,7 +11,14 @@ from tnflow.errors import ConvergenceError, warn
 from tnflow.integrators.adaptive import companion
 from tnflow.integrators.adaptive.control import Control, Errors
 from tnflow.integrators.adaptive.trials import SplittingTrials, StiffTrials, Trial
-from tnflow.integrators.position import Position, Stepper, distance, step_count, truncated
+from tnflow.integrators.position import (
+    DEFAULT_TOL,
+    Position,
+    Stepper,
+    distance,
+    step_count,
+    truncated,
+)
 from tnflow.integrators.step import UnstableStep
 from tnflow.tensors.gauge import LARGEST_LOG, Canonical, capped_exp, share_of_bond
 
@@ -32,7 +39,7 @@ class Controller(Stepper):
         self._trials = SplittingTrials(flow, rank, span), StiffTrials(flow, rank, span)
         # The rounding error of one step.
         self._noise = 30 * ROUNDING / share_of_bond(flow.tree, 1.0)
-        # A long step could pass over a pulse in a function that cannot be scanned.
+        # A curve is not scanned for pulses, and a field only on one state.
         is_scanned = flow.kind in (Kind.OPERATORS, Kind.SOURCE)
         self._dt = dt if is_scanned else min(dt, self._duration / 10)
 
@@ -71,19 +78,20 @@ class Controller(Stepper):
             "size; the solution may blow up there"
         ) from failure
 
-    def review(self, position: Position, may_repeat: bool) -> Position | None:
-        """Judge a finished run: warn, or return a position from which to do it again."""
+    def review(self, position: Position) -> Position | None:
+        """Judge the run up to an output time; return a position from which to do it again."""
         control, tol, error = position.control, self._tol, position.error or 0.0
-        if fault := self._flow.left_sector(position.state, tol):
-            warn(f"Adaptive cannot vouch for its result: {fault}")
+        is_last = position.t == self._span[1]
+        if is_last and (fault := self._flow.left_sector(position.state, tol)):
+            raise ConvergenceError(f"Adaptive cannot vouch for its result: {fault}")
+        if (error if is_last else self._spent(position, Control(**control))) <= tol:  # type: ignore[arg-type]
             return None
-        if error <= tol:
-            return None
-        if control["forced"] > 0.1 * tol:
+        is_limited = control["forced"] > 0.1 * tol
+        if is_limited:
             cause = f"rank = {self._rank} is too low; raise it"
         elif control["tol"] < 10 * max(self._noise * position.stats["steps"], control["rounding"]):
-            cause = "rounding errors stand in the way; ask for a larger tol"
-        elif may_repeat and control["repeats"] < _MOST_REPEATS:
+            cause = "rounding errors stand in the way; ask for a larger tol, or a shorter run"
+        elif control["repeats"] < _MOST_REPEATS:
             start, factor = self.start(), max(_REPEAT_AIM * tol / error, 1e-4)
             stricter = {"tol": control["tol"] * factor, "repeats": control["repeats"] + 1}
             return dataclasses.replace(
@@ -91,7 +99,11 @@ class Controller(Stepper):
             )
         else:
             cause = "the equation amplifies earlier errors; ask for a smaller tol"
-        warn(f"Adaptive reached an estimated error of {error:.1e}, not tol = {tol:g}: {cause}")
+        message = f"Adaptive reached an estimated error of {error:.1e}, not tol = {tol:g}: {cause}"
+        if error > DEFAULT_TOL and not is_limited:
+            raise ConvergenceError(message)
+        if is_last:
+            warn(message)
         return None
 
     def _attempt(
@@ -178,8 +190,7 @@ class Controller(Stepper):
 
     @functools.cached_property
     def _scans(self) -> list[Scan]:
-        signals, amplifies = self._flow.signals(self._span[0]), not self._flow.preserves_distances()
-        return [Scan(signal, self._span, amplifies) for signal in signals]
+        return self._flow.scans(self._span)
 
     def _local_tolerance(self, position: Position, control: Control, size: float) -> Errors:
         lengths = size, abs(self._span[1] - position.t), self._duration

@@ -1,0 +1,139 @@
+"""What the user's functions have given a run, by which a checkpoint knows them again.
+
+They are compared by their values, since their code neither shows a changed parameter nor stays the
+same when a print is added. Only times that the run has passed count, since the stored state depends
+on no others.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import numpy as np
+
+from tnflow.arrays.cores import values
+from tnflow.equations.flows import FIELD
+from tnflow.runs.run import Run
+from tnflow.runtime import threads
+from tnflow.storage.contents import Calls, Snapshot, Witness, numbers_in
+from tnflow.sweep.probe import Probe
+
+# Values of a function may differ by this fraction, as they do between machines.
+_TOLERANCE = 1e-9
+# An observed value that should be zero is rounding error, which differs between machines.
+_OBSERVED_NOISE = 1e-12
+# The bytes that the witnesses before the newest may take, and what a core costs beside its entries.
+_WITNESS_BYTES, _CORE_BYTES = 2**24, 2**11
+
+
+class Evidence:
+    """All calls of the functions of t in a traced `run`, and witnesses for those of the state."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._reached = run, run.times[0]
+        self._of_state: dict[Hashable, Callable[[float, Any], Any]] = {
+            ("observe", name): item
+            for name, item in run.observables.items.items()
+            if callable(item)
+        }
+        if field := run.parts.get(FIELD):
+            probe = Probe(run.like.dense)
+            self._of_state[FIELD] = lambda t, y: probe(field(t, y), "f")
+        self._witnesses: dict[float, tuple[Witness, int]] = {}
+
+    @property
+    def witnesses(self) -> list[Witness]:
+        """The newest observed state, and as many of the smallest others as there is room for."""
+        return [witness for witness, _ in self._witnesses.values()]
+
+    @property
+    def calls(self) -> dict[str, Calls]:
+        """Those at the times that this run, or one before it in a series, has passed."""
+        low, high = sorted((self._run.times[0], self._furthest()))
+        calls = {}
+        for name, signal in self._run.signals.items():
+            seen = signal.seen or {}
+            times, numbers = np.array([*seen], float), np.array([*seen.values()], complex)
+            is_passed = (low <= times) & (times <= high) & (low < high)
+            calls[name] = times[is_passed], numbers[is_passed]
+        return calls
+
+    def after_step(self) -> None:
+        """Note how far the run has got."""
+        self._reached = self._furthest()
+
+    def after_output(self) -> None:
+        """Keep the state that has just been observed."""
+        run = self._run
+        seen: dict[Hashable, Any] = {
+            ("observe", name): value for name, value in zip(run.observables.items, run.rows[-1])
+        }
+        if FIELD in self._of_state:
+            with contextlib.suppress(Exception):  # the run does not need this value
+                seen[FIELD] = self._of_state[FIELD](run.position.t, run.state())
+        if numbers := {name: numbers_in(seen[name]) for name in seen if name in self._of_state}:
+            self._keep(Witness(run.position.t, run.position.state, numbers))
+
+    def adopt(self, stored: Snapshot) -> None:
+        """Go on from the evidence in a checkpoint."""
+        run = self._run
+        self._reached = run.times[-1] if stored.series and stored.result else stored.position.t
+        for name, (times, numbers) in stored.calls.items():
+            if name in run.signals:
+                run.signals[name].seen.update(zip(times.tolist(), numbers.tolist()))  # type: ignore[union-attr]
+        for witness in stored.witnesses:
+            self._keep(witness)
+
+    def differences(self, stored: Snapshot, note: str) -> list[str]:
+        """Call the functions as they were called before, and name those that now differ."""
+        changed: dict[str, float] = {}
+        for name, t, compute, before, noise in self._replays(stored):
+            try:
+                if name not in changed and _has_changed(compute, before, noise):
+                    changed[name] = t
+            except Exception as error:
+                error.add_note(f"This call at t = {t:g} was {note}")
+                raise
+        return [f"{name} (its value at t = {t:g})" for name, t in changed.items()]
+
+    def _replays(self, stored: Snapshot) -> Iterator[tuple[str, float, Callable, Any, float]]:
+        for name, signal in self._run.signals.items():
+            times, numbers = stored.calls.get(name, (np.zeros(0), np.zeros(0)))
+            noise = _TOLERANCE * np.abs(numbers[np.isfinite(numbers)]).max(initial=0.0)
+            function = threads.managed()(signal.function)
+            for t, number in zip(times.tolist(), numbers.tolist()):
+                yield name, t, functools.partial(function, t), number, noise
+        for t, state, seen in stored.witnesses:
+            y = self._run.like.from_canonical(state)
+            for key in (key for key in self._of_state if key in seen):
+                name = f"observe[{key[1]!r}]" if isinstance(key, tuple) else FIELD
+                compute = functools.partial(self._of_state[key], t, y.copy())
+                yield name, t, compute, seen[key], _OBSERVED_NOISE
+
+    def _furthest(self) -> float:
+        return max(self._reached, self._run.position.t, key=lambda t: abs(t - self._run.times[0]))
+
+    def _keep(self, witness: Witness) -> None:
+        older = {t: entry for t, entry in self._witnesses.items() if t != witness.t}
+        while sum(size for _, size in older.values()) > _WITNESS_BYTES:
+            del older[max(reversed(older), key=lambda t: older[t][1])]
+        size = sum(values(core).nbytes + _CORE_BYTES for core in witness.state.cores)
+        self._witnesses = older | {witness.t: (witness, size)}
+
+
+def _has_changed(compute: Callable[[], Any], before: Any, noise: float) -> bool:
+    """Tell whether `compute` no longer gives `before`, within the absolute error `noise`.
+
+    A function that does not repeat its own value, such as a clock, cannot be judged and passes.
+    """
+    value = compute()
+    if isinstance(before, complex) and value == before:  # as thousands of calls do
+        return False
+    old, new = numbers_in(before), numbers_in(value)
+    if old.shape == new.shape:
+        scale = np.abs(old[np.isfinite(old)]).max(initial=0.0)
+        with np.errstate(all="ignore"):
+            if np.allclose(new, old, rtol=0, atol=max(_TOLERANCE * scale, noise), equal_nan=True):
+                return False
+    return np.array_equal(new, numbers_in(compute()), equal_nan=True)
