@@ -147,8 +147,8 @@ class Scan:
         inside = slice(*np.searchsorted(self._times, extra[-2:]))
         extra = extra[-2 if inside.stop - inside.start > 4 * len(_EXTRA) else 0 :]
         times, order = np.unique(np.append(extra, self._times[inside]), return_index=True)
-        values = [*map(self._signal.tolerant, extra.tolist())]
-        values = np.append(values, self._values[inside])[order]
+        fresh = [*map(self._signal.tolerant, extra.tolist())]
+        values = np.append(fresh, self._values[inside])[order]
         return times[np.isfinite(values)], values[np.isfinite(values)]
 
 

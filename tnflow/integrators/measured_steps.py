@@ -9,7 +9,7 @@ from tnflow.equations.signals import GOLDEN, Scan
 from tnflow.errors import ConvergenceError, collected
 from tnflow.integrators.fixed_steps import EqualSteps
 from tnflow.integrators.position import DEFAULT_TOL, Position, Stepper, distance, step_count
-from tnflow.local.control import step_factor
+from tnflow.local.control import NEAR_ZERO, step_factor
 from tnflow.tensors.gauge import capped_exp
 
 # The part of a step's error that may go unseen in the functions of t.
@@ -89,7 +89,7 @@ class MeasuredSteps(Stepper):
         level = after.state.log_norm()
         # From zero the relative error need not fall with the step, so the first trial sets a scale.
         if position.state.log_norm() == control["log_scale"] == -math.inf:
-            control["log_scale"] = level
+            control["log_scale"] = level + math.log(NEAR_ZERO)
         weight = math.exp(level - control["log_scale"]) if level < control["log_scale"] else 1.0
         lost = after.stats["discarded_weight"] - position.stats["discarded_weight"]
         error = weight * distance(self._flow.like, after.state, whole.state)

@@ -32,6 +32,7 @@ class Evidence:
 
     def __init__(self, run: Run) -> None:
         self._run, self._reached = run, run.times[0]
+        self._seen = {name: f.seen for name, f in run.signals.items() if f.seen is not None}
         self._of_state: dict[Hashable, Callable[[float, Any], Any]] = {
             ("observe", name): item
             for name, item in run.observables.items.items()
@@ -52,8 +53,7 @@ class Evidence:
         """Those at the times that this run, or one before it in a series, has passed."""
         low, high = sorted((self._run.times[0], self._furthest()))
         calls = {}
-        for name, signal in self._run.signals.items():
-            seen = signal.seen or {}
+        for name, seen in self._seen.items():
             times, numbers = np.array([*seen], float), np.array([*seen.values()], complex)
             is_passed = (low <= times) & (times <= high) & (low < high)
             calls[name] = times[is_passed], numbers[is_passed]
@@ -77,11 +77,9 @@ class Evidence:
 
     def adopt(self, stored: Snapshot) -> None:
         """Go on from the evidence in a checkpoint."""
-        run = self._run
-        self._reached = run.times[-1] if stored.series and stored.result else stored.position.t
         for name, (times, numbers) in stored.calls.items():
-            if name in run.signals:
-                run.signals[name].seen.update(zip(times.tolist(), numbers.tolist()))  # type: ignore[union-attr]
+            self._seen.get(name, {}).update(zip(times.tolist(), numbers.tolist()))
+            self._reached = self._furthest(*times.tolist())
         for witness in stored.witnesses:
             self._keep(witness)
 
@@ -111,8 +109,9 @@ class Evidence:
                 compute = functools.partial(self._of_state[key], t, y.copy())
                 yield name, t, compute, seen[key], _OBSERVED_NOISE
 
-    def _furthest(self) -> float:
-        return max(self._reached, self._run.position.t, key=lambda t: abs(t - self._run.times[0]))
+    def _furthest(self, *times: float) -> float:
+        run = self._run
+        return max(self._reached, run.position.t, *times, key=lambda t: abs(t - run.times[0]))
 
     def _keep(self, witness: Witness) -> None:
         older = {t: entry for t, entry in self._witnesses.items() if t != witness.t}
