@@ -49,8 +49,6 @@ Operators = Sequence[tuple[TreeOperator, Coefficient | None]]
 _WORST_ERROR = 1e-3
 # The pieces at the end of a driven stiff step: how fast they shrink, and down to what fraction.
 _SHRINKING, _SHORTEST_PIECE = 8, 1e-6
-# A smaller source, as in the far tail of a pulse, is zero: nothing can be divided by it.
-_UNDERFLOW = 1e-280
 
 
 class LinearFlow(Flow):
@@ -299,7 +297,6 @@ class LinearFlow(Flow):
         is_complex = isinstance(step, complex) or any(value.dtype.kind == "c" for value in values)
         matrix = self._matrix(frame, span, is_complex)
         x = matrix.pack(frame.centre)
-        values = [value if norm(value) > _UNDERFLOW else 0.0 * value for value in values]
         forcing = interpolating([*map(matrix.pack, values)], *within) if values else x[None][:0]
         problems = [Problem(x, forcing, step, parts, tol)]
         if with_integrals:

@@ -32,7 +32,7 @@ from tnflow.arrays.subspaces import extend_basis, no_columns, outside
 from tnflow.arrays.truncation import tail_norms
 from tnflow.sweep import interpreter, schedules
 from tnflow.sweep.environments import Environments
-from tnflow.sweep.right_hand_side import RightHandSide, Summand
+from tnflow.sweep.right_hand_side import RightHandSide, Summand, summed
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.frame import Frame
 from tnflow.tensors.gauge import Canonical
@@ -127,7 +127,7 @@ class Expansion(interpreter.Meaning):
             ]
             parts.append(weight * term.project(region, blocks))
         known = by_charge(unfold(frame.centre, axis))
-        sample = by_charge(unfold(sum(parts[1:], start=parts[0]), axis))
+        sample = by_charge(unfold(summed(iter(parts)), axis))
         beyond = {charge: block[:, known[charge].shape[1] :] for charge, block in sample.items()}
         return beyond, self._probes.is_complete(inwards, frame.centre.shape[axis])
 

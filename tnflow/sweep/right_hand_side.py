@@ -3,7 +3,7 @@
 import collections
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from tnflow.arrays.cores import Core, join_axes, move_axis, split_site
 from tnflow.arrays.legs import Charge, Leg, add, fusion, neutral
 from tnflow.arrays.products import outer_rows
-from tnflow.arrays.scaling import shift
+from tnflow.arrays.scaling import norm, shift
 from tnflow.network.planner import contract
 from tnflow.runtime import threads
 from tnflow.sweep.environments import Bases, Environments, Opposite
@@ -20,6 +20,15 @@ from tnflow.tensors.tree import Edge, Tree
 
 # An array and its index labels. The labels of the sites are (node, leg); all others are integers.
 Piece = tuple[Core, Sequence[Hashable]]
+
+# Nothing can be divided by a smaller norm, or by its rounding errors.
+_UNDERFLOW = 1e-280
+
+
+def summed(parts: Iterator[Core]) -> Core:
+    """Return the sum of projected terms; zero if it underflows, as in the far tail of a pulse."""
+    total = sum(parts, start=next(parts))
+    return 0.0 * total if norm(total) < _UNDERFLOW else total
 
 
 class Summand(Opposite, Protocol):
@@ -47,7 +56,7 @@ class RightHandSide:
             weight * term.project(region, [blocks.block(leg, bases, term) for leg in region.legs])
             for (weight, term), blocks in zip(self.terms, self.environments)
         )
-        return sum(parts, start=next(parts))
+        return summed(parts)
 
     def at_centre(self, frame: Frame) -> Core:
         """Return the tensor projected onto the centre of `frame`, on the scale of that centre."""
