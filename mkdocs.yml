@@ -23,6 +23,7 @@ nav:
   - Conventions and limits: conventions.md
   - Performance: performance.md
   - Architecture: architecture.md
+  - Changelog: changelog.md
   - API reference: api.md
 plugins:
   - search
