@@ -13,7 +13,6 @@ from tnflow.arrays.scaling import LOG_2
 from tnflow.equations.kinds import Schrodinger, in_context
 from tnflow.equations.lindblad import Lindblad
 from tnflow.equilibrium import moments
-from tnflow.errors import warn
 from tnflow.evolution import evolve
 from tnflow.integrators.converged import Converged
 from tnflow.integrators.splitting import Splitting
@@ -22,8 +21,8 @@ from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array
 from tnflow.storage.atomic import as_path
 from tnflow.tensors.base import TreeTensor, data_of, require_tree_tensor
+from tnflow.tensors.build.factors import Factor, read_factors, wherever_it_fits
 from tnflow.tensors.build.fermions import Statistics
-from tnflow.tensors.build.terms import read_matrix
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.measure.transitions import transition_matrices
 from tnflow.tensors.operator import TreeOperator, operator_from_terms
@@ -36,6 +35,9 @@ _TOL = 1e-3
 _STATIONARY = 0.02
 # The drift of y is seen at this part of the times too, since it may vanish at both ends.
 _INNER = 0.38
+
+# Matrices by node, and the signs of the strings that they get.
+_Part = tuple[dict[int, np.ndarray], dict[int, np.ndarray]]
 
 
 def correlator(
@@ -72,6 +74,7 @@ def correlator(
         Where `b` acts.
     parity : list or dict, optional
         As for ``from_terms``. The odd parts of `a` and `b` then get their Jordan-Wigner strings.
+        Those of `fermion` and `electron` get them without it.
     **options
         Those of `evolve`, but for ``normalize``. The default ``method`` is ``Converged(1e-3)``,
         which for a state refines `Splitting`. If `times` has both signs, the negative ones have
@@ -89,16 +92,21 @@ def correlator(
     ValueError
         If `y` is not stationary: if ``|h y - E y| / |y|``, or ``|h y - y h| / |y|``, is above 2% of
         the standard deviation of all eigenvalues, or above 1 / t. A smaller residual does not
-        affect an operator's values. For a state, there is a warning if its estimated effect is
-        above the method's ``tol``, or 1e-3.
+        affect an operator's values. A state is also refused if the effect of its residual, as
+        estimated before and after the run, is above the method's ``tol``, or 1e-3.
     """
     h, times = moments.require_hamiltonian(h), _read_times(times)
     tree, longest = data_of(h).tree, float(abs(times).max())
     tree.require_same(data_of(require_tree_tensor(y, "y")).tree, "h and y")
-    is_pure, statistics = data_of(y).legs == 1, Statistics(tree, parity)
-    matrices = _read_matrices(tree, a, "a", statistics)
-    (matrix,) = _read_matrices(tree, {site: b}, "b", statistics).values()
-    kick = operator_from_terms(tree, [(1.0, {site: matrix})], parity)
+    is_pure, tree = data_of(y).legs == 1, tree.informed_by(data_of(y).tree)
+    factors, (source,) = _read_factors(tree, a, "a"), _read_factors(tree, {site: b}, "b")
+    statistics = Statistics(tree, parity, [*factors, source])
+    if not isinstance(a, Mapping):  # as `parity` may have told only now where there are fermions
+        factors = _read_factors(statistics.tree, a, "a")
+    products = statistics.kronecker_products([source], "b")
+    terms = [(1.0, {tree.names[node]: m for node, m in product.items()}) for product in products]
+    kick, parts = operator_from_terms(tree, terms), _parts(factors, statistics)
+    matrices = {factor.node: factor.matrix for factor in factors}
     if "tol" in options:
         raise TypeError("correlator takes its tolerance from the method: method=tn.Converged(tol)")
     if options.get("normalize"):
@@ -108,7 +116,7 @@ def correlator(
     except ValueError:  # b has no definite charge
         start = kick @ (y := y.without_charges())
     with threads.managed():
-        probe = _Probe(h, y, matrices, statistics.signs, times[int(_INNER * len(times))])
+        probe = _Probe(h, y, list(matrices), parts, times[int(_INNER * len(times))])
         _require_stationary(h, data_of(y), probe.energy, longest)
 
     observe = {tree.names[node]: functools.partial(probe.value, node) for node in matrices}
@@ -116,11 +124,16 @@ def correlator(
         raise ValueError("observe must be a dictionary whose names are not those of sites")
     equation = in_context(
         Schrodinger(h) if is_pure else Lindblad(h, []),
-        {"y": y, "a": matrices, "b": (site, matrix), "parity": statistics.signs},
+        {"y": y, "a": matrices, "b": (site, source.matrix), "parity": statistics.signs},
     )
     # Unlike gates, the splitting leaves an eigenstate as it is, and so all outside the light cone.
     default = Converged(_TOL, method=Splitting() if is_pure else None)
     options |= {"method": options.get("method") or default, "observe": {**observe, **more}}
+    tol = getattr(options["method"], "tol", None)
+    require_exact = functools.partial(
+        _require_exact, probe, longest, tol if isinstance(tol, float) else _TOL
+    )
+    require_exact([start] * is_pure)
     sides = [side for side in (times[times < 0], times[times > 0]) if side.size] or [times]
     runs, checkpoint = [], options.pop("checkpoint", None)
     for side in sides:
@@ -129,14 +142,7 @@ def correlator(
         outputs = np.copysign(np.unique([0, *abs(side)]), side[0]) + 0.0
         runs.append(evolve(equation, start, outputs, checkpoint=file, **options))
 
-    if is_pure:
-        with threads.managed():
-            drift = longest * max(map(probe.drift, [start, *probe.kept, *(r.state for r in runs)]))
-        if drift > getattr(options["method"], "tol", _TOL):
-            warn(
-                f"y is not quite an eigenstate of h, which may change the values by {drift:.0e}, "
-                "beyond any error bars. Find it with a higher rank or a lower tol"
-            )
+    require_exact([*probe.kept, *(run.state for run in runs)] * is_pure)
     return _at_times(runs, times)
 
 
@@ -153,8 +159,8 @@ class _Probe:
         self,
         h: TreeOperator,
         y: TreeTensor,
-        matrices: dict[int, np.ndarray],
-        signs: dict[int, np.ndarray],
+        nodes: list[int],
+        parts: list[_Part],
         inner: float,
     ) -> None:
         data, self._inner, self.kept = data_of(y), inner, list[TreeTensor]()
@@ -167,13 +173,10 @@ class _Probe:
         if data.legs == 2 and (not size or math.log(2 * size) + exponent * LOG_2 < y.log_norm()):
             raise ValueError("y is no density operator: its trace is far below its norm")
         bra = moments.dual(bra, data)
-        self._h, self._bra, self._nodes = h, bra.tensor(), list(matrices)
+        self._h, self._bra, self._nodes = h, bra.tensor(), nodes
         # The bra of an operator does not turn.
         self.energy = moments.mean(bra, h, data) if data.legs == 1 else 0.0
-        odd = {k: (m - signs[k] @ m @ signs[k]) / 2 for k, m in matrices.items() if k in signs}
-        even = {k: m - odd.get(k, 0) for k, m in matrices.items()}
-        parts: list[tuple[dict, dict]] = [(even, {}), (odd, signs)]
-        self._parts = [(part, string) for part, string in parts if any(map(np.any, part.values()))]
+        self._parts = parts
 
     def value(self, node: int, t: float, state: TreeTensor) -> complex:
         """Return the value for one site. The state remembers those for the others."""
@@ -204,22 +207,37 @@ def _read_times(times: Any) -> np.ndarray:
     return array
 
 
-def _read_matrices(
-    tree: Tree, given: Any, name: str, statistics: Statistics
-) -> dict[int, np.ndarray]:
-    """Return ``{node: matrix}`` from ``{site: matrix}``, or from one matrix wherever it fits."""
-    if not isinstance(given, Mapping):
-        shape = as_array(given, name).shape
-        given = {site: given for site, size in tree.dims.items() if shape == (size, size)}
-    if not given:
+def _read_factors(tree: Tree, given: Any, name: str) -> list[Factor]:
+    """Return the dense matrices of ``{site: matrix}``, or one matrix wherever it fits."""
+    read = read_factors if isinstance(given, Mapping) else wherever_it_fits
+    if not (factors := read(tree, given, name)):
+        raise ValueError(f"{name} fits no site; give a dictionary {{site: matrix}} with some")
+    return [factor._replace(matrix=as_array(factor.matrix, name)) for factor in factors]
+
+
+def _parts(factors: list[Factor], statistics: Statistics) -> list[_Part]:
+    """Return the even parts of the matrices of `a`, and the odd ones with their strings."""
+    statistics.require_fermions(factors, "a")
+    signs, odd = statistics.signs, {}
+    for node, matrix, *_ in filter(statistics.is_signed, factors):
+        odd[node] = (matrix - signs[node] @ matrix @ signs[node]) / 2
+    # The last string covers all others.
+    statistics.string([node for node in signs if node in odd][-1:], "a")
+    even = {node: matrix - odd.get(node, 0) for node, matrix, *_ in factors}
+    parts: list[_Part] = [(even, {}), (odd, signs)]
+    return [(part, string) for part, string in parts if any(map(np.any, part.values()))]
+
+
+@threads.managed()
+def _require_exact(probe: _Probe, longest: float, tol: float, states: list[TreeTensor]) -> None:
+    """Refuse a state y that changes by more than its phase, as far as `states` show it."""
+    drift = longest * max(map(probe.drift, states), default=0.0)
+    if drift > tol:
         raise ValueError(
-            f"{name} fits no site; give a square matrix of one of the sizes "
-            f"{sorted(set(tree.shape))}, or a dictionary {{site: matrix}}"
+            f"y is not quite an eigenstate of h, which may change the values by {drift:.1e}, for a "
+            f"tolerance of {tol:g}. Find it with a higher rank or a lower tol, or allow that error "
+            "with method=tn.Converged(tol)"
         )
-    read = dict(read_matrix(tree, site, matrix, name) for site, matrix in given.items())
-    matrices = {node: as_array(matrix, name) for node, matrix in read.items()}
-    statistics.warn_if_bosonic(given.values(), matrices.items(), name)
-    return matrices
 
 
 def _require_stationary(h: TreeOperator, y: TreeData, energy: float, longest: float) -> None:

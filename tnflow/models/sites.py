@@ -1,16 +1,19 @@
 """The matrices of spins, bosons and fermions on one site, by name."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from tnflow.runtime.checks import as_count, as_positive
-from tnflow.tensors.build.fermion_matrix import marked
+from tnflow.tensors.build.factors import changes
+from tnflow.tensors.build.fermion_matrix import Mode, marked, parity_of
 
 
 class Site(Mapping[str, np.ndarray]):
     """The read-only matrices of one site: ``site.n`` or ``site["n"]``. ``list(site)`` names them.
+
+    They know the kind of their site, and so does what NumPy computes from them.
 
     Attributes
     ----------
@@ -19,14 +22,17 @@ class Site(Mapping[str, np.ndarray]):
     charges : list
         The usual charge of each basis state, for `tn.Charges`.
     parity : list of int
-        1 for each basis state with an odd number of fermions, else 0; for `from_terms`.
+        1 for each basis state with an odd number of fermions, else 0; for any ``parity=``.
     """
 
-    def __init__(
-        self, charges: list[Any], parity: list[int] | None = None, **matrices: Any
-    ) -> None:
-        self.size, self.charges, self.parity = len(charges), charges, parity or [0] * len(charges)
-        self._matrices = {"identity": np.eye(self.size), **matrices}
+    def __init__(self, charges: list[Any], modes: Sequence[Mode] = (), **matrices: Any) -> None:
+        self.size, self.charges = len(charges), charges
+        modes = modes or [tuple(range(0, 2 * self.size, 2))]
+        self.parity = list(parity_of(frozenset(modes)))
+        self._matrices = {
+            name: marked(matrix, modes, anticommutes=changes(matrix, self.parity))
+            for name, matrix in {"identity": np.eye(self.size), **matrices}.items()
+        }
         for matrix in self._matrices.values():
             matrix.setflags(write=False)
 
@@ -85,10 +91,10 @@ def fermion() -> Site:
     """Return a spinless orbital, empty or occupied, with the matrices ``c``, ``cdag`` and ``n``.
 
     The charges are the numbers of fermions. ``c``, ``cdag`` and the odd matrices computed from them
-    bring a warning where they would lack their Jordan-Wigner string; ``np.asarray(c)`` does not.
+    get their Jordan-Wigner strings wherever they are used; ``np.asarray(c)`` gets none.
     """
-    c = marked(np.eye(2, k=1), [(0, 1)])
-    return Site([0, 1], [0, 1], c=c, cdag=c.T, n=np.diag([0.0, 1.0]))
+    c = np.eye(2, k=1)
+    return Site([0, 1], [(0, 1)], c=c, cdag=c.T, n=np.diag([0.0, 1.0]))
 
 
 def electron() -> Site:
@@ -97,15 +103,14 @@ def electron() -> Site:
     The last is ``cdag_up @ cdag_down`` on the empty state. The matrices are ``c_up``, ``cdag_up``,
     ``n_up``, the same three for ``down``, their sum ``n``, ``n_double``, and the spin ``sx``,
     ``sy``, ``sz``, ``sp`` and ``sm``. The charges are pairs: (electrons up, electrons down).
-    The odd matrices warn of a missing string, as those of `fermion` do.
+    The odd matrices get their strings, as those of `fermion` do.
     """
     c = np.eye(2, k=1)
     up, down = np.kron(np.eye(2), c), np.kron(c, np.diag([1.0, -1.0]))
     n_up, n_down, raising = up.T @ up, down.T @ down, up.T @ down
-    up, down = (marked(matrix, [(0, 1, 0, 1), (0, 0, 1, 1)]) for matrix in (up, down))
     return Site(
         [(0, 0), (1, 0), (0, 1), (1, 1)],
-        [0, 1, 1, 0],
+        [(0, 1, 0, 1), (0, 0, 1, 1)],
         c_up=up,
         cdag_up=up.T,
         n_up=n_up,

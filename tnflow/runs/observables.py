@@ -2,18 +2,24 @@
 
 import contextlib
 import copy
+import math
 import numbers
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from tnflow.equations.kinds import Expectation
 from tnflow.runtime.checks import is_foreign_matrix
 from tnflow.tensors.base import data_of
-from tnflow.tensors.build.terms import read_matrices
+from tnflow.tensors.build.factors import wherever_it_fits
+from tnflow.tensors.build.fermion_matrix import mark_of, marked
+from tnflow.tensors.build.fermions import PASS_OPERATOR, Product, Statistics, as_products
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.operator import TreeOperator, from_matrix
+from tnflow.tensors.entropies import OnEdges
+from tnflow.tensors.operator import TreeOperator, from_matrix, operator_from_terms
+from tnflow.tensors.tree import Tree
 
 
 class Unnormalised(NamedTuple):
@@ -27,7 +33,10 @@ class Unnormalised(NamedTuple):
 
 
 class Observables:
-    """The checked form of ``observe``: `items` maps names to operators, products or functions."""
+    """The checked form of ``observe``.
+
+    `items` maps names to operators, Kronecker products, functions, or matrices for all sites.
+    """
 
     def __init__(
         self, observe: Mapping[Hashable, Any] | None, y0: TreeData, expect: Expectation | None
@@ -35,22 +44,27 @@ class Observables:
         self._expect: Any = expect
         if not isinstance(observe, Mapping | None):
             raise TypeError(
-                "observe must be a dictionary {name: operator, {site: matrix} or function}"
+                "observe must be a dictionary {name: operator, matrix, {site: matrix} or function}"
             )
-        self.items = {
-            name: _checked(item, f"observe[{name!r}]", y0, expect)
-            for name, item in (observe or {}).items()
-        }
+        self.items: dict[Hashable, Any] = {}
+        self._on_sites: dict[Hashable, list[Any]] = {}
+        for name, given in (observe or {}).items():
+            what = f"observe[{name!r}]"
+            self.items[name] = item = _checked(given, what, y0, expect)
+            if _is_matrix(item):
+                self._on_sites[name] = _on_each_site(y0.tree, item, what)
 
     def measure(self, t: float, state: Any, log_factor: float = 0.0) -> list[Any]:
         """Return one value for each name."""
 
-        def value(item: Any) -> Any:
+        def value(name: Hashable, item: Any) -> Any:
+            if name in self._on_sites:  # the state remembers the one sweep that these need
+                return np.array([self._expect(state, one) for one in self._on_sites[name]])
             if isinstance(item, Unnormalised):
                 return item(t, state, log_factor)
             return _kept(item(t, state)) if callable(item) else self._expect(state, item)
 
-        return [*map(value, self.items.values())]
+        return [value(name, item) for name, item in self.items.items()]
 
     def by_name(self, rows: Sequence[Sequence[Any]]) -> dict[Hashable, list[Any]]:
         """Turn the results of `measure` into one list for each name."""
@@ -68,13 +82,14 @@ def as_column(values: list[Any]) -> np.ndarray:
 
 
 def _checked(item: Any, what: str, y0: TreeData, expect: Expectation | None) -> Any:
-    if is_foreign_matrix(item):
+    is_whole = getattr(item, "shape", None) == (math.prod(y0.tree.shape),) * 2
+    if is_whole and (is_foreign_matrix(item) or scipy.sparse.issparse(item)):
         item = from_matrix(y0.tree, item, what)
-    if callable(item):
+    if callable(item) and not is_foreign_matrix(item):
         return item
-    if not isinstance(item, TreeOperator | Mapping):
+    if not isinstance(item, TreeOperator | Mapping) and not _is_matrix(item):
         raise TypeError(
-            f"{what} must be an operator, {{site: matrix}} or a function(t, state), "
+            f"{what} must be an operator, a matrix, {{site: matrix}} or a function(t, state), "
             f"not {type(item).__name__}"
         )
     if expect is None:
@@ -85,11 +100,32 @@ def _checked(item: Any, what: str, y0: TreeData, expect: Expectation | None) -> 
     if isinstance(item, TreeOperator):
         y0.tree.require_same(data_of(item).tree, f"y0 and {what}")
         return item.copy()
-    return {y0.tree.names[node]: m for node, m in read_matrices(y0.tree, item, what).items()}
+    if isinstance(item, Mapping):
+        return _summed(y0.tree, as_products(y0.tree, item, what))
+    return marked(wherever_it_fits(y0.tree, item, what)[0].matrix, *mark_of(item))
+
+
+def _is_matrix(item: Any) -> bool:
+    is_array = isinstance(item, np.ndarray) or type(item) in (list, tuple)
+    return is_array or scipy.sparse.issparse(item) or is_foreign_matrix(item)
+
+
+def _on_each_site(tree: Tree, matrix: Any, what: str) -> list[Any]:
+    factors = wherever_it_fits(tree, matrix, what)
+    statistics = Statistics(tree, None, factors, PASS_OPERATOR)
+    return [_summed(tree, statistics.kronecker_products([factor], what)) for factor in factors]
+
+
+def _summed(tree: Tree, products: Iterable[Product]) -> Any:
+    """Return one Kronecker product as ``{site: matrix}``, and a sum of several as an operator."""
+    terms = [(1.0, {tree.names[node]: m for node, m in product.items()}) for product in products]
+    return terms[0][1] if len(terms) == 1 else operator_from_terms(tree, terms)
 
 
 def _kept(value: Any) -> Any:
     """Return `value` safe from a function that reuses its buffer."""
+    if isinstance(value, OnEdges):
+        return np.array(value)
     if type(value) in (list, tuple):
         return type(value)(map(_kept, value))
     if type(value) is dict:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,16 +22,13 @@ from tnflow.arrays.factor import qr
 from tnflow.arrays.gates import as_gate, scaled_axis
 from tnflow.arrays.scaling import Scaled, split_exponent
 from tnflow.arrays.truncation import Truncator
-from tnflow.errors import warn
 from tnflow.network.planner import contract
-from tnflow.runtime.checks import as_array
 from tnflow.tensors.base import data_of
-from tnflow.tensors.build.fermion_matrix import modes_of
+from tnflow.tensors.circuits import Part, read_gates
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.frame import Frame
 from tnflow.tensors.gates import Gate, apply_at_centre
 from tnflow.tensors.gauge import Canonical
-from tnflow.tensors.measure.reduced import read_sites
 from tnflow.tensors.operator import TreeOperator, operator_from_terms
 from tnflow.tensors.symmetry import conversion
 from tnflow.tensors.symmetry.charges import Charges
@@ -42,77 +39,49 @@ from tnflow.tensors.tree import Edge, Tree
 _SPARE_RANK, _SPARE_CUTOFF = 2, 0.01
 
 
-def applied(x: TreeData, gates: Any, rank: int | None, cutoff: float) -> Canonical:
-    """Return `x` after the argument `gates` of `TreeState.apply`."""
+def applied(
+    x: TreeData, gates: Any, rank: int | None, cutoff: float, parity: Any = None
+) -> Canonical:
+    """Return `x` after the arguments `gates` and `parity` of `TreeState.apply`."""
     tree, frame = x.tree, x.frame()
     if isinstance(gates, TreeOperator):
         tree.require_same(data_of(gates).tree, "the state and the operator")
         operator = conversion.like(data_of(gates), x, "the operator")
         _Product(frame, dict(enumerate(operator.matrix_cores))).compress(rank, cutoff)
         return frame.snapshot()
-    if isinstance(gates, Mapping | np.ndarray) or not isinstance(gates, Iterable):
-        raise TypeError("gates must be an operator, or a list of pairs (matrix, sites)")
-    for position, item in enumerate(gates):
-        what = f"gate {position}"
-        matrix, nodes = _read_gate(tree, item, what)
-        matrix, exponent = split_exponent(matrix)
+    for what, nodes, parts, exponent in read_gates(tree, gates, parity):
+        (matrix, string), *others = parts
         gate = as_gate(matrix, [spaces(x.cores[node])[0] for node in nodes])
         is_local = len(nodes) == 1 or (len(nodes) == 2 and nodes[0] in tree.neighbours[nodes[1]])
+        is_local = is_local and not string and not others
         if is_local and np.array_equal(to_dense(gate).ravel(), matrix.ravel()):
             apply_at_centre(frame, Gate(tuple(nodes), gate), rank, cutoff)
         else:
-            _Product(frame, _cores_of(x, matrix, nodes, what)).compress(rank, cutoff)
+            _Product(frame, _cores_of(x, parts, nodes, what)).compress(rank, cutoff)
         frame.exponent += exponent
     if rank and frame.snapshot().max_rank > rank:  # on a bond that no gate has crossed
         frame.round(rank, 0.0)
     return frame.snapshot()
 
 
-def _read_gate(tree: Tree, item: Any, what: str) -> tuple[np.ndarray, list[int]]:
-    if not isinstance(item, tuple | list) or len(item) != 2:
-        raise TypeError(f"{what} must be a pair (matrix, sites); put even one gate in a list")
-    given, sites = item
-    is_name = isinstance(sites, tuple) and all(isinstance(s, Hashable) for s in sites)
-    try:
-        nodes = read_sites(tree, [sites] if is_name and sites in tree.dims else sites)
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"in {what}, {error}") from None
-    matrix, sizes = as_array(given, f"the matrix of {what}"), [tree.sizes[node] for node in nodes]
-    if not nodes or matrix.shape != (math.prod(sizes),) * 2:
-        raise ValueError(
-            f"the matrix of {what} has shape {matrix.shape}, but it needs sites whose sizes "
-            f"multiply to its own, and has those of sizes {sizes}"
-        )
-    modes = [np.reshape(mode, sizes) for mode in modes_of(given)]
-    for axis in range(len(sizes)):
-        parity = np.ravel(sum(mode for mode in modes if np.diff(mode, axis=axis).any())) % 2
-        if len(parity) > 1 and matrix[parity[:, None] != parity].any():
-            warn(
-                f"{what} has a fermionic matrix on site {tree.names[nodes[axis]]!r} that is taken "
-                "as bosonic, without its Jordan-Wigner string. Pass an operator instead, from "
-                "from_terms(..., parity=[site.parity, ...]). If no string is wanted, or you have "
-                "written it out, pass np.asarray(matrix)"
-            )
-            break
-    return matrix, nodes
-
-
-def _cores_of(x: TreeData, matrix: np.ndarray, nodes: list[int], what: str) -> dict[int, Core]:
-    """Return a gate as the cores of an operator on the nodes between its sites."""
+def _cores_of(x: TreeData, parts: list[Part], nodes: list[int], what: str) -> dict[int, Core]:
+    """Return a gate as the cores of an operator on the nodes between its sites and strings."""
     tree = x.tree
-    between = sorted(tree.between(nodes))
+    between = sorted(tree.between([*nodes, *(node for _, string in parts for node in string)]))
     parents = [-1, *(between.index(tree.parents[node]) for node in between[1:])]
     dims = {tree.names[node]: tree.sizes[node] for node in between}
     *firsts, last = (tree.names[node] for node in nodes)
     shape, size = [dims[name] for name in firsts], dims[last]
-    blocks = matrix.reshape(-1, size, len(matrix) // size, size).swapaxes(1, 2)
     terms: list[Any] = [(0.0, {})]
-    for row, column in np.argwhere(blocks.any(axis=(2, 3))):
-        entries = zip(firsts, *(np.unravel_index(k, [*shape, 1]) for k in (row, column)))
-        units = {
-            s: scipy.sparse.coo_array(([1], ([i], [j])), (dims[s],) * 2) for s, i, j in entries
-        }
-        terms.append((1.0, units | {last: blocks[row, column]}))
+    for matrix, string in parts:
+        blocks = matrix.reshape(-1, size, len(matrix) // size, size).swapaxes(1, 2)
+        signs = {tree.names[node]: sign for node, sign in string.items()}
+        for row, column in np.argwhere(blocks.any(axis=(2, 3))):
+            entries = zip(firsts, *(np.unravel_index(k, [*shape, 1]) for k in (row, column)))
+            units = {
+                s: scipy.sparse.coo_array(([1], ([i], [j])), (dims[s],) * 2) for s, i, j in entries
+            }
+            terms.append((1.0, units | signs | {last: blocks[row, column]}))
     operator = data_of(operator_from_terms(Tree(list(dims), parents, dims), terms))
     if x.charges is not None:
         values = {tree.names[node]: x.cores[node].legs[0].by_index for node in between}

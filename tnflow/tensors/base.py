@@ -23,6 +23,7 @@ from tnflow.tensors.build.foreign import read_dense
 from tnflow.tensors.build.padding import padded
 from tnflow.tensors.build.precision import warn_of_noise
 from tnflow.tensors.data import TreeData
+from tnflow.tensors.entropies import OnEdges, entropy_of
 from tnflow.tensors.labels import as_core, read_network, site_labels
 from tnflow.tensors.symmetry import conversion
 from tnflow.tensors.symmetry.charges import Charges
@@ -41,6 +42,7 @@ class TreeTensor(Network):
     _legs: ClassVar[int]
     __array_ufunc__ = None  # makes NumPy scalars defer to __rmul__
     __iter__ = None
+    _on_edges: ClassVar[Any] = OnEdges  # the form of one number for each bond
 
     def __init__(self, network: Network) -> None:
         self._data = TreeData(type(self), *read_network(network, self._legs))
@@ -52,9 +54,11 @@ class TreeTensor(Network):
         cores: Iterable[Core],
         charges: Charges | None = None,
         patterns: Mapping[int, Pattern] | None = None,
+        counts_as_hermitian: bool = False,
     ) -> Self:
         """Wrap cores without checking or copying them. Pickles name this method."""
-        return TreeData(cls, tree, cores, charges, patterns).tensor()
+        data = TreeData(cls, tree, cores, charges, patterns)
+        return data.as_hermitian(counts_as_hermitian).tensor()
 
     @classmethod
     @threads.managed()
@@ -69,7 +73,8 @@ class TreeTensor(Network):
         return x
 
     def __reduce__(self) -> tuple:
-        return self._new, (self._tree, self._data.stored, self.charges, self._data.patterns)
+        x = self._data
+        return self._new, (x.tree, x.stored, x.charges, x.patterns, x.counts_as_hermitian)
 
     def __repr__(self) -> str:
         return (
@@ -100,11 +105,8 @@ class TreeTensor(Network):
     @property
     def ranks(self) -> Any:
         """The size of each bond, as ``{(node, node): size}``."""
-        names, parents = self._tree.names, self._tree.parents
-        return {
-            (names[parents[node]], names[node]): core.shape[1]
-            for node, core in enumerate(self._data.stored[1:], 1)
-        }
+        sizes = (core.shape[1] for core in self._data.stored[1:])
+        return dict(zip(self._tree.named_edges, sizes))
 
     @property
     def dtype(self) -> np.dtype:
@@ -143,7 +145,7 @@ class TreeTensor(Network):
 
     def without_charges(self) -> Self:
         """Return the same tensor with dense cores."""
-        return self._data.dense.tensor()
+        return self._data.dense.as_hermitian(self._data.counts_as_hermitian).tensor()
 
     def copy(self) -> Self:
         """Return an equal tensor that no rewrite of this one can change."""
@@ -272,17 +274,19 @@ class TreeTensor(Network):
         """
         return shift(self._spectrum(edge), self._data.compact.canonical.exponent)
 
-    def entropy(self, edge: Any) -> float:
+    def entropy(self, edge: Any = None) -> Any:
         """Return the von Neumann entropy (natural logarithm) across `edge`, as if normalised.
+
+        Without `edge` it is that of all bonds, from one sweep: on a chain an array for the edges
+        1 to d - 1, and on a tree a dict like `ranks`, which NumPy and ``observe`` take as an array.
 
         For an operator this is the entanglement of the operator as a vector, and no thermal
         entropy. That of some sites is ``scipy.stats.entropy(p.clip(0))``, for the eigenvalues
         ``p = np.linalg.eigvalsh(rho.density_matrix(sites))``.
         """
-        values = self._spectrum(edge)
-        weights = (values / (norm(values) or 1.0)) ** 2
-        weights = weights[weights > 0]
-        return float(abs(weights @ np.log(weights)))
+        if edge is None:
+            return self._on_edges({edge: self.entropy(edge) for edge in self._tree.named_edges})
+        return entropy_of(self._spectrum(edge))
 
     def __add__(self, other: "TreeTensor") -> Self:
         if not isinstance(other, TreeTensor):

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tnflow.errors import warn
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.runtime.checks import as_array
@@ -69,14 +68,14 @@ class Chain(TreeTensor):
         """Replace the tensor on a node, in place, by one with the same indices and sizes.
 
         An array must have the axes of ``tensors[node]``: the site first, unlike `cores`. If its
-        shape fits both orders, there is a warning. Assigning to `cores` leaves no such doubt.
+        shape fits both orders, it is refused. Assigning to `cores` leaves no such doubt.
         """
         number = self._tree.node(node)
         size, left = self.dims[number], self.ranks[number]
         if not isinstance(tensor, Tensor) and 0 < number < len(self._tree) - 1 and size == left > 1:
             tensor = Tensor(tensor, self.tensors[node].indices)
             if tensor.shape == self.tensors[node].shape:
-                warn(
+                raise ValueError(
                     f"an array of shape {tensor.shape} fits two axis orders. replace takes the "
                     f"site first, as in x.tensors[{node}], not {_AXES[self._legs]} as in x.cores. "
                     f"Assign x.cores = [...], or pass tn.Tensor(array, x.tensors[{node}].indices)"
@@ -92,6 +91,9 @@ class Chain(TreeTensor):
     def ranks(self) -> tuple[int, ...]:
         """The size of each bond, with the end bonds: ``(1, r1, ..., 1)``."""
         return (1, *(core.shape[1] for core in self._data.stored[1:]), 1)
+
+    def _on_edges(self, values: dict[Any, float]) -> np.ndarray:
+        return np.array([*values.values()])
 
     def _bond(self, edge: Any) -> int:
         if isinstance(edge, numbers.Integral):

@@ -1,5 +1,6 @@
 """The inside of a state or an operator, as all subpackages see it."""
 
+import copy
 import functools
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -39,7 +40,12 @@ class TreeData:
     legs : int
         The indices on a site: 1 for a state, 2 for an operator. Those of an operator are fused as
         (out, in), so that every algorithm serves both kinds.
+    counts_as_hermitian : bool
+        Whether its producer vouches that, divided by its trace, it approximates a Hermitian
+        operator. The rest is then an error of that approximation, which no measurement shows.
     """
+
+    counts_as_hermitian = False
 
     def __init__(
         self,
@@ -124,6 +130,20 @@ class TreeData:
         """Return for each node the most, up to `rank`, that the bond to its parent can hold."""
         return self.tree.capacities([size**self.legs for size in self.tree.sizes], rank)
 
+    def informed_by(self, other: Tree) -> "TreeData":
+        """Return the same tensor, which also knows the kinds of sites that `other` knows."""
+        data = copy.copy(self)
+        data.tree = self.tree.informed_by(other)
+        vars(data).pop("_without_charges", None)
+        data._results = {}  # some are tensors on the old tree
+        return self if data.tree is self.tree else data
+
+    def as_hermitian(self, counts: bool = True) -> "TreeData":
+        """Return the same tensor with this value of `counts_as_hermitian`."""
+        data = copy.copy(self)
+        data.counts_as_hermitian = counts
+        return data
+
     def tensor(self) -> Any:
         """Return a tensor of the user's class that has this inside."""
         tensor = self.kind.__new__(self.kind)
@@ -135,8 +155,9 @@ class TreeData:
         return TreeData(self.kind, self.tree, cores, self.charges).tensor()
 
     def with_stored(self, cores: Iterable[Core]) -> Any:
-        """Like `with_cores`, for cores on the same patterns as the stored ones."""
-        return TreeData(self.kind, self.tree, cores, self.charges, self.patterns).tensor()
+        """Like `with_cores`, for a multiple, conjugate or rounding on the stored patterns."""
+        data = TreeData(self.kind, self.tree, cores, self.charges, self.patterns)
+        return data.as_hermitian(self.counts_as_hermitian).tensor()
 
     def from_canonical(self, state: Canonical) -> Any:
         """Return `state` as a tensor of the user's class."""

@@ -11,19 +11,19 @@ from tnflow.tensors.symmetry.blocking import standard_labels
 def added(x: TreeData, y: TreeData) -> TreeData:
     """Return the sum, whose ranks are the sums of theirs. A zero term may have any charge."""
     x, y = sparse_sites.aligned(*conversion.in_common(x, y))
-    cores = [x.stored, y.stored]
+    tree, cores = x.tree.informed_by(y.tree), [x.stored, y.stored]
     if x.charges is not None:
         if x.total != y.total:
             nonzero = [data for data in (x, y) if data.canonical.cores[0].any()] or [x]
             if len(nonzero) == 1:
-                return TreeData(x.kind, x.tree, nonzero[0].cores, x.charges)
+                return TreeData(x.kind, tree, nonzero[0].cores, x.charges)
             first, second = map(conversion.charge_of, (x, y))
             raise ValueError(
                 f"a sum of the charges {first} and {second} has no definite charge; "
                 f"{conversion.WITHOUT}"
             )
         cores = [standard_labels(x.tree, summand) for summand in cores]
-    return TreeData(x.kind, x.tree, map(direct_sum, *cores), x.charges, x.patterns)
+    return TreeData(x.kind, tree, map(direct_sum, *cores), x.charges, x.patterns)
 
 
 def inner(bra: TreeData, ket: TreeData) -> float | complex:

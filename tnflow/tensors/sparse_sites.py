@@ -88,7 +88,7 @@ def product(a: TreeData, x: TreeData) -> TreeData:
             core = _paired(blocks, len(pattern), left, right)
         cores.append((core, m + n))
         patterns.append(pattern)
-    return on_patterns(x, zip(unscaled(cores), patterns))
+    return on_patterns(x, zip(unscaled(cores), patterns)).informed_by(a.tree)
 
 
 def _matrix_core(x: TreeData, node: int, core: Core) -> Core:

@@ -20,6 +20,7 @@ from tnflow.tensors.gauge import finite
 from tnflow.tensors.inwards import as_number, overlap
 from tnflow.tensors.measure.entries import entries, entry, read_points
 from tnflow.tensors.measure.methods import Measurable
+from tnflow.tensors.operator import TreeOperator
 from tnflow.tensors.symmetry.charges import Charges, as_charge, require_charges, site_legs
 from tnflow.tensors.tree import Tree
 
@@ -63,7 +64,7 @@ class TreeState(Measurable):
         dims: Mapping[Hashable, int],
         rank: int,
         *,
-        seed: int = 0,
+        seed: int | None = None,
         dtype: Any = float,
         charges: Charges | None = None,
         charge: Any = None,
@@ -72,7 +73,7 @@ class TreeState(Measurable):
 
         `dims` is ``{node: size}``. Its order is that of the dense axes, and other nodes have no
         site. With `charges` the state has the total `charge`, by default the one that most basis
-        states have.
+        states have. Each call draws anew, unless a `seed` repeats the state.
         """
         return random_state(cls, Tree.from_graph(graph, dims), rank, seed, dtype, charges, charge)
 
@@ -111,7 +112,14 @@ class TreeState(Measurable):
         return entries(self._tree, self._data.dense.cores, points).reshape(shape)[()]
 
     @threads.managed()
-    def apply(self, gates: Any, *, rank: int | None = None, cutoff: float = DEFAULT_TOL) -> Self:
+    def apply(
+        self,
+        gates: Any,
+        parity: Any = None,
+        *,
+        rank: int | None = None,
+        cutoff: float = DEFAULT_TOL,
+    ) -> Self:
         """Return the state after some gates or an operator, compressed and with its norm.
 
         A gate on one site or on two neighbours costs O(n^3 r^3). Any other, or an operator of rank
@@ -122,17 +130,19 @@ class TreeState(Measurable):
         ----------
         gates : TreeOperator or list of (matrix, sites)
             In the order in which they act. A matrix on several sites has the size of their
-            Kronecker product, with the sites in the order given and at any distance. It gets no
-            Jordan-Wigner string, so odd matrices of fermions bring a warning; an operator from
-            ``from_terms(..., parity=...)`` has its strings.
+            Kronecker product, with the sites in the order given and at any distance. For
+            fermions it is the matrix that the gate has if these are all sites, in this order.
+        parity : list or dict, optional
+            As for ``from_terms``. All matrices then get their Jordan-Wigner strings. Without it,
+            only those do that know they are odd, such as ``np.kron(site.cdag, site.c)``.
         rank : int, optional
             The largest bond.
         cutoff : float
             The relative error, in norm, that each truncation may make.
         """
         rank, cutoff = as_rank(rank), as_tolerance(cutoff, "cutoff", or_zero=True)
-        cores = applied(self._data, gates, rank, cutoff).plain_cores()
-        return self._data.with_cores(finite(cores))
+        x = self._data.informed_by(gates._tree) if isinstance(gates, TreeOperator) else self._data
+        return x.with_cores(finite(applied(self._data, gates, rank, cutoff, parity).plain_cores()))
 
     def sum(self) -> float | complex:
         """Return the sum of all entries, in O(d n r^2)."""
@@ -164,7 +174,7 @@ class MPS(Chain, TreeState):
         dims: Iterable[int],
         rank: int,
         *,
-        seed: int = 0,
+        seed: int | None = None,
         dtype: Any = float,
         charges: Charges | None = None,
         charge: Any = None,
@@ -172,6 +182,7 @@ class MPS(Chain, TreeState):
         """Return a state of norm 1 from Gaussian cores, with `rank` cut to what each bond holds.
 
         With `charges` it has the total `charge`, by default the one that most basis states have.
+        Each call draws anew, unless a `seed` repeats the state.
         """
         return random_state(cls, Tree.chain(dims), rank, seed, dtype, charges, charge)
 
@@ -192,7 +203,7 @@ def random_state(
     kind: type[State],
     tree: Tree,
     rank: int,
-    seed: int,
+    seed: int | None,
     dtype: Any,
     charges: Charges | None = None,
     charge: Any = None,

@@ -1,5 +1,6 @@
 """The shape of a tree network: nodes, edges and sites, without any numbers."""
 
+import copy
 import functools
 import math
 import numbers
@@ -9,6 +10,7 @@ from typing import Any
 import networkx as nx
 
 from tnflow.runtime.checks import as_count
+from tnflow.tensors.kinds import UNKNOWN, SiteKinds
 
 Edge = tuple[int, int]
 # One limit for all bonds, or for each node that on the bond to its parent.
@@ -47,7 +49,11 @@ class Tree:
         The nodes that have a site, in the order of the dense axes.
     sizes : tuple of int
         The size of each node's site.
+    kinds : SiteKinds
+        What is known of the fermions on the sites. Trees that differ only in this are the same.
     """
+
+    kinds = UNKNOWN
 
     def __init__(
         self, names: Sequence[Hashable], parents: Sequence[int], dims: Mapping[Hashable, int]
@@ -104,7 +110,19 @@ class Tree:
         return cls(list(numbering), parents, dims)
 
     def __reduce__(self) -> tuple:
-        return Tree, (self.names, self.parents, self.dims)
+        return Tree, (self.names, self.parents, self.dims), {"kinds": self.kinds}
+
+    def with_kinds(self, kinds: SiteKinds) -> "Tree":
+        """Return the same tree with other `kinds`."""
+        if kinds == self.kinds:
+            return self
+        tree = copy.copy(self)
+        tree.kinds = kinds
+        return tree
+
+    def informed_by(self, other: "Tree") -> "Tree":
+        """Return this tree with the `kinds` that either knows."""
+        return self.with_kinds(self.kinds.joined(other.kinds))
 
     def __len__(self) -> int:
         return len(self.names)
@@ -113,6 +131,11 @@ class Tree:
     def shape(self) -> tuple[int, ...]:
         """The sizes of the sites, in the order of the dense axes."""
         return tuple(self.dims.values())
+
+    @property
+    def named_edges(self) -> list[tuple[Hashable, Hashable]]:
+        """The user's names of the parent and the node, for each node but the root."""
+        return [(self.names[k], name) for k, name in zip(self.parents[1:], self.names[1:])]
 
     @functools.cached_property
     def bond_labels(self) -> list[tuple[Hashable, ...]]:

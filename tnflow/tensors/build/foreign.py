@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.errors import warn
 from tnflow.runtime.checks import as_array, is_foreign_matrix
 from tnflow.tensors.algebra import dense_shape
 from tnflow.tensors.tree import Tree
@@ -45,7 +44,7 @@ def read_dense(tree: Tree, legs: int, value: Any, name: str) -> np.ndarray:
     if array.shape not in (shape, tree.shape * legs, (math.prod(shape),)):
         raise ValueError(f"{name} has shape {array.shape}, but dims calls for {shape}")
     if sides and not _is_regrouping(sum(sides, ()), tree.shape * legs):
-        warn(
+        raise ValueError(
             f"{name} has the dims {value.dims}, but it is cut into sites of the sizes "
             f"{list(tree.shape)}, which mixes its subsystems. Bring them into the order of the "
             "sites with .permute(order), or pass .full() if these cuts are meant"

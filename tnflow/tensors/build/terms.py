@@ -18,7 +18,8 @@ import scipy.sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from tnflow.arrays.patterns import LARGE_SITE, Pattern, as_sparse, places_of
-from tnflow.runtime.checks import as_array, as_scalar, require_memory
+from tnflow.runtime.checks import as_scalar, require_memory
+from tnflow.tensors.build.factors import Factor, read_factor
 from tnflow.tensors.build.fermions import Statistics
 from tnflow.tensors.tree import Tree
 
@@ -31,65 +32,43 @@ _Monomial = tuple[tuple[int, int, int], ...]
 _Sum = dict[_Monomial, complex]
 
 
-def read_matrices(tree: Tree, factors: Mapping[Hashable, Any], what: str) -> dict[int, Any]:
-    """Return the Kronecker product ``{site: matrix}`` checked, as ``{node: matrix}``."""
-    read = [read_matrix(tree, name, matrix, what) for name, matrix in factors.items()]
-    remedy = "Pass an operator instead, from from_terms(..., parity=[site.parity, ...])"
-    Statistics(tree).warn_if_bosonic(factors.values(), read, what, remedy)
-    return dict(read)
-
-
 def read_matrix(tree: Tree, name: Hashable, matrix: Any, what: str) -> tuple[int, Any]:
     """Return the node of the site `name`, and its matrix checked; a large sparse one stays so."""
-    try:
-        node = tree.site(name)
-    except ValueError as error:
-        raise ValueError(f"in {what}, {error}") from None
-    is_sparse = tree.sizes[node] >= LARGE_SITE and scipy.sparse.issparse(matrix)
-    array = (as_sparse if is_sparse else as_array)(matrix, f"the matrix on site {name!r} of {what}")
-    if array.shape != (tree.sizes[node],) * 2:
-        raise ValueError(
-            f"the matrix on site {name!r} of {what} has shape {array.shape}, "
-            f"but that site needs {(tree.sizes[node],) * 2}"
-        )
-    return node, array
+    return read_factor(tree, name, matrix, what)[:2]
 
 
 class TermReader:
     """Checks a user's terms, and each matrix only once, however many of them hold that object.
 
-    Only a list is trusted so: a generator may refill one array for each term. With
-    `statistics`, there is a warning for fermionic matrices that these do not cover.
+    Only a list is trusted so: a generator may refill one array for each term.
     """
 
-    def __init__(
-        self, tree: Tree, terms: Iterable[Term], statistics: Statistics | None = None
-    ) -> None:
+    def __init__(self, tree: Tree, terms: Iterable[Term]) -> None:
         if not isinstance(terms, Iterable):
             raise TypeError("terms must be a list of pairs (coefficient, {site: matrix, ...})")
         self._tree, self._terms, self._is_list = tree, terms, isinstance(terms, list | tuple)
-        self._read: dict[tuple[Hashable, int], tuple[tuple[int, Any], Any]] = {}
+        self._read: dict[tuple[Hashable, int], tuple[Factor, Any]] = {}
         self._numbers: dict[int, Any] = {}
-        self._statistics = statistics
 
     def __iter__(self) -> Iterator[tuple[complex, list[tuple[int, Any]]]]:
         """Yield each coefficient with its pairs of a node and a matrix, in the order written."""
+        return ((weight, [f[:2] for f in factors]) for weight, factors in self.with_marks())
+
+    def with_marks(self) -> Iterator[tuple[complex, list[Factor]]]:
+        """Yield the same, with all that the matrices know."""
         for position, term in enumerate(self._terms):
             what = f"term {position}"
             coefficient, pairs = _read_term(term, what)
-            factors = [self._factor(site, matrix, what) for site, matrix in pairs]
-            if self._statistics:
-                self._statistics.warn_if_bosonic((matrix for _, matrix in pairs), factors, what)
-            yield coefficient, factors
+            yield coefficient, [self._factor(site, matrix, what) for site, matrix in pairs]
 
-    def _factor(self, name: Hashable, matrix: Any, what: str) -> tuple[int, Any]:
+    def _factor(self, name: Hashable, matrix: Any, what: str) -> Factor:
         if known := self._read.get((name, id(matrix))):
             return known[0]
-        node, array = read_matrix(self._tree, name, matrix, what)
+        factor = read_factor(self._tree, name, matrix, what)
         if self._is_list:
-            self._read[name, id(matrix)] = (node, array), matrix  # alive, they keep their ids
-            self._numbers[id(array)] = None
-        return node, array
+            self._read[name, id(matrix)] = factor, matrix  # alive, they keep their ids
+            self._numbers[id(factor.matrix)] = None
+        return factor
 
     def number(self, array: Any, register: Callable[[Any], Any]) -> Any:
         """Return ``register(array)``, which is remembered if the array is one that recurs."""
@@ -158,7 +137,7 @@ def cores_from_terms(
 ) -> list[tuple[np.ndarray, Pattern | None]]:
     """Return the cores of a sum of products, each with the pattern of its site if that is large."""
     distinct = [_SiteMatrices(size) for size in tree.sizes]
-    waiting, dtype = _read_terms(tree, terms, distinct, Statistics(tree, parity))
+    tree, waiting, dtype = _read_terms(tree, terms, distinct, parity)
     unfinished = sum(map(len, waiting))
     channels: dict[int, list[_Sum]] = {}
     for node in range(len(tree) - 1, -1, -1):
@@ -190,16 +169,21 @@ def cores_from_terms(
 
 
 def _read_terms(
-    tree: Tree, terms: Iterable[Term], distinct: list[_SiteMatrices], statistics: Statistics
-) -> tuple[list[_Sum], type]:
-    """Sum equal terms, and file each under the deepest node on which it acts."""
+    tree: Tree, terms: Iterable[Term], distinct: list[_SiteMatrices], parity: Any
+) -> tuple[Tree, list[_Sum], type]:
+    """Sum equal terms, and file each under the deepest node on which it acts.
+
+    The tree that is returned knows the kinds of sites that the terms show.
+    """
     total: _Sum = collections.defaultdict(float)
     dtype: type = float
-    reader = TermReader(tree, terms, statistics)
-    for position, (weight, written) in enumerate(reader):
-        if isinstance(weight, complex) or any(matrix.dtype == complex for _, matrix in written):
+    reader = TermReader(tree, terms)
+    read = list(reader.with_marks())  # a later term may show the kind of a site within a string
+    statistics = Statistics(tree, parity, [factor for _, written in read for factor in written])
+    for position, (weight, written) in enumerate(read):
+        if isinstance(weight, complex) or any(f.matrix.dtype == complex for f in written):
             dtype = complex
-        for matrices in statistics.kronecker_products(written):
+        for matrices in statistics.kronecker_products(written, f"term {position}"):
             coefficient, factors = weight, []
             for node, matrix in matrices.items():
                 number, factor = reader.number(matrix, distinct[node].register)
@@ -215,7 +199,7 @@ def _read_terms(
     for product, coefficient in total.items():
         if coefficient:
             waiting[-product[0][0] if product else 0][product] = coefficient
-    return waiting, dtype
+    return statistics.tree, waiting, dtype
 
 
 def _split(products: _Sum, node: int) -> dict[_Monomial, _Sum]:

@@ -23,8 +23,8 @@ from tnflow.arrays.cores import move_axis, multiply, to_dense, unfold
 from tnflow.arrays.scaling import norm
 from tnflow.runtime.checks import as_array, is_foreign_matrix
 from tnflow.tensors import gauge
+from tnflow.tensors.build.factors import Factor, read_factor
 from tnflow.tensors.build.fermions import Statistics
-from tnflow.tensors.build.terms import read_matrix
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.measure.density import density_of
 from tnflow.tensors.measure.entries import batches, interface
@@ -39,24 +39,30 @@ _Factors = Sequence[tuple[slice, np.ndarray]]
 
 def read_pair(tree: Tree, a: Any, b: Any, parity: Any) -> tuple[Matrices, Matrices, Matrices]:
     """Return the matrices of `a` and `b` by node, and the signs of the string between them."""
-    statistics = Statistics(tree, parity)
-    first, second = (
-        _read(tree, _by_site(tree, value, name), name, statistics)
-        for value, name in ((a, "a"), (b, "b"))
-    )
+    read = {name: _read(tree, value, name) for name, value in (("a", a), ("b", b))}
+    factors = [*read["a"], *read["b"]]
+    statistics = Statistics(tree, parity, factors)
+    for name, some in read.items():
+        statistics.require_fermions(some, name)
+    first, second = ({factor.node: factor.matrix for factor in some} for some in read.values())
     signs = statistics.signs
     kinds = {
         sign
-        for node, matrix in (*first.items(), *second.items())
-        for sign in _changes(matrix, signs.get(node))
+        for factor in factors
+        for sign in _changes(
+            factor.matrix, signs[factor.node] if statistics.is_signed(factor) else None
+        )
     }
     if -1 not in kinds:
         return first, second, {}
     if 1 in kinds:
         raise ValueError(
             "a and b must both change the parity of fermions on all their sites, or both keep it; "
-            "measure other products as operators, from from_terms with parity"
+            "measure other products as operators, from from_terms"
         )
+    odd = {factor.node for factor in factors if factor.matrix.any()}
+    ends = [node for node in signs if node in odd]
+    statistics.string([ends[0], ends[-1]], "the product of a and b")
     return first, second, signs
 
 
@@ -72,15 +78,15 @@ def _by_site(tree: Tree, value: Any, name: str) -> Mapping[Any, Any]:
     return dict(zip(tree.dims, value if is_list else itertools.repeat(value)))
 
 
-def _read(tree: Tree, given: Mapping[Any, Any], name: str, statistics: Statistics) -> Matrices:
+def _read(tree: Tree, value: Any, name: str) -> list[Factor]:
     """Return the matrices checked and dense; one that stands on many sites is copied once."""
-    matrices, seen = {}, dict[tuple[int, Any], np.ndarray]()
-    for site, matrix in given.items():
+    factors, seen = [], dict[tuple[int, Any], Factor]()
+    for site, matrix in _by_site(tree, value, name).items():
         if (key := (id(matrix), tree.dims.get(site))) not in seen:
-            seen[key] = as_array(read_matrix(tree, site, matrix, name)[1], name)
-        matrices[tree.site(site)] = seen[key]
-    statistics.warn_if_bosonic(given.values(), matrices.items(), name)
-    return matrices
+            factor = read_factor(tree, site, matrix, name)
+            seen[key] = factor._replace(matrix=as_array(factor.matrix, name))
+        factors.append(seen[key]._replace(node=tree.site(site)))
+    return factors
 
 
 def _changes(matrix: np.ndarray, signs: np.ndarray | None) -> set[int]:

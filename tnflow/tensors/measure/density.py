@@ -19,8 +19,8 @@ from tnflow.arrays.cores import move_axis, split_site
 from tnflow.arrays.scaling import LOG_2, norm, shift
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array
+from tnflow.tensors import norms
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gauge import capped_exp
 from tnflow.tensors.inwards import as_number, block_on, overlap
 from tnflow.tensors.traces import PartialTraces
 from tnflow.tensors.tree import Edge
@@ -28,8 +28,6 @@ from tnflow.tensors.tree import Edge
 # The trace of a density operator is at least its norm, and that of any of its partial traces.
 # Below this part of one of those, it is taken for zero.
 _TRACELESS = 1e-8
-# An anti-Hermitian part up to this fraction, in norm, is taken for the error of an integrator.
-_TRUNCATION = 1e-3
 
 
 def density_of(rho: TreeData) -> "Density":
@@ -50,13 +48,14 @@ class Density:
     @threads.managed()
     def __init__(self, rho: TreeData) -> None:
         self.tree = tree = rho.tree
+        self._kind = rho.kind
         self._cores, traces = rho.dense.cores, PartialTraces(rho.dense)
         on_sites = [traces.onto(node)[0] for node in range(len(tree))]
         mean, exponent = traces.mean(0, on_sites[0]).item(), traces.onto(0)[1]
         log_trace = math.log(abs(mean)) + exponent * LOG_2 if mean else -math.inf
         log_trace += sum(map(math.log, tree.sizes))
-        self._log_norm = rho.compact.canonical.log_norm() - log_trace
-        if self._log_norm > -math.log(_TRACELESS) or any(
+        log_norm = rho.compact.canonical.log_norm() - log_trace
+        if log_norm > -math.log(_TRACELESS) or any(
             abs(traces.mean(node, matrix).item()) * tree.sizes[node] <= _TRACELESS * norm(matrix)
             for node, matrix in enumerate(on_sites)
         ):
@@ -106,10 +105,7 @@ class Density:
 
     @functools.cached_property
     def is_hermitian(self) -> bool:
-        """Whether it is, but for the errors that an integrator leaves."""
-        cores = [*map(self.core, range(len(self.tree)))]
-        with threads.managed():
-            square, exponent = overlap(self.tree, [cores, cores], ["oi", "io"])
-        # tr(rho^2) is the squared norm of the Hermitian part minus that of the anti-Hermitian one.
-        ratio = square.item().real * capped_exp(exponent * LOG_2 - 2 * self._log_norm)
-        return (1 - ratio) / 2 <= _TRUNCATION**2
+        """Whether it is, but for rounding errors."""
+        cores = (self.core(node) for node in range(len(self.tree)))
+        fused = (core.reshape(-1, *core.shape[2:]) for core in cores)
+        return norms.is_hermitian(TreeData(self._kind, self.tree, fused))

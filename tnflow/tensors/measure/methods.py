@@ -12,7 +12,7 @@ from tnflow.runtime import threads
 from tnflow.runtime.checks import as_count, require_memory
 from tnflow.tensors import norms
 from tnflow.tensors.base import TreeTensor
-from tnflow.tensors.build.terms import read_matrices
+from tnflow.tensors.build.fermions import Statistics, as_products
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.measure import expectation
 from tnflow.tensors.measure.correlations import correlations, read_pair
@@ -27,40 +27,43 @@ class Measurable(TreeTensor):
     def expect(self, op: TreeTensor | Mapping[Hashable, Any]) -> float | complex:
         """Return ``<x|op|x> / <x|x>`` for a state, or ``tr(rho op) / tr(rho)`` for an operator.
 
-        It is a float if `op` is Hermitian, and rho too. For rho, an anti-Hermitian part of up to
-        1e-3 of its norm counts as the error of an integrator; ``op.H.inner(rho)`` drops nothing.
+        It is a float if `op` is Hermitian, and rho too. The results of `thermal_state`, and of
+        `Lindblad` from a Hermitian start, count as Hermitian despite their errors.
 
         Parameters
         ----------
         op : TreeOperator or dict
             An operator, or a product of matrices ``{site: matrix, ...}``. After one sweep, which
-            is remembered, a product costs only the nodes between its sites. It has no
-            Jordan-Wigner strings, so odd matrices of fermions bring a warning.
+            is remembered, a product costs only the nodes between its sites. Odd matrices of
+            fermions get their Jordan-Wigner strings, and multiply as they are written.
 
         Raises
         ------
         ValueError
-            If the state is zero, or the operator has the trace 0.
+            If the state is zero, the operator has the trace 0, or a string crosses a site of
+            unknown kind.
         """
-        return mean(self._data, op)
+        return _mean(self._data, op)
 
     @threads.managed()
-    def density_matrix(self, sites: Iterable[Hashable]) -> np.ndarray:
+    def density_matrix(self, sites: Iterable[Hashable], parity: Any = None) -> np.ndarray:
         """Return the reduced density matrix of some sites, with trace 1.
 
         For an operator this is its partial trace, made exactly Hermitian where `expect` gives
-        floats. It costs only the nodes between the sites. Like `expect` with matrices, it adds no
-        fermionic strings; these matter unless the sites are consecutive and in the order of `dims`.
+        floats. It costs only the nodes between the sites.
 
         Parameters
         ----------
         sites : list
             The rows and columns run over their basis states, with the first site as the slowest
             index, as with ``np.kron``.
+        parity : list or dict, optional
+            As for ``from_terms``. The result is then that of the fermions on `sites`, as if these
+            were all sites, in this order. Without it, the other sites are traced out as spins.
         """
         nodes = read_sites(self._tree, sites)
         _require_nonzero(self._data, "density matrix")
-        matrix = density_matrix(self._data, nodes)
+        matrix = density_matrix(self._data, nodes, Statistics(self._tree, parity))
         return (matrix + matrix.conj().T) / 2 if _is_hermitian(self._data) else matrix
 
     @threads.managed()
@@ -77,7 +80,7 @@ class Measurable(TreeTensor):
             ``{site: matrix}``, the rows (for `a`) or the columns (for `b`) are just these sites.
         parity : list or dict, optional
             As for ``from_terms``. Matrices that change the parity then anticommute between sites,
-            by a Jordan-Wigner string. Without `parity` they commute, and those of fermions warn.
+            by a Jordan-Wigner string. Those of `fermion` and `electron` do so without it.
             A matrix with both an even and an odd part is refused.
         """
         first, second, signs = read_pair(self._tree, a, b, parity)
@@ -91,14 +94,14 @@ class Measurable(TreeTensor):
         return table.real.copy() if is_real else table
 
     @threads.managed()
-    def sample(self, count: int, *, seed: int = 0) -> np.ndarray:
+    def sample(self, count: int, *, seed: int | None = None) -> np.ndarray:
         """Draw independent points with the probabilities ``|x|^2 / <x|x>``, in O(d n r^2) each.
 
         The result is an integer array of shape (count, sites), with the sites in the order of
-        `dims`. The same `seed` gives the same points.
+        `dims`. Each call draws anew, unless a `seed` repeats the points.
 
         For an operator the probabilities are the diagonal of ``rho / tr(rho)``. Negative ones count
-        as zero. There is a warning if those that are met on some site weigh more than 1%.
+        as zero. It is refused if those that are met on some site weigh more than 1%.
         """
         tree, count, random = self._tree, as_count(count, "count"), np.random.default_rng(seed)
         require_memory((count, len(tree)), np.int64, "the array of samples")
@@ -110,14 +113,14 @@ class Measurable(TreeTensor):
         return points.take(tree.sites, axis=1)
 
 
-def mean(x: TreeData, op: Any, is_hermitian: bool | None = None) -> float | complex:
-    """Return `Measurable.expect`, for a caller who may know whether rho is Hermitian."""
+def _mean(x: TreeData, op: Any) -> float | complex:
     _require_nonzero(x, "expectation values")
     if isinstance(op, Mapping):
-        matrices = read_matrices(x.tree, op, "op")
+        products = as_products(x.tree, op, "op")
         if x.legs == 1:
-            return expectation.of_product(x, matrices)
-        value, is_real = density_of(x).of_product(matrices), norms.are_hermitian(matrices.values())
+            return sum(expectation.of_product(x, matrices) for matrices in products)
+        value = sum(map(density_of(x).of_product, products))
+        is_real = all(norms.are_hermitian(matrices.values()) for matrices in products)
     elif isinstance(op, TreeTensor) and op._legs == 2:
         x.tree.require_same(op._tree, "the state and the operator")
         if x.legs == 1:
@@ -125,9 +128,7 @@ def mean(x: TreeData, op: Any, is_hermitian: bool | None = None) -> float | comp
         value, is_real = density_of(x).of_operator(op._data), norms.is_hermitian(op._data)
     else:
         raise TypeError(f"op must be an operator or {{site: matrix}}, not {type(op).__name__}")
-    if is_real and isinstance(value, complex):
-        is_real = _is_hermitian(x) if is_hermitian is None else is_hermitian
-    return value.real if is_real else value
+    return value.real if is_real and isinstance(value, complex) and _is_hermitian(x) else value
 
 
 def _require_nonzero(x: TreeData, what: str) -> None:
@@ -138,4 +139,4 @@ def _require_nonzero(x: TreeData, what: str) -> None:
 
 
 def _is_hermitian(x: TreeData) -> bool:
-    return x.legs == 1 or density_of(x).is_hermitian
+    return x.legs == 1 or x.counts_as_hermitian or density_of(x).is_hermitian

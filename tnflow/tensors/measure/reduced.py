@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.arrays.cores import to_dense
+from tnflow.arrays.cores import multiply, to_dense
 from tnflow.network.planner import contract
 from tnflow.runtime.checks import require_memory
+from tnflow.tensors.build.fermions import Product, Statistics
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.inwards import block_on
 from tnflow.tensors.measure.density import density_of
@@ -34,19 +35,27 @@ def read_sites(tree: Tree, sites: Any) -> list[int]:
     return nodes
 
 
-def density_matrix(data: TreeData, nodes: Sequence[int]) -> np.ndarray:
-    """Return the partial trace of ``|x><x|`` or rho over all sites but `nodes`, with trace 1.
+def density_matrix(data: TreeData, nodes: Sequence[int], statistics: Statistics) -> np.ndarray:
+    """Return the matrix of trace 1 that gives the means of all matrices on `nodes`."""
+    size = math.prod(data.tree.sizes[node] for node in nodes)
+    require_memory((size, size), data.compact.canonical.cores[0].dtype, "the density matrix")
+    parts = statistics.embedding(nodes, np.ones((size, size), bool), "the density matrix")
+    matrix: Any = sum(weights * _partial_trace(data, nodes, string) for weights, string in parts)
+    return matrix / matrix.trace()
+
+
+def _partial_trace(data: TreeData, nodes: Sequence[int], string: Product) -> np.ndarray:
+    """Return the trace of `string` times ``|x><x|`` or rho over all sites but `nodes`.
 
     Only the nodes between these are touched. The blocks meet where each holds at most half of the
     open axes, so none has more than D r^2 entries for a matrix of size D.
     """
     tree, rho = data.tree, density_of(data) if data.legs == 2 else None
     size = math.prod(tree.sizes[node] for node in nodes)
-    require_memory((size, size), data.compact.canonical.cores[0].dtype, "the density matrix")
     nodes = [node for node in nodes if tree.sizes[node] > 1]
     if not nodes:
         return np.ones((1, 1))
-    kept, between = set(nodes), tree.between(nodes)
+    kept, between = set(nodes), tree.between([*nodes, *string])
     top, layers = min(between), ["ket"] if rho else ["ket", "bra"]
 
     def stored(edge: Edge) -> _Block | None:
@@ -61,12 +70,13 @@ def density_matrix(data: TreeData, nodes: Sequence[int]) -> np.ndarray:
         site, bond = [node] * (node in kept), [towards] * (towards >= 0)
         labels: list[list[Hashable]]
         if rho:
-            cores = [rho.core(node) if site else rho.traced(node)]
+            cores = [rho.core(node) if site else rho.traced(node, string.get(node))]
             labels = [[(layer, k) for k in site for layer in ("ket", "bra")]]
             labels[0] += [("ket", k) for k in tree.neighbours[node]]
         else:
             core = to_dense(data.centres[node] if node == top else data.canonical.cores[node])
-            cores, apart = [core, core.conj()], {*site, *bond, *blocks}
+            ket = multiply(string[node], core, 0) if node in string else core
+            cores, apart = [ket, core.conj()], {*site, *bond, *blocks}
             axes = [node, *tree.neighbours[node]]
             labels = [[(layer, k) if k in apart else k for k in axes] for layer in layers]
         labels += [[(kind, k) for kind in ("out", "in", *layers)] for k in blocks]
@@ -84,5 +94,4 @@ def density_matrix(data: TreeData, nodes: Sequence[int]) -> np.ndarray:
     matrix, order = block_on(tree, (middle, -1), extend, stored)
     moves = [order.index(node) for node in nodes]
     tensor = matrix.reshape([tree.sizes[node] for node in order] * 2)
-    matrix = tensor.transpose(*moves, *(len(order) + k for k in moves)).reshape(size, size)
-    return matrix / matrix.trace()
+    return tensor.transpose(*moves, *(len(order) + k for k in moves)).reshape(size, size)

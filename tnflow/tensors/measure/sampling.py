@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from tnflow.errors import warn
 from tnflow.tensors.measure.density import Density
 from tnflow.tensors.measure.entries import batches, interface, split_row_exponents
 from tnflow.tensors.tree import Tree
@@ -60,10 +59,10 @@ def diagonal_samples(rho: Density, count: int, random: np.random.Generator) -> n
     diagonals = [np.einsum("ii...->i...", rho.core(node)).copy() for node in range(len(tree))]
     points = _points(tree, diagonals, count, index, vector)
     if improper.max() > _IMPROPER:
-        warn(
+        raise ValueError(
             f"the operator is no density operator: on site {tree.names[improper.argmax()]!r}, "
-            f"{improper.max():.1%} of the probabilities by weight are negative or imaginary, and "
-            "the samples leave those out. If it comes from a run, repeat that more accurately"
+            f"{improper.max():.1%} of the probabilities by weight are negative or imaginary. "
+            "If it comes from a run, repeat that more accurately"
         )
     return points
 

@@ -1,0 +1,76 @@
+"""Read a user's list of gates, with the Jordan-Wigner strings of those that have any."""
+
+import math
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tnflow.arrays.scaling import split_exponent
+from tnflow.runtime.checks import as_array
+from tnflow.tensors.build.factors import Factor, changes
+from tnflow.tensors.build.fermion_matrix import Mark, mark_of, parity_of
+from tnflow.tensors.build.fermions import Product, Statistics
+from tnflow.tensors.measure.reduced import read_sites
+from tnflow.tensors.tree import Tree
+
+# A matrix on the sites of a gate, times a string on others.
+Part = tuple[np.ndarray, Product]
+
+
+class ReadGate(NamedTuple):
+    """A gate on `nodes`: the sum of its `parts`, times ``2**exponent``. Errors call it `name`."""
+
+    name: str
+    nodes: list[int]
+    parts: list[Part]
+    exponent: int
+
+
+def read_gates(tree: Tree, gates: Any, parity: Any) -> Iterator[ReadGate]:
+    """Yield the gates of `TreeState.apply`, checked."""
+    if isinstance(gates, Mapping | np.ndarray) or not isinstance(gates, Iterable):
+        raise TypeError("gates must be an operator, or a list of pairs (matrix, sites)")
+    read = [_read_gate(tree, item, f"gate {position}") for position, item in enumerate(gates)]
+    statistics = Statistics(tree, parity, [factor for _, factors in read for factor in factors])
+    for position, (given, factors) in enumerate(read):
+        name, nodes = f"gate {position}", [factor.node for factor in factors]
+        statistics.require_fermions(factors, name)
+        matrix, exponent = split_exponent(given)
+        parts: list[Part] = [(matrix, {})]
+        if any(map(statistics.is_signed, factors)) and matrix.any():
+            embedding = statistics.embedding(nodes, matrix != 0, name)
+            parts = [(weights * matrix, string) for weights, string in embedding]
+        yield ReadGate(name, nodes, parts, exponent)
+
+
+def _read_gate(tree: Tree, item: Any, what: str) -> tuple[np.ndarray, list[Factor]]:
+    if not isinstance(item, tuple | list) or len(item) != 2:
+        raise TypeError(f"{what} must be a pair (matrix, sites); put even one gate in a list")
+    given, sites = item
+    is_name = isinstance(sites, tuple) and all(isinstance(s, Hashable) for s in sites)
+    try:
+        nodes = read_sites(tree, [sites] if is_name and sites in tree.dims else sites)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"in {what}, {error}") from None
+    matrix, sizes = as_array(given, f"the matrix of {what}"), [tree.sizes[node] for node in nodes]
+    if not nodes or matrix.shape != (math.prod(sizes),) * 2:
+        raise ValueError(
+            f"the matrix of {what} has shape {matrix.shape}, but it needs sites whose sizes "
+            f"multiply to its own, and has those of sizes {sizes}"
+        )
+    entries = (matrix != 0).reshape(sizes * 2)
+    return matrix, [
+        _on_site(entries, axis, node, mark_of(given)) for axis, node in enumerate(nodes)
+    ]
+
+
+def _on_site(entries: np.ndarray, axis: int, node: int, mark: Mark) -> Factor:
+    """Return which states of one of its sites a gate links, with the modes that lie there."""
+    count, size = entries.ndim // 2, entries.shape[axis]
+    links: Any = entries.any(axis=tuple(k for k in range(2 * count) if k % count != axis))
+    along = (np.reshape(mode, entries.shape[:count]).swapaxes(0, axis) for mode in mark.modes)
+    columns = (mode.reshape(size, -1)[:, 0].tolist() for mode in along)
+    modes = frozenset(tuple(column) for column in columns if len(set(column)) > 1)
+    is_odd = mark.anticommutes and bool(modes) and changes(links, parity_of(modes))
+    return Factor(node, links, modes, is_odd)
