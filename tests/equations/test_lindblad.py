@@ -141,7 +141,7 @@ def test_charges_are_kept(method, tmp_path):
     terms, charges = heisenberg_terms(["ab", "bc"]), tn.Charges(dict.fromkeys(dims, (0, 1)))
     jumps = [(0.4, {"a": LOWER}), (0.3, {"b": LOWER.T, "c": LOWER})]
     h = tn.TreeOperator.from_terms(graph, terms, dims)
-    psi = tn.TreeState.random(graph, dims, 2, charges=charges, charge=2)
+    psi = tn.TreeState.random(graph, dims, 2, charges=charges, charge=2, seed=0)
     raising = tn.TreeOperator.from_terms(graph, [(1, {"b": LOWER.T})], dims).with_charges(charges)
     dense = lindblad_generator(
         h.to_dense(), [(rate, matrix([(1, factors)], dims)) for rate, factors in jumps]

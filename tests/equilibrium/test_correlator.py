@@ -112,10 +112,12 @@ def test_matrices_without_a_definite_parity_or_charge(a, b, charged):
     assert errors(found, model, y, a, b, "a").max() < 1e-8
 
 
-def test_fermions_without_parity_warn():
-    model = MODELS["electron chain"]
-    with pytest.warns(UserWarning, match="without its Jordan-Wigner string"):
-        tn.correlator(model.h, model.eigenstate(), ELECTRON.c_up, ELECTRON.n, [0], site=0, **EXACT)
+@pytest.mark.parametrize("is_pure", [True, False])
+def test_fermions_need_no_parity(is_pure):
+    model, (a, b) = MODELS["electron tree"], (ELECTRON.c_up + ELECTRON.n, ELECTRON.cdag_up)
+    y = model.eigenstate() if is_pure else model.h @ model.h
+    found = tn.correlator(model.h, y, a, b, [0.4], site="a", **EXACT)
+    assert errors(found, model, y, a, b, "a").max() < 1e-8
 
 
 def test_one_matrix_goes_to_the_sites_of_its_size():
@@ -209,9 +211,10 @@ def test_a_small_admixture_passes_until_it_matters():
     y, a = CHAIN.eigenstate() + 0.01 * CHAIN.eigenstate(1), SPIN.sx + SPIN.sz
     found = on_chain(y=y, a=a, times=[0.2], **EXACT)
     assert errors(found, CHAIN, y, a, SPIN.sz, 2).max() < 1e-3
-    with pytest.warns(UserWarning, match="y is not quite an eigenstate"):
-        found = on_chain(y=y, a=a, times=[6], **EXACT)
-    assert errors(found, CHAIN, y, a, SPIN.sz, 2).max() > 1e-3
+    with pytest.raises(ValueError, match="y is not quite an eigenstate"):
+        on_chain(y=y, a=a, times=[6], **EXACT)
+    found = on_chain(y=y, a=a, times=[6], method=tn.Converged(0.05))
+    assert errors(found, CHAIN, y, a, SPIN.sz, 2).max() < 0.05
     with pytest.raises(ValueError, match="not stationary"):
         on_chain(y=y, times=[1e4])
 
@@ -221,7 +224,7 @@ def test_a_small_admixture_passes_until_it_matters():
     [
         ({"h": 1j * CHAIN.h}, ValueError, "h is not Hermitian"),
         ({"y": np.ones(32)}, TypeError, "y must be a state or an operator"),
-        ({"y": tn.MPS.random([2] * 4, 1)}, ValueError, "h and y have 5 and 4 sites"),
+        ({"y": tn.MPS.random([2] * 4, 1, seed=0)}, ValueError, "h and y have 5 and 4 sites"),
         ({"y": 0 * CHAIN.h}, ValueError, "y is zero"),
         ({"y": CHAIN.h}, ValueError, "y is no density operator"),
         ({"a": np.eye(3)}, ValueError, "a fits no site"),
@@ -261,7 +264,7 @@ def test_an_admixture_is_noticed_that_has_no_effect_at_both_ends():
     x, y, z = 2 * SPIN.sx, 2 * SPIN.sy, 2 * SPIN.sz
     terms = [(0.5, {0: x, 1: x}), (0.5, {0: y, 1: y}), (1.5, {0: z}), (1.5, {1: z})]
     h, near = tn.MPO.from_terms(terms, [2, 2]), tn.MPS.product([[0.008, 1], [0, 1]])
-    with pytest.warns(UserWarning, match="y is not quite an eigenstate"):
+    with pytest.raises(ValueError, match="y is not quite an eigenstate"):
         times, method = np.linspace(0, np.pi, 9), tn.Converged(1e-3)
         tn.correlator(h, near, {0: np.diag([1, 0])}, x, times, site=1, method=method)
 

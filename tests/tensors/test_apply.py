@@ -1,7 +1,6 @@
 """`x.apply`, against dense products."""
 
 import math
-import warnings
 
 import networkx as nx
 import numpy as np
@@ -64,7 +63,7 @@ def test_generated_operators(seed):
 
 @pytest.mark.parametrize("limits", [{"rank": 6}, {"cutoff": 0.05}])
 def test_the_compression_is_about_as_good_as_rounding_the_product(limits):
-    h, x = tn.models.heisenberg(12), tn.MPS.random([2] * 12, rank=8)
+    h, x = tn.models.heisenberg(12), tn.MPS.random([2] * 12, rank=8, seed=0)
     y, exact = x.apply(h, **limits), h @ x
     assert max(y.ranks) <= limits.get("rank", max(exact.round().ranks) - 1)
     assert y.distance(exact) < limits.get("cutoff", 1) * math.sqrt(11) * exact.norm()
@@ -89,18 +88,14 @@ def test_the_norm_may_leave_the_range_of_floats_and_may_vanish():
 
 
 def test_rank_also_limits_the_bonds_that_no_gate_crosses():
-    assert max(tn.MPS.random([2] * 8, rank=8).apply([(X, 0)], rank=3).ranks) == 3
+    assert max(tn.MPS.random([2] * 8, rank=8, seed=0).apply([(X, 0)], rank=3).ranks) == 3
 
 
-def test_fermionic_matrices_warn_and_operators_have_their_strings():
+def test_plain_matrices_get_no_string_and_operators_have_theirs():
     site = tn.models.fermion()
     x = tn.MPS.product([DOWN, UP, UP])
-    for gate in (site.cdag, 2), (np.kron(site.c, site.cdag), (0, 2)):
-        with pytest.warns(UserWarning, match="without its Jordan-Wigner string"):
-            x.apply([gate])
-    with warnings.catch_warnings(action="error"):
-        assert x.apply([(np.kron(site.n, site.cdag @ site.c), (0, 2))]).norm() == 0
-        assert np.isclose(x.apply([(np.asarray(site.cdag), 2)])[1, 0, 1], 1)
+    assert x.apply([(np.kron(site.n, site.cdag @ site.c), (0, 2))]).norm() == 0
+    assert np.isclose(x.apply([(np.asarray(site.cdag), 2)])[1, 0, 1], 1)
     creator = tn.MPO.from_terms([(1, {2: site.cdag})], [2] * 3, parity=[site.parity] * 3)
     assert np.isclose(x.apply(creator)[1, 0, 1], -1)
 

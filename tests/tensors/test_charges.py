@@ -173,7 +173,7 @@ def test_a_term_of_low_rank_is_kept_or_refused():
 
 
 def test_an_operator_may_carry_a_charge():
-    x = tn.MPS.random([2] * 6, 4, charges=sz(6), charge=2)
+    x = tn.MPS.random([2] * 6, 4, charges=sz(6), charge=2, seed=0)
     terms = [(k + 1j, {k: X + 1j * Y}) for k in range(6)]
     raising = chain(terms, 6)
     assert raising.with_charges(sz(6)).charge == 2 == -raising.with_charges(sz(6)).H.charge
@@ -189,7 +189,7 @@ def test_an_operator_may_carry_a_charge():
 
 
 def test_truncation_compares_singular_values_across_sectors():
-    x = tn.MPS.random([2] * 10, 32, charges=sz(10), dtype=complex)
+    x = tn.MPS.random([2] * 10, 32, charges=sz(10), dtype=complex, seed=0)
     for rank in (3, 8):
         assert error(x.round(rank), x.without_charges().round(rank).to_dense()) < 1e-11
     assert sum(core.size for core in data_of(x).cores) < sum(core.size for core in x.cores) / 3
@@ -228,8 +228,12 @@ FIELD = tn.models.heisenberg(4) + chain([(1e-6, {2: X})], 4)
         (lambda: NEEL.with_charges([[1, -1]] * 4), TypeError, "tn.Charges"),
         (lambda: NEEL.with_charges(sz(5)), ValueError, "site 4"),
         (lambda: tn.MPS.product([PLUS] * 4).with_charges(sz(4)), ValueError, "no definite charge"),
-        (lambda: tn.MPS.random([2] * 4, 2, charges=sz(4), charge=1), ValueError, "no basis state"),
-        (lambda: tn.MPS.random([2] * 4, 2, charge=0), ValueError, "needs charges"),
+        (
+            lambda: tn.MPS.random([2] * 4, 2, charges=sz(4), charge=1, seed=0),
+            ValueError,
+            "no basis state",
+        ),
+        (lambda: tn.MPS.random([2] * 4, 2, charge=0, seed=0), ValueError, "needs charges"),
         (lambda: FIELD @ NEEL, ValueError, "a term on site 2 changes"),
         (lambda: tn.evolve(tn.Schrodinger(FIELD), NEEL, [0, 1]), ValueError, "term on site 2"),
         (lambda: tn.ground_state(FIELD, NEEL), ValueError, "term on site 2"),

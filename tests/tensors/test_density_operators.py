@@ -2,6 +2,7 @@
 
 import functools
 import math
+import pickle
 
 import charged
 import networkx as nx
@@ -10,7 +11,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 import scipy.stats
-from dense import TREES, X, Y, Z, dtypes, matrix, normal, random_terms, seeds, trees
+from dense import TREES, X, Z, dtypes, matrix, normal, random_terms, seeds, trees
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from test_measurements import fermion_operator
@@ -133,8 +134,7 @@ def test_free_fermions_have_the_fermi_function():
     assert rho.expect(h) == pytest.approx(np.trace(filled @ single).real)
     adding = tn.MPO.from_terms([(1, {2: site.cdag})], h.dims, parity=parity)
     assert rho.expect(adding) == rho.expect(adding.with_charges(rho.charges)) == 0
-    with pytest.warns(UserWarning, match="Jordan-Wigner"):
-        rho.expect({0: site.cdag, 2: site.c})
+    assert rho.expect({2: site.cdag, 1: site.c}) == pytest.approx(filled[1, 2])
     with pytest.raises(ValueError, match="trace 0"):
         (adding @ rho).expect({2: site.n})
 
@@ -159,17 +159,17 @@ def test_samples_pass_a_chi_squared_test(case, seed):
 def test_samples_of_correlated_branches(graph, monkeypatch):
     monkeypatch.setattr(entries, "BATCH_ENTRIES", 2**17)
     rho = mixture_on(graph, dict.fromkeys(graph, 2), 0).round()
-    assert fits(rho.sample(10_000), rho)
+    assert fits(rho.sample(10_000, seed=0), rho)
 
 
-def test_only_clearly_improper_probabilities_bring_a_warning():
+def test_only_clearly_improper_probabilities_are_refused():
     def diagonal(*values):
         return tn.MPO.from_dense(np.diag(values), [2, 2])
 
-    assert (diagonal(0.5, -1e-4, -1e-4, 0.5).sample(1000).sum(axis=1) != 1).all()
+    assert (diagonal(0.5, -1e-4, -1e-4, 0.5).sample(1000, seed=0).sum(axis=1) != 1).all()
     for bad in -0.1, 0.1j:
-        with pytest.warns(UserWarning, match="no density operator"):
-            diagonal(0.5, bad, 0.2, 0.5).sample(100)
+        with pytest.raises(ValueError, match="no density operator"):
+            diagonal(0.5, bad, 0.2, 0.5).sample(100, seed=0)
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
@@ -184,7 +184,7 @@ def test_a_long_chain_with_a_trace_beyond_a_float(scale):
     energy = tn.MPO.from_terms([(1, {k: Z, k + 1: Z}) for k in range(sites - 1)], rho.dims)
     assert rho.expect(energy) == pytest.approx((sites - 1) * np.tanh(1))
     assert np.allclose(rho.density_matrix([0, sites - 1]), np.eye(4) / 4)
-    spins = 1 - 2 * rho.sample(100)
+    spins = 1 - 2 * rho.sample(100, seed=0)
     assert (spins[:, 1:] * spins[:, :-1]).mean() == pytest.approx(np.tanh(1), abs=0.02)
 
 
@@ -207,7 +207,7 @@ def test_large_sparse_sites():
         lambda rho: rho.expect({0: Z}),
         lambda rho: rho.density_matrix([0]),
         lambda rho: rho.correlations(Z, Z),
-        lambda rho: rho.sample(1),
+        lambda rho: rho.sample(1, seed=0),
     ],
 )
 def test_a_zero_trace_is_refused(call):
@@ -218,14 +218,24 @@ def test_a_zero_trace_is_refused(call):
             call(rho)
 
 
-def test_only_the_anti_hermitian_part_of_a_truncation_is_dropped():
-    def tilted(size):
-        return tn.MPO.from_terms([(1, {}), (1j * size, {0: Y})], [2, 2])
+@pytest.mark.parametrize("size", [1e-11, 2e-4, 0.1])
+def test_no_anti_hermitian_part_is_dropped(size):
+    rho = tn.MPO.from_dense(np.diag([0.5 + 1j * size, 0.5 - 1j * size]), [2])
+    found = rho.expect({0: Z}), rho.correlations(Z, np.eye(2))[0, 0]
+    for value in *found, np.trace(rho.density_matrix([0]) @ Z):
+        assert value / size == pytest.approx(2j, rel=1e-4)
 
-    assert tilted(1e-4).expect({0: Y}) == 0
-    assert tilted(1e-4).correlations(Y, np.eye(2)).dtype == float
-    assert tilted(2e-3).expect({0: Y}) == pytest.approx(2e-3j)
-    assert tilted(2e-3).correlations(Y, np.eye(2))[0, 1] == pytest.approx(2e-3j)
+
+@pytest.mark.filterwarnings("ignore:y0 was cut")
+def test_a_coarse_run_from_a_hermitian_start_has_real_means_but_does_not_pass_that_on():
+    h, psi = tn.models.heisenberg(5), tn.MPS.random([2] * 5, 2, seed=0, dtype=complex)
+    equation, options = tn.Lindblad(h, [(0.2, {1: LOWER})]), {"method": tn.TwoSite(rank=3), "dt": 1}
+    rho = tn.evolve(equation, psi, [0, 1], **options).state
+    later = tn.evolve(equation, rho, [1, 2], **options).state
+    for x in rho, later, pickle.loads(pickle.dumps(rho)), (rho / rho.trace()).round():
+        assert isinstance(x.expect({2: Z}), float)
+    turned = tn.evolve(tn.Schrodinger(h), rho, [0, 1], **options).state
+    assert abs(turned.expect({2: Z}).imag) > 1e-3
 
 
 def test_the_result_of_lindblad_gives_what_the_run_observed():
@@ -243,7 +253,7 @@ def test_the_result_of_lindblad_gives_what_the_run_observed():
         value, observed = run.state.expect(op), run.observed[name][-1]
         assert value == pytest.approx(observed, abs=1e-13)
         assert isinstance(value, float) == isinstance(observed, float) == (name != "hop")
-    ups = 1 - run.state.sample(4000)[:, 2].mean()
+    ups = 1 - run.state.sample(4000, seed=0)[:, 2].mean()
     assert 2 * ups - 1 == pytest.approx(run.observed["z"][-1], abs=0.05)
 
 
@@ -262,7 +272,7 @@ def test_measuring_each_site_in_turn_takes_a_few_sweeps_in_all(is_mixed, monkeyp
         original = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *args: calls.append(name) or original(*args))
 
-    x = tn.MPS.random([2] * 40, 2)
+    x = tn.MPS.random([2] * 40, 2, seed=0)
     x = projector(x) if is_mixed else x
     count(gauge, "split_axis")
     count(density.PartialTraces, "onto")

@@ -49,7 +49,7 @@ def test_entries_and_their_sum(x, seed):
 
 
 def test_many_entries_in_several_batches(monkeypatch):
-    x = tn.MPS.random([12, 3, 40, 12], 12, dtype=complex)
+    x = tn.MPS.random([12, 3, 40, 12], 12, dtype=complex, seed=0)
     indices = np.argwhere(np.ones(x.dims))
     assert np.allclose(x.entries(indices), x.to_dense().ravel(), atol=1e-14)
     monkeypatch.setattr(entries, "BATCH_ENTRIES", 5000)
@@ -64,7 +64,7 @@ def test_scales_beyond_a_float():
     huge = tn.MPS.product([[3e100, 4e100]] * 1200)
     assert np.allclose(huge.density_matrix([0, 1199]).diagonal()[0], 0.36**2)
     assert np.allclose(huge.correlations({3: Z}, {1100: X}), -0.28 * 0.96)
-    assert abs(huge.sample(20).mean() - 0.64) < 0.02
+    assert abs(huge.sample(20, seed=0).mean() - 0.64) < 0.02
 
 
 @given(states(), st.data())
@@ -109,7 +109,7 @@ def test_correlations_of_fermions_among_other_sites(tree, seed, adjoint, batch):
 
 def test_named_fermion_matrices_get_their_string_from_parity():
     site, spin = tn.models.electron(), tn.models.spin()
-    x = tn.MPS.random([4] * 4, 6, charges=tn.Charges([site.charges] * 4), charge=(2, 2))
+    x = tn.MPS.random([4] * 4, 6, charges=tn.Charges([site.charges] * 4), charge=(2, 2), seed=0)
     dims, parity = dict(enumerate(x.dims)), dict.fromkeys(range(4), site.parity)
     kets = np.array([fermion_operator(dims, parity, k, site.c_down) @ unit_vector(x) for k in dims])
     assert np.allclose(x.correlations(site.cdag_down, site.c_down, parity=parity), kets @ kets.T)
@@ -127,7 +127,7 @@ def test_named_fermion_matrices_get_their_string_from_parity():
 
 def test_a_list_of_fermion_matrices_may_have_zeros_on_the_other_sites():
     site, parity = tn.models.fermion(), {0: [0, 1], 2: [0, 1]}
-    x, zero = tn.MPS.random([2, 3, 2], 2, dtype=complex), np.zeros((3, 3))
+    x, zero = tn.MPS.random([2, 3, 2], 2, dtype=complex, seed=0), np.zeros((3, 3))
     dims, v = dict(enumerate(x.dims)), unit_vector(x)
     a = [site.cdag, zero, site.cdag]
     for b in ([site.c, zero, site.c], a):
@@ -137,7 +137,7 @@ def test_a_list_of_fermion_matrices_may_have_zeros_on_the_other_sites():
 
 
 def test_correlations_are_real_just_for_hermitian_products():
-    x = tn.MPS.random([2] * 4, 3, dtype=complex)
+    x = tn.MPS.random([2] * 4, 3, dtype=complex, seed=0)
     assert x.correlations(Y, Y).dtype == x.correlations({0: X}, {1: Y}).dtype == float
     mixed = x.correlations([scipy.sparse.csr_array(X)] * 4, Y.tolist())
     assert np.allclose(mixed.diagonal(), [1j * x.expect({k: Z}) for k in range(4)])
@@ -158,15 +158,17 @@ def test_samples_pass_a_chi_squared_test(x, seed):
 @pytest.mark.parametrize("graph", [*TREES.values(), nx.balanced_tree(3, 1)], ids=[*TREES, "fork"])
 def test_samples_of_entangled_branches(graph, monkeypatch):
     monkeypatch.setattr(entries, "BATCH_ENTRIES", 2**17)
-    x = tn.TreeState.random(graph, dict.fromkeys(graph, 2), 4, dtype=complex)
-    counts = np.bincount(x.sample(50_000) @ 2 ** np.arange(len(graph))[::-1], None, 2 ** len(graph))
+    x = tn.TreeState.random(graph, dict.fromkeys(graph, 2), 4, dtype=complex, seed=0)
+    counts = np.bincount(
+        x.sample(50_000, seed=0) @ 2 ** np.arange(len(graph))[::-1], None, 2 ** len(graph)
+    )
     assert scipy.stats.chisquare(counts, 50_000 * np.abs(unit_vector(x)) ** 2).pvalue > 1e-3
 
 
 def test_the_seed_decides_the_samples():
-    x = tn.MPS.random([3] * 8, 4)
-    assert np.array_equal(x.sample(50), x.sample(50, seed=0))
-    assert not np.array_equal(x.sample(50), x.sample(50, seed=1))
+    x = tn.MPS.random([3] * 8, 4, seed=0)
+    assert np.array_equal(x.sample(50, seed=0), x.sample(50, seed=0))
+    assert not np.array_equal(x.sample(50, seed=0), x.sample(50, seed=1))
 
 
 @pytest.mark.parametrize(
@@ -181,8 +183,8 @@ def test_the_seed_decides_the_samples():
         (lambda x: x.correlations(np.eye(3), Z), ValueError, "site 0 of a has shape"),
         (lambda x: x.correlations(Z, [Z, Z]), ValueError, "2 matrices for 3 sites"),
         (lambda x: x.correlations({7: Z}, Z), ValueError, "no site 7"),
-        (lambda x: x.sample(0), ValueError, "count"),
-        (lambda x: (0 * x).sample(1), ValueError, "zero"),
+        (lambda x: x.sample(0, seed=0), ValueError, "count"),
+        (lambda x: (0 * x).sample(1, seed=0), ValueError, "zero"),
         (lambda x: (0 * x).density_matrix([0]), ValueError, "zero"),
         (lambda x: (0 * x).correlations(Z, Z), ValueError, "zero"),
     ],
@@ -190,3 +192,51 @@ def test_the_seed_decides_the_samples():
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call(tn.MPS.product([UP] * 3))
+
+
+def test_draws_are_fresh_unless_a_seed_repeats_them():
+    x = tn.MPS.product([PLUS] * 64)
+    for draw in (
+        lambda **seed: x.sample(1, **seed),
+        lambda **seed: tn.MPS.random([2] * 3, 2, **seed).to_dense(),
+        lambda **seed: tn.TreeState.random(nx.path_graph(2), {1: 2, 0: 3}, 2, **seed).to_dense(),
+    ):
+        assert not np.array_equal(draw(), draw())
+        assert np.array_equal(draw(seed=1), draw(seed=1))
+
+
+def dense_entropy(array, axes):
+    rows = np.moveaxis(array, axes, range(len(axes)))
+    rows = rows.reshape(math.prod(rows.shape[: len(axes)]), -1)
+    return scipy.stats.entropy(np.linalg.svd(rows, compute_uv=False) ** 2)
+
+
+def test_the_entropies_of_all_bonds():
+    x = tn.MPS.random([2, 3, 2, 2], 3, seed=0)
+    assert np.allclose(x.entropy(), [dense_entropy(x.to_dense(), range(k)) for k in (1, 2, 3)])
+    assert tn.MPS.product([UP]).entropy().shape == (0,)
+    y = tn.TreeState.random(nx.star_graph(3), {3: 2, 1: 3, 2: 2}, 3, seed=0)
+    expected = [dense_entropy(y.to_dense(), [[3, 1, 2].index(max(edge))]) for edge in y.ranks]
+    assert list(y.entropy()) == list(y.ranks) and np.allclose(y.entropy(), expected)
+    found = observed(y, {"s": lambda t, y: y.entropy()})["s"]
+    assert found.dtype == float and np.allclose(found, [expected] * 2)
+
+
+def observed(y, observe):
+    one = tn.TreeOperator.from_terms(nx.Graph([*y.ranks]), [(1, {})], y.dims)
+    options = {"method": tn.Splitting(), "dt": 1, "observe": observe}
+    return tn.evolve(tn.Schrodinger(one), y, [0, 1], **options).observed
+
+
+def test_a_bare_matrix_is_observed_on_each_site_that_it_fits():
+    dims = {3: 2, 1: 3, 2: 2}
+    y = tn.TreeState.random(nx.star_graph(3), dims, 3, seed=0, dtype=complex)
+    v, whole = unit_vector(y), matrix([(1, {2: Y})], dims)
+    expected = [v.conj() @ matrix([(1, {site: Y})], dims) @ v for site in (3, 2)]
+    sparse = scipy.sparse.csr_array
+    found = observed(y, {0: Y, 1: Y.tolist(), 2: sparse(Y), "whole": sparse(whole)})
+    for name in range(3):
+        assert found[name].dtype == float and np.allclose(found[name], [expected] * 2)
+    assert np.allclose(found["whole"], [expected[1]] * 2)
+    with pytest.raises(ValueError, match=r"observe\['a'\] fits no site.*sizes \[2, 3\]"):
+        observed(y, {"a": whole})

@@ -44,7 +44,7 @@ small_trees = trees(max_nodes=3, max_size=2)
 @given(small_trees, seeds, dtypes)
 def test_algebra_equals_the_dense_one_and_stays_sparse(tree, seed, dtype):
     (a, first, terms), (b, second, _) = (with_large_site(tree, seed + k, dtype) for k in (0, 1))
-    x = tn.TreeState.random(tree[0], a.dims, 2, dtype=dtype)
+    x = tn.TreeState.random(tree[0], a.dims, 2, dtype=dtype, seed=0)
     flat = x.to_dense().ravel()
     for found, expected in [
         (a - 2 * b.H, first - 2 * second.conj().T),
@@ -69,7 +69,7 @@ def test_algebra_equals_the_dense_one_and_stays_sparse(tree, seed, dtype):
 @given(small_trees, seeds, dtypes)
 def test_methods_take_sparse_sites(tree, seed, dtype):
     a, dense, _ = with_large_site(tree, seed, dtype)
-    y0 = tn.TreeState.random(tree[0], a.dims, 4)
+    y0 = tn.TreeState.random(tree[0], a.dims, 4, seed=0)
     answer = propagate(-0.05j * dense, y0.to_dense())
     for method in tn.TwoSite(), tn.Adaptive(1e-5):
         state = tn.evolve(tn.Schrodinger(a), y0, [0, 0.05], dt=0.025, method=method).state

@@ -78,7 +78,7 @@ def test_random_states_are_repeatable_and_fill_their_ranks(tree, rank, dtype, se
 def test_a_tree_does_not_depend_on_how_its_graph_was_built():
     edges, dims = [("a", 0), (0, (1, 2)), (0, 2.5), (2.5, "b")], {"b": 2, (1, 2): 3, "a": 2}
     graphs = nx.Graph(edges), nx.DiGraph(edges[::-1]), nx.MultiGraph(edges)
-    x, *others = (tn.TreeState.random(graph, dims, 2) for graph in graphs)
+    x, *others = (tn.TreeState.random(graph, dims, 2, seed=0) for graph in graphs)
     assert all(x.distance(y) < 1e-14 for y in others)
 
 
@@ -143,7 +143,7 @@ def test_rounding_finds_the_true_ranks(tree, rank, dtype, seed):
 def test_padding_widens_bonds_and_keeps_the_tensor(tree, rank, wider, dtype, seed):
     x = 3 * tn.TreeState.random(*tree, rank, seed=seed, dtype=dtype)
     y = x.pad(wider)
-    assert y.ranks == tn.TreeState.random(*tree, max(rank, wider)).ranks
+    assert y.ranks == tn.TreeState.random(*tree, max(rank, wider), seed=0).ranks
     assert y.dtype == dtype and error(y, x.to_dense()) < 1e-13
 
 
@@ -175,7 +175,7 @@ def test_expectation_of_a_product(tree, first, second, seed):
 
 @pytest.mark.parametrize("scale", [1e-100, 3e-5, 1, 6e4, 1e100])
 def test_hermitian_operators_have_real_expectations(scale):
-    x = scale * tn.MPS.random([2] * 4, 3, dtype=complex)
+    x = scale * tn.MPS.random([2] * 4, 3, dtype=complex, seed=0)
     unitary, _ = np.linalg.qr(normal(np.random.default_rng(0), (2, 2), complex))
     op = {1: unitary @ np.diag([0.3, 1.7]) @ unitary.conj().T, 2: Y}  # Hermitian up to rounding
     assert type(x.expect(op)) is type(x.expect(tn.MPO.from_terms([(1, op)], x.dims))) is float
@@ -192,7 +192,7 @@ def test_operators_of_low_rank_on_a_long_chain_have_the_right_type_of_expectatio
 
 @given(trees())
 def test_the_zero_state(tree):
-    zero = 0 * tn.TreeState.random(*tree, 2)
+    zero = 0 * tn.TreeState.random(*tree, 2, seed=0)
     assert (zero.norm(), zero.log_norm(), zero.inner(zero)) == (0, -math.inf, 0)
     assert set(zero.round().ranks.values()) <= {1} and not zero.pad(3).to_dense().any()
     assert all(zero.entropy(edge) == 0 for edge in zero.ranks)
@@ -202,7 +202,7 @@ def test_the_zero_state(tree):
 
 @pytest.mark.parametrize("scale", [1e-300, 1e-100, 1e100, 1e300])
 def test_no_threshold_is_absolute(scale):
-    x = tn.MPS.random([3] * 5, 3, dtype=complex)
+    x = tn.MPS.random([3] * 5, 3, dtype=complex, seed=0)
     array, y = x.to_dense(), scale * x
     for found in ((y + y).round() / 2, tn.MPS.from_dense(scale * array), y.pad(5).round()):
         assert found.ranks == x.ranks and error(found.to_dense() / scale, array) < 1e-13
@@ -253,7 +253,7 @@ def test_the_slower_svd_takes_over_when_the_fast_one_fails(monkeypatch):
     def fail(*args, **options):
         raise np.linalg.LinAlgError("SVD did not converge")
 
-    x = tn.MPS.random([2] * 6, 3)
+    x = tn.MPS.random([2] * 6, 3, seed=0)
     array, values = x.to_dense(), x.singular_values(3)
     monkeypatch.setattr(np.linalg, "svd", fail)
     for y in ((x + x).round() / 2, tn.MPS.from_dense(array)):
@@ -287,7 +287,7 @@ def test_a_state_is_a_network(tree, dtype, seed):
 
 
 def test_a_rewritten_network_becomes_a_state_again():
-    x = tn.MPS.random([2, 3, 4], 3)
+    x = tn.MPS.random([2, 3, 4], 3, seed=0)
     network = tn.Network(x)
     network.rename(nodes={0: "first"})
     network.split(1, [1], into=("leaf", "fork"))
@@ -319,7 +319,7 @@ def test_sparse_entries_add_up():
 
 
 def test_sparse_factors_are_matched_by_the_names_of_their_sites():
-    full = tn.TreeState.random(nx.path_graph("ab"), {"a": 2, "b": 2}, 2)
+    full = tn.TreeState.random(nx.path_graph("ab"), {"a": 2, "b": 2}, 2, seed=0)
     first = tn.Sparse([[0, 1], [1, 0]], [2, 3], {"a": 2, "b": 2})
     second = tn.Sparse([[1, 0], [1, 0]], [5, 1], {"b": 2, "a": 2})
     assert error(tn.project(full, tn.lazy(first) * second), [[0, 12], [0, 0]]) < 1e-14
@@ -327,7 +327,7 @@ def test_sparse_factors_are_matched_by_the_names_of_their_sites():
 
 def test_lazy_expressions_have_the_value_of_the_dense_ones():
     dims, rng = [2, 3, 2], np.random.default_rng(0)
-    full = tn.MPS.random(dims, 2)  # its tangent space is everything
+    full = tn.MPS.random(dims, 2, seed=0)  # its tangent space is everything
     x, array, m = tn.MPS.random(dims, 2, seed=1), normal(rng, dims), normal(rng, (12, 12))
     sparse, op = tn.Sparse([[1, 2, 0], [0, 1, 1]], [2, 1j], dims), tn.MPO.from_dense(m, dims)
     a, s = x.to_dense(), sparse.to_dense()
@@ -344,7 +344,7 @@ def test_lazy_expressions_have_the_value_of_the_dense_ones():
 
 
 def test_the_builtin_sum_adds_states():
-    x = tn.MPS.random([2, 3, 2], 2)
+    x = tn.MPS.random([2, 3, 2], 2, seed=0)
     assert np.allclose(sum([x, x, x]).to_dense(), 3 * x.to_dense())
     with pytest.raises(TypeError):
         1 + x
