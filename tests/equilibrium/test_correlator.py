@@ -18,7 +18,7 @@ from dense import (
     trees,
 )
 from hypothesis import strategies as st
-from interacting import ELECTRON, FERMION, MODELS, SPIN, free_fermions
+from interacting import ELECTRON, FERMION, LEAVES, MODELS, SPIN, STAR, Model, free_fermions
 
 import tnflow as tn
 
@@ -114,7 +114,9 @@ def test_matrices_without_a_definite_parity_or_charge(a, b, charged):
 
 @pytest.mark.parametrize("is_pure", [True, False])
 def test_fermions_need_no_parity(is_pure):
-    model, (a, b) = MODELS["electron tree"], (ELECTRON.c_up + ELECTRON.n, ELECTRON.cdag_up)
+    ring = [(-1, [(i, FERMION.cdag), (j, FERMION.c)]) for i in LEAVES for j in LEAVES if i != j]
+    model = Model(STAR, dict.fromkeys(LEAVES, 2), FERMION, ring)
+    a, b = FERMION.c + FERMION.n, FERMION.cdag
     y = model.eigenstate() if is_pure else model.h @ model.h
     found = tn.correlator(model.h, y, a, b, [0.4], site="a", **EXACT)
     assert errors(found, model, y, a, b, "a").max() < 1e-8

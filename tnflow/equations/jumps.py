@@ -30,6 +30,7 @@ def read_jumps(tree: Tree, jumps: Any) -> tuple[Tree, list[Jump]]:
     if isinstance(jumps, Mapping) or not isinstance(jumps, Iterable):
         raise TypeError("jumps must be a list of pairs (rate, {site: matrix, ...})")
     read, factors = list[tuple[str, Any, Any]](), []
+    jump: Any
     for position, item in enumerate(jumps):
         what = f"jump {position}"
         is_pair = isinstance(item, tuple | list) and len(item) == 2
@@ -44,7 +45,7 @@ def read_jumps(tree: Tree, jumps: Any) -> tuple[Tree, list[Jump]]:
             tree.require_same(data_of(jump).tree, f"h and {what}")
             tree, jump = tree.informed_by(data_of(jump).tree), jump.copy()
         else:
-            jump = read_factors(tree, item[1], what)
+            jump = read_factors(tree, jump, what)
             factors += jump
         read.append((what, rate, jump))
     statistics, found = Statistics(tree, None, factors, _REMEDY), []

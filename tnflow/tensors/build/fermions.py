@@ -89,12 +89,12 @@ class Statistics:
         """Refuse a product that is odd in fermions which its sites are known not to have."""
         for node in {factor.node for factor in factors if factor.is_odd}:
             here = [factor for factor in factors if factor.node == node]
-            own = parity_of(frozenset().union(*(factor.modes for factor in here)))
-            known = self.tree.kinds.parities.get(node, own)
-            if own == known:
+            shown = parity_of(frozenset().union(*(factor.modes for factor in here)))
+            known = self.tree.kinds.parities.get(node, shown)
+            if shown == known:
                 continue
             product = functools.reduce(operator.matmul, (factor.matrix for factor in here))
-            if product[np.not_equal.outer(own, own) & np.equal.outer(known, known)].any():
+            if product[np.not_equal.outer(shown, shown) & np.equal.outer(known, known)].any():
                 source = "parity" if self._is_stated else "the operator that was built on it"
                 raise ValueError(
                     f"{what} has a fermionic matrix on site {self.tree.names[node]!r}, which by "
