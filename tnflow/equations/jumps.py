@@ -1,7 +1,7 @@
 """The jumps of a master equation, with the signs that fermions give them."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from tnflow.runtime.checks import as_positive, as_scalar
@@ -18,11 +18,11 @@ _REMEDY = "Build h with from_terms(..., parity=[site.parity, ...]), with an entr
 
 
 class Jump(NamedTuple):
-    """L as an operator or a Kronecker product, and whether it was built with strings."""
+    """L as an operator or a Kronecker product, and whether it is odd in the fermions."""
 
     rate: Any
     action: TreeOperator | Product
-    has_strings: bool
+    is_odd: bool
 
 
 def read_jumps(tree: Tree, jumps: Any) -> tuple[Tree, list[Jump]]:
@@ -51,26 +51,30 @@ def read_jumps(tree: Tree, jumps: Any) -> tuple[Tree, list[Jump]]:
     statistics, found = Statistics(tree, None, factors, _REMEDY), []
     for what, rate, jump in read:
         if isinstance(jump, TreeOperator):
-            found.append(Jump(rate, jump, bool(data_of(jump).tree.kinds.order)))
+            # Without strings, it is one of spins or hard-core bosons.
+            has_strings = bool(data_of(jump).tree.kinds.order)
+            is_odd = has_strings and grading.is_odd(data_of(jump), statistics.tree)
+            found.append(Jump(rate, jump, is_odd))
         else:
             products = [*statistics.kronecker_products(jump, what)]
             action = products[0] if len(products) == 1 else _operator(tree, products)
-            found.append(Jump(rate, action, any(factor.is_odd for factor in jump)))
+            is_odd = len(products) == 1 and sum(factor.is_odd for factor in jump) % 2 == 1
+            found.append(Jump(rate, action, is_odd))
     return statistics.tree, found
 
 
-def graded(jumps: list[Jump], rho: TreeData) -> list[Jump]:
+def graded(jumps: Sequence[Jump], rho: TreeData) -> Sequence[Jump]:
     """Return the jumps that act on `rho` by the usual formula.
 
     The total parity P in front of an odd L gives ``L rho L^H`` its minus sign on the odd part of
     rho, and changes nothing else. It acts on all sites, so it is left out if there is no odd part.
     """
-    if not any(jump.has_strings for jump in jumps) or grading.is_even(rho, rho.tree):
+    if not any(jump.is_odd for jump in jumps) or grading.is_even(rho, rho.tree):
         return jumps
     return [_with_parity(jump, rho.tree, f"jump {k}") for k, jump in enumerate(jumps)]
 
 
-def dissipators(tree: Tree, jumps: list[Jump]) -> list[Any]:
+def dissipators(tree: Tree, jumps: Sequence[Jump]) -> list[Any]:
     """Return the terms of the jumps as `Linear` takes them. Constant products share an operator."""
     pairs, constant, others = squared(tree), [], []
     for rate, jump, _ in jumps:
@@ -94,10 +98,9 @@ def dissipators(tree: Tree, jumps: list[Jump]) -> list[Any]:
 
 
 def _with_parity(jump: Jump, tree: Tree, what: str) -> Jump:
-    action, signs = jump.action, grading.signs_of(tree)
-    whole = action if isinstance(action, TreeOperator) else _operator(tree, [action])
-    if not jump.has_strings or not grading.is_odd(data_of(whole), tree):
+    if not jump.is_odd:
         return jump
+    action, signs = jump.action, grading.signs_of(tree)
     if unknown := grading.unknown_sites(tree):
         raise ValueError(
             f"the sign of {what} depends on the parity of the start, and nothing tells whether "

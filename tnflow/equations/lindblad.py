@@ -1,7 +1,7 @@
 """The master equation of an open quantum system."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from tnflow.equations.flows import Flow
@@ -39,6 +39,8 @@ class Lindblad(Equation):
         fermions, ``L rho L^H`` takes a minus sign for the odd part of rho, such as ``cdag @ rho``.
     """
 
+    _jumps: Sequence[Jump] = ()
+
     def __init__(self, h: Any, jumps: Iterable[tuple[Any, Any]]) -> None:
         hamiltonian = read_operators(h, "h")
         tree = functools.reduce(Tree.informed_by, (data_of(term).tree for term, _ in hamiltonian))
@@ -69,7 +71,7 @@ class Lindblad(Equation):
         operators = self._operators if jumps is self._jumps else self._generator(jumps)
         return LinearFlow(superoperators.as_state(y0), 1.0, operators, None)
 
-    def _generator(self, jumps: list[Jump]) -> Operators:
+    def _generator(self, jumps: Sequence[Jump]) -> Operators:
         return read_operators([*self._coherent, *dissipators(self._tree, jumps)], "h")
 
     def _to_flow(self, state: Canonical, y0: TreeData) -> Canonical:
