@@ -103,7 +103,7 @@ def test_the_clock_is_right_in_substeps(method, kind):
 
 def test_the_end_time_is_hit(method):
     terms = random_terms([2, 2])
-    equation, y0 = schrodinger(terms), tn.MPS.random([2, 2], 2)
+    equation, y0 = schrodinger(terms), tn.MPS.random([2, 2], 2, seed=0)
     if not isinstance(method, tn.Adaptive):
         assert tn.evolve(equation, y0, [5, 10], dt=1, method=method).stats["steps"] == 5
         assert (
@@ -147,7 +147,7 @@ def test_a_stiff_backward_substep_is_right_or_refused(stiff, rate):
 
 @pytest.mark.parametrize("dims", [[1], [2], [1, 1], [2, 1, 2]], ids=str)
 def test_tiny_spaces_and_zeros(method, dims):
-    terms, y0 = random_terms(dims, hermitian=False), tn.MPS.random(dims, 2)
+    terms, y0 = random_terms(dims, hermitian=False), tn.MPS.random(dims, 2, seed=0)
     h = tn.MPO.from_terms(terms, dims)
 
     def run(h, y0):
@@ -172,7 +172,7 @@ def test_a_long_step_is_exact_by_krylov_substeps(method):
 @pytest.mark.parametrize("scale", [1e100, 1e-100])
 def test_scales_change_neither_ranks_nor_results(method, scale):
     dims = [2] * 5
-    h, y0 = tn.MPO.from_terms(random_terms(dims), dims), tn.MPS.random(dims, 2)
+    h, y0 = tn.MPO.from_terms(random_terms(dims), dims), tn.MPS.random(dims, 2, seed=0)
     if isinstance(method, tn.Adaptive):
         method = tn.Adaptive(1e-4)
 
@@ -212,7 +212,7 @@ def test_a_failing_fast_svd_falls_back_to_the_slower_driver(monkeypatch):
     def fail(*args, **options):
         raise np.linalg.LinAlgError("SVD did not converge")
 
-    terms, y0 = random_terms([2] * 3), tn.MPS.random([2] * 3, 2)
+    terms, y0 = random_terms([2] * 3), tn.MPS.random([2] * 3, 2, seed=0)
     monkeypatch.setattr(np.linalg, "svd", fail)
     for method in (tn.TwoSite(), tn.BUG(), tn.Adaptive(1e-9)):
         state = tn.evolve(schrodinger(terms, 3), y0, [0, 1], method=method).state
@@ -223,7 +223,7 @@ def test_the_order_of_nodes_and_sites_does_not_matter():
     edges, dims = [("b", "a"), ("b", "c"), ("d", "b")], {"a": 2, "b": 3, "c": 2, "d": 2}
     terms = random_terms(dims)
     h = tn.TreeOperator.from_terms(nx.Graph(edges[::-1]), terms, dict(reversed(dims.items())))
-    y0 = tn.TreeState.random(nx.Graph(edges), dims, 9)
+    y0 = tn.TreeState.random(nx.Graph(edges), dims, 9, seed=0)
     state = tn.evolve(tn.Schrodinger(h), y0, [0, 1]).state
     assert error(state, propagate(-1j * matrix(terms, dims), y0.to_dense())) < 1e-9
 
@@ -244,7 +244,7 @@ def test_stiff_steps_at_full_rank_are_right_or_refused(kind, order, rate):
     decay = tn.MPO.from_terms([(1, {site: NUMBER}) for site in range(4)], [2] * 4)
     for h, y0 in [
         (decay, tn.MPS.product([PLUS] * 4).pad(4)),
-        (tn.models.heisenberg(4), tn.MPS.random([2] * 4, 4)),
+        (tn.models.heisenberg(4), tn.MPS.random([2] * 4, 4, seed=0)),
     ]:
         values, vectors = np.linalg.eigh(h.to_dense())
         answer = vectors @ (
@@ -271,7 +271,7 @@ def test_a_node_with_many_neighbours_needs_little_memory(method):
 
 
 def test_a_term_that_is_switched_off_takes_no_part():
-    h, y0 = tn.models.heisenberg(12), tn.MPS.random([2] * 12, 64, dtype=complex)
+    h, y0 = tn.models.heisenberg(12), tn.MPS.random([2] * 12, 64, dtype=complex, seed=0)
     alone, beside = (
         tn.evolve(tn.Schrodinger(terms), y0, [0, 0.05]).state
         for terms in (h, [h, (1e100 * h, lambda t: 0)])

@@ -38,7 +38,7 @@ def ones(indices, sizes):
 
 
 def test_a_chain_shows_its_sites_in_order_with_all_sizes():
-    ax = tn.MPS.random([11, 12, 13], 7).draw()
+    ax = tn.MPS.random([11, 12, 13], 7, seed=0).draw()
     assert sorted(texts(ax)) == sorted(["0", "1", "2", "11", "12", "13", "7", "7"])
     place = {text.get_text(): text.get_position() for text in ax.texts}
     assert place["0"][0] < place["1"][0] < place["2"][0] and place["0"][1] < place["7"][1]
@@ -92,7 +92,7 @@ def test_a_lattice_is_drawn_as_one():
 @settings(max_examples=15)
 @given(trees(max_nodes=12))
 def test_the_nodes_of_a_tree_keep_apart_and_in_view(tree):
-    ax = tn.TreeState.random(*tree, 2).draw()
+    ax = tn.TreeState.random(*tree, 2, seed=0).draw()
     lines, discs, _ = parts(ax)
     plt.close(ax.figure)
     assert len(discs) == len(tree[0]) and len(lines) == len(tree[0].edges) + len(tree[1])
@@ -102,7 +102,7 @@ def test_the_nodes_of_a_tree_keep_apart_and_in_view(tree):
 
 def test_a_long_chain_winds_and_drops_texts_that_could_not_be_read():
     _, ax = plt.subplots(figsize=(4, 3))
-    assert tn.MPS.random([2] * 300, 2).draw(ax) is ax
+    assert tn.MPS.random([2] * 300, 2, seed=0).draw(ax) is ax
     _, discs, _ = parts(ax)
     assert len(discs) == 300 and not ax.texts
     assert 1 < np.ptp(discs.real) / np.ptp(discs.imag) < 4
@@ -110,7 +110,8 @@ def test_a_long_chain_winds_and_drops_texts_that_could_not_be_read():
 
 @pytest.mark.parametrize("method", [tn.Splitting(), tn.TwoSite(), tn.BUG(), tn.Adaptive(1e-3)])
 @pytest.mark.parametrize(
-    "state", [tn.MPO.identity([2] * 3), tn.TreeState.random(TREES["star"], {"a": 2, "b": 2}, 2)]
+    "state",
+    [tn.MPO.identity([2] * 3), tn.TreeState.random(TREES["star"], {"a": 2, "b": 2}, 2, seed=0)],
 )
 def test_a_schedule_has_a_panel_for_each_rewrite(method, state):
     schedule = method.schedule(state)
@@ -121,7 +122,7 @@ def test_a_schedule_has_a_panel_for_each_rewrite(method, state):
 
 
 def test_the_centre_walks_over_nodes_and_bonds():
-    x = tn.MPS.random([2] * 3, 2)
+    x = tn.MPS.random([2] * 3, 2, seed=0)
     ax = tn.draw_schedule([*tn.Splitting(order=1).schedule(x), Evolve(0, 1)], x).axes[0]
     places = []
     for text in ax.texts:
@@ -133,7 +134,7 @@ def test_the_centre_walks_over_nodes_and_bonds():
 
 
 def test_what_cannot_be_drawn_is_refused_before_a_figure_is_made():
-    x, long = tn.MPS.random([2] * 3, 2), tn.MPS.random([2] * 100, 1)
+    x, long = tn.MPS.random([2] * 3, 2, seed=0), tn.MPS.random([2] * 100, 1, seed=0)
     for kind, message, call in [
         (TypeError, "ax must be matplotlib axes", lambda: x.draw("figure.png")),
         (TypeError, r"method.schedule\(state\)", lambda: tn.draw_schedule(tn.Splitting(), x)),

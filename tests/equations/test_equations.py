@@ -30,7 +30,7 @@ def test_order_for_a_driven_hamiltonian_with_a_source(name, kind, order):
     terms = [random_terms(dims, seed) for seed in range(3)]
     h0, h1, h2 = (tn.TreeOperator.from_terms(graph, t, dims) for t in terms)
     d0, d1, d2 = (matrix(t, dims) for t in terms)
-    y0, b = tn.TreeState.random(graph, dims, 4), tn.TreeState.random(graph, dims, 1, seed=1)
+    y0, b = tn.TreeState.random(graph, dims, 4, seed=0), tn.TreeState.random(graph, dims, 1, seed=1)
     method = kind(order=order, local_tol=1e-13)
 
     def dense(t, y):
@@ -53,7 +53,7 @@ def test_order_for_a_driven_hamiltonian_with_a_source(name, kind, order):
 def test_a_constant_source_is_exact_at_full_rank(method, start):
     dims = [2, 3]
     terms, b = random_terms(dims, dtype=float, hermitian=False), np.arange(6.0).reshape(dims)
-    a, y0 = matrix(terms, dims), start * tn.MPS.random(dims, 2)
+    a, y0 = matrix(terms, dims), start * tn.MPS.random(dims, 2, seed=0)
     steady = -np.linalg.solve(a, b.ravel())
     state = tn.evolve(
         tn.Linear(tn.MPO.from_terms(terms, dims), source=b), y0, [0, 1], method=method
@@ -91,7 +91,7 @@ def test_order_for_allen_cahn_below_full_rank(order):
 @pytest.mark.parametrize("kind", [tn.Splitting, tn.TwoSite, tn.BUG])
 @pytest.mark.slow
 def test_a_field_at_full_rank_is_held_to_the_local_tolerance(kind, local_tol):
-    y0 = 3 * tn.MPS.random([2, 4, 2], 2)
+    y0 = 3 * tn.MPS.random([2, 4, 2], 2, seed=0)
     equation = tn.Field(lambda t, y: np.cos(4 * t) * y - y * y * y)
     answer = solved(lambda t, y: np.cos(4 * t) * y - y**3, y0, 0.5)
     (found,) = errors(equation, y0, 0.5, [2], kind(local_tol=local_tol), answer)
@@ -151,7 +151,7 @@ def test_bug_finds_the_bases_of_a_stiff_coupled_equation_at_any_step_size():
 @pytest.mark.parametrize("kind", [tn.TwoSite, tn.BUG])
 def test_the_discarded_weight_accounts_for_the_lost_norm(kind):
     dims = [2] * 6
-    h, y0 = tn.MPO.from_terms(random_terms(dims), dims), tn.MPS.random(dims, 3)
+    h, y0 = tn.MPO.from_terms(random_terms(dims), dims), tn.MPS.random(dims, 3, seed=0)
     solution = tn.evolve(tn.Schrodinger(h), y0, [0, 0.5], dt=0.05, method=kind(rank=3))
     weight = solution.stats["discarded_weight"]
     assert weight > 1e-4
@@ -172,7 +172,7 @@ def test_long_imaginary_time_runs_neither_overflow_nor_underflow(method, sign):
         (sign * 900, {}),
     ]
     values, vectors = np.linalg.eigh(matrix(terms, dims))
-    y0, a = tn.MPS.random(dims, 2), -tn.MPO.from_terms(terms, dims)
+    y0, a = tn.MPS.random(dims, 2, seed=0), -tn.MPO.from_terms(terms, dims)
     weights = np.exp(-40 * (values - values[0])) * (vectors.T @ y0.to_dense().ravel())
     solution = tn.evolve(tn.Linear(a), y0, [0, 40], dt=2, method=method, normalize=True)
     assert error(solution.state, vectors @ weights / np.linalg.norm(weights)) < 1e-6

@@ -54,7 +54,7 @@ def test_a_large_grid_is_interpolated(formula):
 
 
 def test_arrays_sparse_tensors_and_networks_can_be_mapped():
-    y = tn.MPS.random([3, 4, 2], 2)
+    y = tn.MPS.random([3, 4, 2], 2, seed=0)
     dense = y.to_dense()
     entries = tn.Sparse(np.argwhere(np.ones(y.dims)), dense.ravel(), y.dims)
     for value in (dense, entries, tn.Network(y)):
@@ -70,7 +70,7 @@ def test_sparse_operators_with_equal_entries_in_other_places_are_told_apart():
 
 
 def test_a_power_of_high_rank_is_taken_on_the_grid():
-    u = tn.MPS.random([64] * 3, 24)
+    u = tn.MPS.random([64] * 3, 24, seed=0)
     tracemalloc.start()
     found = tn.retract(u, tn.lazy(u) * u * u)
     peak = tracemalloc.get_traced_memory()[1]

@@ -178,7 +178,7 @@ def test_a_retraction_of_order_1_is_exact_between_points_of_one_manifold(kind):
 
 @pytest.mark.parametrize("order", [1, 2])
 def test_a_retraction_agrees_with_the_projection_to_first_order(order):
-    y, z = tn.MPS.random([4] * 4, 2), tn.MPS.random([4] * 4, 3, seed=1)
+    y, z = tn.MPS.random([4] * 4, 2, seed=0), tn.MPS.random([4] * 4, 3, seed=1)
     tangent = tn.project(y, z)
     gaps = [tn.retract(y, h * z, order=order).distance(y + h * tangent) for h in (4e-3, 2e-3, 1e-3)]
     assert orders(gaps) == pytest.approx(2, abs=0.05)
@@ -196,7 +196,7 @@ def test_products_of_operators_are_projected_without_being_formed():
 
 def test_entrywise_products_and_states_on_other_trees():
     dims = dict.fromkeys(range(4), 3)
-    y, x = tn.MPS.random([3] * 4, 2), tn.TreeState.random(nx.star_graph(3), dims, 2)
+    y, x = tn.MPS.random([3] * 4, 2, seed=0), tn.TreeState.random(nx.star_graph(3), dims, 2, seed=0)
     sparse = tn.Sparse([[0, 1, 2, 0], [1, 1, 1, 1], [0, 1, 2, 0]], [1, 2, 3], [3] * 4)
     z = tn.lazy(y) ** 2 * x + tn.lazy(sparse) * sparse + tn.Sparse([], [], [3] * 4)
     dense = y.to_dense() ** 2 * x.to_dense() + sparse.to_dense() ** 2
@@ -206,7 +206,7 @@ def test_entrywise_products_and_states_on_other_trees():
 @pytest.mark.slow
 def test_a_sparse_increment_on_a_huge_tensor_is_never_made_dense():
     rng, dims, entries = np.random.default_rng(0), [10] * 20, 100_000
-    y = tn.MPS.random(dims, 10)
+    y = tn.MPS.random(dims, 10, seed=0)
     delta = tn.Sparse(rng.integers(10, size=(entries, 20)), rng.standard_normal(entries), dims)
     tracemalloc.start()
     change = tn.retract(y, delta) - y
@@ -227,7 +227,7 @@ def test_a_sparse_increment_on_a_huge_tensor_is_never_made_dense():
     [
         (np.ones((2, 3)), ValueError, r"z has shape \(2, 3\).*\(3, 2\)"),
         (np.full((3, 2), np.nan), ValueError, "z has NaN"),
-        (tn.MPS.random([3, 3], 2), ValueError, "site 1"),
+        (tn.MPS.random([3, 3], 2, seed=0), ValueError, "site 1"),
         (tn.MPO.identity([3, 2]), TypeError, "an operator where a state"),
         (tn.Sparse([[0, 0]], [1], [2, 2]), ValueError, "shape"),
         (tn.Network({0: tn.Tensor(np.ones((3, 2)), "ab")}), ValueError, "open indices"),
@@ -237,4 +237,4 @@ def test_a_sparse_increment_on_a_huge_tensor_is_never_made_dense():
 )
 def test_a_tensor_that_does_not_fit_is_refused(z, kind, words):
     with pytest.raises(kind, match=words):
-        tn.project(tn.MPS.random([3, 2], 2), z)
+        tn.project(tn.MPS.random([3, 2], 2, seed=0), z)

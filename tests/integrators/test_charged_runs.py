@@ -125,7 +125,7 @@ def test_solvers_stay_in_the_sector(setting, dtype, seed):
 
 def test_single_precision_with_charges_stays_within_the_tolerance(monkeypatch):
     h = tn.models.heisenberg(10)
-    y0 = tn.MPS.random(h.dims, 32, dtype=complex, charges=tn.Charges.find(h))
+    y0 = tn.MPS.random(h.dims, 32, dtype=complex, charges=tn.Charges.find(h), seed=0)
     monkeypatch.setattr("tnflow.sweep.local.SINGLE_WORK", 0)
     state = tn.evolve(tn.Schrodinger(h), y0, [0, 0.1]).state
     assert error(state, propagate(-0.1j * h.to_dense(), y0.to_dense())) < 1e-9

@@ -35,7 +35,7 @@ def test_a_ring_is_closed(method):
 def test_a_cutoff_lets_a_product_grow_on_any_tree(name):
     graph = TREES[name]
     dims = dict.fromkeys(graph, 2)
-    terms, y0 = random_terms(dims, 3), tn.TreeState.random(graph, dims, 1)
+    terms, y0 = random_terms(dims, 3), tn.TreeState.random(graph, dims, 1, seed=0)
     equation = tn.Schrodinger(tn.TreeOperator.from_terms(graph, terms, dims))
     state = tn.evolve(equation, y0, [0, 0.4], dt=0.02, method=tn.Splitting(cutoff=1e-9)).state
     assert error(state, propagate(-0.4j * matrix(terms, dims), y0.to_dense())) < 1e-4
@@ -139,6 +139,6 @@ def test_bonds_are_built_up_with_the_same_care_under_a_late_pulse(method, sites,
 def test_a_first_step_may_need_more_directions_than_one_expansion_finds():
     factors = np.random.default_rng(0).standard_normal((9, 2, 10, 10)) / 10
     terms, dims = [(1, {0: a + a.T, 1: b + b.T}) for a, b in factors], [10, 10]
-    y0, a = tn.MPS.random(dims, 1), tn.MPO.from_terms(terms, dims)
+    y0, a = tn.MPS.random(dims, 1, seed=0), tn.MPO.from_terms(terms, dims)
     state = tn.evolve(tn.Linear(a), y0, [0, 0.2], dt=0.2, method=tn.Splitting(cutoff=1e-6)).state
     assert error(state, propagate(0.2 * matrix(terms, dims), y0.to_dense())) < 1e-5

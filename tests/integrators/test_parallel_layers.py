@@ -59,7 +59,7 @@ def test_pieces_are_even_and_no_more_than_pay():
 
 
 def test_other_methods_leave_the_executor_unused():
-    equation, y0 = tn.Schrodinger(tn.models.ising(3)), tn.MPS.random([2] * 3, 2)
+    equation, y0 = tn.Schrodinger(tn.models.ising(3)), tn.MPS.random([2] * 3, 2, seed=0)
     with ThreadPoolExecutor(1) as closed:
         pass
     assert len(list(tn.trajectory(equation, y0, [0, 0.1], executor=closed))) == 2

@@ -51,7 +51,7 @@ class ByHand(tn.TwoSite):
 
 
 def test_the_second_order_schedule_is_algorithm_1():
-    schedule = tn.Splitting().schedule(tn.MPS.random([2, 2], 2))
+    schedule = tn.Splitting().schedule(tn.MPS.random([2, 2], 2, seed=0))
     assert schedule == [
         Evolve(0, 0.5, 0),
         Split(0, 1),
@@ -69,7 +69,7 @@ def test_the_second_order_schedule_is_algorithm_1():
 def test_a_sweep_is_the_forward_sweep_of_the_paper():
     """Section 4.2 for a matrix, written out with NumPy."""
     rng = np.random.default_rng(0)
-    y, delta = tn.MPS.random([5, 6], 2), rng.standard_normal((5, 6)) / 10
+    y, delta = tn.MPS.random([5, 6], 2, seed=0), rng.standard_normal((5, 6)) / 10
     v = np.linalg.svd(y.to_dense())[2][:2].T
     u, r = np.linalg.qr((y.to_dense() + delta) @ v)
     s = r - u.T @ delta @ v
@@ -77,7 +77,7 @@ def test_a_sweep_is_the_forward_sweep_of_the_paper():
 
 
 def test_a_schedule_written_by_hand_runs():
-    y0 = tn.MPS.random(DIMS, 3)
+    y0 = tn.MPS.random(DIMS, 3, seed=0)
     state = tn.evolve(EQUATION, y0, [0, 1], method=ByHand(FROM_THE_RIGHT)).state
     assert error(state, propagate(-1j * matrix(TERMS, DIMS), y0.to_dense())) < 1e-11
 
@@ -85,7 +85,7 @@ def test_a_schedule_written_by_hand_runs():
 def test_a_schedule_written_by_hand_can_be_raised_to_order_4():
     outer = 1 / (2 - 2 ** (1 / 3))
     method = ByHand(compose(symmetric(FROM_THE_RIGHT), [outer, 1 - 2 * outer, outer]))
-    y0 = tn.MPS.random(DIMS, 2)
+    y0 = tn.MPS.random(DIMS, 2, seed=0)
     limit = tn.evolve(
         EQUATION, y0, [0, 0.4], dt=0.01, method=tn.Splitting(order=4, local_tol=1e-14)
     )
@@ -118,7 +118,7 @@ def test_the_schedule_of_adaptive_runs_with_fixed_steps():
 )
 def test_a_schedule_that_makes_no_sense_is_refused(schedule, words):
     with pytest.raises(ValueError, match=words):
-        tn.evolve(EQUATION, tn.MPS.random(DIMS, 2), [0, 1], method=ByHand(schedule))
+        tn.evolve(EQUATION, tn.MPS.random(DIMS, 2, seed=0), [0, 1], method=ByHand(schedule))
 
 
 def with_schedule(method, change):

@@ -38,7 +38,7 @@ METHODS = [
 @pytest.mark.parametrize("dims", [[3], [2, 3], [2, 3, 2], [2, 2, 3, 2]], ids=str)
 def test_full_rank_chains_give_the_dense_exponential(dims, method):
     terms = random_terms(dims, hermitian=False)
-    y0 = tn.MPS.random(dims, 99, dtype=complex)
+    y0 = tn.MPS.random(dims, 99, dtype=complex, seed=0)
     solution = tn.evolve(
         tn.Schrodinger(tn.MPO.from_terms(terms, dims)), y0, [0, 0.6], dt=0.3, method=method
     )
@@ -51,7 +51,7 @@ def test_full_rank_trees_give_the_dense_exponential(name, method):
     graph = TREES[name]
     dims = dict.fromkeys(reversed(list(graph)), 2)
     terms = random_terms(dims)
-    y0 = tn.TreeState.random(graph, dims, 99)
+    y0 = tn.TreeState.random(graph, dims, 99, seed=0)
     h = tn.TreeOperator.from_terms(graph, terms, dims)
     solution = tn.evolve(tn.Schrodinger(h), y0, [0, 0.4], dt=0.2, method=method)
     assert error(solution.state, propagate(-0.4j * matrix(terms, dims), y0.to_dense())) < 1e-8
@@ -73,7 +73,7 @@ def below_full_rank(name, steps, order):
     graph = TREES[name]
     dims = dict.fromkeys(graph, 3 if name == "path" else 2)
     equation = tn.Schrodinger(tn.TreeOperator.from_terms(graph, random_terms(dims), dims))
-    y0 = tn.TreeState.random(graph, dims, 2, dtype=complex)
+    y0 = tn.TreeState.random(graph, dims, 2, dtype=complex, seed=0)
     method = tn.Splitting(order=order, local_tol=1e-14)
     return tn.evolve(equation, y0, [0, 0.2], dt=0.2 / steps, method=method).state
 
@@ -89,7 +89,7 @@ def test_order_below_full_rank(name, order):
 @pytest.mark.slow
 def test_norm_and_energy_hold_over_1000_steps_and_stepping_back_returns():
     h = tn.MPO.from_terms(heisenberg_terms(nx.path_graph(6).edges), [2] * 6)
-    y0 = tn.MPS.random([2] * 6, 3, dtype=complex)
+    y0 = tn.MPS.random([2] * 6, 3, dtype=complex, seed=0)
     observe = {"energy": h, "norm": lambda t, y: y.norm()}
     solution = tn.evolve(tn.Schrodinger(h), y0, np.linspace(0, 20, 11), dt=0.02, observe=observe)
     assert solution.stats["steps"] == 1000
@@ -107,12 +107,12 @@ def test_nothing_is_planned_after_the_first_step(kind):
     a = tn.MPO.from_terms(random_terms(dims), dims)
     equation = {
         "operator": tn.Linear(a),
-        "source": tn.Linear(a, source=tn.MPS.random(dims, 2)),
+        "source": tn.Linear(a, source=tn.MPS.random(dims, 2, seed=0)),
         "field": tn.Field(lambda t, y: tn.lazy(a) @ y),
     }[kind]
     lowering.lower.cache_clear()
     planner._small_programs.cache_clear()
-    states = tn.trajectory(equation, tn.MPS.random(dims, 3), np.arange(5) * 0.01)
+    states = tn.trajectory(equation, tn.MPS.random(dims, 3, seed=0), np.arange(5) * 0.01)
     made = [planner.plans_made() for _ in states]
     assert made[0] < made[1] == made[-1]
 
@@ -120,7 +120,7 @@ def test_nothing_is_planned_after_the_first_step(kind):
 @pytest.mark.parametrize("sites", [10, 20, 40])
 def test_a_step_updates_each_environment_once(sites):
     h = tn.MPO.from_terms(heisenberg_terms(nx.path_graph(sites).edges), [2] * sites)
-    y0 = tn.MPS.random([2] * sites, 2)
+    y0 = tn.MPS.random([2] * sites, 2, seed=0)
     one, three = (
         tn.evolve(tn.Schrodinger(h), y0, [0, end], dt=0.01).stats["environment_updates"]
         for end in (0.01, 0.03)

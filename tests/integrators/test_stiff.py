@@ -210,7 +210,7 @@ def test_a_nonlinear_schrodinger_equation_with_a_driven_linear_part(method):
     dims = [3, 3]
     terms = [random_terms(dims, seed) for seed in (0, 1)]
     h0, h1 = (-1j * tn.MPO.from_terms(part, dims) for part in terms)
-    y0 = tn.MPS.random(dims, 3, dtype=complex)
+    y0 = tn.MPS.random(dims, 3, dtype=complex, seed=0)
     equation = tn.Field(lambda t, y: -2j * tn.lazy(y).conj() * y * y, linear=[h0, (h1, np.sin)])
 
     def slope(t, y):
@@ -237,7 +237,7 @@ def test_bad_arguments():
         tn.Field(lambda t, y: y, linear=np.eye(4))
     with pytest.raises(ValueError, match="y0 and the operator linear"):
         equation = tn.Field(lambda t, y: y, linear=tn.MPO.identity([2, 2]))
-        tn.evolve(equation, tn.MPS.random([2, 3], 1), [0, 1])
+        tn.evolve(equation, tn.MPS.random([2, 3], 1, seed=0), [0, 1])
 
 
 def heated(points):

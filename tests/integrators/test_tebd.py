@@ -94,7 +94,7 @@ def test_random_trees_with_sites_of_any_size(seed, dtype):
 
     places = [*zip(dims), *(edge for edge in graph.edges if dims.keys() >= set(edge)), ()]
     a = tn.TreeOperator.from_terms(graph, [(1, {s: matrix(s) for s in p}) for p in places], dims)
-    y0, end = tn.TreeState.random(graph, dims, 2), 0.3 / np.linalg.norm(a.to_dense(), 2)
+    y0, end = tn.TreeState.random(graph, dims, 2, seed=0), 0.3 / np.linalg.norm(a.to_dense(), 2)
     y = tn.evolve(tn.Linear(a), y0, [0, end], dt=end / 2, method=tn.TEBD(order=4)).state
     assert np.allclose(y.to_dense().ravel(), expm(end * a.to_dense()) @ y0.to_dense().ravel())
     assert y.dtype == (complex if dtype is complex else float)
@@ -106,7 +106,10 @@ def driven_problem(graph, factor):
     build = functools.partial(tn.TreeOperator.from_terms, graph, dims=dims)
     static = build([(1, {a: Z, b: Z}) for a, b in graph.edges] + [(0.7, {k: X}) for k in dims])
     drive = build([(1, {a: X, b: X}) for a, b in graph.edges] + [(0.5, {k: Z}) for k in dims])
-    y0, (h0, h1) = tn.TreeState.random(graph, dims, 2), (static.to_dense(), drive.to_dense())
+    y0, (h0, h1) = (
+        tn.TreeState.random(graph, dims, 2, seed=0),
+        (static.to_dense(), drive.to_dense()),
+    )
     exact = solve_ivp(
         lambda t, y: factor * (h0 + np.cos(3 * t) * h1) @ y,
         (0, 0.6),
@@ -162,7 +165,7 @@ def test_each_truncation_is_the_best_one(factor):
     upper = np.triu(rng.normal(size=(2, 2, 3, 3)), 1)
     pairs = upper + upper.swapaxes(2, 3)  # without a trace, so there are no terms on sites
     terms = [(factor / 8, dict(zip(edge, pair))) for edge, pair in zip([(2, 3), (1, 2)], pairs)]
-    y0 = tn.MPS.random([3] * 5, rank=3)
+    y0 = tn.MPS.random([3] * 5, rank=3, seed=0)
     expected, lost = y0.to_dense().ravel(), 0.0
     for term, cut in [(terms[0], 3), (terms[1], 2)]:
         expected = expm(tn.MPO.from_terms([term], y0.dims).to_dense()) @ expected
@@ -286,7 +289,7 @@ def test_what_has_no_gates_is_refused():
             tn.trajectory(equation, y0, [0, 1], method=tn.TEBD())
     a = tn.MPO.from_terms([(1, {1: scipy.sparse.eye(3000, k=1)})], sizes)
     with pytest.raises(ValueError, match="site 1 would be a matrix of size 3000"):
-        tn.evolve(tn.Linear(a), tn.MPS.random(sizes, 1), [0, 1], method=tn.TEBD())
+        tn.evolve(tn.Linear(a), tn.MPS.random(sizes, 1, seed=0), [0, 1], method=tn.TEBD())
     with pytest.raises(ValueError, match="order must be 1, 2 or 4"):
         tn.TEBD(order=3)
     with pytest.raises(ValueError, match="no node in common"):

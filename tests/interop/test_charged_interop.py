@@ -70,7 +70,7 @@ def test_hubbard_and_its_signs_are_those_of_tenpy():
     model, h = FermiHubbardChain({"L": 4, "U": 3.0}), tn.models.hubbard(4, u=3)
     assert error(tn.from_tenpy(model.H_MPO), h.to_dense()) < 1e-14
     x, site = (
-        tn.MPS.random(h.dims, 8, charges=tn.Charges.find(h), dtype=complex),
+        tn.MPS.random(h.dims, 8, charges=tn.Charges.find(h), dtype=complex, seed=0),
         tn.models.electron(),
     )
     theirs = tn.to_tenpy(x, model.lat.mps_sites()).correlation_function("Cdd", "Cd")
@@ -91,7 +91,7 @@ def test_hubbard_and_its_signs_are_those_of_tenpy():
     ids=["Sz", "its parity", "N and Sz", "parity of N"],
 )
 def test_found_charges_become_those_of_the_sites(h, site, charge, theirs):
-    x = tn.MPS.random(h.dims, 7, charges=tn.Charges.find(h), charge=charge)
+    x = tn.MPS.random(h.dims, 7, charges=tn.Charges.find(h), charge=charge, seed=0)
     with no_dense_cores():
         psi = tn.to_tenpy(2 * x, [site] * len(h.dims))
         back = tn.from_tenpy(psi, charges=True)
@@ -102,11 +102,11 @@ def test_found_charges_become_those_of_the_sites(h, site, charge, theirs):
 
 def test_charges_that_do_not_imply_those_of_the_sites():
     parity = tn.Charges([[0, 1]] * 4, modulo=2)
-    sharp = tn.MPS.random([2] * 4, 4, charges=tn.Charges([[0, 1]] * 4)).with_charges(parity)
+    sharp = tn.MPS.random([2] * 4, 4, charges=tn.Charges([[0, 1]] * 4), seed=0).with_charges(parity)
     for site in (SZ, SpinHalfSite("None")):
         assert error(sharp, amplitudes(tn.to_tenpy(sharp, [site] * 4))) < 1e-13
     with pytest.raises(ValueError, match="no definite charge"):
-        tn.to_tenpy(tn.MPS.random([2] * 4, 4, charges=parity), [SZ] * 4)
+        tn.to_tenpy(tn.MPS.random([2] * 4, 4, charges=parity, seed=0), [SZ] * 4)
     with pytest.raises(TypeError, match="True or False"):
         tn.from_tenpy(tn.to_tenpy(sharp, [SZ] * 4), charges=parity)
 
@@ -117,7 +117,7 @@ def test_charges_that_do_not_imply_those_of_the_sites():
 def test_grouped_sites_have_the_basis_of_np_kron(conserve, length, groups, charges):
     model = SpinChain({"L": length, "S": 1, "conserve": conserve, "hz": 0.3, "D": 0.2})
     h, sites = tn.from_tenpy(model.H_MPO), model.lat.mps_sites()
-    x = tn.MPS.random(h.dims, 5, charges=tn.Charges.find(h))
+    x = tn.MPS.random(h.dims, 5, charges=tn.Charges.find(h), seed=0)
     psi, op = tn.to_tenpy(x, sites), copy.deepcopy(model.H_MPO)
     for count in groups:
         psi.group_sites(count)

@@ -66,7 +66,7 @@ def charged_state(kind, length, dtype, seed):
 @given(st.sampled_from(list(SITES)), st.integers(1, 4), dtypes, seeds)
 def test_states_to_tenpy_and_back(kind, length, dtype, seed):
     array = charged_state(kind, length, dtype, seed)
-    other = tn.MPS.random(array.shape, 2)
+    other = tn.MPS.random(array.shape, 2, seed=0)
     x = tn.MPS.from_dense(array) + other - other  # a gauge that shows no charges
     psi = tn.to_tenpy(x, [SITES[kind][0]] * length)
     psi.test_sanity()
@@ -168,7 +168,7 @@ def test_what_has_no_definite_charge_is_refused():
     sites, x = [SpinHalfSite("Sz")] * 3, tn.MPS.product([UP, DOWN, UP])
     nearly = x + 1e-7 * tn.MPS.product([UP] * 3)
     field = tn.MPO.from_terms([(1, {0: Z, 1: Z}), (1e-8, {2: X})], [2] * 3)
-    for mixed in (tn.MPS.product([UP, PLUS, UP]), tn.MPS.random([2] * 3, 2), nearly, field):
+    for mixed in (tn.MPS.product([UP, PLUS, UP]), tn.MPS.random([2] * 3, 2, seed=0), nearly, field):
         with pytest.raises(ValueError, match=r"2\*Sz, but x has no definite charge.*conserve=None"):
             tn.to_tenpy(mixed, sites)
     assert tn.from_tenpy(tn.to_tenpy(nearly, sites, tol=1e-6)).distance(x) < 1e-13
@@ -204,7 +204,7 @@ def quimb_dense(x):
 @pytest.mark.parametrize("dims", [[3], [2, 3], [2, 3, 4, 2]])
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_chains_to_quimb_and_back(dims, dtype):
-    x = -2 * tn.MPS.random(dims, 3, dtype=dtype)
+    x = -2 * tn.MPS.random(dims, 3, dtype=dtype, seed=0)
     op = tn.MPO.from_dense(normal(np.random.default_rng(0), [np.prod(dims)] * 2, dtype), dims)
     for ours, kind in ((x, qtn.MatrixProductState), (op, qtn.MatrixProductOperator)):
         theirs = tn.to_quimb(ours)
@@ -255,7 +255,7 @@ def test_general_networks_to_quimb_and_back():
 
 
 def test_a_tree_to_quimb_and_back():
-    x = tn.TreeState.random(TREES["star"], {"d": 2, "a": 3, "c": 4}, 2)
+    x = tn.TreeState.random(TREES["star"], {"d": 2, "a": 3, "c": 4}, 2, seed=0)
     theirs = tn.to_quimb(x)
     assert error(x, theirs.contract(output_inds=list("dac")).data) < 1e-14
     assert tn.TreeState(tn.from_quimb(theirs)).distance(x) < 1e-14

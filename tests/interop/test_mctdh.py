@@ -373,7 +373,7 @@ def test_an_operator_file_alone_has_no_start():
     job = tn.read_mctdh(SAMPLES / "vibronic.op", bases=sizes)
     assert (job.start, job.times, job.bases["el"]) == (None, None, 3)
     assert_array_equal(job.hamiltonian.to_dense(), whole.hamiltonian.to_dense())
-    start = tn.TreeState.random(job.hamiltonian.graph, job.hamiltonian.dims, rank=30)
+    start = tn.TreeState.random(job.hamiltonian.graph, job.hamiltonian.dims, rank=30, seed=0)
     exact = scipy.linalg.expm(-1j * FS * job.hamiltonian.to_dense()) @ start.to_dense().ravel()
     assert_allclose(
         tn.evolve(job.equation, start, [0, 1]).state.to_dense().ravel(), exact, atol=1e-8

@@ -203,7 +203,7 @@ def test_bad_input(f, like, kind, message):
 
 @pytest.mark.slow
 def test_probes_estimate_a_norm_without_bias():
-    x = tn.TreeState.random(nx.star_graph(4), {1: 2, 2: 12, 3: 3, 4: 2}, 2)
+    x = tn.TreeState.random(nx.star_graph(4), {1: 2, 2: 12, 3: 3, 4: 2}, 2, seed=0)
     data = data_of(x * x * x)
     tree, rng = data.tree, np.random.default_rng(0)
     probes = draw_probes(tree, gauge.centres(tree, data.canonical.cores)[1], 100_000, rng)
@@ -237,10 +237,10 @@ def test_the_square_of_a_tensor_with_many_axes(shape):
 
 
 def test_functions_of_zero_of_operators_and_of_charges():
-    zero, h = 0 * tn.MPS.random([20] * 3, 2), tn.models.heisenberg(5)
+    zero, h = 0 * tn.MPS.random([20] * 3, 2, seed=0), tn.models.heisenberg(5)
     assert mapped(np.sin, data_of(zero), 1e-8).tensor().norm() == 0
     assert error(mapped(np.cos, data_of(zero), 1e-8).tensor(), np.ones(8000)) < 1e-8
-    x = tn.MPS.random([2] * 10, 4, charges=tn.Charges([[0, 1]] * 10))
+    x = tn.MPS.random([2] * 10, 4, charges=tn.Charges([[0, 1]] * 10), seed=0)
     for tensor in (h, x):
         found = mapped(np.exp, data_of(tensor), 1e-8).tensor()
         assert type(found) is type(tensor) and error(found, np.exp(tensor.to_dense())) < 1e-8

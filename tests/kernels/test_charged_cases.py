@@ -39,7 +39,7 @@ def test_the_ground_state_of_eight_spins_lies_in_the_spectrum():
 
 def lowest_level_of_six_electrons(terms):
     h = tn.MPO.from_terms(terms, [4] * 6, parity=[ELECTRON.parity] * 6)
-    y0 = tn.MPS.random(h.dims, 8, charges=tn.Charges([ELECTRON.charges] * 6), charge=(3, 3))
+    y0 = tn.MPS.random(h.dims, 8, charges=tn.Charges([ELECTRON.charges] * 6), charge=(3, 3), seed=0)
     return tn.ground_state(h, y0, tol=1e-5).energy
 
 

@@ -94,7 +94,7 @@ def test_channels_that_lose_their_charge_stop_every_run_and_solve(name, monkeypa
 def test_a_fault_in_an_update_alone_is_an_error(monkeypatch):
     spoil(monkeypatch, dense.DenseKernel, "block", lambda block: block.swapaxes(1, 2))
     with pytest.raises(InternalError, match="an environment update"):
-        tn.solve(tn.models.heisenberg(5), tn.MPS.random([2] * 5, 3))
+        tn.solve(tn.models.heisenberg(5), tn.MPS.random([2] * 5, 3, seed=0))
 
 
 def test_a_fault_in_single_precision_alone_is_an_error(monkeypatch):
@@ -137,19 +137,21 @@ def test_the_guard_changes_no_bit_and_checks_a_structure_once(charges, monkeypat
 def star():
     graph, dims = nx.star_graph(9), dict.fromkeys(range(1, 10), 2)
     terms = [(1, {a: X, b: X}) for a in dims for b in dims if a < b]
-    return tn.TreeOperator.from_terms(graph, terms, dims), tn.TreeState.random(graph, dims, 2)
+    return tn.TreeOperator.from_terms(graph, terms, dims), tn.TreeState.random(
+        graph, dims, 2, seed=0
+    )
 
 
 def huge_sparse_site():
     hop = scipy.sparse.diags([1.0, 1.0], offsets=[1, -1], shape=(50_000, 50_000))
     h = tn.MPO.from_terms([(1, {0: X, 1: hop}), (1, {0: Z})], [2, 50_000])
-    return h, tn.MPS.random(h.dims, 2)
+    return h, tn.MPS.random(h.dims, 2, seed=0)
 
 
 def wide_bonds():
     rng, bonds = np.random.default_rng(0), [(1, 150), (150, 150), (150, 1)]
     h = tn.MPO([normal(rng, (left, 2, 2, right), complex) / 20 for left, right in bonds])
-    return h, tn.MPS.random(h.dims, 2)
+    return h, tn.MPS.random(h.dims, 2, seed=0)
 
 
 def many_sectors():
@@ -158,7 +160,7 @@ def many_sectors():
         (0.1, {0: a, 1: b}) for a, b in [(np.eye(2, k=1), mode.bdag), (np.eye(2, k=-1), mode.b)]
     ]
     h = tn.MPO.from_terms(terms, [2, 300])
-    return h, tn.MPS.random(h.dims, 2, charges=tn.Charges([[0, 1], mode.charges]))
+    return h, tn.MPS.random(h.dims, 2, charges=tn.Charges([[0, 1], mode.charges]), seed=0)
 
 
 def cancelling():
@@ -177,5 +179,5 @@ def test_no_false_alarm_at_extreme_shapes(problem, monkeypatch):
 @pytest.mark.parametrize("scale", [1e-250, 1e-30, 1e-8, 1e7, 1e30, 1e250])
 def test_no_false_alarm_at_extreme_scales(scale, charges, monkeypatch):
     monkeypatch.setattr(local, "SINGLE_WORK", 0)
-    y0 = tn.MPS.random([2] * 5, 4, charges=charges)
+    y0 = tn.MPS.random([2] * 5, 4, charges=charges, seed=0)
     assert evolved(operator(scale), y0, 0.1 / scale).distance(evolved(operator(), y0)) < 1e-7

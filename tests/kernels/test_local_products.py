@@ -117,14 +117,14 @@ def test_each_grouping_and_path_on_each_region(
 def test_sums_of_operators_with_different_groups(single):
     dims = [2] * 5
     near, far = tn.models.heisenberg(5), tn.MPO.from_terms(random_terms(dims), dims)
-    y = tn.MPS.random(dims, 3)
+    y = tn.MPS.random(dims, 3, seed=0)
     for operators in ([near, far], [far, near, near + far]):
         check_products(operators, [0.5, 2j, -1.0][: len(operators)], y, single)
 
 
 def middle_product(h, rank, optimize="auto"):
     """The product in the middle of a chain, a vector, and the paths of its groups in words."""
-    frame = data_of(tn.MPS.random(h.dims, rank, dtype=complex)).frame()
+    frame = data_of(tn.MPS.random(h.dims, rank, dtype=complex, seed=0)).frame()
     frame.reach(len(h.dims) // 2, None)
     term = ProjectedOperator(data_of(h), 1, optimize=optimize).local(frame)
     paths = []
@@ -168,7 +168,7 @@ def test_opt_einsum_plans_the_first_step_and_nothing_after_it(method, monkeypatc
     lowering.lower.cache_clear()
     monkeypatch.setattr(opt_einsum.paths, "get_path_fn", lambda name: watched)
     h = tn.models.heisenberg(8)
-    y0 = tn.MPS.random(h.dims, 4, dtype=complex)
+    y0 = tn.MPS.random(h.dims, 4, dtype=complex, seed=0)
     states = tn.trajectory(tn.Schrodinger(h), y0, np.arange(5) / 10, method=method)
     counts = [len(searches) for _ in states]
     assert 0 == counts[0] < counts[1] == counts[-1]
@@ -197,12 +197,12 @@ def test_a_dense_operator_has_no_structure_and_is_still_right():
         [normal(rng, (left, 3, 3, right), complex) for left, right in [(1, 4), (4, 4), (4, 1)]]
     )
     assert len(middle_product(a, 3)[2]) == 1
-    check_products([a], [1.0], tn.MPS.random(a.dims, 2))
+    check_products([a], [1.0], tn.MPS.random(a.dims, 2, seed=0))
 
 
 @pytest.mark.parametrize("scale", [1, 1e100, 1e-100])
 def test_single_precision_stays_within_the_local_tolerance(scale, monkeypatch):
-    h, y0 = tn.models.heisenberg(10), tn.MPS.random([2] * 10, 32, dtype=complex)
+    h, y0 = tn.models.heisenberg(10), tn.MPS.random([2] * 10, 32, dtype=complex, seed=0)
     precisions, build = collections.Counter(), kernel.Kernel.bind
 
     def counted(self, blocks):
@@ -227,6 +227,8 @@ def test_a_kernel_is_built_only_in_the_first_step(monkeypatch):
     built, build = [], kernel.Kernel.__init__
     monkeypatch.setattr(kernel.Kernel, "__init__", lambda *args: built.append(build(*args)))
     h = tn.MPO.from_terms([(site, {site: X, site + 1: Z}) for site in range(5)], [2] * 6)
-    run = tn.trajectory(tn.Schrodinger(h), tn.MPS.random(h.dims, 3, dtype=complex), range(4))
+    run = tn.trajectory(
+        tn.Schrodinger(h), tn.MPS.random(h.dims, 3, dtype=complex, seed=0), range(4)
+    )
     counts = [len(built) for _ in run]
     assert 0 == counts[0] < counts[1] == counts[-1]

@@ -128,7 +128,7 @@ def test_a_driven_system_on_a_tree_keeps_its_names():
         graph, [(1, {"a": X, "b": X}), (0.7, {"c": X, "a": Z})], dims
     )
     drive = tn.TreeOperator.from_terms(graph, [(1, {"a": X})], dims)
-    y0 = tn.TreeState.random(graph, dims, rank=2, dtype=complex)
+    y0 = tn.TreeState.random(graph, dims, rank=2, dtype=complex, seed=0)
     bath = tn.Bath(modes=[(2, 0.4)], temperature=1)
     model = tn.with_baths([static, (drive, np.cos)], y0, [(bath, {"a": Z})], duration=2)
     q = functools.reduce(np.kron, [np.eye(2), Z, np.eye(2)])

@@ -36,7 +36,7 @@ def is_isometry(tensor, index):
 @pytest.mark.parametrize("method", METHODS, ids=repr)
 @pytest.mark.parametrize("graph", TREES.values(), ids=TREES)
 def test_a_plain_network_goes_through_the_tensors_of_the_interpreter(graph, method):
-    x = tn.TreeState.random(graph, dict.fromkeys(graph, 3), 3, dtype=complex)
+    x = tn.TreeState.random(graph, dict.fromkeys(graph, 3), 3, dtype=complex, seed=0)
     frame = data_of(x).frame()
     net = tn.Network(frame)
     for rewrite in gauge_part(method.schedule(x)):
@@ -68,7 +68,7 @@ def test_truncations_agree_with_the_interpreter_in_any_gauge(tree, method, rank,
 
 
 def test_a_truncation_on_a_chain_is_the_best_one():
-    x = tn.MPS.random([3] * 4, 3) + 2 * tn.MPS.random([3] * 4, 2, seed=1)
+    x = tn.MPS.random([3] * 4, 3, seed=0) + 2 * tn.MPS.random([3] * 4, 2, seed=1)
     values = np.linalg.svd(x.to_dense().reshape(9, 9), compute_uv=False)
     net = tn.Network(x)
     lost = net.rewrite([Truncate(1, 2)], rank=2)
@@ -81,7 +81,7 @@ def test_on_a_ring_the_value_is_kept_after_each_rewrite(method):
     net = ring()
     sites, value = net.open_indices, net.contract().data
     around = [Split(4, 0), Absorb(Bond(0, 4), 0), Merge(0, 4), Truncate(4, 0)]
-    for rewrite in [*gauge_part(method.schedule(tn.MPS.random([2] * 5, 1))), *around]:
+    for rewrite in [*gauge_part(method.schedule(tn.MPS.random([2] * 5, 1, seed=0))), *around]:
         net.rewrite([rewrite])
         assert error(net.contract(sites).data, value) < 1e-13
     assert {name: t.indices for name, t in net.tensors.items()} == {
@@ -150,7 +150,7 @@ def test_a_list_that_fails_changes_nothing(rewrites, options, kind, words):
 
 
 def test_a_state_keeps_its_form():
-    x = tn.MPS.random([2] * 3, 2)
+    x = tn.MPS.random([2] * 3, 2, seed=0)
     before = x.cores
     with pytest.raises(ValueError, match="ends on Bond"):
         x.rewrite([Split(0, 1)])
@@ -189,7 +189,7 @@ def test_braket_of_operators_and_across_trees():
 
 
 def test_braket_refuses_what_is_no_matrix_element():
-    x, h = tn.MPS.random([2] * 3, 2), tn.models.ising(3)
+    x, h = tn.MPS.random([2] * 3, 2, seed=0), tn.models.ising(3)
     for arguments, kind, words in [
         ((x,), TypeError, "needs a ket"),
         ((x, h), TypeError, "ket comes last"),

@@ -1,6 +1,7 @@
 """Calls that leave the method, the step and the tolerance to tnflow."""
 
 import functools
+import itertools
 
 import numpy as np
 import pytest
@@ -66,6 +67,7 @@ def test_a_step_is_not_fooled_by_the_period_of_its_gates():
     assert error(state, propagate(-8j * np.pi * h.to_dense(), y0.to_dense())) < 1e-3
 
 
+@slow
 def test_a_measured_step_builds_a_state_from_zero():
     a, b = -1 * tn.models.ising(3), tn.MPS.product([PLUS, UP, DOWN])
     equation = tn.Linear(a, source=lambda t: t**2 * b)
@@ -226,8 +228,10 @@ def test_a_tolerance_below_rounding_is_refused(matrix, steps):
 
 
 def test_a_default_tolerance_out_of_reach_is_an_error():
+    calls = itertools.count()
+
     def out_of_memory(t, y):
-        if max(y.ranks) > 24:
+        if next(calls) == 20:
             raise MemoryError
         return y.expect({3: Z})
 

@@ -14,7 +14,7 @@ from tnflow.tensors import gauge
 DIMS = [2, 2, 2]
 TERMS = random_terms(DIMS)
 H = tn.MPO.from_terms(TERMS, DIMS)
-EQUATION, Y0 = tn.Schrodinger(H), tn.MPS.random(DIMS, 2)
+EQUATION, Y0 = tn.Schrodinger(H), tn.MPS.random(DIMS, 2, seed=0)
 
 
 def exact(t):
@@ -55,7 +55,7 @@ def test_observing_every_site_costs_one_sweep(monkeypatch):
     for name in ("orthogonalise", "centres"):
         original = getattr(gauge, name)
         monkeypatch.setattr(gauge, name, lambda *args, f=original: sweeps.append(f) or f(*args))
-    y0 = tn.MPS.random([2] * 30, 2)
+    y0 = tn.MPS.random([2] * 30, 2, seed=0)
     counts = []
     for sites in ([0], range(30)):
         sweeps.clear()
@@ -134,7 +134,7 @@ def run(equation=EQUATION, y0=Y0, times=(0, 1), **options):
         (run(H), TypeError, r"equation must be tn.Schrodinger\(h\)"),
         (run(y0=np.ones(DIMS)), TypeError, "y0 .*from_dense"),
         (run(y0=tn.MPS.product([UP] * 4)), ValueError, "4 and 3 sites"),
-        (run(y0=tn.MPS.random([2, 3, 2], 1)), ValueError, "site 1"),
+        (run(y0=tn.MPS.random([2, 3, 2], 1, seed=0)), ValueError, "site 1"),
         (run(times=1.0), ValueError, r"times must list.*\[0, 10\]"),
         (run(times=[]), ValueError, "times must list"),
         (run(times=[0, 2, 1]), ValueError, r"monotonic.*times\[2\]"),
@@ -147,7 +147,7 @@ def run(equation=EQUATION, y0=Y0, times=(0, 1), **options):
         (run(method="tdvp"), TypeError, "method must be"),
         (run(method=tn.Splitting), TypeError, "method must be"),
         (run(observe=[H]), TypeError, "observe must be"),
-        (run(observe={"x": X}), TypeError, r"observe\['x'\]"),
+        (run(observe={"x": "X"}), TypeError, r"observe\['x'\]"),
         (run(observe={"x": {5: X}}), ValueError, r"observe\['x'\].*no site 5"),
         (run(observe={"x": {0: np.eye(3)}}), ValueError, "site 0"),
         (run(y0=H, observe={"x": H}), TypeError, "unknown is an operator"),

@@ -13,21 +13,21 @@ from tnflow.runtime.memory import memory_size
 
 
 def chain(sites, rank):
-    return tn.models.heisenberg(sites), tn.MPS.random([2] * sites, rank, dtype=complex)
+    return tn.models.heisenberg(sites), tn.MPS.random([2] * sites, rank, dtype=complex, seed=0)
 
 
 def tree(depth, size, rank):
     graph = nx.balanced_tree(2, depth)
     dims = {node: size for node in graph if graph.degree[node] == 1}
     h = tn.TreeOperator.from_terms(graph, random_terms(dims)[: 3 * len(dims)], dims)
-    return h, tn.TreeState.random(graph, dims, rank)
+    return h, tn.TreeState.random(graph, dims, rank, seed=0)
 
 
 def spins_on_a_tree(rank):
     graph = nx.balanced_tree(2, 4)
     dims = dict.fromkeys(graph, 2)
     h = tn.TreeOperator.from_terms(graph, heisenberg_terms(graph.edges), dims)
-    return h, tn.TreeState.random(graph, dims, rank, dtype=complex)
+    return h, tn.TreeState.random(graph, dims, rank, dtype=complex, seed=0)
 
 
 RUNS = {

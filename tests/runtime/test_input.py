@@ -57,7 +57,7 @@ def test_numpy_numbers_serve_as_sites_sizes_ranks_and_coefficients():
     op, x = tn.MPO.from_terms(terms, dims), tn.MPS.random(dims, np.int32(2), seed=np.int64(0))
     assert_array_equal(op.to_dense(), matrix(terms, [2] * 3))
     assert all(type(size) is int for size in op.dims)
-    clean = tn.MPS.random([2] * 3, 2)
+    clean = tn.MPS.random([2] * 3, 2, seed=0)
     assert x.expect({last: Z}) == clean.expect({2: Z}) and x[first, 1, first] == clean[0, 1, 0]
     assert x.entropy(np.uint8(1)) == clean.entropy(1) and max(x.round(np.int8(1)).ranks) == 1
 
@@ -91,10 +91,10 @@ def from_terms(*terms):
 
 
 def on_graph(graph, dims=None, rank=1):
-    return tn.TreeState.random(graph, dims or dict.fromkeys(graph, 2), rank)
+    return tn.TreeState.random(graph, dims or dict.fromkeys(graph, 2), rank, seed=0)
 
 
-x, op = tn.MPS.random([2] * 3, 2), tn.MPO.identity([2] * 3)
+x, op = tn.MPS.random([2] * 3, 2, seed=0), tn.MPO.identity([2] * 3)
 star = nx.star_graph(20)
 
 BAD_VALUES = {
@@ -119,7 +119,7 @@ BAD_VALUES = {
     r"matrix has shape \(4, 4\), but dims calls for \(6, 6\)": lambda: tn.MPO.from_dense(
         MATRIX, [2, 3]
     ),
-    "size of site 1 must be a positive": lambda: tn.MPS.random([2, 0], 1),
+    "size of site 1 must be a positive": lambda: tn.MPS.random([2, 0], 1, seed=0),
     "dims is empty": lambda: tn.MPO.identity([]),
     "rank must be a positive integer, not 0": lambda: x.round(0),
     "rank must be a positive integer, not -1": lambda: x.pad(-1),
@@ -133,7 +133,9 @@ BAD_VALUES = {
     "term 0 is too large": lambda: from_terms((1e200, {0: 1e200 * np.eye(2)})),
     "in op, there is no site -1": lambda: x.expect({-1: Z}),
     "3 and 2 sites; build both": lambda: x + tn.MPS.product([UP, UP]),
-    "differ at site 2: its size is 2 in the first and 3": lambda: op @ tn.MPS.random([2, 2, 3], 1),
+    "differ at site 2: its size is 2 in the first and 3": lambda: (
+        op @ tn.MPS.random([2, 2, 3], 1, seed=0)
+    ),
     "different trees": lambda: x.inner(on_graph(nx.path_graph([0, 2, 1]))),
     "no edge 3 on 3 sites": lambda: x.entropy(3),
     "nodes 0 and 2 are not joined": lambda: x.singular_values((0, 2)),
@@ -151,7 +153,7 @@ BAD_VALUES = {
     r"not \(entries, sites\) = \(1, 2\)": lambda: tn.Sparse([[0], [1]], [1], [2, 2]),
     r"indices\[0, 1\] is 2, but site 1 takes": lambda: tn.Sparse([[0, 2]], [1], [2, 2]),
     "values has NaN": lambda: tn.Sparse([[0]], [np.nan], [2]),
-    r"dense form has 1.00e\+400 entries": lambda: tn.MPS.random([10] * 400, 1).to_dense(),
+    r"dense form has 1.00e\+400 entries": lambda: tn.MPS.random([10] * 400, 1, seed=0).to_dense(),
     "dense form .* needs 9.22e.18 bytes": lambda: tn.MPO.identity([2] * 30).to_dense(),
     "dense form .* needs 800 PB": lambda: tn.Sparse([], [], [10] * 17).to_dense(),
     "core of node 0 .* memory": lambda: on_graph(star, dict.fromkeys(star, 9), 9),
@@ -161,13 +163,13 @@ BAD_VALUES = {
 BAD_TYPES = {
     "list of arrays .* use from_dense": lambda: tn.MPS(np.ones((2, 2, 2))),
     "core 0 must be an array of numbers": lambda: tn.MPS(["up"]),
-    "dims must list the size of each site": lambda: tn.MPS.random(10, 2),
+    "dims must list the size of each site": lambda: tn.MPS.random(10, 2, seed=0),
     "dims must list": lambda: tn.Sparse([[0]], [1], 2),
     "dims must be a dictionary": lambda: on_graph(PATH, [2, 2, 2]),
     "graph must be a networkx graph": lambda: on_graph([("a", "b")], DIMS),
     "network must be a tn.Network.* product, random": lambda: tn.TreeState(PATH),
     "rank must be a positive integer, not 1e-08": lambda: x.round(1e-8),
-    "dtype must be float or complex": lambda: tn.MPS.random([2], 1, dtype=int),
+    "dtype must be float or complex": lambda: tn.MPS.random([2], 1, dtype=int, seed=0),
     "terms must be a list": lambda: tn.MPO.from_terms(None, [2]),
     r"term 0 must be a pair \(coefficient": lambda: from_terms(({0: X}, 1)),
     "coefficient of term 0 must be a number": lambda: from_terms((np.cos, {0: X})),

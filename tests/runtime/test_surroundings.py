@@ -320,7 +320,7 @@ def test_a_ket_has_a_site_for_each_subsystem(columns):
     for found in (x, on_tree, tn.project(x, ket)):
         np.testing.assert_allclose(found.to_dense(), values, atol=1e-12)
     assert tn.MPS.product([ket, UP]).dims == (24, 2)
-    with pytest.warns(UserWarning, match="mixes its subsystems"):
+    with pytest.raises(ValueError, match="mixes its subsystems"):
         tn.TreeState.from_dense(nx.path_graph(3), ket, {0: 4, 1: 3, 2: 2})
 
 
@@ -331,11 +331,14 @@ def test_an_operator_has_a_site_for_each_subsystem():
     for dims, ranks in ((None, (1, 1, 1)), ([8], (1, 1)), ([2, 2, 2], (1, 1, 2, 1))):
         found = tn.MPO.from_dense(op, dims)
         assert found.ranks == ranks and error(found, matrix) < 1e-14
-    with pytest.warns(UserWarning, match=r"\[2, 4\].*sizes \[4, 2\].*permute.*full"):
-        swapped = tn.MPO.from_dense(op, [4, 2])
-    assert error(tn.MPO.from_dense(op.full(), [4, 2]), matrix) < 1e-14
-    with pytest.warns(UserWarning, match=r"observe\['a'\] has the dims"):
-        tn.evolve(tn.Schrodinger(swapped), tn.MPS.random([4, 2], 2), [0, 0.01], observe={"a": op})
+    with pytest.raises(ValueError, match=r"\[2, 4\].*sizes \[4, 2\].*permute.*full"):
+        tn.MPO.from_dense(op, [4, 2])
+    swapped = tn.MPO.from_dense(op.full(), [4, 2])
+    assert error(swapped, matrix) < 1e-14
+    with pytest.raises(ValueError, match=r"observe\['a'\] has the dims"):
+        tn.evolve(
+            tn.Schrodinger(swapped), tn.MPS.random([4, 2], 2, seed=0), [0, 0.01], observe={"a": op}
+        )
     superoperator = Qobj(np.eye(4), [[[2], [2]], [[2], [2]]])
     restricted = Qobj(np.eye(3), [[2, 2], [2, 2]])
     for no_product in (matrix, superoperator, restricted):

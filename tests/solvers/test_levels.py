@@ -92,7 +92,7 @@ def test_levels_on_any_tree(tree, dtype, seed):
     terms = random_terms(dims, seed, dtype)
     h, dense = tn.TreeOperator.from_terms(graph, terms, dims), matrix(terms, dims)
     exact = np.linalg.eigvalsh(dense)[:3]
-    result = tn.eigenstates(h, tn.TreeState.random(graph, dims, 1), len(exact))
+    result = tn.eigenstates(h, tn.TreeState.random(graph, dims, 1, seed=0), len(exact))
     assert_levels(result, dense, exact)
 
 
@@ -102,7 +102,7 @@ def test_levels_keep_the_charge_of_the_start(name, modulo):
     graph = TREES[name]
     dims, terms = dict.fromkeys(graph, 2), heisenberg_terms(graph.edges)
     charges = tn.Charges(dict.fromkeys(graph, (0, 1)), modulo=modulo)
-    y0 = tn.TreeState.random(graph, dims, 1, charges=charges, charge=1)
+    y0 = tn.TreeState.random(graph, dims, 1, charges=charges, charge=1, seed=0)
     result = tn.eigenstates(tn.TreeOperator.from_terms(graph, terms, dims), y0, 4)
     dense = matrix(terms, dims)
     inside = [k for k in range(len(dense)) if k.bit_count() % (modulo or 99) == 1]

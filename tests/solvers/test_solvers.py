@@ -80,7 +80,7 @@ def test_heisenberg_on_trees(name):
     graph = TREES[name]
     dims, terms = dict.fromkeys(graph, 2), heisenberg_terms(graph.edges)
     h = tn.TreeOperator.from_terms(graph, terms, dims)
-    result = tn.ground_state(h, tn.TreeState.random(graph, dims, 1))
+    result = tn.ground_state(h, tn.TreeState.random(graph, dims, 1, seed=0))
     assert result.energy == pytest.approx(np.linalg.eigvalsh(matrix(terms, dims))[0], rel=1e-11)
 
 
@@ -162,7 +162,7 @@ def test_ground_state_of_one_site(size):
     assert tn.ground_state(h, tn.MPS.product([np.ones(size)])).energy == pytest.approx(1)
 
 
-@pytest.mark.parametrize("start", [ones(12), tn.MPS.random([2] * 12, 9)])
+@pytest.mark.parametrize("start", [ones(12), tn.MPS.random([2] * 12, 9, seed=0)])
 def test_ground_state_says_promptly_that_the_rank_is_too_low(start, sweeps):
     h, exact = tn.models.ising(12), free_fermion_energy(12, 1.0)
     with pytest.warns(UserWarning, match="rank = 3 is too low") as caught:
@@ -195,7 +195,7 @@ def test_poisson_in_qtt(bits, axes):
 def test_poisson_with_one_axis_on_each_site():
     dims = [6, 12, 9]
     terms = [(1, {k: 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)}) for k, n in enumerate(dims)]
-    a, b = tn.MPO.from_terms(terms, dims), tn.MPS.random(dims, 2)
+    a, b = tn.MPO.from_terms(terms, dims), tn.MPS.random(dims, 2, seed=0)
     result = tn.solve(a, b, tol=1e-12)
     assert result.converged
     assert result.residual == pytest.approx(true_residual(a, result.state, b), abs=1e-14)
@@ -206,7 +206,7 @@ def test_poisson_with_one_axis_on_each_site():
 def test_a_complex_system_that_is_not_hermitian(offset):
     dims = [2, 3, 2, 2, 3, 2]
     terms = [*random_terms(dims, hermitian=False), (offset, {})]
-    b = tn.MPS.random(dims, 2)
+    b = tn.MPS.random(dims, 2, seed=0)
     result = tn.solve(tn.MPO.from_terms(terms, dims), b, tol=1e-11)
     assert result.converged
     assert error(result.state, np.linalg.solve(matrix(terms, dims), b.to_dense().ravel())) < 1e-9
@@ -217,7 +217,7 @@ def test_a_complex_system_that_is_not_hermitian(offset):
 def test_solve_on_any_tree(tree, matrix_type, vector_type, seed):
     graph, dims = tree
     a = tn.TreeOperator.from_terms(graph, random_terms(dims, seed, matrix_type, False), dims)
-    b = tn.TreeState.random(graph, dims, 2, dtype=vector_type)
+    b = tn.TreeState.random(graph, dims, 2, dtype=vector_type, seed=0)
     result = tn.solve(a, b)
     assert result.converged
     assert true_residual(a, result.state, b) <= 1e-8
@@ -290,7 +290,7 @@ def test_solve_says_promptly_that_it_has_failed(a, options, message, sweeps):
 
 @pytest.mark.parametrize("solver", [tn.ground_state, tn.solve])
 def test_results_are_small_frozen_values_and_repeatable(solver):
-    a, b = tn.qtt.laplacian(3), tn.MPS.random([2] * 3, 2)
+    a, b = tn.qtt.laplacian(3), tn.MPS.random([2] * 3, 2, seed=0)
     before = a.to_dense(), b.to_dense()
     result = solver(a, b)
     copy = pickle.loads(pickle.dumps(result))
@@ -303,7 +303,7 @@ def test_results_are_small_frozen_values_and_repeatable(solver):
 
 
 A = tn.qtt.laplacian(3)
-ON_A_STAR = tn.TreeState.random(nx.star_graph(2), dict.fromkeys(range(3), 2), 1)
+ON_A_STAR = tn.TreeState.random(nx.star_graph(2), dict.fromkeys(range(3), 2), 1, seed=0)
 
 
 @pytest.mark.parametrize("solver", [tn.ground_state, tn.solve])

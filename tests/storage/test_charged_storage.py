@@ -62,7 +62,10 @@ def test_any_tree_and_group(scratch, setting, dtype, seed):
 )
 def test_chains(charges, path):
     dims = [len(on_site) for on_site in charges.values]
-    for x in (tn.MPS.random(dims, 3, charges=charges), tn.MPO.identity(dims).with_charges(charges)):
+    for x in (
+        tn.MPS.random(dims, 3, charges=charges, seed=0),
+        tn.MPO.identity(dims).with_charges(charges),
+    ):
         assert_same(round_trip(path, x), x)
         assert version(path) == 2
 
@@ -201,11 +204,11 @@ def problem(**changes):
 def on_a_tree(method):
     graph, dims = TREES["binary"], dict.fromkeys([2, 6, 5, 3, 4, 1], 2)
     h = tn.TreeOperator.from_terms(graph, heisenberg_terms(nx.cycle_graph(dims).edges), dims)
-    y0 = tn.TreeState.random(graph, dims, 4, charges=tn.Charges.find(h))
+    y0 = tn.TreeState.random(graph, dims, 4, charges=tn.Charges.find(h), seed=0)
     return problem(equation=tn.Schrodinger(h), y0=y0, method=method, observe={"z": {5: Z}})
 
 
-WIDE = tn.MPS.random(H.dims, 6, charges=SZ)
+WIDE = tn.MPS.random(H.dims, 6, charges=SZ, seed=0)
 PROBLEMS = {
     "Splitting": problem(y0=WIDE, method=tn.Splitting()),
     "Splitting, padded": problem(y0=NEEL.pad(5), method=tn.Splitting(order=1)),

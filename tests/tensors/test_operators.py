@@ -69,7 +69,7 @@ def test_algebra(tree, first, second, seed):
 
 @given(trees(max_nodes=5), dtypes, dtypes, seeds)
 def test_action_on_a_state(tree, first, second, seed):
-    (op, m), x = sample(tree, first, seed), 3 * tn.TreeState.random(*tree, 2, dtype=second)
+    (op, m), x = sample(tree, first, seed), 3 * tn.TreeState.random(*tree, 2, dtype=second, seed=0)
     vector = x.to_dense().ravel()
     assert type(op @ x) is tn.TreeState and error(op @ x, m @ vector) < 1e-12
     assert x.expect(op) == pytest.approx(np.vdot(vector, m @ vector) / 9)
@@ -89,14 +89,17 @@ def test_an_operator_is_a_network(tree, dtype, seed):
     (op, m), sites = sample(tree, dtype, seed), tree[1]
     assert op.open_indices == tuple((leg, site) for leg in ("out", "in") for site in sites)
     assert error(op.contract().data, m) < 1e-13
-    network, x = tn.Network(op), tn.TreeState.random(*tree, 2)
+    network, x = tn.Network(op), tn.TreeState.random(*tree, 2, seed=0)
     assert error(tn.TreeOperator(network), m) < 1e-13
     network.rename({("in", site): site for site in sites})
     assert error((network | x).contract().data, m @ x.to_dense().ravel()) < 1e-12
 
 
 def test_replace_changes_neither_a_copy_nor_what_is_known_about_it():
-    op, x = tn.MPO.from_terms([(1, {0: Y, 1: X})], [2, 2]), tn.MPS.random([2, 2], 2, dtype=complex)
+    op, x = (
+        tn.MPO.from_terms([(1, {0: Y, 1: X})], [2, 2]),
+        tn.MPS.random([2, 2], 2, dtype=complex, seed=0),
+    )
     value, clone = x.expect(op), op.copy()
     op.replace(1, 1j * op.tensors[1].data)
     assert x.expect(op) == pytest.approx(1j * value) and x.expect(clone) == value

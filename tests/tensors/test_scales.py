@@ -81,7 +81,7 @@ def test_solvers_measure_a_projector_by_its_true_size():
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
 def test_solvers_take_scales_beyond_a_float(scale):
-    a, b = tn.qtt.laplacian(3), tn.MPS.random([2] * 3, 2)
+    a, b = tn.qtt.laplacian(3), tn.MPS.random([2] * 3, 2, seed=0)
     inverse, extreme = np.linalg.inv(a.to_dense()), a * scale * scale
     found = tn.solve(extreme, b)
     assert found.converged
@@ -112,16 +112,16 @@ def test_indices_do_not_pass_through_floats(indices, tmp_path):
 @pytest.mark.parametrize(
     "x",
     [
-        tn.MPS.random([2] * 4, 2),
+        tn.MPS.random([2] * 4, 2, seed=0),
         tn.MPO(
             [np.ones((1, 2, 2, 2)), *np.arange(32).reshape(2, 2, 2, 2, 2), np.ones((2, 2, 2, 1))]
         ),
     ],
     ids=repr,
 )
-def test_a_bare_array_that_fits_two_axis_orders_warns_and_cores_can_be_assigned(x):
+def test_a_bare_array_that_fits_two_axis_orders_is_refused_and_cores_can_be_assigned(x):
     x, dense = x.copy(), x.to_dense()
-    with pytest.warns(UserWarning, match="two axis orders"):
+    with pytest.raises(ValueError, match="two axis orders"):
         x.replace(1, x.tensors[1].data)
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -112,10 +112,10 @@ class Linear(Equation):
         source = ", source" * (self._source is not None)
         return f"{type(self).__name__}({_shown(self._operators)}{source})"
 
+    def _unknown(self, y0: TreeTensor) -> TreeTensor:
+        return _on_sites_of(self._operators, y0, self._argument)
+
     def _flow(self, y0: TreeData) -> Flow:
-        y0.tree.require_same(
-            data_of(self._operators[0][0]).tree, f"y0 and the operator {self._argument}"
-        )
         return LinearFlow(y0, self._factor, self._operators, self._source)
 
     def _parts(self) -> dict[str, Any]:
@@ -201,10 +201,12 @@ class Field(Equation):
             f"Field({self._field!r}{f', linear={_shown(self._operators)}' * bool(self._operators)})"
         )
 
+    def _unknown(self, y0: TreeTensor) -> TreeTensor:
+        return _on_sites_of(self._operators, y0, "linear")
+
     def _flow(self, y0: TreeData) -> Flow:
         if not self._operators:
             return FieldFlow(y0, self._field)
-        y0.tree.require_same(data_of(self._operators[0][0]).tree, "y0 and the operator linear")
         return SemilinearFlow(y0, self._operators, self._field)
 
     def _parts(self) -> dict[str, Any]:
@@ -226,6 +228,15 @@ def in_context(equation: Equation, context: dict[str, Any]) -> Equation:
     equation = copy.copy(equation)
     equation._context = context
     return equation
+
+
+def _on_sites_of(operators: Operators, y0: TreeTensor, name: str) -> TreeTensor:
+    """Return `y0`, which must have the sites of `operators`, and learns their kinds from them."""
+    data = data_of(y0)
+    for term, _ in operators:
+        data.tree.require_same(data_of(term).tree, f"y0 and the operator {name}")
+        data = data.informed_by(data_of(term).tree)
+    return data.tensor()
 
 
 def _shown(operators: Operators) -> str:

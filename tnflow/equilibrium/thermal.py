@@ -107,6 +107,7 @@ def thermal_state(
         causes = [f"rank = {rank} is too low"] if is_capped else remarks
         summary = f"thermal_state has an error of about {error:.1e}, for tol = {tol:g}"
         warn(": ".join([summary, *causes]))
+    state = data_of(state).as_hermitian().tensor()
     return ThermalState(state=state, log_z=2 * run.log_norm - beta * means.middle)
 
 

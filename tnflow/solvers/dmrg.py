@@ -144,6 +144,7 @@ def _solve(h: Any, y0: Any, count: int, rank: Any, tol: Any, caller: str) -> Eig
         )
     start = data_of(y0)
     start.tree.require_same(data_of(h).tree, "y0 and h")
+    start = start.informed_by(data_of(h).tree)
     if y0.log_norm() == -math.inf:
         raise ValueError("y0 is zero; start from any other state")
     if not norms.is_hermitian(data_of(h)):

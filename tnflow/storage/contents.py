@@ -69,7 +69,10 @@ class Snapshot:
     def solution(self) -> Solution:
         """Return the result so far."""
         observed = {name: as_column(values) for name, values in self.observed.items()}
-        return self.result or solution_at(self.position, self.like, self.t, observed)
+        if self.result:
+            return self.result
+        solution = solution_at(self.position, self.like, self.t, observed)
+        return dataclasses.replace(solution, state=self._marked(solution.state))
 
     def fields(self) -> dict[str, Any]:
         """Return the fields of the record in a file."""
@@ -136,7 +139,10 @@ class Snapshot:
         if state is None:
             return None
         centre = self.like.tree.names[state.centre]
-        return self.like.with_cores(state.cores), int(state.exponent), centre
+        return self._marked(self.like.with_cores(state.cores)), int(state.exponent), centre
+
+    def _marked(self, state: TreeTensor) -> TreeTensor:
+        return data_of(state).as_hermitian(self.like.counts_as_hermitian).tensor()
 
 
 def check_solution(solution: Solution) -> None:

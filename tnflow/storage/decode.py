@@ -12,6 +12,7 @@ from tnflow.network.tensor import Tensor
 from tnflow.runs.solution import Solution
 from tnflow.storage.archive import DTYPES, ArrayReader
 from tnflow.storage.contents import METHODS, SOLUTION_FIELDS, check_solution, read_method
+from tnflow.storage.known import knowing
 from tnflow.storage.sectors import read_charged
 from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
@@ -38,6 +39,8 @@ def decode(record: Any, arrays: ArrayReader) -> Any:
             return record
         case list():
             return [*map(part, record)]
+        case {"known": known, **rest}:
+            return knowing(part(rest), **part(known))
         case {"type": "array"}:
             return arrays.view(record).copy()
         case {"type": "float", "value": "inf" | "-inf" | "nan" as value}:

@@ -13,6 +13,7 @@ from tnflow.network.tensor import Tensor
 from tnflow.runs.solution import Solution
 from tnflow.storage.archive import DTYPES, ArrayWriter
 from tnflow.storage.contents import METHODS, SOLUTION_FIELDS, check_solution
+from tnflow.storage.known import known_of
 from tnflow.storage.sectors import write_charged
 from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.build.fermion_matrix import FermionMatrix
@@ -59,6 +60,9 @@ def encode(value: Any, arrays: ArrayWriter, where: str, depth: int = 0) -> Any:
             if is_ours
             else repr(value)
         )
+    if isinstance(value, TreeTensor) and (known := known_of(data_of(value))):
+        arrays.version = max(arrays.version, 5)
+        return _tensor(value, arrays, where) | {"known": part(known)}
     if isinstance(value, Tensor | Network | Sparse):
         return _tensor(value, arrays, where)
     return _scalar(value, where, "numbers, strings, arrays, tensors, and lists or dicts of them")

@@ -21,6 +21,7 @@ from tnflow.runs.run import Run
 from tnflow.storage.archive import ArrayWriter
 from tnflow.storage.contents import Snapshot
 from tnflow.storage.encode import encode
+from tnflow.storage.known import knowing
 from tnflow.tensors.base import TreeTensor, data_of
 
 METHOD_OPTIONS = ("rank", "order", "cutoff", "local_tol", "tol", "exchange")
@@ -145,9 +146,10 @@ def _storable(value: Any, as_dense: bool) -> Any:
         return {key: _storable(item, as_dense) for key, item in value.items()}
     if scipy.sparse.issparse(value):
         return value.toarray() if as_dense else (places_of(value), value.data)
-    if isinstance(value, TreeTensor) and as_dense:
-        return data_of(value).with_cores(data_of(value).cores)
-    if isinstance(value, Network) and not isinstance(value, TreeTensor):
+    if isinstance(value, TreeTensor):
+        value = data_of(value).with_cores(data_of(value).cores) if as_dense else value
+        return knowing(value, {}, [], hermitian=False)
+    if isinstance(value, Network):
         order = {index: number for number, index in enumerate(value.open_indices)}
         return value.open_indices, [
             (tensor.data, [order.setdefault(index, len(order)) for index in tensor.indices])

@@ -198,7 +198,9 @@ class MPO(Chain, TreeOperator):
             For each fermionic site, 0 or 1 for each basis state: whether it has an odd number of
             fermions. Other sites have None, or are left out of a dict. Factors that change the
             parity then anticommute between sites, and multiply in the order in which they are
-            written. Their Jordan-Wigner strings run over the earlier sites.
+            written. Their Jordan-Wigner strings run over the earlier sites. The matrices of
+            `fermion` and `electron` need no `parity`, if the terms show the kind of each site that
+            a string crosses.
         """
         tree = Tree.chain(dims)
         return operator_from_terms(tree, terms, parity, cls)
@@ -208,7 +210,7 @@ def operator_from_terms(
     tree: Tree, terms: Iterable[Term], parity: Any = None, kind: type = TreeOperator
 ) -> Any:
     """Return a sum of products as an operator of the class `kind`."""
-    sites = cores_from_terms(tree, terms, parity)
+    tree, sites = cores_from_terms(tree, terms, parity)
     return sparse_sites.on_patterns(TreeData(kind, tree, []), sites).tensor()
 
 

@@ -134,8 +134,8 @@ class _SiteMatrices:
 
 def cores_from_terms(
     tree: Tree, terms: Iterable[Term], parity: Any = None
-) -> list[tuple[np.ndarray, Pattern | None]]:
-    """Return the cores of a sum of products, each with the pattern of its site if that is large."""
+) -> tuple[Tree, list[tuple[np.ndarray, Pattern | None]]]:
+    """Return the tree and the cores of a sum of products, each with the pattern of a large site."""
     distinct = [_SiteMatrices(size) for size in tree.sizes]
     tree, waiting, dtype = _read_terms(tree, terms, distinct, parity)
     unfinished = sum(map(len, waiting))
@@ -165,7 +165,7 @@ def cores_from_terms(
     root, *others = (
         _assemble(channels[node], matrices[node], shape, dtype) for node, shape in enumerate(shapes)
     )
-    return list(zip([root[:, 0], *others], patterns))
+    return tree, list(zip([root[:, 0], *others], patterns))
 
 
 def _read_terms(
