@@ -44,7 +44,7 @@ class Yoshida(tn.Splitting):
 
 SPIN = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]) / 2
 equation = tn.Schrodinger(tn.models.heisenberg(sites))
-psi0 = tn.MPS.random([2] * sites, rank=1, dtype=complex)
+psi0 = tn.MPS.random([2] * sites, rank=1, seed=0, dtype=complex)
 
 
 def spins(psi):
@@ -59,7 +59,7 @@ def precession(t, flat):
 exact = solve_ivp(precession, (0, end), spins(psi0), "DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
 
 # The drawing is a figure of its own; the errors go on new axes to its right.
-figure = tn.draw_schedule(sweep(3), tn.MPS.random([2] * 3, rank=2))
+figure = tn.draw_schedule(sweep(3), tn.MPS.random([2] * 3, rank=2, seed=0))
 ax = figure.add_axes((1.15, 0.12, 0.9, 0.83))
 methods = {f"order {n}": tn.Splitting(rank=1, order=n, local_tol=1e-13) for n in (1, 2, 4)}
 methods["Yoshida"] = Yoshida(rank=1, local_tol=1e-13)

@@ -33,6 +33,7 @@ def imbalance(fields, times, checkpoint):
         tn.Schrodinger(h),
         tn.MPS.product([up_down[k % 2] for k in range(sites)]),
         times,
+        dt=times[1] - times[0],
         method=tn.Splitting(rank=24),
         observe={"imbalance": staggered},
         checkpoint=checkpoint,

@@ -42,6 +42,7 @@ solution = tn.evolve(
     tn.Schrodinger(h),
     y0,
     t,
+    dt=0.05,
     method=tn.TwoSite(rank=rank, cutoff=1e-7, local_tol=1e-8),
     observe={
         "coherence": lambda t, psi: [psi.expect(op) for op in hops],

@@ -45,6 +45,7 @@ solution = tn.evolve(
     tn.Field(force, linear=tn.MPO.from_terms([(-1, {0: d_dx, 1: np.diag(v)})], points)),
     tn.MPS.product([1 + AMPLITUDE * np.cos(WAVE_NUMBER * x), maxwellian]),
     np.linspace(0, end, round(end / dt) + 1),
+    dt=dt,
     method=tn.BUG(order=2, cutoff=1e-9),
     observe={"field": lambda t, f: np.sqrt(np.mean(electric_field(f) ** 2))},
 )

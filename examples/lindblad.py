@@ -31,6 +31,7 @@ solution = tn.evolve(
     tn.Lindblad(tn.MPO.from_terms(hops, [2] * sites), jumps),
     tn.MPO.identity([2] * sites) / 2**sites,  # infinite temperature
     t,
+    dt=0.25,
     method=tn.Splitting(rank=rank, local_tol=1e-7),
     observe={k: {k: SZ} for k in range(sites)} | {"trace": lambda t, rho: rho.trace()},
 )

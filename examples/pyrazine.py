@@ -31,6 +31,7 @@ solution = tn.evolve(
     tn.Schrodinger(h),
     psi0,
     t,
+    dt=0.5,
     method=tn.Splitting(rank=rank, local_tol=1e-8),
     observe={"S2": {0: np.diag([0, 1])}, "a": lambda t, psi: psi0.inner(psi)},
 )

@@ -36,7 +36,7 @@ def a(t):
 
 def splitting_error(rank, steps):
     y0 = tn.MPS.from_dense(a(0), rank=rank, tol=0)
-    y = tn.evolve(tn.Curve(a), y0, [0, 1], dt=1 / steps).state
+    y = tn.evolve(tn.Curve(a), y0, [0, 1], dt=1 / steps, method=tn.Splitting()).state
     return np.linalg.norm(y.to_dense() - a(1))
 
 

@@ -22,7 +22,7 @@ size, steps = (8, 10) if args.quick else (24, 50)
 
 RANK, ONSETS, DRIFT = 8, [0.1, 0.4, 0.7], 1e-5
 rng, dims = np.random.default_rng(0), [size] * 4
-background = tn.MPS.random(dims, rank=3)
+background = tn.MPS.random(dims, rank=3, seed=0)
 clusters = [
     list(itertools.product(*(rng.choice(size, 3, replace=False) for _ in dims))) for _ in ONSETS
 ]

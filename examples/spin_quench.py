@@ -26,11 +26,12 @@ field = 4.0 * (np.arange(sites) == middle)
 t = np.linspace(0, end, 4 * end + 1)
 
 pinned = tn.models.heisenberg(sites, delta=0, field=field)
-ground = tn.ground_state(pinned, tn.MPS.random([2] * sites, rank=4), rank=rank, tol=1e-4)
+ground = tn.ground_state(pinned, tn.MPS.random([2] * sites, rank=4, seed=0), rank=rank, tol=1e-4)
 solution = tn.evolve(
     tn.Schrodinger(tn.models.heisenberg(sites, delta=0)),
     ground.state,
     t,
+    dt=0.25,
     method=tn.Splitting(rank=rank, local_tol=1e-8),
     observe={
         "spin": lambda t, psi: [psi.expect({k: SZ}) for k in range(sites)],

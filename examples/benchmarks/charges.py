@@ -67,6 +67,7 @@ def tnflow_steps(folder, steps, charges=True):
         tn.Schrodinger(h),
         start if charges else start.without_charges(),
         DT * np.arange(steps + 1),
+        dt=DT,
         method=tn.Splitting(local_tol=1e-8),
         observe={"clock": lambda t, state: time.perf_counter()},
     )

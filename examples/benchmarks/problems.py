@@ -37,9 +37,9 @@ class Problem:
             method = tn.TwoSite(rank=max(self.state.ranks), cutoff=0, local_tol=LOCAL_TOL)
         else:
             method = tn.Splitting(local_tol=LOCAL_TOL)
-        times = self.dt * np.arange(self.steps + 1)
+        equation, times = tn.Schrodinger(self.h), self.dt * np.arange(self.steps + 1)
         return tn.evolve(
-            tn.Schrodinger(self.h), self.state, times, method=method, progress=False, **options
+            equation, self.state, times, dt=self.dt, method=method, progress=False, **options
         )
 
 
@@ -111,7 +111,7 @@ def dense(quick=False):
 
 
 def _from_random_state(name, h, rank, steps, two_site=False):
-    state = tn.MPS.random(h.dims, rank, dtype=complex)
+    state = tn.MPS.random(h.dims, rank, seed=0, dtype=complex)
     title = f"{name}, {len(h.dims)} sites, rank {rank}"
     return Problem(title, h, state, dt=0.05, steps=steps, two_site=two_site)
 

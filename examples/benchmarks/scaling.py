@@ -17,6 +17,7 @@ import opt_einsum
 import tnflow as tn
 
 X, Z = np.array([[0.0, 1.0], [1.0, 0.0]]), np.diag([1.0, -1.0])
+DT = 0.05
 
 
 def best_time(function, repeats, number=1):
@@ -24,12 +25,13 @@ def best_time(function, repeats, number=1):
 
 
 def evolve_chain(h, state, steps, **options):
-    times, method = 0.05 * np.arange(steps + 1), tn.Splitting(local_tol=1e-8)
-    return tn.evolve(tn.Schrodinger(h), state, times, method=method, progress=False, **options)
+    equation, times = tn.Schrodinger(h), DT * np.arange(steps + 1)
+    method = tn.Splitting(local_tol=1e-8)
+    return tn.evolve(equation, state, times, dt=DT, method=method, progress=False, **options)
 
 
 def chain(sites, rank):
-    return tn.models.heisenberg(sites), tn.MPS.random([2] * sites, rank, dtype=complex)
+    return tn.models.heisenberg(sites), tn.MPS.random([2] * sites, rank, seed=0, dtype=complex)
 
 
 def length(quick, repeats):
@@ -40,11 +42,9 @@ def length(quick, repeats):
     for sites in lengths:
         h, state = chain(sites, 8)
         tracemalloc.start()
-        times, method = (
-            0.05 * np.arange(repeats * lengths[-1] // sites + 2),
-            tn.Splitting(local_tol=1e-8),
-        )
-        runs[sites] = tn.trajectory(tn.Schrodinger(h), state, times, method=method, progress=False)
+        times = DT * np.arange(repeats * lengths[-1] // sites + 2)
+        equation, method = tn.Schrodinger(h), tn.Splitting(local_tol=1e-8)
+        runs[sites] = tn.trajectory(equation, state, times, dt=DT, method=method, progress=False)
         next(runs[sites]), next(runs[sites])  # the start, and the first step with its set-up
         peaks[sites] = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
@@ -64,7 +64,7 @@ def length(quick, repeats):
 
 def duration(quick, repeats):
     """Memory against the number of steps: Heisenberg chain, 6 sites, rank 4."""
-    steps, dt = 20 if quick else 10_000, 0.05
+    steps = 20 if quick else 10_000
     marks = np.array([0, steps // 10, steps // 2, steps])
 
     def memory(t, state):
@@ -73,8 +73,9 @@ def duration(quick, repeats):
 
     h, state = chain(6, 4)
     tracemalloc.start()
+    method, observe = tn.Splitting(), {"memory": memory}
     solution = tn.evolve(
-        tn.Schrodinger(h), state, dt * marks, dt=dt, observe={"memory": memory}, progress=False
+        tn.Schrodinger(h), state, DT * marks, dt=DT, method=method, observe=observe, progress=False
     )
     tracemalloc.stop()
     for mark, (held, peak) in zip(marks[1:], solution.observed["memory"][1:]):
@@ -140,7 +141,7 @@ def contraction(quick, repeats):
 def sparse(quick, repeats):
     """Retracting a sparse increment: sites of size 10, rank 10."""
     sites, counts = (4, [100]) if quick else (20, [10_000, 100_000])
-    random, state = np.random.default_rng(0), tn.MPS.random([10] * sites, 10)
+    random, state = np.random.default_rng(0), tn.MPS.random([10] * sites, 10, seed=0)
     for count in counts:
         indices, values = random.integers(10, size=(count, sites)), random.normal(size=count)
 
