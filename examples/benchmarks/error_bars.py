@@ -5,11 +5,9 @@ which two runs can most easily agree by chance. Exits with 1 if a value is off b
 without a warning, if more than 5% of the runs warn, or if more than 5% of the bars are too short.
 """
 
-import collections
 import functools
 import itertools
 import time
-import warnings
 from typing import NamedTuple
 
 import networkx as nx
@@ -18,7 +16,7 @@ import scipy.integrate
 import scipy.linalg
 import textbook
 from accuracy import DOWN, UP, X, Z, exchange, matrix
-from threadpoolctl import threadpool_limits
+from survey import recorded, survey
 
 import tnflow as tn
 
@@ -127,11 +125,16 @@ def spins(rng, graph, terms):
     return on_dense_states(tn.Schrodinger(h), y0, times, states)
 
 
+def random_tree(rng, size):
+    graph = nx.empty_graph(1)
+    for node in range(1, size):
+        graph.add_edge(int(rng.choice([k for k in graph if graph.degree[k] < 3])), node)
+    return graph
+
+
 def tree(rng):
     """Heisenberg spins on a tree."""
-    graph = nx.empty_graph(1)
-    for node in range(1, rng.integers(8, 13)):
-        graph.add_edge(int(rng.choice([k for k in graph if graph.degree[k] < 3])), node)
+    graph = random_tree(rng, rng.integers(8, 13))
     return spins(rng, graph, exchange(graph.edges))
 
 
@@ -221,8 +224,7 @@ def solve(seed):
 
 
 def run(seed):
-    with threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with recorded() as caught:
         began = time.process_time()
         solution, answers, tol = solve(seed)
     error = np.abs(solution.observed["values"] - answers).max() / tol
@@ -230,27 +232,27 @@ def run(seed):
     return Outcome(seed, tol, error, bar, bool(caught), runs, time.process_time() - began)
 
 
-def report(outcomes):
-    kinds = collections.defaultdict(list)
-    for outcome in outcomes:
-        kinds[KINDS[outcome.seed % len(KINDS)].__doc__.rstrip(".")].append(outcome)
-    print("| Kind | Problems | Warned | Largest error / tol | Covered | Median bar / error | s |")
-    print("|---" * 7 + "|")
-    for title, group in [*kinds.items(), ("All", outcomes)]:
-        silent = [outcome.error for outcome in group if not outcome.warned]
-        ratios = np.array([outcome.bar / max(outcome.error, 1e-99) for outcome in group])
-        print(
-            f"| {title} | {len(group)} | {len(group) - len(silent)} | {max(silent, default=0):.2f} "
-            f"| {(ratios >= 1).sum()} | {np.median(ratios):.1f} "
-            f"| {sum(outcome.seconds for outcome in group):.0f} |"
-        )
+def columns(group):
+    silent = [it.error for it in group if not it.warned]
+    ratios = np.array([it.bar / max(it.error, 1e-99) for it in group])
+    return {
+        "Problems": len(group),
+        "Warned": len(group) - len(silent),
+        "Largest error / tol": f"{max(silent, default=0):.2f}",
+        "Covered": (ratios >= 1).sum(),
+        "Median bar / error": f"{np.median(ratios):.1f}",
+        "s": round(sum(it.seconds for it in group)),
+    }
+
+
+def is_short(outcome):
+    return outcome.error > outcome.bar
 
 
 def main():
-    outcomes = textbook.drawn(run, __doc__, 110_000, 300, lambda it: it.error > it.bar)
-    report(outcomes)
+    outcomes = survey(__doc__, KINDS, run, columns, first=110_000, count=300, is_notable=is_short)
     is_wrong = any(outcome.error > 1 and not outcome.warned for outcome in outcomes)
-    warned, short = np.mean([(it.warned, it.error > it.bar) for it in outcomes], axis=0)
+    warned, short = np.mean([(it.warned, is_short(it)) for it in outcomes], axis=0)
     return int(is_wrong or max(warned, short) > 0.05)
 
 

@@ -5,13 +5,9 @@ terms vanish at some moments, which random matrices never do. Answers come from 
 Exits with 1 if a run ends above `tol` without a warning, or if more than 5% of them warn.
 """
 
-import argparse
-import collections
 import functools
 import itertools
 import time
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +15,7 @@ import scipy.integrate
 import scipy.linalg
 import scipy.sparse.linalg
 from accuracy import DOWN, UP, X, Y, Z, matrix
-from threadpoolctl import threadpool_limits
+from survey import recorded, survey
 
 import tnflow as tn
 
@@ -65,6 +61,16 @@ def outputs(rng, end):
 
 def flowed(generator, start, times):
     return [scipy.sparse.linalg.expm_multiply(t * generator, start) for t in times]
+
+
+def integrated(slope, y, times, breaks):
+    """Return the solution at `times` of a dense equation that is smooth between `breaks`."""
+    states = {0: y}
+    for begin, end in itertools.pairwise(sorted({*breaks, *times})):
+        inside = begin + 1e-14, end - 1e-14
+        y = scipy.integrate.solve_ivp(slope, inside, y, "DOP853", rtol=1e-13, atol=1e-15).y[:, -1]
+        states[end] = y
+    return [states[t] for t in times]
 
 
 def quench(rng, terms, vectors, charged=False):
@@ -144,14 +150,10 @@ def under_a_drive(rng, static, drive, coefficient, breaks):
     def slope(t, y):
         return -1j * (h0 @ y + coefficient(t) * (h1 @ y))
 
-    times, states = outputs(rng, breaks[-1]), {0: y}
-    for begin, end in itertools.pairwise(sorted({*breaks, *times})):
-        inside = begin + 1e-14, end - 1e-14
-        y = scipy.integrate.solve_ivp(slope, inside, y, "DOP853", rtol=1e-13, atol=1e-15).y[:, -1]
-        states[end] = y
+    times = outputs(rng, breaks[-1])
     h0_mpo, h1_mpo = (tn.MPO.from_terms(part, dims) for part in terms)
     equation = tn.Schrodinger([h0_mpo, (h1_mpo, coefficient)])
-    return Problem(equation, tn.MPS.product(vectors), times, [states[t] for t in times])
+    return Problem(equation, tn.MPS.product(vectors), times, integrated(slope, y, times, breaks))
 
 
 def kicked(rng):
@@ -200,6 +202,16 @@ def cascade(rng):
     return Problem(tn.Linear(tn.MPO.from_terms(terms, dims)), y0, times, answers)
 
 
+def lindbladian(h, rate, jumps):
+    """Return the sparse generator of a flattened density matrix, for real `jumps`."""
+    one, kron = scipy.sparse.identity(h.shape[0]), scipy.sparse.kron
+    generator = -1j * (kron(h, one) - kron(one, h.T))
+    for jump in jumps:
+        loss = jump.T @ jump
+        generator += rate * (kron(jump, jump) - (kron(loss, one) + kron(one, loss)) / 2)
+    return generator.tocsr()
+
+
 def open_chain(rng):
     """Lindblad equation of an XXZ chain with loss or dephasing."""
     n, end, rate = int(rng.integers(3, 6)), rng.uniform(0.5, 3), coupling(rng, 0.05, 2)
@@ -213,14 +225,10 @@ def open_chain(rng):
         [{0: lower.T}, {n - 1: lower}],
     )
     jumps = choices[rng.integers(3)]
-    one, h, kron = scipy.sparse.identity(2**n), matrix(terms, dims), scipy.sparse.kron
-    generator = -1j * (kron(h, one) - kron(one, h.T))
-    for jump in (matrix([(1, factors)], dims) for factors in jumps):
-        loss = jump.T @ jump
-        generator += rate * (kron(jump, jump) - (kron(loss, one) + kron(one, loss)) / 2)
+    generator = lindbladian(matrix(terms, dims), rate, [matrix([(1, j)], dims) for j in jumps])
     start = functools.reduce(np.kron, vectors)
     times = outputs(rng, end)
-    answers = flowed(generator.tocsr(), np.kron(start, start), times)
+    answers = flowed(generator, np.kron(start, start), times)
     equation = tn.Lindblad(tn.MPO.from_terms(terms, dims), [(rate, jump) for jump in jumps])
     return Problem(equation, tn.MPS.product(vectors), times, answers)
 
@@ -245,8 +253,7 @@ class Outcome(NamedTuple):
 
 
 def run(seed):
-    with threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with recorded() as caught:
         (equation, y0, times, (*_, answer)), tol = draw(seed)
         began = time.process_time()
         solution = tn.evolve(equation, y0, times, method=tn.Adaptive(tol), progress=False)
@@ -255,39 +262,22 @@ def run(seed):
     return Outcome(seed, error / tol, solution.error_estimate / tol, bool(caught), seconds)
 
 
-def report(outcomes):
-    kinds = collections.defaultdict(list)
-    for outcome in outcomes:
-        kinds[KINDS[outcome.seed % len(KINDS)].__doc__.rstrip(".")].append(outcome)
-    print("| Kind | Runs | Warned | Largest error / tol | Median estimate / error | Seconds |")
-    print("|---|---|---|---|---|---|")
-    for title, runs in [*kinds.items(), ("All", outcomes)]:
-        silent = [outcome.error for outcome in runs if not outcome.warned]
-        ratio = np.median([outcome.estimate / max(outcome.error, 1e-99) for outcome in runs])
-        print(
-            f"| {title} | {len(runs)} | {len(runs) - len(silent)} | {max(silent, default=0):.2f} "
-            f"| {ratio:.1f} | {sum(outcome.seconds for outcome in runs):.0f} |"
-        )
-
-
-def drawn(run, description, first, count, is_notable):
-    """Return the outcomes of the seeds on the command line, and print the notable ones."""
-    parser = argparse.ArgumentParser(description=description.splitlines()[0])
-    parser.add_argument("--first", type=int, default=first, help="the first seed")
-    parser.add_argument("--count", type=int, default=count, help="the number of problems")
-    parser.add_argument("--workers", type=int, default=2, help="the number of processes")
-    args, outcomes = parser.parse_args(), []
-    with ProcessPoolExecutor(args.workers) as pool:
-        for outcome in pool.map(run, range(args.first, args.first + args.count)):
-            outcomes.append(outcome)
-            if outcome.warned or is_notable(outcome):
-                print(outcome, flush=True)
-    return outcomes
+def columns(runs):
+    silent = [it.error for it in runs if not it.warned]
+    ratios = [it.estimate / max(it.error, 1e-99) for it in runs]
+    return {
+        "Runs": len(runs),
+        "Warned": len(runs) - len(silent),
+        "Largest error / tol": f"{max(silent, default=0):.2f}",
+        "Median estimate / error": f"{np.median(ratios):.1f}",
+        "Seconds": round(sum(it.seconds for it in runs)),
+    }
 
 
 def main():
-    outcomes = drawn(run, __doc__, 90_000, 500, lambda outcome: outcome.error > 1)
-    report(outcomes)
+    outcomes = survey(
+        __doc__, KINDS, run, columns, first=90_000, count=500, is_notable=lambda it: it.error > 1
+    )
     is_wrong = any(outcome.error > 1 and not outcome.warned for outcome in outcomes)
     return int(is_wrong or sum(outcome.warned for outcome in outcomes) > 0.05 * len(outcomes))
 
