@@ -11,6 +11,9 @@ from matplotlib.figure import Figure
 
 import tnflow as tn
 
+sys.path.append(str(Path(__file__).parents[1] / "examples/benchmarks"))
+import plain_calls
+
 ROOT = Path(__file__).parent.parent
 SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
 MAKE_GALLERY = ROOT / "docs" / "make_gallery.py"
@@ -93,6 +96,14 @@ def test_quick_run_is_accurate_and_draws(script, saved_figures, tmp_path, monkey
     (figure,) = saved_figures
     plots = [ax for ax in figure.axes if ax.axison]  # tensor diagrams have no axes to label
     assert plots and all(map(is_labelled, plots))
+
+
+@pytest.mark.parametrize(
+    "seed", [3, 4, 7, 10, 11, *(pytest.param(n, marks=pytest.mark.slow) for n in range(12, 36))]
+)
+def test_plain_calls_meet_the_default_tolerance(seed):
+    outcome = plain_calls.run(seed)
+    assert outcome.error <= 1 and not outcome.refused
 
 
 @each_script
