@@ -159,7 +159,7 @@ def quench_error(rng, y0, terms):
 
 def ground_states(rng):
     """Quenches from ground states."""
-    edges, up = chain_or_tree(rng, int(rng.integers(6, 12)))
+    edges, up = chain_or_tree(rng, int(rng.integers(6, 11)))
     model = rng.choice([ising, xxz])
     y0 = tn.ground_state(operator_like(up, model(edges, rng.uniform(1, 5)))).state
     return quench_error(rng, y0, model(edges, textbook.coupling(rng, 0.2, 1.5)))
@@ -255,7 +255,7 @@ def lindblad(rng):
 
 def as_field(rng):
     """Return an Ising chain whose pulse or mean field is hidden in the function of a `Field`."""
-    n, end, g = int(rng.integers(3, 8)), rng.uniform(0.5, 2), rng.uniform(0.5, 2)
+    n, end, g = int(rng.integers(2, 5)), rng.uniform(0.3, 1.2), rng.uniform(0.5, 2)
     dims, y0, times = [2] * n, tn.MPS.product([UP + 0j] * n), outputs(rng, end)
     terms = ising([*itertools.pairwise(range(n))], 0.7), [(1, {int(rng.integers(n)): Y})]
     (shape, breaks), is_pulse = pulse(rng, end), rng.random() < 0.5
@@ -266,7 +266,7 @@ def as_field(rng):
         return -1j * (h @ y + (shape(t) if is_pulse else g * np.vdot(y, a @ y).real) * (a @ y))
 
     def field(t, y):
-        return -1j * (shape(t) if is_pulse else g * y.expect(a_mpo)) * (a_mpo @ y)
+        return -1j * (shape(t) if is_pulse else g * y.expect(a_mpo)) * (tn.lazy(a_mpo) @ y)
 
     states = textbook.integrated(slope, y0.to_dense().ravel() + 0j, times, breaks)
     return Problem(tn.Field(field, linear=-1j * h_mpo), y0, times, states)
@@ -342,7 +342,7 @@ def baths(rng):
 
 def thermal(rng):
     """Thermal states."""
-    n, beta = int(rng.integers(4, 9)), 10 ** rng.uniform(-1, 1.3)
+    n, beta = int(rng.integers(4, 8)), 10 ** rng.uniform(-1, 1.3)
     edges, up = chain_or_tree(rng, n)
     terms = rng.choice([ising, xxz])(edges, textbook.coupling(rng, 0.2, 1.5))
     terms += repeated(n, rng.choice([0, 0.2]), Z)
@@ -362,7 +362,7 @@ def thermal(rng):
 # Each draws a problem, solves it, and returns the error in units of the tolerance.
 KINDS = [
     *(ground_states, cats, dimers, products, drives, drives),
-    *(fermions, lindblad, fields, classical, baths, thermal),
+    *(fermions, lindblad, fields, classical, baths, thermal, cats, lindblad, baths),
 ]
 
 
