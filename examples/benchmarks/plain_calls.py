@@ -1,7 +1,7 @@
 """Draw calls that leave every option at its default, and check them against exact answers.
 
-The seeds are fresh each time. An observable may be off by 1e-3 of its largest value, or by 1e-6 of
-its operator's norm if it nearly vanishes; without observables, the state by 1e-3 of its norm. With
+The seeds are fresh each time. An observable may be off by 1e-3 of its largest value, or of its
+operator's norm if it vanishes; without observables, the state by 1e-3 of its norm. With
 baths, the tolerance of the model comes on top, and a thermal state has its own. A warning excuses
 nothing. Exits with 1 if a call is off, or if more than 2% of them are refused with an exception.
 """
@@ -25,7 +25,7 @@ from textbook import PLUS, Problem, flowed, repeated
 
 import tnflow as tn
 
-TOL, FLOOR, BATH_TOL, THERMAL_TOL = 1e-3, 1e-6, 1e-3, 1e-4
+TOL, VANISHING, BATH_TOL, THERMAL_TOL = 1e-3, 1e-6, 1e-3, 1e-4
 
 
 class Observable(NamedTuple):
@@ -50,7 +50,8 @@ class Observable(NamedTuple):
 
     def error(self, values, model_tol):
         """Return the largest error of `values`, in units of the tolerance."""
-        tol = max(TOL * np.abs(self.exact).max(), FLOOR * self.norm) + model_tol * self.norm
+        scale = np.abs(self.exact).max()
+        tol = TOL * (scale if scale > VANISHING * self.norm else self.norm) + model_tol * self.norm
         return np.abs(values - self.exact).max() / tol
 
 

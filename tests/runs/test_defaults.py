@@ -195,7 +195,20 @@ def test_each_observable_has_the_tolerance_of_its_own_scale():
         np.testing.assert_allclose(solution.observed[name] / scale, exact, atol=1e-3)
         assert 0 < solution.observed_error[name].max() <= 1e-3 * scale
     assert abs(solution.observed["vanishing"]).max() < 1e-6
-    assert abs(solution.observed["drift"]).max() < 1e-5
+    assert abs(solution.observed["drift"]).max() < 1e-3
+
+
+@pytest.mark.parametrize("is_charged", [False, True])
+def test_values_that_vanish_cost_no_more_than_others(is_charged):
+    h, neel = tn.models.heisenberg(12), tn.MPS.product([UP, DOWN] * 6)
+    cat = neel + tn.MPS.product([DOWN, UP] * 6)
+    y0 = cat.with_charges(tn.Charges.find(h)) if is_charged else cat
+    observe = {"z": Z, "x": X, "total": operator(12, *((1, {k: Z}) for k in range(12)))}
+    odd = operator(12, (1, {0: Z})) @ y0
+    observe["overlap"] = lambda t, y: odd.inner(y)
+    solution = tn.evolve(tn.Schrodinger(h), y0, np.linspace(0, 2, 6), observe=observe)
+    assert max(abs(values).max() for values in solution.observed.values()) < 1e-3
+    assert len(solution.stats["runs"]) <= 8
 
 
 def test_a_rare_event_has_three_digits():

@@ -29,8 +29,8 @@ class Converged(Method):
     tol : float or dict, optional
         The absolute error of every observed value at every output time, or ``{name: error}``. By
         default, and for the names that are left out, it is 1e-3 of the observable's own scale,
-        which is its largest modulus in the run. One that stays below what an error of 1e-6 in
-        the state would add to it counts as zero, and gets that as its tolerance.
+        which is its largest modulus in the run. One that cannot be told from zero may be off by as
+        much as an error of 1e-3 in the state would change it.
     method : Splitting, TwoSite, TEBD or BUG, optional
         The method to refine, in its order. Its ``cutoff`` and ``local_tol`` are replaced. By
         default `TEBD` for neighbours on a chain of small sites, `BUG` for stiff equations, and

@@ -48,8 +48,8 @@ class _Progress:
         The entry of ``stats["runs"]`` for each finished run.
     warnings : dict
         What each run had to say. Only the best is heard.
-    zeros : dict
-        For each observable with a default tolerance, the size up to which it counts as zero.
+    responses : dict
+        Those of `Tolerances`, from the first run.
     """
 
     target: tuple[int, int]
@@ -57,7 +57,7 @@ class _Progress:
     best: tuple[int, int] | None = None
     runs: dict[tuple[int, int], dict[str, Any]] = dataclasses.field(default_factory=dict)
     warnings: dict[Any, list[str]] = dataclasses.field(default_factory=dict)
-    zeros: dict[Hashable, float] = dataclasses.field(default_factory=dict)
+    responses: dict[Hashable, float] = dataclasses.field(default_factory=dict)
 
 
 class Series(Run):
@@ -88,7 +88,7 @@ class Series(Run):
         self._tolerances = tolerances = Tolerances(self.method.tol, observables, self._shapes)
         observed = {name: as_column([first[name]]) for name in self._shapes}
         sizes = judged.as_numbers(observed, self._shapes) / tolerances.units(
-            tolerances.of(observed, {})
+            tolerances.of(observed, {}, {})
         )
         self._tol = tolerances.common
         self._ladder = Ladder(
@@ -220,12 +220,7 @@ class Series(Run):
         progress, table = self._progress, self._ladder.table
         earlier = sorted(progress.runs, key=lambda at: (abs(at[0] - key[0]), abs(at[1] - key[1])))
         if not earlier:
-            progress.zeros = self._tolerances.zeros(solution)
-        is_best = not (self.result and progress.best and key < progress.best)
-        if is_best:
-            tolerances = self._tolerances.of(solution.observed, progress.zeros)
-            table.units = self._tolerances.units(tolerances)
-            table.response = self._tolerances.response(tolerances, progress.zeros)
+            progress.responses = self._tolerances.responses(solution)
         self._ladder.enter(key, judged.as_numbers(solution.observed, self._shapes))
         method, dt, stops = self._ladder.setting(key)
         progress.runs[(*key,)] = {
@@ -235,14 +230,25 @@ class Series(Run):
             "seconds": solution.stats["seconds"],
             "change": largest(table.change(key, earlier[0]) * table.units) if earlier else math.inf,
         }
-        if self.result and progress.best and not is_best:
+        if self.result and progress.best and key < progress.best:
             solution, key = self.result, Key(*progress.best)
-        bars = table.error(key, self._tol) * table.units
+        self._choose_units(key, solution)
         runs = [run for at, run in progress.runs.items() if at != key] + [progress.runs[key]]
-        errors = judged.as_error_bars(bars, solution.observed, self._shapes)
+        errors = self._bars(key, solution)
         stats = solution.stats | {"runs": runs}
         self.result = dataclasses.replace(solution, observed_error=errors, stats=stats)
         progress.best = (*key,)
+
+    def _bars(self, key: Key, solution: Solution) -> dict[Hashable, np.ndarray]:
+        bars = self._ladder.table.error(key, self._tol) * self._ladder.table.units
+        return judged.as_error_bars(bars, solution.observed, self._shapes)
+
+    def _choose_units(self, key: Key, best: Solution) -> None:
+        """Let the best run set the default tolerances."""
+        responses = self._progress.responses
+        tolerances = self._tolerances.of(best.observed, self._bars(key, best), responses)
+        ratios = [self._tol * response / tolerances[name] for name, response in responses.items()]
+        self._ladder.rescale(key, self._tolerances.units(tolerances), max([1.0, *ratios]))
 
     def _start_others(self, running: Key) -> None:
         """Give the executor the runs that are likely to be needed after this one."""

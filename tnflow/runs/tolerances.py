@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.arrays.cores import mapped
 from tnflow.arrays.scaling import norm
 from tnflow.errors import collected
 from tnflow.integrators.position import DEFAULT_TOL
@@ -17,13 +16,16 @@ from tnflow.runs.refinement import LEAST_BAR, largest
 from tnflow.runs.solution import Solution
 from tnflow.tensors.base import TreeTensor, data_of
 
-# A value that vanishes, as by symmetry, has no scale: all that runs show of it is their error. So
-# one counts as zero while a relative error of this size in the state would change it by more.
-_VANISHING = 1e-6
+# The relative error of the state by which the response of a value is measured. A value below its
+# response to that is no more than the error of a start, such as a ground state.
+_DISTURBANCE = 1e-6
 
 
 class Tolerances:
     """The argument `tol` of `Converged`, for the values that have these `shapes`.
+
+    A value that vanishes, as by symmetry, has no scale of its own: all that runs show of it is
+    their error. It is judged by its *response*, its change per relative error of the state.
 
     Attributes
     ----------
@@ -43,13 +45,19 @@ class Tolerances:
             )
 
     def of(
-        self, observed: Mapping[Hashable, np.ndarray], zeros: Mapping[Hashable, float]
+        self,
+        observed: Mapping[Hashable, np.ndarray],
+        bars: Mapping[Hashable, np.ndarray],
+        responses: Mapping[Hashable, float],
     ) -> dict[Hashable, float]:
-        """Return the absolute tolerances for a run, in which values up to `zeros` count as zero."""
+        """Return the absolute tolerances for a run with these values and error `bars`."""
         tolerances = {}
         for name in self._shapes:
-            scale, zero = self._largest(name, observed[name]), zeros.get(name, 0.0)
-            default = DEFAULT_TOL * scale if scale > zero else zero
+            scale, response = self._largest(name, observed[name]), responses.get(name, 0.0)
+            if scale <= max(_DISTURBANCE * response, 2 * largest(bars.get(name, 0.0))):
+                default = DEFAULT_TOL * max(scale, response)
+            else:
+                default = DEFAULT_TOL * scale
             tolerances[name] = tol = self._given.get(name, default or DEFAULT_TOL)
             if tol < LEAST_BAR * scale:
                 raise ValueError(
@@ -63,24 +71,17 @@ class Tolerances:
         counts = [math.prod(shape) for shape in self._shapes.values()]
         return np.repeat([tolerances[name] / self.common for name in self._shapes], counts)
 
-    def response(
-        self, tolerances: Mapping[Hashable, float], zeros: Mapping[Hashable, float]
-    ) -> float:
-        """Return `Table.response`."""
-        ratios = (zero / tolerances[name] for name, zero in zeros.items())
-        return max(1.0, self.common / _VANISHING * max(ratios, default=0.0))
-
-    def zeros(self, run: Solution) -> dict[Hashable, float]:
-        """Measure up to which size each value without a given tolerance counts as zero."""
-        names = [name for name in self._shapes if name not in self._given]
-        zeros = dict.fromkeys(names, 0.0)
-        state = _disturbed(run.state) if names else None
-        for name in names:
+    def responses(self, run: Solution) -> dict[Hashable, float]:
+        """Measure the response of each value without a given tolerance, at the end of a run."""
+        responses = {name: 0.0 for name in self._shapes if name not in self._given}
+        state = _disturbed(run.state) if responses else None
+        for name in responses:
             # A function may be undefined beside the solution, as a root is below zero.
             with contextlib.suppress(Exception), collected([]), np.errstate(all="ignore"):
-                value = self._observables.value(name, run.t[-1], state)
-                zeros[name] = self._largest(name, as_column([value]) - run.observed[name][-1:])
-        return zeros
+                value = as_column([self._observables.value(name, run.t[-1], state)])
+                change = self._largest(name, value - run.observed[name][-1:])
+                responses[name] = change / _DISTURBANCE
+        return responses
 
     def _largest(self, name: Hashable, column: np.ndarray) -> float:
         numbers = as_numbers({name: column}, {name: self._shapes[name]})
@@ -88,12 +89,13 @@ class Tolerances:
 
 
 def _disturbed(y: TreeTensor) -> TreeTensor:
-    """Return `y` with a random error in each core, which also reaches new directions."""
-    wider, random = data_of(y.pad(data_of(y).max_rank + 1)), np.random.default_rng(0)
+    """Return `y` with a random error in each core, which reaches new directions and sectors."""
+    wider = data_of(y.without_charges().pad(data_of(y).max_rank + 1))
+    random = np.random.default_rng(0)
 
-    def noisy(x: np.ndarray) -> np.ndarray:
-        noise = random.standard_normal((2, *x.shape))
-        noise = noise[0] + 1j * noise[1] if np.iscomplexobj(x) else noise[0]
-        return x + _VANISHING * norm(x) / (norm(noise) or 1) * noise
+    def noisy(core: np.ndarray) -> np.ndarray:
+        real, imaginary = random.standard_normal((2, *core.shape))
+        noise = real + 1j * imaginary if np.iscomplexobj(core) else real
+        return core + _DISTURBANCE * norm(core) / norm(noise) * noise
 
-    return wider.with_cores(mapped(noisy, core) for core in wider.cores)
+    return wider.with_cores(map(noisy, wider.cores))
