@@ -59,16 +59,31 @@ def test_expansion_leaves_the_start_under_a_distant_coupling(method):
 def test_a_field_that_entangles_a_product_state_warns_too():
     h = tn.MPO.from_terms([(1, {0: X, 1: X})], [2, 2])
     with pytest.warns(UserWarning, match="Adaptive"):
-        tn.evolve(tn.Field(lambda t, y: -1j * (h @ y)), tn.MPS.product([UP, UP]), [0, 0.1])
+        tn.evolve(
+            tn.Field(lambda t, y: -1j * (h @ y)),
+            tn.MPS.product([UP, UP]),
+            [0, 0.1],
+            dt=0.1,
+            method=tn.Splitting(),
+        )
 
 
 @pytest.mark.filterwarnings("error")
 def test_no_warning_without_coupling_or_with_a_rank():
     y0 = tn.MPS.product([UP] * 3)
-    free = tn.evolve(schrodinger([(1, {0: X}), (2, {2: X}), (3, {})], 3), y0, [0, 0.5]).state
+    free = tn.evolve(
+        schrodinger([(1, {0: X}), (2, {2: X}), (3, {})], 3),
+        y0,
+        [0, 0.5],
+        dt=0.5,
+        method=tn.Splitting(),
+    ).state
     assert free.expect({2: Z}) == pytest.approx(np.cos(2))
     coupled = schrodinger([(1, {0: X, 1: X})], 3)
-    assert tn.evolve(coupled, y0, [0, 0.5], method=tn.Splitting(rank=1)).state.ranks == (1,) * 4
+    assert (
+        tn.evolve(coupled, y0, [0, 0.5], method=tn.Splitting(rank=1), dt=0.5).state.ranks
+        == (1,) * 4
+    )
 
 
 def test_padding_is_not_rounded_away(method):
@@ -136,7 +151,7 @@ def test_the_norm_is_not_dropped(method):
 def test_a_stiff_backward_substep_is_right_or_refused(stiff, rate):
     equation = tn.Linear(tn.MPO.from_terms([(-rate, {0: NUMBER}), (-rate, {1: NUMBER})], [2, 2]))
     try:
-        state = tn.evolve(equation, tn.MPS.product([PLUS, PLUS]), [0, 1], method=stiff).state
+        state = tn.evolve(equation, tn.MPS.product([PLUS, PLUS]), [0, 1], method=stiff, dt=1).state
     except tn.ConvergenceError as refusal:
         assert not isinstance(stiff, tn.BUG | tn.Adaptive)
         assert "step of size 1" in str(refusal)
@@ -151,7 +166,7 @@ def test_tiny_spaces_and_zeros(method, dims):
     h = tn.MPO.from_terms(terms, dims)
 
     def run(h, y0):
-        return tn.evolve(tn.Schrodinger(h), y0, [0, 1], method=method).state
+        return tn.evolve(tn.Schrodinger(h), y0, [0, 1], method=method, dt=1).state
 
     assert error(run(h, y0), propagate(-1j * matrix(terms, dims), y0.to_dense())) < 1e-9
     assert run(h, 0 * y0).norm() == 0
@@ -165,7 +180,7 @@ def test_tiny_spaces_and_zeros(method, dims):
 def test_a_long_step_is_exact_by_krylov_substeps(method):
     levels = np.arange(100.0)
     equation = tn.Schrodinger(tn.MPO.from_terms([(1, {0: np.diag(levels)})], [100]))
-    state = tn.evolve(equation, tn.MPS.product([np.ones(100)]), [0, 10], method=method).state
+    state = tn.evolve(equation, tn.MPS.product([np.ones(100)]), [0, 10], method=method, dt=10).state
     assert error(state, np.exp(-10j * levels)) < 1e-10
 
 
@@ -191,20 +206,20 @@ def test_scales_change_neither_ranks_nor_results(method, scale):
 def test_a_norm_beyond_floating_point_evolves(method):
     y0 = tn.MPS.product([np.full(2, 1e40)] * 10)
     equation = tn.Linear(tn.MPO.from_terms([(-1, {5: X})], [2] * 10))
-    solution = tn.evolve(equation, y0, [0, 1], method=method)
+    solution = tn.evolve(equation, y0, [0, 1], method=method, dt=1)
     assert solution.state.log_norm() == pytest.approx(10 * np.log(2e80) / 2 - 1, abs=1e-8)
 
 
 def test_a_weak_term_acts():
     equation = schrodinger([(1, {0: Z, 1: Z}), (1e-10, {0: X, 1: X})])
     method = tn.Splitting(rank=2, local_tol=1e-14)
-    state = tn.evolve(equation, tn.MPS.product([UP, UP]), [0, 1], method=method).state
+    state = tn.evolve(equation, tn.MPS.product([UP, UP]), [0, 1], method=method, dt=1).state
     assert abs(state[1, 1]) == pytest.approx(1e-10, rel=1e-4, abs=0)
 
 
 def test_a_real_start_becomes_complex_under_a_complex_operator(method):
     equation = tn.Linear(tn.MPO.from_terms([(1, {1: Y})], [2, 2]))
-    state = tn.evolve(equation, tn.MPS.product([UP, UP]), [0, 1], method=method).state
+    state = tn.evolve(equation, tn.MPS.product([UP, UP]), [0, 1], method=method, dt=1).state
     assert error(state, [np.cosh(1), 1j * np.sinh(1), 0, 0]) < 1e-8
 
 
@@ -215,7 +230,7 @@ def test_a_failing_fast_svd_falls_back_to_the_slower_driver(monkeypatch):
     terms, y0 = random_terms([2] * 3), tn.MPS.random([2] * 3, 2, seed=0)
     monkeypatch.setattr(np.linalg, "svd", fail)
     for method in (tn.TwoSite(), tn.BUG(), tn.Adaptive(1e-9)):
-        state = tn.evolve(schrodinger(terms, 3), y0, [0, 1], method=method).state
+        state = tn.evolve(schrodinger(terms, 3), y0, [0, 1], method=method, dt=1).state
         assert error(state, propagate(-1j * matrix(terms, [2] * 3), y0.to_dense())) < 1e-8
 
 
@@ -224,7 +239,7 @@ def test_the_order_of_nodes_and_sites_does_not_matter():
     terms = random_terms(dims)
     h = tn.TreeOperator.from_terms(nx.Graph(edges[::-1]), terms, dict(reversed(dims.items())))
     y0 = tn.TreeState.random(nx.Graph(edges), dims, 9, seed=0)
-    state = tn.evolve(tn.Schrodinger(h), y0, [0, 1]).state
+    state = tn.evolve(tn.Schrodinger(h), y0, [0, 1], dt=1, method=tn.Splitting()).state
     assert error(state, propagate(-1j * matrix(terms, dims), y0.to_dense())) < 1e-9
 
 
@@ -252,7 +267,7 @@ def test_stiff_steps_at_full_rank_are_right_or_refused(kind, order, rate):
         )
         try:
             run = tn.evolve(
-                tn.Linear(-rate * h), y0, [0, 1], method=kind(order=order), normalize=True
+                tn.Linear(-rate * h), y0, [0, 1], method=kind(order=order), normalize=True, dt=1
             )
         except tn.ConvergenceError as refusal:
             assert rate > 3
@@ -266,14 +281,14 @@ def test_a_node_with_many_neighbours_needs_little_memory(method):
     star, dims = nx.star_graph(10), dict.fromkeys(range(1, 11), 8)
     h = tn.TreeOperator.from_terms(star, [(1, {3: np.eye(8)[::-1]})], dims)
     y0 = tn.TreeState.product(star, dict.fromkeys(dims, np.eye(8)[0]))
-    state = tn.evolve(tn.Schrodinger(h), y0, [0, 1], method=method).state
+    state = tn.evolve(tn.Schrodinger(h), y0, [0, 1], method=method, dt=1).state
     assert y0.inner(state) == pytest.approx(np.cos(1))
 
 
 def test_a_term_that_is_switched_off_takes_no_part():
     h, y0 = tn.models.heisenberg(12), tn.MPS.random([2] * 12, 64, dtype=complex, seed=0)
     alone, beside = (
-        tn.evolve(tn.Schrodinger(terms), y0, [0, 0.05]).state
+        tn.evolve(tn.Schrodinger(terms), y0, [0, 0.05], dt=0.05, method=tn.Splitting()).state
         for terms in (h, [h, (1e100 * h, lambda t: 0)])
     )
     assert alone.distance(beside) < 1e-13

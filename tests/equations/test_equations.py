@@ -56,7 +56,7 @@ def test_a_constant_source_is_exact_at_full_rank(method, start):
     a, y0 = matrix(terms, dims), start * tn.MPS.random(dims, 2, seed=0)
     steady = -np.linalg.solve(a, b.ravel())
     state = tn.evolve(
-        tn.Linear(tn.MPO.from_terms(terms, dims), source=b), y0, [0, 1], method=method
+        tn.Linear(tn.MPO.from_terms(terms, dims), source=b), y0, [0, 1], method=method, dt=1
     ).state
     assert error(state, steady + propagate(a, y0.to_dense().ravel() - steady)) < 1e-9
     assert state.dtype == float
@@ -101,7 +101,7 @@ def test_a_field_at_full_rank_is_held_to_the_local_tolerance(kind, local_tol):
 def test_a_field_that_blows_up_raises_and_keeps_the_last_good_step():
     equation, y0 = tn.Field(lambda t, y: y * y), tn.MPS.product([[1.0]])
     with pytest.raises(tn.ConvergenceError, match="blows up") as caught:
-        tn.evolve(equation, y0, [0, 0.75, 1.5], method=tn.Splitting(local_tol=1e-4))
+        tn.evolve(equation, y0, [0, 0.75, 1.5], method=tn.Splitting(local_tol=1e-4), dt=0.75)
     assert caught.value.solution.state[0] == pytest.approx(4, rel=1e-3)
 
 
@@ -184,7 +184,7 @@ def test_long_imaginary_time_runs_neither_overflow_nor_underflow(method, sign):
 def test_growth_beyond_floating_point_is_refused_without_normalize():
     equation = tn.Linear(tn.MPO.from_terms([(500, {})], [2]))
     with pytest.raises(tn.ConvergenceError, match="normalize=True"):
-        tn.evolve(equation, tn.MPS.product([UP]), [0, 2], dt=1)
+        tn.evolve(equation, tn.MPS.product([UP]), [0, 2], dt=1, method=tn.Splitting())
 
 
 def test_normalize_shows_a_field_unit_states_and_is_refused_where_it_changes_the_equation():
@@ -200,5 +200,7 @@ def test_normalize_shows_a_field_unit_states_and_is_refused_where_it_changes_the
 def test_a_drive_that_only_turns_the_phase_makes_no_error():
     field = tn.MPO.from_terms([(1, {site: Z}) for site in range(20)], [2] * 20)
     y0 = tn.MPS.product([UP] * 20)
-    state = tn.evolve(tn.Schrodinger([(field, np.cos)]), y0, [0, 1], dt=0.1).state
+    state = tn.evolve(
+        tn.Schrodinger([(field, np.cos)]), y0, [0, 1], dt=0.1, method=tn.Splitting()
+    ).state
     assert y0.inner(state) == pytest.approx(np.exp(-20j * np.sin(1)), abs=1e-9)

@@ -88,7 +88,14 @@ def test_a_damped_oscillator_with_many_levels_stays_sparse():
     a = np.diag(np.sqrt(np.arange(1, levels)), 1)
     h = tn.MPO.from_terms([(1, {0: a.T @ a}), (1, {1: Z})], [levels, 2])
     psi = tn.MPS.product([scipy.linalg.expm(2 * (a.T - a))[:, 0], [1, 0]])
-    run = tn.evolve(tn.Lindblad(h, [(0.5, {0: a})]), psi, [0, 1], dt=0.1, observe={"a": {0: a}})
+    run = tn.evolve(
+        tn.Lindblad(h, [(0.5, {0: a})]),
+        psi,
+        [0, 1],
+        dt=0.1,
+        observe={"a": {0: a}},
+        method=tn.Splitting(),
+    )
     assert run.observed["a"][1] == pytest.approx(2 * np.exp(-1j - 0.25))
 
 
@@ -114,10 +121,16 @@ def test_a_dephasing_chain_has_the_densities_of_the_closed_equation(sites, end):
 def test_means_of_an_operator_that_is_no_density_matrix():
     h = tn.MPO.from_terms([(1, {0: Z})], [2, 2])
     rho = normal(np.random.default_rng(0), (4, 4), complex)
-    run = tn.evolve(tn.Lindblad(h, []), tn.MPO.from_dense(rho, [2, 2]), [0], observe={"h": h})
+    run = tn.evolve(
+        tn.Lindblad(h, []),
+        tn.MPO.from_dense(rho, [2, 2]),
+        [0],
+        observe={"h": h},
+        method=tn.Splitting(),
+    )
     assert run.observed["h"][0] == pytest.approx(np.trace(rho @ h.to_dense()) / np.trace(rho))
     with pytest.raises(ValueError, match="trace 0"):
-        tn.evolve(tn.Lindblad(h, []), h, [0], observe={"h": h})
+        tn.evolve(tn.Lindblad(h, []), h, [0], observe={"h": h}, method=tn.Splitting())
 
 
 @pytest.mark.parametrize(
@@ -153,7 +166,7 @@ def test_charges_are_kept(method, tmp_path):
         assert run.state.charge == tn.load(path).state.charge == charge
         assert error(run.state, propagate(0.3 * dense, rho)) < 1e-4
     with pytest.raises(ValueError, match="without_charges"):
-        tn.evolve(tn.Lindblad(h, [(1, {"a": X})]), psi, [0, 1])
+        tn.evolve(tn.Lindblad(h, [(1, {"a": X})]), psi, [0, 1], dt=1, method=tn.Splitting())
 
 
 def test_a_fast_level_of_tiny_weight_still_feeds_the_slow_ones():

@@ -134,7 +134,9 @@ def test_a_source_with_a_function_identifies_its_checkpoint(tmp_path):
 
     def run(function):
         equation = tn.Linear(-tn.MPO.identity(y0.dims), tn.lazy(y0).map(function) + 1)
-        return tn.evolve(equation, y0, [0, 0.1], dt=0.1, checkpoint=path).state
+        return tn.evolve(
+            equation, y0, [0, 0.1], dt=0.1, checkpoint=path, method=tn.Splitting()
+        ).state
 
     assert run(np.sin).distance(run(np.sin)) < 1e-14
     with pytest.raises(ValueError, match="differs in source"):
@@ -152,7 +154,7 @@ def test_bad_functions():
     psi = tn.MPS.product([[1, 0]] * 2).with_charges(tn.Charges([[0, 1]] * 2))
     for field in (lambda t, y: tn.lazy(y).map(np.sin), lambda t, y: tn.lazy(y) + 1):
         with pytest.raises(ValueError, match="charge"):
-            tn.evolve(tn.Field(field), psi, [0, 1])
+            tn.evolve(tn.Field(field), psi, [0, 1], dt=1, method=tn.Splitting())
 
 
 @pytest.mark.parametrize(

@@ -166,7 +166,12 @@ def test_a_curve_may_reuse_its_buffer():
         buffer[:] = curve(t).to_dense()
         return buffer
 
-    assert tn.evolve(tn.Curve(overwriting), curve(0), [0, 0.3]).state.distance(curve(0.3)) < 1e-12
+    assert (
+        tn.evolve(tn.Curve(overwriting), curve(0), [0, 0.3], method=tn.Splitting()).state.distance(
+            curve(0.3)
+        )
+        < 1e-12
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)

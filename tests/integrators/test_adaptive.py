@@ -119,5 +119,5 @@ def test_a_state_builds_up_from_zero_under_an_inflow_that_starts_at_zero(inflow,
         (tn.Linear(0 * tn.MPO.identity([2, 2]), lambda t: float(inflow(t)) * y), tn.Adaptive(1e-4)),
         (tn.Field(lambda t, _: float(inflow(t)) * y), tn.Splitting(local_tol=1e-7)),
     ]:
-        state = tn.evolve(equation, 0 * y, [0, 1], method=method).state
+        state = tn.evolve(equation, 0 * y, [0, 1], method=method, dt=1).state
         assert error(state / scale, [total, 0, 0, 0]) < 3e-4

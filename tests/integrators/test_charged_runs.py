@@ -83,7 +83,9 @@ def test_an_operator_as_the_unknown(setting, seed):
     h, dense = setting.operator(seed, hermitian=True)
     one = tn.TreeOperator.from_terms(setting.graph, [(1, {})], setting.dims)
     for method in (tn.Splitting(rank=100), tn.Adaptive(1e-5)):
-        half = tn.evolve(tn.Linear(-h), one.with_charges(setting.charges), [0, 0.1], method=method)
+        half = tn.evolve(
+            tn.Linear(-h), one.with_charges(setting.charges), [0, 0.1], method=method, dt=0.1
+        )
         assert (
             error(
                 half.state, propagate(-0.1 * np.kron(dense, np.eye(len(dense))), np.eye(len(dense)))
@@ -127,7 +129,7 @@ def test_single_precision_with_charges_stays_within_the_tolerance(monkeypatch):
     h = tn.models.heisenberg(10)
     y0 = tn.MPS.random(h.dims, 32, dtype=complex, charges=tn.Charges.find(h), seed=0)
     monkeypatch.setattr("tnflow.sweep.local.SINGLE_WORK", 0)
-    state = tn.evolve(tn.Schrodinger(h), y0, [0, 0.1]).state
+    state = tn.evolve(tn.Schrodinger(h), y0, [0, 0.1], dt=0.1, method=tn.Splitting()).state
     assert error(state, propagate(-0.1j * h.to_dense(), y0.to_dense())) < 1e-9
 
 

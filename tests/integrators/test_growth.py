@@ -96,8 +96,8 @@ def test_a_forgotten_dt_warns_of_a_pulse_in_a_later_step(centre, width):
     equation = tn.Schrodinger([(flip, lambda t: np.exp(-(((t - centre) / width) ** 2)) / width)])
     y0, around = tn.MPS.product([UP, UP]), centre + width * np.linspace(-6, 6, 25)
     with pytest.warns(UserWarning, match="far too long"):
-        tn.evolve(equation, y0, [0, 100, 200, 300])
-    state = tn.evolve(equation, y0, [0, *around, 400]).state
+        tn.evolve(equation, y0, [0, 100, 200, 300], method=tn.Splitting())
+    state = tn.evolve(equation, y0, [0, *around, 400], method=tn.Splitting()).state
     assert abs(state[1, 0]) == pytest.approx(np.sin(np.sqrt(np.pi)))
 
 
@@ -110,7 +110,9 @@ def test_a_fine_cutoff_is_not_spoilt_by_the_first_step():
 def test_a_source_without_charges_may_be_zero_for_a_while():
     shape, charges = tn.MPS.product([UP, DOWN]), tn.Charges([[0, 1]] * 2)
     equation = tn.Linear(0 * tn.MPO.identity([2, 2]), lambda t: max(0, t - 0.5) * shape)
-    state = tn.evolve(equation, shape.with_charges(charges), [0, 1], dt=0.25).state
+    state = tn.evolve(
+        equation, shape.with_charges(charges), [0, 1], dt=0.25, method=tn.Splitting()
+    ).state
     assert error(state, 1.125 * shape.to_dense()) < 1e-10
 
 

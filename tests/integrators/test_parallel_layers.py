@@ -62,9 +62,18 @@ def test_other_methods_leave_the_executor_unused():
     equation, y0 = tn.Schrodinger(tn.models.ising(3)), tn.MPS.random([2] * 3, 2, seed=0)
     with ThreadPoolExecutor(1) as closed:
         pass
-    assert len(list(tn.trajectory(equation, y0, [0, 0.1], executor=closed))) == 2
+    assert (
+        len(
+            list(
+                tn.trajectory(
+                    equation, y0, [0, 0.1], executor=closed, dt=0.1, method=tn.Splitting()
+                )
+            )
+        )
+        == 2
+    )
     with pytest.raises(TypeError, match="get_executor"):
-        tn.evolve(equation, y0, [0, 0.1], executor=2)
+        tn.evolve(equation, y0, [0, 0.1], executor=2, dt=0.1, method=tn.Splitting())
 
 
 @pytest.mark.slow

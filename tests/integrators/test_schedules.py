@@ -78,7 +78,7 @@ def test_a_sweep_is_the_forward_sweep_of_the_paper():
 
 def test_a_schedule_written_by_hand_runs():
     y0 = tn.MPS.random(DIMS, 3, seed=0)
-    state = tn.evolve(EQUATION, y0, [0, 1], method=ByHand(FROM_THE_RIGHT)).state
+    state = tn.evolve(EQUATION, y0, [0, 1], method=ByHand(FROM_THE_RIGHT), dt=1).state
     assert error(state, propagate(-1j * matrix(TERMS, DIMS), y0.to_dense())) < 1e-11
 
 
@@ -118,7 +118,7 @@ def test_the_schedule_of_adaptive_runs_with_fixed_steps():
 )
 def test_a_schedule_that_makes_no_sense_is_refused(schedule, words):
     with pytest.raises(ValueError, match=words):
-        tn.evolve(EQUATION, tn.MPS.random(DIMS, 2, seed=0), [0, 1], method=ByHand(schedule))
+        tn.evolve(EQUATION, tn.MPS.random(DIMS, 2, seed=0), [0, 1], method=ByHand(schedule), dt=1)
 
 
 def with_schedule(method, change):

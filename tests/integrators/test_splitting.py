@@ -63,7 +63,7 @@ def test_any_tree_and_dtype(tree, state_type, operator_type, hermitian, method, 
     terms = random_terms(dims, seed, operator_type, hermitian)
     y0 = tn.TreeState.random(graph, dims, 99, seed=seed, dtype=state_type)
     a = tn.TreeOperator.from_terms(graph, terms, dims)
-    state = tn.evolve(tn.Linear(a), y0, [0, 0.3], method=method).state
+    state = tn.evolve(tn.Linear(a), y0, [0, 0.3], method=method, dt=0.3).state
     assert error(state, propagate(0.3 * matrix(terms, dims), y0.to_dense())) < 1e-8
     assert state.dtype == np.result_type(state_type, operator_type)
 
@@ -91,14 +91,26 @@ def test_norm_and_energy_hold_over_1000_steps_and_stepping_back_returns():
     h = tn.MPO.from_terms(heisenberg_terms(nx.path_graph(6).edges), [2] * 6)
     y0 = tn.MPS.random([2] * 6, 3, dtype=complex, seed=0)
     observe = {"energy": h, "norm": lambda t, y: y.norm()}
-    solution = tn.evolve(tn.Schrodinger(h), y0, np.linspace(0, 20, 11), dt=0.02, observe=observe)
+    solution = tn.evolve(
+        tn.Schrodinger(h),
+        y0,
+        np.linspace(0, 20, 11),
+        dt=0.02,
+        observe=observe,
+        method=tn.Splitting(),
+    )
     assert solution.stats["steps"] == 1000
     assert np.ptp(solution.observed["energy"]) < 1e-9
     assert np.ptp(solution.observed["norm"]) < 1e-9
 
-    there = tn.evolve(tn.Schrodinger(h), y0, [0, 2], dt=0.05).state
+    there = tn.evolve(tn.Schrodinger(h), y0, [0, 2], dt=0.05, method=tn.Splitting()).state
     assert there.distance(y0) > 0.5
-    assert tn.evolve(tn.Schrodinger(h), there, [2, 0], dt=0.05).state.distance(y0) < 1e-8
+    assert (
+        tn.evolve(tn.Schrodinger(h), there, [2, 0], dt=0.05, method=tn.Splitting()).state.distance(
+            y0
+        )
+        < 1e-8
+    )
 
 
 @pytest.mark.parametrize("kind", ["operator", "source", "field"])
@@ -112,7 +124,13 @@ def test_nothing_is_planned_after_the_first_step(kind):
     }[kind]
     lowering.lower.cache_clear()
     planner._small_programs.cache_clear()
-    states = tn.trajectory(equation, tn.MPS.random(dims, 3, seed=0), np.arange(5) * 0.01)
+    states = tn.trajectory(
+        equation,
+        tn.MPS.random(dims, 3, seed=0),
+        np.arange(5) * 0.01,
+        dt=0.01,
+        method=tn.Splitting(),
+    )
     made = [planner.plans_made() for _ in states]
     assert made[0] < made[1] == made[-1]
 
@@ -122,7 +140,9 @@ def test_a_step_updates_each_environment_once(sites):
     h = tn.MPO.from_terms(heisenberg_terms(nx.path_graph(sites).edges), [2] * sites)
     y0 = tn.MPS.random([2] * sites, 2, seed=0)
     one, three = (
-        tn.evolve(tn.Schrodinger(h), y0, [0, end], dt=0.01).stats["environment_updates"]
+        tn.evolve(tn.Schrodinger(h), y0, [0, end], dt=0.01, method=tn.Splitting()).stats[
+            "environment_updates"
+        ]
         for end in (0.01, 0.03)
     )
     assert three - one == 2 * 2 * (sites - 1)

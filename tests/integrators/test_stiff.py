@@ -237,7 +237,7 @@ def test_bad_arguments():
         tn.Field(lambda t, y: y, linear=np.eye(4))
     with pytest.raises(ValueError, match="y0 and the operator linear"):
         equation = tn.Field(lambda t, y: y, linear=tn.MPO.identity([2, 2]))
-        tn.evolve(equation, tn.MPS.random([2, 3], 1, seed=0), [0, 1])
+        tn.evolve(equation, tn.MPS.random([2, 3], 1, seed=0), [0, 1], dt=1, method=tn.Splitting())
 
 
 def heated(points):

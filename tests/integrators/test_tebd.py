@@ -286,10 +286,10 @@ def test_what_has_no_gates_is_refused():
     h, y0, sizes = tn.models.ising(4), neel(4), [2, 3000]
     for equation in tn.Linear(h, y0), tn.Field(lambda t, y: y), tn.Field(lambda t, y: y, linear=h):
         with pytest.raises(ValueError, match="TEBD takes only operators"):
-            tn.trajectory(equation, y0, [0, 1], method=tn.TEBD())
+            tn.trajectory(equation, y0, [0, 1], method=tn.TEBD(), dt=1)
     a = tn.MPO.from_terms([(1, {1: scipy.sparse.eye(3000, k=1)})], sizes)
     with pytest.raises(ValueError, match="site 1 would be a matrix of size 3000"):
-        tn.evolve(tn.Linear(a), tn.MPS.random(sizes, 1, seed=0), [0, 1], method=tn.TEBD())
+        tn.evolve(tn.Linear(a), tn.MPS.random(sizes, 1, seed=0), [0, 1], method=tn.TEBD(), dt=1)
     with pytest.raises(ValueError, match="order must be 1, 2 or 4"):
         tn.TEBD(order=3)
     with pytest.raises(ValueError, match="no node in common"):
@@ -308,7 +308,7 @@ def test_stiff_and_long_steps():
     with pytest.raises(tn.ConvergenceError, match="backward gate is unstable"):
         tn.evolve(tn.Linear(-h), neel(4), [0, 100], dt=100, method=tn.TEBD(order=4))
     with pytest.warns(UserWarning, match="far too long"):
-        tn.evolve(tn.Schrodinger(h), neel(4), [0, 5], method=tn.TEBD())
+        tn.evolve(tn.Schrodinger(h), neel(4), [0, 5], method=tn.TEBD(), dt=5)
 
 
 def test_the_schedule_is_the_whole_method():

@@ -104,7 +104,7 @@ def test_the_vibronic_sample_gives_the_dense_autocorrelation():
     assert_allclose(job.times, np.linspace(0, 10, 21))
     observe = {"a": lambda t, psi: job.start.inner(psi)}
     run = tn.evolve(
-        job.equation, job.start, job.times, method=tn.Splitting(rank=30), observe=observe
+        job.equation, job.start, job.times, method=tn.Splitting(rank=30), observe=observe, dt=0.5
     )
     energies, states = np.linalg.eigh(h)
     exact = np.exp(-1j * FS * np.outer(job.times, energies)) @ (start @ states) ** 2
@@ -164,7 +164,7 @@ def test_the_sample_in_atomic_units_starts_from_excited_functions():
     overlap = np.vdot(start, job.start.to_dense())
     assert_allclose(abs(overlap), 1)
     assert_allclose(job.times, [0, 0.3, 0.6, 0.9, 1])
-    run = tn.evolve(job.equation, job.start, job.times, method=tn.Splitting(rank=10))
+    run = tn.evolve(job.equation, job.start, job.times, method=tn.Splitting(rank=10), dt=0.3)
     exact = overlap * scipy.linalg.expm(-1j * h) @ start
     assert_allclose(run.state.to_dense().ravel(), exact, atol=1e-8)
 
@@ -376,7 +376,11 @@ def test_an_operator_file_alone_has_no_start():
     start = tn.TreeState.random(job.hamiltonian.graph, job.hamiltonian.dims, rank=30, seed=0)
     exact = scipy.linalg.expm(-1j * FS * job.hamiltonian.to_dense()) @ start.to_dense().ravel()
     assert_allclose(
-        tn.evolve(job.equation, start, [0, 1]).state.to_dense().ravel(), exact, atol=1e-8
+        tn.evolve(job.equation, start, [0, 1], dt=1, method=tn.Splitting())
+        .state.to_dense()
+        .ravel(),
+        exact,
+        atol=1e-8,
     )
 
 
@@ -404,7 +408,7 @@ def test_a_hamiltonian_may_consist_of_driven_terms_alone(tmp_path):
     job = tn.read_mctdh(path, bases={"el": 2})
     start = tn.TreeState.product(job.hamiltonian.graph, {"el": [1, 0]})
     angle = 1e-3 * FS**2 / 2
-    state = tn.evolve(job.equation, start, [0, 1], dt=0.25).state
+    state = tn.evolve(job.equation, start, [0, 1], dt=0.25, method=tn.Splitting()).state
     assert_allclose(state.to_dense(), [np.cos(angle), -1j * np.sin(angle)], atol=1e-9)
     assert job.hamiltonian.norm() == 0
 

@@ -64,7 +64,7 @@ def test_a_switch_may_act_in_time(tmp_path):
     start = tn.TreeState.product(job.hamiltonian.graph, {"el": [1, 0]})
     t = 41.34137333656
     angle = 0.01 * (t + 20 * np.log(np.cosh(0.05 * t - 1) / np.cosh(1)))
-    state = tn.evolve(job.equation, start, [0, 1], dt=0.05).state
+    state = tn.evolve(job.equation, start, [0, 1], dt=0.05, method=tn.Splitting()).state
     assert_allclose(state.to_dense(), [np.cos(angle), -1j * np.sin(angle)], atol=1e-6)
 
 

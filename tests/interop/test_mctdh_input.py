@@ -151,7 +151,13 @@ def test_a_relaxation_runs_in_imaginary_time(keyword, unit, read):
     )
     assert type(job.equation) is tn.Linear
     run = tn.evolve(
-        job.equation, job.start, job.times, observe={"e": job.hamiltonian}, normalize=True
+        job.equation,
+        job.start,
+        job.times,
+        observe={"e": job.hamiltonian},
+        normalize=True,
+        dt=0.5,
+        method=tn.Splitting(),
     )
     assert_allclose(run.observed["e"], 0.5 + np.exp(-np.arange(5)) / 2)
 

@@ -24,7 +24,7 @@ def operator(scale=1.0):
 
 def evolved(h, y0, t=0.1, method=None):
     method = method or tn.Splitting(rank=4)
-    return tn.evolve(tn.Schrodinger(h), y0, [0, t], method=method).state
+    return tn.evolve(tn.Schrodinger(h), y0, [0, t], method=method, dt=1e249).state
 
 
 def start(charges=None):

@@ -169,7 +169,7 @@ def test_opt_einsum_plans_the_first_step_and_nothing_after_it(method, monkeypatc
     monkeypatch.setattr(opt_einsum.paths, "get_path_fn", lambda name: watched)
     h = tn.models.heisenberg(8)
     y0 = tn.MPS.random(h.dims, 4, dtype=complex, seed=0)
-    states = tn.trajectory(tn.Schrodinger(h), y0, np.arange(5) / 10, method=method)
+    states = tn.trajectory(tn.Schrodinger(h), y0, np.arange(5) / 10, method=method, dt=0.1)
     counts = [len(searches) for _ in states]
     assert 0 == counts[0] < counts[1] == counts[-1]
 
@@ -211,7 +211,7 @@ def test_single_precision_stays_within_the_local_tolerance(scale, monkeypatch):
 
     def run(h, end, local_tol):
         return tn.evolve(
-            tn.Schrodinger(h), y0, [0, end], method=tn.Splitting(local_tol=local_tol)
+            tn.Schrodinger(h), y0, [0, end], method=tn.Splitting(local_tol=local_tol), dt=1e99
         ).state
 
     with monkeypatch.context() as patch:
@@ -228,7 +228,11 @@ def test_a_kernel_is_built_only_in_the_first_step(monkeypatch):
     monkeypatch.setattr(kernel.Kernel, "__init__", lambda *args: built.append(build(*args)))
     h = tn.MPO.from_terms([(site, {site: X, site + 1: Z}) for site in range(5)], [2] * 6)
     run = tn.trajectory(
-        tn.Schrodinger(h), tn.MPS.random(h.dims, 3, dtype=complex, seed=0), range(4)
+        tn.Schrodinger(h),
+        tn.MPS.random(h.dims, 3, dtype=complex, seed=0),
+        range(4),
+        dt=1,
+        method=tn.Splitting(),
     )
     counts = [len(built) for _ in run]
     assert 0 == counts[0] < counts[1] == counts[-1]

@@ -268,7 +268,7 @@ def test_every_method_warns_of_too_few_levels(method):
     couplings = [(tn.Bath(modes=[(1, 0.5)]), {0: Z})]
     full = crowded(tn.with_baths(one_site(X), tn.MPS.product([[1, 0]]), couplings, duration=1))
     with pytest.warns(UserWarning, match="coupling 0 have too few levels"):
-        tn.evolve(full.equation, full.start, [0, 0.02], method=method, observe={0: {0: Z}})
+        tn.evolve(full.equation, full.start, [0, 0.02], method=method, observe={0: {0: Z}}, dt=0.02)
 
 
 def test_a_checkpoint_resumes_with_a_model_that_is_built_anew(model, path, steps):

@@ -144,7 +144,13 @@ def test_the_blas_setting_survives_two_threads_and_an_exception(limit, blas_thre
             return 1 / (not fails)
 
         try:
-            return tn.evolve(tn.Schrodinger([(hamiltonian(), coefficient)]), A, [0, 0.3], dt=0.1)
+            return tn.evolve(
+                tn.Schrodinger([(hamiltonian(), coefficient)]),
+                A,
+                [0, 0.3],
+                dt=0.1,
+                method=tn.Splitting(),
+            )
         finally:
             left.set()
 
@@ -168,7 +174,7 @@ def test_no_more_blas_threads_are_set_than_the_user_allows(limit, blas_threads, 
     with threadpoolctl.threadpool_limits(limit, "blas"):
         sys.setprofile(watch)
         try:
-            tn.evolve(tn.Schrodinger(hamiltonian()), A, [0, 0.1])
+            tn.evolve(tn.Schrodinger(hamiltonian()), A, [0, 0.1], dt=0.1, method=tn.Splitting())
         finally:
             sys.setprofile(previous)
     assert max(seen) == limit

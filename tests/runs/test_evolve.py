@@ -30,7 +30,7 @@ def test_observations_have_one_entry_for_each_time():
         "ranks": lambda t, y: y.ranks,
         "state": lambda t, y: y,
     }
-    solution = tn.evolve(EQUATION, Y0, times, dt=0.2, observe=observe)
+    solution = tn.evolve(EQUATION, Y0, times, dt=0.2, observe=observe, method=tn.Splitting())
     states, z = [exact(t) for t in times], matrix([(1, {1: Z})], DIMS)
     observed = solution.observed
     assert solution.t.tolist() == times
@@ -60,7 +60,12 @@ def test_observing_every_site_costs_one_sweep(monkeypatch):
     for sites in ([0], range(30)):
         sweeps.clear()
         tn.evolve(
-            tn.Schrodinger(tn.models.ising(30)), y0, [0, 0.1], observe={i: {i: Z} for i in sites}
+            tn.Schrodinger(tn.models.ising(30)),
+            y0,
+            [0, 0.1],
+            observe={i: {i: Z} for i in sites},
+            dt=0.1,
+            method=tn.Splitting(),
         )
         counts.append(len(sweeps))
     assert counts[0] == counts[1] > 0
@@ -68,12 +73,15 @@ def test_observing_every_site_costs_one_sweep(monkeypatch):
 
 def test_trajectory_is_the_same_run_and_its_states_stay_as_they_were():
     times = np.linspace(1, 0, 4)
-    pairs = list(tn.trajectory(EQUATION, Y0, times, dt=0.1))
+    pairs = list(tn.trajectory(EQUATION, Y0, times, dt=0.1, method=tn.Splitting()))
     assert [t for t, _ in pairs] == times.tolist()
     assert max(error(y, exact(t - 1)) for t, y in pairs) < 1e-9
-    assert pairs[-1][1].distance(tn.evolve(EQUATION, Y0, times, dt=0.1).state) < 1e-14
+    assert (
+        pairs[-1][1].distance(tn.evolve(EQUATION, Y0, times, dt=0.1, method=tn.Splitting()).state)
+        < 1e-14
+    )
     with pytest.raises(ValueError, match="dt"):
-        tn.trajectory(EQUATION, Y0, times, dt=0)
+        tn.trajectory(EQUATION, Y0, times, dt=0, method=tn.Splitting())
 
 
 def test_arguments_are_neither_changed_nor_kept():
@@ -81,13 +89,16 @@ def test_arguments_are_neither_changed_nor_kept():
     before = Y0.cores
     equation = tn.Schrodinger(h)
     h.replace(0, np.zeros(h.tensors[0].shape))
-    solution = tn.evolve(equation, y0, times, method=tn.BUG(), observe={"z": {0: z}})
+    solution = tn.evolve(equation, y0, times, method=tn.BUG(), observe={"z": {0: z}}, dt=1)
     times[1] = 9
     assert solution.t[1] == 1
     assert error(solution.state, exact(1)) < 1e-9
     assert all(map(np.array_equal, y0.cores, before))
     assert np.array_equal(z, Z)
-    assert tn.evolve(tn.Schrodinger(h), y0, [0, 1]).state.distance(y0) < 1e-14
+    assert (
+        tn.evolve(tn.Schrodinger(h), y0, [0, 1], dt=1, method=tn.Splitting()).state.distance(y0)
+        < 1e-14
+    )
 
 
 def test_numbers_of_any_type_give_the_same_run():
@@ -99,14 +110,14 @@ def test_numbers_of_any_type_give_the_same_run():
 
 def test_a_start_above_the_rank_is_cut_with_a_warning():
     with pytest.warns(UserWarning, match="cut to rank 1"):
-        solution = tn.evolve(EQUATION, Y0, [0, 0.1], method=tn.Splitting(rank=1))
+        solution = tn.evolve(EQUATION, Y0, [0, 0.1], method=tn.Splitting(rank=1), dt=0.1)
     assert solution.state.ranks == (1, 1, 1, 1)
 
 
 def test_the_progress_bar_shows_only_when_wanted(capsys):
-    tn.evolve(EQUATION, Y0, [0, 1], dt=0.1)
+    tn.evolve(EQUATION, Y0, [0, 1], dt=0.1, method=tn.Splitting())
     assert capsys.readouterr().err == ""
-    tn.evolve(EQUATION, Y0, [1, 0], dt=0.1, progress=True)
+    tn.evolve(EQUATION, Y0, [1, 0], dt=0.1, progress=True, method=tn.Splitting())
     assert "100%" in capsys.readouterr().err
 
 
@@ -117,7 +128,14 @@ def test_an_interruption_carries_the_last_good_step():
         return 1
 
     with pytest.raises(KeyboardInterrupt) as caught:
-        tn.evolve(tn.Schrodinger([(H, coefficient)]), Y0, [0, 0.5, 1], dt=0.125, observe={"e": H})
+        tn.evolve(
+            tn.Schrodinger([(H, coefficient)]),
+            Y0,
+            [0, 0.5, 1],
+            dt=0.125,
+            observe={"e": H},
+            method=tn.Splitting(),
+        )
     solution = caught.value.solution
     assert (solution.t.tolist(), len(solution.observed["e"])) == ([0, 0.5], 2)
     assert solution.stats["time_reached"] == 0.625

@@ -90,9 +90,9 @@ def test_a_limit_that_bonds_need_not_reach_is_no_reason_to_refuse(monkeypatch):
     equation, y0 = tn.Schrodinger(tn.models.ising(30)), tn.MPS.product([UP] * 30)
     method = tn.TwoSite(rank=10**4)
     assert tn.plan(equation, y0, method=method).peak_bytes > 10**10
-    assert tn.evolve(equation, y0, [0, 0.01], method=method).stats["max_rank"] < 9
+    assert tn.evolve(equation, y0, [0, 0.01], method=method, dt=0.01).stats["max_rank"] < 9
     with pytest.raises(ValueError, match="only 100 MB"):
-        tn.evolve(equation, y0, [0, 0.01], method=tn.Splitting(rank=200))
+        tn.evolve(equation, y0, [0, 0.01], method=tn.Splitting(rank=200), dt=0.01)
 
 
 @pytest.mark.parametrize(

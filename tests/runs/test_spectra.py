@@ -66,7 +66,14 @@ def test_a_coherent_state_shows_the_levels_with_poisson_weights():
     h = tn.MPO.from_terms([(1, {0: basis.kinetic() + basis.potential(lambda q: q**2 / 2)})], [16])
     displaced = basis.kinetic() + basis.potential(lambda q: (q - np.sqrt(2)) ** 2 / 2)
     psi0, t = tn.MPS.product([np.linalg.eigh(displaced)[1][:, 0]]), np.linspace(0, 60, 241)
-    solution = tn.evolve(tn.Schrodinger(h), psi0, t, observe={"a": lambda t, y: psi0.inner(y)})
+    solution = tn.evolve(
+        tn.Schrodinger(h),
+        psi0,
+        t,
+        observe={"a": lambda t, y: psi0.inner(y)},
+        dt=0.25,
+        method=tn.Splitting(),
+    )
     energies, transform = tn.spectrum(t, solution.observed["a"], window="cos2")
     peaks, _ = find_peaks(transform.real, height=1)
     assert_allclose(energies[peaks], [0.5, 1.5, 2.5, 3.5], atol=0.01)

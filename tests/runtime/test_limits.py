@@ -107,7 +107,7 @@ def test_a_setting_made_during_a_run_is_kept(monkeypatch):
     blas = Pool(is_shared=True)
     monkeypatch.setattr(threads, "_pools", lambda: [blas])
     equation = tn.Schrodinger([(tn.models.heisenberg(2), lambda t: blas.set_num_threads(2) or 1)])
-    tn.evolve(equation, tn.MPS.random([2, 2], 2, seed=0), [0, 0.1], dt=0.1)
+    tn.evolve(equation, tn.MPS.random([2, 2], 2, seed=0), [0, 0.1], dt=0.1, method=tn.Splitting())
     assert blas.get_num_threads() == 2
 
 

@@ -140,7 +140,9 @@ def test_a_finished_checkpoint_serves_many_readers(tmp_path):
 
 def work_with_charges():
     y0 = NEEL.with_charges(tn.Charges([[0, 7]] * 4)).pad(2)
-    assert tn.evolve(tn.Schrodinger(H), y0, [0, 0.1]).state.norm() == pytest.approx(1)
+    assert tn.evolve(
+        tn.Schrodinger(H), y0, [0, 0.1], dt=0.1, method=tn.Splitting()
+    ).state.norm() == pytest.approx(1)
 
 
 @forks
@@ -210,7 +212,9 @@ def test_the_home_folder(tmp_path, monkeypatch):
 
 def flipped(coefficient):
     equation = tn.Schrodinger([(SPIN, coefficient)])
-    return tn.evolve(equation, tn.MPS.product([UP]), [-1, 0, 1], dt=0.25).state[1]
+    return tn.evolve(
+        equation, tn.MPS.product([UP]), [-1, 0, 1], dt=0.25, method=tn.Splitting()
+    ).state[1]
 
 
 def test_a_numpy_boolean_is_a_coefficient_of_0_or_1():
@@ -299,7 +303,9 @@ def test_matrices_and_kets_of_qutip():
     start = tn.MPS.product([Qobj([[1], [0]])] * 2)
     observe = {"site": {0: Qobj(Z)}, "whole": Qobj(np.kron(X, Y))}
     method = tn.TwoSite()
-    found = tn.evolve(tn.Schrodinger(h), start, [0, 0.3], method=method, observe=observe).observed
+    found = tn.evolve(
+        tn.Schrodinger(h), start, [0, 0.3], method=method, observe=observe, dt=0.3
+    ).observed
     assert [found["site"][1], found["whole"][1]] == pytest.approx([np.cos(0.6), -np.sin(0.6)])
     for operators in (Qobj(X), [SPIN, Qobj(X)]):
         with pytest.raises(TypeError, match=r"not Qobj; convert a matrix with MPO\.from_dense"):
@@ -337,7 +343,12 @@ def test_an_operator_has_a_site_for_each_subsystem():
     assert error(swapped, matrix) < 1e-14
     with pytest.raises(ValueError, match=r"observe\['a'\] has the dims"):
         tn.evolve(
-            tn.Schrodinger(swapped), tn.MPS.random([4, 2], 2, seed=0), [0, 0.01], observe={"a": op}
+            tn.Schrodinger(swapped),
+            tn.MPS.random([4, 2], 2, seed=0),
+            [0, 0.01],
+            observe={"a": op},
+            dt=0.01,
+            method=tn.Splitting(),
         )
     superoperator = Qobj(np.eye(4), [[[2], [2]], [[2], [2]]])
     restricted = Qobj(np.eye(3), [[2, 2], [2, 2]])

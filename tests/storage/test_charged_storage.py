@@ -79,7 +79,9 @@ def test_a_state_that_has_no_allowed_entry(path):
 def test_a_solution_and_the_lowest_version_that_holds_it(path):
     for y0, expected in [(NEEL, 2), (NEEL.without_charges(), 1)]:
         observe = {"state": lambda t, y: y, "z": {0: Z}}
-        solution = tn.evolve(tn.Schrodinger(H), y0, [0, 0.1], method=tn.TwoSite(), observe=observe)
+        solution = tn.evolve(
+            tn.Schrodinger(H), y0, [0, 0.1], method=tn.TwoSite(), observe=observe, dt=0.1
+        )
         assert_same(round_trip(path, solution), solution)
         assert version(path) == expected
         run = path.with_stem(f"run {expected}")

@@ -355,7 +355,9 @@ def test_a_step_that_nothing_vouches_for_is_done_again(path, monkeypatch):
 def test_a_numerical_failure_leaves_the_last_good_step(path):
     growth = tn.Linear(300 * tn.MPO.identity([2]))
     with pytest.raises(tn.ConvergenceError) as caught:
-        tn.evolve(growth, tn.MPS.product([PLUS]), [0, 1, 5], dt=1, checkpoint=path)
+        tn.evolve(
+            growth, tn.MPS.product([PLUS]), [0, 1, 5], dt=1, checkpoint=path, method=tn.Splitting()
+        )
     assert caught.value.solution.log_norm == pytest.approx(600)
     assert_same(tn.load(path), caught.value.solution)
 

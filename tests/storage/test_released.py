@@ -47,6 +47,7 @@ def test_pickles_open():
                 objects.get(start, released.UP),
                 [0, 0.01],
                 method=objects["methods"][1],
+                dt=0.01,
             ).state
             for objects in (old, new)
         )

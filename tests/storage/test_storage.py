@@ -176,7 +176,9 @@ def test_whatever_observers_return(path):
         "reusing": reusing,
     }
     h = tn.MPO.identity([2, 3, 2])
-    solution = tn.evolve(tn.Schrodinger(h), OBJECTS["mps"], [0, 1], observe=observe)
+    solution = tn.evolve(
+        tn.Schrodinger(h), OBJECTS["mps"], [0, 1], observe=observe, dt=1, method=tn.Splitting()
+    )
     back = round_trip(path, solution)
     assert_same(back, solution)
     assert list(back.observed["mixed"]) == [(0.0, "text"), (1.0, "text")]

@@ -151,7 +151,7 @@ def test_a_diagonal_operator_conserves_each_site():
     found = tn.Charges.find(h)
     x = tn.MPS.product([UP, DOWN] * 6).with_charges(found)
     assert x.charge == (0, 1) * 6
-    state = tn.evolve(tn.Schrodinger(h), x, [0, 1], method=tn.Splitting(rank=4)).state
+    state = tn.evolve(tn.Schrodinger(h), x, [0, 1], method=tn.Splitting(rank=4), dt=1).state
     assert x.inner(state) == pytest.approx(np.exp(-11j))
 
 
@@ -185,7 +185,7 @@ def test_an_operator_may_carry_a_charge():
     beyond = raising @ (raising @ (raising @ x))
     assert beyond.norm() == 0 == beyond.round().norm() and close(beyond + x, x.to_dense())
     with pytest.raises(ValueError, match="changes the charge by 2.*without_charges"):
-        tn.evolve(tn.Linear(raising), x, [0, 1])
+        tn.evolve(tn.Linear(raising), x, [0, 1], dt=1, method=tn.Splitting())
 
 
 def test_truncation_compares_singular_values_across_sectors():
@@ -235,7 +235,11 @@ FIELD = tn.models.heisenberg(4) + chain([(1e-6, {2: X})], 4)
         ),
         (lambda: tn.MPS.random([2] * 4, 2, charge=0, seed=0), ValueError, "needs charges"),
         (lambda: FIELD @ NEEL, ValueError, "a term on site 2 changes"),
-        (lambda: tn.evolve(tn.Schrodinger(FIELD), NEEL, [0, 1]), ValueError, "term on site 2"),
+        (
+            lambda: tn.evolve(tn.Schrodinger(FIELD), NEEL, [0, 1], dt=1, method=tn.Splitting()),
+            ValueError,
+            "term on site 2",
+        ),
         (lambda: tn.ground_state(FIELD, NEEL), ValueError, "term on site 2"),
         (lambda: NEEL + tn.MPS.product([UP] * 4), ValueError, "0 and 4.*without_charges"),
         (lambda: NEEL * NEEL, ValueError, "without_charges"),
