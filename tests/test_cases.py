@@ -44,10 +44,9 @@ def distant_swap(method):
     return tn.evolve(equation, y0, [0, 0.2, 0.5], dt=0.1, method=method).state.inner(y0)
 
 
-def test_a_method_that_cannot_leave_the_start_warns_once():
-    with pytest.warns(UserWarning, match="Adaptive") as caught:
+def test_a_method_that_cannot_leave_the_start_is_refused():
+    with pytest.raises(ValueError, match="at rank 1.*Leave out the method"):
         distant_swap(tn.Splitting())
-    assert [warning.filename for warning in caught] == [__file__]
 
 
 @pytest.mark.filterwarnings("error")
@@ -56,9 +55,9 @@ def test_expansion_leaves_the_start_under_a_distant_coupling(method):
     assert distant_swap(method) == pytest.approx(np.cos(0.5), abs=1e-9)
 
 
-def test_a_field_that_entangles_a_product_state_warns_too():
+def test_a_field_that_entangles_a_product_state_is_refused_too():
     h = tn.MPO.from_terms([(1, {0: X, 1: X})], [2, 2])
-    with pytest.warns(UserWarning, match="Adaptive"):
+    with pytest.raises(ValueError, match="at rank 1"):
         tn.evolve(
             tn.Field(lambda t, y: -1j * (h @ y)),
             tn.MPS.product([UP, UP]),

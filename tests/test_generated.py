@@ -55,7 +55,7 @@ def test_methods_follow_the_dense_exponential(name, seed):
     problem = draw(seed + 100 * list(METHODS).index(name), size=64, sparse=False, **traits)
     y0, scale = problem.start(), spectral_norm(problem)
     equation = tn.Schrodinger(problem.operator / scale)
-    found = tn.evolve(equation, y0, [0, 0.2], method=method, **options).state
+    found = tn.evolve(equation, y0, [0, 0.2], method=method, **{"dt": 0.2} | options).state
     expected = scipy.linalg.expm(-0.2j * problem.matrix / scale) @ problem.dense(y0)
     assert_close(problem.dense(found), expected, tol, problem)
 

@@ -189,7 +189,9 @@ def test_growth_beyond_floating_point_is_refused_without_normalize():
 
 def test_normalize_shows_a_field_unit_states_and_is_refused_where_it_changes_the_equation():
     y0 = 5 * tn.MPS.product([UP])
-    run = functools.partial(tn.evolve, y0=y0, times=[0, 1], dt=0.25, normalize=True)
+    run = functools.partial(
+        tn.evolve, y0=y0, times=[0, 1], dt=0.25, method=tn.Splitting(), normalize=True
+    )
     solution = run(tn.Field(lambda t, y: -2 * y))
     assert (solution.state.norm(), solution.log_norm) == pytest.approx((1, np.log(5) - 2))
     for equation in (tn.Curve(lambda t: y0), tn.Linear(tn.MPO.identity([2]), source=y0)):

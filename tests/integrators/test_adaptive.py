@@ -77,9 +77,8 @@ def test_a_run_whose_errors_were_amplified_is_repeated_more_strictly():
     answer = [np.exp(-15), 1e-4 * ((np.exp(20j - 15) - 1) / (20j - 15)).real]
     solution = tn.evolve(equation, y0, [0, 1], method=tn.Adaptive(1e-4))
     assert error(solution.state, answer) < 3e-4
-    with pytest.warns(UserWarning, match="amplifies"):
-        *_, (_, state) = tn.trajectory(equation, y0, [0, 1], method=tn.Adaptive(1e-4))
-    assert error(state, answer) > 3e-4
+    *_, (_, state) = tn.trajectory(equation, y0, [0, 1], method=tn.Adaptive(1e-4))
+    assert error(state, answer) < 3e-4
 
 
 @pytest.mark.slow

@@ -91,7 +91,7 @@ def test_rounding_errors_that_leave_a_sector_and_take_over_are_reported():
     cool = functools.partial(tn.evolve, tn.Linear(-h), times=[0, 30], normalize=True)
     kept = cool(y0.with_charges(charges), method=tn.Adaptive(1e-6)).state
     assert kept.expect(h) == pytest.approx(-1, abs=1e-6)
-    with pytest.warns(UserWarning, match="with_charges"):
+    with pytest.raises(tn.ConvergenceError, match="with_charges"):
         cool(y0, method=tn.Adaptive(1e-6))
 
 

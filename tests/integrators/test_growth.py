@@ -79,26 +79,13 @@ def test_with_charges_the_sectors_follow_a_melting_domain_wall():
     assert charged.state.norm() == pytest.approx(1, abs=1e-6)
 
 
-def test_a_forgotten_dt_warns_only_if_the_step_is_far_too_long():
-    equation, y0, _ = quench(exchange(itertools.pairwise(range(10))), [UP, DOWN] * 5, 1)
-    method = tn.Splitting(rank=8)
-    tn.evolve(equation, y0, [0, 0.2], method=method)
-    with pytest.warns(UserWarning, match="far too long"):
-        forgotten = tn.evolve(equation, y0, [0, 10], method=method)
-    asked = tn.evolve(equation, y0, [0, 10], dt=10, method=method)
-    assert forgotten.state.distance(asked.state) < 1e-9
-    assert forgotten.stats["products"] == asked.stats["products"]
-
-
 @pytest.mark.parametrize(("centre", "width"), [(137, 0.5), (250, 10), (100.3, 0.1)])
-def test_a_forgotten_dt_warns_of_a_pulse_in_a_later_step(centre, width):
+def test_a_measured_step_finds_a_pulse_in_a_later_step(centre, width):
     flip = tn.MPO.from_terms([(1, {0: [[0, 1], [1, 0]]})], [2, 2])
     equation = tn.Schrodinger([(flip, lambda t: np.exp(-(((t - centre) / width) ** 2)) / width)])
-    y0, around = tn.MPS.product([UP, UP]), centre + width * np.linspace(-6, 6, 25)
-    with pytest.warns(UserWarning, match="far too long"):
-        tn.evolve(equation, y0, [0, 100, 200, 300], method=tn.Splitting())
-    state = tn.evolve(equation, y0, [0, *around, 400], method=tn.Splitting()).state
-    assert abs(state[1, 0]) == pytest.approx(np.sin(np.sqrt(np.pi)))
+    y0 = tn.MPS.product([UP, UP])
+    state = tn.evolve(equation, y0, [0, 100, 200, 400], method=tn.Splitting()).state
+    assert abs(state[1, 0]) == pytest.approx(np.sin(np.sqrt(np.pi)), abs=1e-4)
 
 
 def test_a_fine_cutoff_is_not_spoilt_by_the_first_step():

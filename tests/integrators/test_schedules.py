@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import pickle
 
 import numpy as np
@@ -183,16 +184,17 @@ def test_a_method_is_its_schedule(method, name):
     ],
     ids=str,
 )
-@pytest.mark.filterwarnings("ignore:.*at rank 1")
 def test_nothing_that_is_taken_out_of_a_schedule_still_runs(method, kind):
     h = tn.models.heisenberg(6) + tn.MPO.from_terms([(0.5, {0: X, 5: X})], [2] * 6)
     answer = propagate(-0.2j * h.to_dense(), NEEL.to_dense())
     without = with_schedule(method, lambda rewrites: [r for r in rewrites if type(r) is not kind])
-    whole, reduced = (
-        error(tn.evolve(tn.Schrodinger(h), NEEL, [0, 0.2], dt=0.2, method=how).state, answer)
-        for how in (method, without)
-    )
-    assert whole < reduced / 1.2
+    run = functools.partial(tn.evolve, tn.Schrodinger(h), NEEL, [0, 0.2], dt=0.2)
+    if kind is Repeat:
+        with pytest.raises(ValueError, match="at rank 1"):
+            run(method=without)
+    else:
+        whole, reduced = (error(run(method=how).state, answer) for how in (method, without))
+        assert whole < reduced / 1.2
 
 
 def test_the_stiff_step_of_adaptive_runs_with_fixed_steps():

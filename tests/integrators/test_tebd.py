@@ -307,8 +307,6 @@ def test_stiff_and_long_steps():
     h = tn.models.heisenberg(4)
     with pytest.raises(tn.ConvergenceError, match="backward gate is unstable"):
         tn.evolve(tn.Linear(-h), neel(4), [0, 100], dt=100, method=tn.TEBD(order=4))
-    with pytest.warns(UserWarning, match="far too long"):
-        tn.evolve(tn.Schrodinger(h), neel(4), [0, 5], method=tn.TEBD(), dt=5)
 
 
 def test_the_schedule_is_the_whole_method():

@@ -60,7 +60,13 @@ def unpickled(x):
     ids=lambda x: type(x).__name__,
 )
 def test_problems_pickle_and_a_run_adds_nothing_to_them(equation, method):
-    problem = {"equation": equation, "y0": A, "method": method, "observe": {"h": hamiltonian()}}
+    problem = {
+        "equation": equation,
+        "y0": A,
+        "method": method,
+        "dt": 0.1,
+        "observe": {"h": hamiltonian()},
+    }
     size = len(pickle.dumps(problem))
     solution = tn.evolve(**problem, times=[0, 0.1, 0.2])
     assert len(pickle.dumps(problem)) < size + OPEN_INDICES
@@ -112,7 +118,7 @@ def test_two_threads_that_share_all_they_can_get_the_serial_results(method, tmp_
     def run(equation, y0, name, together):
         observe = {"z": {0: Z}, "meet": lambda t, y: together.wait(60) * 0}
         options = {"method": method, "observe": observe, "checkpoint": tmp_path / name}
-        return tn.evolve(equation, y0, [0, 0.05, 0.1], **options)
+        return tn.evolve(equation, y0, [0, 0.05, 0.1], dt=0.05, **options)
 
     def equation():
         if isinstance(method, tn.Adaptive):  # which a source would slow down

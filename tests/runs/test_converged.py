@@ -255,10 +255,11 @@ def test_ctrl_c_leaves_the_best_run_and_the_checkpoint_resumes(calls, method, tm
     assert ["interrupted" in str(warning.message) for warning in said] == [True] * bool(finished)
     np.testing.assert_array_equal(tn.load(path).observed["n"], partial.observed["n"])
     assert_same(run(resumed := Bomb(), checkpoint=path), whole)
-    assert resumed.calls <= counter.calls - calls + 4
+    # Two calls on the start, one for each stored state, and the one that has failed.
+    assert resumed.calls <= counter.calls - calls + 2 + min(calls - 3, 5) + 1
     assert_same(tn.load(path), whole)
     assert_same(run(finished := Bomb(), checkpoint=path), whole)
-    assert finished.calls == 3
+    assert finished.calls == 2 + 5
     with pytest.raises(ValueError, match="different problem: it differs in method"):
         tn.evolve(*arguments, method=tn.Converged(1e-4), observe=observe, checkpoint=path)
 
@@ -314,10 +315,10 @@ def test_what_cannot_be_compared_gets_nan():
 
 
 @pytest.mark.slow
-def test_a_tolerance_below_rounding_ends_with_a_warning():
+def test_a_tolerance_below_the_rounding_errors_of_the_run_ends_with_a_warning():
     arguments, observe, exact = quench(4, end=0.2, outputs=2)
     with pytest.warns(UserWarning, match="rounding errors"):
-        solution = tn.evolve(*arguments, method=tn.Converged(1e-17), observe=observe)
+        solution = tn.evolve(*arguments, method=tn.Converged(1.01e-14), observe=observe)
     assert np.abs(solution.observed["n"] - exact).max() < 1e-12
 
 

@@ -24,7 +24,7 @@ def blas():
 
 def run(coefficient=lambda t: 1):
     equation = tn.Schrodinger([(tn.models.heisenberg(3), coefficient)])
-    tn.evolve(equation, tn.MPS.random([2] * 3, 2), [0, 0.1], dt=0.1)
+    tn.evolve(equation, tn.MPS.random([2] * 3, 2), [0, 0.1], dt=0.1, method=tn.Splitting())
 
 def overlap(pool):
     inside, left, later = threading.Event(), threading.Event(), []

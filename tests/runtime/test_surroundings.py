@@ -52,7 +52,7 @@ def driven(strength, path, observer=None):
     equation = tn.Schrodinger([(H, lambda t: strength)])
     observe = {"meanwhile": observer or (lambda t, y: None)}
     options = {"dt": 0.1, "observe": observe, "checkpoint": path, "checkpoint_every": 0}
-    return tn.evolve(equation, NEEL.pad(2), [0, 0.1, 0.2], **options)
+    return tn.evolve(equation, NEEL.pad(2), [0, 0.1, 0.2], **{"method": tn.Splitting()} | options)
 
 
 def require_refusal(strength, path):

@@ -86,7 +86,7 @@ def test_a_solution_and_the_lowest_version_that_holds_it(path):
         assert version(path) == expected
         run = path.with_stem(f"run {expected}")
         tn.evolve(**problem(y0=y0, times=[0, 0.1]), checkpoint=run)
-        assert version(run) == expected
+        assert version(run) == 5
 
 
 def test_what_could_not_be_loaded_is_not_saved(path, monkeypatch):

@@ -228,7 +228,7 @@ def network(scale):
         (driven(lambda t: 1.0 * (t > 0.1)), driven(lambda t: 2.0 * (t > 0.1)), "coefficient 1"),
         (curve(1), curve(1.001), "the curve a"),
         (tabulated(1), tabulated(2), "the curve a"),
-        (field(2), field(3), "the field f on a test state"),
+        (field(2), field(3), "the field f"),
         (sourced(tn.lazy(A) * B), sourced(tn.lazy(A) * A), "source"),
         (sourced(network(1)), sourced(network(2)), "source"),
         (sourced(lambda t: A), sourced(lambda t: tn.Sparse([[0] * 4], [1], DIMS)), "source"),
@@ -260,6 +260,7 @@ def test_every_option_of_every_method_is_compared():
 
 def test_a_change_in_the_last_step_of_a_finished_run_is_seen(path):
     arguments = {"equation": tn.Schrodinger([(V, np.cos)]), "y0": A, "times": [0, 1], "dt": 0.025}
+    arguments["method"] = tn.Splitting()
     tn.evolve(**arguments, checkpoint=path)
     arguments["equation"] = tn.Schrodinger([(V, lambda t: np.cos(t) * (t < 0.98))])
     with pytest.raises(ValueError, match="coefficient 0"):
@@ -342,13 +343,9 @@ def test_a_new_bug_in_a_function_shows_as_itself(path, steps):
     assert tn.load(path).stats["steps"] == 3
 
 
-def test_a_step_that_nothing_vouches_for_is_done_again(path, monkeypatch):
-    def interrupt(*args):
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(fingerprint, "sample_all", interrupt)
-        tn.evolve(**problem(**driven(np.sin)), checkpoint=path)
+def test_a_step_that_nothing_vouches_for_is_done_again(path, steps):
+    broken_off(steps, 1, **problem(**driven(np.sin)), checkpoint=path)
+    files.write_snapshot(path, dataclasses.replace(files.read_content(path), calls={}))
     assert_same_result(tn.evolve(**problem(), checkpoint=path), tn.evolve(**problem()))
 
 

@@ -316,8 +316,8 @@ def test_foreign_files(write, path):
 
 
 def test_a_newer_file(path):
-    rewrite(path, {"format": "tnflow", "version": 5, "unheard of": []}, {})
-    assert_refused(path, "newer tnflow, in version 5")
+    rewrite(path, {"format": "tnflow", "version": 6, "unheard of": []}, {})
+    assert_refused(path, "newer tnflow, in version 6")
 
 
 @pytest.mark.parametrize(
