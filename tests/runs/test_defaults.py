@@ -97,6 +97,12 @@ def test_without_numbers_the_state_is_controlled():
     assert t == 2 and error(state, exact) < 1e-3
 
 
+@pytest.mark.parametrize("observer", [lambda t, y: y.sample(20), lambda t, y: y.singular_values(3)])
+def test_so_it_is_if_the_numbers_are_random_or_ragged(observer):
+    equation, y0 = tn.Schrodinger(tn.models.ising(6)), tn.MPS.product([UP] * 6)
+    assert tn.evolve(equation, y0, [0, 1], observe={"a": observer}).error_estimate <= 1e-3
+
+
 def test_a_trajectory_goes_back_before_it_would_yield_a_wrong_state():
     growth = tn.Linear(10 * tn.MPO.identity([1]), source=lambda t: [-10 * np.cos(t) - np.sin(t)])
     states = dict(tn.trajectory(growth, tn.MPS.product([[1]]), times := [0, 0.4, 0.8, 0.9]))

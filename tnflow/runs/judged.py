@@ -1,27 +1,72 @@
 """Which of the observed values `Converged` can compare, as one array of numbers."""
 
-from collections.abc import Callable, Hashable, Mapping
+import contextlib
+import functools
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from tnflow.runs.observables import as_column
-from tnflow.tensors.base import TreeTensor
+from tnflow.arrays.scaling import norm
+from tnflow.errors import collected
+from tnflow.runs.observables import Observables, as_column
+from tnflow.tensors.base import TreeTensor, data_of
 
 Shapes = dict[Hashable, tuple[int, ...]]
 
 
-def judged_shapes(first: Mapping[Hashable, Any], again: Callable[[Hashable], Any]) -> Shapes:
-    """Return the shape of each value that is made of numbers and, unlike a clock, repeats."""
-    shapes = {}
-    for name, value in first.items():
-        if as_column([value]).dtype.kind not in "biufc":
+def judged_shapes(
+    observables: Observables, t: float, start: TreeTensor, first: Sequence[Any], is_wary: bool
+) -> Shapes:
+    """Return the shape of each of the `first` values that is made of numbers, and that repeats.
+
+    A clock does not. Samples and lists of singular values may seem to on a product state, so if it
+    `is_wary`, each function is also tried on an entangled one.
+    """
+    shapes, entangled = {}, functools.cache(lambda: disturbed(start.round(1), 1.0))
+    for name, value in zip(observables.items, first):
+        measure, column = functools.partial(observables.value, name, t), as_column([value])
+        if column.dtype.kind not in "biufc" or not _agree(value, measure(start)):
             continue
-        if (both := as_column([value, again(name)])).dtype.kind in "biufc":
-            one, other = both.astype(complex)
-            if np.allclose(one, other, rtol=1e-14, atol=1e-14, equal_nan=True):
-                shapes[name] = both.shape[1:]
+        with tentatively():
+            if (
+                is_wary
+                and callable(observables.items[name])
+                and (
+                    np.shape(other := measure(entangled())) != column.shape[1:]
+                    or not _agree(other, measure(entangled()))
+                )
+            ):
+                continue
+        shapes[name] = column.shape[1:]
     return shapes
+
+
+def disturbed(y: TreeTensor, size: float) -> TreeTensor:
+    """Return `y` with a random error of this relative `size` in each core, in all directions."""
+    wider = data_of(y.without_charges().pad(data_of(y).max_rank + 1))
+    random = np.random.default_rng(0)
+
+    def noisy(core: np.ndarray) -> np.ndarray:
+        real, imaginary = random.standard_normal((2, *core.shape))
+        noise = real + 1j * imaginary if np.iscomplexobj(core) else real
+        return core + size * norm(core) / norm(noise) * noise
+
+    return wider.with_cores(map(noisy, wider.cores))
+
+
+@contextlib.contextmanager
+def tentatively() -> Iterator[None]:
+    """Call a function on a state that is no solution, where it may be undefined."""
+    with contextlib.suppress(Exception), collected([]), np.errstate(all="ignore"):
+        yield
+
+
+def _agree(first: Any, second: Any) -> bool:
+    both = as_column([first, second])
+    return both.dtype.kind in "biufc" and np.allclose(
+        *both.astype(complex), rtol=1e-14, atol=1e-14, equal_nan=True
+    )
 
 
 def as_numbers(observed: Mapping[Hashable, np.ndarray], shapes: Shapes) -> np.ndarray:

@@ -75,18 +75,20 @@ class Series(Run):
     def _prepare(self) -> None:
         t, observables = self.times[0], self.observables
         start = self.like.from_canonical(self.like.canonical)
-        first = dict(zip(observables.items, observables.measure(t, start.copy())))
-        self._shapes = judged.judged_shapes(first, lambda name: observables.value(name, t, start))
+        first = observables.measure(t, start.copy())
+        self._shapes = judged.judged_shapes(observables, t, start, first, self.method.tol is None)
         if not self._shapes:
             error = NothingToCompare(
                 "observe has nothing that Converged could compare between runs, which takes "
                 "numbers or arrays that depend only on t and the state. Add some, or use "
                 "tn.Adaptive(tol)"
             )
-            error.rows = [[*first.values()]]
+            error.rows = [first]
             raise error
         self._tolerances = tolerances = Tolerances(self.method.tol, observables, self._shapes)
-        observed = {name: as_column([first[name]]) for name in self._shapes}
+        observed = {
+            name: as_column(values) for name, values in observables.by_name([first]).items()
+        }
         sizes = judged.as_numbers(observed, self._shapes) / tolerances.units(
             tolerances.of(observed, {}, {})
         )

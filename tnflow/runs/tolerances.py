@@ -1,20 +1,16 @@
 """The tolerance of each observable under `Converged`."""
 
-import contextlib
 import math
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
-from tnflow.arrays.scaling import norm
-from tnflow.errors import collected
 from tnflow.integrators.position import DEFAULT_TOL
-from tnflow.runs.judged import Shapes, as_numbers
+from tnflow.runs.judged import Shapes, as_numbers, disturbed, tentatively
 from tnflow.runs.observables import Observables, as_column
 from tnflow.runs.refinement import LEAST_BAR, largest
 from tnflow.runs.solution import Solution
-from tnflow.tensors.base import TreeTensor, data_of
 
 # The relative error of the state by which the response of a value is measured. A value below its
 # response to that is no more than the error of a start, such as a ground state.
@@ -74,10 +70,9 @@ class Tolerances:
     def responses(self, run: Solution) -> dict[Hashable, float]:
         """Measure the response of each value without a given tolerance, at the end of a run."""
         responses = {name: 0.0 for name in self._shapes if name not in self._given}
-        state = _disturbed(run.state) if responses else None
+        state = disturbed(run.state, _DISTURBANCE) if responses else None
         for name in responses:
-            # A function may be undefined beside the solution, as a root is below zero.
-            with contextlib.suppress(Exception), collected([]), np.errstate(all="ignore"):
+            with tentatively():
                 value = as_column([self._observables.value(name, run.t[-1], state)])
                 change = self._largest(name, value - run.observed[name][-1:])
                 responses[name] = change / _DISTURBANCE
@@ -86,16 +81,3 @@ class Tolerances:
     def _largest(self, name: Hashable, column: np.ndarray) -> float:
         numbers = as_numbers({name: column}, {name: self._shapes[name]})
         return largest(numbers[np.isfinite(numbers)])
-
-
-def _disturbed(y: TreeTensor) -> TreeTensor:
-    """Return `y` with a random error in each core, which reaches new directions and sectors."""
-    wider = data_of(y.without_charges().pad(data_of(y).max_rank + 1))
-    random = np.random.default_rng(0)
-
-    def noisy(core: np.ndarray) -> np.ndarray:
-        real, imaginary = random.standard_normal((2, *core.shape))
-        noise = real + 1j * imaginary if np.iscomplexobj(core) else real
-        return core + _DISTURBANCE * norm(core) / norm(noise) * noise
-
-    return wider.with_cores(map(noisy, wider.cores))
