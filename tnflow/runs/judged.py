@@ -64,9 +64,10 @@ def tentatively() -> Iterator[None]:
 
 def _agree(first: Any, second: Any) -> bool:
     both = as_column([first, second])
-    return both.dtype.kind in "biufc" and np.allclose(
-        *both.astype(complex), rtol=1e-14, atol=1e-14, equal_nan=True
-    )
+    if both.dtype.kind not in "biufc":
+        return False
+    one, other = both.astype(complex)
+    return np.allclose(one, other, rtol=1e-14, atol=1e-14, equal_nan=True)
 
 
 def as_numbers(observed: Mapping[Hashable, np.ndarray], shapes: Shapes) -> np.ndarray:
