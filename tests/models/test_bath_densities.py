@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.special import gamma, polygamma
 
 import tnflow as tn
-from tnflow.models.baths.environments import spectra_of
+from tnflow.models.baths.environments import reservoir_of
 from tnflow.models.baths.fit import fitted
 from tnflow.models.baths.motion import Motion
 
@@ -106,7 +106,7 @@ def check_fit(seed):
     )
     duration, band, error = random.uniform(1, 5), random.uniform(0, 4), 10 ** random.uniform(-4, -2)
     bath = tn.Bath((knots, values), temperature=temperature)
-    modes = fitted(spectra_of(bath), Motion(0.0, np.full(4, band), 0.0), duration, error)
+    modes = fitted(reservoir_of(bath).spectra, Motion(0.0, np.full(4, band), 0.0), duration, error)
 
     edges = np.interp(np.arange(59 * 60 + 1) / 60, np.arange(60), knots)
     w = (edges[1:] + edges[:-1]) / 2
@@ -127,7 +127,7 @@ def test_few_modes_have_the_line_shape_of_a_noisy_table(seed):
 
 
 def test_a_weak_band_with_weight_next_to_the_centre_is_fitted():
-    spectrum = spectra_of(tn.Lead(([-3, 3], [0.02, 0.02]), temperature=5))[:1]
+    spectrum = reservoir_of(tn.Lead(([-3, 3], [0.02, 0.02]), temperature=5)).spectra[:1]
     modes = fitted(spectrum, Motion(0.0, np.full(4, 2.0), 0.3), 3, 8e-3)
     w, t = np.linspace(-3, 3, 600), np.linspace(0, 3, 7)
     weights = 0.02 / 100 / (2 * np.pi) / (1 + np.exp(-w / 5))

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.models.baths.environments import Bath, Lead, Spectrum, as_environment, spectra_of
+from tnflow.models.baths.environments import Reservoir, Spectrum
+from tnflow.models.baths.foreign import as_reservoir
 from tnflow.runtime.checks import as_array
 from tnflow.tensors import norms
+from tnflow.tensors.build.fermion_matrix import modes_of, odd_entries
 from tnflow.tensors.build.fermions import Statistics
 from tnflow.tensors.build.terms import read_matrix
 from tnflow.tensors.operator import TreeOperator, operator_from_terms
@@ -41,7 +43,7 @@ class Coupling:
     """
 
     label: tuple[str, int]
-    environment: Bath | Lead
+    reservoir: Reservoir
     spectra: list[Spectrum]
     factors: Factors
     operator: TreeOperator
@@ -51,7 +53,7 @@ class Coupling:
     @property
     def is_lead(self) -> bool:
         """Whether the modes are fermions."""
-        return isinstance(self.environment, Lead)
+        return self.reservoir.is_lead
 
     @property
     def host(self) -> Hashable:
@@ -68,12 +70,12 @@ class Coupling:
         """The size of q that counts: an error e in G changes an observable by 4 amplitude^2 e.
 
         Between the eigenvalues a and b of q, a coherence has the exponent
-        ``(a - b)^2 Re G + i (a^2 - b^2) Im G``.
+        ``(a - b)^2 Re G + i (a^2 - b^2) Im G``. An overlap with the start, whose modes have felt no
+        force, has that with b = 0.
         """
         if not self.is_hermitian or len(self.factors) != 1:
             return self.norm
-        values = np.linalg.eigvalsh(self.factors[0][1])
-        return max(np.ptp(values), np.ptp(values**2) ** 0.5) / 2
+        return np.ptp(np.r_[0, np.linalg.eigvalsh(self.factors[0][1])]) / 2
 
     def charge(self, charges: Charges) -> np.ndarray:
         """Return the charge of one quantum in a mode, which is what q takes from the system."""
@@ -96,7 +98,7 @@ def read_couplings(couplings: Any, tree: Tree, parity: Any) -> list[Coupling]:
         if not isinstance(entry, tuple | list) or len(entry) != 2:
             raise TypeError(f"coupling {k} must be a pair {form}, in a list of such pairs")
         if id(entry[0]) not in converted:
-            converted[id(entry[0])] = as_environment(entry[0], f"the bath of coupling {k}")
+            converted[id(entry[0])] = as_reservoir(entry[0], f"the bath of coupling {k}")
         found += _read_coupling(k, converted[id(entry[0])], entry[1], tree, parity)
     branches = {(c.host, c.branch) for c in found if not c.is_lead}
     counts = collections.Counter(host for host, _ in branches)
@@ -107,7 +109,7 @@ def read_couplings(couplings: Any, tree: Tree, parity: Any) -> list[Coupling]:
 
 
 def _read_coupling(
-    k: int, environment: Bath | Lead, given: Any, tree: Tree, parity: Any
+    k: int, reservoir: Reservoir, given: Any, tree: Tree, parity: Any
 ) -> list[Coupling]:
     what, statistics = f"coupling {k}", Statistics(tree, parity)
     if not isinstance(given, Mapping) or not given:
@@ -116,17 +118,22 @@ def _read_coupling(
     read = [(node, as_array(matrix, what)) for node, matrix in read]
     if not all(matrix.any() for _, matrix in read):
         return []
+    for (node, matrix), modes in zip(read, map(modes_of, given.values())):
+        if modes and node not in statistics.signs and matrix[odd_entries(modes)].any():
+            raise ValueError(
+                f"q of {what} has a fermionic matrix on site {tree.names[node]!r}, whose string "
+                "depends on the other sites. Name all fermionic ones with parity=[site.parity, ...]"
+            )
     odd = sum(_is_odd(statistics.signs.get(node), matrix, what) for node, matrix in read)
-    _require_statistics(environment, odd % 2 == 1, what)
-    statistics.warn_if_bosonic(given.values(), read, what)
+    _require_statistics(reservoir.is_lead, odd % 2 == 1, what)
     factors = [(tree.names[node], matrix) for node, matrix in read]
-    q, spectra = operator_from_terms(tree, [(1, factors)], parity), spectra_of(environment)
+    q, spectra = operator_from_terms(tree, [(1, factors)], parity), reservoir.spectra
     branch = tuple((node, (matrix != 0).tobytes()) for node, matrix in read)
     if not odd and norms.are_hermitian(matrix for _, matrix in read):
-        return [Coupling(("particle", k), environment, spectra, factors, q, True, branch)]
+        return [Coupling(("particle", k), reservoir, spectra, factors, q, True, branch)]
     return [
-        Coupling(("particle", k), environment, spectra[:1], factors, q, False, branch),
-        Coupling(("hole", k), environment, spectra[1:], adjoint(factors), q.H, False, branch),
+        Coupling(("particle", k), reservoir, spectra[:1], factors, q, False, branch),
+        Coupling(("hole", k), reservoir, spectra[1:], adjoint(factors), q.H, False, branch),
     ]
 
 
@@ -157,13 +164,13 @@ def _is_odd(signs: np.ndarray | None, matrix: np.ndarray, what: str) -> bool:
     return True
 
 
-def _require_statistics(environment: Bath | Lead, is_odd: bool, what: str) -> None:
-    if isinstance(environment, Lead) and not is_odd:
+def _require_statistics(is_lead: bool, is_odd: bool, what: str) -> None:
+    if is_lead and not is_odd:
         raise ValueError(
             f"{what} has a Lead, so its q must change the number of fermions by one, as c does. "
             "Name the fermionic sites with parity=[site.parity, ...]"
         )
-    if isinstance(environment, Bath) and is_odd:
+    if is_odd and not is_lead:
         raise ValueError(
             f"{what} turns a fermion into a boson; a reservoir of fermions is a tn.Lead"
         )

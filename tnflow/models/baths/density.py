@@ -18,11 +18,16 @@ _OCTAVES = np.r_[-200:-80, -80 : 80 : 1 / 32, 80:201] + 0.01
 _GAUSS = legendre.leggauss(4)
 _LOBATTO = np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1]), np.r_[9, 49, 64, 49, 9] / 90
 # Values and errors below this part of a density's typical value are rounding errors.
-_NOISE = 1e-11
+NOISE = 1e-11
 # More halvings would reach the spacing of floats, and more panels mean a function that is noise.
 _MOST_HALVINGS, _MOST_PANELS = 30, 10**6
-# An integral diverges if its last octave, or a panel that cannot be halved, has this part of it.
+# An integral is not to be had if this part of it is in doubt, or lies in its last octave.
 _DIVERGENT = 1e-5
+# The part of the whole weight by which a panel may be off.
+_ACCURACY = 1e-8
+# The relative distances from a singularity at which a power law may take over. The nearer it does,
+# the less it leaves out, but the more it suffers from rounding errors in the density's formula.
+_DISTANCES = 2.0 ** np.array([-26, -30, -34])
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -30,38 +35,58 @@ Function = Callable[[np.ndarray], np.ndarray]
 class Density:
     """A function or a table (w, J), for w > 0, or on both sides of a frequency `middle`.
 
+    Only one that `is_signed` may be negative.
+
     Attributes
     ----------
     panels : ndarray, shape (2, count)
-        The lower and the upper ends of the intervals outside which the density is zero.
+        The lower and the upper ends of the intervals outside which the density is zero, but for
+        tiny gaps at w = 0 and at its singularities. `in_gaps` has the weight of those.
     """
 
-    def __init__(self, given: Any, middle: float | None = None) -> None:
+    def __init__(self, given: Any, middle: float | None = None, is_signed: bool = False) -> None:
         self._given: Any = given if callable(given) else _read_table(given, middle is None)
+        self._is_signed, nearest = is_signed, 2.0 ** _OCTAVES[0]
         # A band far from `middle` would fall between the samples around that.
         edges = 2.0**_OCTAVES if middle is None else np.union1d(_around(middle), _around(0.0))
         if not callable(given):
             edges = np.union1d(edges, self._given[0])
         self._typical, panels = self._scanned(edges)
-        self.panels = self._refined(panels) if callable(given) else panels
+        # Each gap reaches from a point over a signed distance.
+        self._gaps = [(0.0, nearest)] if middle is None else [(0.0, nearest), (0.0, -nearest)]
+        panels = _without(panels, 0.0, nearest)
+        self.panels = self._resolved(panels) if callable(given) else panels
         self.panels = self.panels[:, self.rule(self.panels)[1].any(axis=1)]
 
     def rule(self, panels: np.ndarray, rule: Any = _GAUSS) -> tuple[np.ndarray, np.ndarray]:
         """Return nodes, and weights times the density, with one row for each of `panels`."""
         w = _nodes(panels, rule)
         values = self._values(w)
-        _refuse(w, values, ~np.isfinite(values), "must be finite")
-        _refuse(w, values, values < -_NOISE * self._typical, "must not be negative")
-        return w, np.maximum(values, 0) * np.outer((panels[1] - panels[0]) / 2, rule[1])
+        # A single point has no weight, so a formula may fail there.
+        is_finite = np.isfinite(values)
+        _refuse(w, values, ~is_finite & ((~is_finite).sum(axis=1) > 1)[:, None], "must be finite")
+        values[~is_finite] = 0
+        if not self._is_signed:
+            _refuse(w, values, values < -NOISE * self._typical, "must not be negative")
+            values = np.maximum(values, 0)
+        return w, values * np.outer((panels[1] - panels[0]) / 2, rule[1])
+
+    def in_gaps(self, factor: Function) -> tuple[np.ndarray, np.ndarray]:
+        """Return a frequency in each gap, and the integral of `factor` times the density on it."""
+        w, weights, _ = self._laws(self._gaps, factor)
+        return w, weights
 
     def integral(self, factor: Function) -> tuple[float, float | None]:
         """Return the integral of `factor` times the density, and any w where it diverges."""
         w, weights = self.rule(self.panels)
-        parts, places = (weights * factor(w)).sum(axis=1), w[:, 0]
-        found = places[parts > _DIVERGENT * parts.sum()]
-        if (far := found[abs(found) > 2 ** _OCTAVES[-2]]).size:
+        parts = (weights * factor(w)).sum(axis=1)
+        _, inner, doubts = self._laws(self._gaps, factor)
+        least = _DIVERGENT * (abs(parts).sum() + abs(inner).sum())
+        if doubts.max() > least:
+            return math.inf, self._gaps[doubts.argmax()][0]
+        if (far := w[(abs(parts) > least) & (abs(w[:, 0]) > 2 ** _OCTAVES[-2]), 0]).size:
             return math.inf, math.copysign(math.inf, far[-1])
-        return (math.inf, 0.0) if (abs(found) < 2 ** _OCTAVES[1]).any() else (parts.sum(), None)
+        return parts.sum() + inner.sum(), None
 
     def transform(self, factor: Function, times: np.ndarray) -> np.ndarray:
         """Return the integral of `factor` times the density times exp(-iwt), by Filon's method."""
@@ -70,8 +95,10 @@ class Density:
         series = (weights * factor(w)) @ legendre.legvander(_GAUSS[0], orders[-1])
         series = series * (2 * orders + 1) * (-1j) ** orders
         centres, radii = w.mean(axis=1), (self.panels[1] - self.panels[0])[:, None] / 2
+        points, inner = self.in_gaps(factor)
         sums = [
             np.exp(-1j * centres * t) @ (series * spherical_jn(orders, radii * t)).sum(axis=1)
+            + np.exp(-1j * points * t) @ inner
             for t in abs(times).flat
         ]
         values = np.reshape(np.array(sums, complex), times.shape)
@@ -98,29 +125,82 @@ class Density:
             return 0.0, panels
         shares = values[finite] / largest * (panels[1] - panels[0])[finite]
         typical = values[finite] @ (shares / shares.sum())
-        # That is harmless only beyond a frequency at which the density has died out.
-        first, last = (end if values[end] <= _NOISE * typical else None for end in finite[[0, -1]])
+        # That is harmless only beyond a frequency at which the density or its weight has died out.
+        is_dead = (values[finite] <= NOISE * typical) | (shares <= NOISE * shares.sum())
+        first, last = (finite[end] if is_dead[end] else None for end in (0, -1))
         return typical, panels[:, first : last if last is None else last + 1]
 
-    def _refined(self, panels: np.ndarray) -> np.ndarray:
-        """Halve the panels on which two rules disagree."""
-        done, total = [], 0.0
+    def _resolved(self, panels: np.ndarray) -> np.ndarray:
+        """Return `panels` refined, with a gap around each singularity."""
+        refined, rough, is_noise = self._refined(panels)
+        known = len(self._gaps)
+        while rough.size and not is_noise:
+            point = self._peak(*rough[:, 0])
+            trials = [[(point, d), (point, -d)] for d in _DISTANCES * abs(point)]
+            self._gaps += min(trials, key=lambda gaps: self._laws(gaps, np.ones_like)[2].sum())
+            distance = abs(self._gaps[-1][1])
+            panels = _without(panels, point, distance)
+            rough = _without(rough[:, 1:], point, distance)
+        if len(self._gaps) > known:
+            refined, rough, _ = self._refined(panels)
+        if rough.size:
+            raise ValueError(
+                f"density is not integrable near w = {rough[0, 0]:.6g}: it is noise there. Give "
+                "noisy data as a table"
+            )
+        return refined
+
+    def _refined(self, panels: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Halve the panels on which two rules disagree.
+
+        Return all panels, those that are still off with the worst first, and whether they are so
+        many that they must be noise.
+        """
+        done, total = [], abs(self.rule(panels)[1]).sum()
         for _ in range(_MOST_HALVINGS):
             coarse, check = (self.rule(panels, rule)[1].sum(axis=1) for rule in (_GAUSS, _LOBATTO))
             errors, sizes = abs(coarse - check), abs(panels).max(axis=0)
-            is_rough = errors > _NOISE * np.maximum(self._typical * sizes, coarse)
-            total += (coarse / sizes)[~is_rough].sum()
-            done.append(panels[:, ~is_rough])
-            rough, errors = panels[:, is_rough], (errors / sizes)[is_rough]
+            # Next to a singularity the typical value is huge, and says nothing of rounding errors.
+            floors = np.minimum(NOISE * (self._typical * sizes), _ACCURACY * total)
+            is_rough = errors > np.maximum(floors, NOISE * abs(coarse))
+            # The nodes of a narrower panel would run into each other.
+            is_split = is_rough & (panels[1] - panels[0] > NOISE * sizes)
+            done.append((panels[:, ~is_split], (errors * is_rough)[~is_split]))
+            rough, errors = panels[:, is_split], errors[is_split]
             if not 0 < rough.size < _MOST_PANELS:
                 break
             panels = divided(rough, np.full(len(errors), 2))
-        if errors.sum() > _DIVERGENT * total:
-            raise ValueError(
-                f"density is not integrable near w = {rough[0, errors.argmax()]:.6g}: it has a "
-                "pole there, or noise. Give a sharp line as one of modes, and noisy data as a table"
-            )
-        return np.hstack([*done, rough])
+        panels, errors = map(np.hstack, zip(*done, (rough, errors)))
+        is_noise, order = rough.size >= _MOST_PANELS, np.argsort(-errors)
+        if is_noise:  # only its sum counts
+            return panels, panels[:, order[: int(errors.sum() > _DIVERGENT * total)]], True
+        return panels, panels[:, order[errors[order] > _ACCURACY * total]], False
+
+    def _peak(self, lower: float, upper: float) -> float:
+        """Return the float in or next to a panel at which the density is largest."""
+        w = np.linspace(2 * lower - upper, 2 * upper - lower, 33)
+        while True:
+            best = w[np.argmax(abs(self._values(w)))]  # NaN counts as largest
+            if (spacing := (w[-1] - w[0]) / 32) < abs(np.spacing(best)):
+                return float(best)
+            w = best + spacing * np.linspace(-1, 1, 33)
+
+    def _laws(self, gaps: list[tuple[float, float]], factor: Function) -> tuple[np.ndarray, ...]:
+        """Extend `factor` times the density into each of `gaps`, by a power law.
+
+        Return their ends, the integrals, and how far these are in doubt: by as much as the law of a
+        second pair of samples differs, or if they diverge, by what the panels may have of that.
+        """
+        points, distances = np.transpose(gaps)
+        w = points + np.outer([1, 4, 16], distances)
+        with np.errstate(all="ignore"):
+            parts = self._values(w) * factor(w) * abs(w - points)
+            parts[~np.isfinite(parts)] = 0
+            powers = np.log(parts[1:] / parts[:-1]) / np.log(4)
+            first, second = parts[0] / powers
+            converges = (powers > _DIVERGENT).all(axis=0)
+            doubts = abs(np.where(converges, first - second, parts[0] * _OCTAVES[0]))
+        return w[0], np.where(converges, first, 0), doubts
 
 
 def divided(panels: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -130,10 +210,16 @@ def divided(panels: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return lower + widths * np.array([places, places + 1])
 
 
+def _without(panels: np.ndarray, point: float, distance: float) -> np.ndarray:
+    """Return what is left of `panels` farther than `distance` from `point`."""
+    sides = np.hstack([np.minimum(panels, point - distance), np.maximum(panels, point + distance)])
+    return sides[:, sides[1] > sides[0]]
+
+
 def _around(middle: float) -> np.ndarray:
     """Return the ends of the first panels on both sides of `middle`."""
     distances = 2.0**_OCTAVES
-    distances = distances[distances > _NOISE * abs(middle)]
+    distances = distances[distances > NOISE * abs(middle)]
     return middle + np.r_[-distances[::-1], 0, distances]
 
 
@@ -173,7 +259,7 @@ def _read_table(table: Any, is_one_sided: bool) -> tuple[np.ndarray, np.ndarray]
     order = np.argsort(w)
     w, values = w[order], values[order].astype(float)
     _refuse(w, values, ~np.isfinite(values), "must be finite")
-    _refuse(w, values, values < -_NOISE * values.max(), "must not be negative")
+    _refuse(w, values, values < -NOISE * values.max(), "must not be negative")
     _refuse(w, values, np.r_[np.diff(w) == 0, False], "has a second value there")
     _refuse(w, values, (w < 0) & is_one_sided, "is defined only for w >= 0")
     return w, np.maximum(values, 0)

@@ -42,6 +42,9 @@ class Lines(NamedTuple):
         return Lines(self.w[index], self.weights[index])
 
 
+NO_LINES = Lines(np.zeros(0), np.zeros(0))
+
+
 class Spectrum(NamedTuple):
     """A `density` and `sharp` lines, weighted by `factor` and placed at `sign` times w."""
 
@@ -62,9 +65,29 @@ class Spectrum(NamedTuple):
             if counts.sum() > _MOST_PANELS:
                 raise ValueError(TOO_MANY_MODES)
             w, weights = self.density.rule(divided(panels, counts.astype(int)))
-        return Lines.joined(
-            (self.sign * x, y * self.factor(x)) for x, y in [(w, weights), self.sharp]
-        )
+        parts = [(x, y * self.factor(x)) for x, y in [(w, weights), self.sharp]]
+        parts.append(self.density.in_gaps(self.factor))
+        return Lines.joined((self.sign * x, y) for x, y in parts)
+
+    def negated(self) -> "Spectrum":
+        """Return the spectrum whose `lines` are where this one is negative."""
+        return self._replace(factor=lambda w: -self.factor(w))
+
+
+class Reservoir(NamedTuple):
+    """A bath or a lead, as a model needs it.
+
+    The first of its `spectra` takes quanta from the system, and the second gives them. Its
+    `temperature` bounds the occupations, so it is infinite if there is no equilibrium.
+    """
+
+    spectra: list[Spectrum]
+    is_lead: bool
+    temperature: float
+
+    def occupations(self, w: np.ndarray) -> np.ndarray:
+        """Return the thermal number of bosons at each w > 0."""
+        return np.pi * _bose(self.temperature, -1, w)
 
 
 class Bath:
@@ -76,8 +99,7 @@ class Bath:
     ----------
     density : callable or (w, J), optional
         A function of w > 0, or a table, which is interpolated linearly and is zero beyond its ends.
-        A function is sampled 0.3% apart and then refined, so it may hide a narrower peak that has
-        no tails.
+        A function may have jumps and integrable singularities.
     temperature : float
         In the units of w.
     modes : list of (w, g)
@@ -95,16 +117,12 @@ class Bath:
     """
 
     def __init__(self, density: Any = None, *, temperature: float = 0.0, modes: Any = ()) -> None:
-        self._temperature = temperature = as_positive(temperature, "temperature", or_zero=True)
+        self._temperature = as_positive(temperature, "temperature", or_zero=True)
         self._sharp = _read_modes(modes)
         if density is None and not self._sharp.w.size:
             raise ValueError("a bath needs a density or modes")
         self._density = Density(_NOTHING if density is None else density)
-        self._spectra = [
-            Spectrum(self._density, self._sharp, functools.partial(_bose, temperature, sign), sign)
-            for sign in (1, -1)
-        ]
-        _require_integrable(self._density, self._spectra[0].factor, "J (1 + n)")
+        self._reservoir = thermal(self._density, self._temperature, None, self._sharp)
 
     @classmethod
     def ohmic(
@@ -143,7 +161,7 @@ class Bath:
         if times.dtype == complex:
             raise TypeError("t must be real")
         values = np.zeros(times.shape, complex)
-        for density, (w, weights), factor, sign in self._spectra:
+        for density, (w, weights), factor, sign in self._reservoir.spectra:
             values += density.transform(factor, sign * times)
             values += np.exp(-1j * sign * times[..., None] * w) @ (weights * factor(w))
             if density.integral(factor)[1] is not None:
@@ -166,48 +184,55 @@ class Lead:
     """
 
     def __init__(self, density: Any, *, temperature: float = 0.0, mu: float = 0.0) -> None:
-        self._temperature = temperature = as_positive(temperature, "temperature", or_zero=True)
+        self._temperature = as_positive(temperature, "temperature", or_zero=True)
         if isinstance(as_scalar(mu, "mu"), complex):
             raise TypeError(f"mu must be a real number, not {mu}")
-        self._mu = mu = float(mu)
-        checked = Density(density, mu)
-        _require_integrable(checked, np.ones_like, "it")
-        self._spectra = [
-            Spectrum(checked, _read_modes(()), functools.partial(_fermi, temperature, mu, s), s)
-            for s in (1, -1)
-        ]
+        self._mu = float(mu)
+        self._reservoir = thermal(Density(density, self._mu), self._temperature, self._mu)
 
     def __repr__(self) -> str:
         return f"<Lead: mu {self._mu:g}, temperature {self._temperature:g}>"
 
 
-def spectra_of(environment: Bath | Lead) -> list[Spectrum]:
-    """Return the spectrum that takes quanta from the system, and the one that gives them."""
-    return environment._spectra
+def reservoir_of(environment: Bath | Lead) -> Reservoir:
+    """Return what a model needs of `environment`."""
+    return environment._reservoir
 
 
-def as_environment(value: Any, name: str) -> Bath | Lead:
-    """Return `value` as a bath or a lead; it may be one of QuTiP's environments."""
-    if isinstance(value, Bath | Lead):
-        return value
-    if not callable(getattr(value, "spectral_density", None)):
-        raise TypeError(
-            f"{name} must be a tn.Bath, a tn.Lead or an environment of QuTiP, "
-            f"not {type(value).__name__}"
+def thermal_factors(temperature: float, mu: float | None) -> list[Function]:
+    """Return what turns a density into the weights of its two spectra; bosons have no `mu`."""
+    if mu is None:
+        return [functools.partial(_bose, temperature, sign) for sign in (1, -1)]
+    return [functools.partial(_fermi, temperature, mu, sign) for sign in (1, -1)]
+
+
+def thermal(
+    density: Density, temperature: float, mu: float | None, sharp: Lines = NO_LINES
+) -> Reservoir:
+    """Return the reservoir in equilibrium that has this `density`; bosons have no `mu`."""
+    takes, gives = thermal_factors(temperature, mu)
+    require_integrable(density, takes if mu is None else np.ones_like)
+    spectra = [Spectrum(density, sharp, takes, 1), Spectrum(density, sharp, gives, -1)]
+    return Reservoir(spectra, mu is not None, temperature)
+
+
+def require_integrable(density: Density, factor: Function) -> None:
+    """Refuse an infinite weight at any w, or an infinite shift of the levels from large w."""
+    pole = density.integral(lambda w: 1 / (1 + abs(w)))[1]
+    if pole is not None and math.isinf(pole):
+        raise ValueError(
+            f"density is not integrable at w = {pole:g}: it must fall off; give it a cutoff"
         )
-    if getattr(value, "T", None) is None:
-        raise ValueError(f"{name} has no temperature; give the environment its T")
-    if hasattr(value, "mu"):
-        return Lead(value.spectral_density, temperature=value.T, mu=value.mu)
-    return Bath(value.spectral_density, temperature=value.T)
-
-
-def _require_integrable(density: Density, factor: Function, what: str) -> None:
-    """Refuse an infinite weight at w = 0, or an infinite shift of the levels from large w."""
-    for weight, ends in (factor, [0]), (lambda w: 1 / (1 + abs(w)), [-math.inf, math.inf]):
-        if (pole := density.integral(weight)[1]) in ends:
-            cause = "it must fall off; give it a cutoff" if pole else f"{what} grows too fast there"
-            raise ValueError(f"density is not integrable at w = {pole:g}: {cause}")
+    if (pole := density.integral(factor)[1]) == 0:
+        raise ValueError(
+            "density is not integrable at w = 0: it must grow like a power above -1 there, and "
+            "that of a warm bath must vanish. Begin a table with the point (0, 0)"
+        )
+    if pole is not None and math.isfinite(pole):
+        raise ValueError(
+            f"density is not integrable near w = {pole:g}: it must grow like a power above -1 "
+            "there. Give a sharp line as one of modes, and anything else as a table"
+        )
 
 
 def _read_modes(modes: Any) -> Lines:

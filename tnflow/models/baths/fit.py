@@ -17,6 +17,7 @@ import numpy as np
 import scipy.optimize
 
 from tnflow.errors import ConvergenceError
+from tnflow.models.baths.density import NOISE
 from tnflow.models.baths.environments import TOO_MANY_MODES, Lines, Spectrum
 from tnflow.models.baths.motion import Motion
 
@@ -78,13 +79,39 @@ def fitted(spectra: Sequence[Spectrum], motion: Motion, duration: float, error: 
     def matters(lines: Lines) -> np.ndarray:
         return _effects(scaled(lines), moving) > _NEGLIGIBLE
 
-    exact = _condensed(scaled(Lines.joined(s.lines(matters, 1 / duration) for s in spectra)))
+    lines, negative = (
+        scaled(Lines.joined(s.lines(matters, 1 / duration) for s in signed))
+        for signed in (spectra, [s.negated() for s in spectra])
+    )
+    exact, negative = _condensed(lines), _condensed(negative)
+    _require_precision(lines, exact)
+    # Modes have positive weights. They can make up for the shift of a negative part, but no more.
+    if (effects := _effects(negative, moving)).sum() > 1:
+        raise ValueError(
+            "the power spectrum of an environment is negative near |w| = "
+            f"{abs(negative.w[effects.argmax()] / duration + motion.centre):.3g}, by more than tol "
+            "allows, so no modes can stand for it. Pass the environment that it approximates, or "
+            "its density as a tn.Bath or tn.Lead"
+        )
     # A far line only shifts the levels, by its weight over its frequency.
     bounds = _effects(exact, moving) + exact.weights / np.maximum(abs(exact.w), 1)
     order = np.argsort(bounds)
     exact = exact.at(np.sort(order[bounds[order].cumsum() > _NEGLIGIBLE]))
-    w, weights = _greedy(exact, moving) if exact.w.size else exact
+    w, weights = _greedy(exact, negative, moving) if exact.w.size else exact
     return Lines(w / duration + motion.centre, weights * error / duration**2)
+
+
+def _require_precision(lines: Lines, condensed: Lines) -> None:
+    """Refuse a fit whose target is itself off by more than is allowed. It would never end."""
+    probes = _Probes(np.zeros(2), np.array([_GOLDEN, 1]), np.ones(2))
+    shape = probes.line_shape(lines)
+    errors = _moduli(shape - probes.line_shape(condensed)) + NOISE * _moduli(shape)
+    if not errors.max() < 1:
+        raise ValueError(
+            f"tol asks for the effect of a bath to 1 part in {_moduli(shape).max():.0e}, which is "
+            f"{errors.max():.2g} times finer than it is known. Raise tol or shorten duration, and "
+            "check that h, q, the bath and duration have the same units"
+        )
 
 
 def _effects(lines: Lines, motion: Motion) -> np.ndarray:
@@ -161,14 +188,15 @@ def _probes(places: np.ndarray, count: int, motion: Motion, seed: int) -> _Probe
     return _Probes(v, t, motion.share(v))
 
 
-def _greedy(exact: Lines, motion: Motion) -> Lines:
-    """Return modes whose G differs from that of `exact` by at most 1."""
+def _greedy(exact: Lines, negative: Lines, motion: Motion) -> Lines:
+    """Return modes whose G differs from that of `exact` less `negative` by at most 1."""
+    signed = Lines(np.r_[exact.w, negative.w], np.r_[exact.weights, -negative.weights])
     places = _places(exact, motion)
     if len(places) > _MOST_PLACES:
         raise ValueError(TOO_MANY_MODES)
     count, ends = 2 * len(places) + 32, places[[0, -1]]
     probes = _probes(places, count, motion, 0)
-    target, modes = probes.line_shape(exact), _comb(exact, motion)
+    target, modes = probes.line_shape(signed), _comb(exact, motion)
     for seed in range(1, _MOST_ROUNDS):
         modes = _refined(modes, probes, target, ends)
         residual = target - probes.line_shape(modes)
@@ -181,7 +209,7 @@ def _greedy(exact: Lines, motion: Motion) -> Lines:
         else:
             # Fresh probes, also on the modes themselves, show what has slipped between the others.
             more = _probes(np.r_[places, modes.w], 2 * count, motion, seed)
-            wanted = more.line_shape(exact)
+            wanted = more.line_shape(signed)
             if not (is_off := _moduli(wanted - more.line_shape(modes)) > 1).any():
                 return modes
         probes = _Probes(*np.hstack([probes, np.array(more)[:, is_off]]))

@@ -11,7 +11,7 @@ from scipy.special import gammainc
 
 from tnflow.models.baths.chain import as_chain, chain_length
 from tnflow.models.baths.couplings import Coupling
-from tnflow.models.baths.environments import Lines, spectra_of
+from tnflow.models.baths.environments import Lines
 from tnflow.models.baths.motion import Motion
 
 # Up to this size, the products on a site take less time than the calls for one more node.
@@ -126,8 +126,8 @@ def _occupations(
     static, detuned = (
         resonant / np.maximum(((modes.w - v) * duration / 2) ** 2, 1) for v in (0, motion.centre)
     )
-    n = np.pi * spectra_of(coupling.environment)[1].factor(np.hypot(modes.w, 1 / duration))
-    swing = coupling.amplitude / coupling.norm  # the constant part of q is never resonant
+    n = coupling.reservoir.occupations(np.hypot(modes.w, 1 / duration))
+    swing = coupling.amplitude / coupling.norm  # the rest of q is constant, and never resonant
     moving = np.maximum(resonant * swing**2 * motion.share(modes.w), detuned)
     return np.maximum(static, np.minimum(moving, room + 4 * n * (n + 1)))
 

@@ -145,7 +145,7 @@ def with_baths(
 
 def _sites(couplings: list[Coupling], system: System, duration: float, tol: float) -> _Sites:
     """Return the modes of all couplings, with their levels."""
-    motions = {c: system.motion(c.operator, c.amplitude) for c in couplings if c.amplitude}
+    motions = {c: system.motion(c.operator, c.amplitude) for c in couplings}
     # Couplings that differ only in the width of their motion, as in an aggregate, share one fit.
     groups = collections.defaultdict(list)
     for c, motion in motions.items():

@@ -17,8 +17,11 @@ from tnflow.tensors.operator import TreeOperator
 
 # The nested commutators that are formed, and their rank. Only their rough sizes are needed.
 _COMMUTATORS, _RANK = 4, 8
-# A drive is sampled so often, and its bandwidth holds all but this part of its power.
-_SAMPLES, _STRAY_POWER = 4096, 0.01
+# Drives are sampled more densely than by a run, which thus meets no pulse that the model has missed.
+# One sample in _STRIDE is kept if that resolves them all.
+_SAMPLES, _STRIDE = 16_381, 4
+# The bandwidth of a drive holds all but this part of its power.
+_STRAY_POWER = 0.01
 
 
 class Motion(NamedTuple):
@@ -52,16 +55,16 @@ class System:
     def __init__(self, operators: Operators, duration: float) -> None:
         times = np.linspace(0, duration, _SAMPLES)
         static, drives = 0 * operators[0][0].without_charges(), []
-        self._bandwidth, self._duration = 0.0, duration
         for operator, f in operators:
             if f is None:
                 static = operator.without_charges()
                 continue
             values = np.array([as_scalar(f(t), f"a drive at t = {t:g}") for t in times.tolist()])
             drives.append((operator.without_charges(), values))
-            power = abs(scipy.fft.dct((values - values.mean()) / (abs(values).max() or 1))) ** 2
-            harmonics = np.searchsorted(power.cumsum(), (1 - _STRAY_POWER) * power.sum())
-            self._bandwidth = max(self._bandwidth, np.pi * harmonics / duration)
+        if all(_harmonics(values) < _SAMPLES / _STRIDE for _, values in drives):
+            drives = [(operator, values[::_STRIDE].copy()) for operator, values in drives]
+        harmonics = max((_harmonics(values) for _, values in drives), default=0)
+        self._bandwidth, self._duration = np.pi * harmonics / duration, duration
         self.room = math.inf if drives else sum(n - 1 for n in data_of(static).tree.sizes)
         extremes = [static + sign * peak for peak in _peaks(drives) for sign in (1, -1)]
         self._extremes = [_rounded(duration * h) for h in extremes or [static]]
@@ -81,6 +84,12 @@ class System:
                 size = max(x.log_norm() - log_states / 2, norms.log_size(data_of(x)))
                 radii[n] = max(radii[n], math.exp(size / (n + 1)))
         return Motion(centre / self._duration, radii / self._duration, self._bandwidth)
+
+
+def _harmonics(values: np.ndarray) -> int:
+    """Return the number of half waves over the duration up to which a drive has its power."""
+    power = abs(scipy.fft.dct((values - values.mean()) / (abs(values).max() or 1))) ** 2
+    return int(np.searchsorted(power.cumsum(), (1 - _STRAY_POWER) * power.sum()))
 
 
 def _peaks(drives: list[tuple[TreeOperator, np.ndarray]]) -> Iterator[TreeOperator]:
