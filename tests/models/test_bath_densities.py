@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import gamma, polygamma
+from scipy.special import beta, gamma, j0, polygamma, zeta
 
 import tnflow as tn
 from tnflow.models.baths.environments import reservoir_of
@@ -60,6 +60,47 @@ def test_sharp_modes_add_to_a_table():
 )
 def test_awkward_functions_are_integrated(density, energy):
     assert np.pi * tn.Bath(density).reorganisation == pytest.approx(energy, rel=2e-3)
+
+
+def test_a_band_edge_like_a_root_has_its_reorganisation_energy():
+    bath = tn.Bath(lambda w: 0.1 / math.sqrt(w - 1) if 1 < w < 6 else 0)
+    assert bath.reorganisation == pytest.approx(0.2 / np.pi * np.arctan(5**0.5), rel=1e-8)
+
+
+@pytest.mark.parametrize("a", [0.3, 0.5, 0.9, 0.99])
+def test_any_integrable_power_is_integrated(a):
+    for density, weight in [
+        (lambda w: np.where(abs(w - 3) < 1, (1 - (w - 3) ** 2) ** -a, 0), beta(0.5, 1 - a)),
+        (lambda w: abs(w**2 - 2) ** -a * w * (w < 2), 2 ** (1 - a) / (1 - a)),
+        (lambda w: w**-a * (w < 1), 1 / (1 - a)),
+    ]:
+        assert np.pi * tn.Bath(density).correlation(0) == pytest.approx(weight, rel=2e-5)
+
+
+def test_a_root_times_a_logarithm_is_integrated():
+    bath = tn.Bath(lambda w: np.maximum(-np.log(abs(w - 2)), 0) / np.sqrt(abs(w - 2)))
+    assert np.pi * bath.correlation(0) == pytest.approx(8, rel=2e-5)
+
+
+def test_the_band_of_a_chain_has_a_bessel_function():
+    bath = tn.Bath(lambda w: np.where(abs(w - 3) < 1, (1 - (w - 3) ** 2) ** -0.5, 0))
+    assert np.allclose(bath.correlation(TIMES), j0(TIMES) * np.exp(-3j * TIMES), atol=1e-7)
+
+
+@pytest.mark.parametrize(("place", "mu"), [(0, 0), (0, 0.5), (0.5, 0), (0.5, 0.5)])
+@pytest.mark.parametrize(("shape", "weight"), [(lambda x: -np.log(x), 2), (lambda x: x**-0.9, 20)])
+def test_a_lead_may_be_singular_anywhere(place, mu, shape, weight):
+    lead = tn.Lead(lambda w: shape(abs(w - place)) * (abs(w - place) < 1), mu=mu)
+    found = sum(spectrum.lines().weights.sum() for spectrum in reservoir_of(lead).spectra)
+    assert 2 * np.pi * found == pytest.approx(weight, rel=1e-6)
+
+
+@pytest.mark.parametrize("s", [0.05, 0.001])
+def test_a_warm_bath_may_be_deeply_sub_ohmic(s):
+    bath = tn.Bath.ohmic(0.02, 2, s=s, temperature=0.1)
+    variance = 0.08 / np.pi * gamma(s + 1) * (1 + 2 * 0.05 ** (s + 1) * zeta(s + 1, 1.05))
+    assert bath.correlation(0) == pytest.approx(variance)
+    assert bath.reorganisation == pytest.approx(0.04 / np.pi * gamma(s))
 
 
 @pytest.mark.parametrize(

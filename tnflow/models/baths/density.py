@@ -138,9 +138,8 @@ class Density:
             point = self._peak(*rough[:, 0])
             trials = [[(point, d), (point, -d)] for d in _DISTANCES * abs(point)]
             self._gaps += min(trials, key=lambda gaps: self._laws(gaps, np.ones_like)[2].sum())
-            distance = abs(self._gaps[-1][1])
-            panels = _without(panels, point, distance)
-            rough = _without(rough[:, 1:], point, distance)
+            panels = _without(panels, point, abs(self._gaps[-1][1]))
+            rough = _without(rough[:, 1:], point, _DISTANCES[0] * abs(point))
         if len(self._gaps) > known:
             refined, rough, _ = self._refined(panels)
         if rough.size:

@@ -16,7 +16,7 @@ from tnflow.models.baths.density import Density, Function, divided
 from tnflow.runtime.checks import as_array, as_positive, as_scalar
 
 _NOTHING = (0, 1), (0, 0)
-# A spectrum that takes more panels to resolve is far beyond any fit, and would fill the memory.
+# A spectrum that takes more cuts of its panels is far beyond any fit, and would fill the memory.
 _MOST_PANELS = 200_000
 TOO_MANY_MODES = (
     "a bath would need too many modes, about a thousand or more; shorten duration, raise tol or "
@@ -62,7 +62,7 @@ class Spectrum(NamedTuple):
         if matters is not None:
             lumped = Lines(self.sign * w.mean(axis=1), (weights * self.factor(w)).sum(axis=1))
             counts = np.where(matters(lumped), np.ceil((panels[1] - panels[0]) / width), 1)
-            if counts.sum() > _MOST_PANELS:
+            if (counts - 1).sum() > _MOST_PANELS:
                 raise ValueError(TOO_MANY_MODES)
             w, weights = self.density.rule(divided(panels, counts.astype(int)))
         parts = [(x, y * self.factor(x)) for x, y in [(w, weights), self.sharp]]
