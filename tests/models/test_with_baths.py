@@ -1,6 +1,5 @@
 """Systems in baths and between leads, against closed forms, dense matrices and one particle."""
 
-import dataclasses
 import functools
 import pickle
 import types
@@ -9,7 +8,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.linalg
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 from scipy.special import gamma, j1
 
 import tnflow as tn
@@ -57,6 +56,27 @@ def test_pure_dephasing_in_any_units(s, unit, levels, copies, tol):
     assert abs(observed(model, t / unit, {0: 2 * LOWER.T}, 0.1 / unit, 4) - exact).max() < tol
 
 
+@pytest.mark.parametrize("levels", [(0.999, 1), (1, 1), (-3, -3.1)])
+def test_the_part_of_q_that_is_the_identity_displaces_the_modes(levels):
+    couplings = [(tn.Bath.ohmic(0.5 / levels[1] ** 2, 2, temperature=0.5), {0: np.diag(levels)})]
+    model = tn.with_baths(one_site(NUMBER), tn.MPS.product([[0, 1]]), couplings, duration=6)
+    overlap = observed(model, [0, 1.5], lambda t, y: model.start.inner(y), 0.5, 1)[1]
+    w = (np.arange(40_000) + 0.5) / 1000
+    shape = (1 - np.cos(1.5 * w)) / np.tanh(w) + 1j * (np.sin(1.5 * w) - 1.5 * w)
+    assert abs(overlap - np.exp(-1.5j - 0.5e-3 / np.pi * np.exp(-w / 2) / w @ shape)) < 1e-3
+
+
+def test_a_deeply_sub_ohmic_bath_dephases_by_its_slowest_modes():
+    bath = tn.Bath.ohmic(0.02, 2, s=0.01, temperature=0.1)
+    model = tn.with_baths(one_site(0 * Z), tn.MPS.product([[1, 1]]), [(bath, {0: Z})], duration=1)
+
+    def smooth(w):
+        return np.exp(-w / 2) * np.sinc(w / (2 * np.pi)) ** 2 * (w / np.tanh(5 * w) if w else 0.2)
+
+    g = 0.01 * 2**0.99 / np.pi * quad(smooth, 0, 60, weight="alg", wvar=(-0.99, 0))[0]
+    assert abs(observed(model, [0, 1], {0: X}, 0.25, 2)[1] - np.exp(-4 * g)) < 1e-3
+
+
 def test_a_warm_drude_bath_dephases_a_product_on_an_entangled_start():
     t, v = np.linspace(0, 2, 5), 2 * np.pi * np.arange(1, 2000)
     rates, weights = np.r_[1, v], 0.05 * np.r_[1 / np.tan(0.5), 4 * v / (v**2 - 1)]
@@ -91,6 +111,18 @@ def test_drives_do_not_cancel_if_their_peaks_lie_at_other_times():
     amplitudes = np.exp(1j * (np.outer(w, s) - pulse(s).cumsum() / 1000)).mean(axis=1)
     decayed = 0.02 / np.pi * 8 * np.mean(abs(amplitudes) ** 2)
     assert abs(observed(model, [0, 1], {0: NUMBER}, 0.05, 2)[1] - np.exp(-decayed)) < 1e-3
+
+
+def test_a_pulse_between_the_sparser_samples_is_seen():
+    """It lifts the level by a phase of pi, so the model must not be that of h = 0."""
+    middle = 2000.5 / 4095
+
+    def sites(height):
+        h = [(one_site(NUMBER), lambda t: height * (abs(t - middle) < 1e-4))]
+        couplings = [(tn.Bath(([36, 44], [0.2, 0.2])), {0: X})]
+        return tn.with_baths(h, UP, couplings, duration=1).start.dims
+
+    assert sum(sites(np.pi / 2e-4).values()) > sum(sites(0).values())
 
 
 def with_thermal_mode(h, q, start, item, w, g, temperature, t, levels=16):
@@ -242,6 +274,14 @@ def test_a_dimer_at_room_temperature_stays_at_a_low_rank():
     assert abs(observed(model, t, {0: np.diag([1, 0])}, t[-1] / 80, 10) - hierarchy).max() < 5e-3
 
 
+@pytest.mark.slow
+def test_a_long_drude_bath_is_fitted_with_any_scipy():
+    hierarchy = [1.0, 0.27152, -0.52984]  # from QuTiP, at depth 6
+    couplings = [(tn.Bath.drude(0.1, 1, temperature=0.5), {0: Z / 2})]
+    model = tn.with_baths(one_site(X / 2), UP, couplings, duration=10)
+    assert abs(observed(model, [0, 5, 10], {0: Z}, 0.25) - hierarchy).max() < 1e-3
+
+
 @pytest.fixture(scope="module")
 def model():
     return tn.with_baths(one_site(X), tn.MPS.product([[1, 0]]), [(WEAK, {0: Z})], duration=1)
@@ -253,22 +293,6 @@ def test_a_run_beyond_the_duration_is_refused(model, times):
         tn.evolve(model.equation, model.start, times, method=tn.Converged(1), observe={0: {0: Z}})
     with pytest.raises(ValueError, match="duration = 1"):
         tn.trajectory(model.equation, model.start, times, method=tn.Adaptive(1e-3))
-
-
-def crowded(model):
-    """The start with the modes in their last state."""
-    vectors = {site: np.eye(size)[-1] for site, size in model.start.dims.items()}
-    return dataclasses.replace(model, start=tn.TreeState.product(model.start.graph, vectors))
-
-
-@pytest.mark.parametrize(
-    "method", [tn.Converged(0.1), tn.Adaptive(0.1), tn.TEBD(), tn.BUG(), tn.TwoSite()], ids=repr
-)
-def test_every_method_warns_of_too_few_levels(method):
-    couplings = [(tn.Bath(modes=[(1, 0.5)]), {0: Z})]
-    full = crowded(tn.with_baths(one_site(X), tn.MPS.product([[1, 0]]), couplings, duration=1))
-    with pytest.warns(UserWarning, match="coupling 0 have too few levels"):
-        tn.evolve(full.equation, full.start, [0, 0.02], method=method, observe={0: {0: Z}})
 
 
 def test_a_checkpoint_resumes_with_a_model_that_is_built_anew(model, path, steps):
@@ -290,29 +314,11 @@ def test_a_checkpoint_resumes_with_a_model_that_is_built_anew(model, path, steps
 
 
 def test_couplings_without_an_effect_add_no_sites():
-    nothing = [(tn.Bath.ohmic(0, 1), {0: Z}), (WEAK, {0: 0 * Z}), (WEAK, {0: np.eye(2)})]
+    nothing = [(tn.Bath.ohmic(0, 1), {0: Z}), (WEAK, {0: 0 * Z})]
     for couplings in [], nothing:
         model = tn.with_baths(one_site(X), tn.MPS.product([[1, 0]]), couplings, duration=1)
         assert model.start.dims == {0: 2}
         assert observed(model, [0, 1], {0: Z}, 1)[1] == pytest.approx(np.cos(2))
-
-
-@pytest.mark.slow
-def test_environments_of_qutip_serve_as_baths_and_leads():
-    qutip = pytest.importorskip("qutip")
-    h, y0, t = one_site(NUMBER), tn.MPS.product([[0, 1]]), [0, 1]
-    lead = tn.Lead(lambda w: 0.4 / ((w - 0.5) ** 2 + 1), temperature=1, mu=0.5)
-    for theirs, ours, q, parity in [
-        (qutip.DrudeLorentzEnvironment(1, 0.1, 2), tn.Bath.drude(0.1, 2, temperature=1), X, None),
-        (qutip.LorentzianEnvironment(1, 0.5, 0.4, 1), lead, LOWER, [[0, 1]]),
-    ]:
-        first, second = (
-            tn.with_baths(h, y0, [(bath, {0: q})], duration=1, tol=1e-2, parity=parity)
-            for bath in (theirs, ours)
-        )
-        assert np.allclose(
-            *(observed(m, t, {0: NUMBER}, 0.5, 4) for m in (first, second)), atol=1e-4
-        )
 
 
 LEAD = tn.Lead(([-1, 1], [1, 1]))
@@ -329,6 +335,11 @@ UP = tn.MPS.product([[1, 0]])
         ({"duration": 0}, "duration"),
         ({"duration": 1e5}, "too many modes"),
         ({"tol": 2}, "tol"),
+        ({"tol": 1e-14}, "finer than it is known. Raise tol"),
+        ({"couplings": [(WEAK, {0: 1e6 * Z})]}, "the same units"),
+        ({"couplings": [(tn.Bath(modes=[(1, 1)]), {0: 1e6 * Z})]}, "the same units"),
+        ({"couplings": [(tn.Bath.drude(0.1, 1), {0: 1e6 * Z})]}, "the same units"),
+        ({"couplings": [(WEAK, {0: FERMION.c + FERMION.cdag})]}, "parity="),
         ({"couplings": (WEAK, {0: Z})}, "list of such pairs"),
         ({"couplings": [(WEAK, Z)]}, "must be a product"),
         ({"couplings": [(WEAK, {1: Z})]}, "coupling 0, there is no site 1"),

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,12 @@ from tnflow.models.baths.motion import Motion
 _LARGEST_SITE = 100
 # Checking the levels takes a density matrix, which for more would fill the memory.
 _MOST_LEVELS = 5000
+# The cost that a `Rim` tells is known only to this factor.
+DOUBT = 10
+
+# Takes a coupling, a function from the means of some modes to their sites, and estimates of those
+# means. Returns means that suffice.
+Check = Callable[[Coupling, Callable[[np.ndarray], list["ModeSite"]], np.ndarray], np.ndarray]
 
 
 class Rim(NamedTuple):
@@ -94,11 +100,17 @@ class ModeSite:
 
 
 def mode_sites(
-    coupling: Coupling, modes: Lines, motion: Motion, room: float, duration: float, error: float
+    coupling: Coupling,
+    modes: Lines,
+    motion: Motion,
+    room: float,
+    duration: float,
+    error: float,
+    check: Check | None,
 ) -> Iterator[ModeSite]:
     """Yield the sites of `modes`, whose missing states are expected to cost at most `error`."""
     modes = modes.at(np.argsort(abs(modes.w)))
-    means = _occupations(coupling, modes, motion, room, duration)
+    means, is_capped = _occupations(coupling, modes, motion, room, duration)
     if coupling.is_lead:
         for k, mean in enumerate(np.minimum(means, 1)):
             yield ModeSite(coupling, modes.at([k]), np.array([mean]), np.array([[0], [1]]))
@@ -109,18 +121,40 @@ def mode_sites(
         for k, phase in enumerate((abs(links.w) + 2 * np.sqrt(links.weights)) * duration):
             ((_, quanta),) = _combined(np.array([phase]), filling[[k]], error)
             yield ModeSite(coupling, links.at([k]), filling[[k]], quanta, k)
-    modes, means = modes.at(slice(length, None)), means[length:]
-    for part, quanta in _combined(abs(modes.w) * duration, means, error):
-        yield ModeSite(coupling, modes.at(part), means[part], quanta)
+    modes, means, is_capped = modes.at(slice(length, None)), means[length:], is_capped[length:]
+    star = functools.partial(_star, coupling, duration, error)
+    if check and len(means):
+        # Few modes can be checked all together; of many, only the doubtful ones by themselves.
+        doubtful = [at for at in _pairs(modes.w * duration) if is_capped[at].any()]
+        for at in [*(at for at in doubtful if len(at) < len(means)), [*range(len(means))]]:
+            means[at] = check(coupling, functools.partial(star, modes.at(at)), means[at])
+    yield from star(modes, means)
+
+
+def _pairs(phases: np.ndarray) -> Iterator[list[int]]:
+    """Yield the place of each mode, or those of two at w and -w, which fill each other."""
+    k = 0
+    while k < len(phases):
+        is_pair = k + 1 < len(phases) and abs(phases[k] + phases[k + 1]) < 1
+        yield [k, k + 1] if is_pair else [k]
+        k += 2 if is_pair else 1
+
+
+def _star(
+    coupling: Coupling, duration: float, error: float, modes: Lines, means: np.ndarray
+) -> list[ModeSite]:
+    runs = _combined(abs(modes.w) * duration, means, error)
+    return [ModeSite(coupling, modes.at(part), means[part], quanta) for part, quanta in runs]
 
 
 def _occupations(
     coupling: Coupling, modes: Lines, motion: Motion, room: float, duration: float
-) -> np.ndarray:
-    """Estimate the occupations from above, as the squared displacements under the force g q(t).
+) -> tuple[np.ndarray, np.ndarray]:
+    """Estimate the occupations, as the squared displacements under the force g q(t).
 
     A constant force moves a mode by at most 2 g q / w. A resonant one moves it by g q t, until the
-    system has no more quanta to give and the n thermal ones have lost their phase.
+    system has no more quanta to give and the n thermal ones have lost their phase. That cap is a
+    guess, since one transition may give many quanta, so it is also returned which modes have it.
     """
     resonant = modes.weights * (coupling.norm * duration) ** 2
     static, detuned = (
@@ -129,7 +163,8 @@ def _occupations(
     n = coupling.reservoir.occupations(np.hypot(modes.w, 1 / duration))
     swing = coupling.amplitude / coupling.norm  # the rest of q is constant, and never resonant
     moving = np.maximum(resonant * swing**2 * motion.share(modes.w), detuned)
-    return np.maximum(static, np.minimum(moving, room + 4 * n * (n + 1)))
+    means = np.maximum(static, np.minimum(moving, room + 4 * n * (n + 1)))
+    return means, means < moving
 
 
 def _combined(
@@ -145,7 +180,8 @@ def _combined(
         if means[k] > _MOST_LEVELS:
             raise ValueError(
                 f"a mode of a bath may hold {means[k]:.1e} quanta, which is too many; shorten "
-                "duration, and check that h, q, the bath and duration have the same units"
+                "duration, and check that h, q, the bath and duration have the same units. Take "
+                "a large multiple of the identity out of q, and give its force as a drive in h"
             )
         levels = np.arange(1, int(means[k] + 10 * means[k] ** 0.5 + 20))  # 10 deviations
         products = np.outer(weights, np.r_[1, gammainc(levels, means[k])])

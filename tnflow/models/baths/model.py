@@ -2,18 +2,19 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
 from tnflow.equations.kinds import Schrodinger, read_operators
-from tnflow.errors import warn
 from tnflow.models.baths.couplings import Coupling, adjoint, overlap, read_couplings
+from tnflow.models.baths.equation import SchrodingerWithBaths
 from tnflow.models.baths.fit import fitted, response_rate
 from tnflow.models.baths.layout import extended, tree_with
-from tnflow.models.baths.levels import ModeSite, Rim, mode_sites
+from tnflow.models.baths.levels import ModeSite, mode_sites
 from tnflow.models.baths.motion import Motion, System
+from tnflow.models.baths.trial import Trial
 from tnflow.models.sites import boson
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_positive, as_tolerance
@@ -28,36 +29,6 @@ from tnflow.tensors.symmetry.charges import Charges
 _FOR_MODES, _FOR_LEVELS = 0.5, 0.1
 
 _Sites = dict[Hashable, ModeSite]
-
-
-class SchrodingerWithBaths(Schrodinger):
-    """A Schrodinger equation that holds up to `duration`, and while no state reaches the `rims`."""
-
-    def __init__(self, h: Any, duration: float, tol: float, rims: dict[Hashable, Rim]) -> None:
-        super().__init__(h)
-        self._duration, self._tol, self._rims = duration, tol, rims
-
-    def _watch(self, times: list[float]) -> Callable[[Any], None]:
-        # The slack is for times that were summed up in floating point.
-        if min(times) < 0 or max(times) > self._duration * (1 + 1e-9):
-            raise ValueError(
-                f"times run from {times[0]:g} to {times[-1]:g}, but the baths hold only from 0 to "
-                f"duration = {self._duration:g}; later, their modes would bring false recurrences. "
-                "Start at 0, and call with_baths with a longer duration"
-            )
-        return self._check_levels
-
-    def _check_levels(self, state: TreeState) -> None:
-        errors: dict[int, float] = collections.defaultdict(float)
-        for name, rim in self._rims.items():
-            errors[rim.coupling] += rim.error(state.density_matrix([name]).diagonal().real)
-        # The message has no numbers of the moment, so that it is shown once.
-        if sum(errors.values()) > self._tol:
-            warn(
-                f"the modes of coupling {max(errors, key=errors.__getitem__)} have too few levels "
-                f"for tol = {self._tol:g}. If that stays so at a higher rank and a shorter step, "
-                "lower tol of with_baths, or make a strong sharp mode a site of h"
-            )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,17 +64,22 @@ def with_baths(
     tol : float
         The error that the modes and their levels may cause in an observable of the system that has
         the norm 1. It is checked to second order in the coupling, which is exact for pure
-        dephasing, and is otherwise an estimate. A run warns if it needs more levels. The error of
-        the run's method comes on top.
+        dephasing, and is otherwise an estimate. The error of the run's method comes on top.
     parity : list or dict, optional
-        That of the system's fermionic sites, as for ``from_terms``. A `Lead` needs it.
+        That of the system's fermionic sites, as for ``from_terms``. A fermionic q needs it.
 
     Returns
     -------
     Model
         With the attributes ``equation`` and ``start``. The system's sites keep their names. Those
         of entry k of `couplings` are ``("particle", k, j)``, and unless q is Hermitian also
-        ``("hole", k, j)``.
+        ``("hole", k, j)``. A run may go on from the state of another, but is refused if that has
+        been changed: pulses belong in `h`.
+
+    Raises
+    ------
+    ValueError
+        If no modes can stand for a bath within `tol`, or it would take too many modes or levels.
 
     Examples
     --------
@@ -126,7 +102,9 @@ def with_baths(
     read = read_couplings(couplings, system, parity)
     quanta = {coupling: coupling.charge(charges) for coupling in read} if charges else {}
 
-    sites = _sites(read, System(operators, duration), duration, tol)
+    share = tol / max(1, overlap(read))
+    trial = Trial.of(operators, y0, duration, (1 - _FOR_MODES) * share)
+    sites = _sites(read, System(operators, duration), trial, duration, share)
     tree = tree_with(system, sites)
     rims = {name: site.rim(duration) for name, site in sites.items() if not site.coupling.is_lead}
     odd: dict[Hashable, Any] = {name: (0, 1) for name in sites if name not in rims}
@@ -140,11 +118,13 @@ def with_baths(
     state = extended(data_of(y0), tree, TreeState).tensor()
     if charges:
         state = state.with_charges(_charges(charges, sites, quanta))
-    return Model(SchrodingerWithBaths(whole, duration, tol, rims), state)
+    return Model(SchrodingerWithBaths(whole, duration, tol, [*sites], rims), state)
 
 
-def _sites(couplings: list[Coupling], system: System, duration: float, tol: float) -> _Sites:
-    """Return the modes of all couplings, with their levels."""
+def _sites(
+    couplings: list[Coupling], system: System, trial: Trial | None, duration: float, share: float
+) -> _Sites:
+    """Return the modes of all couplings with their levels, each coupling within `share` of tol."""
     motions = {c: system.motion(c.operator, c.amplitude) for c in couplings}
     # Couplings that differ only in the width of their motion, as in an aggregate, share one fit.
     groups = collections.defaultdict(list)
@@ -153,8 +133,9 @@ def _sites(couplings: list[Coupling], system: System, duration: float, tol: floa
     rates = (
         response_rate(c.spectra, motions[c].centre, c.norm, duration) for c, *_ in groups.values()
     )
-    broadening, share = max(rates, default=0), tol / max(1, overlap(list(motions)))
+    broadening = max(rates, default=0)
     sites: _Sites = {}
+    check = trial.sufficient if trial else None
     for group in groups.values():
         first, radii = group[0], np.max([motions[c].radii for c in group], axis=0)
         widest = Motion(motions[first].centre, radii, motions[first].margin + broadening)
@@ -162,7 +143,7 @@ def _sites(couplings: list[Coupling], system: System, duration: float, tol: floa
         modes = fitted(first.spectra, widest, duration, error)
         for c in group if modes.w.size else ():
             motion = motions[c]._replace(margin=widest.margin)
-            found = mode_sites(c, modes, motion, system.room, duration, _FOR_LEVELS * share)
+            found = mode_sites(c, modes, motion, system.room, duration, _FOR_LEVELS * share, check)
             sites |= {(*c.label, j): site for j, site in enumerate(found)}
     return sites
 

@@ -17,7 +17,7 @@ from tnflow.tensors.operator import TreeOperator
 
 # The nested commutators that are formed, and their rank. Only their rough sizes are needed.
 _COMMUTATORS, _RANK = 4, 8
-# Drives are sampled more densely than by a run, which thus meets no pulse that the model has missed.
+# Drives are sampled more densely than by a run, so that the model knows each pulse that it sees.
 # One sample in _STRIDE is kept if that resolves them all.
 _SAMPLES, _STRIDE = 16_381, 4
 # The bandwidth of a drive holds all but this part of its power.
