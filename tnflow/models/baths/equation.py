@@ -28,10 +28,17 @@ class SchrodingerWithBaths(Schrodinger):
     """
 
     def __init__(
-        self, h: Any, duration: float, tol: float, modes: list[Hashable], rims: dict[Hashable, Rim]
+        self,
+        h: Any,
+        start: TreeState,
+        duration: float,
+        tol: float,
+        modes: list[Hashable],
+        rims: dict[Hashable, Rim],
     ) -> None:
         super().__init__(h)
         self._duration, self._tol, self._modes, self._rims = duration, tol, modes, rims
+        self._probes = _probes(start)
         self._runs: list[tuple[np.ndarray, list[np.ndarray]]] = []
 
     def _watch(self, times: list[float], y0: Any) -> Callable[[Any], None] | None:
@@ -45,28 +52,17 @@ class SchrodingerWithBaths(Schrodinger):
             return None
         if not isinstance(y0, TreeState):
             raise TypeError("y0 of a model with baths must be a state, such as model.start")
-        data_of(y0).tree.require_same(data_of(self._operators[0][0]).tree, "y0 and model.start")
-        probes = self._probes()
+        data_of(y0).tree.require_same(data_of(self._probes[0]).tree, "y0 and model.start")
         if not self._is_vacuum(y0):
-            self._require_unchanged(times[0], _signature(y0, probes))
+            self._require_unchanged(times[0], _signature(y0, self._probes))
         signatures: list[np.ndarray] = []
         self._runs.append((np.array(times[1:]), signatures))
 
         def check(state: TreeState) -> None:
             self._require_levels(state)
-            signatures.append(_signature(state, probes))
+            signatures.append(_signature(state, self._probes))
 
         return check
-
-    def _probes(self) -> list[TreeState]:
-        h, random = self._operators[0][0], np.random.default_rng(0)
-        dims = data_of(h).tree.dims
-        return [
-            TreeState.product(
-                h.graph, {site: np.exp(2j * np.pi * random.random(n)) for site, n in dims.items()}
-            )
-            for _ in range(_PROBES)
-        ]
 
     def _is_vacuum(self, state: TreeState) -> bool:
         dims = data_of(state).tree.dims
@@ -99,6 +95,16 @@ class SchrodingerWithBaths(Schrodinger):
                 "last levels. Take a shorter step and a higher rank; if that does not help, make "
                 "the strongest mode a site of h"
             )
+
+
+def _probes(like: TreeState) -> list[TreeState]:
+    random, dims = np.random.default_rng(0), data_of(like).tree.dims
+    return [
+        TreeState.product(
+            like.graph, {site: np.exp(2j * np.pi * random.random(n)) for site, n in dims.items()}
+        )
+        for _ in range(_PROBES)
+    ]
 
 
 def _signature(state: TreeState, probes: list[TreeState]) -> np.ndarray:

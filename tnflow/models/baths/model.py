@@ -118,7 +118,7 @@ def with_baths(
     state = extended(data_of(y0), tree, TreeState).tensor()
     if charges:
         state = state.with_charges(_charges(charges, sites, quanta))
-    return Model(SchrodingerWithBaths(whole, duration, tol, [*sites], rims), state)
+    return Model(SchrodingerWithBaths(whole, state, duration, tol, [*sites], rims), state)
 
 
 def _sites(
