@@ -57,8 +57,8 @@ class Equation(abc.ABC):
         """Return what an operator in ``observe`` means, if it means anything."""
         return TreeState.expect if y0.legs == 1 else None
 
-    def _watch(self, times: list[float]) -> Callable[[Any], None] | None:
-        """Refuse `times` at which the equation fails; return what checks the state at each."""
+    def _watch(self, times: list[float], y0: TreeTensor) -> Callable[[Any], None] | None:
+        """Refuse a run that the equation cannot serve; return what checks its state at `times`."""
         return None
 
 
@@ -79,7 +79,8 @@ class InitialValueProblem:
         self.like = like = data_of(self.y0)
         self.parts = equation._parts() | (equation._context or {})
         self.can_normalize = equation._can_normalize
-        self.expectation, self.watch = equation._expectation(like), equation._watch
+        self.expectation = equation._expectation(like)
+        self.watch = functools.partial(equation._watch, y0=self.y0)
         self.new_flow = functools.partial(equation._flow, like)
         self.to_flow = functools.partial(equation._to_flow, y0=like)
         self.from_flow = functools.partial(equation._from_flow, y0=like)

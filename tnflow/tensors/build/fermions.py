@@ -102,14 +102,6 @@ class Statistics:
                     "np.asarray(matrix)"
                 )
 
-    def warn_if_bosonic(
-        self, given: Iterable[Any], read: Iterable[tuple[int, Any]], what: str
-    ) -> None:
-        """Refuse the matrices `given`, on the nodes of `read`, if they would lack a string."""
-        product = {self.tree.names[node]: matrix for (node, _), matrix in zip(read, given)}
-        stated = self if self._is_stated else Statistics(self.tree, {})
-        stated.require_fermions(read_factors(self.tree, product, what), what)
-
     def kronecker_products(self, factors: Sequence[Factor], what: str) -> Iterator[Product]:
         """Yield ``{node: matrix}`` that add up to the product of `factors`, in their order."""
         self.require_fermions(factors, what)
