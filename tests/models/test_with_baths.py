@@ -246,8 +246,21 @@ def test_a_band_is_found_however_far_mu_is():
     """The level is the end of a uniform chain, which is empty."""
     lead = tn.Lead(lambda w: np.sqrt(np.maximum(4 - w**2, 0)), mu=-1e6)
     h, y0, couplings = one_site(0 * NUMBER), tn.MPS.product([[0, 1]]), [(lead, {0: FERMION.c})]
-    model = tn.with_baths(h, y0, couplings, duration=1, parity=[FERMION.parity])
+    model = tn.with_baths(h, y0, couplings, duration=1)
     assert abs(observed(model, [0, 1], {0: NUMBER}, 0.2, 2)[1] - j1(2) ** 2) < 1e-3
+
+
+def test_a_lead_finds_the_fermions_of_the_system_or_asks():
+    y0, couplings = tn.MPS.product([[0, 1]] * 2), [(LEAD, {0: FERMION.c})]
+    h = tn.MPO.from_terms([(1, {i: FERMION.cdag, 1 - i: FERMION.c}) for i in (0, 1)], [2, 2])
+    found, stated = (
+        tn.with_baths(h, y0, couplings, duration=1, parity=parity)
+        for parity in (None, [FERMION.parity] * 2)
+    )
+    values = [observed(model, [0, 1], {1: NUMBER}, 0.5, 4) for model in (found, stated)]
+    np.testing.assert_array_equal(*values)
+    with pytest.raises(ValueError, match="site 1 holds fermions.*parity="):
+        tn.with_baths(tn.MPO.identity([2, 2]), y0, couplings, duration=1)
 
 
 @pytest.mark.slow
@@ -339,13 +352,13 @@ UP = tn.MPS.product([[1, 0]])
         ({"couplings": [(WEAK, {0: 1e6 * Z})]}, "the same units"),
         ({"couplings": [(tn.Bath(modes=[(1, 1)]), {0: 1e6 * Z})]}, "the same units"),
         ({"couplings": [(tn.Bath.drude(0.1, 1), {0: 1e6 * Z})]}, "the same units"),
-        ({"couplings": [(WEAK, {0: FERMION.c + FERMION.cdag})]}, "parity="),
+        ({"couplings": [(WEAK, {0: FERMION.c + FERMION.cdag})]}, "is a tn.Lead"),
         ({"couplings": (WEAK, {0: Z})}, "list of such pairs"),
         ({"couplings": [(WEAK, Z)]}, "must be a product"),
         ({"couplings": [(WEAK, {1: Z})]}, "coupling 0, there is no site 1"),
         ({"couplings": [(np.exp, {0: Z})]}, "must be a tn.Bath"),
         ({"couplings": [(types.SimpleNamespace(spectral_density=abs, T=None), {0: Z})]}, "its T"),
-        ({"couplings": [(LEAD, {0: FERMION.c})]}, "parity="),
+        ({"couplings": [(LEAD, {0: np.asarray(FERMION.c)})]}, "parity="),
         ({"couplings": [(LEAD, {0: X + Z})], "parity": [[0, 1]]}, "both even and odd"),
         ({"parity": [[0, 1]]}, "is a tn.Lead"),
     ],

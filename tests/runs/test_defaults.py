@@ -97,9 +97,7 @@ def test_without_numbers_the_state_is_controlled():
     assert t == 2 and error(state, exact) < 1e-3
 
 
-@pytest.mark.parametrize(
-    "observer", [lambda t, y: y.sample(20, seed=0), lambda t, y: y.singular_values(3)]
-)
+@pytest.mark.parametrize("observer", [lambda t, y: y.sample(20), lambda t, y: y.singular_values(3)])
 def test_so_it_is_if_the_numbers_are_random_or_ragged(observer):
     equation, y0 = tn.Schrodinger(tn.models.ising(6)), tn.MPS.product([UP] * 6)
     assert tn.evolve(equation, y0, [0, 1], observe={"a": observer}).error_estimate <= 1e-3

@@ -32,11 +32,6 @@ _Monomial = tuple[tuple[int, int, int], ...]
 _Sum = dict[_Monomial, complex]
 
 
-def read_matrix(tree: Tree, name: Hashable, matrix: Any, what: str) -> tuple[int, Any]:
-    """Return the node of the site `name`, and its matrix checked; a large sparse one stays so."""
-    return read_factor(tree, name, matrix, what)[:2]
-
-
 class TermReader:
     """Checks a user's terms, and each matrix only once, however many of them hold that object.
 
