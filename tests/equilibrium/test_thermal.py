@@ -16,6 +16,14 @@ def assert_is_gibbs(found, h, beta, tol, count):
     unit = np.linalg.eigvalsh(h).std() / math.sqrt(count)
     assert abs(np.vdot(h, state - rho)) <= tol * count * unit + 1e-14 * abs(h).max()
     assert abs(state - rho).max() < 10 * tol
+    assert abs(state - state.conj().T).max() < 1e-13
+    if beta * unit < 1e3:  # beyond, the variance that matters is a rounding error
+        assert abs(heat(state, h, beta) - heat(rho, h, beta)) < tol * count
+
+
+def heat(rho, h, beta):
+    centred = h - np.vdot(h, rho).real * np.eye(len(h))
+    return beta**2 * np.vdot(centred @ centred, rho).real
 
 
 @pytest.mark.parametrize(
@@ -74,6 +82,25 @@ def test_a_cold_chain_has_the_dense_free_energy(beta):
     assert_is_gibbs(tn.thermal_state(h, beta), h.to_dense(), beta, 1e-4, 4)
 
 
+@pytest.mark.parametrize(
+    ("h", "beta"),
+    [
+        (tn.models.ising(6, g=0.5), 6),
+        slow(tn.models.heisenberg(8), 20),
+        slow(-1 * tn.models.heisenberg(8), 10),
+        slow(tn.models.ising(6, g=2), 50),
+    ],
+    ids=["ordered", "antiferromagnet", "ferromagnet", "frozen"],
+)
+def test_the_specific_heat_and_distant_correlations_are_right_when_cold(h, beta):
+    found, count = tn.thermal_state(h, beta), len(h.dims)
+    assert_is_gibbs(found, h.to_dense(), beta, 1e-4, count)
+    rho = gibbs(h.to_dense(), beta)[0]
+    for a in (X, Z):
+        exact = [np.vdot(matrix([(1, {1: a, k: a})], h.dims), rho) for k in range(2, count)]
+        assert found.state.correlations(a, a)[1, 2:] == pytest.approx(exact, abs=1e-4)
+
+
 @pytest.mark.slow
 def test_more_states_than_a_float_can_count():
     found = tn.thermal_state(tn.models.ising(1200, g=0), 0.5)
@@ -89,6 +116,11 @@ def test_a_rank_that_is_too_low_warns_of_its_error():
     stated = float(str(warning.message).split("about ")[1].split(",")[0])
     assert 1e-4 < abs(found.log_z - gibbs(model.dense, 3.0)[1]) / 5 < stated
     assert max(found.state.ranks.values()) == 3
+
+
+def test_a_tolerance_that_no_rank_can_reach_is_refused():
+    with pytest.raises((tn.ConvergenceError, ValueError), match="tol"):
+        tn.thermal_state(tn.models.ising(2), 1.0, tol=1e-18)
 
 
 @pytest.mark.parametrize("charges", [None, tn.Charges([[1, -1]] * 2)])

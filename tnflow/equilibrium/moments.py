@@ -49,6 +49,12 @@ def mean(x: TreeData, h: TreeOperator, y: TreeData) -> float:
     return as_number(inner(x, [conversion.like(data_of(h), y, "h"), y], "oik")).real
 
 
+def mean_square(x: TreeData, h: TreeOperator, y: TreeData) -> float:
+    """Return the real part of ``<x|h h|y>``."""
+    a = conversion.like(data_of(h), y, "h")
+    return as_number(inner(x, [a, a, y], "oijk")).real
+
+
 def whole_spectrum(h: TreeOperator) -> tuple[float, float]:
     """Return the mean of all eigenvalues, and their standard deviation."""
     one = identity_like(h)
