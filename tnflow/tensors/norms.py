@@ -6,15 +6,16 @@ states have no such factor. Any of them is a lower bound on the spectral norm, a
 large ones.
 """
 
+import functools
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from tnflow.arrays.cores import direct_sum, multiply
+from tnflow.arrays.cores import direct_sum, move_axis, multiply
 from tnflow.arrays.factor import qr
-from tnflow.arrays.scaling import ASYMMETRY, LOG_2, ROUNDING, SAFE_EXPONENT, split_exponent
+from tnflow.arrays.scaling import ASYMMETRY, LOG_2, ROUNDING, SAFE_EXPONENT, Scaled, split_exponent
 from tnflow.runtime import threads
 from tnflow.tensors import algebra, sparse_sites
 from tnflow.tensors.data import TreeData
@@ -24,7 +25,7 @@ from tnflow.tensors.symmetry.elimination import peaks
 from tnflow.tensors.tree import Edge
 
 # The relative error that each node of an operator may have from its construction and from a sweep.
-_NOISE = 100 * ROUNDING
+NOISE = 100 * ROUNDING
 # Power iterations on a site matrix. One is exact for rank 1 and for diagonal matrices.
 _ITERATIONS = 3
 
@@ -56,14 +57,23 @@ def log_non_hermitian(a: TreeData) -> float:
 
 def log_distance(a: TreeData, b: TreeData) -> float:
     """Return `log_size` of the difference of two operators."""
-    a, b = sparse_sites.aligned(a.dense, b.dense)
-    cores = map(direct_sum, a.stored, algebra.scale(-1.0, b.stored))
-    return log_size(TreeData(a.kind, a.tree, cores, None, a.patterns))
+    return log_size(_difference(a, b))
+
+
+def is_within(a: TreeData, b: TreeData, tol: float) -> bool:
+    """Tell whether no element of ``a - b`` is found above `tol` times the size of `a`."""
+    log_error = _log_largest_element(_difference(a, b)) - math.log(tol)
+    return log_error <= log_mean_square(a) or log_error <= log_size(a)
+
+
+def log_mean_square(a: TreeData) -> float:
+    """Return the logarithm of the root mean square of the singular values."""
+    return a.compact.canonical.log_norm() - sum(map(math.log, a.tree.sizes)) / 2
 
 
 def log_noise(a: TreeData) -> float:
     """Return the `log_distance` from `a` that rounding errors can explain."""
-    return log_size(a) + math.log(_NOISE * len(a.tree))
+    return log_size(a) + math.log(NOISE * len(a.tree))
 
 
 def moderate(a: TreeData) -> tuple[TreeData, int]:
@@ -86,50 +96,52 @@ def _is_hermitian(a: TreeData) -> bool:
     return distance == -math.inf or distance <= log_noise(a)
 
 
+def _difference(a: TreeData, b: TreeData) -> TreeData:
+    a, b = sparse_sites.aligned(a.dense, b.dense)
+    cores = map(direct_sum, a.stored, algebra.scale(-1.0, b.stored))
+    return TreeData(a.kind, a.tree, cores, None, a.patterns)
+
+
 @threads.managed()
 def _log_size(a: TreeData) -> float:
-    mean_square = a.compact.canonical.log_norm() - sum(map(math.log, a.tree.sizes)) / 2
-    return max(mean_square, _log_largest_element(a))
+    return max(log_mean_square(a), _log_largest_element(a))
 
 
 def _log_largest_element(a: TreeData) -> float:
-    """Search for product states u and v with a large ``|<u|a|v>|``.
+    """Search for product states u and v with a large ``|<u|a|v>|``."""
+    block, exponent = block_on(a.tree, WHOLE, functools.partial(large_elements, a))
+    largest = np.abs(block).max()
+    return math.log(largest) + exponent * LOG_2 if largest else -math.inf
 
-    A block has the element of each channel (columns) between a few pairs of product states on the
-    subtree (rows). Each pair is the best for one channel, or for what that channel has beyond the
-    span of the others, since that is all that remains if they cancel further up.
+
+def large_elements(a: TreeData, edge: Edge, behind: Sequence[Scaled]) -> Scaled:
+    """Return the element of each channel (columns) between some pairs of product states (rows).
+
+    The states lie behind `edge`, and extend those of the blocks `behind`. Each pair is the best for
+    one channel, or for what that channel has beyond the span of the others, since that is all that
+    remains if they cancel further on.
     """
-    tree, total = a.tree, 0
+    tree, (node, towards) = a.tree, edge
+    core, total = split_exponent(a.stored[node])
+    core = core[:, None] if towards < 0 else move_axis(core, tree.axis(*edge), 1)
+    for axis, (block, exponent) in enumerate(behind, 2):
+        core, total = multiply(block, core, axis), total + exponent
     # On a sparse site the states are unit vectors, so its entries may stand in one column.
-    rows = [
-        len(core) if node in a.patterns else tree.sizes[node] for node, core in enumerate(a.stored)
-    ]
-    cores = [core.reshape(n, -1, *core.shape[1:]) for core, n in zip(a.stored, rows)]
-
-    def extend(edge: Edge, behind: Sequence[np.ndarray]) -> np.ndarray:
-        nonlocal total
-        node, parent = edge
-        core, exponent = split_exponent(cores[node] if node else cores[0][:, :, None])
-        for axis, block in enumerate(behind, 3):
-            core = multiply(block, core, axis)
-        # The axes are (channel, pair of states below, out, in).
-        table = core.reshape(*core.shape[:3], -1).transpose(2, 3, 0, 1)
-        flat = table.reshape(len(table), -1)
-        channels = flat / peaks(flat.T)[:, None]
-        goals = qr(channels.T)[0].T
-        if parent < 0 or len(tree.children[parent]) <= 2:  # else the rows would multiply too far
-            goals = np.vstack([channels, goals])
-        if node in a.patterns:
-            elements = flat[:, np.abs(goals).argmax(axis=1)].T
-        else:
-            pairs = zip(*_best_pairs(goals.reshape(-1, *table.shape[1:])))
-            elements = np.array([u.conj() @ table[:, k] @ v for k, u, v in pairs])
-        block, more = split_exponent(elements)
-        total += exponent + more
-        return block
-
-    largest = np.abs(block_on(tree, WHOLE, extend)).max()
-    return math.log(largest) + total * LOG_2 if largest else -math.inf
+    rows = len(core) if node in a.patterns else tree.sizes[node]
+    # The axes are (channel, pair of states behind, out, in).
+    table = core.reshape(rows, len(core) // rows, core.shape[1], -1).transpose(2, 3, 0, 1)
+    flat = table.reshape(len(table), -1)
+    channels = flat / peaks(flat.T)[:, None]
+    goals = qr(channels.T)[0].T
+    if towards < 0 or len(tree.children[towards]) <= 2:  # else the rows would multiply too far
+        goals = np.vstack([channels, goals])
+    if node in a.patterns:
+        elements = flat[:, np.abs(goals).argmax(axis=1)].T
+    else:
+        pairs = zip(*_best_pairs(goals.reshape(-1, *table.shape[1:])))
+        elements = np.array([u.conj() @ table[:, k] @ v for k, u, v in pairs])
+    block, exponent = split_exponent(elements)
+    return block, total + exponent
 
 
 def _best_pairs(goals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,6 +1,5 @@
 """Operators: tensors with an out and an in index on each site."""
 
-import math
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Self, TypeVar
@@ -8,25 +7,21 @@ from typing import Any, Self, TypeVar
 import networkx as nx
 import numpy as np
 
-from tnflow.errors import warn
-from tnflow.runtime.checks import is_foreign_matrix
-from tnflow.tensors import norms, sparse_sites
+from tnflow.runtime.checks import as_positive, as_rank, is_foreign_matrix
+from tnflow.tensors import sparse_sites
 from tnflow.tensors.base import DEFAULT_TOL, TreeTensor
 from tnflow.tensors.build.foreign import subsystems
 from tnflow.tensors.build.terms import Term, cores_from_terms
 from tnflow.tensors.chain import Chain
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gauge import capped_exp
 from tnflow.tensors.inwards import as_number, overlap
 from tnflow.tensors.measure.entries import entry
 from tnflow.tensors.measure.methods import Measurable
+from tnflow.tensors.rounding import rounded
 from tnflow.tensors.symmetry import conversion
 from tnflow.tensors.tree import Tree
 
 Operand = TypeVar("Operand", bound=TreeTensor)
-
-# The relative change of a matrix element that `round` must not make without a word.
-_NOTABLE = 1e-7
 
 
 class TreeOperator(Measurable):
@@ -88,30 +83,22 @@ class TreeOperator(Measurable):
         return as_number(overlap(data.tree, [diagonals], [""]))
 
     def round(self, rank: int | None = None, *, tol: float = DEFAULT_TOL) -> Self:
-        """Return an approximation with smaller bonds, by TT-SVD in O(d n^2 r^3).
+        """Return an approximation with smaller bonds, in O(d n^2 r^3).
 
-        The error is measured in the Frobenius norm, in which a term that acts on few states of
-        many sites weighs next to nothing. If such a term is lost although `tol` is at most its
-        default, there is a warning.
+        It is that of TT-SVD, if that keeps the matrix elements too. A term that acts on few states
+        of many sites, such as a projector, weighs next to nothing in the Frobenius norm, and is
+        judged by its matrix elements instead.
 
         Parameters
         ----------
         rank : int, optional
             The largest bond. It takes precedence over `tol`.
         tol : float
-            The relative error allowed in the whole operator.
+            The relative error allowed in the Frobenius norm, and in the matrix elements between
+            product states, relative to the largest.
         """
-        rounded, old = super().round(rank, tol=tol), self._data
-        is_blind = sum(map(math.log, old.tree.sizes)) / 2 > math.log(_NOTABLE / DEFAULT_TOL)
-        if is_blind and tol <= DEFAULT_TOL and rounded._data.max_rank != rank:
-            loss = norms.log_distance(old, rounded._data) - norms.log_size(old)
-            if loss > math.log(_NOTABLE):
-                warn(
-                    f"round has changed some matrix elements by {capped_exp(loss):.1e} of "
-                    "the size of the operator: it has a term that acts on so few states that the "
-                    "Frobenius norm cannot see it. Keep that term apart, and add it after rounding"
-                )
-        return rounded
+        rank, tol = as_rank(rank), as_positive(tol, "tol", or_zero=True)
+        return rounded(self._data, rank, tol).tensor()
 
     def __matmul__(self, other: Operand) -> Operand:
         if isinstance(other, np.ndarray):
