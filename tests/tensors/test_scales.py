@@ -3,9 +3,11 @@
 import math
 import warnings
 
+import networkx as nx
 import numpy as np
 import pytest
-from dense import DOWN, PLUS, UP, X, Y, Z, dtypes, error, random_terms, seeds, slow, trees
+import scipy.sparse
+from dense import DOWN, PLUS, UP, X, Y, Z, dtypes, error, normal, random_terms, seeds, slow, trees
 from hypothesis import given
 
 import tnflow as tn
@@ -60,13 +62,72 @@ def test_the_size_is_a_close_lower_bound_on_the_spectral_norm(tree, dtype, seed)
     assert 0.25 < norms.size(data_of(a)) / np.linalg.norm(a.to_dense(), 2) < 1 + 1e-12
 
 
-def test_round_does_not_drop_such_a_term_without_a_word():
-    h = tn.models.ising(100)
-    with pytest.warns(UserWarning, match="Keep that term apart"):
-        (h + tn.MPO.from_terms([product_term(100, np.outer(UP, UP))], h.dims)).round()
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert max((h + h).round().ranks) == 3
+def random_vectors(random, sites):
+    vectors = normal(random, (sites, 2), complex)
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def projector_terms(weight, vectors):
+    return [(weight, {k: np.outer(v, v.conj()) for k, v in enumerate(vectors)})]
+
+
+@pytest.mark.parametrize(
+    ("sites", "options"), [(100, {}), (70, {"tol": 1e-8}), (30, {"tol": 1e-2}), (100, {"rank": 4})]
+)
+def test_round_keeps_such_a_term(sites, options):
+    terms = [(1, {k: Z, k + 1: Z}) for k in range(sites - 1)] + projector_terms(-500, [UP] * sites)
+    h = tn.MPO.from_terms(terms, [2] * sites)
+    rounded = (h + h).round(**options)
+    assert max(rounded.ranks) == 4 and rounded.dtype == float
+    for vector, value in [(UP, sites - 501), (DOWN, sites - 1), (PLUS, -500 / 2**sites)]:
+        assert tn.MPS.product([vector] * sites).expect(rounded) == pytest.approx(
+            2 * value, abs=1e-8
+        )
+
+
+@pytest.mark.parametrize("seed", [0, 1, *map(slow, range(2, 12))])
+def test_round_keeps_terms_of_any_size_on_any_tree_and_again(seed):
+    random, sites = np.random.default_rng(seed), 60
+    graph = nx.Graph([(k, random.integers(max(0, k - 2), k)) for k in range(1, sites)])
+    dims, weights = dict.fromkeys(range(sites), 2), [1e3, -1e-3]
+    states = [random_vectors(random, sites) for _ in weights]
+    h = tn.TreeOperator.from_terms(graph, [(1, {i: X, j: X}) for i, j in graph.edges], dims)
+    for weight, vectors in zip(weights, states):
+        term = tn.TreeOperator.from_terms(graph, projector_terms(weight, vectors), dims)
+        h = ((h + h) / 2 + term).round(tol=1e-9)
+    assert max(h.ranks.values()) == 5
+    for weight, vectors in zip(weights, states):
+        means = [np.vdot(v, X @ v).real for v in vectors]
+        exact = weight + sum(means[i] * means[j] for i, j in graph.edges)
+        found = tn.TreeState.product(graph, dict(enumerate(vectors))).expect(h)
+        assert found == pytest.approx(exact, abs=1e-6)
+
+
+def test_round_still_compresses_beside_such_a_term():
+    pairs = [(i, j) for j in range(40) for i in range(j)]
+    terms = [((j - i) ** -3.0, {i: Z, j: Z}) for i, j in pairs]
+    h = tn.MPO.from_terms(terms + projector_terms(0.1, [UP] * 40), [2] * 40)
+    rounded, exact = h.round(tol=1e-5), 0.1 + sum(weight for weight, _ in terms)
+    assert max(rounded.ranks) <= 10 and rounded.distance(h) < 1e-5 * h.norm()
+    assert tn.MPS.product([UP] * 40).expect(rounded) == pytest.approx(exact, rel=1e-5)
+
+
+def test_round_keeps_such_a_term_with_charges_and_where_all_others_cancel():
+    h, up = tn.models.heisenberg(90), tn.MPS.product([UP] * 90)
+    term = tn.MPO.from_terms(projector_terms(3, [UP] * 90), h.dims)
+    charged = (h + h + term).with_charges(tn.Charges([[1, -1]] * 90)).round()
+    assert charged.charge == 0 and max(charged.ranks) == 6
+    assert up.expect(charged) == pytest.approx(89 / 2 + 3)
+    assert up.expect((h + term - h).round()) == pytest.approx(3)
+
+
+def test_round_keeps_such_a_term_beside_a_sparse_site():
+    number, dims = scipy.sparse.diags(np.arange(200.0)), [2] * 80 + [200]
+    h = tn.MPO.from_terms(
+        [*ising_terms(80), (1, {80: number}), *projector_terms(7, [UP] * 80)], dims
+    )
+    state = tn.MPS.product([UP] * 80 + [np.eye(200)[5]])
+    assert state.expect((h + h).round()) == pytest.approx(2 * (-79 + 5 + 7))
 
 
 def test_solvers_measure_a_projector_by_its_true_size():
@@ -75,7 +136,7 @@ def test_solvers_measure_a_projector_by_its_true_size():
     b = tn.MPS.product([UP] * 100)
     found = tn.solve(1e-3 * tn.MPO.identity(b.dims) + projector, b)
     assert found.converged and b.inner(found.state) == pytest.approx(1 / 1.001)
-    with pytest.warns(UserWarning, match="that norm cannot see"):
+    with pytest.raises(tn.ConvergenceError, match="that norm cannot see"):
         tn.inverse(tn.MPO.identity(b.dims) + projector, 1)
 
 

@@ -42,7 +42,7 @@ class _View(NamedTuple):
 
 @threads.managed()
 def rounded(a: TreeData, rank: int | None, tol: float) -> TreeData:
-    """Return the operator cut to `rank`, or else to `tol` in its norm and in its matrix elements."""
+    """Return the operator cut to `rank`, or else to `tol` in its norm and its matrix elements."""
     frame, tree = a.compact.frame(), a.tree
     error = frame.round(rank, tol)
     cores = frame.snapshot().plain_cores(evenly=True)
@@ -69,8 +69,8 @@ def _in_all_views(a: TreeData, rank: int | None, tol: float) -> TreeData:
     for node, parent in enumerate(tree.parents[1:], 1):
         sides = (node, parent), (parent, node)
         views = [
-            _view(*(means[edge] for edge in sides), log_mean, tol),
-            _view(*(_stacked(means[edge], elements[edge]) for edge in sides), log_element, tol),
+            _view([means[edge] for edge in sides], log_mean, tol),
+            _view([_stacked(means[edge], elements[edge]) for edge in sides], log_element, tol),
         ]
         v, w = _projector([*_by_charge(views, a, node)], rank)
         cores[node] = multiply(v.T, cores[node], 1)
@@ -99,9 +99,9 @@ def _stacked(*blocks: Scaled) -> Scaled:
     return np.vstack([shift(block, exponent - common) for block, exponent in blocks]), common
 
 
-def _view(first: Scaled, second: Scaled, log_scale: float, tol: float) -> _View:
+def _view(sides: list[Scaled], log_scale: float, tol: float) -> _View:
     """Allow `tol` of a scale, but no less than the rounding errors of channels that cancel."""
-    (left, m), (right, n) = first, second
+    (left, m), (right, n) = sides
     noise = norms.NOISE * norm(np.abs(left) @ np.abs(right).T)
     return _View(left, right, max(noise, tol * capped_exp(log_scale - (m + n) * LOG_2)))
 
