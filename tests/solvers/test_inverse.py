@@ -155,6 +155,12 @@ def test_a_failure_returns_the_best_iterate_and_says_so(a, options, message):
     assert reached == pytest.approx(result.residuals.min())
 
 
+@pytest.mark.parametrize("rank", [2, 4])
+def test_a_singular_matrix_is_refused(rank):
+    with pytest.raises(tn.ConvergenceError, match="too near to singular"):
+        tn.inverse(tn.MPO.from_terms([(1, {0: np.diag([0, 1])})], [2] * 3), rank)
+
+
 def test_a_start_that_is_already_the_inverse():
     result = tn.inverse(4 * tn.MPO.identity([2, 3]), 2, alpha=0.25)
     assert (result.converged, list(result.residuals)) == (True, [0])

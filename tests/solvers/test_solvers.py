@@ -267,22 +267,31 @@ def test_a_right_hand_side_of_zero():
     assert (result.state.norm(), result.residual, result.converged) == (0, 0, True)
 
 
-@pytest.mark.parametrize(
-    ("a", "options", "message"),
-    [
-        (tn.qtt.laplacian(4, 2), {"rank": 3}, "rank = 3 is too low"),
-        (tn.qtt.laplacian(8), {"tol": 1e-15}, "rounding errors"),
-        (tn.MPO.from_terms([(1, {0: np.diag([0, 1])})], [2] * 8), {}, "stalled"),
-    ],
-)
-def test_solve_says_promptly_that_it_has_failed(a, options, message, sweeps):
-    with pytest.warns(UserWarning, match=message) as caught:
-        result = tn.solve(a, ones(8), **options)
+def test_solve_says_promptly_that_the_rank_is_too_low(sweeps):
+    a = tn.qtt.laplacian(4, 2)
+    with pytest.warns(UserWarning, match="rank = 3 is too low") as caught:
+        result = tn.solve(a, ones(8), rank=3)
     assert [warning.filename for warning in caught] == [__file__]
     assert not result.converged
     assert result.residual == pytest.approx(true_residual(a, result.state, ones(8)), abs=1e-10)
-    assert max(result.state.ranks) <= options.get("rank", 16)
+    assert max(result.state.ranks) <= 3
     assert len(sweeps) < 25
+
+
+@pytest.mark.parametrize(
+    ("a", "options", "message"),
+    [
+        (tn.qtt.laplacian(8), {"tol": 1e-15}, "rounding errors"),
+        (tn.MPO.from_terms([(1, {0: np.diag([0, 1])})], [2] * 8), {}, "stalled"),
+        (tn.MPO.from_terms([(1, {0: np.diag([0, 1])})], [2] * 8), {"rank": 50}, "stalled"),
+    ],
+)
+def test_any_other_failure_of_solve_is_a_prompt_error(a, options, message, sweeps):
+    with pytest.raises(tn.ConvergenceError, match=f"{message}.*raise tol") as caught:
+        tn.solve(a, ones(8), **options)
+    assert len(sweeps) < 25
+    reached = float(str(caught.value).split("residual of ")[1].split(",")[0])
+    assert tn.solve(a, ones(8), tol=min(4 * reached, 0.9)).converged
 
 
 # Both

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from statistics import geometric_mean
 from typing import NamedTuple, Protocol
 
+from tnflow.errors import ConvergenceError, warn
 from tnflow.network.rewrites import Evolve, Rewrite
 from tnflow.sweep import interpreter, schedules
 from tnflow.sweep.expansion import Expansion, widest
@@ -111,6 +112,13 @@ class Stop(enum.Enum):
     def explain(self, rank: int | None) -> str:
         """Return the reason as part of a sentence."""
         return self.value.format(rank=rank)
+
+
+def report(shortfall: str, is_at_rank: bool) -> None:
+    """Warn of a `shortfall` that the user's rank has caused, and refuse any other."""
+    if not is_at_rank:
+        raise ConvergenceError(f"{shortfall}. If that residual will do, raise tol to admit it")
+    warn(shortfall)
 
 
 def alternate(

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from tnflow.arrays.scaling import shift
-from tnflow.errors import warn
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_count, as_rank, as_tolerance
-from tnflow.solvers.alternating import Stop
+from tnflow.solvers.alternating import Stop, report
 from tnflow.solvers.eigenproblem import Hamiltonian
 from tnflow.solvers.levels import Level, lowest_levels
 from tnflow.tensors import norms
 from tnflow.tensors.base import data_of
-from tnflow.tensors.operator import TreeOperator, require_operator
-from tnflow.tensors.state import TreeState
+from tnflow.tensors.operator import MPO, TreeOperator, require_operator
+from tnflow.tensors.state import MPS, TreeState, random_state
 from tnflow.tensors.symmetry import conversion
+from tnflow.tensors.symmetry.surplus import require_meant
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -70,13 +70,13 @@ class Eigenstates:
 
 
 def ground_state(
-    h: TreeOperator, y0: TreeState, *, rank: int | None = None, tol: float = 1e-7
+    h: TreeOperator, y0: TreeState | None = None, *, rank: int | None = None, tol: float = 1e-7
 ) -> GroundState:
     """Find the lowest eigenvalue of `h` and its eigenvector, by DMRG with subspace expansion.
 
     A sweep costs O(d n R r^3) for each Lanczos product on a chain of d sites, where `h` has the
-    rank R and the state the rank r. If `tol` is out of reach there is a warning, and the result
-    has ``converged=False``. If `rank` is the cause, the warning estimates the error of the energy.
+    rank R and the state the rank r. If `rank` puts `tol` out of reach, the result has
+    ``converged=False``, and a warning estimates the error of the energy.
 
     A small residual proves an eigenvector, but not the lowest one. So a second search starts from
     the low states of ever larger subtrees, and if that gets lower, its result is taken. The result
@@ -86,8 +86,9 @@ def ground_state(
     ----------
     h : operator
         A Hermitian operator.
-    y0 : state
-        The start, of any rank and norm. A product state will do.
+    y0 : state, optional
+        The start, of any rank and norm. If it has charges, the search stays in its sector. Without
+        a start, all sectors are searched.
     rank : int, optional
         The largest bond dimension.
     tol : float
@@ -100,6 +101,13 @@ def ground_state(
     -------
     GroundState
         With the attributes ``energy``, ``state`` and ``converged``.
+
+    Raises
+    ------
+    ValueError
+        If `y0` has charges from `Charges.find` that may confine the search more than is meant.
+    ConvergenceError
+        If `tol` is out of reach for another reason than `rank`. It states the residual reached.
     """
     result = _solve(h, y0, 1, rank, tol, "ground_state")
     energy, state = float(result.energies[0]), result.states[0]
@@ -107,7 +115,12 @@ def ground_state(
 
 
 def eigenstates(
-    h: TreeOperator, y0: TreeState, count: int, *, rank: int | None = None, tol: float = 1e-7
+    h: TreeOperator,
+    y0: TreeState | None = None,
+    count: int | None = None,
+    *,
+    rank: int | None = None,
+    tol: float = 1e-7,
 ) -> Eigenstates:
     """Find the `count` lowest eigenvalues of `h`, each as often as it occurs, and their vectors.
 
@@ -119,10 +132,10 @@ def eigenstates(
     ----------
     h : operator
         A Hermitian operator.
-    y0 : state
+    y0 : state, optional
         The start for the lowest level. If it has charges, all levels have its total charge.
     count : int
-        The number of levels. It may end within a degenerate set.
+        The number of levels, which must be given. It may end within a degenerate set.
     rank : int, optional
         The largest bond dimension of each state.
     tol : float
@@ -133,11 +146,17 @@ def eigenstates(
     Eigenstates
         With the attributes ``energies``, ``states`` and ``converged``.
     """
+    if count is None:
+        raise TypeError(
+            "count is missing; give the number of levels, as in eigenstates(h, count=3)"
+        )
     return _solve(h, y0, as_count(count, "count"), rank, tol, "eigenstates")
 
 
 def _solve(h: Any, y0: Any, count: int, rank: Any, tol: Any, caller: str) -> Eigenstates:
     h, rank, tol = require_operator(h, "h"), as_rank(rank), as_tolerance(tol, "tol")
+    if y0 is None:
+        y0 = random_state(MPS if isinstance(h, MPO) else TreeState, data_of(h).tree, 1, 0, float)
     if not isinstance(y0, TreeState):
         raise TypeError(
             f"y0 must be an MPS or TreeState, not {type(y0).__name__}; MPS.product makes one"
@@ -146,6 +165,7 @@ def _solve(h: Any, y0: Any, count: int, rank: Any, tol: Any, caller: str) -> Eig
     start.tree.require_same(data_of(h).tree, "y0 and h")
     if y0.log_norm() == -math.inf:
         raise ValueError("y0 is zero; start from any other state")
+    require_meant(start.charges)
     if not norms.is_hermitian(data_of(h)):
         raise ValueError(
             "h is not Hermitian, so it has no variational ground state; "
@@ -159,7 +179,8 @@ def _solve(h: Any, y0: Any, count: int, rank: Any, tol: Any, caller: str) -> Eig
     goal = max(hamiltonian.goal(level.energy, tol) for level in levels)
     converged = all(level.residual <= goal for level in levels)
     if not converged:
-        warn(f"{caller} {_shortfall(levels, goal, exponent, rank, tol)}")
+        is_at_rank = any(level.state.max_rank == rank for level in levels)
+        report(f"{caller} {_shortfall(levels, goal, exponent, rank, tol)}", is_at_rank)
     return Eigenstates(
         energies=shift(np.array([level.energy for level in levels]), exponent),
         states=[start.from_canonical(level.state) for level in levels],

@@ -111,7 +111,7 @@ def _may_have_skipped(like: TreeData, known: list[Iterate]) -> bool:
 
     A guess can take the higher of two close levels, and sweeps do not move an excitation to a
     distant or uncoupled part. A ground state is at that risk only if parts share a total charge.
-    Levels that have not converged bring a warning anyway.
+    Levels that have not converged are reported anyway.
     """
     if not all(level.converged for level in known):
         return False

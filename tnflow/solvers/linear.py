@@ -5,12 +5,12 @@ import math
 from typing import Any
 
 from tnflow.arrays.scaling import ROUNDING, norm
-from tnflow.errors import ConvergenceError, warn
+from tnflow.errors import ConvergenceError
 from tnflow.expressions.lazy import lazy
 from tnflow.local.iterative import linear_solution
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_rank, as_tolerance
-from tnflow.solvers.alternating import Iterate, Stop, alternate
+from tnflow.solvers.alternating import Iterate, Stop, alternate, report
 from tnflow.solvers.eigenproblem import Eigenproblem, Hamiltonian
 from tnflow.solvers.measures import log_residual, trace_phase
 from tnflow.sweep.local import LocalSum, ProjectedOperator
@@ -65,8 +65,8 @@ def solve(
 
     Each node solves the Galerkin projection of the system, at O(d n R r^3) for each product on a
     chain of d sites, where `a` has the rank R and the solution the rank r. If that fails and `a`
-    is not definite, the normal equations are solved instead. If `tol` is out of reach there is a
-    warning, and the result has ``converged=False``.
+    is not definite, the normal equations are solved instead. If `rank` puts `tol` out of reach
+    there is a warning, and the result has ``converged=False``.
 
     Parameters
     ----------
@@ -84,6 +84,11 @@ def solve(
     -------
     LinearSolution
         With the attributes ``state``, ``residual`` and ``converged``.
+
+    Raises
+    ------
+    ConvergenceError
+        If `tol` is out of reach for another reason than `rank`. It states the residual reached.
     """
     a, b = require_operator(a, "a"), require_tree_tensor(b, "b")
     rank, tol = as_rank(rank), as_tolerance(tol, "tol")
@@ -107,9 +112,10 @@ def solve(
             found, stop = min(again, (found, stop), key=lambda run: run[0].residual)
     residual = found.residual / norm(cores[0])
     if not found.converged:
-        warn(
+        report(
             f"solve reached a relative residual of {residual:.1e}, not tol = {tol:g}: "
-            f"{stop.explain(rank)}"
+            f"{stop.explain(rank)}",
+            found.state.max_rank == rank,
         )
     state = data_of(b).from_canonical(
         _representable(found.state._replace(exponent=exponent - scale))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tnflow.arrays.scaling import ROUNDING
-from tnflow.errors import warn
+from tnflow.errors import ConvergenceError, warn
 from tnflow.expressions.lazy import lazy
 from tnflow.integrators.projection import retract
 from tnflow.runtime import threads
@@ -27,8 +27,8 @@ _DIVERGENCE = 1e8
 # An iteration is idle unless it cuts the least residual, or lengthens the step, by these factors.
 _FALL, _GROWTH = 0.99, 1.5
 _MAX_IDLE = 4
-_DEFAULT_TOL = 1e-10
-# The factor by which the error on some state may exceed the tolerance without a warning.
+_DEFAULT_TOL, _DEFAULT_ITERATIONS = 1e-10, 100
+# The factor by which the error on some state may exceed the tolerance.
 _UNSEEN = 1e4
 
 _Step = Callable[[TreeOperator, TreeOperator, int], TreeOperator]
@@ -66,13 +66,13 @@ def inverse(
     *,
     alpha: complex | None = None,
     retraction: str = "splitting",
-    max_iterations: int = 100,
+    max_iterations: int = _DEFAULT_ITERATIONS,
     tol: float = _DEFAULT_TOL,
 ) -> Inverse:
     """Approximate the inverse of `a` by the iteration ``Y <- 2 Y - Y a Y`` at a fixed rank.
 
-    If the iteration stalls, diverges or runs out before it reaches `tol`, there is a warning, and
-    the result holds the best iterate with ``converged=False``.
+    If `rank`, `alpha` or `max_iterations` puts `tol` out of reach, there is a warning, and the
+    result holds the best iterate with ``converged=False``.
 
     Parameters
     ----------
@@ -95,6 +95,12 @@ def inverse(
     -------
     Inverse
         With the attributes ``operator``, ``residuals`` and ``converged``.
+
+    Raises
+    ------
+    ConvergenceError
+        If `a` is too near to singular for `tol`, or the result is wrong on a few states that the
+        Frobenius norm cannot see.
     """
     a, rank = require_operator(a, "a"), as_count(rank, "rank")
     require_dense(data_of(a), "inverse")
@@ -124,27 +130,40 @@ def inverse(
     exact_start = len(logs) == 1 and not run.failure
     residuals = np.zeros(1) if exact_start else np.exp(np.minimum(logs - logs[0], LARGEST_LOG))
     if run.failure:
+        reached = f"relative residual is {residuals.min():.1e} and not tol = {tol:g}"
+        is_cut_short = max_iterations < min(len(logs), _DEFAULT_ITERATIONS)
+        if alpha is None and not is_cut_short and not _is_limited(run.last, rank):
+            raise ConvergenceError(
+                f"a is too near to singular: the least {reached}. Raise tol above that, or add a "
+                "multiple of the identity to a"
+            )
         warn(
             f"inverse {run.failure}. It returns its best iterate, number {logs.argmin()}, whose "
-            f"relative residual is {residuals.min():.1e} and not tol = {tol:g}"
+            f"{reached}"
         )
     else:
-        _warn_of_unseen_error(a, run, tol)
+        _refuse_unseen_error(a, run, tol)
     return Inverse(
         operator=_shifted(run.best, -exponent), residuals=residuals, converged=not run.failure
     )
 
 
-def _warn_of_unseen_error(a: TreeOperator, run: "_Run", tol: float) -> None:
+def _is_limited(y: TreeOperator, rank: int) -> bool:
+    """Tell whether `y` fills a bond of this `rank` that could be wider."""
+    data = data_of(y)
+    return data.rounded(None, _DEFAULT_TOL).max_rank >= rank < max(data.capacities(rank + 1))
+
+
+def _refuse_unseen_error(a: TreeOperator, run: "_Run", tol: float) -> None:
     """Look for an error on so few states that the Frobenius norm has passed over it."""
     log_limit = math.log(_UNSEEN * max(tol, _DEFAULT_TOL))
     if min(run.logs) > log_limit:  # else that norm bounds the error well enough
         log_error = norms.log_distance(data_of(a @ run.best), data_of(identity_like(a)))
         if log_error > log_limit:
-            warn(
+            raise ConvergenceError(
                 f"inverse has met tol in the Frobenius norm, but a @ Y - I has matrix elements of "
                 f"{capped_exp(log_error):.1e} on a few states, which that norm cannot see; "
-                "use solve(a, b) for such states"
+                "use solve(a, b) instead"
             )
 
 
@@ -174,9 +193,10 @@ _STEPS: dict[str, _Step] = {"splitting": _splitting_step, "svd": _svd_step}
 
 
 class _Run(NamedTuple):
-    """The best iterate, the logarithm of each ``|a Y - I|``, and what went wrong, if anything."""
+    """The best and the last iterate, the logarithm of each ``|a Y - I|``, and any failure."""
 
     best: TreeOperator
+    last: TreeOperator
     logs: list[float]
     failure: str | None
 
@@ -192,11 +212,11 @@ def _iterate(
     while logs[-1] > goal:
         if logs[-1] > min(logs[0], identity.log_norm()) + math.log(_DIVERGENCE):
             cause = "the rank is too low, a is singular, or alpha does not suit it"
-            return _Run(best, logs, f"diverged: {cause}")
+            return _Run(best, y, logs, f"diverged: {cause}")
         if idle == _MAX_IDLE:
-            return _Run(best, logs, "stalled: the rank is too low, or a is too near to singular")
+            return _Run(best, y, logs, "stalled: the rank is too low, or a is too near to singular")
         if len(logs) > max_iterations:
-            return _Run(best, logs, f"stopped at max_iterations = {max_iterations}")
+            return _Run(best, y, logs, f"stopped at max_iterations = {max_iterations}")
         previous, previous_stride, least = y, log_stride, min(logs)
         y = step(a, y, rank)
         logs.append(log_residual(*map(data_of, (a, y, identity))))
@@ -207,4 +227,4 @@ def _iterate(
             # While Y is far too small for some eigenvalue, the residual rests but the steps double.
             log_stride = (y - previous).log_norm()
             idle = 0 if log_stride > previous_stride + math.log(_GROWTH) else idle + 1
-    return _Run(best, logs, None)
+    return _Run(best, y, logs, None)

@@ -35,6 +35,8 @@ class Charges:
     >>> number_and_parity = tn.Charges([[(0, 0), (1, 1), (1, 0)]] * 4, modulo=(None, 2))
     """
 
+    _is_found = False
+
     def __init__(self, values: Any, *, modulo: Any = None) -> None:
         if not isinstance(values, Iterable):
             raise TypeError("values must list the charges on each site, such as [[1, -1]] * 10")
@@ -64,6 +66,10 @@ class Charges:
         of each site gets the charge 0. If nothing is conserved, each charge is the empty tuple.
         Parts below 1e-11 of the operator count as noise. For a driven equation, pass the sum of
         its operators. The cost is O(d n^2 w^3) on a chain of d sites of size n, for rank w.
+
+        An evolution gains from every charge. A search for low levels is confined by each, so it
+        takes found charges only if they are one quantity that is alike on all sites, or the numbers
+        of electrons of each spin. Any others must be stated.
         """
         data = getattr(operator, "_data", None)
         if data is None or data.legs != 2:
@@ -78,7 +84,9 @@ class Charges:
             is_tree = isinstance(operator.dims, dict)
             candidates.append(cls(values if is_tree else values.values(), modulo=modulo))
         bold, cautious = candidates[0], candidates[-1]
-        return bold if bold == cautious or _conserves(operator, bold) else cautious
+        found = bold if bold == cautious or _conserves(operator, bold) else cautious
+        found._is_found = True
+        return found
 
     @property
     def values(self) -> Any:
