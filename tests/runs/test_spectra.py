@@ -23,9 +23,8 @@ def line(energies, level, start, length, window):
 
 
 @pytest.mark.parametrize("window", WINDOWS)
-@pytest.mark.parametrize("start", [0, -3.5])
+@pytest.mark.parametrize("start", [0, 3.5])
 @pytest.mark.parametrize("stretch", [1, 1.3], ids=["even", "uneven"])
-@pytest.mark.filterwarnings("ignore:the times run from -3.5")
 def test_a_decaying_level_has_the_known_line_shape(window, start, stretch):
     t, level = start + 10 * np.linspace(0, 1, 2001) ** stretch, 2 - 0.1j
     wanted = np.linspace(-1, 5, 31)
@@ -43,14 +42,64 @@ def test_default_energies_span_what_the_spacing_resolves():
     assert_allclose(transform[near], line(energies[near], level, 1, 10, "cos"), atol=3e-5)
 
 
-@given(st.integers(2, 40), st.sampled_from([0, 1e-12, 0.3]), st.sampled_from([1e-9, 1, 1e9]), seeds)
-def test_it_is_the_trapezoidal_rule_on_any_grid(count, jitter, unit, seed):
+@given(
+    st.integers(2, 40), st.sampled_from([0, 1e-12, 1e-3]), st.sampled_from([1e-9, 1, 1e9]), seeds
+)
+def test_it_is_the_trapezoidal_rule_on_even_times(count, jitter, unit, seed):
     rng = np.random.default_rng(seed)
     t = unit * (np.arange(count) + jitter * rng.random(count) + rng.normal())
     a = normal(rng, count, complex)
     energies, transform = tn.spectrum(t, a, window=None)
     expected = trapezoid(a * np.exp(1j * np.outer(energies, t)), t)
     assert_allclose(transform / unit, expected / unit, atol=1e-9)
+
+
+UNEVEN = {
+    "two steps": np.append(np.arange(0, 5, 0.05), np.arange(5, 41)),
+    "coarse first": np.append(np.arange(0, 10, 0.8), np.linspace(10, 40, 601)),
+    "geometric": np.append(0, np.geomspace(1e-4, 40, 400)),
+    "alternating": np.append(0, np.tile([0.1, 0.7], 50).cumsum()),
+    "random": np.sort([0, 40, *np.random.default_rng(0).uniform(0, 40, 300)]),
+}
+
+
+@pytest.mark.parametrize("wanted", [None, np.linspace(-30, 30, 601)], ids=["default", "wide"])
+@pytest.mark.parametrize("t", UNEVEN.values(), ids=UNEVEN)
+def test_uneven_times_give_no_false_peak(t, wanted):
+    energies, transform = tn.spectrum(t, np.exp(-1j * t - 0.1 * t), wanted)
+    assert_allclose(transform, line(energies, 1 - 0.1j, 0, 40, "cos"), atol=2e-3)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_on_any_times_the_lines_are_right_or_refused(seed):
+    rng = np.random.default_rng(seed)
+    t = np.append(0, np.repeat([0.05, *rng.uniform(0.05, 1.5, 2)], 40).cumsum())
+    levels, heights = rng.normal(0, 2, 2) - 0.1j * rng.random(2), rng.random(2)
+    try:
+        energies, transform = tn.spectrum(t, np.exp(-1j * np.outer(t, levels)) @ heights)
+    except ValueError as error:
+        assert "changes too fast" in str(error) and abs(levels).max() * np.diff(t).max() > 1
+    else:
+        exact = sum(h * line(energies, z, 0, t[-1], "cos") for z, h in zip(levels, heights))
+        assert abs(transform - exact).max() < 0.05 * abs(exact).max()
+
+
+def test_a_line_that_only_the_short_steps_resolve_is_refused():
+    t = UNEVEN["two steps"]
+    with pytest.raises(ValueError, match="too fast to be followed near t = [45]"):
+        tn.spectrum(t, np.exp(-5j * t - 0.1 * t))
+
+
+def test_noise_on_short_steps_does_not_spread_into_long_ones():
+    t = UNEVEN["two steps"]
+    energies, transform = tn.spectrum(t, np.exp(-1j * t - 0.1 * t).round(3))
+    assert_allclose(transform, line(energies, 1 - 0.1j, 0, 40, "cos"), atol=0.01)
+
+
+def test_a_short_last_step_leaves_all_energies_resolved():
+    t = np.append(np.arange(40), 39.3)
+    energies, transform = tn.spectrum(t, np.exp(-2.9j * t))
+    assert energies[abs(transform).argmax()] == pytest.approx(2.9, abs=0.02)
 
 
 def test_energies_keep_their_shape_however_many_there_are():
@@ -82,6 +131,7 @@ def test_a_coherent_state_shows_the_levels_with_poisson_weights():
         ([0, 1], [1, 1, 1], {}, "one value for each of 2 times"),
         ([0, 1], [1, np.nan], {}, "a has NaN"),
         ([0, 1], [1, 1], {"energies": [np.inf]}, "energies has NaN or infinity"),
+        ([0, 1], [1, 1], {"energies": [-4, 4]}, "repeat every peak after 6.28"),
         ([0, 1], [1, 1], {"window": "hann"}, "window must be one of"),
         ([0, 1], [1, 1], {"window": np.ones(2)}, "window must be one of"),
         ([0, 1, 2], np.ones((2, 3)), {}, "on its first axis"),
@@ -164,7 +214,7 @@ def test_no_prediction_exceeds_twice_the_record(count, noise, dtype, seed):
 
 
 @pytest.mark.parametrize("span", [(-19, 20), (-20, 0)])
-def test_a_window_that_does_not_peak_at_zero_is_named(span):
+def test_a_window_that_does_not_peak_at_zero_is_refused(span):
     t = np.linspace(*span, 101)
-    with pytest.warns(UserWarning, match=f"the window peaks at {span[0]}"):
+    with pytest.raises(ValueError, match="unclear where the window should peak"):
         tn.spectrum(t, np.exp(-1j * t))

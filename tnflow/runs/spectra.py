@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tnflow.arrays.scaling import shift, split_exponent
-from tnflow.errors import warn
+from tnflow.runs.quadrature import is_even, resampled
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array, as_positive, require_memory
 
@@ -18,6 +18,8 @@ _WINDOWS: dict[str | None, Callable[[np.ndarray], np.ndarray]] = {
     None: np.ones_like,
 }
 _OVERSAMPLING = 8
+# Steps that differ by this fraction are the same, and so many phases are held at a time.
+_SAME_STEP, _CHUNK = 1e-9, 2**20
 # Linear prediction fits one line for every three values, but no more lines than this.
 _MOST_LINES = 100
 # Lines that beat may rise above the record, but no prediction rises beyond this factor.
@@ -27,9 +29,11 @@ _HEADROOM = 2
 def spectrum(
     t: Any, a: Any, energies: Any = None, *, window: str | None = "cos", predict: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the integral of ``a(t) exp(i E t) w(t)`` over `t`, by the trapezoidal rule.
+    """Return the integral of ``a(t) exp(i E t) w(t)`` over `t`.
 
-    For the autocorrelation ``a(t) = <psi(0)|psi(t)>`` its peaks lie at the energies of H.
+    For the autocorrelation ``a(t) = <psi(0)|psi(t)>`` its peaks lie at the energies of H. Evenly
+    spaced times are summed by the trapezoidal rule. Between any others, `a` is interpolated by a
+    spline, and it is refused if the steps are too long for that.
 
     Parameters
     ----------
@@ -38,11 +42,12 @@ def spectrum(
         series, each of which is treated on its own.
     energies : array_like, optional
         Where to evaluate. By default, all that the mean spacing dt resolves, from -pi / dt to
-        pi / dt, at eight points to 2 pi / T for a record of length T.
+        pi / dt, at eight points to 2 pi / T for a record of length T. Even times cannot tell
+        energies apart that differ by 2 pi / dt, so those given must span no more than that.
     window : {"cos", "cos2", None}
         The window w, which damps the ringing from the end of the record: ``cos(pi s / 2)`` as s
         goes from 0 to 1, its square, or none. On a record from -T to T, s is ``abs(t) / T``.
-        Any other record across t = 0 brings a warning.
+        Any other record across t = 0 is refused.
     predict : float
         First extend the record by this part of its length, by linear prediction, which needs evenly
         spaced times. That narrows the peaks if the series is a sum of steady or decaying lines, and
@@ -67,30 +72,57 @@ def spectrum(
         raise ValueError(f"window must be one of {list(_WINDOWS)}, not {window!r}")
     is_two_sided = bool(abs(t[0] + t[-1]) < 1.5 * np.diff(t).max() and t[0] < 0)
     if window and t[0] < 0 <= t[-1] and not is_two_sided:
-        warn(
-            f"the times run from {t[0]:g} to {t[-1]:g}, so the window peaks at {t[0]:g} and not at "
-            "0. Pass a record from 0 to T or from -T to T, or shift t if it does begin there"
+        raise ValueError(
+            f"the times run from {t[0]:g} to {t[-1]:g}, so it is unclear where the window should "
+            "peak. Pass a record from 0 to T or from -T to T, or shift t if it does begin there"
         )
     series_shape, a = a.shape[1:], a.reshape(len(t), -1)
     if predict := as_positive(predict, "predict", or_zero=True):
         t, a = _extended(t, a, predict, is_two_sided)
-    steps, distance = np.diff(t), np.abs(t if is_two_sided else t - t[0])
-    weights = _WINDOWS[window](distance / distance.max()) * np.convolve(steps, [0.5, 0.5])
-    energies, transform = _fourier_sum(t, a * weights[:, None], energies)
+    step, origin = np.diff(t).mean(), 0.0 if is_two_sided else t[0]
+
+    def damping(times: np.ndarray) -> np.ndarray:
+        return _WINDOWS[window](np.abs(times - origin) / np.abs(t - origin).max())
+
+    is_default = energies is None
+    if is_default:
+        energies = 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(_OVERSAMPLING * (len(t) - 1), step))
+    energies = as_array(energies, "energies")
+    if is_even(t):
+        _require_one_period(energies, step)
+        nodes, weights = t, np.convolve(np.diff(t), [0.5, 0.5])
+    else:
+        nodes, weights, a = resampled(t, a, damping, np.abs(energies).max(initial=0.0))
+    a = a * (weights * damping(nodes))[:, None]
+    transform = (_on_even_energies if is_default else _on_any_energies)(nodes, a, energies.ravel())
     return energies, transform.reshape(energies.shape + series_shape)
 
 
-def _fourier_sum(t: np.ndarray, a: np.ndarray, energies: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the energies, and for each the sum of ``a exp(i E t)`` over the rows of `a`."""
-    if energies is None:
-        steps, count = np.diff(t), _OVERSAMPLING * (len(t) - 1)
-        energies = 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(count, steps.mean()))
-        if np.ptp(steps) <= 1e-9 * steps.mean():
-            sums = np.fft.fftshift(np.fft.ifft(a, count, axis=0, norm="forward"), axes=0)
-            return energies, sums * np.exp(1j * energies * t[0])[:, None]
-    energies = as_array(energies, "energies")
-    chunks = np.array_split(energies.ravel(), 1 + energies.size * len(t) // 2**20)
-    return energies, np.concatenate([np.exp(1j * np.outer(chunk, t)) @ a for chunk in chunks])
+def _require_one_period(energies: np.ndarray, step: float) -> None:
+    width = np.ptp(energies.real) if energies.size else 0.0
+    if width * step > 2 * np.pi * (1 + _SAME_STEP):
+        raise ValueError(
+            f"energies span {width:g}, but steps of {step:g} repeat every peak after "
+            f"{2 * np.pi / step:g}. Ask for a narrower range, or record at shorter steps"
+        )
+
+
+def _on_any_energies(t: np.ndarray, a: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    """Return for each energy the sum of ``a exp(i E t)`` over the rows of `a`."""
+    chunks = np.array_split(energies, 1 + len(energies) * len(t) // _CHUNK)
+    return np.concatenate([np.exp(1j * np.outer(chunk, t)) @ a for chunk in chunks])
+
+
+def _on_even_energies(t: np.ndarray, a: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    """Return the same for the default energies, whose phases repeat from chunk to chunk."""
+    steps, count = np.diff(t), len(energies)
+    if np.ptp(steps) <= _SAME_STEP * steps.mean():
+        sums = np.fft.fftshift(np.fft.ifft(a, count, axis=0, norm="forward"), axes=0)
+        return sums * np.exp(1j * energies * t[0])[:, None]
+    size = min(math.isqrt(count), 1 + _CHUNK // len(t))
+    phases = np.exp(1j * np.outer(energies[:size] - energies[0], t))
+    chunks = [phases @ (np.exp(1j * first * t)[:, None] * a) for first in energies[::size]]
+    return np.concatenate(chunks)[:count]
 
 
 @threads.managed()
