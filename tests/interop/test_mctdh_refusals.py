@@ -107,7 +107,6 @@ def test_what_is_missing_is_named(name, old, message, tmp_path):
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("pulse", "0.0  0.0  0.01  200.0", "0 0 2", "takes 1 and not mass_bath"),
         ("pulse", "CAP_r =", "CAP_R =", "absorbs nothing"),
         ("pulse", "shifted  =", "CAP_bath = CAP[1 1 2]\nshifted =", "adds it to the Hamiltonian"),
         ("pulse", "opname = pulse", "opname = pulse oppath = elsewhere", "not there; using"),
@@ -121,6 +120,19 @@ def test_a_doubtful_reading_comes_with_a_warning(name, old, new, message, tmp_pa
         warnings.simplefilter("always")
         read_edited(tmp_path, name, old, new)
     assert [message in str(warning.message) for warning in caught] == [True] * bool(message)
+
+
+@pytest.mark.parametrize(
+    ("start", "message"),
+    [("HO 0 0 2", "could mean 1 or mass_bath"), ("eigenf flat", "several functions")],
+)
+def test_a_start_that_the_file_leaves_open_is_refused(start, message, tmp_path):
+    flat = "hamiltonian-section_flat\nmodes | bath\n1 | 1\nend-hamiltonian-section\nend-input"
+    for suffix in ("op", "inp"):
+        text = (SAMPLES / f"pulse.{suffix}").read_text().replace("end-input", flat)
+        (tmp_path / f"pulse.{suffix}").write_text(re.sub(r"HO +0.0  0.0  0.01  200.0", start, text))
+    with pytest.raises(ValueError, match=message):
+        tn.read_mctdh(tmp_path / "pulse.inp")
 
 
 def test_an_unsupported_operator_that_the_run_does_not_need_is_left_out(tmp_path):

@@ -193,7 +193,7 @@ def _packet(
         if len(values) not in (3, 4) or min(values[2:]) < 0:
             raise line.error("HO", "takes a centre, a momentum, a frequency and a mass from 0")
         if len(values) == 3 and parameters.mass(mode) != 1:
-            line.warn("HO", f"has no mass, so it takes 1 and not mass_{mode}")
+            raise line.error("HO", f"has no mass, which could mean 1 or mass_{mode}; append it")
         stiffness = values[2] * [*values, 1.0][3]
     if level and not stiffness:
         raise line.error("pop", "is not supported for a plane wave")
@@ -253,7 +253,9 @@ def _eigenvector(matrix: np.ndarray, level: int, line: Line) -> np.ndarray:
         raise line.error("eigenf", "needs a Hermitian operator")
     energies, vectors = np.linalg.eigh(matrix)
     if np.count_nonzero(np.abs(energies - energies[level]) <= tolerance) > 1:
-        line.warn("eigenf", "picks one of several functions with the same energy")
+        raise line.error(
+            "eigenf", "has several functions of that energy; add a small term that splits them"
+        )
     vector = vectors[:, level]
     peak = vector[np.abs(vector).argmax()]
     return vector * (abs(peak) / peak)
