@@ -3,7 +3,7 @@
 import networkx as nx
 import numpy as np
 import pytest
-from dense import dtypes, error, seeds, trees
+from dense import dtypes, error, seeds, slow, trees
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -137,15 +137,54 @@ def test_gaussians_that_are_tiny_on_most_of_the_grid(case):
     assert result.converged and result.state.distance(exact) < 1e-8 * exact.norm()
 
 
-def test_a_peak_among_zeros_is_reported_as_missing_and_found_with_a_hint():
-    exact = bumps(8, 64, [3], 0.05)
+WELLS = {
+    "aligned": (12, lambda x: (x**2 - 1) ** 2, 1),
+    "staggered": (12, lambda x: (x**2 - 1) ** 2, -1),
+    "three": (10, lambda x: x**2 * (x**2 - 1.96) ** 2, -1),
+    "long": (30, lambda x: (x**2 - 1) ** 2, -1),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        ("aligned", 0),
+        ("staggered", 0),
+        *(slow(name, seed) for name in WELLS for seed in range(1, 5)),
+    ],
+)
+def test_every_well_is_found(name, seed):
+    (axes, potential, sign), x = WELLS[name], np.linspace(-2, 2, 21)
 
     def f(indices):
-        return np.exp(-(((np.linspace(-6, 6, 64)[indices] - 3) / 0.05) ** 2).sum(axis=1))
+        q = x[indices]
+        return np.exp(-20 * (potential(q).sum(1) + ((q[:, 1:] - sign * q[:, :-1]) ** 2).sum(1)))
 
-    with pytest.warns(UserWarning, match="found no part of f"):
-        assert not tn.cross(f, exact.dims).converged
-    result = tn.cross(f, bumps(8, 64, [2.9], 0.3))
+    weights = np.exp(-20 * potential(x))
+    transfer = np.exp(-20 * np.subtract.outer(sign * x, x) ** 2) * weights
+    exact = (weights @ np.linalg.matrix_power(transfer, axes - 1)).sum()
+    result = tn.cross(f, [21] * axes, seed=seed)
+    assert result.converged and result.state.sum() == pytest.approx(exact, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_narrow_peaks_at_random_places_are_found(seed):
+    x, centres = np.linspace(-2, 2, 21), np.random.default_rng(seed).uniform(-1.5, 1.5, (3, 10))
+    exact = sum(tn.MPS.product(np.exp(-30 * np.subtract.outer(c, x) ** 2)) for c in centres)
+    result = tn.cross(exact.entries, exact.dims, seed=seed)
+    assert result.converged and result.state.distance(exact) < 1e-8 * exact.norm()
+
+
+def test_a_peak_among_zeros_is_reported_as_missing_and_found_with_a_hint():
+    grid, centre = np.linspace(-6, 6, 64), np.array([3, -3] * 4)
+
+    def packet(shift, width):
+        return tn.MPS.product(np.exp(-((np.subtract.outer(centre + shift, grid) / width) ** 2)))
+
+    exact = packet(0, 0.05)
+    with pytest.raises(tn.ConvergenceError, match="found no part of f"):
+        tn.cross(exact.entries, exact.dims)
+    result = tn.cross(exact.entries, packet(0.1, 0.3))
     assert result.converged and result.state.distance(exact) < 1e-8 * exact.norm()
     assert tn.cross(lambda i: 0 * i[:, 0], [5, 5]).converged
 
@@ -162,9 +201,9 @@ def test_a_rank_that_is_too_low_is_reported_and_used_well():
 @pytest.mark.slow
 def test_noise_ends_the_search():
     rng = np.random.default_rng(0)
-    with pytest.warns(UserWarning, match="did not converge.*noisy"):
-        result = tn.cross(lambda i: 1 + 1e-4 * rng.standard_normal(len(i)), [32] * 5)
-    assert not result.converged and 5e-5 < result.error < 1e-2 and result.evaluations < 10**6
+    with pytest.raises(tn.ConvergenceError, match=r"after \d{1,6} evaluations.*noisy"):
+        tn.cross(lambda i: 1 + 1e-4 * rng.standard_normal(len(i)), [32] * 5)
+    assert tn.cross(lambda i: 1 + 1e-4 * rng.standard_normal(len(i)), [32] * 5, tol=1e-2).converged
 
 
 def test_values_that_turn_complex_only_later():
@@ -250,7 +289,7 @@ def test_an_entrywise_function_is_repeatable_and_says_when_it_fails():
     data = data_of(bumps(3, 32, [0, 2], 2))
     first, again = (mapped(np.sin, data, 1e-6) for _ in range(2))
     assert all(map(np.array_equal, first.cores, again.cores))
-    with pytest.warns(UserWarning, match="above the tolerance"):
+    with pytest.raises(tn.ConvergenceError, match="above the tolerance"):
         mapped(np.sin, data, 1e-18)
     with pytest.raises(ValueError, match="nan at the entry"):
         mapped(lambda y: np.where(y > 0.5, np.nan, y), data, 1e-6)

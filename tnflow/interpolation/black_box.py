@@ -13,6 +13,9 @@ from tnflow.runtime.checks import as_array
 from tnflow.tensors.measure.entries import batches
 from tnflow.tensors.tree import Edge, Tree
 
+# So many of the points with the largest values are remembered.
+_WITNESSES = 1000
+
 
 class BlackBox:
     """The `Grid` of a function of indices. The part of a point has zeros on all other nodes.
@@ -24,6 +27,8 @@ class BlackBox:
     ----------
     evaluations : int
         The points that the function has been given.
+    witnesses : ndarray
+        Those of them with the largest values, as points of the tree with site leaves.
     """
 
     def __init__(self, function: Callable[[np.ndarray], Any], tree: Tree) -> None:
@@ -32,6 +37,7 @@ class BlackBox:
         self._multipliers = np.random.default_rng(0).integers(
             2**64, size=(len(tree), 2), dtype="u8"
         )
+        self.witnesses, self._heights = np.zeros((0, len(self.layout.tree)), int), np.zeros(0)
         # Pairs of sorted hashes and their values. Each is at most half as long as the one before.
         self._known: list[tuple[np.ndarray, np.ndarray]] = []
 
@@ -70,10 +76,19 @@ class BlackBox:
         if is_new.any():
             found.append((is_new, self._evaluate(points[first[is_new]])))
             self._store(hashes[is_new], found[-1][1])
+            self._note(points[first[is_new]], np.abs(found[-1][1]))
         values = np.empty(len(hashes), np.result_type(*(batch for _, batch in found)))
         for where, batch in found:
             values[where] = batch
         return values[slots]
+
+    def _note(self, points: np.ndarray, heights: np.ndarray) -> None:
+        is_high = heights > (self._heights[-1] if len(self._heights) == _WITNESSES else 0.0)
+        if is_high.any():
+            heights = np.append(self._heights, heights[is_high])
+            highest = np.argsort(-heights, kind="stable")[:_WITNESSES]
+            points = np.vstack([self.witnesses, self.layout.points(points[is_high])])
+            self.witnesses, self._heights = points[highest], heights[highest]
 
     def _store(self, hashes: np.ndarray, values: np.ndarray) -> None:
         while self._known and len(self._known[-1][0]) < 2 * len(hashes):

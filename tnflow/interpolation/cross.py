@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.errors import warn
+from tnflow.errors import ConvergenceError, warn
 from tnflow.interpolation.black_box import BlackBox
 from tnflow.interpolation.iteration import interpolate
-from tnflow.interpolation.probes import draw_points
+from tnflow.interpolation.peaks import candidate_pivots
 from tnflow.interpolation.skeleton import Effort
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_rank, as_tolerance
@@ -23,10 +23,6 @@ from tnflow.tensors.tree import Tree
 
 # Values may be dear, so fibres are added sparingly.
 _EFFORT = Effort(probes=1000, confirm=True, surplus=0.125, growth=1.5)
-# Random points in a round of the first search, and the rounds for as long as all values are zero.
-_SCOUTS, _ROUNDS = 500, 200
-# The points from which peaks are sought, and the sweeps over all sites that each may take.
-_CLIMBERS, _CLIMBS = 6, 2
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -68,9 +64,9 @@ def cross(
     """Approximate a function on a grid from few of its values, by cross interpolation.
 
     A chain of d sites of size n at rank r takes O(d n r^2) evaluations, and fewer if the sites are
-    wide and the function is smooth. If `tol` is not reached there is a warning, and the result has
-    ``converged=False``. No method that samples can see a feature that none of its points touches,
-    such as one wrong entry, or a second narrow peak in a sea of exact zeros.
+    wide and the function is smooth. If `rank` puts `tol` out of reach there is a warning, and the
+    result has ``converged=False``. No method that samples can see a feature that none of its points
+    touches, such as one wrong entry, or a second narrow peak in a sea of exact zeros.
 
     Parameters
     ----------
@@ -92,6 +88,11 @@ def cross(
     Cross
         With the attributes ``state``, ``error``, ``evaluations`` and ``converged``.
 
+    Raises
+    ------
+    ConvergenceError
+        If `tol` is out of reach for another reason than `rank`, or `f` is zero at all points tried.
+
     Examples
     --------
     >>> x = np.linspace(-6, 6, 32)
@@ -108,28 +109,27 @@ def cross(
     kind, tree, hint = _read_like(like)
     grid = BlackBox(f, tree)
     with threads.managed():
-        candidates = grid.layout.points(_candidate_pivots(grid, tree, hint, random))
+        candidates = grid.layout.points(candidate_pivots(grid, tree, hint, tol, random))
         guide = _one_point(grid.layout.tree, candidates[0])
         data, error, converged = interpolate(
             grid, kind, guide, candidates[1:], tol, rank, _EFFORT, random
         )
     if data.canonical.log_norm() == -math.inf and grid.evaluations < math.prod(tree.shape):
-        error, converged = math.inf, False
-        warn(
-            f"cross found no part of f in {grid.evaluations} points, and returns zero; if f has a "
-            "narrow peak, pass as like a product state that is large there"
+        raise ConvergenceError(
+            f"cross found no part of f in {grid.evaluations} points; if f has a narrow peak, pass "
+            "as like a product state that is large there"
         )
-    elif not converged:
-        remedy = (
-            "raise rank or tol"
-            if data.max_rank == rank
-            else "f may be noisy or not of low rank; raise tol"
-            + ", or give a large rank to search further" * (rank is None)
-        )
-        warn(
+    if not converged:
+        shortfall = (
             f"cross did not converge: the relative error is {error:.1e} at rank {data.max_rank} "
-            f"after {grid.evaluations} evaluations, above tol={tol:g}; {remedy}"
+            f"after {grid.evaluations} evaluations, above tol={tol:g}"
         )
+        if data.max_rank != rank:
+            further = ", or give a large rank to search further" * (rank is None)
+            raise ConvergenceError(
+                f"{shortfall}; f may be noisy or not of low rank; raise tol{further}"
+            )
+        warn(f"{shortfall}; raise rank or tol")
     return Cross(
         state=data.tensor(), error=error, evaluations=grid.evaluations, converged=converged
     )
@@ -144,44 +144,6 @@ def _read_like(like: Any) -> tuple[type, Tree, TreeData | None]:
             f"{type(like).__name__}; for a tree, pass tn.TreeState.random(graph, dims, 1)"
         )
     return MPS, Tree.chain(like), None
-
-
-def _candidate_pivots(
-    grid: BlackBox, tree: Tree, hint: TreeData | None, random: np.random.Generator
-) -> np.ndarray:
-    """Return peaks of the function, the highest first, and two corners of the grid."""
-    sizes = np.array(tree.sizes)
-    corners = np.array([0 * sizes, sizes - 1])
-    # The middle of each site, and that of a line whose digits the sites are.
-    middles = np.array([sizes // 2, corners[0]])
-    middles[1, tree.sites[0]] = middles[0, tree.sites[0]]
-    points = np.vstack([corners, middles])
-    if hint is not None and len(tree) > 1:
-        bases = gauge.centres(tree, hint.canonical.cores)[1]
-        points = np.vstack([points, draw_points(tree, bases, _SCOUTS, random)])
-    for _ in range(_ROUNDS):
-        points = np.vstack([points, random.integers(sizes, size=(_SCOUTS, len(tree)))])
-        heights = np.abs(grid.at(points))
-        if heights.any():
-            break
-        points = points[:0]
-    else:
-        return corners
-    # The highest points tend to lie on one peak, so the others are spread over all heights.
-    order = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights)]
-    starts = order[np.unique(np.geomspace(1, len(order), _CLIMBERS).astype(int)) - 1]
-    peaks = _climb(grid, tree, points[starts])
-    return np.vstack([peaks[np.argsort(-np.abs(grid.at(peaks)), kind="stable")], corners])
-
-
-def _climb(grid: BlackBox, tree: Tree, points: np.ndarray) -> np.ndarray:
-    """Move each point to the largest value along one site after another."""
-    for node in tree.sites * _CLIMBS:
-        lines = np.repeat(points[:, None], tree.sizes[node], axis=1)
-        lines[:, :, node] = np.arange(tree.sizes[node])
-        heights = np.abs(grid.at(lines.reshape(-1, len(tree)))).reshape(len(points), -1)
-        points[:, node] = heights.argmax(axis=1)
-    return np.unique(points, axis=0)
 
 
 def _one_point(tree: Tree, point: np.ndarray) -> gauge.Canonical:

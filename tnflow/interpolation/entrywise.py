@@ -11,7 +11,7 @@ from tnflow.arrays.cores import move_axis, multiply
 from tnflow.arrays.products import outer_rows
 from tnflow.arrays.scaling import norm, shift
 from tnflow.arrays.truncation import truncate
-from tnflow.errors import warn
+from tnflow.errors import ConvergenceError
 from tnflow.interpolation.iteration import Interpolant, interpolate
 from tnflow.interpolation.leaves import SiteLeaves
 from tnflow.interpolation.skeleton import Effort
@@ -29,12 +29,13 @@ _EFFORT = Effort(probes=400, confirm=False, surplus=0.5, growth=4.0)
 
 
 def mapped(function: Callable[[np.ndarray], Any], data: TreeData, tol: float) -> TreeData:
-    """Return the tensor of `interpolated`, with a warning if it has not reached `tol`."""
+    """Return the tensor of `interpolated`, which must have reached `tol`."""
     result = interpolated(function, data, tol)
     if not result.converged:
-        warn(
+        raise ConvergenceError(
             f"the entrywise function has a relative error of {result.error:.1e} at rank "
-            f"{result.data.max_rank}, above the tolerance {tol:.1e}; it may not be smooth"
+            f"{result.data.max_rank}, above the tolerance {tol:.1e}; make it smooth, or raise the "
+            "method's tol or local_tol"
         )
     return result.data
 
@@ -49,8 +50,7 @@ def interpolated(function: Callable[[np.ndarray], Any], data: TreeData, tol: flo
     data, random = data.dense, np.random.default_rng(0)
     grid = _Entries(function, data)
     guide = _guide(grid.layout, data, tol, random)
-    nowhere = np.zeros((0, len(grid.layout.tree)), int)
-    return interpolate(grid, data.kind, guide, nowhere, tol, None, _EFFORT, random)
+    return interpolate(grid, data.kind, guide, grid.witnesses, tol, None, _EFFORT, random)
 
 
 class _Entries:
@@ -63,6 +63,7 @@ class _Entries:
     def __init__(self, function: Callable[[np.ndarray], Any], data: TreeData) -> None:
         self.layout = SiteLeaves(data.tree, [len(core) for core in data.cores])
         self._function, self._cores = function, _balanced(data)
+        self.witnesses = np.zeros((0, len(self.layout.tree)), int)
 
     def extend(self, edge: Edge, at: np.ndarray, behind: Sequence[np.ndarray]) -> np.ndarray:
         (node, towards), layout, behind = edge, self.layout, list(behind)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tnflow.arrays.cores import direct_sum
-from tnflow.arrays.scaling import LOG_2, ROUNDING
+from tnflow.arrays.scaling import LOG_2, ROUNDING, norm
 from tnflow.interpolation.jumps import beside_jumps
 from tnflow.interpolation.pivots import Grid
 from tnflow.interpolation.probes import digits_of, draw_points, draw_probes
@@ -34,7 +34,8 @@ _FINEST = 4 * ROUNDING
 # The probes that join the next sweep: those with the largest share of the error, and those where
 # the function is many times its approximation. These may lie on the skirts of a new peak.
 _WORST, _UNEXPLAINED, _MANY_TIMES = 3, 3, 1e3
-# The points to keep from where two sweeps disagree, although the probes saw no error.
+# The points to keep from where two sweeps disagree, although the probes saw no error, and of
+# the witnesses that a sweep has got wrong.
 _DISPUTED = 4
 # A candidate pivot is missed if its value has this relative error.
 _MISSED = 0.5
@@ -94,7 +95,9 @@ def interpolate(
         leads, previous = leads._replace(candidates=np.vstack([leads.candidates, kept])), state
         state, is_cramped = skeleton(grid, root, leads, accuracy, room, effort, random)
         measured, leads = _measure(grid, state, candidates, count, random)
-        error = measured
+        proven, refuting = _refuted(grid, state, _SHARE * tol)
+        error = measured = max(measured, proven)
+        kept = np.vstack([kept, refuting])
         if effort.confirm and measured <= tol:
             change, disputed = _compare(tree, previous, state, tol, random)
             error, kept = max(measured, _SHARE * change), np.vstack([kept, disputed])
@@ -141,6 +144,22 @@ def _compare(
     if change <= tol:
         return change, nowhere
     return change, np.unique(samples(tree, difference.cores, _DISPUTED, random), axis=0)
+
+
+def _refuted(grid: Grid, state: Canonical, tol: float) -> tuple[float, np.ndarray]:
+    """Return the relative error on the witnesses alone, and if it is large, the worst of them.
+
+    Of a sharp peak a few entries can be missing, which random probes would hardly hit.
+    """
+    points = grid.witnesses
+    if not len(points) or state.log_norm() == -math.inf:
+        return 0.0, points[:0]
+    found = entries(grid.layout.tree, state.cores, points, state.exponent - 1)
+    errors = np.abs(grid.values(points) / 2 - found)
+    error = (
+        gauge.capped_exp(math.log(norm(errors)) + LOG_2 - state.log_norm()) if errors.any() else 0.0
+    )
+    return error, points[np.argsort(-errors)[: _DISPUTED * (error > tol)]]
 
 
 def _measure(

@@ -25,9 +25,11 @@ class Grid(Protocol):
     """The function to interpolate, on the tree of `layout`.
 
     It keeps the *parts* of points behind an edge as the rows of an array, in any form it likes.
+    Its `witnesses` are points with large values, which every interpolant must reproduce.
     """
 
     layout: SiteLeaves
+    witnesses: np.ndarray
 
     def extend(self, edge: Edge, at: np.ndarray, behind: Sequence[np.ndarray]) -> np.ndarray:
         """Join indices on the tail of an edge and parts on its other edges, row by row."""
