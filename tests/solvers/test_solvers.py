@@ -267,6 +267,13 @@ def test_a_right_hand_side_of_zero():
     assert (result.state.norm(), result.residual, result.converged) == (0, 0, True)
 
 
+def test_a_solution_that_has_only_rounding_errors_is_returned():
+    a = tn.qtt.laplacian(8)
+    with pytest.warns(UserWarning, match="rounding errors"):
+        result = tn.solve(a, ones(8), tol=1e-15)
+    assert not result.converged and true_residual(a, result.state, ones(8)) < 1e-9
+
+
 def test_solve_says_promptly_that_the_rank_is_too_low(sweeps):
     a = tn.qtt.laplacian(4, 2)
     with pytest.warns(UserWarning, match="rank = 3 is too low") as caught:
@@ -281,7 +288,6 @@ def test_solve_says_promptly_that_the_rank_is_too_low(sweeps):
 @pytest.mark.parametrize(
     ("a", "options", "message"),
     [
-        (tn.qtt.laplacian(8), {"tol": 1e-15}, "rounding errors"),
         (tn.MPO.from_terms([(1, {0: np.diag([0, 1])})], [2] * 8), {}, "stalled"),
         (tn.MPO.from_terms([(1, {0: np.diag([0, 1])})], [2] * 8), {"rank": 50}, "stalled"),
     ],

@@ -181,7 +181,9 @@ def _solve(h: Any, y0: Any, count: int, rank: Any, tol: Any, caller: str) -> Eig
     converged = all(level.residual <= goal for level in levels)
     if not converged:
         is_at_rank = any(level.state.max_rank == rank for level in levels)
-        report(f"{caller} {_shortfall(levels, goal, exponent, rank, tol)}", is_at_rank)
+        is_at_best = {level.stop for level in levels} <= {Stop.CONVERGED, Stop.ROUNDING}
+        message = f"{caller} {_shortfall(levels, goal, exponent, rank, tol)}"
+        report(message, is_at_rank or is_at_best)
     return Eigenstates(
         energies=shift(np.array([level.energy for level in levels]), exponent),
         states=[start.from_canonical(level.state) for level in levels],

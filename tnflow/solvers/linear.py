@@ -65,8 +65,8 @@ def solve(
 
     Each node solves the Galerkin projection of the system, at O(d n R r^3) for each product on a
     chain of d sites, where `a` has the rank R and the solution the rank r. If that fails and `a`
-    is not definite, the normal equations are solved instead. If `rank` puts `tol` out of reach
-    there is a warning, and the result has ``converged=False``.
+    is not definite, the normal equations are solved instead. If `rank` or rounding errors put
+    `tol` out of reach there is a warning, and the result has ``converged=False``.
 
     Parameters
     ----------
@@ -88,7 +88,7 @@ def solve(
     Raises
     ------
     ConvergenceError
-        If `tol` is out of reach for another reason than `rank`. It states the residual reached.
+        If `tol` is out of reach for any other reason. It states the residual reached.
     """
     a, b = require_operator(a, "a"), require_tree_tensor(b, "b")
     rank, tol = as_rank(rank), as_tolerance(tol, "tol")
@@ -104,7 +104,7 @@ def solve(
         a, b = moderate.tensor(), data_of(b).with_cores(cores)
         system = _System(a, b, tol)
         found, stop = alternate(system, system.start(rank), rank)
-        at_best = stop is Stop.ROUNDING and found.residual < _NEARLY_SOLVED * norm(cores[0])
+        at_best = _is_at_best(found, stop, norm(cores[0]))
         # Only the projections of a definite operator are sure to be regular.
         if not (found.converged or at_best or _seems_definite(a.without_charges())):
             system = _System(a, b, tol, least_squares=True)
@@ -115,12 +115,17 @@ def solve(
         report(
             f"solve reached a relative residual of {residual:.1e}, not tol = {tol:g}: "
             f"{stop.explain(rank)}",
-            found.state.max_rank == rank,
+            found.state.max_rank == rank or _is_at_best(found, stop, norm(cores[0])),
         )
     state = data_of(b).from_canonical(
         _representable(found.state._replace(exponent=exponent - scale))
     )
     return LinearSolution(state=state, residual=residual, converged=found.converged)
+
+
+def _is_at_best(found: Iterate, stop: Stop, norm_of_b: float) -> bool:
+    """Tell whether only rounding errors are left, and not those of a singular system."""
+    return stop is Stop.ROUNDING and found.residual < _NEARLY_SOLVED * norm_of_b
 
 
 def _seems_definite(a: TreeOperator) -> bool:
