@@ -114,9 +114,9 @@ class Stop(enum.Enum):
         return self.value.format(rank=rank)
 
 
-def report(shortfall: str, is_at_rank: bool) -> None:
-    """Warn of a `shortfall` that the user's rank has caused, and refuse any other."""
-    if not is_at_rank:
+def report(shortfall: str, is_bearable: bool) -> None:
+    """Warn of a `shortfall` from the user's rank or from rounding errors, and refuse any other."""
+    if not is_bearable:
         raise ConvergenceError(f"{shortfall}. If that residual will do, raise tol to admit it")
     warn(shortfall)
 

@@ -75,8 +75,8 @@ def ground_state(
     """Find the lowest eigenvalue of `h` and its eigenvector, by DMRG with subspace expansion.
 
     A sweep costs O(d n R r^3) for each Lanczos product on a chain of d sites, where `h` has the
-    rank R and the state the rank r. If `rank` puts `tol` out of reach, the result has
-    ``converged=False``, and a warning estimates the error of the energy.
+    rank R and the state the rank r. If `rank` or rounding errors put `tol` out of reach, the result
+    has ``converged=False``, and a warning estimates the error of the energy.
 
     A small residual proves an eigenvector, but not the lowest one. So a second search starts from
     the low states of ever larger subtrees, and if that gets lower, its result is taken. The result
@@ -107,7 +107,7 @@ def ground_state(
     ValueError
         If `y0` has charges from `Charges.find` that may confine the search more than is meant.
     ConvergenceError
-        If `tol` is out of reach for another reason than `rank`. It states the residual reached.
+        If `tol` is out of reach for any other reason. It states the residual reached.
     """
     result = _solve(h, y0, 1, rank, tol, "ground_state")
     energy, state = float(result.energies[0]), result.states[0]
