@@ -218,8 +218,10 @@ PROBLEMS = {
     "TwoSite": problem(),
     "BUG": problem(method=tn.BUG(rank=6)),
     "driven": problem(equation=tn.Schrodinger([H, (V, np.cos)])),
-    "source": problem(equation=tn.Linear(H, source=lambda t: t * NEEL), y0=WIDE, method=None),
-    "field": problem(equation=tn.Field(lambda t, y: t * y), y0=WIDE, method=None),
+    "source": problem(
+        equation=tn.Linear(H, source=lambda t: t * NEEL), y0=WIDE, method=tn.Splitting()
+    ),
+    "field": problem(equation=tn.Field(lambda t, y: t * y), y0=WIDE, method=tn.Splitting()),
     "cooling an operator": problem(
         equation=tn.Linear(-H),
         y0=tn.MPO.identity(H.dims).with_charges(SZ),

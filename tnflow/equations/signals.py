@@ -18,9 +18,8 @@ from tnflow.arrays.scaling import EPSILON, ROUNDING
 GOLDEN = (math.sqrt(5) - 1) / 2
 # The samples over a run. No gap between them is as long as 1/10,000 of it.
 _SAMPLES, _JITTER = 13_000, 0.25
-# A costly function is sampled less densely, so that its values have about so many entries in all;
-# but never less often than the second number.
-_SCANNED_ENTRIES, _FEWEST_SAMPLES = 3 * 10**8, 100
+# A costly function is sampled less densely, so that its values have about so many entries in all.
+_SCANNED_ENTRIES = 3 * 10**8
 # The substeps of a trial sample a function at a dozen times, enough for this degree.
 _DEGREE = 7
 # A step with few of those samples gets further ones: irregular ones, and both ends.
@@ -45,6 +44,8 @@ class Signal:
     cost : callable
         Gives about the time that the number takes at some t, as a count of entries; 0 if it is
         known to be the same at all times.
+    fewest : int
+        The samples that a scan takes, whatever they cost.
     seen : dict or None
         The number at each time at which the run has used the function, if a checkpoint asks.
     """
@@ -52,6 +53,7 @@ class Signal:
     function: Callable[[float], complex]
     weight: float | None
     cost: Callable[[float], int] = lambda t: 1
+    fewest: int = 100
     seen: dict[float, complex] | None = None
 
     def __call__(self, t: float) -> complex:
@@ -102,7 +104,7 @@ class Scan:
 
     def __init__(self, signal: Signal, span: tuple[float, float], amplifies: bool) -> None:
         self._signal, (low, high), cost = signal, sorted(span), signal.cost(span[0])
-        count = min(max(_SCANNED_ENTRIES // cost, _FEWEST_SAMPLES), _SAMPLES) if cost else 1
+        count = min(max(_SCANNED_ENTRIES // cost, signal.fewest), _SAMPLES) if cost else 1
         places = np.arange(count) + 0.5 + _JITTER * (np.random.default_rng(0).random(count) - 0.5)
         times = low + (high - low) * places / count
         values = np.array([*map(signal.tolerant, times.tolist())], complex)

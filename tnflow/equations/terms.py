@@ -13,6 +13,9 @@ from tnflow.equations.signals import Signal
 from tnflow.sweep.probe import Probe
 from tnflow.tensors.data import TreeData
 
+# A run calls its field far more often than a source, and on dearer states than a scan does.
+_FIELD_SAMPLES = 1300
+
 
 class Term:
     """A source or a curve, which messages call by its `symbol`, for an unknown like `like`."""
@@ -56,6 +59,7 @@ class FieldTerm(Term):
         # The start alone may hide a term, by being zero or an eigenvector. This state has norm 1.
         cores = [(2 + core.real) / np.linalg.norm(2 + core.real) for core in self._probe.cores]
         self._test_state, self.signal.weight = like.dense.with_cores(cores), 1.0
+        self.signal.fewest = _FIELD_SAMPLES
         self._is_timeless = not _reads_time(function)
 
     def _trace(self, t: float, value: Any) -> None:

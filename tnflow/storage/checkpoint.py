@@ -101,7 +101,7 @@ class Checkpoint:
     def _write(self, at_once: bool = False) -> None:
         self._reservation.require()
         run = self._run
-        series, best = (run.memory(), run.result) if isinstance(run, Series) else (None, None)
+        series = run.memory() if isinstance(run, Series) else None
         snapshot = Snapshot(
             like=run.like,
             position=run.position,
@@ -111,7 +111,7 @@ class Checkpoint:
             calls=self._evidence.calls,
             witnesses=self._evidence.witnesses,
             series=series,
-            result=best if run.is_whole else run.solution(at_once),
+            result=run.solution(at_once) if series or not run.is_whole else None,
         )
         write_snapshot(self._path, snapshot)
         self._mark_written()
