@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.linalg
-from dense import DOWN, PLUS, UP, X, Z, error, propagate
+from dense import DOWN, PLUS, UP, X, Y, Z, error, propagate
 
 import tnflow as tn
 
@@ -37,6 +37,7 @@ def test_a_quench_from_a_ground_state():
     assert solution.observed_error["x"].max() <= 1e-3 and abs(solution.observed["z"]).max() < 1e-5
 
 
+@slow
 def test_a_cat_grows_its_ranks_and_dt_stays_an_upper_limit():
     cat, h = tn.MPS.product([UP] * 8) + tn.MPS.product([DOWN] * 8), tn.models.ising(8)
     solution = tn.evolve(tn.Schrodinger(h), cat, [0, 1], dt=0.01, observe={"x": {3: X}})
@@ -52,7 +53,11 @@ def test_a_driven_spin(method):
     assert solution.observed["z"][-1] == pytest.approx(0.11987, abs=1e-3)
 
 
-@pytest.mark.parametrize("method", [tn.TEBD(), tn.TEBD(order=4), tn.Splitting(rank=16)], ids=repr)
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param(tn.TEBD(), marks=slow), tn.TEBD(order=4), tn.Splitting(rank=16)],
+    ids=repr,
+)
 def test_a_fixed_step_method_measures_its_step(method):
     h, neel = tn.models.heisenberg(8), tn.MPS.product([UP, DOWN] * 4)
     options = {"method": method, "observe": {"z": {3: Z}}}
@@ -97,7 +102,9 @@ def test_without_numbers_the_state_is_controlled():
     assert t == 2 and error(state, exact) < 1e-3
 
 
-@pytest.mark.parametrize("observer", [lambda t, y: y.sample(20), lambda t, y: y.singular_values(3)])
+@pytest.mark.parametrize(
+    "observer", [lambda t, y: y.sample(1)[0, 3], lambda t, y: y.singular_values(3)]
+)
 def test_so_it_is_if_the_numbers_are_random_or_ragged(observer):
     equation, y0 = tn.Schrodinger(tn.models.ising(6)), tn.MPS.product([UP] * 6)
     assert tn.evolve(equation, y0, [0, 1], observe={"a": observer}).error_estimate <= 1e-3
@@ -165,6 +172,14 @@ def test_a_short_pulse_in_a_field(method, is_lazy):
     assert solution.observed["z"][1] == pytest.approx(-1, abs=1e-4)
 
 
+@slow
+def test_a_pulse_whose_strength_depends_on_the_phases_of_the_state():
+    turn, y0 = operator(1, (1, {0: Z})), tn.MPS.product([[1, 1j]]) / np.sqrt(2)
+    equation = tn.Field(lambda t, y: -50j * (6.3 <= t < 6.32) * y.expect({0: Y}) * (turn @ y))
+    found = tn.evolve(equation, y0, [0, 10], observe={"y": {0: Y}}).observed["y"]
+    assert found[1] == pytest.approx(1 / np.cosh(2), abs=1e-3)
+
+
 def test_a_field_that_does_not_read_the_time_is_not_scanned():
     calls = []
     equation = tn.Field(lambda t, y: calls.append(1) or -1 * y)
@@ -215,6 +230,26 @@ def test_values_that_vanish_cost_no_more_than_others(is_charged):
     solution = tn.evolve(tn.Schrodinger(h), y0, np.linspace(0, 2, 6), observe=observe)
     assert max(abs(values).max() for values in solution.observed.values()) < 1e-3
     assert len(solution.stats["runs"]) <= 8
+
+
+@slow
+@pytest.mark.parametrize("g", [1.501, 1.5001])
+def test_a_weak_signal_is_not_taken_for_the_error_of_the_first_runs(g):
+    y0 = tn.MPS.from_dense(
+        np.linalg.eigh(tn.models.ising(6, g=1.5).to_dense())[1][:, 0].reshape([2] * 6)
+    )
+    h, times, pair = tn.models.ising(6, g=g), np.linspace(0, 4, 9), {2: Y, 3: Z}
+    found = tn.evolve(tn.Schrodinger(h), y0, times, observe={"a": pair}).observed["a"]
+    exact = exact_means(h, y0, times, operator(6, (1, pair)))
+    assert abs(found - exact).max() < 1e-3 * abs(exact).max()
+
+
+def test_samples_are_fresh_at_each_time_and_in_each_run():
+    equation, y0 = tn.Schrodinger(operator(2, (1, {0: X}))), tn.MPS.product([PLUS] * 2)
+    observe = {"a": lambda t, y: [y.sample(20), y.sample(20)], "b": lambda t, y: [y.sample(20)] * 2}
+    runs = [tn.evolve(equation, y0, [0, 1], observe=observe).observed for _ in range(2)]
+    shots = np.reshape([[*run.values()] for run in runs], (16, -1))
+    assert len(np.unique(shots, axis=0)) == 12
 
 
 def test_a_rare_event_has_three_digits():

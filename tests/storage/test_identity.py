@@ -82,6 +82,27 @@ def test_an_observer_that_agrees_at_both_ends_is_refused(name, path):
     assert_same(run(0).observed, first.observed)
 
 
+@pytest.mark.parametrize(
+    "observer",
+    [
+        lambda k, y: y.sample(1)[0, k],
+        lambda k, y: 1e-24 * y.expect({k: Z}),
+        lambda k, y: y.apply([(X, [k])]),
+    ],
+    ids=["shot", "small", "state"],
+)
+def test_so_are_samples_small_values_and_states(observer, path):
+    def run(site):
+        options = {"observe": {"z": lambda t, y: observer(site, y)}, "checkpoint": path}
+        times = np.linspace(0, np.pi, 9)
+        return tn.evolve(tn.Schrodinger(FLIP), Y0, times, **options, **METHODS["fixed"])
+
+    first = run(0)
+    with pytest.raises(ValueError, match=r"differs in observe\['z'\]"):
+        run(1)
+    assert_same(run(0).observed, first.observed)
+
+
 def test_the_witnesses_keep_to_their_room(path, monkeypatch):
     monkeypatch.setattr(evidence, "_WITNESS_BYTES", 10_000)
     seen = []
@@ -206,9 +227,15 @@ def methodless(observer=lambda t, y: t, **options):
 
 def test_a_checkpoint_of_the_old_default_method_says_what_to_pass(path, steps):
     shutil.copy(FIXTURES / "version-4" / "checkpoint-no-method.npz", path)
-    with pytest.raises(ValueError, match=r"pass method=tn.Splitting\(order=2, local_tol=1e-10\)"):
+    with pytest.raises(
+        ValueError, match=r"pass method=tn.Splitting\(order=2, local_tol=1e-10\), dt=0.25\."
+    ):
         methodless(checkpoint=path)
-    assert methodless(checkpoint=path, method=tn.Splitting()) < 1e-9 and steps["taken"] == 1
+    with pytest.raises(ValueError, match="pass dt=0.25"):
+        methodless(checkpoint=path, method=tn.Splitting())
+    assert (
+        methodless(checkpoint=path, method=tn.Splitting(), dt=0.25) < 1e-9 and steps["taken"] == 1
+    )
 
 
 def test_files_remember_fermions_and_hermiticity(path):

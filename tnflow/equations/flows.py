@@ -305,7 +305,7 @@ class FieldFlow(Flow):
 
     def __init__(self, like: TreeData, field: Callable[[float, Any], Any]) -> None:
         super().__init__(like)
-        self._terms[FIELD] = FieldTerm(field, "f", like)
+        self._terms[FIELD] = FieldTerm(field, like, self.is_complex)
         self._largest = 0.0  # of the centre's norms in this step
 
     def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:

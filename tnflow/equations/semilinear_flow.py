@@ -52,7 +52,7 @@ class SemilinearFlow(LinearFlow):
     ) -> None:
         super().__init__(like, 1.0, operators, None)
         self.kind, self.autonomous = Kind.SEMILINEAR, False
-        self._terms[FIELD] = FieldTerm(field, "f", like)
+        self._terms[FIELD] = FieldTerm(field, like, self.is_complex)
 
     def field(
         self, span: Span, fraction: float, state: Canonical, accuracy: Accuracy | None

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from tnflow.equations.signals import Signal
+from tnflow.sweep.placement import place
 from tnflow.sweep.probe import Probe
+from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
 
 # A run calls its field far more often than a source, and on dearer states than a scan does.
@@ -54,11 +56,11 @@ class Term:
 class FieldTerm(Term):
     """A field ``f(t, y)``, whose signal is its value on one fixed state."""
 
-    def __init__(self, function: Callable[..., Any], symbol: str, like: TreeData) -> None:
-        super().__init__(function, symbol, like)
-        # The start alone may hide a term, by being zero or an eigenvector. This state has norm 1.
-        cores = [(2 + core.real) / np.linalg.norm(2 + core.real) for core in self._probe.cores]
-        self._test_state, self.signal.weight = like.dense.with_cores(cores), 1.0
+    def __init__(self, function: Callable[..., Any], like: TreeData, is_complex: bool) -> None:
+        super().__init__(function, "f", like)
+        self._is_complex = is_complex
+        self.signal.weight = 1.0  # as the test state has the norm 1
+        self._test_state: Any = None
         self.signal.fewest = _FIELD_SAMPLES
         self._is_timeless = not _reads_time(function)
 
@@ -68,9 +70,23 @@ class FieldTerm(Term):
 
     def _value(self, t: float) -> Any:
         try:
+            if self._test_state is None:
+                self._test_state = self._generic(t)
             return self._function(t, self._test_state.copy())
         except Exception:  # f may take only states of the kind that it meets in the run
             return self._function(t, self._like.tensor().copy())
+
+    def _generic(self, t: float) -> Any:
+        """Return a product state on which no term vanishes, as one may on the start.
+
+        Its real part is positive, and it is complex only if the solution is.
+        """
+        like, cores = self._like.dense, [2 + core for core in self._probe.cores]
+        real = like.with_cores(core.real / np.linalg.norm(core.real) for core in cores)
+        value = place(self._function(t, real.copy()), like, self.symbol)
+        if self._is_complex or np.iscomplexobj(value.at_centre(data_of(real).frame())):
+            return like.with_cores(core / np.linalg.norm(core) for core in cores)
+        return real
 
 
 def _reads_time(function: Callable[..., Any]) -> bool:

@@ -29,8 +29,8 @@ class Converged(Method):
     tol : float or dict, optional
         The absolute error of every observed value at every output time, or ``{name: error}``. By
         default, and for the names that are left out, it is 1e-3 of the observable's own scale,
-        which is its largest modulus in the run. One that cannot be told from zero may be off by as
-        much as an error of 1e-3 in the state would change it.
+        which is its largest modulus in the run. One that is no larger than an error of 1e-5 in the
+        state would make it may count as zero.
     method : Splitting, TwoSite, TEBD or BUG, optional
         The method to refine, in its order. Its ``cutoff`` and ``local_tol`` are replaced. By
         default `TEBD` for neighbours on a chain of small sites, `BUG` for stiff equations, and

@@ -20,24 +20,20 @@ def judged_shapes(
 ) -> Shapes:
     """Return the shape of each of the `first` values that is made of numbers, and that repeats.
 
-    A clock does not. Samples and lists of singular values may seem to on a product state, so if it
-    `is_wary`, each function is also tried on an entangled one.
+    Samples and clocks do not. What is random or ragged may not seem so on a product state, so if
+    it `is_wary`, each function is also tried on an entangled one.
     """
     shapes, entangled = {}, functools.cache(lambda: disturbed(start.round(1), 1.0))
     for name, value in zip(observables.items, first):
         measure, column = functools.partial(observables.value, name, t), as_column([value])
-        if column.dtype.kind not in "biufc" or not _agree(value, measure(start)):
+        is_numeric = column.dtype.kind in "biufc" and name not in observables.random
+        if not is_numeric or not _agree(value, measure(start)):
             continue
         with tentatively():
-            if (
-                is_wary
-                and callable(observables.items[name])
-                and (
-                    np.shape(other := measure(entangled())) != column.shape[1:]
-                    or not _agree(other, measure(entangled()))
-                )
-            ):
-                continue
+            if is_wary and callable(observables.items[name]):
+                other, again = measure(entangled()), measure(entangled())
+                if np.shape(other) != column.shape[1:] or not _agree(other, again):
+                    continue
         shapes[name] = column.shape[1:]
     return shapes
 

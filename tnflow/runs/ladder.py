@@ -119,7 +119,7 @@ class Ladder:
     def rescale(self, key: Key, units: np.ndarray, response: float) -> None:
         """Set those attributes of the table, and the size of the values by the best run `key`."""
         self.table.units, self.table.response = units, response
-        self._scale = max(1.0, largest(np.nan_to_num(self.table.size(key), posinf=0.0)))
+        self._scale = max(response, largest(np.nan_to_num(self.table.size(key), posinf=0.0)))
 
     def options_at(self, key: Key) -> Options:
         """Tell what can be refined in a run."""

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import math
 import numbers
+import secrets
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from tnflow.equations.kinds import Expectation
+from tnflow.runtime import randomness
 from tnflow.runtime.checks import is_foreign_matrix
 from tnflow.tensors.base import data_of
 from tnflow.tensors.build.factors import wherever_it_fits
@@ -35,7 +37,14 @@ class Unnormalised(NamedTuple):
 class Observables:
     """The checked form of ``observe``.
 
-    `items` maps names to operators, Kronecker products, functions, or matrices for all sites.
+    Attributes
+    ----------
+    items : dict
+        By name, the operators, Kronecker products, functions, and matrices for all sites.
+    seed : int
+        What the functions' calls of ``sample`` follow from, so that a checkpoint can repeat them.
+    random : set
+        The names of the functions that have made such calls.
     """
 
     def __init__(
@@ -47,6 +56,7 @@ class Observables:
                 "observe must be a dictionary {name: operator, matrix, {site: matrix} or function}"
             )
         self.items: dict[Hashable, Any] = {}
+        self.seed, self.random = secrets.randbits(63), set[Hashable]()
         self._on_sites: dict[Hashable, list[Any]] = {}
         for name, given in (observe or {}).items():
             what = f"observe[{name!r}]"
@@ -64,7 +74,13 @@ class Observables:
             return np.array([self._expect(state, one) for one in self._on_sites[name]])
         if isinstance(item := self.items[name], Unnormalised):
             return item(t, state, log_factor)
-        return _kept(item(t, state)) if callable(item) else self._expect(state, item)
+        if not callable(item):
+            return self._expect(state, item)
+        with randomness.drawn_from([self.seed, *repr((name, float(t))).encode()]) as source:
+            value = item(t, state)
+        if source.n_children_spawned:
+            self.random.add(name)
+        return _kept(value)
 
     def by_name(self, rows: Sequence[Sequence[Any]]) -> dict[Hashable, list[Any]]:
         """Turn the results of `measure` into one list for each name."""

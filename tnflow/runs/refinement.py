@@ -206,7 +206,9 @@ def judge(table: Table, key: Key, tol: float, options: Options) -> Verdict:
         # The step is best refined while the ranks are low, but their errors may blur its changes.
         # It then waits until the ranks are good enough, and is measured again where they are.
         change, blur = table.step_changes(key)[0], table.rank_change(min(measured.level + 1, level))
-        is_clear = blur is not None and (not is_limited or largest(change) > largest(blur))
+        is_clear = blur is not None and (
+            largest(change) > largest(blur) if is_limited else step > ranks
+        )
         if is_clear or ranks <= tol or (not can_widen and table.step_spoils(key, tol)):
             sharp = level - 1 if is_clear else table.lowest_alike(level, tol)
             higher = table.column(Key(max(measured.level + 1, sharp), rung))

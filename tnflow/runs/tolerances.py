@@ -15,6 +15,8 @@ from tnflow.runs.solution import Solution
 # The relative error of the state by which the response of a value is measured. A value below its
 # response to that is no more than the error of a start, such as a ground state.
 _DISTURBANCE = 1e-6
+# A value that is lost in its error bars is sought down to its response to this error.
+_HIDDEN = 1e-5
 
 
 class Tolerances:
@@ -50,10 +52,11 @@ class Tolerances:
         tolerances = {}
         for name in self._shapes:
             scale, response = self._largest(name, observed[name]), responses.get(name, 0.0)
-            if scale <= max(_DISTURBANCE * response, 2 * largest(bars.get(name, 0.0))):
-                default = DEFAULT_TOL * max(scale, response)
-            else:
-                default = DEFAULT_TOL * scale
+            default = DEFAULT_TOL * scale
+            if scale <= _DISTURBANCE * response:
+                default = DEFAULT_TOL * response
+            elif scale <= 2 * largest(bars.get(name, 0.0)):
+                default = max(default, _HIDDEN * response)
             tolerances[name] = tol = self._given.get(name, default or DEFAULT_TOL)
             if tol < LEAST_BAR * scale:
                 raise ValueError(

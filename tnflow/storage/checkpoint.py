@@ -110,6 +110,7 @@ class Checkpoint:
             problem=self._problem,
             calls=self._evidence.calls,
             witnesses=self._evidence.witnesses,
+            seed=run.observables.seed,
             series=series,
             result=run.solution(at_once) if series or not run.is_whole else None,
         )
@@ -135,13 +136,12 @@ class Checkpoint:
         different = fingerprint.differences(stored.problem, present)
         if not different:
             self._require_consistent(stored)
+            run.observables.seed = stored.seed
             different = self._evidence.differences(stored, f"to check the checkpoint {self._path}")
         if different:
             shown = ", ".join(different[:6]) + ", ..." * (len(different) > 6)
             fault = f"is the checkpoint of a different problem: it differs in {shown}"
-            if stored.problem.get("method") != present["method"]:
-                fault += f". To resume it, pass method={fingerprint.method_call(stored.problem)}"
-            self._refuse(fault)
+            self._refuse(fault + fingerprint.remedy(stored.problem, present, run))
         if run.signals and not stored.calls:
             return  # an earlier release broke off before it had anything that vouches for its step
         if isinstance(run, Series):

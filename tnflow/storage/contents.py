@@ -17,6 +17,7 @@ from tnflow.integrators.two_site import TwoSite
 from tnflow.network.tensor import Tensor
 from tnflow.runs.observables import as_column
 from tnflow.runs.solution import Solution, solution_at
+from tnflow.sweep.probe import Probe
 from tnflow.tensors.base import TreeTensor, data_of, require_same
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.gauge import Canonical
@@ -50,6 +51,8 @@ class Snapshot:
         For each name, the value at each of those times, just as it was measured.
     problem, calls, witnesses
         What identifies the problem: its data, its functions of t, and its functions of the state.
+    seed : int
+        That of the observers' samples.
     series : dict or None
         What `Converged` knows of the earlier runs.
     result : Solution or None
@@ -63,6 +66,7 @@ class Snapshot:
     problem: dict[Hashable, Any]
     calls: dict[str, Calls]
     witnesses: list[Witness]
+    seed: int
     series: dict[str, Any] | None = None
     result: Solution | None = None
 
@@ -93,6 +97,7 @@ class Snapshot:
                 (t, self._stored(None if state is position.state else state), values)
                 for t, state, values in self.witnesses
             ],
+            "seed": self.seed,
             "series": self.series,
             "result": self.result,
         }
@@ -129,7 +134,8 @@ class Snapshot:
         series, result = fields["series"], fields["result"]
         _require(isinstance(series, dict | None), "series", "a dict")
         _require(isinstance(result, Solution | None), "result", "a solution")
-        identity = fields["problem"], fields["calls"], witnesses
+        _require(type(fields["seed"]) is int and fields["seed"] >= 0, "seed", "an integer")
+        identity = fields["problem"], fields["calls"], witnesses, fields["seed"]
         snapshot = cls(like, position, t, observed, *identity, series, result)
         check_solution(snapshot.solution())
         return snapshot
@@ -195,7 +201,9 @@ def read_method(kind: str, options: Any) -> FixedStep:
 def numbers_in(value: Any) -> np.ndarray:
     """Return the numbers in `value` that do not depend on a gauge, as a flat complex array."""
     if isinstance(value, TreeTensor):
-        value = value.log_norm()
+        with np.errstate(all="ignore"):
+            overlap = Probe(data_of(value).dense)(value, "an observed state")
+            value = [value.log_norm(), overlap / np.exp(value.log_norm())]
     elif isinstance(value, Tensor):
         value = value.data
     elif isinstance(value, dict):

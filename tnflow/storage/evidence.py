@@ -14,15 +14,20 @@ import numpy as np
 
 from tnflow.arrays.cores import values
 from tnflow.equations.flows import FIELD
+from tnflow.runs.judged import disturbed, tentatively
 from tnflow.runs.run import Run
 from tnflow.runtime import threads
 from tnflow.storage.contents import Calls, Snapshot, Witness, numbers_in
+from tnflow.storage.migration import FIELD_AT_START
 from tnflow.sweep.probe import Probe
+from tnflow.tensors.base import TreeTensor
 
 # Values of a function may differ by this fraction, as they do between machines.
 _TOLERANCE = 1e-9
-# An observed value that should be zero is rounding error, which differs between machines.
-_OBSERVED_NOISE = 1e-12
+# A value that should be zero is rounding error, up to this part of the function's size elsewhere.
+_NOISE = 1e-12
+# A function that gives another value is called so many times more, to see if it is random.
+_REPETITIONS = 30
 # The bytes that the witnesses before the newest may take, and what a core costs beside its entries.
 _WITNESS_BYTES, _CORE_BYTES = 2**24, 2**11
 
@@ -34,7 +39,7 @@ class Evidence:
         self._run, self._reached = run, run.times[0]
         self._seen = {name: f.seen for name, f in run.signals.items() if f.seen is not None}
         self._of_state: dict[Hashable, Callable[[float, Any], Any]] = {
-            ("observe", name): item
+            ("observe", name): functools.partial(run.observables.value, name)
             for name, item in run.observables.items.items()
             if callable(item)
         }
@@ -95,19 +100,24 @@ class Evidence:
                 raise
         return [f"{name} (its value at t = {t:g})" for name, t in changed.items()]
 
-    def _replays(self, stored: Snapshot) -> Iterator[tuple[str, float, Callable, Any, float]]:
-        for name, signal in self._run.signals.items():
-            times, numbers = stored.calls.get(name, (np.zeros(0), np.zeros(0)))
-            noise = _TOLERANCE * np.abs(numbers[np.isfinite(numbers)]).max(initial=0.0)
-            function = threads.managed()(signal.function)
+    def _replays(self, stored: Snapshot) -> Iterator[tuple[str, float, Callable, Any, Callable]]:
+        """Yield the name, the time, the call, its old value, and a call for its rounding errors."""
+        like = self._run.like
+        functions = {name: signal.function for name, signal in self._run.signals.items()}
+        if field := self._of_state.get(FIELD):
+            functions[FIELD_AT_START] = lambda t: field(t, like.tensor().copy())
+        for name in (name for name in stored.calls if name in functions):
+            function, (times, numbers) = threads.managed()(functions[name]), stored.calls[name]
+            noise = functools.cache(functools.partial(_share_of_largest, numbers, _TOLERANCE))
             for t, number in zip(times.tolist(), numbers.tolist()):
                 yield name, t, functools.partial(function, t), number, noise
         for t, state, seen in stored.witnesses:
-            y = self._run.like.from_canonical(state)
+            y = like.from_canonical(state)
             for key in (key for key in self._of_state if key in seen):
                 name = f"observe[{key[1]!r}]" if isinstance(key, tuple) else FIELD
-                compute = functools.partial(self._of_state[key], t, y.copy())
-                yield name, t, compute, seen[key], _OBSERVED_NOISE
+                at = functools.partial(self._of_state[key], t)
+                compute = functools.partial(at, y.copy())
+                yield name, t, compute, seen[key], functools.partial(_noise_of, at, y)
 
     def _furthest(self, *times: float) -> float:
         run = self._run
@@ -121,8 +131,8 @@ class Evidence:
         self._witnesses = older | {witness.t: (witness, size)}
 
 
-def _has_changed(compute: Callable[[], Any], before: Any, noise: float) -> bool:
-    """Tell whether `compute` no longer gives `before`, within the absolute error `noise`.
+def _has_changed(compute: Callable[[], Any], before: Any, noise: Callable[[], float]) -> bool:
+    """Tell whether `compute` no longer gives `before`, even within the absolute error `noise`.
 
     A function that does not repeat its own value, such as a clock, cannot be judged and passes.
     """
@@ -131,8 +141,22 @@ def _has_changed(compute: Callable[[], Any], before: Any, noise: float) -> bool:
         return False
     old, new = numbers_in(before), numbers_in(value)
     if old.shape == new.shape:
-        scale = np.abs(old[np.isfinite(old)]).max(initial=0.0)
+        is_within = functools.partial(np.allclose, new, old, rtol=0, equal_nan=True)
         with np.errstate(all="ignore"):
-            if np.allclose(new, old, rtol=0, atol=max(_TOLERANCE * scale, noise), equal_nan=True):
+            if is_within(atol=_share_of_largest(old, _TOLERANCE)) or is_within(atol=noise()):
                 return False
-    return np.array_equal(new, numbers_in(compute()), equal_nan=True)
+    again = (numbers_in(compute()) for _ in range(_REPETITIONS))
+    return all(np.array_equal(new, other, equal_nan=True) for other in again)
+
+
+def _noise_of(function: Callable[[Any], Any], y: TreeTensor) -> float:
+    """Return the rounding error of a function of the state, from its size on an unrelated one."""
+    with tentatively():
+        return min(
+            _NOISE, _share_of_largest(numbers_in(function(disturbed(y.round(1), 1))), _NOISE)
+        )
+    return _NOISE
+
+
+def _share_of_largest(numbers: np.ndarray, share: float) -> float:
+    return share * float(np.abs(numbers[np.isfinite(numbers)]).max(initial=0.0))

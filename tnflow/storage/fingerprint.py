@@ -15,6 +15,7 @@ from tnflow.arrays.patterns import LARGE_SITE, places_of
 from tnflow.expressions.lazy import Expression, Mapped, Ones, Product, summands
 from tnflow.integrators.converged import Converged
 from tnflow.integrators.method import Method
+from tnflow.integrators.position import step_count
 from tnflow.network.network import Network
 from tnflow.network.rewrites import Preparation, unrolled
 from tnflow.runs.run import Run
@@ -22,6 +23,7 @@ from tnflow.storage.archive import ArrayWriter
 from tnflow.storage.contents import Snapshot
 from tnflow.storage.encode import encode
 from tnflow.storage.known import knowing
+from tnflow.storage.migration import UNMEASURED
 from tnflow.tensors.base import TreeTensor, data_of
 
 METHOD_OPTIONS = ("rank", "order", "cutoff", "local_tol", "tol", "exchange")
@@ -54,11 +56,19 @@ def describe(run: Run, as_dense: bool = False) -> dict[Hashable, Any]:
 def comparable(run: Run, present: dict[Hashable, Any], stored: Snapshot) -> dict[Hashable, Any]:
     """Return the description `present` of `run` in the form that `stored` has."""
     is_older = _SPARSE in present and _SPARSE not in stored.problem
-    return (
-        describe(run, as_dense=True)
-        if is_older and stored.like.tree.dims == run.like.tree.dims
-        else present
-    )
+    if is_older and stored.like.tree.dims == run.like.tree.dims:
+        present = describe(run, as_dense=True)
+    if stored.problem.get("dt") == UNMEASURED and "dt" in present:
+        return present | {"dt": UNMEASURED} if step_count(_longest(run), run.dt) == 1 else present
+    return present
+
+
+def remedy(stored: dict[Hashable, Any], present: dict[Hashable, Any], run: Run) -> str:
+    """Say what to pass for a checkpoint of another method, or of steps that were not measured."""
+    arguments = [f"method={_method_call(stored)}"] * (stored.get("method") != present["method"])
+    if stored.get("dt") == UNMEASURED != present.get("dt"):
+        arguments.append(f"dt={_longest(run):.10g}")
+    return f". To resume it, pass {', '.join(arguments)}" if arguments else ""
 
 
 def differences(stored: dict[Hashable, Any], present: dict[Hashable, Any]) -> list[str]:
@@ -73,7 +83,11 @@ def differences(stored: dict[Hashable, Any], present: dict[Hashable, Any]) -> li
     return found
 
 
-def method_call(problem: dict[Hashable, Any], name: str = "method") -> str:
+def _longest(run: Run) -> float:
+    return float(np.abs(np.diff(run.times)).max(initial=0.0)) or 1.0
+
+
+def _method_call(problem: dict[Hashable, Any], name: str = "method") -> str:
     """Return the code that makes the method of a result of `describe`."""
     options = [
         f"{option}={problem[key]!r}"
@@ -81,7 +95,7 @@ def method_call(problem: dict[Hashable, Any], name: str = "method") -> str:
         if (key := f"{name}.{option}") in problem and option != "exchange"
     ]
     if f"{name}.method" in problem:
-        options.append(f"method={method_call(problem, f'{name}.method')}")
+        options.append(f"method={_method_call(problem, f'{name}.method')}")
     return f"tn.{problem.get(name)}({', '.join(options)})"
 
 

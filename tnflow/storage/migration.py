@@ -4,8 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.equations.flows import FIELD
 from tnflow.integrators.layered_steps import IS_SCHMIDT, LACKS_LAYER
-from tnflow.storage.contents import Snapshot, numbers_in
+from tnflow.storage.contents import METHODS, Snapshot, numbers_in
+
+# Among the calls, the values of a field on the start.
+FIELD_AT_START = f"{FIELD} on the start"
+# The `dt` of a problem whose fixed-step method was given none, and did not yet measure its steps.
+UNMEASURED = "one step for each time"
 
 
 def migrated(fields: dict[str, Any]) -> dict[str, Any]:
@@ -14,13 +20,11 @@ def migrated(fields: dict[str, Any]) -> dict[str, Any]:
         return fields
     probes, names = fields["probes"], {name for _, values in fields["probes"] for name in values}
     calls = {
-        # A field was tried on the start too, and on the test state under a longer name.
-        name.removesuffix(" on a test state"): (
+        FIELD_AT_START if name == FIELD else name: (
             np.array([t for t, values in probes if name in values], float),
             np.concatenate([values[name] for _, values in probes if name in values]),
         )
         for name in sorted(names)
-        if name != "the field f"
     }
     witnesses = []
     if fields["witness"] is not None:
@@ -29,7 +33,11 @@ def migrated(fields: dict[str, Any]) -> dict[str, Any]:
             raise ValueError("witness must be one of the observations")
         seen = {("observe", name): numbers_in(x[row]) for name, x in fields["observed"].items()}
         witnesses.append((float(fields["t"][row]), state or fields["state"], seen))
-    fields = {"series": None, "result": None, **fields, "calls": calls, "witnesses": witnesses}
+    problem = fields["problem"]
+    if problem.get("method") in METHODS and problem.get("equation") != "Curve":
+        problem = {"dt": UNMEASURED} | problem
+    fields = {"series": None, "result": None} | fields
+    fields |= {"problem": problem, "calls": calls, "witnesses": witnesses, "seed": 0}
     if IS_SCHMIDT not in fields["control"] or fields["twin"] is None:
         return fields
     # TEBD had the state from which it goes on as its twin.

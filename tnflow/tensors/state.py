@@ -8,7 +8,7 @@ import numpy as np
 
 from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.scaling import norm
-from tnflow.runtime import threads
+from tnflow.runtime import randomness, threads
 from tnflow.runtime.checks import as_array, as_count, as_rank, as_tolerance, require_memory
 from tnflow.tensors import algebra
 from tnflow.tensors.application import applied
@@ -212,7 +212,7 @@ def random_state(
     letter = np.dtype(dtype).kind
     if letter not in "fc":
         raise TypeError(f"dtype must be float or complex, not {dtype!r}")
-    random, rank = np.random.default_rng(seed), as_count(rank, "rank")
+    random, rank = randomness.generator(seed), as_count(rank, "rank")
 
     def drawn(shape: tuple[int, ...]) -> np.ndarray:
         core = random.standard_normal(shape)

@@ -8,7 +8,7 @@ import numpy as np
 
 from tnflow.arrays.cores import to_dense
 from tnflow.arrays.scaling import norm
-from tnflow.runtime import threads
+from tnflow.runtime import randomness, threads
 from tnflow.runtime.checks import as_count, require_memory
 from tnflow.tensors import norms
 from tnflow.tensors.base import TreeTensor
@@ -103,7 +103,7 @@ class Measurable(TreeTensor):
         For an operator the probabilities are the diagonal of ``rho / tr(rho)``. Negative ones count
         as zero. It is refused if those that are met on some site weigh more than 1%.
         """
-        tree, count, random = self._tree, as_count(count, "count"), np.random.default_rng(seed)
+        tree, count, random = self._tree, as_count(count, "count"), randomness.generator(seed)
         require_memory((count, len(tree)), np.int64, "the array of samples")
         _require_nonzero(self._data, "probabilities")
         if self._legs == 1:
