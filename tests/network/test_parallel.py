@@ -216,6 +216,7 @@ def test_a_disorder_average_on_dask_survives_a_killed_worker(dask_client, tmp_pa
             "equation": tn.Schrodinger(h),
             "y0": tn.MPS.product([UP, DOWN] * 2),
             "times": np.linspace(0, 1, 6),
+            "dt": 0.2,
             "method": tn.TwoSite(rank=3),
             "observe": {"z": {0: Z}},
         }

@@ -103,13 +103,14 @@ def test_so_are_samples_small_values_and_states(observer, path):
     assert_same(run(0).observed, first.observed)
 
 
-def test_the_witnesses_keep_to_their_room(path, monkeypatch):
+@pytest.mark.parametrize(("value", "repeated"), [(1, [0, 1, 9]), (None, [9])])
+def test_the_witnesses_keep_to_their_room(value, repeated, path, monkeypatch):
     monkeypatch.setattr(evidence, "_WITNESS_BYTES", 10_000)
     seen = []
-    options = {"observe": {"log": lambda t, y: seen.append(t)}, "checkpoint": path}
+    options = {"observe": {"log": lambda t, y: seen.append(t) or value}, "checkpoint": path}
     for _ in range(2):
         tn.evolve(tn.Schrodinger(FLIP), Y0, range(10), **options, **METHODS["fixed"])
-    assert seen == [*range(10), 0, 1, 9]
+    assert seen == [*range(10), *repeated]
 
 
 def test_save_leaves_the_checkpoint_of_a_run_alone(path):

@@ -124,7 +124,12 @@ class Evidence:
         return max(self._reached, run.position.t, *times, key=lambda t: abs(t - run.times[0]))
 
     def _keep(self, witness: Witness) -> None:
-        older = {t: entry for t, entry in self._witnesses.items() if t != witness.t}
+        older = {}
+        for t, (earlier, size) in self._witnesses.items():
+            # A function without numbers, such as one that writes a log, need not be repeated.
+            numbers = {name: x for name, x in earlier.values.items() if x.size}
+            if numbers and t != witness.t:
+                older[t] = earlier._replace(values=numbers), size
         while sum(size for _, size in older.values()) > _WITNESS_BYTES:
             del older[max(reversed(older), key=lambda t: older[t][1])]
         size = sum(values(core).nbytes + _CORE_BYTES for core in witness.state.cores)
