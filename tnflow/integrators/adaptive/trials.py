@@ -144,7 +144,7 @@ class SplittingTrials:
     def _end(self, span: Span) -> Span:
         """Return the times at which F shows what has left the bases during a step."""
         begin, end = equal_parts(span, 2)[1]
-        if self._flow.kind is Kind.FIELD:  # it is not scanned, and may turn at any moment
+        if self._flow.kind is Kind.FIELD:  # it may turn with the state at any moment
             moment = math.nextafter(end - _LAST_MOMENT * (end - begin), begin)
             if moment != math.nextafter(end, begin):
                 return moment, math.nextafter(end, begin)
