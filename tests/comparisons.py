@@ -19,10 +19,9 @@ from dense import normal
 from generators import draw
 
 import tnflow as tn
-from tnflow.arrays import cores, factor, layouts, products
-from tnflow.kernels import compiler, dense, guard
+from tnflow.arrays import cores, factor
+from tnflow.kernels import compiler
 from tnflow.rewrites import Merge, Split
-from tnflow.runtime import workspace
 from tnflow.sweep import local
 from tnflow.sweep.expansion import Expansion
 from tnflow.sweep.local import LocalSum, ProjectedOperator
@@ -33,14 +32,7 @@ from tnflow.tensors.symmetry.blocking import standard_labels
 from tnflow.tensors.symmetry.conversion import conserving
 
 # Sizes from which other code takes over. Small problems reach it once they are lowered.
-THRESHOLDS = [
-    (layouts, "_LARGE_BLOCK"),
-    (layouts, "_SMALL_INDEX"),
-    (dense, "_LONG_COPY"),
-    (products, "_LARGE_OUTPUT"),
-    (workspace, "LARGE_BUFFER"),
-    (local, "SINGLE_WORK"),
-]
+THRESHOLDS = [(local, "SINGLE_WORK")]
 
 
 def einsum(output, *operands):
@@ -133,8 +125,6 @@ def compare(seed, **traits):
         for module, name in THRESHOLDS:
             if rng.random() < 0.3:
                 stack.enter_context(mock.patch.object(module, name, 0))
-        if rng.random() < 0.02:  # seldom, since the cache has to be filled again
-            stack.enter_context(mock.patch.object(layouts, "_CACHE_BYTES", 0))
         _compare_around_an_edge(problem, y, rng)
 
 
@@ -158,7 +148,9 @@ def _compare_around_an_edge(problem, y, rng):
         frame.rewrite(rewrite)
         reference, term = Reference(matrices, frame), projected.local(frame)
         for leg, block in zip(frame.region.legs, term.blocks):
-            _compare_block(block, reference, leg, channels.transfers.get(leg))
+            expected = reference.block(leg)
+            size = 1 + np.linalg.norm(expected)
+            require_close(cores.to_dense(block), expected, size, f"the block on {leg}")
 
         matrix = LocalSum([(1.0, term)], frame)
         x = cores.mapped(lambda a, m=matrix: normal(numbers, a.shape, m.dtype), frame.centre)
@@ -229,20 +221,6 @@ def _compare_arrays(like, frame, x):
     require_close(*both, 1, "the state with shifted charges")
 
 
-def _compare_block(block, reference, leg, transfers):
-    expected = reference.block(leg)
-    found = np.zeros_like(expected, complex)
-    if transfers is None:
-        found[...] = block
-    else:  # each channel lists the entries that change the charge by its transfer
-        bond = reference.frame.isometry(leg).legs[reference.tree.axis(*leg)].dual
-        charges = np.array(bond.by_index)
-        for matrix, entries, transfer in zip(found, block, transfers):
-            rest = (charges[:, None] - charges - transfer) % [n or 10**6 for n in bond.modulo]
-            matrix[~rest.any(axis=2)] = entries
-    require_close(found, expected, 1 + np.linalg.norm(expected), f"the block on {leg}")
-
-
 def _compare_expansion(image, like, reference, edge, scale):
     """The new directions must span what the image has outside the bases on both sides."""
     frame, axis = reference.frame, like.tree.axis(*edge)
@@ -273,11 +251,6 @@ def _compare_expansion(image, like, reference, edge, scale):
     if not expansion.exhausted:
         kept = wider @ (wider.conj().T @ normal_part)
         require_close(kept, normal_part, scale, "the expansion", 1e-6)
-
-
-def without_guard():
-    """A context in which only the tests can notice a fault."""
-    return mock.patch.object(guard.Guard, "check", lambda *args: None)
 
 
 def main():

@@ -25,17 +25,15 @@ def test_every_trait_is_drawn():
 
 @pytest.mark.parametrize("first", range(0, 100, 25))
 def test_kernels_agree_with_einsum(first):
-    with comparisons.without_guard():
-        for seed in range(first, first + 25):
-            comparisons.compare(seed)
+    for seed in range(first, first + 25):
+        comparisons.compare(seed)
 
 
 @pytest.mark.parametrize("alphabet", ["pauli", "clock"])
 def test_kernels_agree_with_einsum_on_uniform_strings_with_a_parity(alphabet):
     traits = {"symmetry": "Zn", "coefficients": "unit", "repeated": True, "form": "built"}
-    with comparisons.without_guard():
-        for seed in range(20):
-            comparisons.compare(seed, alphabet=alphabet, unknown="state", local=False, **traits)
+    for seed in range(20):
+        comparisons.compare(seed, alphabet=alphabet, unknown="state", local=False, **traits)
 
 
 METHODS = {

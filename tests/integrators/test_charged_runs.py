@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 from kernels.test_local_products import any_path, divided, frames
 
 import tnflow as tn
-from tnflow.arrays import layouts
 from tnflow.arrays.cores import inner, mapped
 from tnflow.kernels import compiler
 from tnflow.sweep.local import LocalSum, ProjectedOperator
@@ -26,12 +25,11 @@ from tnflow.tensors.base import data_of
     dtypes,
     st.booleans(),
     st.booleans(),
-    st.booleans(),
     seeds,
     examples=(30, 120),
 )
 def test_each_grouping_and_path_on_each_region(
-    setting, depth, dtype, is_planned, on_operator, by_index, seed
+    setting, depth, dtype, is_planned, on_operator, seed
 ):
     (h, dense), rng = setting.operator(seed, dtype), np.random.default_rng(seed)
     y = setting.state(3, seed, float)
@@ -40,7 +38,6 @@ def test_each_grouping_and_path_on_each_region(
     data, optimize = data_of(y), "auto" if is_planned else any_path(seed)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(compiler, "cheapest", divided(depth))
-        patch.setattr(layouts, "_LARGE_BLOCK", 10**6 * by_index)
         term = ProjectedOperator(data_of(h.with_charges(y.charges)), data.legs, optimize=optimize)
         for frame in frames(y):
             matrix = LocalSum([(1.0, term.local(frame))], frame)

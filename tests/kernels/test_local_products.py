@@ -21,7 +21,8 @@ from dense import (
 from hypothesis import strategies as st
 
 import tnflow as tn
-from tnflow.kernels import compiler, groups, kernel, lowering
+from tnflow.arrays.templates import Template
+from tnflow.kernels import compiler, groups, lowering
 from tnflow.kernels.routine import Role
 from tnflow.rewrites import Merge, Split
 from tnflow.sweep import local
@@ -150,7 +151,7 @@ def test_another_path_gives_another_kernel_and_the_same_result():
         matrix, x, paths = middle_product(h, 32, optimize)
         images.append(np.empty_like(x))
         matrix.apply(x, images[-1])
-        kernels.append((paths, len(matrix.apply.__self__._calls)))
+        kernels.append((paths, len(matrix.apply.table.calls)))
     assert kernels[0][0] == ["((LW)x)", "((RW)x)"]
     assert all("(LW)" not in path and "(RW)" not in path for path in kernels[1][0])
     assert kernels[0][1] != kernels[1][1]
@@ -203,11 +204,11 @@ def test_a_dense_operator_has_no_structure_and_is_still_right():
 @pytest.mark.parametrize("scale", [1, 1e100, 1e-100])
 def test_single_precision_stays_within_the_local_tolerance(scale, monkeypatch):
     h, y0 = tn.models.heisenberg(10), tn.MPS.random([2] * 10, 32, dtype=complex)
-    precisions, build = collections.Counter(), kernel.Kernel.bind
+    precisions, build = collections.Counter(), compiler.Sized.kernel
 
-    def counted(self, blocks):
-        precisions[self.vector.dtype.name] += 1
-        build(self, blocks)
+    def counted(self, blocks, dtype):
+        precisions[np.dtype(dtype).name] += 1
+        return build(self, blocks, dtype)
 
     def run(h, end, local_tol):
         return tn.evolve(
@@ -218,14 +219,14 @@ def test_single_precision_stays_within_the_local_tolerance(scale, monkeypatch):
         patch.setattr(local, "SINGLE_WORK", np.inf)
         exact = run(h, 0.1, 1e-15)
     monkeypatch.setattr(local, "SINGLE_WORK", 0)
-    monkeypatch.setattr(kernel.Kernel, "bind", counted)
+    monkeypatch.setattr(compiler.Sized, "kernel", counted)
     assert run(scale * h, 0.1 / scale, 1e-10).distance(exact) < 1e-9
     assert (precisions["complex64"] > 0) == (scale == 1)
 
 
-def test_a_kernel_is_built_only_in_the_first_step(monkeypatch):
-    built, build = [], kernel.Kernel.__init__
-    monkeypatch.setattr(kernel.Kernel, "__init__", lambda *args: built.append(build(*args)))
+def test_a_dense_table_is_lowered_only_in_the_first_step(monkeypatch):
+    built, lower = [], Template.lower
+    monkeypatch.setattr(Template, "lower", lambda *args: built.append(None) or lower(*args))
     h = tn.MPO.from_terms([(site, {site: X, site + 1: Z}) for site in range(5)], [2] * 6)
     run = tn.trajectory(tn.Schrodinger(h), tn.MPS.random(h.dims, 3, dtype=complex), range(4))
     counts = [len(built) for _ in run]

@@ -1,18 +1,16 @@
 """Arrays that store only the entries which a conservation law allows."""
 
+import functools
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from tnflow.arrays.fusions import c_strides
-from tnflow.arrays.layouts import Layout, expansion, inclusion, rearrangement
-from tnflow.arrays.legs import Charge, Leg, Modulo, add, negated, neutral
-from tnflow.arrays.products import product_into
-from tnflow.runtime import threads
-
-# Most of the work of a contraction lies in about so many of its matrix products.
-_TYPICAL_SECTORS = 3
+from tnflow.arrays.contraction import Path, contracted
+from tnflow.arrays.layouts import Layout, c_strides
+from tnflow.arrays.legs import Charge, Leg, Modulo, negated
+from tnflow.arrays.tables import copy_blocks
 
 
 class ChargedArray:
@@ -34,7 +32,7 @@ class ChargedArray:
 
     def __init__(self, data: np.ndarray, layout: Layout, axes: Sequence[int] | None = None) -> None:
         self.data, self.layout = data, layout
-        self.axes = tuple(range(len(layout.legs)) if axes is None else axes)
+        self.axes = tuple(range(len(layout.rows) + len(layout.columns)) if axes is None else axes)
 
     @staticmethod
     def zeros(legs: Sequence[Leg], total: Charge, dtype: Any) -> "ChargedArray":
@@ -45,23 +43,34 @@ class ChargedArray:
     @staticmethod
     def from_dense(array: np.ndarray, layout: Layout) -> "ChargedArray":
         """Return the allowed entries of `array`."""
-        move = expansion(layout, c_strides(array.shape))
-        return ChargedArray(move.gather(np.ascontiguousarray(array).reshape(-1)), layout)
+        if array.shape != tuple([leg.size for leg in layout.legs]):
+            raise ValueError(f"an array of shape {array.shape} does not fit its charges")
+        flat = np.ascontiguousarray(array, np.promote_types(array.dtype, float)).reshape(-1)
+        blocks, data = layout.blocks(), np.empty(layout.size, flat.dtype)
+        read = blocks.in_dense(c_strides(array.shape))
+        copy_blocks(blocks.shapes, flat, read, data, (blocks.starts, blocks.strides))
+        return ChargedArray(data, layout)
 
     def to_dense(self) -> np.ndarray:
         """Return the array with all its zeros. A fused axis has the C order of its parts."""
         for axis, leg in enumerate(self.legs):
             if leg.parts:
                 return self.unfused(axis).to_dense().reshape(self.shape)
-        dense, strides = np.zeros(self.shape, self.dtype), c_strides(self.shape)
-        by_place = [strides[self.axes.index(place)] for place in range(self.ndim)]
-        expansion(self.layout, by_place).scatter(self.data, dense.reshape(-1))
+        dense = np.zeros(self.shape, self.dtype)
+        self.add_into(dense.reshape(-1), c_strides(self.shape), overwrites=True)
         return dense
+
+    def add_into(self, dense: np.ndarray, strides: Sequence[int], overwrites: bool = False) -> None:
+        """Add the entries to a flat array with these `strides`; 0 sums over that axis."""
+        blocks = self.layout.blocks()
+        write = blocks.in_dense([strides[self.axes.index(k)] for k in range(self.ndim)])
+        read = blocks.starts, blocks.strides
+        copy_blocks(blocks.shapes, self.data, read, dense, write, not overwrites)
 
     @property
     def legs(self) -> tuple[Leg, ...]:
         """The leg of each axis."""
-        return tuple([self.layout.legs[place] for place in self.axes])
+        return tuple(map(self.layout.legs.__getitem__, self.axes))
 
     @property
     def total(self) -> Charge:
@@ -76,7 +85,8 @@ class ChargedArray:
     @property
     def shape(self) -> tuple[int, ...]:
         """The size of each axis."""
-        return tuple([self.layout.legs[place].size for place in self.axes])
+        legs = self.layout.legs
+        return tuple([legs[place].size for place in self.axes])
 
     @property
     def ndim(self) -> int:
@@ -138,9 +148,7 @@ class ChargedArray:
         old, places = self.layout, tuple([self.axes[axis] for axis in (*rows, *columns)])
         if len(rows) == len(old.rows) and places == tuple(range(len(places))):
             return ChargedArray(self.data, old)
-        legs = tuple([old.legs[place] for place in places])
-        new = Layout(old.modulo, legs[: len(rows)], legs[len(rows) :], old.total)
-        return ChargedArray(rearrangement(new, old, places).gather(self.data), new)
+        return contract(Path((tuple(range(self.ndim)),), (*rows, *columns), (), len(rows)), [self])
 
     def standard(self) -> "ChargedArray":
         """Return the array with its last axis as the columns, whatever its layout has been."""
@@ -148,21 +156,21 @@ class ChargedArray:
 
     def blocks(self) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
         """Yield the sectors and a view of each allowed block, by ascending sectors."""
-        blocks, order = self.layout.blocks, list(self.axes)
-        shapes, addresses = self.layout.addresses(blocks)
-        offsets, strides = (part * self.data.itemsize for part in addresses)
-        columns = (table[order].T.tolist() for table in (blocks, shapes, strides))
-        for sectors, shape, stride, offset in sorted(zip(*columns, offsets.tolist())):
+        blocks, order, size = self.layout.blocks(), list(self.axes), self.data.itemsize
+        tables = blocks.sectors, blocks.shapes, blocks.strides * size
+        columns = (table[:, order].tolist() for table in tables)
+        for sectors, shape, stride, offset in sorted(zip(*columns, (blocks.starts * size).tolist())):
             yield tuple(sectors), np.ndarray(shape, self.dtype, self.data, offset, stride)
 
     def fused(self, start: int, count: int, *, remember_parts: bool) -> "ChargedArray":
         """Return the array with `count` axes from `start` as one; with 0, it gains an axis."""
         rest = [axis for axis in range(self.ndim) if not start <= axis < start + count]
         array = self.arranged(range(start, start + count), rest)
-        parts, leg = array.layout.rows, Leg.of(self.modulo, array.layout.heights.items())
+        parts, (charges, shapes) = array.layout.rows, array.layout.matrices()
+        leg = Leg.of(self.modulo, zip(charges.tolist(), shapes[:, 0].tolist()))
         # Trivial legs fuse to the trivial one.
         if remember_parts and any(part is not Leg.trivial(self.modulo) for part in parts):
-            leg = Leg(leg.sectors, leg.sizes, parts)
+            leg = Leg.of_table(leg.table, parts)
         return array._with_rows((leg,), start)
 
     def unfused(self, axis: int, parts: tuple[Leg, ...] | None = None) -> "ChargedArray":
@@ -176,8 +184,16 @@ class ChargedArray:
         Each block goes to the leading corner of another: `sectors` maps them for each axis.
         """
         small = self.standard()
-        move = inclusion(small.layout, large.layout, [*map(np.array, sectors)])
-        move.scatter(small.data.astype(large.dtype), large.data)
+        ours, theirs = small.layout.blocks(), large.layout.blocks()
+        counts = [len(leg.sizes) for leg in large.legs]
+        wanted = [np.take(mapped, sector) for mapped, sector in zip(sectors, ours.sectors.T)]
+        numbers = np.ravel_multi_index(tuple(theirs.sectors.T), counts)
+        order = numbers.argsort()
+        found = order[numbers.searchsorted(np.ravel_multi_index(wanted, counts), sorter=order)]
+        if (theirs.sectors[found].T != wanted).any() or (theirs.shapes[found] < ours.shapes).any():
+            raise ValueError("an array does not fit into the larger one")
+        read, write = (ours.starts, ours.strides), (theirs.starts[found], theirs.strides[found])
+        copy_blocks(ours.shapes, small.data.astype(large.dtype, copy=False), read, large.data, write)
 
     def __mul__(self, factor: complex) -> "ChargedArray":
         return self.with_data(self.data * factor)
@@ -205,96 +221,20 @@ class ChargedArray:
         )
 
 
+def contract(path: Path, arrays: Sequence[ChargedArray]) -> ChargedArray:
+    """Contract `arrays` along a path."""
+    return ChargedArray(*contracted(path, [(a.data, a.layout, a.axes) for a in arrays]))
+
+
 def tensordot(
     first: ChargedArray, second: ChargedArray, axes: tuple[Sequence[int], Sequence[int]]
 ) -> ChargedArray:
-    """Contract two arrays as ``np.tensordot`` does, with one matrix product for each charge."""
-    modulo, (ours, theirs) = first.modulo, axes
-    # Any order of the summed axes will do, so take one in which a factor already lies.
-    for array, inner in sorted(((first, ours), (second, theirs)), key=lambda pair: -pair[0].size):
-        order = sorted(range(len(inner)), key=lambda k: array.axes[inner[k]])
-        if _side(array, [inner[k] for k in order]) is not None:
-            ours, theirs = [ours[k] for k in order], [theirs[k] for k in order]
-            break
-    factors, rows, kept = _as_matrices(first, ours, inner_first=False)
-    others, columns, more = _as_matrices(second, theirs, inner_first=True)
-    layout = Layout(modulo, rows, columns, add(modulo, first.total, second.total))
-    data = np.zeros(layout.size, np.promote_types(first.dtype, second.dtype))
-    product = product_into(layout.size / max(1, len(layout.charges)))
-    with threads.widen(
-        layout.size * first.size / max(1, sum(map(len, factors.values()))) / _TYPICAL_SECTORS
-    ):
-        for charge, target in zip(layout.charges, layout.matrices(data)):
-            inner = add(modulo, charge, first.total, -1)
-            if charge in factors and inner in others:
-                product(factors[charge], others[inner], target)
-    axes_of_result = [*kept, *(len(kept) + place for place in more)]
-    return ChargedArray(data, layout, axes_of_result)
+    """Contract two arrays as ``np.tensordot`` does. If one has to be moved, it is the second."""
+    return contract(_tensordot(first.ndim, second.ndim, *map(tuple, axes)), [first, second])
 
 
-def _side(array: ChargedArray, axes: Sequence[int]) -> bool | None:
-    """Tell whether `axes` are the rows of the layout or its columns; None if they are neither."""
-    places, cut = [array.axes[axis] for axis in axes], len(array.layout.rows)
-    if places == [*range(cut)]:
-        return True
-    return False if places == [*range(cut, array.ndim)] else None
-
-
-def _as_matrices(
-    array: ChargedArray, inner: Sequence[int], inner_first: bool
-) -> tuple[dict[Charge, np.ndarray], tuple[Leg, ...], list[int]]:
-    """Return the matrices with `inner` as one side, the other legs, and the places of those."""
-    rest, are_rows = [axis for axis in range(array.ndim) if axis not in inner], _side(array, inner)
-    if are_rows is None:
-        array = array.arranged(*((inner, rest) if inner_first else (rest, inner)))
-        are_rows, places = inner_first, [*range(len(rest))]
-    else:
-        places = [array.axes[axis] - len(inner) * are_rows for axis in rest]
-    layout, matrices = array.layout, array.layout.views(array.data)
-    if are_rows != inner_first:
-        matrices = {add(layout.modulo, layout.total, q, -1): m.T for q, m in matrices.items()}
-    return matrices, layout.columns if are_rows else layout.rows, places
-
-
-class BlockDiagonal(dict[Charge, np.ndarray]):
-    """An unfolding with charges: for each charge of its rows a matrix, perhaps without columns.
-
-    Attributes
-    ----------
-    source : Layout
-        That of the array from which it was derived. A basis has its rows, and weights its columns.
-    """
-
-    def __init__(self, source: Layout, matrices: Any) -> None:
-        super().__init__(matrices)
-        self.source = source
-
-    @staticmethod
-    def of(array: ChargedArray) -> "BlockDiagonal":
-        """Return the matrices of the layout of `array`."""
-        views, heights = array.layout.views(array.data), array.layout.heights
-        matrices = (
-            (charge, views[charge] if charge in views else np.empty((height, 0), array.dtype))
-            for charge, height in heights.items()
-        )
-        return BlockDiagonal(array.layout, matrices)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The number of rows and of columns."""
-        return sum(map(len, self.values())), sum(matrix.shape[1] for matrix in self.values())
-
-    def as_basis(self) -> ChargedArray:
-        """Return the neutral array with the rows of `source`, and the columns as a new last leg."""
-        modulo = self.source.modulo
-        bond = Leg.of(modulo, sorted((q, matrix.shape[1]) for q, matrix in self.items()))
-        return self._as_array(Layout(modulo, self.source.rows, (bond.dual,), neutral(modulo)))
-
-    def as_weights(self, bond: Leg) -> ChargedArray:
-        """Return the array with the rows as the first leg `bond`, and the columns of `source`."""
-        source = self.source
-        return self._as_array(Layout(source.modulo, (bond,), source.columns, source.total))
-
-    def _as_array(self, layout: Layout) -> ChargedArray:
-        pieces = [self[charge] for charge in layout.charges]
-        return ChargedArray(np.concatenate(pieces, None) if pieces else np.zeros(0), layout)
+@functools.cache
+def _tensordot(first: int, second: int, ours: tuple[int, ...], theirs: tuple[int, ...]) -> Path:
+    shared = dict(zip(theirs, ours))
+    inputs = tuple(range(first)), tuple(shared.get(axis, first + axis) for axis in range(second))
+    return Path(inputs, tuple(i for i in itertools.chain(*inputs) if i not in ours), ((0, 1),))

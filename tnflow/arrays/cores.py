@@ -6,15 +6,16 @@ Frames, schedules and methods touch cores only through these functions, those of
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from tnflow.arrays.charged import BlockDiagonal, ChargedArray, tensordot
+from tnflow.arrays.charged import ChargedArray, tensordot
 from tnflow.arrays.layouts import Layout
 from tnflow.arrays.legs import Leg, add
 from tnflow.arrays.patterns import along
+from tnflow.arrays.unfoldings import BlockDiagonal
 from tnflow.runtime.checks import as_array, require_memory
 
 # An ndarray or a ChargedArray; and its unfolding, a 2-D ndarray or a BlockDiagonal.
@@ -94,6 +95,23 @@ def unfold(core: Core, axis: int) -> Matrix:
     return last.reshape(-1, core.shape[axis])
 
 
+def column_scales(
+    matrix: Matrix, shape: Sequence[int], factors: Mapping[int, np.ndarray]
+) -> np.ndarray:
+    """Return for each column the product of `factors` on some of its axes, which have `shape`.
+
+    Without any factors the result is empty.
+    """
+    scales = np.ones(matrix.shape[1] if factors else 0)
+    for axis, values in factors.items():
+        values = np.array(values, float).reshape(shape[axis])
+        if type(matrix) is BlockDiagonal:
+            matrix.scale_columns(axis, values, scales)
+        else:
+            scales.reshape(-1, len(values), math.prod(shape[axis + 1 :]))[...] *= values[:, None]
+    return scales
+
+
 def from_unfolding(basis: Matrix, shape: Sequence[int], axis: int) -> Core:
     """Undo `unfold` for a core of `shape`, with the columns of `basis` as a new bond."""
     if type(basis) is BlockDiagonal:
@@ -132,7 +150,7 @@ def split_axis(core: Core, axis: int, factorise: Factorise) -> tuple[Core, Core]
 def multiply(matrix: Core, core: Core, axis: int) -> Core:
     """Apply `matrix`, which has two axes and may be sparse, to one axis of `core`."""
     if type(core) is ChargedArray:
-        return move_axis(tensordot(core, matrix, ([axis], [1])), core.ndim - 1, axis)
+        return move_axis(tensordot(core, matrix, ((axis,), (1,))), core.ndim - 1, axis)
     if not isinstance(matrix, np.ndarray):
         return along(matrix, core, axis)
     before, size, after = core.shape[:axis], core.shape[axis], core.shape[axis + 1 :]
@@ -141,6 +159,17 @@ def multiply(matrix: Core, core: Core, axis: int) -> Core:
     else:
         product = core.reshape(-1, size).dot(matrix.T)
     return product.reshape(*before, len(matrix), *after)
+
+
+def slice_norms(core: Core, axis: int) -> np.ndarray:
+    """Return the norm of each slice along `axis`, from plain sums of squares."""
+    with np.errstate(over="ignore"):
+        squares = mapped(lambda entries: np.abs(entries) ** 2, core)
+        if type(core) is not ChargedArray:
+            return squares.sum(other_axes(core, axis)) ** 0.5
+    sums = np.zeros(core.shape[axis])
+    squares.add_into(sums, [k == axis for k in range(core.ndim)])
+    return sums**0.5
 
 
 def split_site(core: Core, sizes: Sequence[int]) -> Core:

@@ -1,90 +1,91 @@
 """QR and SVD of matrices, which are dense or have one block for each charge."""
 
-import contextlib
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg import lapack
 
-from tnflow.arrays.charged import BlockDiagonal
 from tnflow.arrays.cores import Matrix
+from tnflow.arrays.unfoldings import BlockDiagonal
+from tnflow.blocks.factors import qr_blocks, svd_blocks
 from tnflow.errors import ConvergenceError
-from tnflow.runtime import threads
-
-_LAPACK_BLOCK = 32
-# Below this many columns, multiplying by a stored mask is faster than np.triu.
-_SMALL_MASK = 65
 
 
 def by_charge(matrix: Matrix) -> dict[Any, np.ndarray]:
     """Return the block of each charge. A dense matrix is one block, under the key None."""
-    return matrix if type(matrix) is BlockDiagonal else {None: matrix}
+    if type(matrix) is not BlockDiagonal:
+        return {None: matrix}
+    return dict(zip(map(tuple, matrix.charges.tolist()), matrix.blocks()))
 
 
 def with_blocks(like: Matrix, blocks: dict[Any, np.ndarray]) -> Matrix:
     """Undo `by_charge`, for a matrix with the rows or the columns of `like`."""
-    return BlockDiagonal(like.source, blocks) if type(like) is BlockDiagonal else blocks[None]
+    if type(like) is not BlockDiagonal:
+        return blocks[None]
+    return like.with_blocks([blocks[*charge,] for charge in like.charges.tolist()])
 
 
-def from_factors(matrix: Matrix, factors: dict[Any, Any]) -> tuple[Matrix, Matrix]:
-    """Put together the factors of each block. A bond keeps one direction even if none has any."""
-    if not any(isometry.shape[1] for isometry, _ in factors.values()):
-        charge, (isometry, weights) = next(iter(factors.items()))
-        factors[charge] = np.eye(len(isometry), 1), np.zeros((1, weights.shape[1]))
-    left, right = ({q: pair[side] for q, pair in factors.items()} for side in (0, 1))
-    return with_blocks(matrix, left), with_blocks(matrix, right)
+def flattened(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Return the entries of the blocks one after another, and their shapes."""
+    if type(matrix) is BlockDiagonal:
+        return matrix.data, matrix.shapes
+    dtype = complex if matrix.dtype.kind == "c" else float
+    return np.ascontiguousarray(matrix, dtype).ravel(), np.array([matrix.shape], np.int64)
+
+
+def full_ranks(shapes: np.ndarray) -> np.ndarray:
+    """Return the number of singular values of each block."""
+    return np.minimum(shapes[:, 0], shapes[:, 1])
+
+
+def on_blocks(function: Callable[..., Any], shapes: np.ndarray, *arguments: Any) -> bool:
+    """Call ``function(first, stop, shapes, *arguments)`` for all blocks; tell if it succeeded."""
+    return bool(function(0, len(shapes), shapes, *arguments))
+
+
+def factors(matrix: Matrix, ranks: np.ndarray, dtype: Any) -> tuple[Matrix, Matrix, Any, Any]:
+    """Return room for an isometry and its weights, with `ranks`, and the same two as flat vectors.
+
+    With charges, a bond keeps one direction even if no block has any.
+    """
+    if type(matrix) is not BlockDiagonal:
+        (rows, columns), rank = matrix.shape, ranks.item()
+        left, right = np.empty((rows, rank), dtype), np.empty((rank, columns), dtype)
+        return left, right, left.ravel(), right.ravel()
+    tall, wide = matrix.shapes.copy(), matrix.shapes.copy()
+    tall[:, 1] = wide[:, 0] = ranks
+    left, right = (np.empty(size, dtype) for size in ranks.dot(matrix.shapes).tolist())
+    if not len(left):
+        tall[0, 1] = wide[0, 0] = 1
+        left = np.eye(1, tall[0, 0], dtype=dtype)[0]
+    return matrix.with_data(left, tall), matrix.with_data(right, wide), left, right
 
 
 def qr(matrix: Matrix) -> tuple[Matrix, Matrix]:
     """Return the thin Householder QR factors, which stay orthonormal for deficient ranks."""
-    if type(matrix) is BlockDiagonal:
-        return from_factors(matrix, {charge: qr(block) for charge, block in matrix.items()})
-    if not matrix.size:
-        return matrix[:, :0], matrix[:0]
-    if parallel_work(matrix) >= threads.PARALLEL_WORK:
-        with threads.widen(parallel_work(matrix)):
-            return np.linalg.qr(matrix)
-    # LAPACK directly: on small cores the wrappers of NumPy and SciPy cost as much as the work.
-    factorise, expand = (
-        (lapack.zgeqrf, lapack.zungqr)
-        if matrix.dtype == complex
-        else (lapack.dgeqrf, lapack.dorgqr)
-    )
-    rank, columns = min(matrix.shape), matrix.shape[1]
-    packed, reflectors, _, _ = factorise(matrix, _LAPACK_BLOCK * columns)
-    if columns < _SMALL_MASK:
-        triangle = packed[:rank] * _upper_triangle(packed.dtype)[:rank, :columns]
-    else:
-        triangle = np.triu(packed[:rank])
-    isometry, _, _ = expand(packed[:, :rank], reflectors, _LAPACK_BLOCK * columns, True)
+    data, shapes = flattened(matrix)
+    isometry, triangle, left, right = factors(matrix, full_ranks(shapes), data.dtype)
+    on_blocks(qr_blocks, shapes, data, left, right)
     return isometry, triangle
 
 
-@functools.cache
-def _upper_triangle(dtype: np.dtype) -> np.ndarray:
-    return np.asfortranarray(np.triu(np.ones((_SMALL_MASK, _SMALL_MASK), dtype)))
+def flat_svd(data: np.ndarray, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the thin SVD of some blocks, as `svd_blocks` writes it."""
+    ranks = full_ranks(shapes)
+    left, right = (np.empty(size, data.dtype) for size in ranks.dot(shapes).tolist())
+    values = np.empty(sum(ranks.tolist()))
+    if not on_blocks(svd_blocks, shapes, data, left, values, right):
+        shape = tuple(shapes.sum(axis=0).tolist())
+        raise ConvergenceError(f"the SVD of a matrix of shape {shape} did not converge")
+    return left, values, right
 
 
 def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the thin SVD, from LAPACK's slower driver if the fast one fails."""
-    if not matrix.size:
-        return matrix[:, :0], np.zeros(0), matrix[:0]
-    slower = functools.partial(scipy.linalg.svd, check_finite=False, lapack_driver="gesvd")
-    for driver in (np.linalg.svd, slower):
-        with contextlib.suppress(np.linalg.LinAlgError), threads.widen(parallel_work(matrix)):
-            left, values, right = driver(matrix, full_matrices=False)
-            if np.isfinite(values).all():
-                return left, values, right
-    raise ConvergenceError(f"the SVD of a matrix of shape {matrix.shape} did not converge")
+    """Return the thin SVD of a dense matrix."""
+    (left, values, right), (rows, columns) = flat_svd(*flattened(matrix)), matrix.shape
+    return left.reshape(len(values), rows).T, values, right.reshape(columns, len(values)).T
 
 
 def singular_values(matrix: Matrix) -> np.ndarray:
     """Return the singular values, the largest first."""
-    return -np.sort(-np.concatenate([svd(block)[1] for block in by_charge(matrix).values()]))
-
-
-def parallel_work(matrix: np.ndarray) -> float:
-    """Return the work of one blocked update, which is all that LAPACK runs in parallel."""
-    return matrix.size * min(matrix.shape) / _LAPACK_BLOCK
+    return -np.sort(-flat_svd(*flattened(matrix))[1])

@@ -1,17 +1,18 @@
 """Axes whose indices carry charges.
 
-A *sector* is a stretch of consecutive indices with one charge. All orders are defined by the
-places of sectors and never by the values of charges, so negating or shifting charges moves no data.
+A *sector* is a stretch of consecutive indices with one charge.
 """
 
 import functools
 import itertools
 import weakref
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import NamedTuple
 
 import numpy as np
 
+from tnflow.blocks.bonds import dual_table
+from tnflow.blocks.layouts import CHARGES, SIZE
 from tnflow.runtime import forks
 
 # One integer for each conserved quantity.
@@ -51,66 +52,61 @@ def negated(modulo: Modulo, charge: Charge) -> Charge:
     return add(modulo, neutral(modulo), charge, -1)
 
 
-class Unique:
-    """An immutable value of which only one instance lives, so that comparing it costs nothing."""
+class Sectors(NamedTuple):
+    """The charges of the sectors of an axis."""
 
-    _instances: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
-    _key: tuple
-
-    def __new__(cls, *key: Any) -> Self:
-        """Return the instance for `key`; a new one is set up by `build`."""
-        instance = cls._instances.get((cls, key))
-        if instance is None:
-            instance = super().__new__(cls)
-            instance._key = key
-            instance.build(*key)
-            with _lock:
-                instance = cls._instances.setdefault((cls, key), instance)
-        return instance
-
-    def build(self, *key: Any) -> None:
-        """Set the attributes."""
-
-    def __reduce__(self) -> tuple:
-        return type(self), self._key
+    modulo: Modulo
+    charges: tuple[Charge, ...]
 
 
-class Sectors(Unique):
-    """The charges of the sectors of an axis. When ranks adapt, these change less than sizes do."""
+class Leg:
+    """An axis. A charge may have several sectors.
 
-    def build(self, modulo: Modulo, charges: tuple[Charge, ...]) -> None:
-        """Set the attributes."""
-        self.modulo, self.charges = modulo, charges
+    It is immutable, and only one instance lives of each, so that comparing legs costs nothing.
 
-    @functools.cached_property
-    def dual(self) -> "Sectors":
-        """The sectors with the opposite charges."""
-        return Sectors(self.modulo, tuple(negated(self.modulo, q) for q in self.charges))
-
-    @functools.cached_property
-    def relative(self) -> "Sectors":
-        """The sectors with their charges counted from the first."""
-        charges = (add(self.modulo, q, self.charges[0], -1) for q in self.charges)
-        return Sectors(self.modulo, tuple(charges))
-
-
-class Leg(Unique):
-    """An axis, as ``Leg(sectors, sizes, parts)``. A charge may have several sectors.
-
-    `parts` are the legs from which it was fused, if that is to be undone later.
+    Attributes
+    ----------
+    table : ndarray
+        The sectors, as `blocks.layouts` takes them.
+    parts : tuple of Leg
+        The legs from which it was fused, if that is to be undone later.
     """
 
-    def build(self, sectors: Sectors, sizes: tuple[int, ...], parts: tuple["Leg", ...]) -> None:
-        """Set the attributes."""
-        self.sectors, self.sizes, self.parts = sectors, sizes, parts
-        self.modulo, self.charges, self.size = sectors.modulo, sectors.charges, sum(sizes)
-        self.lengths = np.array(sizes, np.intp)
+    table: np.ndarray
+    parts: tuple["Leg", ...]
+    modulo: Modulo
+    sizes: tuple[int, ...]
+    size: int
+    _dual: "Leg | None"
+    _instances: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
+
+    def __new__(cls, sectors: Sectors, sizes: Sequence[int], parts: tuple["Leg", ...]) -> "Leg":
+        """Return the leg with these sectors. Pickles of earlier releases call this."""
+        return cls.of(sectors.modulo, zip(sectors.charges, sizes), parts)
+
+    @classmethod
+    def of_table(cls, table: np.ndarray, parts: tuple["Leg", ...] = ()) -> "Leg":
+        """Return the leg with this `table`, which must not be changed afterwards."""
+        key = table.tobytes(), len(table), parts
+        if (leg := cls._instances.get(key)) is None:
+            leg = super().__new__(cls)
+            leg.table, leg.parts, leg._dual = table, parts, None
+            leg.modulo = tuple(table[0, CHARGES:].tolist())
+            leg.sizes = tuple(table[1:, SIZE].tolist())
+            leg.size = sum(leg.sizes)
+            with _lock:
+                leg = cls._instances.setdefault(key, leg)
+        return leg
+
+    def __reduce__(self) -> tuple:
+        return Leg.of, (self.modulo, [*zip(self.charges, self.sizes)], self.parts)
 
     @staticmethod
-    def of(modulo: Modulo, sizes: Iterable[tuple[Charge, int]]) -> "Leg":
+    def of(modulo: Modulo, sizes: Iterable[tuple[Charge, int]], parts: tuple["Leg", ...] = ()) -> "Leg":
         """Return the leg with these charges and sizes, leaving out empty sectors."""
-        charges, lengths = zip(*((charge, size) for charge, size in sizes if size))
-        return Leg(Sectors(modulo, charges), lengths, ())
+        if not (sectors := [(size, *charge) for charge, size in sizes if size]):
+            raise ValueError("a bond must have at least one sector")
+        return Leg.of_table(np.array([(len(sectors), *modulo), *sectors], np.int64), parts)
 
     @staticmethod
     def of_indices(modulo: Modulo, charges: Iterable[Charge]) -> "Leg":
@@ -120,17 +116,20 @@ class Leg(Unique):
     @staticmethod
     def trivial(modulo: Modulo) -> "Leg":
         """Return the neutral leg of size 1."""
-        return Leg.of(modulo, [(neutral(modulo), 1)])
+        return Leg.of_table(one_sector(modulo, neutral(modulo)))
 
-    @functools.cached_property
+    @property
     def dual(self) -> "Leg":
         """The leg with which this one can be contracted."""
-        return Leg(self.sectors.dual, self.sizes, tuple(part.dual for part in self.parts))
+        if self._dual is None:
+            self._dual = Leg.of_table(dual_table(self.table), tuple([part.dual for part in self.parts]))
+            self._dual._dual = self
+        return self._dual
 
     @functools.cached_property
-    def relative(self) -> "Leg":
-        """The leg with its charges counted from the first, and without parts."""
-        return Leg(self.sectors.relative, self.sizes, ())
+    def charges(self) -> tuple[Charge, ...]:
+        """The charge of each sector."""
+        return tuple(map(tuple, self.table[1:, CHARGES:].tolist()))
 
     @property
     def by_index(self) -> list[Charge]:
@@ -138,14 +137,20 @@ class Leg(Unique):
         return [charge for charge, size in zip(self.charges, self.sizes) for _ in range(size)]
 
     @property
-    def starts(self) -> np.ndarray:
+    def starts(self) -> list[int]:
         """The first index of each sector."""
-        return self.lengths.cumsum() - self.lengths
+        return [0, *itertools.accumulate(self.sizes[:-1])]
 
     def shifted(self, charge: Charge) -> "Leg":
         """Return the leg with `charge` added to every index."""
         charges = (add(self.modulo, old, charge) for old in self.charges)
         return Leg.of(self.modulo, zip(charges, self.sizes))
+
+
+@functools.lru_cache(maxsize=2**10)
+def one_sector(modulo: Modulo, charge: Charge) -> np.ndarray:
+    """Return the table of a leg of size 1, which is how `blocks` takes a total charge."""
+    return np.array([(1, *modulo), (1, *charge)], np.int64)
 
 
 def fusion(legs: Sequence[Leg]) -> dict[Charge, int]:

@@ -1,31 +1,15 @@
 """Products of matrices, or of stacks of them, that keep real factors real."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 Multiply = Callable[[np.ndarray, np.ndarray], np.ndarray]
-# A function with its arguments, which are fixed buffers.
-Bound = tuple[Callable[..., Any], tuple[Any, ...]]
 
 # Entries of a real factor below which making it complex costs less than avoiding that.
 _CHEAP_CAST = 512
 # Uses of each entry of a complex factor from which a transposed copy of it pays.
 _REUSE = 48
-# `dot` starts faster than `matmul`, but clears its output first; that matters from this size on.
-_LARGE_OUTPUT = 4096
-
-
-def product_into(entries: float) -> Callable[..., Any]:
-    """Return the quickest product ``f(left, right, out)`` of contiguous matrices for this size."""
-    return np.ndarray.dot if entries < _LARGE_OUTPUT else np.matmul
-
-
-def for_each(function: Callable[..., Any], *arguments: Iterable[Any]) -> None:
-    """Call `function` as `map` does. That is quicker than a list of calls, to make and to run."""
-    for _ in map(function, *arguments):
-        pass
 
 
 def as_real(array: np.ndarray) -> np.ndarray:

@@ -1,8 +1,6 @@
 """Norms and exact rescaling by powers of two, for numbers beyond the range of a float."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -24,11 +22,11 @@ _MODERATE = 16
 Scaled = tuple[Core, int]
 
 
-def norm(array: Core, dot: Callable[[np.ndarray, np.ndarray], Any] = np.vdot) -> float:
+def norm(array: Core) -> float:
     """Return the Euclidean norm, also where the sum of squares overflows or underflows."""
     if type(array) is ChargedArray:
         array = array.data
-    square = float(dot(array, array).real)
+    square = float(np.vdot(array, array).real)
     if 1e-280 < square < 1e280:
         return math.sqrt(square)
     largest = float(np.abs(array).max(initial=0.0))

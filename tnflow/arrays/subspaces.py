@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from tnflow.arrays.charged import BlockDiagonal, ChargedArray
+from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.cores import Core, Matrix, as_matrix, embed
 from tnflow.arrays.factor import by_charge, qr, with_blocks
 from tnflow.arrays.legs import Leg
+from tnflow.arrays.unfoldings import BlockDiagonal
 
 
 def _blockwise(function: Callable[..., np.ndarray]) -> Callable[..., Matrix]:
@@ -18,7 +19,8 @@ def _blockwise(function: Callable[..., np.ndarray]) -> Callable[..., Matrix]:
     def for_each_charge(first: Matrix, *others: Matrix) -> Matrix:
         if type(first) is not BlockDiagonal:
             return function(first, *others)
-        return with_blocks(first, {q: function(first[q], *(m[q] for m in others)) for q in first})
+        blocks = [matrix.blocks() for matrix in (first, *others)]
+        return first.with_blocks([*map(function, *blocks)])
 
     return for_each_charge
 

@@ -1,29 +1,36 @@
 """Keep the largest singular values of a matrix, found by SVD or from its Gram matrix."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from tnflow.arrays.cores import Matrix
-from tnflow.arrays.factor import by_charge, from_factors, parallel_work, qr, svd, with_blocks
-from tnflow.arrays.products import as_real
-from tnflow.arrays.scaling import EPSILON, norm
+from tnflow.arrays.factor import (
+    by_charge,
+    factors,
+    flat_svd,
+    flattened,
+    full_ranks,
+    on_blocks,
+    svd,
+    with_blocks,
+)
+from tnflow.arrays.scaling import norm
 from tnflow.arrays.subspaces import side_by_side
-from tnflow.runtime import threads
+from tnflow.arrays.unfoldings import BlockDiagonal
+from tnflow.blocks.spectra import cut_blocks, gram_spectra, kept_values, scaled_columns
 
 # Down to this part of the norm, the Gram matrix tells singular values well, and is much quicker.
 _GRAM_LIMIT = 3e-7
-# A matrix with fewer singular values than this gains next to nothing from that.
+# A matrix with fewer singular values than this gains little from that, and gets the least rank.
 _GRAM_SIZE = 24
 # The share of the squared error that may go to directions which are cut off without being sorted.
 _UNRESOLVED = 0.25
-# With fewer columns than this part of its rows, the smaller Gram matrix is worth a QR.
-_THIN = 0.75
 # A tall matrix is factorised in pieces of so many rows, and many are compressed on the way.
 _CACHED_ROWS, _MANY_ENTRIES = 2000, 2**21
+_NO_SCALES = np.zeros(0)
 
 
 class Truncation(NamedTuple):
@@ -40,7 +47,7 @@ def truncate(matrix: Matrix, rank: int | None, tol: float) -> Truncation:
     The rank is at least 1 and at most `rank`. The singular values of all charges compete. A large
     matrix under a coarse `tol` may get a slightly higher rank than the least, but no larger error.
     """
-    return weighted_truncation(matrix, None, rank, tol)[0]
+    return weighted_truncation(matrix, _NO_SCALES, rank, tol)[0]
 
 
 class Truncator:
@@ -55,119 +62,77 @@ class Truncator:
         return isometry, weights
 
 
-def weighted_truncation(
-    matrix: Matrix, scales: Mapping[Any, np.ndarray] | None, rank: int | None, tol: float
-) -> tuple[Truncation, np.ndarray]:
-    """Like `truncate`, for the norm in which the columns of each block are multiplied by `scales`.
+class _Cut(NamedTuple):
+    """The spectrum of each block as `cut_blocks` takes it, how much of it is kept, and the error."""
 
-    Also return the singular values that are kept, by ascending charge.
-    """
-    blocks = by_charge(matrix)
-    scaled = {q: m * scales[q] if scales else m for q, m in blocks.items() if m.size}
-    by_gram = _cut_by_gram(scaled, rank, tol)
-    parts, counts, error = by_gram or _cut_by_svd(scaled, rank, tol)
-    factors, kept = {q: (m[:, :0], m[:0]) for q, m in blocks.items()}, {}
-    for (charge, part), count in zip(parts.items(), counts):
-        if count:
-            left, kept[charge] = part.left(count), part.values[:count]
-            if scales or part.right is None:
-                factors[charge] = left, left.conj().T @ blocks[charge]
-            else:
-                factors[charge] = left, kept[charge][:, None] * part.right[:count]
-    if by_gram:  # its error is only a bound
-        held = (factors[q][1] * scales[q] if scales else factors[q][1] for q in kept)
-        share = sum(map(_square, held)) / sum(map(_square, scaled.values()))
-        error = math.sqrt(max(0.0, 1 - share))
-    values = np.concatenate([kept[q] for q in sorted(kept)]) if kept else np.zeros(1)
-    return Truncation(*from_factors(matrix, factors), error), values
-
-
-class _Spectrum(NamedTuple):
-    """The singular values of a block, a function for so many left vectors, and maybe the right."""
-
+    left: np.ndarray
     values: np.ndarray
-    left: Callable[[int], np.ndarray]
-    right: np.ndarray | None = None
+    right: np.ndarray
+    is_skew: np.ndarray
+    counts: np.ndarray
+    error: float
 
 
-# The spectrum of each block, how many of its values are kept, and the relative error.
-_Cut = tuple[dict[Any, _Spectrum], list[int], float]
+def weighted_truncation(
+    matrix: Matrix, scales: np.ndarray, rank: int | None, tol: float
+) -> tuple[Truncation, np.ndarray]:
+    """Like `truncate`, for the norm in which the columns of the blocks are multiplied by `scales`.
+
+    These may be empty. Also return the singular values that are kept, by ascending charge.
+    """
+    data, shapes = flattened(matrix)
+    scaled, ranks = scaled_columns(shapes, data, scales) if len(scales) else data, full_ranks(shapes)
+    full, whole = sum(ranks.tolist()), float(np.vdot(scaled, scaled).real)
+    most, by_gram = min(full, rank or full), None
+    if full >= _GRAM_SIZE and (tol >= _GRAM_LIMIT or most < full) and 1e-200 < whole < 1e200:
+        by_gram = _cut_by_gram(scaled, shapes, ranks, full, most, min(tol, 1), whole)
+    left, values, right, is_skew, counts, error = by_gram or _cut_by_svd(
+        scaled, shapes, ranks, most, tol
+    )
+    isometry, weights, first, second = factors(matrix, counts, data.dtype)
+    kept, held = np.zeros(max(1, sum(counts.tolist()))), np.zeros(len(shapes))
+    right = right[:0] if len(scales) else right
+    spectra = left, values, right, is_skew, counts
+    on_blocks(cut_blocks, shapes, data, scales, *spectra, first, second, kept, held)
+    if by_gram:  # its error is only a bound
+        error = math.sqrt(max(0.0, 1 - sum(held.tolist()) / whole))
+    if type(matrix) is BlockDiagonal and full:
+        kept = matrix.by_ascending_charge(kept, counts)
+    return Truncation(isometry, weights, error), kept
 
 
-def _cut_by_svd(blocks: dict[Any, np.ndarray], rank: int | None, tol: float) -> _Cut:
-    def spectrum(left: np.ndarray, values: np.ndarray, right: np.ndarray) -> _Spectrum:
-        return _Spectrum(values, lambda count: left[:, :count], right)
+def _cut_by_svd(
+    data: np.ndarray, shapes: np.ndarray, ranks: np.ndarray, most: int, tol: float
+) -> _Cut:
+    left, values, right = flat_svd(data, shapes)
+    length = norm(values)
+    counts, tail = kept_values(values, ranks, tol * length, 1, most)
+    is_skew = np.zeros(len(shapes), np.int64)
+    return _Cut(left, values, right, is_skew, counts, tail / length if length else 0.0)
 
-    if not (parts := {charge: spectrum(*svd(block)) for charge, block in blocks.items()}):
-        return {}, [], 0.0
-    counts, tails = _kept([p.values for p in parts.values()], tol, 1, rank, is_relative=True)
-    return parts, counts, float(tails[sum(counts)] / tails[0]) if tails[0] else 0.0
 
-
-def _cut_by_gram(blocks: dict[Any, np.ndarray], rank: int | None, tol: float) -> _Cut | None:
+def _cut_by_gram(
+    data: np.ndarray,
+    shapes: np.ndarray,
+    ranks: np.ndarray,
+    full: int,
+    most: int,
+    tol: float,
+    whole: float,
+) -> _Cut | None:
     """Cut by the Gram matrices, unless what is cut off is too small for them to tell.
 
     What lies far below `tol` is not resolved into singular values, but counts in the error.
     """
-    full = sum([min(block.shape) for block in blocks.values()])
-    if full < _GRAM_SIZE or (tol < _GRAM_LIMIT and full <= (rank or full)):
+    floor = _UNRESOLVED * tol**2 * whole / sum([m for m, n in shapes.tolist() if n])
+    left, values, is_skew = np.empty_like(data), np.zeros(full), np.zeros(len(shapes), np.int64)
+    if not on_blocks(gram_spectra, shapes, data, floor, left, values, is_skew):
         return None
-    squares = [*map(_square, blocks.values())]
-    if not 1e-200 < (whole := sum(squares)) < 1e200:
-        return None
-    floor = _UNRESOLVED * min(tol, 1) ** 2 * whole / sum(map(len, blocks.values()))
-    try:
-        parts = {
-            charge: _gram_spectrum(block, floor)
-            for (charge, block), square in zip(blocks.items(), squares)
-            if square > floor * len(block)
-        }
-    except np.linalg.LinAlgError:
-        return None
-    spectra = [part.values for part in parts.values()]
-    lost = max(0.0, whole - sum([values.dot(values) for values in spectra]))
-    counts, tails = _kept(spectra, math.sqrt(max(0, min(tol, 1) ** 2 * whole - lost)), 1, rank)
-    error = math.sqrt((tails[sum(counts)] ** 2 + lost) / whole)
-    return (parts, counts, error) if max(tol, error) >= _GRAM_LIMIT else None
-
-
-def _square(block: np.ndarray) -> float:
-    return np.vdot(block, block).real
-
-
-def _gram_spectrum(block: np.ndarray, floor: float) -> _Spectrum:
-    """Diagonalise a Gram matrix of `block`, less a square of `floor` for each row on average."""
-    with threads.widen(parallel_work(block)):
-        is_thin = len(block) >= _GRAM_SIZE and block.shape[1] < _THIN * len(block)
-        gram = None if is_thin else block @ block.conj().T
-        if gram is not None and (factor := _thin_factor(gram, floor)) is not None:
-            block, gram = factor, None
-        values, vectors = _gram_eigenpairs(block.conj().T @ block if gram is None else gram)
-    values = values[: block.shape[1]]
-    if gram is None:
-        return _Spectrum(values, lambda count: qr(block @ vectors[:, :count].copy())[0])
-    return _Spectrum(values, lambda count: vectors[:, :count].copy())
-
-
-def _gram_eigenpairs(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the roots of the eigenvalues, the largest first, and their eigenvectors."""
-    squares, vectors = np.linalg.eigh(gram)
-    return np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1]
-
-
-def _thin_factor(gram: np.ndarray, floor: float) -> np.ndarray | None:
-    """Return the leading columns of the pivoted Cholesky factor, if so few do as to be a gain."""
-    size, diagonal = len(gram), gram.diagonal().real
-    # A pivot below the rounding error of the entries would amplify that.
-    if size < _GRAM_SIZE or floor < EPSILON * diagonal.max():
-        return None
-    cholesky = lapack.zpstrf if gram.dtype == complex else lapack.dpstrf
-    factor, pivots, count, _ = cholesky(gram.T, floor, lower=True)
-    rows = np.triu(factor.T[:count])
-    parts = as_real(rows)
-    missing = diagonal.sum() - np.einsum("ij,ij->i", parts, parts).cumsum()
-    count = 1 + np.count_nonzero(missing[:-1] > floor * size)
-    return rows[:count].conj().T[pivots.argsort()] if count < _THIN * size else None
+    lost = max(0.0, whole - values.dot(values))
+    counts, tail = kept_values(values, ranks, math.sqrt(max(0, tol**2 * whole - lost)), 1, most)
+    error = math.sqrt((tail**2 + lost) / whole)
+    cut = _Cut(left, values, left[:0], is_skew, counts, error)
+    return cut if max(tol, error) >= _GRAM_LIMIT else None
 
 
 def leading_directions(
@@ -187,9 +152,11 @@ def leading_directions(
         waiting.append(matrix)
     matrix = side_by_side(*waiting) if len(waiting) > 1 else waiting[0]
     parts = {charge: _left_singular(block, tol) for charge, block in by_charge(matrix).items()}
-    counts, tails = _kept([values for values, _ in parts.values()], tol, 0, most)
+    spectra = [values for values, _ in parts.values()]
+    values, lengths = np.concatenate(spectra), np.array([*map(len, spectra)], np.int64)
+    counts, tail = kept_values(values, lengths, tol, 0, min(most or len(values), len(values)))
     directions = {q: columns(count) for (q, (_, columns)), count in zip(parts.items(), counts)}
-    return with_blocks(matrix, directions), math.hypot(lost, tails[sum(counts)])
+    return with_blocks(matrix, directions), math.hypot(lost, tail)
 
 
 def _left_singular(
@@ -200,29 +167,13 @@ def _left_singular(
         left, values, _ = svd(matrix)
         return values, lambda count: left[:, :count] * values[:count]
     if 1e-100 < _GRAM_LIMIT * norm(matrix) < tol < 1e100:
-        values, right = _gram_eigenpairs(matrix.conj().T @ matrix)
+        squares, right = np.linalg.eigh(-(matrix.conj().T @ matrix))  # the largest first
+        values = np.sqrt(np.maximum(-squares, 0))
     else:
         slabs = np.array_split(matrix, 1 + len(matrix) // (_CACHED_ROWS + 8 * matrix.shape[1]))
         _, values, right = svd(np.vstack([np.linalg.qr(slab, mode="r") for slab in slabs]))
         right = right.conj().T
     return values, lambda count: matrix @ right[:, :count]
-
-
-def _kept(
-    spectra: Sequence[np.ndarray],
-    tol: float,
-    least: int,
-    most: int | None,
-    is_relative: bool = False,
-) -> tuple[list[int], np.ndarray]:
-    """Return how many of each spectrum to keep for the error `tol`, and all `tail_norms`."""
-    values = np.concatenate(spectra)
-    order = np.argsort(-values, kind="stable")
-    tails = tail_norms(values[order])
-    needed = int(np.count_nonzero(tails > (tol * tails[0] if is_relative else tol)))
-    kept = max(least, min(needed, most or len(values)))
-    owners = np.repeat(np.arange(len(spectra)), [*map(len, spectra)])
-    return np.bincount(owners[order[:kept]], minlength=len(spectra)).tolist(), tails
 
 
 def tail_norms(values: np.ndarray) -> np.ndarray:

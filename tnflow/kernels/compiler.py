@@ -2,8 +2,8 @@
 
 ::
 
-    Wiring  ->  groups  ->  opt_einsum's paths  ->  routines  ->  Kernel  ->  Guard
-                            for rounded ranks                     for exact ones
+    Wiring  ->  groups  ->  opt_einsum's paths  ->  routines  ->  template  ->  table of calls
+                            for rounded ranks                                   for exact ones
 """
 
 import dataclasses
@@ -15,13 +15,16 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.cores import Core
-from tnflow.kernels.dense import DenseKernel
+from tnflow.arrays.layouts import Layout
+from tnflow.arrays.legs import neutral
+from tnflow.arrays.templates import Lowered
+from tnflow.kernels.assembly import Assembly, Parts
+from tnflow.kernels.channels import Channels
 from tnflow.kernels.groups import cheapest, first_groups
-from tnflow.kernels.guard import Guard, on_trial
-from tnflow.kernels.kernel import Kernel, Parts
+from tnflow.kernels.kernel import Kernel
 from tnflow.kernels.packing import ChargedPacking, Packing, packing, site_pattern
-from tnflow.kernels.sectors import ChargedKernel
 from tnflow.kernels.wiring import Wiring
 from tnflow.network.paths import Optimizer
 from tnflow.runtime.workspace import Workspace
@@ -43,8 +46,7 @@ class Compiler:
 
     def __init__(self, operator: TreeData, on_operator: bool, optimize: Optimizer = "auto") -> None:
         self._on_operator, self._optimize = on_operator, optimize
-        self._guard, self._space = operator.remembered(Guard), Workspace()
-        self.channels = self._guard.channels
+        self.channels, self._space = operator.remembered(Channels), Workspace()
         self._families: dict[tuple[Wiring, tuple[int, ...], int | None, bool], Family] = {}
 
     def product(self, region: Region) -> "Family":
@@ -62,18 +64,13 @@ class Compiler:
         wiring = self.channels.wiring(region)
         key = wiring, site_pattern(region, self.channels.tree.sizes), skipped, is_open
         if key not in self._families:
-            self._families[key] = Family(
-                *key, self._on_operator, self._optimize, self._space, self._guard, region
-            )
+            self._families[key] = Family(*key, self._on_operator, self._optimize, self._space)
         return self._families[key]
 
 
 @dataclasses.dataclass(eq=False)
 class Family:
-    """One product or update for all ranks. An update leaves out the identity channel `skipped`.
-
-    Of the regions that share it, `region` is the one on which `guard` tries its kernels.
-    """
+    """One product or update for all ranks. An update leaves out the identity channel `skipped`."""
 
     wiring: Wiring
     pattern: tuple[int, ...]
@@ -82,20 +79,17 @@ class Family:
     on_operator: bool
     optimize: Optimizer
     space: Workspace
-    guard: Guard
-    region: Region
 
     def __post_init__(self) -> None:
         self._sized: MutableMapping[Hashable, Sized] = weakref.WeakValueDictionary()
-        self._kernels: MutableMapping[Hashable, _Kernels] = weakref.WeakValueDictionary()
+        self._constants: dict[tuple[Assembly, Any], tuple[np.ndarray, np.ndarray]] = {}
 
     def sized(self, centre: Hashable) -> "Sized":
         """Return the member for a centre of this `structure`, which is shared while it is held."""
         sized = self._sized.get(centre)
         if sized is None:
             layout = packing(self.pattern, self.on_operator, centre)
-            kernels = self._kernels.setdefault(layout.relative, _Kernels())
-            sized = self._sized[centre] = Sized(self, layout, kernels)
+            sized = self._sized[centre] = Sized(self, layout)
         return sized
 
     def parts(self, layout: Packing | ChargedPacking, is_complex: bool) -> Parts:
@@ -117,24 +111,29 @@ class Family:
             plans[sized] = [part for choice in choices for part in choice.parts]
         return plans[sized]
 
+    def assembly(self, layout: Packing | ChargedPacking, is_complex: bool) -> Assembly:
+        """Return those `parts` as one template."""
+        parts, plans = self.parts(layout, is_complex), self.wiring.plans
+        modulo = () if isinstance(layout, Packing) else layout.layout.modulo
+        options = layout.axes, layout.sites, modulo, self.is_open, self.skipped
+        if (key := (*options, *parts)) not in plans:
+            plans[key] = Assembly(parts, self.wiring, *options)
+        return plans[key]
 
-class _Kernels:
-    """The kernel for each precision. Centres whose charges differ only by shifts share them."""
-
-    def __init__(self) -> None:
-        self.by_dtype: dict[Any, Kernel] = {}
-
-    def release(self) -> None:
-        """Drop the kernels, whose memory has been outgrown."""
-        self.by_dtype.clear()
+    def constants(self, assembly: Assembly, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the constants of an assembly. They may be large, so only a run keeps them."""
+        if (assembly, dtype) not in self._constants:
+            self._constants[assembly, dtype] = assembly.constants(dtype)
+        return self._constants[assembly, dtype]
 
 
 class Sized:
-    """A product or update on one shape, with its kernel for each precision."""
+    """A product or update on one shape."""
 
-    def __init__(self, family: Family, layout: Packing | ChargedPacking, kernels: _Kernels) -> None:
-        self.family, self.packing, self._kernels = family, layout, kernels
-        self.width = family.wiring.widths[-1] if family.is_open else None
+    def __init__(self, family: Family, layout: Packing | ChargedPacking) -> None:
+        self.family, self.packing = family, layout
+        self._assemblies: dict[bool, Assembly] = {}
+        self._lowered: dict[Assembly, Lowered] = {}
         centre = zip(layout.centre, family.pattern)
         self.ranks = [size for size, site in centre if not site]
         # With charges, the vector holds this many of its largest matrices.
@@ -149,39 +148,32 @@ class Sized:
         bonds = sum(count * layout.shape[axis] for count, axis in zip(channels, layout.axes.legs))
         return layout.size * (bonds + sum(self.family.pattern))
 
-    def kernel(self, dtype: Any) -> Kernel:
-        """Return the kernel that computes in `dtype`."""
-        kernels = self._kernels.by_dtype
-        if dtype not in kernels:
-            parts = self.family.parts(self.packing, np.dtype(dtype).kind == "c")
-            self.family.space.users.add(self._kernels)
-            kernels[dtype] = self._checked(parts, dtype)
-        return kernels[dtype]
+    def assembly(self, is_complex: bool) -> Assembly:
+        """Return the template and what goes with it."""
+        if is_complex not in self._assemblies:
+            self._assemblies[is_complex] = self.family.assembly(self.packing, is_complex)
+        return self._assemblies[is_complex]
 
-    def next_block(self, core: Core, behind: Sequence[Any], dtype: Any) -> Any:
-        """Return the environment block of an update."""
-        kernel = self.kernel(dtype)
-        kernel.bind(behind)
-        self.packing.pack_into(core, kernel.vector)
-        kernel.run()
-        return kernel.block(self.family.skipped)
-
-    def _checked(self, parts: Parts, dtype: Any) -> Kernel:
-        """Build a kernel, and have the guard try it if it is the first of its structure."""
+    def kernel(self, blocks: Sequence[Core], dtype: Any) -> Kernel:
+        """Return the product in `dtype`, for these environment blocks."""
         family, layout = self.family, self.packing
-        # A product state has one block, in which most channels are empty, so one check is too few.
-        blocks = layout.blocks.bit_length()
-        structure = family.wiring, family.skipped, family.is_open, dtype, *parts, blocks
-        if structure in family.guard.passed:
-            return self._built(parts, dtype)
-        with on_trial():
-            kernel = self._built(parts, dtype)
-            family.guard.check(kernel, layout, family.region, family.is_open)
-        family.guard.passed.add(structure)
-        return kernel
+        assembly = self.assembly(dtype is complex or dtype is np.complex64)
+        if isinstance(layout, ChargedPacking):  # these tables are long, and seldom fit twice
+            tables = [*layout.layout.tables, *[leg.table for leg in assembly.fixed]]
+            lowered = assembly.template.lower(np.concatenate(tables))
+        elif (lowered := self._lowered.get(assembly)) is None:
+            sizes = np.array(assembly.sizes(layout.shape), np.int64)
+            lowered = self._lowered[assembly] = assembly.template.lower(sizes)
+        constants = family.constants(assembly, dtype)
+        return Kernel(lowered, constants, blocks, family.space, assembly.sparse, layout.shape)
 
-    def _built(self, parts: Parts, dtype: Any) -> Kernel:
-        family, layout = self.family, self.packing
+    def next_block(self, core: Core, behind: Sequence[Core], dtype: Any) -> Core:
+        """Return the environment block of an update, with the axes (channel, bra, ket)."""
+        kernel, layout = self.kernel(behind, dtype), self.packing
+        block = np.empty(kernel.size, dtype)
+        kernel(layout.pack(core, dtype), block)
         if isinstance(layout, Packing):
-            return DenseKernel(parts, layout.shape, self.width, dtype, family.space)
-        return ChargedKernel(parts, layout, family.wiring, family.is_open, dtype, family.space)
+            return block.reshape(-1, layout.shape[-1], layout.shape[-1])
+        channels, bond = self.assembly(dtype is complex).channels[-1], layout.layout.columns[-1]
+        sides = (channels,), (bond.dual, bond)
+        return ChargedArray(block, Layout(bond.modulo, *sides, neutral(bond.modulo)))

@@ -19,7 +19,7 @@ products of a local problem.
 
 import functools
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,23 +30,18 @@ from tnflow.kernels.routine import CALL, PASS, PRODUCTS, Operand, Role, Routine,
 from tnflow.kernels.wiring import Blocks, Wiring
 from tnflow.network.paths import Indices, Optimizer
 
-Selection = slice | np.ndarray
-
 
 class Group:
     """Some blocks of a wiring as one network: the vector, environment blocks and constants.
 
     Attributes
     ----------
-    used, selections, channel_labels : dict
-        For each leg that takes part: the channels that are used, as an array and as an index, and
-        their label.
+    used, channel_labels : dict
+        For each leg that takes part: the channels that are used, and their label.
     legs : list of int
         Those of them whose environment blocks are operands, in their order.
     sparse : dict
         For some axes of the vector, a sparse matrix that is applied before the network.
-    outlines : dict
-        What kernels with charges have found out about its routines, for all bonds.
     """
 
     def __init__(
@@ -81,8 +76,6 @@ class Group:
         else:
             self._has_w = count > 1 or not (self._uniform or (is_plain and legs))
         self.used = used
-        self.selections = {leg: _selection(channels) for leg, channels in used.items()}
-        self.outlines: dict[Hashable, Any] = {}
 
     def task(self, shape: Sequence[int], is_complex: bool) -> Task:
         """Return the network for a vector of this shape."""
@@ -220,8 +213,3 @@ def cheapest(group: Group, shape: Sequence[int], is_complex: bool, optimize: Opt
     choices = [cheapest(part, shape, is_complex, optimize) for part in group.parts]
     divided = Choice(sum(c.cost for c in choices), [part for c in choices for part in c.parts])
     return divided if divided.cost < whole.cost else whole
-
-
-def _selection(channels: np.ndarray) -> Selection:
-    is_run = (np.diff(channels) == 1).all()
-    return slice(int(channels[0]), int(channels[-1]) + 1) if is_run else channels

@@ -1,80 +1,75 @@
-"""A local product or an environment update, as a list of NumPy calls on fixed buffers."""
+"""A local product or an environment update that is ready to run."""
 
-import abc
-import collections
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from tnflow.arrays.products import Bound
-from tnflow.kernels.groups import Group
-from tnflow.kernels.routine import KEPT, LOADED, Routine
+from tnflow.arrays.cores import Core, values
+from tnflow.arrays.patterns import along
+from tnflow.arrays.templates import Lowered
+from tnflow.blocks.calls import Bank
+from tnflow.runtime.workspace import Workspace
 
-Parts = Sequence[tuple[Group, Routine]]
 
+class Kernel:
+    """The product with flat vectors, once the set-up has taken in the environment `blocks`.
 
-class Kernel(abc.ABC):
-    """The calls of some routines that add up to one result, for one shape and precision.
-
-    `bind` takes in the environment blocks of each local problem, and `apply` is all that is left
-    for the Krylov loop. Kernels share their memory, so only the one of each precision that was
-    bound last can be applied.
+    It computes in the type of `constants`. Kernels share their memory, so only the last one of each
+    precision can be applied.
 
     Attributes
     ----------
-    vector, result : ndarray
-        The flat input and the output. Channels that no group fills are zero.
+    table : Table
+        The calls of one product.
+    banks : tuple of ndarray
+        What they need beside the source and the target.
+    size : int
+        The length of the result.
     """
 
-    vector: np.ndarray
-    result: np.ndarray
+    def __init__(
+        self,
+        lowered: Lowered,
+        constants: tuple[np.ndarray, np.ndarray],
+        blocks: Sequence[Core],
+        space: Workspace,
+        sparse: Sequence[dict[int, Any]],
+        shape: tuple[int, ...],
+    ) -> None:
+        (setup, self.table, needs), dtype = lowered, constants[0].dtype
+        self.size, self._needed = needs[Bank.TARGET], needs[Bank.SOURCE]
+        self._space, self._sparse, self._shape, self._dtype = space, sparse, shape, dtype
+        scratch = space.vector("scratch", needs[Bank.SCRATCH], dtype)
+        kept = space.vector(kept_name(dtype), needs[Bank.KEPT], dtype)
+        self.banks = scratch, kept, *constants
+        source = np.concatenate([scratch[:0], *map(values, blocks)], None, dtype=dtype)
+        if len(source) != needs[Bank.ENVIRONMENTS]:
+            raise ValueError("the environment blocks do not fit the centre")
+        setup.run(source, scratch, *self.banks)
 
-    def __init__(self, dtype: Any) -> None:
-        self._dtype = np.dtype(dtype)
-        self._loads: list[tuple[np.ndarray, int, Any]] = []
-        self._setup: list[Bound] = []
-        self._calls: list[Bound] = []
+    def __call__(self, x: np.ndarray, out: np.ndarray) -> None:
+        """Write the product with `x` into `out`."""
+        if self._sparse:
+            x = np.concatenate([x, *(self._image(x, matrices) for matrices in self._sparse)], None)
+        if len(x) != self._needed or len(out) != self.size:
+            raise ValueError("a vector does not fit the local operator")
+        if x.dtype == out.dtype == self._dtype:
+            self.table.run(x, out, *self.banks)
+            return
+        both = self._space.vector("converted", len(x) + len(out), self._dtype)
+        source, target = both[: len(x)], both[len(x) : len(x) + len(out)]
+        source[:] = x
+        self.table.run(source, target, *self.banks)
+        out[:] = target
 
-    @abc.abstractmethod
-    def block(self, identity: int | None) -> Any:
-        """Return a copy of the result of an update, with its identity channel filled in."""
-
-    def bind(self, blocks: Sequence[Any]) -> None:
-        """Take in the environment blocks, and prepare the matrices that depend on them."""
-        self._load(blocks)
-        for function, arguments in self._setup:
-            function(*arguments)
-
-    def run(self) -> None:
-        """Compute `result` from `vector`."""
-        for function, arguments in self._calls:
-            function(*arguments)
-
-    def apply(self, x: np.ndarray, out: np.ndarray) -> None:
-        """Write the product with the flat vector `x` into `out`."""
-        self.vector[...] = x
-        for function, arguments in self._calls:
-            function(*arguments)
-        out[...] = self.result
-
-    @abc.abstractmethod
-    def _load(self, blocks: Sequence[Any]) -> None:
-        """Copy into each buffer of `_loads` its channels of the block on its leg."""
-
-    def _cast(self, constant: np.ndarray, is_real: bool) -> np.ndarray:
-        """Return a constant in this precision; it stays real if it is to be used so."""
-        if is_real or self._dtype.kind != "c":
-            return constant.real.astype(np.finfo(self._dtype).dtype)
-        return constant.astype(self._dtype)
+    def _image(self, x: np.ndarray, matrices: dict[int, Any]) -> np.ndarray:
+        x = x.reshape(self._shape)
+        for axis, matrix in matrices.items():
+            x = along(matrix, x, axis)
+        return x
 
 
-def memory_name(place: Hashable, counts: collections.Counter[Hashable], dtype: Any) -> Hashable:
-    """Return the name in the workspace for one of `Routine.places`, counting those of a kernel.
-
-    Only what is kept between products needs memory of its own for each precision.
-    """
-    if place not in (KEPT, LOADED):
-        return place
-    counts[place] += 1
-    return place, counts[place], np.dtype(dtype).char if place == KEPT else None
+def kept_name(dtype: np.dtype) -> str:
+    """Return the name in the workspace of what lasts between products: one for each precision."""
+    return "kept in single precision" if dtype.char in "fF" else "kept"

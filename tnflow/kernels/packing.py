@@ -19,7 +19,7 @@ import numpy as np
 from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.cores import join_axes
 from tnflow.arrays.layouts import Layout
-from tnflow.arrays.legs import Charge, Leg, add
+from tnflow.arrays.legs import Charge, Leg
 from tnflow.tensors.frame import Region
 
 # Each axis owns four labels: for a channel before it, its result, itself, and a channel after it.
@@ -75,18 +75,9 @@ class Packing(NamedTuple):
         return math.prod(self.shape)
 
     @property
-    def blocks(self) -> int:
-        """The number of combinations of sectors that the vector has."""
-        return 1
-
-    @property
-    def relative(self) -> tuple[int, ...]:
-        """All of the centre on which a kernel depends."""
-        return self.shape
-
-    def pack_into(self, centre: np.ndarray, vector: np.ndarray) -> None:
-        """Write `centre` into a flat vector."""
-        vector.reshape(self.shape)[...] = centre.reshape(self.unfused).transpose(self.order)
+    def sites(self) -> tuple[int, ...]:
+        """The size of each site."""
+        return tuple([self.shape[axis] for axis in self.axes.sites])
 
     def pack(self, centre: np.ndarray, dtype: type) -> np.ndarray:
         """Return `centre` as a flat vector, which may share its memory."""
@@ -102,9 +93,7 @@ class Packing(NamedTuple):
 class ChargedPacking:
     """A `Packing` for a centre with charges, whose vector is the data of `layout`.
 
-    In `shape`, which is for the planner, a leg has the size of a typical sector. `relative`
-    are the legs of `layout` and its total, with the charges of each leg counted from its first. No
-    product depends on more, so the sites of a uniform stretch have the same kernels.
+    In `shape`, which is for the planner, a leg has the size of a typical sector.
     """
 
     def __init__(
@@ -121,25 +110,13 @@ class ChargedPacking:
         self._cut = axes.sites[1] if len(axes.sites) == 2 else axes.ndim - 1
         self.axes = axes._replace(cut=self._cut)
         self.layout = Layout(legs[0].modulo, stored[: self._cut], stored[self._cut :], total)
-        self.size = self.layout.size
-        for leg in stored:
-            total = add(leg.modulo, total, leg.charges[0], -1)
-        self.relative = tuple([leg.relative for leg in stored]), total
+        self.size, self.sites = self.layout.size, tuple([stored[axis] for axis in axes.sites])
         self.shape = tuple(
             max(_LEAST_SECTOR, sum([n * n for n in leg.sizes]) // leg.size)
             if axis in axes.legs
             else leg.size
             for axis, leg in enumerate(stored)
         )
-
-    @property
-    def blocks(self) -> int:
-        """The number of combinations of sectors that the vector has."""
-        return self.layout.matching.count
-
-    def pack_into(self, centre: ChargedArray, vector: np.ndarray) -> None:
-        """Write `centre` into a flat vector."""
-        vector[...] = self.pack(centre, vector.dtype)
 
     def pack(self, centre: ChargedArray, dtype: Any) -> np.ndarray:
         """Return `centre` as a flat vector, which may share its memory."""
@@ -149,7 +126,7 @@ class ChargedPacking:
                 centre.unfused(axis) if is_fused else centre.fused(axis, 0, remember_parts=False)
             )
         packed = centre.arranged(self._order[: self._cut], self._order[self._cut :])
-        return packed.data.astype(dtype, copy=False)
+        return np.ascontiguousarray(packed.data, dtype)
 
     def unpack(self, vector: np.ndarray) -> ChargedArray:
         """Undo `pack`."""

@@ -1,4 +1,4 @@
-"""A routine: the path of a small network as a list of calls, with its cost.
+"""A routine: the path of a small network as a list of instructions, with its cost.
 
 Routines are written in labels alone, so one serves all sizes near those for which it was planned.
 """
@@ -6,22 +6,22 @@ Routines are written in labels alone, so one serves all sizes near those for whi
 import abc
 import dataclasses
 import enum
-import functools
 import itertools
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from tnflow.arrays.instructions import Buffer, Instruction
+from tnflow.blocks.calls import Operation
 from tnflow.network.paths import Indices, Order
 
-# Costs, in the time of one multiply-add within a large matrix product: one call of NumPy, one
+# Costs, in the time of one multiply-add within a large matrix product: one instruction, one
 # further matrix in a stack, and reading or writing one entry.
 CALL, _MATRIX, PASS = 5000, 600, 4
 # The products that a local problem typically needs. What does not touch the vector is done once.
 PRODUCTS = 6
-# The labels that count the products, and the real and imaginary part.
-REPEAT, PART = -1, -2
-KEPT, LOADED = "kept", "loaded"
+# The label that counts the products.
+REPEAT = -1
 
 
 class Role(enum.Enum):
@@ -31,8 +31,12 @@ class Role(enum.Enum):
     CONJUGATE = enum.auto()
     ENVIRONMENT = enum.auto()
     CONSTANT = enum.auto()
-    INTERMEDIATE = enum.auto()
     RESULT = enum.auto()
+
+    @property
+    def varies(self) -> bool:
+        """Whether it depends on the vector."""
+        return self not in (Role.ENVIRONMENT, Role.CONSTANT)
 
 
 class Operand(NamedTuple):
@@ -57,44 +61,6 @@ class Task(NamedTuple):
     cut: int | None
 
 
-@dataclasses.dataclass(eq=False)
-class Buffer:
-    """An array whose axes have `labels`; it `varies` if it depends on the vector."""
-
-    role: Role
-    labels: Indices
-    varies: bool
-    is_real: bool = False
-    cut: int = 0  # with charges, the number of labels that are rows
-
-
-class View(NamedTuple):
-    """A buffer with one axis for each run of its labels; an empty run is an axis of size 1."""
-
-    buffer: Buffer
-    runs: tuple[Indices, ...]
-
-
-class Operation(enum.Enum):
-    """What a call does with its views, of which the last is its output."""
-
-    COPY = enum.auto()
-    MULTIPLY = enum.auto()
-    MATMUL = enum.auto()
-    # A real matrix from the left, on the real and imaginary parts side by side.
-    REAL_MATMUL = enum.auto()
-    # Stack a matrix M on i M along `PART`, so that x M becomes a real product.
-    DOUBLE = enum.auto()
-    DOUBLED_MATMUL = enum.auto()
-
-
-class Call(NamedTuple):
-    """One call of NumPy."""
-
-    operation: Operation
-    views: tuple[View, ...]
-
-
 class Multiplication(NamedTuple):
     """One product of a path: the slots of its factors, its multiply-adds and its entries."""
 
@@ -105,7 +71,7 @@ class Multiplication(NamedTuple):
 
 
 class Routine(abc.ABC):
-    """The calls that contract a network along one path.
+    """The instructions that contract a network along one path.
 
     Attributes
     ----------
@@ -113,17 +79,17 @@ class Routine(abc.ABC):
         The path, with the indices of each product.
     inputs : list of Buffer
         For each operand. Environments and constants are to be stored in the order of its labels.
-    calls : list of Call
+    instructions : list of Instruction
         Those whose output varies belong to each product, and the others to the set-up.
     cost : float
         Of a whole local problem, in multiply-adds.
     """
 
     def __init__(self, task: Task, order: Order) -> None:
-        self.task, self.order, self._sizes = task, order, dict(task.sizes) | {PART: 2}
-        self.calls: list[Call] = []
+        self.task, self.order, self._sizes = task, order, dict(task.sizes)
+        self.instructions: list[Instruction] = []
         self.inputs = [
-            Buffer(role, self._squeezed(labels), role in (Role.VECTOR, Role.CONJUGATE), is_real)
+            self._buffer(role, labels, is_real and task.is_complex)
             for role, labels, is_real in task.operands
         ]
         repeats = 1 if task.is_open else PRODUCTS
@@ -132,8 +98,17 @@ class Routine(abc.ABC):
         for pair, kept in zip(order.pairs, order.indices[len(slots) :]):
             minor, major = sorted((slots[slot] for slot in pair), key=self._weight)
             is_last = len(slots) == len(order.indices) - 1
-            result = Buffer(Role.RESULT, self._squeezed(task.output), True) if is_last else None
+            result = self._buffer(Role.RESULT, task.output, False) if is_last else None
             slots.append(self._multiply(major, minor, kept - {REPEAT}, result))
+
+    @property
+    def buffers(self) -> list[Buffer]:
+        """The inputs and all that is written."""
+        return [*self.inputs, *(instruction.out for instruction in self.instructions)]
+
+    @abc.abstractmethod
+    def _buffer(self, role: Role, labels: Indices, is_real: bool) -> Buffer:
+        """Return the buffer of an operand or of the result."""
 
     @abc.abstractmethod
     def _multiply(
@@ -150,44 +125,20 @@ class Routine(abc.ABC):
             for (a, b), kept in zip(self.order.pairs, indices[len(self.inputs) :])
         ]
 
-    @functools.cached_property
-    def places(self) -> dict[Buffer, Hashable]:
-        """The name of the memory for each buffer but constants and the result.
-
-        Memory is used again as soon as its buffer has been read, which each is just once. Two names
-        stand for memory of its own: `KEPT` must last from the set-up through all products, and
-        `LOADED` only until the set-up has read it.
-        """
-        places: dict[Buffer, Hashable] = {}
-        busy: set[Hashable] = set()
-        is_read_later = {v.buffer for c in self.calls if c.views[-1].buffer.varies for v in c.views}
-        for buffer in self.inputs:
-            if buffer.role is Role.ENVIRONMENT:
-                places[buffer] = KEPT if buffer in is_read_later else LOADED
-            elif buffer.varies:
-                places[buffer] = buffer.role.name.lower()
-        for call in sorted(self.calls[:-1], key=lambda call: call.views[-1].buffer.varies):
-            *read, out = (view.buffer for view in call.views)
-            free = next(name for name in itertools.count() if name not in busy)
-            places[out] = KEPT if out in is_read_later and not out.varies else free
-            busy = (busy | {places[out]}) - {places.get(buffer) for buffer in read}
-        return places
-
-    def _call(self, operation: Operation, *views: View) -> None:
-        self.calls.append(Call(operation, views))
-        out = views[-1]
-        cost = CALL + PASS * sum(self._entries(view.buffer.labels) for view in views)
-        if operation not in (Operation.COPY, Operation.MULTIPLY, Operation.DOUBLE):
-            work = self._entries(out.buffer.labels) * self._entries(views[0].runs[-1])
-            cost += work // 2 if operation is Operation.REAL_MATMUL else work
-            cost += _MATRIX * self._entries(itertools.chain(*out.runs[:-2]))
-        self.cost += cost * (PRODUCTS if out.buffer.varies and not self.task.is_open else 1)
+    def _record(self, instruction: Instruction) -> None:
+        self.instructions.append(instruction)
+        operation, out, factors, loops, *_ = instruction
+        cost = CALL + PASS * sum(self._entries(buffer.labels) for buffer in (out, *factors))
+        if operation is Operation.MATMUL:
+            work = self._entries(itertools.chain(*loops))
+            cost += work // 2 if factors[0].is_real else work
+            cost += _MATRIX * self._entries(itertools.chain(*loops[:-3]))
+        self.cost += cost * (PRODUCTS if out.varies and not self.task.is_open else 1)
 
     def _weight(self, buffer: Buffer) -> tuple[bool, bool, int]:
-        return buffer.varies, buffer.role is not Role.CONSTANT, self._entries(buffer.labels)
+        operands = zip(self.inputs, self.task.operands)
+        is_constant = any(b is buffer and operand.role is Role.CONSTANT for b, operand in operands)
+        return buffer.varies, not is_constant, self._entries(buffer.labels)
 
     def _entries(self, labels: Iterable[int]) -> int:
         return math.prod(map(self._sizes.__getitem__, labels))
-
-    def _squeezed(self, labels: Indices) -> Indices:
-        return tuple(label for label in labels if self._sizes[label] != 1)

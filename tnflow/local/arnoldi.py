@@ -4,20 +4,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas
 
-from tnflow.arrays.scaling import EPSILON, ROUNDING, norm
+from tnflow.arrays.scaling import ROUNDING
+from tnflow.blocks.krylov import orthogonalise
 from tnflow.errors import ConvergenceError
 from tnflow.local.maps import MatVec
 
-# One Gram-Schmidt sweep, or the three-term recurrence, is enough for an exponential of so many
-# vectors, up to this norm of the step's matrix, and unless a new vector shrinks to this fraction.
-# Beyond any of these the lost orthogonality gives wrong results.
-FEW_VECTORS, _LONG_STEP, _CANCELLATION = 8, 30, 1e-4
 # The coefficients of a Hermitian matrix miss symmetry by this fraction, from rounding errors.
 # Up to 130 roundings have been seen, depending on the BLAS.
 _ASYMMETRY = 300 * ROUNDING
-LEVEL_1 = {"c": (blas.zdotc, blas.zaxpy, blas.zscal), "f": (blas.ddot, blas.daxpy, blas.dscal)}
 
 
 class Basis(NamedTuple):
@@ -54,63 +49,26 @@ class Arnoldi:
 
     def __init__(self, basis: Basis, duration: float = math.inf) -> None:
         self._matrix, self._rows = matrix, rows = basis
-        self._duration, self._level_1 = duration, LEVEL_1[matrix.dtype.kind]
+        self._duration = duration
         self.projected = np.zeros((len(rows), len(rows)), matrix.dtype)
         self.count, self.is_hermitian = 0, True
-        self.scale = self._beta = self._asymmetry = 0.0
+        self.scale = self._asymmetry = 0.0
 
     def extend(self, product: MatVec, error: float = 0.0) -> float:
         """Add a vector and return its subdiagonal entry, or 0 if the subspace is invariant.
 
         The `product` may have an absolute `error` beyond that of double precision.
         """
-        rows, projected, (dot, add, rescale) = self._rows, self.projected, self._level_1
-        last, scale = self.count, self.scale
-        self.count = count = last + 1
-        newest, new = rows[last], rows[count]
-        size = len(new)
-        product(newest, new)
-        # The newest vector goes first: it takes out any large shift of the spectrum, which would
-        # otherwise magnify the loss of orthogonality from step to step.
-        projected[last, last] = alpha = dot(newest, new)
-        add(newest, new, size, -alpha)
-        asymmetry = abs(alpha.imag)
-        if last:
-            projected[last - 1, last] = overlap = dot(rows[last - 1], new)
-            add(rows[last - 1], new, size, -overlap)
-            asymmetry += abs(overlap - self._beta)
-        if not self.is_hermitian and count <= FEW_VECTORS:
-            for row in range(last - 1):
-                projected[row, last] = overlap = dot(rows[row], new)
-                add(rows[row], new, size, -overlap)
-                asymmetry += abs(overlap)
-        beta = norm(new, dot)
+        self.count = count = self.count + 1
+        product(self._rows[count - 1], self._rows[count])
+        beta, self.scale, asymmetry = orthogonalise(
+            self._matrix, self.projected, count, self.is_hermitian, self._duration, self.scale
+        )
         if not beta < math.inf:
             raise ConvergenceError("a product with the operator overflowed; rescale it")
-        self.scale = scale = max(scale, abs(alpha), beta)
-        is_short = count <= FEW_VECTORS and self._duration * scale <= _LONG_STEP
-        if not is_short or beta < _CANCELLATION * scale:
-            beta, removed = self._reorthogonalise(beta)
-            asymmetry += removed
         if asymmetry - error > self._asymmetry:
             self._asymmetry = asymmetry - error
         # The verdict is renewed, since the first coefficients of a smooth vector are small and yet
         # have the rounding errors of the whole matrix.
-        self.is_hermitian = self._asymmetry <= _ASYMMETRY * scale
-        if beta <= 4 * EPSILON * scale or (count == size and not is_short):
-            return 0.0
-        projected[count, last] = self._beta = beta
-        rescale(1 / beta, new)
+        self.is_hermitian = self._asymmetry <= _ASYMMETRY * self.scale
         return beta
-
-    def _reorthogonalise(self, length: float) -> tuple[float, float]:
-        """Clear the new vector of all others; return its `length` then, and that of what went."""
-        known, new, removed = self._matrix[: self.count], self._rows[self.count], 0.0
-        for _ in range(2):
-            overlaps = known.dot(new.conj()).conj()
-            new -= overlaps.dot(known)
-            self.projected[: self.count, self.count - 1] += overlaps
-            before, length, removed = length, norm(new), removed + norm(overlaps)
-            if length > before / math.sqrt(2):  # the test of Daniel, Gragg, Kaufman and Stewart
-                break
-        return length, removed

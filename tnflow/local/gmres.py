@@ -3,7 +3,8 @@
 import numpy as np
 
 from tnflow.arrays.scaling import norm
-from tnflow.local.arnoldi import FEW_VECTORS, Arnoldi, Basis
+from tnflow.blocks.krylov import FEW_VECTORS
+from tnflow.local.arnoldi import Arnoldi, Basis
 from tnflow.local.maps import MatVec
 
 

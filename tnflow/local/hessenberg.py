@@ -5,22 +5,23 @@ A Hermitian one is real and tridiagonal, and everything follows from its eigenve
 
 import cmath
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import lapack
 
 from tnflow.arrays.scaling import norm
+from tnflow.blocks.krylov import tridiagonal_column
 from tnflow.local import dense
 
 
 def first_column(small: np.ndarray, step: complex, hermitian: bool) -> tuple[np.ndarray, float]:
     """Return the first column of ``exp(step * small)`` as a vector and the log of a factor."""
     if hermitian and len(small) > 1:
-        values, vectors = _eigenpairs(small)
-        gain = step.real * values[-1 if step.real > 0 else 0] if step.real else 0.0
-        powers = step * values - gain if gain else step * values
-        return vectors.dot(np.exp(powers) * vectors[0]), gain
+        column, gain = tridiagonal_column(np.ascontiguousarray(small), step)
+        if not math.isnan(gain):
+            return column if small.dtype.kind == "c" else column.real, gain
     generator = step * small
     shift = _abscissa(generator) + (generator[0, 0] - generator[0, 0].real)
     generator.flat[:: len(small) + 1] -= shift

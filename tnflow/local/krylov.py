@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tnflow.arrays.scaling import EPSILON, LOG_2, norm
+from tnflow.blocks.krylov import FEW_VECTORS
 from tnflow.errors import ConvergenceError
 from tnflow.local import hessenberg
-from tnflow.local.arnoldi import FEW_VECTORS, LEVEL_1, Arnoldi, Basis
+from tnflow.local.arnoldi import Arnoldi, Basis
 from tnflow.local.maps import LinearMap
 from tnflow.runtime.workspace import aligned
 
@@ -80,13 +81,11 @@ class Krylov:
         and have the dtype of the result. If that would take more products than `patience`,
         `TooStiff` is raised.
         """
-        dot, _, rescale = LEVEL_1[vector.dtype.kind]
-        length, self.damping = norm(vector, dot) if len(vector) else 0.0, 0.0
+        length, self.damping = norm(vector), 0.0
         if length == 0:
             return vector, 0
         basis = vectors, rows = self._basis(vector)
-        rows[0][...] = vector
-        rescale(1 / length, rows[0])
+        np.multiply(vector, 1 / length, rows[0])
         mantissa, exponent = math.frexp(length)
         remaining, growth, most = 1.0, 0.0, 1.0
         for spent in range(0, _MAX_SUBSTEPS * len(rows), len(rows)):

@@ -4,10 +4,12 @@ import collections
 import functools
 import itertools
 from collections.abc import Hashable, Sequence
+from typing import Any
 
+from tnflow.arrays import charged, contraction
 from tnflow.arrays.cores import Core, has_charges
 from tnflow.network.paths import Einsum, Indices, Optimizer, Order, Path, as_path, find_path
-from tnflow.network.program import Program, charged_program, dense_program
+from tnflow.network.program import Program, dense_program
 
 Shape = tuple[int, ...]
 Labels = Sequence[Hashable]
@@ -25,15 +27,18 @@ def contract(
     inputs: Sequence[Labels],
     output: Labels,
     optimize: Optimizer = "auto",
+    rows: int | None = None,
 ) -> Core:
     """Return the einsum of `arrays`, whose axes carry any hashable labels.
 
-    Nothing is validated. The result may be a strided view, also of an only operand.
+    Nothing is validated. The result may be a strided view, also of an only operand. With charges,
+    it is laid out with its first axes as the `rows`, if their number is given.
     """
-    shapes, is_charged = [array.shape for array in arrays], has_charges(arrays[0])
-    if is_charged:  # its program does not depend on the sizes, so similar ones can share it
-        shapes = [tuple([1 << size.bit_length() - 1 for size in shape]) for shape in shapes]
-    return prepare(shapes, inputs, output, optimize, is_charged).run(arrays)[0]
+    if not has_charges(arrays[0]):
+        return prepare([array.shape for array in arrays], inputs, output, optimize).run(arrays)[0]
+    # The path is lowered for any sizes, so similar ones can share it.
+    shapes = [tuple([1 << size.bit_length() - 1 for size in array.shape]) for array in arrays]
+    return charged.contract(_planned_for(shapes, inputs, output, optimize, _path, rows), arrays)
 
 
 def prepare(
@@ -41,12 +46,15 @@ def prepare(
     inputs: Sequence[Labels],
     output: Labels,
     optimize: Optimizer = "auto",
-    is_charged: bool = False,
 ) -> Program:
-    """Return the program for a contraction, from the cache if it is there.
+    """Return the program for a contraction of dense arrays, from the cache if it is there."""
+    return _planned_for(shapes, inputs, output, optimize, dense_program)
 
-    In the program, an index is the position of its first use in the concatenated `inputs`.
-    """
+
+def _planned_for(
+    shapes: Sequence[Shape], inputs: Sequence[Labels], output: Labels, optimize: Optimizer, *how: Any
+) -> Any:
+    """Return ``how[0](order, *how[1:])``, in which an index is the position of its first use."""
     first_use: dict[Hashable, int] = {}
     indices = tuple(map(first_use.setdefault, itertools.chain(*inputs, output), itertools.count()))
     if callable(optimize):
@@ -55,7 +63,7 @@ def prepare(
     elif not isinstance(optimize, str):
         optimize = as_path(optimize, len(shapes))
     cache = _small_programs if len(shapes) < MANY_TENSORS else _large_programs
-    return cache(indices, tuple(shapes), optimize, is_charged)
+    return cache(indices, tuple(shapes), optimize, *how)
 
 
 def order_of(einsum: Einsum, optimize: Optimizer) -> Order:
@@ -77,10 +85,16 @@ def _einsum(indices: Indices, shapes: Sequence[Shape]) -> Einsum:
 
 
 def _compile(
-    indices: Indices, shapes: tuple[Shape, ...], optimize: str | Path, is_charged: bool
-) -> Program:
-    order = order_of(_einsum(indices, shapes), optimize)
-    return charged_program(order) if is_charged else dense_program(order)
+    indices: Indices, shapes: tuple[Shape, ...], optimize: str | Path, lower: Any, *options: Any
+) -> Any:
+    return lower(order_of(_einsum(indices, shapes), optimize), *options)
+
+
+def _path(order: Order, rows: int | None) -> contraction.Path:
+    """Return an order for arrays with charges, with the larger of two factors first."""
+    entries = [*map(order.einsum.entries, order.indices)]
+    pairs = tuple([(a, b) if entries[a] >= entries[b] else (b, a) for a, b in order.pairs])
+    return contraction.Path(order.einsum.inputs, order.einsum.output, pairs, rows)
 
 
 _small_programs = functools.lru_cache(CACHE_SIZE)(_compile)

@@ -1,16 +1,14 @@
 """Compile an order of contraction to a list of products, and run it.
 
-Dense arrays are multiplied as reshaped and transposed matrices, and arrays with charges by blocks.
+Dense arrays are multiplied as reshaped and transposed matrices.
 """
 
-import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from tnflow.arrays.charged import tensordot
 from tnflow.arrays.cores import Core
 from tnflow.arrays.products import Multiply, mixed_product, stacked_product
 from tnflow.arrays.scaling import split_exponent
@@ -85,18 +83,6 @@ class Program(NamedTuple):
         return self.result(slots[-1]), total
 
 
-def charged_program(order: Order) -> Program:
-    """Return the program for arrays with charges, in which each index joins two tensors."""
-    stored, steps = list(order.einsum.inputs), []
-    for a, b in order.pairs:
-        shared = [i for i in stored[a] if i in stored[b]]
-        axes = [*map(stored[a].index, shared)], [*map(stored[b].index, shared)]
-        steps.append(_Step(a, _as_it_is, b, _as_it_is, functools.partial(tensordot, axes=axes)))
-        stored.append(tuple(i for i in stored[a] + stored[b] if i not in shared))
-    places = [*map(stored[-1].index, order.einsum.output)]
-    return Program(order, [], steps, lambda array: array.transpose(places))
-
-
 def dense_program(order: Order) -> Program:
     """Return the program for dense arrays, which copies as little as it can."""
     einsum = order.einsum
@@ -120,10 +106,6 @@ def dense_program(order: Order) -> Program:
         stored.append(grouping.result)
     result = _layout(einsum, stored[-1], output, einsum.shape(einsum.output))
     return Program(order, reductions, steps, result)
-
-
-def _as_it_is(array: Core) -> Core:
-    return array
 
 
 def _reduction(einsum: Einsum, slot: int) -> _Reduction:

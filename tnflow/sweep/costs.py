@@ -1,13 +1,15 @@
 """Follow a schedule on the ranks alone, to learn what it will cost before anything is allocated."""
 
+import functools
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from tnflow.blocks.calls import Bank
 from tnflow.kernels.compiler import Compiler, Sized
-from tnflow.kernels.dense import buffer_sizes
+from tnflow.kernels.kernel import kept_name
 from tnflow.kernels.routine import PRODUCTS
 from tnflow.network.rewrites import (
     Absorb,
@@ -22,7 +24,7 @@ from tnflow.network.rewrites import (
     Split,
     Truncate,
 )
-from tnflow.runtime.workspace import LARGE_BUFFER, with_room
+from tnflow.runtime.workspace import with_room
 from tnflow.sweep.local import SINGLE_WORK
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.frame import Region
@@ -178,10 +180,18 @@ class Costs:
                 for group, routine in parts
                 for product in routine.products(group.sizes(shape))
             )
-            dtypes = "DF" if self._is_complex else "df"
-            for dtype in dtypes[: 1 + (not family.is_open and sized.work >= SINGLE_WORK)]:
-                for name, entries in buffer_sizes(parts, shape, sized.width, dtype)[0].items():
-                    self._reserve((family.space, name), entries * np.dtype(dtype).itemsize)
+            assembly, dtypes = sized.assembly(self._is_complex), "DF" if self._is_complex else "df"
+            entries = functools.partial(assembly.template.entries, assembly.sizes(shape))
+            has_single = not family.is_open and sized.work >= SINGLE_WORK
+            for dtype in map(np.dtype, dtypes[: 1 + has_single]):
+                needs = {
+                    "scratch": entries(Bank.SCRATCH),
+                    kept_name(dtype): entries(Bank.KEPT),
+                    "blocks": entries(Bank.ENVIRONMENTS),
+                    "converted": 2 * math.prod(shape) * (dtype.char in "fF"),
+                }
+                for name, count in needs.items():
+                    self._reserve((family.space, name), count * dtype.itemsize)
         return self._works[sized]
 
     def _reserve(self, name: Hashable, size: int) -> None:
@@ -189,7 +199,7 @@ class Costs:
         old = self._capacities.get(name, 0)
         if size > old:
             self._capacities[name] = with_room(size)
-            self.workspace += with_room(size) - old * (old >= LARGE_BUFFER)
+            self.workspace += with_room(size) - old
 
     def _shape(self, region: Region) -> tuple[int, ...]:
         return tuple(

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnflow.arrays.cores import Core, move_axis, structure
-from tnflow.arrays.scaling import norm
+from tnflow.arrays.cores import Core, move_axis, slice_norms, structure
 from tnflow.kernels.compiler import Compiler, Family, Sized
 from tnflow.kernels.packing import Packing, packing, site_pattern
 from tnflow.local.kronecker import KroneckerSum, Term
@@ -96,9 +95,7 @@ class LocalOperator(NamedTuple):
 
     def product(self, dtype: Any) -> MatVec:
         """Return the product, computed in `dtype`, with flat vectors."""
-        kernel = self.sized.kernel(dtype)
-        kernel.bind(self.blocks)
-        return kernel.apply
+        return self.sized.kernel(self.blocks, dtype)
 
     def terms(self) -> Iterator[Term]:
         """Yield each block as a Kronecker product on the axes of the packed vector."""
@@ -119,7 +116,7 @@ class LocalOperator(NamedTuple):
         wiring = self.sized.family.wiring
         sizes, largest = wiring.magnitudes, wiring.magnitudes.max(initial=0)
         for block, channels, rank in zip(self.blocks, wiring.blocks.channels, self.sized.ranks):
-            by_channel = np.array([norm(matrix) for matrix in block]) / math.sqrt(rank)
+            by_channel = slice_norms(block, 0) / math.sqrt(rank)
             largest = max(largest, by_channel.max())
             if largest > _SINGLE_RANGE:
                 return math.inf

@@ -7,10 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnflow.arrays.cores import Core, join_axes, move_axis, multiply, split_site
-from tnflow.arrays.gates import apply_gate, gate_work, swapped, weights_behind
+from tnflow.arrays.cores import (
+    Core,
+    join_axes,
+    move_axis,
+    multiply,
+    slice_norms,
+    split_site,
+)
+from tnflow.arrays.gates import scaled_axis
 from tnflow.arrays.scaling import norm, split_exponent
 from tnflow.errors import ConvergenceError
+from tnflow.network.gates import apply_gate, gate_work
 from tnflow.network.rewrites import Truncate
 from tnflow.runtime.parallel import Call, results_of
 from tnflow.tensors.frame import Frame
@@ -46,7 +54,7 @@ def apply_at_centre(frame: Frame, gate: Gate, rank: Ranks | None, cutoff: float)
     if others:
         (far,), matrix = others, gate.matrix
         if near != gate.nodes[0]:
-            matrix = swapped(matrix, tree.sizes[far])
+            matrix = matrix.transpose(1, 0, 3, 2)
         function, arguments, _ = _call(frame, matrix, near, far, rank, cutoff, None)
         halves = function(*arguments)
         _put(frame, {near: halves.isometry, far: halves.rest})
@@ -97,7 +105,9 @@ class SchmidtForm:
         self._values: list[np.ndarray | None] = [None]
         for node, parent in enumerate(tree.parents[1:], 1):
             core, axis = frame.arrays[tree.names[parent]], tree.axis(parent, node)
-            self._values.append(weights_behind(core, axis, self._values[parent]))
+            if (weights := self._values[parent]) is not None:
+                core = scaled_axis(core, 1, weights)
+            self._values.append(slice_norms(core, axis))
 
     def apply(
         self, gates: Sequence[Gate], rank: Ranks | None, cutoff: float, executor: Executor | None
@@ -132,7 +142,8 @@ def _call(
     tree = frame.tree
     pair = _core(frame, near), _core(frame, far), (tree.axis(near, far), tree.axis(far, near))
     limit = rank[max(near, far)] if isinstance(rank, Sequence) else rank
-    return Call(apply_gate, (matrix, *pair, limit, cutoff, weights), gate_work(*pair))
+    by_axis = {} if weights is None else {1: weights}
+    return Call(apply_gate, (matrix, *pair, limit, cutoff, by_axis), gate_work(*pair))
 
 
 def _core(frame: Frame, node: int) -> Core:

@@ -1,0 +1,133 @@
+"""Compile with Numba on first use, and keep the machine code on disk.
+
+An `entry` is called from Python. Its annotations are its signatures, so no argument ever causes
+another compilation. A `compiled` function is called from other compiled code only.
+"""
+
+import functools
+import hashlib
+import importlib.resources
+import inspect
+import sys
+import typing
+from collections.abc import Callable
+from typing import Annotated, Any, TypeVar
+
+import numba
+import numpy as np
+from numba.core import event
+
+from tnflow.runtime import forks
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+DOUBLE = np.float64, np.complex128
+ANY_PRECISION = *DOUBLE, np.float32, np.complex64
+IS_INTERPRETED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_SCALARS = {bool: numba.boolean, int: numba.int64, float: numba.float64, complex: numba.complex128}
+_lock = forks.lock()
+
+
+class Array(typing.NamedTuple):
+    """The type of a contiguous array.
+
+    Without a `dtype` it has each of those of its `entry`, or only their precision if it `is_real`.
+    """
+
+    dtype: Any = None
+    ndim: int = 1
+    is_read_only: bool = False
+    is_real: bool = False
+
+
+Vector = Annotated[np.ndarray, Array()]
+Input = Annotated[np.ndarray, Array(is_read_only=True)]
+RealInput = Annotated[np.ndarray, Array(is_read_only=True, is_real=True)]
+Rows = Annotated[np.ndarray, Array(ndim=2)]
+Reals = Annotated[np.ndarray, Array(np.float64)]
+Integers = Annotated[np.ndarray, Array(np.int64)]
+IntegerRows = Annotated[np.ndarray, Array(np.int64, 2)]
+
+
+def record(*integers: str, **others: Any) -> np.dtype:
+    """Return the type of a row of a table, whose fields are attributes."""
+    return np.dtype((np.record, [*((name, np.int64) for name in integers), *others.items()]))
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function as part of the entries that call it."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def entry(*dtypes: Any) -> Callable[[Function], Function]:
+    """Compile or load a function when it is first called, for vectors of each of `dtypes`."""
+
+    def decorate(function: Any) -> Any:
+        ready = None
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            nonlocal ready
+            if ready is None:
+                with _lock:
+                    ready = ready or _load(function, dtypes or (None,))
+            return ready(*arguments)
+
+        return function if IS_INTERPRETED else call
+
+    return decorate
+
+
+def _load(function: Any, dtypes: tuple[Any, ...]) -> Any:
+    hints = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
+    # Numba numbers its files in the order of compilation. Since that is always the same, processes
+    # that start at once write equal files, each by an atomic rename.
+    signatures = [tuple(_numba_type(hint, dtype) for hint in hints) for dtype in dtypes]
+    # The files are named after the function, and Numba itself watches only that function's source.
+    function.__qualname__ = f"{function.__name__}_{_fingerprint()}"
+    with event.install_listener("numba:compile", _Notice()):
+        try:
+            return numba.njit(signatures, cache=True, **_OPTIONS)(function)
+        except (RuntimeError, OSError):  # no folder can be written to, or the disk is full
+            return numba.njit(signatures, **_OPTIONS)(function)
+
+
+def _numba_type(hint: Any, dtype: Any) -> Any:
+    if hint in _SCALARS:
+        return _SCALARS[hint]
+    (array,) = hint.__metadata__
+    dtype = np.dtype(dtype if array.dtype is None else array.dtype)
+    scalar = numba.from_dtype(np.finfo(dtype).dtype if array.is_real else dtype)
+    return numba.types.Array(scalar, array.ndim, "C", readonly=array.is_read_only)
+
+
+@functools.cache
+def _fingerprint() -> str:
+    """Return a hash of all that the machine code depends on, beside Numba and the processor."""
+    digest = hashlib.sha256(repr(numba.config.BOUNDSCHECK).encode())  # type: ignore[attr-defined]
+    for file in sorted(importlib.resources.files(__package__).iterdir(), key=str):
+        if file.name.endswith(".py"):
+            digest.update(file.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+# The sources as they are imported, which an edit during a long run must not change.
+_fingerprint()
+
+
+class _Notice(event.Listener):
+    """Explains the wait, when there is nothing to load."""
+
+    def on_start(self, event: event.Event) -> None:
+        _announce()
+
+    def on_end(self, event: event.Event) -> None:
+        pass
+
+
+@functools.cache
+def _announce() -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        print("tnflow: compiling inner loops, once for this installation...", file=sys.stderr)

@@ -1,0 +1,88 @@
+"""One step of the Arnoldi or Lanczos iteration, and the exponential of a tridiagonal matrix."""
+
+import cmath
+import math
+
+import numpy as np
+
+from tnflow.blocks import fortran
+from tnflow.blocks.compiling import DOUBLE, Rows, Vector, compiled, entry
+
+_EPSILON = float(np.finfo(float).eps)
+# One Gram-Schmidt sweep, or the three-term recurrence, is enough for an exponential of so many
+# vectors, up to this norm of the step's matrix, and unless a new vector shrinks to this fraction.
+# Beyond any of these the lost orthogonality gives wrong results.
+FEW_VECTORS, _LONG_STEP, _CANCELLATION = 8, 30, 1e-4
+
+
+@entry(*DOUBLE)
+def orthogonalise(
+    basis: Rows, projected: Rows, count: int, is_hermitian: bool, duration: float, scale: float
+) -> tuple[float, float, float]:
+    """Make the row `count` of `basis`, the product with the row before, the next unit vector.
+
+    Whatever is subtracted goes into the Hessenberg matrix `projected`, whose largest entry so far
+    is `scale`. Returns the subdiagonal entry, or 0 if the subspace is invariant; the new scale; and
+    by how much the column misses that of a real symmetric tridiagonal matrix.
+    """
+    new, last, asymmetry = basis[count], count - 1, 0.0
+    others = last if not is_hermitian and count <= FEW_VECTORS else min(last, 1)
+    for turn in range(1 + others):
+        # The newest vector goes first: it takes out any large shift of the spectrum, which would
+        # otherwise magnify the loss of orthogonality from step to step.
+        row = last - turn
+        projected[row, last] = overlap = np.vdot(basis[row], new)
+        fortran.axpy(len(new), -overlap, basis[row], 1, new, 1)
+        asymmetry += abs(overlap - (projected[last, row].real if turn < 2 else 0.0))
+    beta = _norm(new)
+    scale = max(scale, abs(projected[last, last]), beta)
+    is_short = count <= FEW_VECTORS and duration * scale <= _LONG_STEP
+    if math.isfinite(beta) and (not is_short or beta < _CANCELLATION * scale):
+        overlaps, one, size = np.empty(count, new.dtype), new.dtype.type(1), len(new)
+        for _ in range(2):
+            fortran.gemv(fortran.ADJOINT, size, count, one, basis, size, new, 1, 0.0, overlaps, 1)
+            fortran.gemv(fortran.PLAIN, size, count, -one, basis, size, overlaps, 1, one, new, 1)
+            for row in range(count):
+                projected[row, last] += overlaps[row]
+            before, beta, asymmetry = beta, _norm(new), asymmetry + _norm(overlaps)
+            if beta > before / math.sqrt(2):  # the test of Daniel, Gragg, Kaufman and Stewart
+                break
+    if not math.isfinite(beta):
+        return beta, scale, asymmetry
+    if beta <= 4 * _EPSILON * scale or (count == len(new) and not is_short):
+        return 0.0, scale, asymmetry
+    projected[count, last] = beta
+    fortran.scal(len(new), new.dtype.type(1 / beta), new, 1)
+    return beta, scale, asymmetry
+
+
+@compiled
+def _norm(x: Vector) -> float:
+    """Return the Euclidean norm, also where the sum of squares overflows or underflows."""
+    square = np.vdot(x, x).real
+    if 1e-280 < square < 1e280:
+        return math.sqrt(square)
+    length = 0.0
+    for value in x:
+        length = math.hypot(length, abs(value))
+    return length
+
+
+@entry(*DOUBLE)
+def tridiagonal_column(small: Rows, step: complex) -> tuple[np.ndarray, float]:
+    """Return the first column of ``exp(step * small)`` as a vector and the log of a factor.
+
+    `small` is real, symmetric and tridiagonal. If its eigenvectors are not found, the log is NaN.
+    """
+    size, info = len(small), np.empty(1, np.int32)
+    values, beside = np.empty(size, np.float64), np.empty(size, np.float64)
+    vectors, work = np.empty((size, size), np.float64), np.empty(2 * size, np.float64)
+    for k in range(size):
+        values[k], beside[k] = small[k, k].real, small[min(k + 1, size - 1), k].real
+    fortran.stev(fortran.VECTORS, size, values, beside, vectors, size, work, info)
+    gain, column = max(step.real * values[0], step.real * values[-1]), np.zeros(size, np.complex128)
+    for k in range(size):
+        weight = cmath.exp(step * values[k] - gain) * vectors[k, 0]
+        for row in range(size):
+            column[row] += weight * vectors[k, row]
+    return column, math.nan if info[0] else gain

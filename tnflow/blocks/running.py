@@ -1,0 +1,125 @@
+"""Run a table of calls."""
+
+from typing import Any
+
+import numpy as np
+
+from tnflow.blocks import fortran
+from tnflow.blocks.calls import Bank, Calls, Operation
+from tnflow.blocks.compiling import ANY_PRECISION, Input, RealInput, Vector, compiled, entry
+
+# Up to so many multiply-adds, a plain loop is done before BLAS has started.
+_TINY_PRODUCT = 64
+# BLAS counts in 32 bits, and may have to count twice the columns.
+_LONGEST = 2**30
+
+
+@entry(*ANY_PRECISION)
+def run(
+    calls: Calls,
+    source: Input,
+    target: Vector,
+    scratch: Vector,
+    kept: Vector,
+    constants: Input,
+    reals: RealInput,
+) -> None:
+    """Carry out `calls` on these banks, which must be as long as the table needs them."""
+    written, start = (target, scratch, kept), 0
+    while start < len(calls):
+        call, stop = calls[start], start + 1
+        while stop < len(calls) and calls[stop].stage == call.stage:  # a stage has the same banks
+            stop += 1
+        out, first, second = written[call.out.bank], call.left.bank, call.right.bank
+        left = source if first > Bank.CONSTANTS else constants
+        right = source if second > Bank.CONSTANTS else constants
+        left = written[first] if first < Bank.CONSTANTS else left
+        right = written[second] if second < Bank.CONSTANTS else right
+        if first == Bank.REALS:
+            _products(calls[start:stop], out, reals, right)
+        elif call.operation == Operation.MATMUL:
+            _products(calls[start:stop], out, left, right)
+        else:
+            _entrywise(calls[start:stop], out, left, right)
+        start = stop
+
+
+@compiled
+def _at(operand: Any, matrix: int, row: int, column: int) -> np.uint64:
+    """Return the place of an entry. An index without a sign needs no test for one."""
+    offset = matrix * operand.stack + row * operand.row + column * operand.column
+    return np.uint64(operand.start + offset)
+
+
+@compiled
+def _entrywise(calls: Calls, out: Vector, left: Input, right: Input) -> None:
+    for call in calls:
+        operation, adds, columns = call.operation, call.adds, call.columns
+        step, left_step = np.uint64(call.out.column), np.uint64(call.left.column)
+        right_step = np.uint64(call.right.column)
+        for matrix in range(call.stack):
+            for row in range(call.rows):
+                at, a = _at(call.out, matrix, row, 0), _at(call.left, matrix, row, 0)
+                if operation == Operation.COPY and not adds:
+                    for _ in range(columns):
+                        out[at] = left[a]
+                        at, a = at + step, a + left_step
+                    continue
+                b = _at(call.right, matrix, row, 0)
+                for _ in range(columns):
+                    if operation == Operation.MULTIPLY:
+                        value = left[a] * right[b]
+                    elif operation == Operation.COPY:
+                        value = left[a]
+                    elif operation == Operation.CONJUGATE:
+                        value = left[a].conjugate()
+                    else:
+                        value = out.dtype.type(operation == Operation.ONE)
+                    out[at] = out[at] + value if adds else value
+                    at, a, b = at + step, a + left_step, b + right_step
+
+
+@compiled
+def _products(calls: Calls, out: Vector, left: Input, right: Input) -> None:
+    # A real matrix acts on the real and imaginary parts as if they were columns side by side.
+    parts, scalar = out.itemsize // left.itemsize, left.dtype.type
+    for call in calls:
+        rows, columns, inner = call.rows, call.columns, call.inner
+        out_form, out_lead = _for_blas(call.out, rows, columns)
+        left_form, left_lead = _for_blas(call.left, rows, inner)
+        right_form, right_lead = _for_blas(call.right, inner, columns)
+        suits_blas = out_form == fortran.PLAIN and min(out_lead, left_lead, right_lead) > 0
+        suits_blas &= parts == 1 or right_form == fortran.PLAIN
+        for matrix in range(call.stack):
+            if suits_blas and rows * columns * inner > _TINY_PRODUCT:
+                # A check of bounds cannot follow into BLAS, so it gets the last entries to see.
+                out[_at(call.out, matrix, rows - 1, columns - 1)]
+                left[_at(call.left, matrix, rows - 1, inner - 1)]
+                right[_at(call.right, matrix, inner - 1, columns - 1)]
+                a = left[_at(call.left, matrix, 0, 0) :]
+                b = right[_at(call.right, matrix, 0, 0) :]
+                c = out[_at(call.out, matrix, 0, 0) :]
+                fortran.gemm(
+                    right_form, left_form, parts * columns, rows, inner, scalar(1),
+                    b, parts * right_lead, a, left_lead, scalar(call.adds), c, parts * out_lead,
+                )  # fmt: skip
+                continue
+            for row in range(rows):
+                for column in range(columns):
+                    at = _at(call.out, matrix, row, column)
+                    total = out[at] if call.adds else out.dtype.type(0)
+                    for k in range(inner):
+                        factor = left[_at(call.left, matrix, row, k)]
+                        total += factor * right[_at(call.right, matrix, k, column)]
+                    out[at] = total
+
+
+@compiled
+def _for_blas(operand: Any, rows: int, columns: int) -> tuple[np.uint8, int]:
+    """Return whether a matrix lies transposed, and its leading dimension; 0 if it has none."""
+    if max(rows, columns, operand.row, operand.column) < _LONGEST:
+        if (operand.column == 1 or columns == 1) and (operand.row >= columns or rows == 1):
+            return fortran.PLAIN, max(operand.row, columns)
+        if (operand.row == 1 or rows == 1) and operand.column >= rows:
+            return fortran.TRANSPOSED, operand.column
+    return fortran.PLAIN, 0

@@ -1,0 +1,213 @@
+"""Truncate matrices that lie in a flat vector, in the manner of `factors`.
+
+A *spectrum* is the singular values of a matrix, the largest first, and its left singular vectors in
+Fortran's order. Vectors that are *skew* have yet to be made orthonormal.
+"""
+
+import math
+
+import numpy as np
+
+from tnflow.blocks import fortran
+from tnflow.blocks.compiling import (
+    DOUBLE,
+    Input,
+    IntegerRows,
+    Integers,
+    Reals,
+    Vector,
+    compiled,
+    entry,
+)
+from tnflow.blocks.factors import PANEL, householder, transpose
+from tnflow.blocks.fortran import ADJOINT, LOWER, PLAIN
+
+# With fewer columns than this part of its rows, the smaller Gram matrix is worth a QR.
+_THIN = 0.75
+_EPSILON = float(np.finfo(float).eps)
+
+
+@entry(*DOUBLE)
+def scaled_columns(shapes: IntegerRows, data: Input, scales: Reals) -> np.ndarray:
+    """Return the matrices with each column multiplied by its scale."""
+    scaled, at, first = np.empty(len(data), data.dtype), 0, 0
+    for k in range(len(shapes)):
+        for _ in range(shapes[k, 0]):
+            for column in range(first, first + shapes[k, 1]):
+                scaled[np.uint64(at)], at = data[np.uint64(at)] * scales[np.uint64(column)], at + 1
+        first += shapes[k, 1]
+    return scaled
+
+
+@entry(*DOUBLE)
+def gram_spectra(
+    first: int,
+    stop: int,
+    shapes: IntegerRows,
+    data: Input,
+    floor: float,
+    lefts: Vector,
+    values: Reals,
+    is_skew: Integers,
+) -> bool:
+    """Write the spectra from the Gram matrices, less a square of `floor` for each row on average.
+
+    The values that are left out stay as they are.
+    """
+    start, left, middle, one = 0, 0, 0, data.dtype.type(1)
+    for k in range(stop):
+        rows, columns = shapes[k, 0], shapes[k, 1]
+        rank = min(rows, columns)
+        if k >= first and rank:
+            matrix, width = np.empty(rows * columns, data.dtype), columns
+            transpose(data[start:], rows, columns, matrix)
+            gram = matrix
+            if columns >= _THIN * rows:
+                gram = np.empty(rows * rows, data.dtype)
+                fortran.herk(LOWER, PLAIN, rows, columns, -one, matrix, rows, 0.0, gram, rows)
+                width = _thin_factor(gram, rows, floor, matrix)
+            is_skew[k] = is_thin = width < _THIN * rows
+            size = width if is_thin else rows
+            if is_thin and width:
+                gram = np.empty(size * size, data.dtype)
+                fortran.herk(LOWER, ADJOINT, size, rows, -one, matrix, rows, 0.0, gram, size)
+            count = min(size, rank)
+            if count and not _eigenpairs(gram, size, values[middle : middle + count]):
+                return False
+            if not is_thin:
+                for place in range(rows * count):
+                    lefts[left + place] = gram[place]
+            elif count:
+                fortran.gemm(
+                    PLAIN, PLAIN, rows, count, size,
+                    one, matrix, rows, gram, size, 0.0, lefts[left:], rows,
+                )  # fmt: skip
+        start, left, middle = start + rows * columns, left + rows * rank, middle + rank
+    return True
+
+
+@compiled
+def _eigenpairs(gram: Vector, size: int, values: Reals) -> bool:
+    """Overwrite minus a Gram matrix by its eigenvectors, and write the leading singular values."""
+    squares, info = np.empty(size, np.float64), np.empty(1, np.int32)
+    room = 1 + size * (2 * size + 4 * PANEL)
+    work, reals = np.empty(room, gram.dtype), np.empty(room, np.float64)
+    integers = np.empty(3 + 5 * size, np.int32)
+    fortran.heevd(
+        fortran.VECTORS, LOWER, size, gram, size, squares,
+        work, room, (reals, room), integers, len(integers), info,
+    )  # fmt: skip
+    for k in range(len(values)):
+        values[k] = math.sqrt(max(-squares[k], 0.0))
+    return info[0] == 0
+
+
+@compiled
+def _thin_factor(gram: Vector, size: int, floor: float, factor: Vector) -> int:
+    """Write the leading columns of the pivoted Cholesky factor of minus `gram`, and count them.
+
+    If it takes too many to be a gain, nothing is written.
+    """
+    missing = largest = 0.0
+    for k in range(size):
+        square = -gram[k * size + k].real
+        missing, largest = missing + square, max(largest, square)
+    if missing <= floor * size:
+        return 0
+    if floor < _EPSILON * largest:  # a pivot below the rounding errors would amplify them
+        return size
+    lower, work = np.empty(size * size, gram.dtype), np.empty(2 * size, np.float64)
+    for column in range(size):
+        for place in range(column * size + column, column * size + size):
+            lower[place] = -gram[place]
+    pivots, found, info = np.empty(size, np.int32), np.empty(1, np.int32), np.empty(1, np.int32)
+    fortran.pstrf(LOWER, size, lower, size, pivots, found, floor, work, info)
+    count = 0
+    while count < found[0] and missing > floor * size:
+        for place in range(count * size + count, count * size + size):
+            missing -= lower[place].real ** 2 + lower[place].imag ** 2
+        count += 1
+    if count >= _THIN * size:
+        return size
+    for column in range(count):
+        for row in range(size):
+            entry_ = lower[column * size + row] if row >= column else 0
+            factor[column * size + pivots[row] - 1] = entry_
+    return count
+
+
+@entry()
+def kept_values(
+    values: Reals, lengths: Integers, tol: float, least: int, most: int
+) -> tuple[np.ndarray, float]:
+    """Return how many of each spectrum to keep, and the norm of the others, which is within `tol`.
+
+    In all they are at `least` and at `most` so many. Of equal values, the earlier is kept.
+    """
+    counts, lasts = np.empty(len(lengths), np.int64), np.empty(len(lengths), np.int64)
+    kept, tail = 0, 0.0
+    for k, length in enumerate(lengths):
+        kept += length
+        counts[k], lasts[k] = length, kept - 1
+    while kept > least:
+        smallest, owner = math.inf, 0
+        for k in range(len(counts)):
+            if counts[k] and values[lasts[k]] <= smallest:
+                smallest, owner = values[lasts[k]], k
+        longer = math.hypot(tail, smallest)
+        if longer > tol and kept <= most:
+            break
+        counts[owner], lasts[owner], kept, tail = counts[owner] - 1, lasts[owner] - 1, kept - 1, longer
+    return counts, tail
+
+
+@entry(*DOUBLE)
+def cut_blocks(
+    first: int,
+    stop: int,
+    shapes: IntegerRows,
+    data: Input,
+    scales: Reals,
+    lefts: Vector,
+    values: Reals,
+    rights: Vector,
+    is_skew: Integers,
+    counts: Integers,
+    isometries: Vector,
+    weights: Vector,
+    kept: Reals,
+    held: Reals,
+) -> bool:
+    """Write the leading vectors of each spectrum, and the projection of its matrix onto them.
+
+    That is taken from the `rights` of an SVD, unless they are empty. Also write the values that are
+    `kept`, and the squared norm that each projection has `held`, under `scales` if there are any.
+    """
+    start = left = middle = right = tall = wide = done = scale = 0
+    one = data.dtype.type(1)
+    for k in range(stop):
+        rows, columns, count = shapes[k, 0], shapes[k, 1], counts[k]
+        rank = min(rows, columns)
+        if k >= first and count:
+            vectors, projection = lefts[left:], weights[wide:]
+            if is_skew[k]:
+                householder(vectors, rows, count, weights[:0])
+            transpose(vectors, count, rows, isometries[tall:])
+            if not len(rights):
+                fortran.gemm(
+                    PLAIN, ADJOINT, columns, count, rows,
+                    one, data[start:], columns, isometries[tall:], count, 0.0, projection, columns,
+                )  # fmt: skip
+            for row in range(count):
+                kept[done + row] = value = values[middle + row]
+                for column in range(columns):
+                    if len(rights):
+                        projection[row * columns + column] = value * rights[right + column * rank + row]
+                    else:
+                        entry_ = projection[row * columns + column]
+                        entry_ *= scales[scale + column] if len(scales) else 1.0
+                        held[k] += entry_.real**2 + entry_.imag**2
+        start, left, right = start + rows * columns, left + rows * rank, right + rank * columns
+        tall, wide = tall + rows * count, wide + count * columns
+        middle, done, scale = middle + rank, done + count, scale + columns
+    return True
