@@ -208,17 +208,6 @@ def test_a_real_start_becomes_complex_under_a_complex_operator(method):
     assert error(state, [np.cosh(1), 1j * np.sinh(1), 0, 0]) < 1e-8
 
 
-def test_a_failing_fast_svd_falls_back_to_the_slower_driver(monkeypatch):
-    def fail(*args, **options):
-        raise np.linalg.LinAlgError("SVD did not converge")
-
-    terms, y0 = random_terms([2] * 3), tn.MPS.random([2] * 3, 2)
-    monkeypatch.setattr(np.linalg, "svd", fail)
-    for method in (tn.TwoSite(), tn.BUG(), tn.Adaptive(1e-9)):
-        state = tn.evolve(schrodinger(terms, 3), y0, [0, 1], method=method).state
-        assert error(state, propagate(-1j * matrix(terms, [2] * 3), y0.to_dense())) < 1e-8
-
-
 def test_the_order_of_nodes_and_sites_does_not_matter():
     edges, dims = [("b", "a"), ("b", "c"), ("d", "b")], {"a": 2, "b": 3, "c": 2, "d": 2}
     terms = random_terms(dims)

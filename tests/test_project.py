@@ -12,9 +12,9 @@ import tnflow as tn
 PACKAGE = pathlib.Path(tn.__file__).parent
 # Each may import only those before it.
 LAYERS = [
-    *("errors", "runtime", "arrays", "local", "network", "tensors", "interpolation", "expressions"),
-    *("kernels", "sweep", "equations", "integrators", "runs", "solvers", "models", "storage"),
-    *("interop", "drawing", "evolution", "equilibrium", "rewrites", "moved", "__init__"),
+    *("errors", "runtime", "blocks", "arrays", "local", "network", "tensors", "interpolation"),
+    *("expressions", "kernels", "sweep", "equations", "integrators", "runs", "solvers", "models"),
+    *("storage", "interop", "drawing", "evolution", "equilibrium", "rewrites", "moved", "__init__"),
 ]
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
@@ -46,6 +46,11 @@ def test_imports_point_one_way_and_close_no_circle():
     assert len(graph.edges) > len(SOURCES)
     assert [e for e in graph.edges if LAYERS.index(layer(e[0])) < LAYERS.index(layer(e[1]))] == []
     assert nx.is_directed_acyclic_graph(graph)
+
+
+def test_only_blocks_knows_numba():
+    users = {layer(name) for name, tree in SOURCES.items() if "numba" in ast.unparse(tree)}
+    assert users == {"blocks"}
 
 
 def private_names(tree):

@@ -1,4 +1,4 @@
-"""The exceptions for numerical failures and for bugs, and warnings that point at the caller."""
+"""The exception for numerical failures, and warnings that point at the caller."""
 
 import contextlib
 import contextvars
@@ -13,16 +13,6 @@ _collector: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("c
 
 class ConvergenceError(RuntimeError):
     """A numerical method failed to reach the accuracy that it was asked for."""
-
-
-class InternalError(AssertionError):
-    """One of tnflow's checks on itself has failed. Nothing is meant to catch this."""
-
-    def __str__(self) -> str:
-        return (
-            f"{super().__str__()}. This is a bug in tnflow and no fault of your input; please "
-            "report it, with the operator and the state that led to it"
-        )
 
 
 @contextlib.contextmanager

@@ -43,7 +43,7 @@ def test_threads(has_charges, monkeypatch):
     with Counting(2) as executor:
         assert are_identical(alone, quench(has_charges, executor=executor))
     assert Counting.tasks == 13  # such small layers go in one piece
-    monkeypatch.setattr(parallel, "ThreadPoolExecutor", Counting)
+    monkeypatch.setattr(threads, "ThreadPoolExecutor", Counting)
     monkeypatch.setattr(parallel, "_THREAD_WORK", 1)
     monkeypatch.setattr(threads, "allowed", lambda: 2)
     assert are_identical(alone, quench(has_charges))

@@ -97,7 +97,7 @@ def blas_threads():
 
 @pytest.fixture
 def restless(monkeypatch):
-    """Switch threads often, and let every product ask for the user's BLAS threads."""
+    """Switch threads often, and let every product ask for the user's threads."""
     monkeypatch.setattr(threads, "PARALLEL_WORK", 0)
     interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-5)

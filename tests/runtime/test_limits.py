@@ -97,7 +97,7 @@ def test_each_thread_gets_its_setting_back_when_the_second_ends_last(
         with threads.managed():
             there(second.__enter__)
             assert blas.get_num_threads() == there(blas.get_num_threads) == 1
-        there(threads.widen, 0)  # its next substep
+        there(threads.allowed)  # its next large work
         assert there(blas.get_num_threads) == 1
         there(second.__exit__, None, None, None)
         assert (blas.get_num_threads(), there(blas.get_num_threads)) == (3, theirs)

@@ -6,7 +6,6 @@ import signal
 import sys
 import threading
 import time
-import types
 from concurrent.futures import ThreadPoolExecutor
 
 import networkx as nx
@@ -17,7 +16,8 @@ import threadpoolctl
 from dense import DOWN, UP, X, Y, Z, error
 
 import tnflow as tn
-from tnflow.arrays import layouts, legs
+from tnflow.arrays import legs
+from tnflow.blocks import compiling
 from tnflow.runtime import threads
 from tnflow.storage import atomic
 from tnflow.tensors import gauge
@@ -144,7 +144,7 @@ def work_with_charges():
 
 
 @forks
-@pytest.mark.parametrize("lock", [threads._lock, legs._lock, layouts._cache._lock], ids=type)
+@pytest.mark.parametrize("lock", [threads._lock, legs._lock, compiling._lock], ids=type)
 def test_a_fork_inherits_no_held_lock(lock):
     held = threading.Event()
 
@@ -183,17 +183,6 @@ def test_a_fork_while_another_thread_computes(monkeypatch):
         process = fork(child)
         forked.set()
     assert exit_code(process) == 0 and length.result() == pytest.approx(2)
-
-
-@pytest.mark.parametrize("root", ["/env", "/numpy-2/env", "/numpy.libs/numpy"])
-@pytest.mark.parametrize("folder", ["{}.libs", "{}/.dylibs"])
-def test_only_numpys_pool_is_widened_wherever_it_is_installed(root, folder, monkeypatch):
-    paths = [f"{root}/{folder.format(name)}/libscipy_openblas.so" for name in ("numpy", "scipy")]
-    pools = [types.SimpleNamespace(filepath=path) for path in paths]
-    monkeypatch.setattr(threads, "_pools", lambda: pools)
-    assert threads._product_pools.__wrapped__() == pools[:1]
-    del pools[0]  # one BLAS for both, as from a distribution
-    assert threads._product_pools.__wrapped__() == pools
 
 
 def test_the_home_folder(tmp_path, monkeypatch):
@@ -341,15 +330,3 @@ def test_an_operator_has_a_site_for_each_subsystem():
     for no_product in (matrix, superoperator, restricted):
         with pytest.raises(TypeError, match="dims is missing"):
             tn.MPO.from_dense(no_product)
-
-
-def test_threads_pause_while_the_cores_are_taken():
-    crowding = threads._Crowding()
-    crowding.note(now=10, seconds=0.05, processor=0.05)
-    assert crowding.paused_until == 0  # too short to tell
-    crowding.note(now=11, seconds=0.06, processor=0.06)
-    assert crowding.paused_until == 13
-    crowding.note(now=20, seconds=0.2, processor=0.3)
-    assert crowding.paused_until == 24
-    crowding.note(now=30, seconds=0.2, processor=0.39)
-    assert crowding.paused_until == 30

@@ -249,18 +249,6 @@ def test_one_site_is_no_special_case():
     assert ones.ranks == (1, 1) and ones[2] == 1 and ones.cores[0].shape == (1, 4, 1)
 
 
-def test_the_slower_svd_takes_over_when_the_fast_one_fails(monkeypatch):
-    def fail(*args, **options):
-        raise np.linalg.LinAlgError("SVD did not converge")
-
-    x = tn.MPS.random([2] * 6, 3)
-    array, values = x.to_dense(), x.singular_values(3)
-    monkeypatch.setattr(np.linalg, "svd", fail)
-    for y in ((x + x).round() / 2, tn.MPS.from_dense(array)):
-        assert y.ranks == x.ranks and error(y, array) < 1e-13
-        assert_allclose(y.singular_values(3), values)
-
-
 @pytest.mark.parametrize("sites", [1, 3])
 def test_no_memory_is_shared_with_the_caller(sites):
     vector, core, array = np.ones(2), np.ones((1, 2, 1)), np.ones([2] * sites)

@@ -159,7 +159,9 @@ class ChargedArray:
         blocks, order, size = self.layout.blocks(), list(self.axes), self.data.itemsize
         tables = blocks.sectors, blocks.shapes, blocks.strides * size
         columns = (table[:, order].tolist() for table in tables)
-        for sectors, shape, stride, offset in sorted(zip(*columns, (blocks.starts * size).tolist())):
+        for sectors, shape, stride, offset in sorted(
+            zip(*columns, (blocks.starts * size).tolist())
+        ):
             yield tuple(sectors), np.ndarray(shape, self.dtype, self.data, offset, stride)
 
     def fused(self, start: int, count: int, *, remember_parts: bool) -> "ChargedArray":
@@ -190,10 +192,12 @@ class ChargedArray:
         numbers = np.ravel_multi_index(tuple(theirs.sectors.T), counts)
         order = numbers.argsort()
         found = order[numbers.searchsorted(np.ravel_multi_index(wanted, counts), sorter=order)]
-        if (theirs.sectors[found].T != wanted).any() or (theirs.shapes[found] < ours.shapes).any():
+        if (wanted != theirs.sectors[found].T).any() or (theirs.shapes[found] < ours.shapes).any():
             raise ValueError("an array does not fit into the larger one")
         read, write = (ours.starts, ours.strides), (theirs.starts[found], theirs.strides[found])
-        copy_blocks(ours.shapes, small.data.astype(large.dtype, copy=False), read, large.data, write)
+        copy_blocks(
+            ours.shapes, small.data.astype(large.dtype, copy=False), read, large.data, write
+        )
 
     def __mul__(self, factor: complex) -> "ChargedArray":
         return self.with_data(self.data * factor)

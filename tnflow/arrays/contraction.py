@@ -52,7 +52,9 @@ def contracted(path: Path, operands: Sequence[Stored]) -> Stored:
     result = np.empty(needs[Bank.TARGET], source.dtype)
     scratch = np.empty(needs[Bank.SCRATCH], source.dtype)
     table.run(source, result, scratch, scratch, source, NO_REALS)
-    layout = Layout(modulo, tuple([legs[k] for k in rows]), tuple([legs[k] for k in columns]), total)
+    layout = Layout(
+        modulo, tuple([legs[k] for k in rows]), tuple([legs[k] for k in columns]), total
+    )
     return result, layout, axes
 
 
@@ -60,7 +62,7 @@ def contracted(path: Path, operands: Sequence[Stored]) -> Stored:
 def _planned(
     path: Path, forms: tuple[tuple[tuple[int, ...], int], ...]
 ) -> tuple[Template, list[int], list[int], tuple[int, ...]]:
-    """Return the template, the legs of the result's rows and columns, and the place of each axis."""
+    """Return the template, the legs of the result's rows and columns, and each axis' place."""
     given, first = dict[Buffer, Given](), 0
     for number, (labels, (axes, cut)) in enumerate(zip(path.inputs, forms)):
         stored = tuple(labels[axes.index(place)] for place in range(len(axes)))
@@ -70,7 +72,9 @@ def _planned(
     slots, todo = list(given), list[Instruction]()
     result = None if path.cut is None else Buffer(path.output, path.cut)
     for count, (major, minor) in enumerate(path.pairs, 1):
-        todo += block_product(slots[major], slots[minor], result if count == len(path.pairs) else None)
+        todo += block_product(
+            slots[major], slots[minor], result if count == len(path.pairs) else None
+        )
         slots.append(todo[-1].out)
     todo = todo or [copy(slots[0], result or Buffer(path.output))]
     result, legs = todo[-1].out, {i: end for g in given.values() for i, end in g.legs.items()}

@@ -1,5 +1,6 @@
 """QR and SVD of matrices, which are dense or have one block for each charge."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,10 @@ from tnflow.arrays.cores import Matrix
 from tnflow.arrays.unfoldings import BlockDiagonal
 from tnflow.blocks.factors import qr_blocks, svd_blocks
 from tnflow.errors import ConvergenceError
+from tnflow.runtime import threads
+
+# A factorisation of m x n entries takes as long as so many products with m n min(m, n) terms.
+_FACTORISATION = 4
 
 
 def by_charge(matrix: Matrix) -> dict[Any, np.ndarray]:
@@ -38,9 +43,20 @@ def full_ranks(shapes: np.ndarray) -> np.ndarray:
     return np.minimum(shapes[:, 0], shapes[:, 1])
 
 
-def on_blocks(function: Callable[..., Any], shapes: np.ndarray, *arguments: Any) -> bool:
-    """Call ``function(first, stop, shapes, *arguments)`` for all blocks; tell if it succeeded."""
-    return bool(function(0, len(shapes), shapes, *arguments))
+def on_blocks(
+    function: Callable[..., bool], shapes: np.ndarray, data: np.ndarray, *more: Any
+) -> bool:
+    """Call an entry of `blocks.factors` for all blocks, side by side if that pays."""
+    if _FACTORISATION * len(data) ** 1.5 < threads.PARALLEL_WORK or threads.allowed() == 1:
+        return function(0, len(shapes), shapes, data, *more)
+    works, firsts, work = (_FACTORISATION * shapes.prod(1) * full_ranks(shapes)).tolist(), [0], 0
+    for k in range(1, len(shapes)):
+        if (work := work + works[k - 1]) >= threads.PIECE_WORK:
+            firsts, work = [*firsts, k], 0
+    pieces = sorted(
+        itertools.pairwise([*firsts, len(shapes)]), key=lambda p: -sum(works[slice(*p)])
+    )
+    return all(threads.share(function, [(*piece, shapes, data, *more) for piece in pieces]))
 
 
 def factors(matrix: Matrix, ranks: np.ndarray, dtype: Any) -> tuple[Matrix, Matrix, Any, Any]:

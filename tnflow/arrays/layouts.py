@@ -11,7 +11,7 @@ from tnflow.blocks.layouts import blocks_of, matrices_of
 
 
 class Blocks(NamedTuple):
-    """The allowed blocks of a layout, in no particular order. All but `starts` are (block, axis)."""
+    """The allowed blocks of a layout, in any order. All but `starts` are (block, axis)."""
 
     sectors: np.ndarray
     corners: np.ndarray  # the first index on each axis
@@ -42,7 +42,10 @@ class Layout(NamedTuple):
     @property
     def tables(self) -> list[np.ndarray]:
         """The total charge and the legs, as `blocks` takes them once they are joined."""
-        return [one_sector(self.modulo, self.total), *[leg.table for leg in self.rows + self.columns]]
+        return [
+            one_sector(self.modulo, self.total),
+            *[leg.table for leg in self.rows + self.columns],
+        ]
 
     @property
     def size(self) -> int:

@@ -102,7 +102,9 @@ class Leg:
         return Leg.of, (self.modulo, [*zip(self.charges, self.sizes)], self.parts)
 
     @staticmethod
-    def of(modulo: Modulo, sizes: Iterable[tuple[Charge, int]], parts: tuple["Leg", ...] = ()) -> "Leg":
+    def of(
+        modulo: Modulo, sizes: Iterable[tuple[Charge, int]], parts: tuple["Leg", ...] = ()
+    ) -> "Leg":
         """Return the leg with these charges and sizes, leaving out empty sectors."""
         if not (sectors := [(size, *charge) for charge, size in sizes if size]):
             raise ValueError("a bond must have at least one sector")
@@ -122,7 +124,9 @@ class Leg:
     def dual(self) -> "Leg":
         """The leg with which this one can be contracted."""
         if self._dual is None:
-            self._dual = Leg.of_table(dual_table(self.table), tuple([part.dual for part in self.parts]))
+            self._dual = Leg.of_table(
+                dual_table(self.table), tuple([part.dual for part in self.parts])
+            )
             self._dual._dual = self
         return self._dual
 

@@ -1,8 +1,15 @@
 """Products of matrices, or of stacks of them, that keep real factors real."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
+
+from tnflow.arrays.instructions import Buffer, Instruction
+from tnflow.arrays.tables import NO_REALS
+from tnflow.arrays.templates import End, Given, Template
+from tnflow.blocks.calls import Bank, Operation
+from tnflow.runtime import threads
 
 Multiply = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -26,6 +33,33 @@ def outer_rows(matrices: Sequence[np.ndarray]) -> np.ndarray:
     for matrix in matrices[1:]:
         product = (product[:, :, None] * matrix[:, None]).reshape(len(product), -1)
     return product
+
+
+def matrix_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return ``left @ right``, by a table of calls if it is large enough for threads to share."""
+    (rows, inner), columns = left.shape, right.shape[1]
+    is_large = rows * inner * columns >= threads.PARALLEL_WORK and threads.is_managed()
+    if not is_large or left.dtype != right.dtype or left.dtype.char not in "dD":
+        return left.dot(right)
+    template = _product_template(left.flags.f_contiguous, right.flags.f_contiguous)
+    first, second = (m.ravel("F" if m.flags.f_contiguous else "C") for m in (left, right))
+    flat, table = (
+        np.empty(rows * columns, left.dtype),
+        template.lower(np.array([rows, columns, inner], np.int64)).product,
+    )
+    table.run(first, flat, flat, flat, second, NO_REALS)
+    return flat.reshape(rows, columns)
+
+
+@functools.cache
+def _product_template(turns_left: bool, turns_right: bool) -> Template:
+    row, column, inner = range(3)
+    left = Buffer((inner, row) if turns_left else (row, inner))
+    right = Buffer((column, inner) if turns_right else (inner, column))
+    out, legs = Buffer((row, column)), {label: End(label) for label in (row, column, inner)}
+    banks = {left: Bank.SOURCE, right: Bank.CONSTANTS, out: Bank.TARGET}
+    product = Instruction(Operation.MATMUL, out, (left, right), ((row,), (column,), (inner,)))
+    return Template([product], {b: Given(legs, (), bank) for b, bank in banks.items()}, False)
 
 
 def stacked_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -1,25 +1,39 @@
 """Run a table of calls on flat vectors."""
 
-from typing import NamedTuple
+import itertools
 
 import numpy as np
 
-from tnflow.blocks.calls import copies
+from tnflow.blocks.calls import CALL_LENGTH, copies
+from tnflow.blocks.division import divide
 from tnflow.blocks.running import run
+from tnflow.runtime import threads
 
 # The start of each of some blocks, and its strides as (block, axis).
 Places = tuple[np.ndarray, np.ndarray]
 NO_REALS = np.zeros(0)
 
 
-class Table(NamedTuple):
-    """Some calls, as `blocks.calls` describes them."""
+class Table:
+    """Some calls, as `blocks.calls` describes them, with at most this `work`."""
 
-    calls: np.ndarray
+    __slots__ = ("_stages", "calls")
+
+    def __init__(self, calls: np.ndarray, work: float) -> None:
+        self.calls, self._stages = calls, None
+        if work >= threads.PARALLEL_WORK:
+            self.calls, ends, stages = divide(calls, threads.PIECE_WORK)
+            self._stages = CALL_LENGTH * ends, stages
 
     def run(self, *banks: np.ndarray) -> None:
         """Carry out the calls on the banks that `blocks.running.run` takes."""
-        run(self.calls, *banks)
+        if self._stages is None or threads.allowed() == 1:
+            run(self.calls, *banks)
+            return
+        ends, stages = (array.tolist() for array in self._stages)
+        pieces = zip(stages, map(slice, [0, *ends], ends))
+        for _, stage in itertools.groupby(pieces, lambda piece: piece[0]):
+            threads.share(run, [(self.calls[piece], *banks) for _, piece in stage])
 
 
 def copy_blocks(

@@ -20,7 +20,7 @@ import numpy as np
 from tnflow.arrays.instructions import Buffer, Instruction
 from tnflow.arrays.tables import Table
 from tnflow.blocks import templates
-from tnflow.blocks.calls import Bank, Operation
+from tnflow.blocks.calls import CALL_LENGTH, Bank, Operation
 from tnflow.blocks.charged import lower_charged
 from tnflow.blocks.dense import lower_dense
 from tnflow.blocks.layouts import AXIS
@@ -97,9 +97,9 @@ class Template:
     def lower(self, legs: np.ndarray) -> Lowered:
         """Return the tables for `legs`: their sizes, or with charges their joined tables."""
         lower = lower_charged if self._has_charges else lower_dense
-        calls, firsts, needs = lower(legs, *self._arrays)
-        cut = firsts[self._setup]
-        return Lowered(Table(calls[:cut]), Table(calls[cut:]), needs.tolist())
+        calls, firsts, needs, work = lower(legs, *self._arrays)
+        cut = CALL_LENGTH * firsts.item(self._setup)
+        return Lowered(Table(calls[:cut], work), Table(calls[cut:], work), needs.tolist())
 
     def entries(self, sizes: Sequence[int], bank: Bank) -> int:
         """Return what dense arrays need of a bank, even if they are far too large to be lowered."""

@@ -63,7 +63,7 @@ class Truncator:
 
 
 class _Cut(NamedTuple):
-    """The spectrum of each block as `cut_blocks` takes it, how much of it is kept, and the error."""
+    """The spectra as `cut_blocks` takes them, how much of each is kept, and the error."""
 
     left: np.ndarray
     values: np.ndarray
@@ -81,7 +81,10 @@ def weighted_truncation(
     These may be empty. Also return the singular values that are kept, by ascending charge.
     """
     data, shapes = flattened(matrix)
-    scaled, ranks = scaled_columns(shapes, data, scales) if len(scales) else data, full_ranks(shapes)
+    scaled, ranks = (
+        scaled_columns(shapes, data, scales) if len(scales) else data,
+        full_ranks(shapes),
+    )
     full, whole = sum(ranks.tolist()), float(np.vdot(scaled, scaled).real)
     most, by_gram = min(full, rank or full), None
     if full >= _GRAM_SIZE and (tol >= _GRAM_LIMIT or most < full) and 1e-200 < whole < 1e200:

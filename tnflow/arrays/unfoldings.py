@@ -52,7 +52,7 @@ class BlockDiagonal(NamedTuple):
         return BlockDiagonal(self.source, self.charges, shapes, data)
 
     def scale_columns(self, axis: int, factors: np.ndarray, scales: np.ndarray) -> None:
-        """Multiply `scales`, one for each column, by `factors` on one of the axes of the columns."""
+        """Multiply `scales`, one for each column, by `factors` on one axis of the columns."""
         legs = np.concatenate(self.source.tables)
         scale_columns(legs, len(self.source.rows), axis, factors, scales)
 

@@ -8,7 +8,7 @@ from tnflow.blocks.layouts import CHARGES, COUNT, SIZE, reduced
 
 @entry()
 def bond_table(like: IntegerRows, charges: IntegerRows, shapes: IntegerRows) -> np.ndarray:
-    """Return the leg with the columns of some matrices as its sectors, and the periods of `like`."""
+    """Return the leg whose sectors are the columns of matrices, with the periods of `like`."""
     table, count = np.empty((1 + len(charges), like.shape[1]), np.int64), 0
     for k in _ascending(charges):
         if shapes[k, 1]:

@@ -5,11 +5,11 @@ So a table is plain data. It holds no address and no type, and serves both preci
 """
 
 import enum
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from tnflow.blocks.compiling import Array, IntegerRows, Integers, compiled, entry, record
+from tnflow.blocks.compiling import IntegerRows, Integers, compiled, entry, record
 
 
 class Bank(enum.IntEnum):
@@ -48,9 +48,12 @@ CALL = record(
     left=OPERAND,
     right=OPERAND,
 )
-Calls = Annotated[np.ndarray, Array(CALL)]
+# Outside compiled code a table is a flat vector of integers, which is quicker to pass than records.
+CALL_LENGTH = CALL.itemsize // np.dtype(np.int64).itemsize
 # The loops of one call.
 _LOOPS = 3
+# Reading or writing an entry takes about as long as so many multiply-adds in a large product.
+PASS = 4
 
 
 class Places(NamedTuple):
@@ -75,7 +78,13 @@ def copies(
     for call in calls:
         call.stage, call.out.bank = 0, Bank.TARGET
         call.left.bank = call.right.bank = Bank.SOURCE
-    return calls
+    return calls.view(np.int64)
+
+
+@compiled
+def work_of(call: np.record) -> float:
+    """Return about the time of a call, in multiply-adds."""
+    return float(call.stack) * call.rows * call.columns * (call.inner + 2 * PASS)
 
 
 @compiled

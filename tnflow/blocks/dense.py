@@ -28,7 +28,7 @@ def lower_dense(
         picked = channels[todo.channels.first : todo.channels.stop]
         # Each channel that is picked is a block of its own, and takes the place of the first loop.
         count, is_product = max(1, len(picked)), todo.operation == Operation.MATMUL
-        shapes, inner = np.ones((count, todo.depth - is_product), np.int64), 1
+        shapes, inner = np.ones((count, todo.depth - is_product), np.int64), int(is_product)
         for label in loops:
             if label.loop == shapes.shape[1]:
                 inner *= sizes[label.leg]

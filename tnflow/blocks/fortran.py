@@ -22,7 +22,7 @@ from numba.np.numpy_support import as_dtype
 from tnflow.blocks.compiling import IS_INTERPRETED
 
 # The letters that are options.
-PLAIN, TRANSPOSED, ADJOINT, LOWER, VECTORS, THIN = np.frombuffer(b"NTCLVS", np.uint8)
+PLAIN, TRANSPOSED, ADJOINT, LOWER, RIGHT, VECTORS, THIN = np.frombuffer(b"NTCLRVS", np.uint8)
 
 
 def _routine(library: str, real: str, complex_: str | None) -> Callable[..., None]:
@@ -86,3 +86,4 @@ herk, pstrf = _routine("blas", "syrk", "herk"), _routine("lapack", "pstrf", "pst
 geqrf, ungqr = _routine("lapack", "geqrf", "geqrf"), _routine("lapack", "orgqr", "ungqr")
 gesdd, gesvd = _routine("lapack", "gesdd", "gesdd"), _routine("lapack", "gesvd", "gesvd")
 heevd, stev = _routine("lapack", "syevd", "heevd"), _routine("lapack", "stev", None)
+potrf, trsm = _routine("lapack", "potrf", "potrf"), _routine("blas", "trsm", "trsm")

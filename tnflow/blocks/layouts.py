@@ -34,8 +34,8 @@ COUNT, SIZE, CHARGES = 0, 0, 1
 AXIS = record("label", "leg", "sign")
 # Its fused sector, its first index there, and the next combination there or -1.
 _COMBINATION = record("sector", "offset", "next")
-# Its size, the number of its combinations, and one of them that leads to the others.
-_FUSED_SECTOR = record("size", "members", "first")
+# Its indices, the number of its combinations, and one of them that leads to the others.
+_FUSED_SECTOR = record("length", "members", "first")
 # One for each fused sector of the rows. Without a `partner` among the columns it has no width.
 MATRIX = record("start", "height", "width", "partner")
 # An odd number near 2**32 over the golden ratio, which scatters small charges over a hash table.
@@ -128,6 +128,7 @@ def heads_of(legs: np.ndarray) -> np.ndarray:
 
 @compiled
 def reduced(charge: int, period: int) -> int:
+    """Return a charge modulo its period, which is 0 for U(1)."""
     return charge % period if period else charge
 
 
@@ -183,10 +184,10 @@ def fuse(legs: np.ndarray, heads: np.ndarray, axes: np.ndarray) -> Fusion:
         charges, count = sums[:distinct], count * width
     sectors = np.empty(len(charges), _FUSED_SECTOR)
     for fused in sectors:
-        fused.size, fused.members, fused.first = 0, 0, -1
+        fused.length, fused.members, fused.first = 0, 0, -1
     for k, combination in enumerate(combinations):
         fused = sectors[combination.sector]
-        combination.offset, fused.size = fused.size, fused.size + combination.offset
+        combination.offset, fused.length = fused.length, fused.length + combination.offset
         combination.next, fused.first, fused.members = fused.first, k, fused.members + 1
     return Fusion(places, combinations, sectors, charges)
 
@@ -200,7 +201,7 @@ def match(
     column_sign: int,
     total: np.ndarray,
 ) -> np.ndarray:
-    """Return the matrices in which the charges of two sides, with these signs, add up to `total`."""
+    """Return the matrices in which the charges of two sides, with their signs, make `total`."""
     known, count = len(columns.charges), len(rows.charges)
     charges = np.empty((known + count, len(total)), np.int64)
     for q in range(len(total)):
@@ -212,8 +213,8 @@ def match(
     numbers, matrices, start = _numbered(charges)[0], np.empty(count, MATRIX), 0
     for k, matrix in enumerate(matrices):
         matrix.partner = numbers[known + k] if numbers[known + k] < known else -1
-        matrix.start, matrix.height = start, rows.sectors[k].size
-        matrix.width = columns.sectors[matrix.partner].size if matrix.partner >= 0 else 0
+        matrix.start, matrix.height = start, rows.sectors[k].length
+        matrix.width = columns.sectors[matrix.partner].length if matrix.partner >= 0 else 0
         start += matrix.height * matrix.width
     return matrices
 

@@ -5,8 +5,16 @@ from typing import Any
 import numpy as np
 
 from tnflow.blocks import fortran
-from tnflow.blocks.calls import Bank, Calls, Operation
-from tnflow.blocks.compiling import ANY_PRECISION, Input, RealInput, Vector, compiled, entry
+from tnflow.blocks.calls import CALL, Bank, Operation
+from tnflow.blocks.compiling import (
+    ANY_PRECISION,
+    Input,
+    Integers,
+    RealInput,
+    Vector,
+    compiled,
+    entry,
+)
 
 # Up to so many multiply-adds, a plain loop is done before BLAS has started.
 _TINY_PRODUCT = 64
@@ -16,7 +24,7 @@ _LONGEST = 2**30
 
 @entry(*ANY_PRECISION)
 def run(
-    calls: Calls,
+    table: Integers,
     source: Input,
     target: Vector,
     scratch: Vector,
@@ -24,8 +32,8 @@ def run(
     constants: Input,
     reals: RealInput,
 ) -> None:
-    """Carry out `calls` on these banks, which must be as long as the table needs them."""
-    written, start = (target, scratch, kept), 0
+    """Carry out the calls of `table` on these banks, which must be as long as it needs them."""
+    calls, written, start = table.view(CALL), (target, scratch, kept), 0
     while start < len(calls):
         call, stop = calls[start], start + 1
         while stop < len(calls) and calls[stop].stage == call.stage:  # a stage has the same banks
@@ -52,7 +60,7 @@ def _at(operand: Any, matrix: int, row: int, column: int) -> np.uint64:
 
 
 @compiled
-def _entrywise(calls: Calls, out: Vector, left: Input, right: Input) -> None:
+def _entrywise(calls: np.ndarray, out: Vector, left: Input, right: Input) -> None:
     for call in calls:
         operation, adds, columns = call.operation, call.adds, call.columns
         step, left_step = np.uint64(call.out.column), np.uint64(call.left.column)
@@ -80,7 +88,7 @@ def _entrywise(calls: Calls, out: Vector, left: Input, right: Input) -> None:
 
 
 @compiled
-def _products(calls: Calls, out: Vector, left: Input, right: Input) -> None:
+def _products(calls: np.ndarray, out: Vector, left: Input, right: Input) -> None:
     # A real matrix acts on the real and imaginary parts as if they were columns side by side.
     parts, scalar = out.itemsize // left.itemsize, left.dtype.type
     for call in calls:

@@ -20,10 +20,12 @@ from tnflow.blocks.compiling import (
     entry,
 )
 from tnflow.blocks.factors import PANEL, householder, transpose
-from tnflow.blocks.fortran import ADJOINT, LOWER, PLAIN
+from tnflow.blocks.fortran import ADJOINT, LOWER, PLAIN, RIGHT
 
 # With fewer columns than this part of its rows, the smaller Gram matrix is worth a QR.
 _THIN = 0.75
+# Within this distance of the identity, a Gram matrix is positive and has a condition below 2.
+_SKEWNESS = 0.2
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -157,7 +159,12 @@ def kept_values(
         longer = math.hypot(tail, smallest)
         if longer > tol and kept <= most:
             break
-        counts[owner], lasts[owner], kept, tail = counts[owner] - 1, lasts[owner] - 1, kept - 1, longer
+        counts[owner], lasts[owner], kept, tail = (
+            counts[owner] - 1,
+            lasts[owner] - 1,
+            kept - 1,
+            longer,
+        )
     return counts, tail
 
 
@@ -191,7 +198,7 @@ def cut_blocks(
         if k >= first and count:
             vectors, projection = lefts[left:], weights[wide:]
             if is_skew[k]:
-                householder(vectors, rows, count, weights[:0])
+                _orthonormalise(vectors, rows, values[middle : middle + count])
             transpose(vectors, count, rows, isometries[tall:])
             if not len(rights):
                 fortran.gemm(
@@ -202,7 +209,9 @@ def cut_blocks(
                 kept[done + row] = value = values[middle + row]
                 for column in range(columns):
                     if len(rights):
-                        projection[row * columns + column] = value * rights[right + column * rank + row]
+                        projection[row * columns + column] = (
+                            value * rights[right + column * rank + row]
+                        )
                     else:
                         entry_ = projection[row * columns + column]
                         entry_ *= scales[scale + column] if len(scales) else 1.0
@@ -211,3 +220,25 @@ def cut_blocks(
         tall, wide = tall + rows * count, wide + count * columns
         middle, done, scale = middle + rank, done + count, scale + columns
     return True
+
+
+@compiled
+def _orthonormalise(vectors: Vector, rows: int, lengths: Reals) -> None:
+    """Mend vectors that would be orthogonal, with these `lengths`, but for rounding errors.
+
+    While those are small, a Cholesky factor does that several times as fast as reflections.
+    """
+    count, one, skewness = len(lengths), vectors.dtype.type(1), 0.0
+    gram, info = np.empty(count * count, vectors.dtype), np.empty(1, np.int32)
+    fortran.herk(LOWER, ADJOINT, count, rows, one, vectors, rows, 0.0, gram, count)
+    for column in range(count):
+        for row in range(column, count):
+            miss = gram[column * count + row] * (1 / lengths[row] / lengths[column]) - int(
+                row == column
+            )
+            skewness += miss.real**2 + miss.imag**2
+    if skewness < _SKEWNESS**2:
+        fortran.potrf(LOWER, count, gram, count, info)
+        fortran.trsm(RIGHT, LOWER, ADJOINT, PLAIN, rows, count, one, gram, count, vectors, rows)
+    else:
+        householder(vectors, rows, count, gram[:0])

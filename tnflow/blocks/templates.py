@@ -1,14 +1,14 @@
 """Instructions on whole arrays, as tables of integers that do not depend on any size.
 
 `dense` and `charged` lower them to calls once the sizes are known. Both return the calls, where
-those of each instruction begin, and the number of entries that they need in each bank.
+those of each instruction begin, the number of entries that they need in each bank, and their work.
 """
 
 from typing import Annotated
 
 import numpy as np
 
-from tnflow.blocks.calls import CALL, Bank
+from tnflow.blocks.calls import CALL, Bank, work_of
 from tnflow.blocks.compiling import Array, compiled, record
 from tnflow.blocks.layouts import AXIS
 
@@ -21,7 +21,17 @@ BUFFER = record("bank", "slot", "rows", "row_sign", "columns", "column_sign", "t
 # `out` if it `scatters`, and else those of `left`. Dense arrays have their `labels` in `depth`
 # loops. With charges, a product `turns` a factor whose matrices lie transposed.
 INSTRUCTION = record(
-    *("operation", "adds", "out", "left", "right", "scatters", "depth", "turns_left", "turns_right"),
+    *(
+        "operation",
+        "adds",
+        "out",
+        "left",
+        "right",
+        "scatters",
+        "depth",
+        "turns_left",
+        "turns_right",
+    ),
     channels=SPAN,
     labels=SPAN,
 )
@@ -34,7 +44,7 @@ Buffers = Annotated[np.ndarray, Array(BUFFER)]
 Instructions = Annotated[np.ndarray, Array(INSTRUCTION)]
 Labels = Annotated[np.ndarray, Array(LABEL)]
 Spans = Annotated[np.ndarray, Array(SPAN)]
-Lowered = tuple[np.ndarray, np.ndarray, np.ndarray]
+Lowered = tuple[np.ndarray, np.ndarray, np.ndarray, float]
 _BANKS = len(Bank)
 
 
@@ -49,14 +59,17 @@ def assemble(
     lengths, starts = np.zeros(len(buffers), np.int64), np.zeros(len(buffers), np.int64)
     banks, needed = np.zeros(len(buffers), np.int64), np.zeros(_BANKS, np.int64)
     for k, buffer in enumerate(buffers):
-        lengths[buffer.slot], banks[buffer.slot] = max(lengths[buffer.slot], entries[k]), buffer.bank
+        lengths[buffer.slot], banks[buffer.slot] = (
+            max(lengths[buffer.slot], entries[k]),
+            buffer.bank,
+        )
     for slot, bank in enumerate(banks):
         starts[slot] = needed[bank]
         needed[bank] += lengths[slot]
     firsts = np.zeros(len(stages) + 1, np.int64)
     for stage, calls in enumerate(stages):
         firsts[stage + 1] = firsts[stage] + len(calls)
-    table = np.empty(firsts[-1], CALL)
+    table, work = np.empty(firsts[-1], CALL), 0.0
     for stage, calls in enumerate(stages):
         todo = instructions[stage]
         out, left, right = buffers[todo.out], buffers[todo.left], buffers[todo.right]
@@ -65,5 +78,5 @@ def assemble(
             for operand, buffer in ((call.out, out), (call.left, left), (call.right, right)):
                 operand.bank = buffer.bank
                 operand.start += starts[buffer.slot]
-            table[firsts[stage] + k] = call
-    return table, firsts, needed
+            table[firsts[stage] + k], work = call, work + work_of(call)
+    return table.view(np.int64), firsts, needed, work

@@ -81,7 +81,9 @@ class Assembly:
             axis: site if self._has_charges else Leg.of((), [((), site)])
             for axis, site in zip(axes.sites, sites)
         }
-        self._transfers = wiring.transfers if self._has_charges else [[()] * w for w in wiring.widths]
+        self._transfers = (
+            wiring.transfers if self._has_charges else [[()] * w for w in wiring.widths]
+        )
         self.fixed, self.sparse = list[Leg](), list[dict[int, Any]]()
         self.channels = [Leg.of(modulo, [(q, 1) for q in t]) for t in self._transfers]
         self._given: dict[Buffer, Given] = {}
@@ -149,19 +151,25 @@ class Assembly:
                 ends = self._acting | {labels[0]: self._end(sorts[leg].leg).dual}
                 self._given[buffer] = Given(ends, self._total(sorts[leg].offset))
                 whole, loops = self._whole_block(leg, labels[0]), tuple((i,) for i in labels)
-                self._todo.append(Instruction(Operation.COPY, buffer, (whole,), loops, False, picked[leg]))
+                self._todo.append(
+                    Instruction(Operation.COPY, buffer, (whole,), loops, False, picked[leg])
+                )
             elif role is not Role.CONSTANT:
                 self._like_vector(buffer, role, group.sparse)
         self._add_constants(group, routine, inputs, sorts)
         self._todo += [
-            todo._replace(out=copies[todo.out], factors=tuple(map(copies.__getitem__, todo.factors)))
+            todo._replace(
+                out=copies[todo.out], factors=tuple(map(copies.__getitem__, todo.factors))
+            )
             for todo in routine.instructions
         ]
         result = self._todo[-1].out
         if self._is_open:
             last, loops = max(picked), tuple((label,) for label in routine.task.output)
             block = self._whole_block(last, routine.task.output[0])
-            self._todo.append(Instruction(Operation.COPY, block, (result,), loops, True, picked[last], True))
+            self._todo.append(
+                Instruction(Operation.COPY, block, (result,), loops, True, picked[last], True)
+            )
         else:
             self._like_vector(result, Role.RESULT)
             self._todo[-1] = self._todo[-1]._replace(adds=not is_first)
@@ -176,7 +184,9 @@ class Assembly:
         offsets = [found.offset for found in sorts.values()]
         left_over = functools.reduce(functools.partial(add, modulo), offsets, neutral(modulo))
         operands = zip(inputs, routine.task.operands)
-        constants = ((b, operand.labels) for b, operand in operands if operand.role is Role.CONSTANT)
+        constants = (
+            (b, operand.labels) for b, operand in operands if operand.role is Role.CONSTANT
+        )
         for number, ((buffer, labels), array) in enumerate(zip(constants, group.constants)):
             total = negated(modulo, left_over)
             if self._has_charges and number < len(group.shared_matrices):

@@ -138,11 +138,10 @@ class Sized:
         self.ranks = [size for size, site in centre if not site]
         # With charges, the vector holds this many of its largest matrices.
         self.sectors = max(1.0, layout.size / math.prod(layout.shape) / 2)
-        self.largest_product = layout.size * layout.shape[-1] / self.sectors
 
     @functools.cached_property
     def work(self) -> int:
-        """About the multiply-adds of one product, to decide on threads and precision."""
+        """About the multiply-adds of one product, to decide on the solver and the precision."""
         wiring, layout = self.family.wiring, self.packing
         channels = (w - (i is not None) for w, i in zip(wiring.widths, wiring.identity))
         bonds = sum(count * layout.shape[axis] for count, axis in zip(channels, layout.axes.legs))

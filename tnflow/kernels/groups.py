@@ -24,9 +24,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tnflow.blocks.calls import PASS
 from tnflow.kernels.lowering import lower
 from tnflow.kernels.packing import Axes
-from tnflow.kernels.routine import CALL, PASS, PRODUCTS, Operand, Role, Routine, Task
+from tnflow.kernels.routine import CALL, PRODUCTS, Operand, Role, Routine, Task
 from tnflow.kernels.wiring import Blocks, Wiring
 from tnflow.network.paths import Indices, Optimizer
 

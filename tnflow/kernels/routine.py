@@ -12,12 +12,12 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from tnflow.arrays.instructions import Buffer, Instruction
-from tnflow.blocks.calls import Operation
+from tnflow.blocks.calls import PASS, Operation
 from tnflow.network.paths import Indices, Order
 
-# Costs, in the time of one multiply-add within a large matrix product: one instruction, one
-# further matrix in a stack, and reading or writing one entry.
-CALL, _MATRIX, PASS = 5000, 600, 4
+# Costs, in the time of one multiply-add within a large matrix product: one instruction, and one
+# further matrix in a stack.
+CALL, _MATRIX = 5000, 600
 # The products that a local problem typically needs. What does not touch the vector is done once.
 PRODUCTS = 6
 # The label that counts the products.

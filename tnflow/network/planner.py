@@ -52,7 +52,11 @@ def prepare(
 
 
 def _planned_for(
-    shapes: Sequence[Shape], inputs: Sequence[Labels], output: Labels, optimize: Optimizer, *how: Any
+    shapes: Sequence[Shape],
+    inputs: Sequence[Labels],
+    output: Labels,
+    optimize: Optimizer,
+    *how: Any,
 ) -> Any:
     """Return ``how[0](order, *how[1:])``, in which an index is the position of its first use."""
     first_use: dict[Hashable, int] = {}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tnflow.arrays.cores import Core
-from tnflow.arrays.products import Multiply, mixed_product, stacked_product
+from tnflow.arrays.products import Multiply, matrix_product, mixed_product, stacked_product
 from tnflow.arrays.scaling import split_exponent
 from tnflow.network.paths import Einsum, Indices, Order
 
@@ -158,7 +158,7 @@ def _step(einsum: Einsum, stored: list[Indices], grouping: _Grouping) -> _Step:
 
     product: Multiply = np.multiply
     if inner:
-        product = stacked_product if stack else np.ndarray.dot
+        product = stacked_product if stack else matrix_product
 
     def multiply(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return product(a, b) if a.dtype is b.dtype else mixed_product(product, a, b)

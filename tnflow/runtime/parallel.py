@@ -2,7 +2,7 @@
 
 import heapq
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from typing import Any, NamedTuple
 
 from tnflow.runtime import threads
@@ -32,15 +32,16 @@ def as_executor(executor: Any) -> Executor | None:
 
 
 def results_of(calls: Sequence[Call], executor: Executor | None) -> list[Any]:
-    """Return the result of each call. With one BLAS thread, its bits are the same anywhere."""
+    """Return the result of each call. Its bits are the same anywhere."""
     works = [call.work for call in calls]
     if executor is not None and calls:
         return _in_pieces(calls, even_pieces(works, _PIECE_WORK), executor)
-    if sum(work >= _THREAD_WORK for work in works) < 2 or (cores := threads.allowed()) == 1:
-        return _run(calls)
-    # Threads that outlived the layer would be missing in a forked child.
-    with ThreadPoolExecutor(cores) as pool:
-        return _in_pieces(calls, [[place] for place in _heaviest_first(works)], pool)
+    with threads.managed():
+        if sum(work >= _THREAD_WORK for work in works) < 2:
+            return [*map(_result, calls)]
+        order = _heaviest_first(works)
+        results = dict(zip(order, threads.share(_result, [(calls[place],) for place in order])))
+    return [results[place] for place in range(len(calls))]
 
 
 def even_pieces(works: Sequence[float], least: float) -> list[list[int]]:
@@ -75,5 +76,9 @@ def _in_pieces(calls: Sequence[Call], pieces: list[list[int]], executor: Executo
 
 
 def _run(calls: Sequence[Call]) -> list[Any]:
-    with threads.confined():
-        return [function(*arguments) for function, arguments, _ in calls]
+    with threads.managed():
+        return [*map(_result, calls)]
+
+
+def _result(call: Call) -> Any:
+    return call.function(*call.arguments)

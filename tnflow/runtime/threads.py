@@ -1,20 +1,21 @@
-"""Choose the number of BLAS threads by the size of the work.
+"""Keep BLAS on one thread, and share large work among threads of our own.
 
-NumPy and SciPy wheels each bring a thread pool, and two busy pools fight over the cores. Inside
-`managed` both run on one thread, and `widen` lets NumPy's pool alone use what the user allowed,
-for products that are large enough to gain from it, and for as long as the cores are free.
+BLAS threads wait for each other, round differently with their number, and fight over the cores
+with those of another library. So within `managed` BLAS has one thread, and the user's setting
+becomes the size of a pool. Its threads take whole pieces of work, which release the interpreter.
 
 Depending on the library and on threadpoolctl, a setting belongs to the process or to one thread.
 One rule serves both: the thread that has lowered a setting is the one that restores it.
 """
 
+import collections
 import contextlib
+import contextvars
 import functools
 import os
 import threading
-import time
-from collections.abc import Iterator
-from pathlib import PurePath
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import scipy.linalg  # noqa: F401 - SciPy's BLAS must be loaded before the pools are looked up
@@ -22,44 +23,17 @@ import threadpoolctl
 
 from tnflow.runtime import forks
 
-# Multiply-adds in one operation from which a second thread pays.
-PARALLEL_WORK = 4e6
-_UNCHANGED = contextlib.nullcontext()
-# The folders in which NumPy's wheels keep their BLAS.
-_NUMPY_FOLDERS = ("numpy.libs", "numpy/.dylibs", "numpy/.libs")
-
-# BLAS threads wait for each other, so with a core taken by another process they can be ten times
-# slower than one. If they keep fewer cores than this busy over so many seconds, they get a pause.
-_BUSY_CORES, _WATCHED = 1.6, 0.1
-# The seconds of the first pause, and of the longest as it is doubled.
-_PAUSES = 2.0, 60.0
+# In multiply-adds: the least piece that repays waking a thread, and the least work to be shared.
+PIECE_WORK, PARALLEL_WORK = 1e6, 4e6
 
 _lock = forks.lock()
 # For each thread within `managed`, the user's settings of the pools that it has lowered.
 _lowered: dict[int, dict[Any, int]] = {}
 # The threads that have to lower them anew, since another has restored what they may share.
 _exposed: set[int] = set()
-# The threads within `confined`.
-_confined: set[int] = set()
-
-
-class _Crowding:
-    """Tells from the processor time of parallel work whether the cores are taken."""
-
-    def __init__(self) -> None:
-        self.paused_until = self._seconds = self._processor = 0.0
-        self._pause = _PAUSES[0]
-
-    def note(self, now: float, seconds: float, processor: float) -> None:
-        self._seconds, self._processor = self._seconds + seconds, self._processor + processor
-        if self._seconds >= _WATCHED:
-            is_crowded = self._processor < _BUSY_CORES * self._seconds
-            self.paused_until = now + self._pause * is_crowded
-            self._pause = min(2 * self._pause, _PAUSES[1]) if is_crowded else _PAUSES[0]
-            self._seconds = self._processor = 0.0
-
-
-_crowding = _Crowding()
+# The helpers of a thread within `managed`, from its first large work on.
+_helpers: dict[int, ThreadPoolExecutor] = {}
+_local = threading.local()
 
 
 @functools.cache
@@ -69,15 +43,6 @@ def _controller(user_api: str | None) -> Any:
 
 def _pools() -> list[Any]:
     return _controller("blas").lib_controllers
-
-
-@functools.cache
-def _product_pools() -> list[Any]:
-    return [pool for pool in _pools() if _is_numpys(pool.filepath)] or _pools()
-
-
-def _is_numpys(library: str) -> bool:
-    return any(map(PurePath(library).parent.match, _NUMPY_FOLDERS))
 
 
 def _set(limits: dict[Any, int]) -> None:
@@ -104,26 +69,71 @@ def managed() -> Iterator[None]:
         yield
     finally:
         _restore(thread)
+        if helpers := _helpers.pop(thread, None):
+            helpers.shutdown()
 
 
-@contextlib.contextmanager
-def confined() -> Iterator[None]:
-    """Like `managed` without `widen`, so that no rounding error depends on the number of cores."""
-    with managed():
-        try:
-            _confined.add(threading.get_ident())
-            yield
-        finally:
-            _confined.discard(threading.get_ident())
+confined = managed
 
 
 def allowed() -> int:
-    """Within `managed`, return the user's number of threads, as far as the process has cores."""
+    """Return the user's number of threads, as far as the process has cores; ask before large work.
+
+    It is 1 outside `managed`, and while the user has other threads within it.
+    """
     thread = threading.get_ident()
+    if thread in _exposed:
+        _lower(thread)
     with _lock:
         limits = list(_lowered[thread].values()) if _lowered.keys() == {thread} else []
+    if not limits:
+        return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(max(limits, default=1), cores or 1)
+    return min(max(limits), cores or 1)
+
+
+def is_managed() -> bool:
+    """Tell whether this thread is within `managed`, or helps one that is."""
+    return threading.get_ident() in _lowered or hasattr(_local, "is_helper")
+
+
+def share(function: Callable[..., Any], arguments: Sequence[tuple]) -> list[Any]:
+    """Call `function` with each of `arguments`, beginning in their order, on the `allowed` threads.
+
+    The caller works too, and never waits for a helper that has not begun.
+    """
+    if len(arguments) < 2 or (count := allowed()) == 1:
+        return [function(*given) for given in arguments]
+    results: list[Any] = [None] * len(arguments)
+    waiting, thread = collections.deque(enumerate(arguments)), threading.get_ident()
+
+    def work() -> None:
+        while True:
+            try:
+                place, given = waiting.popleft()
+            except IndexError:
+                return
+            results[place] = function(*given)
+
+    if thread not in _helpers:
+        _helpers[thread] = ThreadPoolExecutor(count - 1, "tnflow", _begin_helping)
+    turns = range(min(count, len(arguments)) - 1)
+    futures = [_helpers[thread].submit(contextvars.copy_context().run, work) for _ in turns]
+    try:
+        work()
+    finally:
+        waiting.clear()
+        errors = [future.exception() for future in futures if not future.cancel()]
+    for error in filter(None, errors):
+        raise error
+    return results
+
+
+def _begin_helping() -> None:
+    """Set a helper's BLAS, if each thread has its own. Otherwise it is on one thread already."""
+    _local.is_helper = True
+    with _lock:
+        _set({pool: 1 for pool in _pools() if pool.get_num_threads() != 1})
 
 
 def _lower(thread: int) -> None:
@@ -151,30 +161,9 @@ def _at_one(limits: dict[Any, int]) -> dict[Any, int]:
 def _forget_other_threads() -> None:
     for thread in _lowered.keys() - {threading.get_ident()}:
         _restore(thread)
-        _confined.discard(thread)
+    _helpers.clear()
 
 
 def widen(work: float) -> contextlib.AbstractContextManager[None]:
-    """Within `managed`, give products of `work` multiply-adds the user's threads if that pays."""
-    if _exposed and threading.get_ident() in _exposed:
-        _lower(threading.get_ident())
-    pays = work >= PARALLEL_WORK and threading.get_ident() not in _confined
-    return _widened() if pays else _UNCHANGED
-
-
-@contextlib.contextmanager
-def _widened() -> Iterator[None]:
-    began, used, thread = time.monotonic(), time.process_time(), threading.get_ident()
-    with _lock:
-        is_free = _lowered.keys() == {thread} and began >= _crowding.paused_until
-        limits = _lowered[thread] if is_free else {}
-        limits = {pool: limits[pool] for pool in _product_pools() if pool in limits}
-        _set(limits)
-    try:
-        yield
-    finally:
-        if limits:
-            with _lock:
-                _set(dict.fromkeys(limits, 1))
-                now = time.monotonic()
-                _crowding.note(now, now - began, time.process_time() - used)
+    """Do nothing."""
+    return contextlib.nullcontext()

@@ -14,7 +14,6 @@ from tnflow.kernels.packing import Packing, packing, site_pattern
 from tnflow.local.kronecker import KroneckerSum, Term
 from tnflow.local.maps import MatVec
 from tnflow.network.paths import Optimizer
-from tnflow.runtime import threads
 from tnflow.sweep.environments import Environments
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.frame import Frame, Region
@@ -66,8 +65,7 @@ class ProjectedOperator:
         core = move_axis(basis, axis, basis.ndim - 1)
         sized = place[structure(core)]
         is_complex = sized.family.wiring.is_complex or _any_complex(basis, *behind)
-        with threads.widen(sized.largest_product):
-            return sized.next_block(core, behind, complex if is_complex else float)
+        return sized.next_block(core, behind, complex if is_complex else float)
 
 
 class _Place(dict[Hashable, Sized]):
@@ -131,7 +129,7 @@ class LocalSum:
     Attributes
     ----------
     work : float
-        About the multiply-adds of one product in one charge sector, to decide on threads.
+        About the multiply-adds of one product in one charge sector, to choose a solver.
     """
 
     def __init__(

@@ -13,7 +13,6 @@ from tnflow.arrays.legs import Charge, Leg, add, fusion, neutral
 from tnflow.arrays.products import outer_rows
 from tnflow.arrays.scaling import shift
 from tnflow.network.planner import contract
-from tnflow.runtime import threads
 from tnflow.sweep.environments import Bases, Environments, Opposite
 from tnflow.tensors.frame import Frame, Region
 from tnflow.tensors.tree import Edge, Tree
@@ -132,8 +131,7 @@ class NetworkSummand:
             for leg, block in zip(legs, blocks)
         ]
         arrays, labels = zip(*pieces, *labelled)
-        with threads.widen(max(map(_product_size, blocks), default=0)):
-            return contract(arrays, labels, output)
+        return contract(arrays, labels, output)
 
 
 class SparseSummand:
@@ -176,11 +174,6 @@ class SparseSummand:
             local[index] = total.reshape(ranks)
         sites_first = [*region.nodes, *region.legs]
         return local.reshape(*sizes, *ranks).transpose([*map(sites_first.index, region.axes)])
-
-
-def _product_size(block: Core) -> float:
-    """Return about the multiply-adds of the largest matrix product with a block."""
-    return block.size * len(block) * (block.size / math.prod(block.shape)) ** 2
 
 
 def _groups(indices: np.ndarray) -> list[tuple[int, np.ndarray]]:
