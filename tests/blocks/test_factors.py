@@ -86,7 +86,7 @@ def test_another_routine_takes_over_when_the_fast_one_fails(routines, monkeypatc
     matrix = normal(np.random.default_rng(0), (30, 30), complex)
 
     def results():
-        methods = tn.TwoSite(), tn.BUG()
+        methods = tn.TwoSite(local_tol=1e-14), tn.BUG(local_tol=1e-14)
         runs = (tn.evolve(tn.Schrodinger(h), x, [0, 0.1], dt=0.1, method=m) for m in methods)
         states = (x + x).round(), tn.MPS.from_dense(x.to_dense()), *(run.state for run in runs)
         isometry, weights, _ = truncation.truncate(matrix, 5, 0.0)

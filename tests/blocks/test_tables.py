@@ -81,6 +81,14 @@ def test_a_network_is_contracted_as_by_einsum(seed, modulo, monkeypatch):
         assert rows in (None, len(found.layout.rows))
 
 
+def test_entries_may_be_read_only_or_strided():
+    rng = np.random.default_rng(0)
+    array, dense = random_array(rng, (0,), [random_leg(rng, (0,)) for _ in range(3)])
+    frozen = np.frombuffer(array.data.tobytes(), complex)
+    for data in (frozen, array.data.repeat(2)[::2]):
+        assert np.array_equal(array.with_data(data).arranged([2], [1, 0]).to_dense(), dense.T)
+
+
 def test_charges_far_apart_do_not_collide():
     leg = Leg.of((0, 0), [((a * 2**30, b * 2**60), 1) for a in range(3) for b in range(2)])
     array, dense = random_array(np.random.default_rng(0), (0, 0), [leg, leg, leg.dual])

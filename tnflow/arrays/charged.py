@@ -48,7 +48,7 @@ class ChargedArray:
         flat = np.ascontiguousarray(array, np.promote_types(array.dtype, float)).reshape(-1)
         blocks, data = layout.blocks(), np.empty(layout.size, flat.dtype)
         read = blocks.in_dense(c_strides(array.shape))
-        copy_blocks(blocks.shapes, flat, read, data, (blocks.starts, blocks.strides))
+        copy_blocks(blocks.shapes, flat, read, data, blocks.places)
         return ChargedArray(data, layout)
 
     def to_dense(self) -> np.ndarray:
@@ -56,16 +56,14 @@ class ChargedArray:
         for axis, leg in enumerate(self.legs):
             if leg.parts:
                 return self.unfused(axis).to_dense().reshape(self.shape)
-        dense = np.zeros(self.shape, self.dtype)
-        self.add_into(dense.reshape(-1), c_strides(self.shape), overwrites=True)
+        dense, blocks, strides = (
+            np.zeros(self.shape, self.dtype),
+            self.layout.blocks(),
+            c_strides(self.shape),
+        )
+        write = blocks.in_dense([strides[self.axes.index(place)] for place in range(self.ndim)])
+        copy_blocks(blocks.shapes, self.data, blocks.places, dense.reshape(-1), write)
         return dense
-
-    def add_into(self, dense: np.ndarray, strides: Sequence[int], overwrites: bool = False) -> None:
-        """Add the entries to a flat array with these `strides`; 0 sums over that axis."""
-        blocks = self.layout.blocks()
-        write = blocks.in_dense([strides[self.axes.index(k)] for k in range(self.ndim)])
-        read = blocks.starts, blocks.strides
-        copy_blocks(blocks.shapes, self.data, read, dense, write, not overwrites)
 
     @property
     def legs(self) -> tuple[Leg, ...]:
@@ -147,7 +145,7 @@ class ChargedArray:
         """Return the array transposed to the axes `rows` and `columns`, and laid out so."""
         old, places = self.layout, tuple([self.axes[axis] for axis in (*rows, *columns)])
         if len(rows) == len(old.rows) and places == tuple(range(len(places))):
-            return ChargedArray(self.data, old)
+            return self if places == self.axes else ChargedArray(self.data, old, places)
         return contract(Path((tuple(range(self.ndim)),), (*rows, *columns), (), len(rows)), [self])
 
     def standard(self) -> "ChargedArray":
@@ -194,7 +192,7 @@ class ChargedArray:
         found = order[numbers.searchsorted(np.ravel_multi_index(wanted, counts), sorter=order)]
         if (wanted != theirs.sectors[found].T).any() or (theirs.shapes[found] < ours.shapes).any():
             raise ValueError("an array does not fit into the larger one")
-        read, write = (ours.starts, ours.strides), (theirs.starts[found], theirs.strides[found])
+        read, write = ours.places, (theirs.starts[found], theirs.strides[found])
         copy_blocks(
             ours.shapes, small.data.astype(large.dtype, copy=False), read, large.data, write
         )

@@ -47,10 +47,10 @@ def contracted(path: Path, operands: Sequence[Stored]) -> Stored:
     if len(operands) > 1:
         source = np.concatenate([data for data, _, _ in operands])
     _, table, needs = template.lower(np.concatenate(tables))
-    if needs[Bank.SOURCE] != len(source):
-        raise ValueError(f"there are {len(source)} entries, but charges allow {needs[Bank.SOURCE]}")
-    result = np.empty(needs[Bank.TARGET], source.dtype)
-    scratch = np.empty(needs[Bank.SCRATCH], source.dtype)
+    if needs.source != len(source):
+        raise ValueError(f"there are {len(source)} entries, but charges allow {needs.source}")
+    result = np.empty(needs.target, source.dtype)
+    scratch = np.empty(needs.scratch, source.dtype)
     table.run(source, result, scratch, scratch, source, NO_REALS)
     layout = Layout(
         modulo, tuple([legs[k] for k in rows]), tuple([legs[k] for k in columns]), total

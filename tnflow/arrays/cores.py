@@ -15,6 +15,7 @@ from tnflow.arrays.charged import ChargedArray, tensordot
 from tnflow.arrays.layouts import Layout
 from tnflow.arrays.legs import Leg, add
 from tnflow.arrays.patterns import along
+from tnflow.arrays.products import as_real
 from tnflow.arrays.unfoldings import BlockDiagonal
 from tnflow.runtime.checks import as_array, require_memory
 
@@ -37,7 +38,7 @@ def opposite(space: Any) -> Any:
 
 def structure(core: Core) -> Hashable:
     """Return all that distinguishes a core from others, but for its values."""
-    return (core.legs, core.total) if type(core) is ChargedArray else core.shape
+    return (core.legs, core.total, core.size) if type(core) is ChargedArray else core.shape
 
 
 def values(core: Core) -> np.ndarray:
@@ -163,13 +164,14 @@ def multiply(matrix: Core, core: Core, axis: int) -> Core:
 
 def slice_norms(core: Core, axis: int) -> np.ndarray:
     """Return the norm of each slice along `axis`, from plain sums of squares."""
-    with np.errstate(over="ignore"):
-        squares = mapped(lambda entries: np.abs(entries) ** 2, core)
-        if type(core) is not ChargedArray:
-            return squares.sum(other_axes(core, axis)) ** 0.5
-    sums = np.zeros(core.shape[axis])
-    squares.add_into(sums, [k == axis for k in range(core.ndim)])
-    return sums**0.5
+    matrix = as_matrix(core, [axis], other_axes(core, axis))
+    blocks = matrix.blocks() if type(core) is ChargedArray else [np.ascontiguousarray(matrix)]
+    norms = np.concatenate([np.einsum("ij,ij->i", m, m) for m in map(as_real, blocks)]) ** 0.5
+    if type(core) is ChargedArray and len(blocks) < len((leg := core.legs[axis]).sizes):
+        # Sectors with one charge have been joined in one matrix.
+        owners = np.repeat([*map(leg.charges.index, leg.charges)], leg.sizes)
+        norms[owners.argsort(kind="stable")] = norms.copy()
+    return norms
 
 
 def split_site(core: Core, sizes: Sequence[int]) -> Core:

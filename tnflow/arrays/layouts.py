@@ -19,8 +19,13 @@ class Blocks(NamedTuple):
     starts: np.ndarray
     strides: np.ndarray
 
+    @property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The starts and the strides."""
+        return self.starts, self.strides
+
     def in_dense(self, strides: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the starts and strides of the blocks in a dense array with these `strides`."""
+        """Return the `places` of the blocks in a dense array with these `strides`."""
         steps = np.empty_like(self.strides)
         steps[:] = strides or 0
         return self.corners.dot(steps[0]) if len(steps) else self.starts, steps

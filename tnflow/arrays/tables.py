@@ -42,7 +42,6 @@ def copy_blocks(
     read: Places,
     target: np.ndarray,
     write: Places,
-    adds: bool = False,
 ) -> None:
-    """Copy or add blocks of these `shapes` from one flat vector to another of the same type."""
-    run(copies(shapes, *write, *read, adds), source, target, target, target, source, NO_REALS)
+    """Copy blocks of these `shapes` from one flat vector to another of the same type."""
+    run(copies(shapes, *write, *read), source, target, target, target, source, NO_REALS)

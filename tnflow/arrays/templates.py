@@ -51,12 +51,24 @@ class Given:
     number: int = 0
 
 
+class Needs(NamedTuple):
+    """A number of entries for each `Bank`."""
+
+    target: int
+    scratch: int
+    kept: int
+    constants: int
+    source: int
+    environments: int
+    reals: int
+
+
 class Lowered(NamedTuple):
-    """The tables for the set-up and for each product, and the entries of each `Bank`."""
+    """The tables for the set-up and for each product, and the entries that each bank must have."""
 
     setup: Table
     product: Table
-    needs: list[int]
+    needs: Needs
 
 
 class Template:
@@ -99,7 +111,9 @@ class Template:
         lower = lower_charged if self._has_charges else lower_dense
         calls, firsts, needs, work = lower(legs, *self._arrays)
         cut = CALL_LENGTH * firsts.item(self._setup)
-        return Lowered(Table(calls[:cut], work), Table(calls[cut:], work), needs.tolist())
+        return Lowered(
+            Table(calls[:cut], work), Table(calls[cut:], work), Needs._make(needs.tolist())
+        )
 
     def entries(self, sizes: Sequence[int], bank: Bank) -> int:
         """Return what dense arrays need of a bank, even if they are far too large to be lowered."""

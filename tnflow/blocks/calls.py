@@ -70,11 +70,10 @@ def copies(
     target_strides: IntegerRows,
     source_starts: Integers,
     source_strides: IntegerRows,
-    adds: int,
 ) -> np.ndarray:
-    """Return the calls that copy or add blocks of these `shapes` from the source to the target."""
+    """Return the calls that copy blocks of these `shapes` from the source to the target."""
     target, source = Places(target_starts, target_strides), Places(source_starts, source_strides)
-    calls = tabulate(Operation.COPY.value, adds, shapes, np.int64(0), target, source, source)
+    calls = tabulate(Operation.COPY.value, np.int64(0), shapes, np.int64(0), target, source, source)
     for call in calls:
         call.stage, call.out.bank = 0, Bank.TARGET
         call.left.bank = call.right.bank = Bank.SOURCE
@@ -112,25 +111,31 @@ def tabulate(
         count += repeats[block]
     calls, count = np.empty(count, CALL), 0
     for block in range(len(shapes)):
-        for _ in range(repeats[block]):
+        stack, row, column = axes[block, first], axes[block, first + 1], axes[block, first + 2]
+        for repeat in range(repeats[block]):
             call, count = calls[count], count + 1
             call.operation, call.adds, call.inner = operation, adds, inner
             call.stack = sizes[block, first]
             call.rows, call.columns = sizes[block, first + 1], sizes[block, first + 2]
-    for number, places in enumerate((out, left, right)):
-        (starts, strides), count = places, 0
-        for block in range(len(shapes)):
-            for repeat in range(repeats[block]):
-                call, count = calls[count], count + 1
-                operand = call.out if number == 0 else call.left if number == 1 else call.right
-                operand.start, rest = starts[block], repeat
-                for loop in range(first if repeat else 0):
-                    rest, index = divmod(rest, sizes[block, loop])
-                    operand.start += index * strides[block, axes[block, loop]]
-                operand.stack = strides[block, axes[block, first]]
-                operand.row = strides[block, axes[block, first + 1]]
-                operand.column = strides[block, axes[block, first + 2]]
+            call.out.start, call.left.start = out.starts[block], left.starts[block]
+            call.right.start, rest = right.starts[block], repeat
+            for loop in range(first if repeat else 0):
+                (rest, index), axis = divmod(rest, sizes[block, loop]), axes[block, loop]
+                call.out.start += index * out.strides[block, axis]
+                call.left.start += index * left.strides[block, axis]
+                call.right.start += index * right.strides[block, axis]
+            _set_strides(call.out, out.strides, block, stack, row, column)
+            _set_strides(call.left, left.strides, block, stack, row, column)
+            _set_strides(call.right, right.strides, block, stack, row, column)
     return calls
+
+
+@compiled
+def _set_strides(
+    operand: np.record, strides: np.ndarray, block: int, stack: int, row: int, column: int
+) -> None:
+    operand.stack, operand.row = strides[block, stack], strides[block, row]
+    operand.column = strides[block, column]
 
 
 @compiled
@@ -169,9 +174,10 @@ def _loops(
         for place in range(loop, width - _LOOPS):
             for other in range(place + 1, width - max(1, pinned)):
                 if sizes[block, other] < sizes[block, place]:
-                    for table in (sizes, axes):
-                        table[block, place], table[block, other] = (
-                            table[block, other],
-                            table[block, place],
-                        )
+                    size, axis = sizes[block, other], axes[block, other]
+                    sizes[block, other], axes[block, other] = (
+                        sizes[block, place],
+                        axes[block, place],
+                    )
+                    sizes[block, place], axes[block, place] = size, axis
     return sizes, axes

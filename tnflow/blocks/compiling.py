@@ -34,17 +34,18 @@ class Array(typing.NamedTuple):
     """The type of a contiguous array.
 
     Without a `dtype` it has each of those of its `entry`, or only their precision if it `is_real`.
+    If it `is_input`, it is only read, and so may also be strided or read-only.
     """
 
     dtype: Any = None
     ndim: int = 1
-    is_read_only: bool = False
+    is_input: bool = False
     is_real: bool = False
 
 
 Vector = Annotated[np.ndarray, Array()]
-Input = Annotated[np.ndarray, Array(is_read_only=True)]
-RealInput = Annotated[np.ndarray, Array(is_read_only=True, is_real=True)]
+Input = Annotated[np.ndarray, Array(is_input=True)]
+RealInput = Annotated[np.ndarray, Array(is_input=True, is_real=True)]
 Rows = Annotated[np.ndarray, Array(ndim=2)]
 Reals = Annotated[np.ndarray, Array(np.float64)]
 Integers = Annotated[np.ndarray, Array(np.int64)]
@@ -73,7 +74,10 @@ def entry(*dtypes: Any) -> Callable[[Function], Function]:
             if ready is None:
                 with _lock:
                     ready = ready or _load(function, dtypes or (None,))
-            return ready(*arguments)
+            try:
+                return ready(*arguments)
+            except TypeError:  # seldom, so this is quicker than looking at every argument
+                return ready(*map(_plain, arguments, _hints(function)))
 
         return function if IS_INTERPRETED else call
 
@@ -81,10 +85,9 @@ def entry(*dtypes: Any) -> Callable[[Function], Function]:
 
 
 def _load(function: Any, dtypes: tuple[Any, ...]) -> Any:
-    hints = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
     # Numba numbers its files in the order of compilation. Since that is always the same, processes
     # that start at once write equal files, each by an atomic rename.
-    signatures = [tuple(_numba_type(hint, dtype) for hint in hints) for dtype in dtypes]
+    signatures = [tuple(_numba_type(hint, dtype) for hint in _hints(function)) for dtype in dtypes]
     # The files are named after the function, and Numba itself watches only that function's source.
     function.__qualname__ = f"{function.__name__}_{_fingerprint()}"
     with event.install_listener("numba:compile", _Notice()):
@@ -94,13 +97,23 @@ def _load(function: Any, dtypes: tuple[Any, ...]) -> Any:
             return numba.njit(signatures, **_OPTIONS)(function)
 
 
+@functools.cache
+def _hints(function: Any) -> list[Any]:
+    return [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
+
+
+def _plain(argument: Any, hint: Any) -> Any:
+    is_input = hint not in _SCALARS and hint.__metadata__[0].is_input
+    return np.require(argument, requirements="CAW") if is_input else argument
+
+
 def _numba_type(hint: Any, dtype: Any) -> Any:
     if hint in _SCALARS:
         return _SCALARS[hint]
     (array,) = hint.__metadata__
     dtype = np.dtype(dtype if array.dtype is None else array.dtype)
     scalar = numba.from_dtype(np.finfo(dtype).dtype if array.is_real else dtype)
-    return numba.types.Array(scalar, array.ndim, "C", readonly=array.is_read_only)
+    return numba.types.Array(scalar, array.ndim, "C")
 
 
 @functools.cache

@@ -33,22 +33,19 @@ def run(
     reals: RealInput,
 ) -> None:
     """Carry out the calls of `table` on these banks, which must be as long as it needs them."""
-    calls, written, start = table.view(CALL), (target, scratch, kept), 0
+    calls, start = table.view(CALL), 0
+    banks = target, scratch, kept, constants, source, source
     while start < len(calls):
         call, stop = calls[start], start + 1
         while stop < len(calls) and calls[stop].stage == call.stage:  # a stage has the same banks
             stop += 1
-        out, first, second = written[call.out.bank], call.left.bank, call.right.bank
-        left = source if first > Bank.CONSTANTS else constants
-        right = source if second > Bank.CONSTANTS else constants
-        left = written[first] if first < Bank.CONSTANTS else left
-        right = written[second] if second < Bank.CONSTANTS else right
-        if first == Bank.REALS:
+        out, right = banks[call.out.bank], banks[call.right.bank]
+        if call.left.bank == Bank.REALS:
             _products(calls[start:stop], out, reals, right)
         elif call.operation == Operation.MATMUL:
-            _products(calls[start:stop], out, left, right)
+            _products(calls[start:stop], out, banks[call.left.bank], right)
         else:
-            _entrywise(calls[start:stop], out, left, right)
+            _entrywise(calls[start:stop], out, banks[call.left.bank], right)
         start = stop
 
 

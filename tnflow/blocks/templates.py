@@ -75,8 +75,9 @@ def assemble(
         out, left, right = buffers[todo.out], buffers[todo.left], buffers[todo.right]
         for k, call in enumerate(calls):
             call.stage = stage
-            for operand, buffer in ((call.out, out), (call.left, left), (call.right, right)):
-                operand.bank = buffer.bank
-                operand.start += starts[buffer.slot]
+            call.out.bank, call.left.bank, call.right.bank = out.bank, left.bank, right.bank
+            call.out.start += starts[out.slot]
+            call.left.start += starts[left.slot]
+            call.right.start += starts[right.slot]
             table[firsts[stage] + k], work = call, work + work_of(call)
     return table.view(np.int64), firsts, needed, work

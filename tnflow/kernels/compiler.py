@@ -94,10 +94,9 @@ class Family:
 
     def parts(self, layout: Packing | ChargedPacking, is_complex: bool) -> Parts:
         """Return the cheapest groups at the `planned_rank` of each leg."""
-        shape = tuple(
-            planned_rank(size) if axis in layout.axes.legs else size
-            for axis, size in enumerate(layout.shape)
-        )
+        shape = [*layout.shape]
+        for axis in layout.axes.legs:
+            shape[axis] = planned_rank(shape[axis])
         key = layout.axes, self.skipped, self.is_open
         plans = self.wiring.plans
         if key not in plans:
@@ -105,7 +104,7 @@ class Family:
             if self.skipped is not None:
                 blocks = blocks.chosen(blocks.channels[-1] != self.skipped)
             plans[key] = first_groups(self.wiring, blocks, layout.axes, self.is_open)
-        sized = *key, shape, is_complex, self.optimize
+        sized = *key, *shape, is_complex, self.optimize
         if sized not in plans:
             choices = (cheapest(group, shape, is_complex, self.optimize) for group in plans[key])
             plans[sized] = [part for choice in choices for part in choice.parts]

@@ -8,7 +8,6 @@ import numpy as np
 from tnflow.arrays.cores import Core, values
 from tnflow.arrays.patterns import along
 from tnflow.arrays.templates import Lowered
-from tnflow.blocks.calls import Bank
 from tnflow.runtime.workspace import Workspace
 
 
@@ -38,13 +37,14 @@ class Kernel:
         shape: tuple[int, ...],
     ) -> None:
         (setup, self.table, needs), dtype = lowered, constants[0].dtype
-        self.size, self._needed = needs[Bank.TARGET], needs[Bank.SOURCE]
+        self.size, self._needed = needs.target, needs.source
         self._space, self._sparse, self._shape, self._dtype = space, sparse, shape, dtype
-        scratch = space.vector("scratch", needs[Bank.SCRATCH], dtype)
-        kept = space.vector(kept_name(dtype), needs[Bank.KEPT], dtype)
+        scratch = space.vector("scratch", needs.scratch, dtype)
+        kept = space.vector(kept_name(dtype), needs.kept, dtype)
         self.banks = scratch, kept, *constants
-        source = np.concatenate([scratch[:0], *map(values, blocks)], None, dtype=dtype)
-        if len(source) != needs[Bank.ENVIRONMENTS]:
+        entries = [values(block).ravel() for block in blocks]
+        source = np.concatenate(entries or [scratch[:0]], dtype=dtype)
+        if len(source) != needs.environments:
             raise ValueError("the environment blocks do not fit the centre")
         setup.run(source, scratch, *self.banks)
 

@@ -11,6 +11,7 @@ an operator, its `in` indices take no part in a product, and come first.
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -97,26 +98,30 @@ class ChargedPacking:
     """
 
     def __init__(
-        self, pattern: tuple[int, ...], is_operator: bool, legs: tuple[Leg, ...], total: Charge
+        self,
+        pattern: tuple[int, ...],
+        is_operator: bool,
+        legs: tuple[Leg, ...],
+        total: Charge,
+        size: int,
     ) -> None:
-        dense = _dense_packing(pattern, is_operator, tuple(leg.size for leg in legs))
+        dense = _dense_packing(pattern, is_operator, tuple([leg.size for leg in legs]))
         self.centre, self._order, self._inverse = dense.centre, dense.order, dense.inverse
-        self._sites = [axis for axis, size in enumerate(pattern) if size and is_operator]
-        unfused: list[Leg] = []
-        for axis, leg in enumerate(legs):
-            unfused += (leg.parts or (leg, leg)) if axis in self._sites else (leg,)
-        stored, axes = tuple(unfused[axis] for axis in dense.order), dense.axes
+        self._sites = [axis for axis, site in enumerate(pattern) if site] if is_operator else []
+        unfused = [*legs]
+        for axis in reversed(self._sites):
+            unfused[axis : axis + 1] = legs[axis].parts or (legs[axis],) * 2
+        stored, axes = tuple(map(unfused.__getitem__, dense.order)), dense.axes
         # Between the sites of a pair, so that neither side's product needs a move.
         self._cut = axes.sites[1] if len(axes.sites) == 2 else axes.ndim - 1
-        self.axes = axes._replace(cut=self._cut)
+        self.axes = Axes(axes.ndim, axes.sites, axes.legs, self._cut)
         self.layout = Layout(legs[0].modulo, stored[: self._cut], stored[self._cut :], total)
-        self.size, self.sites = self.layout.size, tuple([stored[axis] for axis in axes.sites])
-        self.shape = tuple(
-            max(_LEAST_SECTOR, sum([n * n for n in leg.sizes]) // leg.size)
-            if axis in axes.legs
-            else leg.size
-            for axis, leg in enumerate(stored)
-        )
+        self.size, self.sites = size, tuple([stored[axis] for axis in axes.sites])
+        shape = [*dense.shape]
+        for axis in axes.legs:
+            sizes = stored[axis].sizes
+            shape[axis] = max(_LEAST_SECTOR, sum(map(operator.mul, sizes, sizes)) // shape[axis])
+        self.shape = tuple(shape)
 
     def pack(self, centre: ChargedArray, dtype: Any) -> np.ndarray:
         """Return `centre` as a flat vector, which may share its memory."""

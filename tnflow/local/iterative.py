@@ -6,6 +6,7 @@ and need not converge. The matrix is known by its products with flat vectors of 
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import lapack
 
 from tnflow.arrays.factor import svd
 from tnflow.arrays.scaling import EPSILON, norm
@@ -81,10 +82,11 @@ def _lowest(small: np.ndarray, scale: float) -> np.ndarray:
     """Return the lowest eigenvector of a symmetric tridiagonal matrix of about this `scale`."""
     if len(small) == 1:
         return np.ones(1)
+    # LAPACK directly: the checks in SciPy's wrapper take several times as long as the work.
     diagonal, beside = small.diagonal() / scale, small.diagonal(-1) / scale
-    return scipy.linalg.eigh_tridiagonal(
-        diagonal, beside, select="i", select_range=(0, 0), check_finite=False
-    )[1][:, 0]
+    _, values, blocks, splits, failed = lapack.dstebz(diagonal, beside, 2, 0, 0, 1, 1, 0, "B")
+    vectors, stuck = lapack.dstein(diagonal, beside, values[:1], blocks, splits)
+    return (np.linalg.eigh(small)[1] if failed or stuck else vectors)[:, 0]
 
 
 def _dense_solution(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:

@@ -30,5 +30,6 @@ class Workspace:
             del buffer
             self._buffers.pop(name, None)  # so that the two are never held at once
             buffer = aligned(with_room(least * dtype.itemsize))
-        self._buffers[name] = buffer = buffer if buffer.dtype == dtype else buffer.view(dtype)
+        if buffer.dtype != dtype:
+            buffer = self._buffers[name] = buffer.view(dtype)
         return buffer
