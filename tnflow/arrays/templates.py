@@ -146,7 +146,7 @@ class Template:
     def _instruction(self, todo: Instruction) -> tuple:
         factors = todo.factors or (todo.out,)
         operands = todo.out, factors[0], factors[-1]
-        legs = {label: end for b in operands for label, end in self.known[b].legs.items()}
+        legs = {label: self.known[b].legs[label] for b in operands for label in b.labels}
         labels = [(i, legs[i].leg, loop) for loop, run in enumerate(todo.loops) for i in run]
         turns = [False, False]
         if todo.operation is Operation.MATMUL:
@@ -167,7 +167,7 @@ def _described(todo: Sequence[Instruction], given: Mapping[Buffer, Given]) -> di
     for instruction in todo:
         out, factors = instruction.out, [known[factor] for factor in instruction.factors]
         if out not in known:
-            legs = {label: end for factor in factors for label, end in factor.legs.items()}
+            legs = {i: known[b].legs[i] for b in instruction.factors for i in b.labels}
             total = tuple(sorted(end for factor in factors for end in factor.total))
             known[out] = Given({label: legs[label] for label in out.labels}, total)
         if known[out].bank is None:

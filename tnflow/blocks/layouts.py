@@ -202,19 +202,20 @@ def match(
     total: np.ndarray,
 ) -> np.ndarray:
     """Return the matrices in which the charges of two sides, with their signs, make `total`."""
-    known, count = len(columns.charges), len(rows.charges)
+    ours, theirs, heights, widths = rows.charges, columns.charges, rows.sectors, columns.sectors
+    known, count = len(theirs), len(ours)
     charges = np.empty((known + count, len(total)), np.int64)
     for q in range(len(total)):
         for k in range(known):
-            charges[k, q] = columns.charges[k, q]
+            charges[k, q] = theirs[k, q]
         for k in range(count):
-            wanted = column_sign * (total[q] - row_sign * rows.charges[k, q])
+            wanted = column_sign * (total[q] - row_sign * ours[k, q])
             charges[known + k, q] = reduced(wanted, legs[0, CHARGES + q])
     numbers, matrices, start = _numbered(charges)[0], np.empty(count, MATRIX), 0
     for k, matrix in enumerate(matrices):
         matrix.partner = numbers[known + k] if numbers[known + k] < known else -1
-        matrix.start, matrix.height = start, rows.sectors[k].length
-        matrix.width = columns.sectors[matrix.partner].length if matrix.partner >= 0 else 0
+        matrix.start, matrix.height = start, heights[k].length
+        matrix.width = widths[matrix.partner].length if matrix.partner >= 0 else 0
         start += matrix.height * matrix.width
     return matrices
 
@@ -224,20 +225,20 @@ def allowed_blocks(
     legs: np.ndarray, rows: Fusion, columns: Fusion, matrices: np.ndarray
 ) -> np.ndarray:
     """Return the sectors of the blocks, as (block, axis). Without axes there is one of size 1."""
-    cut, count = len(rows.heads), 0
-    for k, matrix in enumerate(matrices):
-        if matrix.width:
-            count += rows.sectors[k].members * columns.sectors[matrix.partner].members
-    sectors, count = np.zeros((count, max(1, cut + len(columns.heads))), np.int64), 0
-    for row, combination in enumerate(rows.combinations):
-        matrix = matrices[combination.sector]
-        column = columns.sectors[matrix.partner].first if matrix.width else -1
+    heads, count = _heads(rows, columns), 0
+    # Fields are taken out of their tuples first, or Numba would count references in each turn.
+    firsts, seconds, partners = rows.combinations, columns.combinations, columns.sectors
+    for k, fused in enumerate(rows.sectors):
+        count += fused.members * partners[matrices[k].partner].members if matrices[k].width else 0
+    sectors, count = np.zeros((count, max(1, len(heads))), np.int64), 0
+    for row in range(len(firsts)):
+        matrix = matrices[firsts[row].sector]
+        column = partners[matrix.partner].first if matrix.width else -1
         while column >= 0:
-            rest = row * len(columns.combinations) + column
-            for axis in range(cut + len(columns.heads) - 1, -1, -1):
-                head = rows.heads[axis] if axis < cut else columns.heads[axis - cut]
-                rest, sectors[count, axis] = divmod(rest, legs[head, COUNT])
-            column, count = columns.combinations[column].next, count + 1
+            rest = row * len(seconds) + column
+            for axis in range(len(heads) - 1, -1, -1):
+                rest, sectors[count, axis] = divmod(rest, legs[heads[axis], COUNT])
+            column, count = seconds[column].next, count + 1
     return sectors
 
 
@@ -246,22 +247,30 @@ def locate(
     legs: np.ndarray, rows: Fusion, columns: Fusion, matrices: np.ndarray, sectors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the shape, the start and the strides of the allowed blocks with these `sectors`."""
-    shapes, strides = np.empty_like(sectors), np.empty_like(sectors)
-    starts, cut = np.empty(len(sectors), np.int64), len(rows.heads)
+    shapes, strides = np.empty(sectors.shape, np.int64), np.empty(sectors.shape, np.int64)
+    starts, heads, cut = np.empty(len(sectors), np.int64), _heads(rows, columns), len(rows.heads)
+    firsts, seconds = rows.combinations, columns.combinations
     for block in range(len(sectors)):
         row = column = 0
         shapes[block, 0] = 1
-        for axis in range(cut + len(columns.heads)):
-            head = rows.heads[axis] if axis < cut else columns.heads[axis - cut]
-            shapes[block, axis] = legs[head + 1 + sectors[block, axis], SIZE]
+        for axis in range(len(heads)):
+            head, sector = heads[axis], sectors[block, axis]
+            shapes[block, axis] = legs[head + 1 + sector, SIZE]
             if axis < cut:
-                row = row * legs[head, COUNT] + sectors[block, axis]
+                row = row * legs[head, COUNT] + sector
             else:
-                column = column * legs[head, COUNT] + sectors[block, axis]
-        matrix, stride = matrices[rows.combinations[row].sector], 1
-        corner = rows.combinations[row].offset * matrix.width + columns.combinations[column].offset
-        starts[block] = matrix.start + corner
+                column = column * legs[head, COUNT] + sector
+        matrix, stride = matrices[firsts[row].sector], 1
+        starts[block] = matrix.start + firsts[row].offset * matrix.width + seconds[column].offset
         for axis in range(sectors.shape[1] - 1, -1, -1):
             strides[block, axis] = stride = matrix.width if axis == cut - 1 else stride
             stride *= shapes[block, axis]
     return shapes, starts, strides
+
+
+@compiled
+def _heads(rows: Fusion, columns: Fusion) -> np.ndarray:
+    heads, cut = np.empty(len(rows.heads) + len(columns.heads), np.int64), len(rows.heads)
+    for axis in range(len(heads)):
+        heads[axis] = rows.heads[axis] if axis < cut else columns.heads[axis - cut]
+    return heads
