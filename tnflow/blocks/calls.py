@@ -28,7 +28,7 @@ class Bank(enum.IntEnum):
 
 
 class Operation(enum.IntEnum):
-    """What a call writes to `out`, or adds to it."""
+    """What a call writes to `out`. A copy or a product may be added to it instead."""
 
     ZERO = 0
     ONE = 1

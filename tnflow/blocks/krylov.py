@@ -1,4 +1,4 @@
-"""One step of the Arnoldi or Lanczos iteration, and the exponential of a tridiagonal matrix."""
+"""The steps of the Arnoldi or Lanczos iteration, and the exponential of a tridiagonal matrix."""
 
 import cmath
 import math
@@ -6,13 +6,32 @@ import math
 import numpy as np
 
 from tnflow.blocks import fortran
-from tnflow.blocks.compiling import DOUBLE, Rows, Vector, compiled, entry
+from tnflow.blocks.compiling import DOUBLE, Input, Rows, Vector, compiled, entry
 
 _EPSILON = float(np.finfo(float).eps)
 # One Gram-Schmidt sweep, or the three-term recurrence, is enough for an exponential of so many
 # vectors, up to this norm of the step's matrix, and unless a new vector shrinks to this fraction.
 # Beyond any of these the lost orthogonality gives wrong results.
 FEW_VECTORS, _LONG_STEP, _CANCELLATION = 8, 30, 1e-4
+
+
+@entry(*DOUBLE)
+def begin(basis: Rows, vector: Input) -> float:
+    """Return the norm of `vector`, and make its direction the first row of `basis`."""
+    length, first = _norm(vector), basis[0]
+    factor = 1 / length if length else 0.0
+    for k in range(len(first)):
+        first[k] = vector[k] * factor
+    return length
+
+
+@entry(*DOUBLE)
+def combine(basis: Rows, weights: Input, factor: float) -> np.ndarray:
+    """Return `factor` times the sum of the first rows of `basis` with these `weights`."""
+    size, scale = basis.shape[1], basis.dtype.type(factor)
+    vector = np.empty(size, basis.dtype)
+    fortran.gemv(fortran.PLAIN, size, len(weights), scale, basis, size, weights, 1, 0.0, vector, 1)
+    return vector
 
 
 @entry(*DOUBLE)
@@ -80,9 +99,9 @@ def tridiagonal_column(small: Rows, step: complex) -> tuple[np.ndarray, float]:
     for k in range(size):
         values[k], beside[k] = small[k, k].real, small[min(k + 1, size - 1), k].real
     fortran.stev(fortran.VECTORS, size, values, beside, vectors, size, work, info)
-    gain, column = max(step.real * values[0], step.real * values[-1]), np.zeros(size, np.complex128)
+    gain, column = max(step.real * values[0], step.real * values[-1]), np.empty(size, np.complex128)
     for k in range(size):
         weight = cmath.exp(step * values[k] - gain) * vectors[k, 0]
         for row in range(size):
-            column[row] += weight * vectors[k, row]
+            column[row] = weight * vectors[k, row] + (column[row] if k else 0)
     return column, math.nan if info[0] else gain

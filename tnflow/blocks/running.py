@@ -59,29 +59,29 @@ def _at(operand: Any, matrix: int, row: int, column: int) -> np.uint64:
 @compiled
 def _entrywise(calls: np.ndarray, out: Vector, left: Input, right: Input) -> None:
     for call in calls:
-        operation, adds, columns = call.operation, call.adds, call.columns
+        operation, adds, columns = call.operation, call.adds, np.uint64(call.columns)
         step, left_step = np.uint64(call.out.column), np.uint64(call.left.column)
         right_step = np.uint64(call.right.column)
         for matrix in range(call.stack):
             for row in range(call.rows):
                 at, a = _at(call.out, matrix, row, 0), _at(call.left, matrix, row, 0)
-                if operation == Operation.COPY and not adds:
-                    for _ in range(columns):
-                        out[at] = left[a]
-                        at, a = at + step, a + left_step
-                    continue
                 b = _at(call.right, matrix, row, 0)
-                for _ in range(columns):
-                    if operation == Operation.MULTIPLY:
-                        value = left[a] * right[b]
-                    elif operation == Operation.COPY:
-                        value = left[a]
-                    elif operation == Operation.CONJUGATE:
-                        value = left[a].conjugate()
-                    else:
-                        value = out.dtype.type(operation == Operation.ONE)
-                    out[at] = out[at] + value if adds else value
-                    at, a, b = at + step, a + left_step, b + right_step
+                if operation == Operation.COPY and not adds:
+                    for k in range(columns):
+                        out[at + k * step] = left[a + k * left_step]
+                elif operation == Operation.COPY:
+                    for k in range(columns):
+                        out[at + k * step] += left[a + k * left_step]
+                elif operation == Operation.MULTIPLY:
+                    for k in range(columns):
+                        value = left[a + k * left_step] * right[b + k * right_step]
+                        out[at + k * step] = out[at + k * step] + value if adds else value
+                elif operation == Operation.CONJUGATE:
+                    for k in range(columns):
+                        out[at + k * step] = left[a + k * left_step].conjugate()
+                else:
+                    for k in range(columns):
+                        out[at + k * step] = operation == Operation.ONE
 
 
 @compiled

@@ -32,6 +32,9 @@ from tnflow.tensors.data import TreeData
 from tnflow.tensors.frame import Region
 from tnflow.tensors.tree import Edge
 
+# A table of up to so many bytes is kept for the next sweep. Longer ones would outweigh the state.
+_SHORT_TABLE = 2**15
+
 
 def planned_rank(rank: int) -> int:
     """Round to a power of two, so that ranks which adapt seldom need a new plan."""
@@ -156,12 +159,16 @@ class Sized:
         """Return the product in `dtype`, for these environment blocks."""
         family, layout = self.family, self.packing
         assembly = self.assembly(dtype is complex or dtype is np.complex64)
-        if isinstance(layout, ChargedPacking):  # these tables are long, and seldom fit twice
-            tables = [*layout.layout.tables, *[leg.table for leg in assembly.fixed]]
-            lowered = assembly.template.lower(np.concatenate(tables))
-        elif (lowered := self._lowered.get(assembly)) is None:
-            sizes = np.array(assembly.sizes(layout.shape), np.int64)
-            lowered = self._lowered[assembly] = assembly.template.lower(sizes)
+        if (lowered := self._lowered.get(assembly)) is None:
+            if isinstance(layout, Packing):
+                legs = np.array(assembly.sizes(layout.shape), np.int64)
+            else:
+                legs = np.concatenate(
+                    [*layout.layout.tables, *[leg.table for leg in assembly.fixed]]
+                )
+            lowered = assembly.template.lower(legs)
+            if lowered.setup.calls.nbytes + lowered.product.calls.nbytes <= _SHORT_TABLE:
+                self._lowered[assembly] = lowered
         constants = family.constants(assembly, dtype)
         return Kernel(lowered, constants, blocks, family.space, assembly.sparse, layout.shape)
 

@@ -21,11 +21,11 @@ def first_column(small: np.ndarray, step: complex, hermitian: bool) -> tuple[np.
     if hermitian and len(small) > 1:
         column, gain = tridiagonal_column(np.ascontiguousarray(small), step)
         if not math.isnan(gain):
-            return column if small.dtype.kind == "c" else column.real, gain
+            return column if small.dtype.kind == "c" else column.real.copy(), gain
     generator = step * small
     shift = _abscissa(generator) + (generator[0, 0] - generator[0, 0].real)
     generator.flat[:: len(small) + 1] -= shift
-    column = dense.exponential(generator)[:, 0]
+    column = dense.exponential(generator)[:, 0].copy()
     return (column * cmath.exp(1j * shift.imag) if shift.imag else column), shift.real
 
 

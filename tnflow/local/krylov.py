@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tnflow.arrays.scaling import EPSILON, LOG_2, norm
-from tnflow.blocks.krylov import FEW_VECTORS
+from tnflow.blocks.krylov import FEW_VECTORS, begin, combine
 from tnflow.errors import ConvergenceError
 from tnflow.local import hessenberg
 from tnflow.local.arnoldi import Arnoldi, Basis
@@ -81,11 +81,12 @@ class Krylov:
         and have the dtype of the result. If that would take more products than `patience`,
         `TooStiff` is raised.
         """
-        length, self.damping = norm(vector), 0.0
-        if length == 0:
+        self.damping = 0.0
+        if not len(vector):
             return vector, 0
         basis = vectors, rows = self._basis(vector)
-        np.multiply(vector, 1 / length, rows[0])
+        if not (length := begin(vectors, vector)):
+            return vector, 0
         mantissa, exponent = math.frexp(length)
         remaining, growth, most = 1.0, 0.0, 1.0
         for spent in range(0, _MAX_SUBSTEPS * len(rows), len(rows)):
@@ -95,12 +96,9 @@ class Krylov:
             growth += gain
             if done == 1:
                 doublings = round(growth / LOG_2)
-                weights *= mantissa * math.exp(growth - doublings * LOG_2)
-                return weights.dot(vectors[: len(weights)]), exponent + doublings
-            vector = weights.dot(vectors[: len(weights)])
-            shrinkage = norm(vector)
-            np.multiply(vector, 1 / shrinkage, rows[0])
-            growth += math.log(shrinkage)
+                factor = mantissa * math.exp(growth - doublings * LOG_2)
+                return combine(vectors, weights, factor), exponent + doublings
+            growth += math.log(begin(vectors, combine(vectors, weights, 1.0)))
             remaining, most = remaining * (1 - done), min(1.0, 1.5 * done / (1 - done))
         raise ConvergenceError(
             f"a local exponential over {abs(step):g} needs more than {_MAX_SUBSTEPS} Krylov "
@@ -110,7 +108,7 @@ class Krylov:
     def measure_damping(self, matrix: LinearMap, vector: np.ndarray, step: complex) -> float:
         """Return what `damping` would be after that exponential, from a few products."""
         basis = self._basis(vector)
-        basis.rows[0][...] = vector / norm(vector)
+        begin(basis.matrix, vector)
         arnoldi = Arnoldi(basis, abs(step))
         while arnoldi.extend(matrix.apply) and arnoldi.count < FEW_VECTORS:
             pass
