@@ -104,7 +104,8 @@ def compare_speed(bits, rank):
     result, splitting = invert(bits, 2, rank, alpha=1e-2)
     print(f"splitting: {splitting:.3g} s with its residual, peak memory {peak_megabytes():.0f} MB")
     a, y, start = tn.qtt.laplacian(bits, 2), result.operator, time.process_time()
-    (2 * y - y @ a @ y).round(rank)
+    # As a state, since an operator's `round` would also check its matrix elements.
+    tn.MPS([core.reshape(len(core), 4, -1) for core in (2 * y - y @ a @ y).cores]).round(rank)
     svd = time.process_time() - start
     print(f"TT-SVD:    {svd:.3g} s, peak memory {peak_megabytes():.0f} MB")
     print(f"ratio:     {svd / splitting:.0f}")

@@ -77,9 +77,8 @@ def test_a_run_whose_errors_were_amplified_is_repeated_more_strictly():
     answer = [np.exp(-15), 1e-4 * ((np.exp(20j - 15) - 1) / (20j - 15)).real]
     solution = tn.evolve(equation, y0, [0, 1], method=tn.Adaptive(1e-4))
     assert error(solution.state, answer) < 3e-4
-    with pytest.warns(UserWarning, match="amplifies"):
-        *_, (_, state) = tn.trajectory(equation, y0, [0, 1], method=tn.Adaptive(1e-4))
-    assert error(state, answer) > 3e-4
+    *_, (_, state) = tn.trajectory(equation, y0, [0, 1], method=tn.Adaptive(1e-4))
+    assert error(state, answer) < 3e-4
 
 
 @pytest.mark.slow
@@ -119,5 +118,5 @@ def test_a_state_builds_up_from_zero_under_an_inflow_that_starts_at_zero(inflow,
         (tn.Linear(0 * tn.MPO.identity([2, 2]), lambda t: float(inflow(t)) * y), tn.Adaptive(1e-4)),
         (tn.Field(lambda t, _: float(inflow(t)) * y), tn.Splitting(local_tol=1e-7)),
     ]:
-        state = tn.evolve(equation, 0 * y, [0, 1], method=method).state
+        state = tn.evolve(equation, 0 * y, [0, 1], method=method, dt=1).state
         assert error(state / scale, [total, 0, 0, 0]) < 3e-4

@@ -35,7 +35,7 @@ def test_a_ring_is_closed(method):
 def test_a_cutoff_lets_a_product_grow_on_any_tree(name):
     graph = TREES[name]
     dims = dict.fromkeys(graph, 2)
-    terms, y0 = random_terms(dims, 3), tn.TreeState.random(graph, dims, 1)
+    terms, y0 = random_terms(dims, 3), tn.TreeState.random(graph, dims, 1, seed=0)
     equation = tn.Schrodinger(tn.TreeOperator.from_terms(graph, terms, dims))
     state = tn.evolve(equation, y0, [0, 0.4], dt=0.02, method=tn.Splitting(cutoff=1e-9)).state
     assert error(state, propagate(-0.4j * matrix(terms, dims), y0.to_dense())) < 1e-4
@@ -79,26 +79,13 @@ def test_with_charges_the_sectors_follow_a_melting_domain_wall():
     assert charged.state.norm() == pytest.approx(1, abs=1e-6)
 
 
-def test_a_forgotten_dt_warns_only_if_the_step_is_far_too_long():
-    equation, y0, _ = quench(exchange(itertools.pairwise(range(10))), [UP, DOWN] * 5, 1)
-    method = tn.Splitting(rank=8)
-    tn.evolve(equation, y0, [0, 0.2], method=method)
-    with pytest.warns(UserWarning, match="far too long"):
-        forgotten = tn.evolve(equation, y0, [0, 10], method=method)
-    asked = tn.evolve(equation, y0, [0, 10], dt=10, method=method)
-    assert forgotten.state.distance(asked.state) < 1e-9
-    assert forgotten.stats["products"] == asked.stats["products"]
-
-
 @pytest.mark.parametrize(("centre", "width"), [(137, 0.5), (250, 10), (100.3, 0.1)])
-def test_a_forgotten_dt_warns_of_a_pulse_in_a_later_step(centre, width):
+def test_a_measured_step_finds_a_pulse_in_a_later_step(centre, width):
     flip = tn.MPO.from_terms([(1, {0: [[0, 1], [1, 0]]})], [2, 2])
     equation = tn.Schrodinger([(flip, lambda t: np.exp(-(((t - centre) / width) ** 2)) / width)])
-    y0, around = tn.MPS.product([UP, UP]), centre + width * np.linspace(-6, 6, 25)
-    with pytest.warns(UserWarning, match="far too long"):
-        tn.evolve(equation, y0, [0, 100, 200, 300])
-    state = tn.evolve(equation, y0, [0, *around, 400]).state
-    assert abs(state[1, 0]) == pytest.approx(np.sin(np.sqrt(np.pi)))
+    y0 = tn.MPS.product([UP, UP])
+    state = tn.evolve(equation, y0, [0, 100, 200, 400], method=tn.Splitting()).state
+    assert abs(state[1, 0]) == pytest.approx(np.sin(np.sqrt(np.pi)), abs=1e-4)
 
 
 def test_a_fine_cutoff_is_not_spoilt_by_the_first_step():
@@ -110,7 +97,9 @@ def test_a_fine_cutoff_is_not_spoilt_by_the_first_step():
 def test_a_source_without_charges_may_be_zero_for_a_while():
     shape, charges = tn.MPS.product([UP, DOWN]), tn.Charges([[0, 1]] * 2)
     equation = tn.Linear(0 * tn.MPO.identity([2, 2]), lambda t: max(0, t - 0.5) * shape)
-    state = tn.evolve(equation, shape.with_charges(charges), [0, 1], dt=0.25).state
+    state = tn.evolve(
+        equation, shape.with_charges(charges), [0, 1], dt=0.25, method=tn.Splitting()
+    ).state
     assert error(state, 1.125 * shape.to_dense()) < 1e-10
 
 
@@ -139,6 +128,6 @@ def test_bonds_are_built_up_with_the_same_care_under_a_late_pulse(method, sites,
 def test_a_first_step_may_need_more_directions_than_one_expansion_finds():
     factors = np.random.default_rng(0).standard_normal((9, 2, 10, 10)) / 10
     terms, dims = [(1, {0: a + a.T, 1: b + b.T}) for a, b in factors], [10, 10]
-    y0, a = tn.MPS.random(dims, 1), tn.MPO.from_terms(terms, dims)
+    y0, a = tn.MPS.random(dims, 1, seed=0), tn.MPO.from_terms(terms, dims)
     state = tn.evolve(tn.Linear(a), y0, [0, 0.2], dt=0.2, method=tn.Splitting(cutoff=1e-6)).state
     assert error(state, propagate(0.2 * matrix(terms, dims), y0.to_dense())) < 1e-5

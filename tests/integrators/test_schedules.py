@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import pickle
 
 import numpy as np
@@ -51,7 +52,7 @@ class ByHand(tn.TwoSite):
 
 
 def test_the_second_order_schedule_is_algorithm_1():
-    schedule = tn.Splitting().schedule(tn.MPS.random([2, 2], 2))
+    schedule = tn.Splitting().schedule(tn.MPS.random([2, 2], 2, seed=0))
     assert schedule == [
         Evolve(0, 0.5, 0),
         Split(0, 1),
@@ -69,7 +70,7 @@ def test_the_second_order_schedule_is_algorithm_1():
 def test_a_sweep_is_the_forward_sweep_of_the_paper():
     """Section 4.2 for a matrix, written out with NumPy."""
     rng = np.random.default_rng(0)
-    y, delta = tn.MPS.random([5, 6], 2), rng.standard_normal((5, 6)) / 10
+    y, delta = tn.MPS.random([5, 6], 2, seed=0), rng.standard_normal((5, 6)) / 10
     v = np.linalg.svd(y.to_dense())[2][:2].T
     u, r = np.linalg.qr((y.to_dense() + delta) @ v)
     s = r - u.T @ delta @ v
@@ -77,15 +78,15 @@ def test_a_sweep_is_the_forward_sweep_of_the_paper():
 
 
 def test_a_schedule_written_by_hand_runs():
-    y0 = tn.MPS.random(DIMS, 3)
-    state = tn.evolve(EQUATION, y0, [0, 1], method=ByHand(FROM_THE_RIGHT)).state
+    y0 = tn.MPS.random(DIMS, 3, seed=0)
+    state = tn.evolve(EQUATION, y0, [0, 1], method=ByHand(FROM_THE_RIGHT), dt=1).state
     assert error(state, propagate(-1j * matrix(TERMS, DIMS), y0.to_dense())) < 1e-11
 
 
 def test_a_schedule_written_by_hand_can_be_raised_to_order_4():
     outer = 1 / (2 - 2 ** (1 / 3))
     method = ByHand(compose(symmetric(FROM_THE_RIGHT), [outer, 1 - 2 * outer, outer]))
-    y0 = tn.MPS.random(DIMS, 2)
+    y0 = tn.MPS.random(DIMS, 2, seed=0)
     limit = tn.evolve(
         EQUATION, y0, [0, 0.4], dt=0.01, method=tn.Splitting(order=4, local_tol=1e-14)
     )
@@ -118,7 +119,7 @@ def test_the_schedule_of_adaptive_runs_with_fixed_steps():
 )
 def test_a_schedule_that_makes_no_sense_is_refused(schedule, words):
     with pytest.raises(ValueError, match=words):
-        tn.evolve(EQUATION, tn.MPS.random(DIMS, 2), [0, 1], method=ByHand(schedule))
+        tn.evolve(EQUATION, tn.MPS.random(DIMS, 2, seed=0), [0, 1], method=ByHand(schedule), dt=1)
 
 
 def with_schedule(method, change):
@@ -183,16 +184,17 @@ def test_a_method_is_its_schedule(method, name):
     ],
     ids=str,
 )
-@pytest.mark.filterwarnings("ignore:.*at rank 1")
 def test_nothing_that_is_taken_out_of_a_schedule_still_runs(method, kind):
     h = tn.models.heisenberg(6) + tn.MPO.from_terms([(0.5, {0: X, 5: X})], [2] * 6)
     answer = propagate(-0.2j * h.to_dense(), NEEL.to_dense())
     without = with_schedule(method, lambda rewrites: [r for r in rewrites if type(r) is not kind])
-    whole, reduced = (
-        error(tn.evolve(tn.Schrodinger(h), NEEL, [0, 0.2], dt=0.2, method=how).state, answer)
-        for how in (method, without)
-    )
-    assert whole < reduced / 1.2
+    run = functools.partial(tn.evolve, tn.Schrodinger(h), NEEL, [0, 0.2], dt=0.2)
+    if kind is Repeat:
+        with pytest.raises(ValueError, match="at rank 1"):
+            run(method=without)
+    else:
+        whole, reduced = (error(run(method=how).state, answer) for how in (method, without))
+        assert whole < reduced / 1.2
 
 
 def test_the_stiff_step_of_adaptive_runs_with_fixed_steps():

@@ -13,21 +13,21 @@ from tnflow.runtime.memory import memory_size
 
 
 def chain(sites, rank):
-    return tn.models.heisenberg(sites), tn.MPS.random([2] * sites, rank, dtype=complex)
+    return tn.models.heisenberg(sites), tn.MPS.random([2] * sites, rank, dtype=complex, seed=0)
 
 
 def tree(depth, size, rank):
     graph = nx.balanced_tree(2, depth)
     dims = {node: size for node in graph if graph.degree[node] == 1}
     h = tn.TreeOperator.from_terms(graph, random_terms(dims)[: 3 * len(dims)], dims)
-    return h, tn.TreeState.random(graph, dims, rank)
+    return h, tn.TreeState.random(graph, dims, rank, seed=0)
 
 
 def spins_on_a_tree(rank):
     graph = nx.balanced_tree(2, 4)
     dims = dict.fromkeys(graph, 2)
     h = tn.TreeOperator.from_terms(graph, heisenberg_terms(graph.edges), dims)
-    return h, tn.TreeState.random(graph, dims, rank, dtype=complex)
+    return h, tn.TreeState.random(graph, dims, rank, dtype=complex, seed=0)
 
 
 RUNS = {
@@ -90,9 +90,9 @@ def test_a_limit_that_bonds_need_not_reach_is_no_reason_to_refuse(monkeypatch):
     equation, y0 = tn.Schrodinger(tn.models.ising(30)), tn.MPS.product([UP] * 30)
     method = tn.TwoSite(rank=10**4)
     assert tn.plan(equation, y0, method=method).peak_bytes > 10**10
-    assert tn.evolve(equation, y0, [0, 0.01], method=method).stats["max_rank"] < 9
+    assert tn.evolve(equation, y0, [0, 0.01], method=method, dt=0.01).stats["max_rank"] < 9
     with pytest.raises(ValueError, match="only 100 MB"):
-        tn.evolve(equation, y0, [0, 0.01], method=tn.Splitting(rank=200))
+        tn.evolve(equation, y0, [0, 0.01], method=tn.Splitting(rank=200), dt=0.01)
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,7 @@ def driven(strength, path, observer=None):
     equation = tn.Schrodinger([(H, lambda t: strength)])
     observe = {"meanwhile": observer or (lambda t, y: None)}
     options = {"dt": 0.1, "observe": observe, "checkpoint": path, "checkpoint_every": 0}
-    return tn.evolve(equation, NEEL.pad(2), [0, 0.1, 0.2], **options)
+    return tn.evolve(equation, NEEL.pad(2), [0, 0.1, 0.2], **{"method": tn.Splitting()} | options)
 
 
 def require_refusal(strength, path):
@@ -140,7 +140,9 @@ def test_a_finished_checkpoint_serves_many_readers(tmp_path):
 
 def work_with_charges():
     y0 = NEEL.with_charges(tn.Charges([[0, 7]] * 4)).pad(2)
-    assert tn.evolve(tn.Schrodinger(H), y0, [0, 0.1]).state.norm() == pytest.approx(1)
+    assert tn.evolve(
+        tn.Schrodinger(H), y0, [0, 0.1], dt=0.1, method=tn.Splitting()
+    ).state.norm() == pytest.approx(1)
 
 
 @forks
@@ -199,7 +201,9 @@ def test_the_home_folder(tmp_path, monkeypatch):
 
 def flipped(coefficient):
     equation = tn.Schrodinger([(SPIN, coefficient)])
-    return tn.evolve(equation, tn.MPS.product([UP]), [-1, 0, 1], dt=0.25).state[1]
+    return tn.evolve(
+        equation, tn.MPS.product([UP]), [-1, 0, 1], dt=0.25, method=tn.Splitting()
+    ).state[1]
 
 
 def test_a_numpy_boolean_is_a_coefficient_of_0_or_1():
@@ -288,7 +292,9 @@ def test_matrices_and_kets_of_qutip():
     start = tn.MPS.product([Qobj([[1], [0]])] * 2)
     observe = {"site": {0: Qobj(Z)}, "whole": Qobj(np.kron(X, Y))}
     method = tn.TwoSite()
-    found = tn.evolve(tn.Schrodinger(h), start, [0, 0.3], method=method, observe=observe).observed
+    found = tn.evolve(
+        tn.Schrodinger(h), start, [0, 0.3], method=method, observe=observe, dt=0.3
+    ).observed
     assert [found["site"][1], found["whole"][1]] == pytest.approx([np.cos(0.6), -np.sin(0.6)])
     for operators in (Qobj(X), [SPIN, Qobj(X)]):
         with pytest.raises(TypeError, match=r"not Qobj; convert a matrix with MPO\.from_dense"):
@@ -309,7 +315,7 @@ def test_a_ket_has_a_site_for_each_subsystem(columns):
     for found in (x, on_tree, tn.project(x, ket)):
         np.testing.assert_allclose(found.to_dense(), values, atol=1e-12)
     assert tn.MPS.product([ket, UP]).dims == (24, 2)
-    with pytest.warns(UserWarning, match="mixes its subsystems"):
+    with pytest.raises(ValueError, match="mixes its subsystems"):
         tn.TreeState.from_dense(nx.path_graph(3), ket, {0: 4, 1: 3, 2: 2})
 
 
@@ -320,11 +326,19 @@ def test_an_operator_has_a_site_for_each_subsystem():
     for dims, ranks in ((None, (1, 1, 1)), ([8], (1, 1)), ([2, 2, 2], (1, 1, 2, 1))):
         found = tn.MPO.from_dense(op, dims)
         assert found.ranks == ranks and error(found, matrix) < 1e-14
-    with pytest.warns(UserWarning, match=r"\[2, 4\].*sizes \[4, 2\].*permute.*full"):
-        swapped = tn.MPO.from_dense(op, [4, 2])
-    assert error(tn.MPO.from_dense(op.full(), [4, 2]), matrix) < 1e-14
-    with pytest.warns(UserWarning, match=r"observe\['a'\] has the dims"):
-        tn.evolve(tn.Schrodinger(swapped), tn.MPS.random([4, 2], 2), [0, 0.01], observe={"a": op})
+    with pytest.raises(ValueError, match=r"\[2, 4\].*sizes \[4, 2\].*permute.*full"):
+        tn.MPO.from_dense(op, [4, 2])
+    swapped = tn.MPO.from_dense(op.full(), [4, 2])
+    assert error(swapped, matrix) < 1e-14
+    with pytest.raises(ValueError, match=r"observe\['a'\] has the dims"):
+        tn.evolve(
+            tn.Schrodinger(swapped),
+            tn.MPS.random([4, 2], 2, seed=0),
+            [0, 0.01],
+            observe={"a": op},
+            dt=0.01,
+            method=tn.Splitting(),
+        )
     superoperator = Qobj(np.eye(4), [[[2], [2]], [[2], [2]]])
     restricted = Qobj(np.eye(3), [[2, 2], [2, 2]])
     for no_product in (matrix, superoperator, restricted):

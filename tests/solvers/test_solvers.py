@@ -80,7 +80,7 @@ def test_heisenberg_on_trees(name):
     graph = TREES[name]
     dims, terms = dict.fromkeys(graph, 2), heisenberg_terms(graph.edges)
     h = tn.TreeOperator.from_terms(graph, terms, dims)
-    result = tn.ground_state(h, tn.TreeState.random(graph, dims, 1))
+    result = tn.ground_state(h, tn.TreeState.random(graph, dims, 1, seed=0))
     assert result.energy == pytest.approx(np.linalg.eigvalsh(matrix(terms, dims))[0], rel=1e-11)
 
 
@@ -162,7 +162,7 @@ def test_ground_state_of_one_site(size):
     assert tn.ground_state(h, tn.MPS.product([np.ones(size)])).energy == pytest.approx(1)
 
 
-@pytest.mark.parametrize("start", [ones(12), tn.MPS.random([2] * 12, 9)])
+@pytest.mark.parametrize("start", [ones(12), tn.MPS.random([2] * 12, 9, seed=0)])
 def test_ground_state_says_promptly_that_the_rank_is_too_low(start, sweeps):
     h, exact = tn.models.ising(12), free_fermion_energy(12, 1.0)
     with pytest.warns(UserWarning, match="rank = 3 is too low") as caught:
@@ -195,7 +195,7 @@ def test_poisson_in_qtt(bits, axes):
 def test_poisson_with_one_axis_on_each_site():
     dims = [6, 12, 9]
     terms = [(1, {k: 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)}) for k, n in enumerate(dims)]
-    a, b = tn.MPO.from_terms(terms, dims), tn.MPS.random(dims, 2)
+    a, b = tn.MPO.from_terms(terms, dims), tn.MPS.random(dims, 2, seed=0)
     result = tn.solve(a, b, tol=1e-12)
     assert result.converged
     assert result.residual == pytest.approx(true_residual(a, result.state, b), abs=1e-14)
@@ -206,7 +206,7 @@ def test_poisson_with_one_axis_on_each_site():
 def test_a_complex_system_that_is_not_hermitian(offset):
     dims = [2, 3, 2, 2, 3, 2]
     terms = [*random_terms(dims, hermitian=False), (offset, {})]
-    b = tn.MPS.random(dims, 2)
+    b = tn.MPS.random(dims, 2, seed=0)
     result = tn.solve(tn.MPO.from_terms(terms, dims), b, tol=1e-11)
     assert result.converged
     assert error(result.state, np.linalg.solve(matrix(terms, dims), b.to_dense().ravel())) < 1e-9
@@ -217,7 +217,7 @@ def test_a_complex_system_that_is_not_hermitian(offset):
 def test_solve_on_any_tree(tree, matrix_type, vector_type, seed):
     graph, dims = tree
     a = tn.TreeOperator.from_terms(graph, random_terms(dims, seed, matrix_type, False), dims)
-    b = tn.TreeState.random(graph, dims, 2, dtype=vector_type)
+    b = tn.TreeState.random(graph, dims, 2, dtype=vector_type, seed=0)
     result = tn.solve(a, b)
     assert result.converged
     assert true_residual(a, result.state, b) <= 1e-8
@@ -267,22 +267,37 @@ def test_a_right_hand_side_of_zero():
     assert (result.state.norm(), result.residual, result.converged) == (0, 0, True)
 
 
-@pytest.mark.parametrize(
-    ("a", "options", "message"),
-    [
-        (tn.qtt.laplacian(4, 2), {"rank": 3}, "rank = 3 is too low"),
-        (tn.qtt.laplacian(8), {"tol": 1e-15}, "rounding errors"),
-        (tn.MPO.from_terms([(1, {0: np.diag([0, 1])})], [2] * 8), {}, "stalled"),
-    ],
-)
-def test_solve_says_promptly_that_it_has_failed(a, options, message, sweeps):
-    with pytest.warns(UserWarning, match=message) as caught:
-        result = tn.solve(a, ones(8), **options)
+def test_a_solution_that_has_only_rounding_errors_is_returned():
+    a = tn.qtt.laplacian(8)
+    with pytest.warns(UserWarning, match="rounding errors"):
+        result = tn.solve(a, ones(8), tol=1e-15)
+    assert not result.converged and true_residual(a, result.state, ones(8)) < 1e-9
+
+
+def test_solve_says_promptly_that_the_rank_is_too_low(sweeps):
+    a = tn.qtt.laplacian(4, 2)
+    with pytest.warns(UserWarning, match="rank = 3 is too low") as caught:
+        result = tn.solve(a, ones(8), rank=3)
     assert [warning.filename for warning in caught] == [__file__]
     assert not result.converged
     assert result.residual == pytest.approx(true_residual(a, result.state, ones(8)), abs=1e-10)
-    assert max(result.state.ranks) <= options.get("rank", 16)
+    assert max(result.state.ranks) <= 3
     assert len(sweeps) < 25
+
+
+@pytest.mark.parametrize(
+    ("a", "options", "message"),
+    [
+        (tn.MPO.from_terms([(1, {0: np.diag([0, 1])})], [2] * 8), {}, "stalled"),
+        (tn.MPO.from_terms([(1, {0: np.diag([0, 1])})], [2] * 8), {"rank": 50}, "stalled"),
+    ],
+)
+def test_any_other_failure_of_solve_is_a_prompt_error(a, options, message, sweeps):
+    with pytest.raises(tn.ConvergenceError, match=f"{message}.*raise tol") as caught:
+        tn.solve(a, ones(8), **options)
+    assert len(sweeps) < 25
+    reached = float(str(caught.value).split("residual of ")[1].split(",")[0])
+    assert tn.solve(a, ones(8), tol=min(4 * reached, 0.9)).converged
 
 
 # Both
@@ -290,7 +305,7 @@ def test_solve_says_promptly_that_it_has_failed(a, options, message, sweeps):
 
 @pytest.mark.parametrize("solver", [tn.ground_state, tn.solve])
 def test_results_are_small_frozen_values_and_repeatable(solver):
-    a, b = tn.qtt.laplacian(3), tn.MPS.random([2] * 3, 2)
+    a, b = tn.qtt.laplacian(3), tn.MPS.random([2] * 3, 2, seed=0)
     before = a.to_dense(), b.to_dense()
     result = solver(a, b)
     copy = pickle.loads(pickle.dumps(result))
@@ -303,7 +318,7 @@ def test_results_are_small_frozen_values_and_repeatable(solver):
 
 
 A = tn.qtt.laplacian(3)
-ON_A_STAR = tn.TreeState.random(nx.star_graph(2), dict.fromkeys(range(3), 2), 1)
+ON_A_STAR = tn.TreeState.random(nx.star_graph(2), dict.fromkeys(range(3), 2), 1, seed=0)
 
 
 @pytest.mark.parametrize("solver", [tn.ground_state, tn.solve])

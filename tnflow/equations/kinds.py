@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.equations.flows import CurveFlow, FieldFlow, Flow
+from tnflow.equations.flows import COEFFICIENT, CURVE, FIELD, SOURCE, CurveFlow, FieldFlow, Flow
 from tnflow.equations.linear_flow import LinearFlow, Operators
 from tnflow.equations.semilinear_flow import SemilinearFlow
 from tnflow.expressions.lazy import as_expression
@@ -22,8 +22,6 @@ from tnflow.tensors.state import TreeState
 
 # Gives the mean of an operator, or of a product {site: matrix}, in a state.
 Expectation = Callable[[Any, Any], complex]
-# The name of the function of a `Field` among its parts.
-FIELD = "the field f"
 
 
 class Equation(abc.ABC):
@@ -59,8 +57,8 @@ class Equation(abc.ABC):
         """Return what an operator in ``observe`` means, if it means anything."""
         return TreeState.expect if y0.legs == 1 else None
 
-    def _watch(self, times: list[float]) -> Callable[[Any], None] | None:
-        """Refuse `times` at which the equation fails; return what checks the state at each."""
+    def _watch(self, times: list[float], y0: TreeTensor) -> Callable[[Any], None] | None:
+        """Refuse a run that the equation cannot serve; return what checks its state at `times`."""
         return None
 
 
@@ -81,7 +79,8 @@ class InitialValueProblem:
         self.like = like = data_of(self.y0)
         self.parts = equation._parts() | (equation._context or {})
         self.can_normalize = equation._can_normalize
-        self.expectation, self.watch = equation._expectation(like), equation._watch
+        self.expectation = equation._expectation(like)
+        self.watch = functools.partial(equation._watch, y0=self.y0)
         self.new_flow = functools.partial(equation._flow, like)
         self.to_flow = functools.partial(equation._to_flow, y0=like)
         self.from_flow = functools.partial(equation._from_flow, y0=like)
@@ -114,14 +113,14 @@ class Linear(Equation):
         source = ", source" * (self._source is not None)
         return f"{type(self).__name__}({_shown(self._operators)}{source})"
 
+    def _unknown(self, y0: TreeTensor) -> TreeTensor:
+        return _on_sites_of(self._operators, y0, self._argument)
+
     def _flow(self, y0: TreeData) -> Flow:
-        y0.tree.require_same(
-            data_of(self._operators[0][0]).tree, f"y0 and the operator {self._argument}"
-        )
         return LinearFlow(y0, self._factor, self._operators, self._source)
 
     def _parts(self) -> dict[str, Any]:
-        return {"source": self._source} | named_operators(self._operators)
+        return {SOURCE: self._source} | named_operators(self._operators)
 
     @property
     def _can_normalize(self) -> bool:
@@ -167,7 +166,7 @@ class Curve(Equation):
         return CurveFlow(y0, self._curve)
 
     def _parts(self) -> dict[str, Any]:
-        return {"the curve a": self._curve}
+        return {CURVE: self._curve}
 
     @property
     def _can_normalize(self) -> bool:
@@ -203,10 +202,12 @@ class Field(Equation):
             f"Field({self._field!r}{f', linear={_shown(self._operators)}' * bool(self._operators)})"
         )
 
+    def _unknown(self, y0: TreeTensor) -> TreeTensor:
+        return _on_sites_of(self._operators, y0, "linear")
+
     def _flow(self, y0: TreeData) -> Flow:
         if not self._operators:
             return FieldFlow(y0, self._field)
-        y0.tree.require_same(data_of(self._operators[0][0]).tree, "y0 and the operator linear")
         return SemilinearFlow(y0, self._operators, self._field)
 
     def _parts(self) -> dict[str, Any]:
@@ -230,6 +231,15 @@ def in_context(equation: Equation, context: dict[str, Any]) -> Equation:
     return equation
 
 
+def _on_sites_of(operators: Operators, y0: TreeTensor, name: str) -> TreeTensor:
+    """Return `y0`, which must have the sites of `operators`, and learns their kinds from them."""
+    data = data_of(y0)
+    for term, _ in operators:
+        data.tree.require_same(data_of(term).tree, f"y0 and the operator {name}")
+        data = data.informed_by(data_of(term).tree)
+    return data.tensor()
+
+
 def _shown(operators: Operators) -> str:
     return " + ".join(f"{'f(t) * ' * bool(f)}{op!r}" for op, f in operators)
 
@@ -239,7 +249,7 @@ def named_operators(operators: Operators) -> dict[str, Any]:
     parts: dict[str, Any] = {}
     for number, (term, coefficient) in enumerate(operators):
         parts[f"operator {number} of the equation"] = term
-        parts[f"coefficient {number} of the equation"] = coefficient
+        parts[COEFFICIENT.format(number)] = coefficient
     return parts
 
 

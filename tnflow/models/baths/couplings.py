@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.models.baths.environments import Bath, Lead, Spectrum, as_environment, spectra_of
+from tnflow.models.baths.environments import Reservoir, Spectrum
+from tnflow.models.baths.foreign import as_reservoir
 from tnflow.runtime.checks import as_array
-from tnflow.tensors import norms
-from tnflow.tensors.build.fermions import Statistics
-from tnflow.tensors.build.terms import read_matrix
+from tnflow.tensors import grading, norms
+from tnflow.tensors.build.factors import Factor, read_factors
+from tnflow.tensors.build.fermions import PASS_PARITY, Statistics
 from tnflow.tensors.operator import TreeOperator, operator_from_terms
 from tnflow.tensors.symmetry.charges import Charges
 from tnflow.tensors.tree import Tree
@@ -41,7 +42,7 @@ class Coupling:
     """
 
     label: tuple[str, int]
-    environment: Bath | Lead
+    reservoir: Reservoir
     spectra: list[Spectrum]
     factors: Factors
     operator: TreeOperator
@@ -51,7 +52,7 @@ class Coupling:
     @property
     def is_lead(self) -> bool:
         """Whether the modes are fermions."""
-        return isinstance(self.environment, Lead)
+        return self.reservoir.is_lead
 
     @property
     def host(self) -> Hashable:
@@ -68,12 +69,12 @@ class Coupling:
         """The size of q that counts: an error e in G changes an observable by 4 amplitude^2 e.
 
         Between the eigenvalues a and b of q, a coherence has the exponent
-        ``(a - b)^2 Re G + i (a^2 - b^2) Im G``.
+        ``(a - b)^2 Re G + i (a^2 - b^2) Im G``. An overlap with the start, whose modes have felt no
+        force, has that with b = 0.
         """
         if not self.is_hermitian or len(self.factors) != 1:
             return self.norm
-        values = np.linalg.eigvalsh(self.factors[0][1])
-        return max(np.ptp(values), np.ptp(values**2) ** 0.5) / 2
+        return np.ptp(np.r_[0, np.linalg.eigvalsh(self.factors[0][1])]) / 2
 
     def charge(self, charges: Charges) -> np.ndarray:
         """Return the charge of one quantum in a mode, which is what q takes from the system."""
@@ -86,47 +87,67 @@ class Coupling:
             ) from None
 
 
-def read_couplings(couplings: Any, tree: Tree, parity: Any) -> list[Coupling]:
-    """Return one `Coupling` for each Hermitian q with a bath, and two for each other entry."""
+def read_couplings(couplings: Any, tree: Tree, parity: Any) -> tuple[list[Coupling], Any]:
+    """Return one `Coupling` for each Hermitian q with a bath, and two for each other entry.
+
+    The second result is `parity`, or else what the tree and the q show of it.
+    """
     form = "(bath, {site: q})"
     if not isinstance(couplings, Iterable) or isinstance(couplings, Mapping):
         raise TypeError(f"couplings must be a list of pairs {form}")
-    found, converted, entries = [], {}, list(couplings)
+    found, converted, entries, factors = [], {}, list(couplings), []
     for k, entry in enumerate(entries):
         if not isinstance(entry, tuple | list) or len(entry) != 2:
             raise TypeError(f"coupling {k} must be a pair {form}, in a list of such pairs")
-        if id(entry[0]) not in converted:
-            converted[id(entry[0])] = as_environment(entry[0], f"the bath of coupling {k}")
-        found += _read_coupling(k, converted[id(entry[0])], entry[1], tree, parity)
+        if not isinstance(entry[1], Mapping) or not entry[1]:
+            raise TypeError(
+                f"q of coupling {k} must be a product {{site: matrix, ...}} of some sites"
+            )
+        factors.append(read_factors(tree, entry[1], f"coupling {k}"))
+    if parity is None:
+        parity = _shown_parity(tree, [factor for q in factors for factor in q])
+    statistics = Statistics(tree, parity)
+    for k, ((bath, _), q) in enumerate(zip(entries, factors)):
+        if id(bath) not in converted:
+            converted[id(bath)] = as_reservoir(bath, f"the bath of coupling {k}")
+        found += _read_coupling(k, converted[id(bath)], q, statistics, parity)
     branches = {(c.host, c.branch) for c in found if not c.is_lead}
     counts = collections.Counter(host for host, _ in branches)
     return [
         c if c.is_lead or counts[c.host] > _MOST_SHARING else dataclasses.replace(c, branch=None)
         for c in found
-    ]
+    ], parity
+
+
+def _shown_parity(tree: Tree, factors: list[Factor]) -> dict[Hashable, Any]:
+    statistics = Statistics(tree, None, factors)
+    (parities, order), unknown = statistics.tree.kinds, grading.unknown_sites(statistics.tree)
+    if unknown and any(factor.is_odd for factor in factors):
+        raise ValueError(
+            f"nothing tells whether site {tree.names[unknown[0]]!r} holds fermions, as the strings "
+            f"of the couplings need to know. {PASS_PARITY}"
+        )
+    return {tree.names[node]: parities[node] for node in order if any(parities.get(node, ()))}
 
 
 def _read_coupling(
-    k: int, environment: Bath | Lead, given: Any, tree: Tree, parity: Any
+    k: int, reservoir: Reservoir, given: list[Factor], statistics: Statistics, parity: Any
 ) -> list[Coupling]:
-    what, statistics = f"coupling {k}", Statistics(tree, parity)
-    if not isinstance(given, Mapping) or not given:
-        raise TypeError(f"q of {what} must be a product {{site: matrix, ...}} of some sites")
-    read = [read_matrix(tree, site, matrix, what) for site, matrix in given.items()]
-    read = [(node, as_array(matrix, what)) for node, matrix in read]
+    what, tree = f"coupling {k}", statistics.tree
+    read = [(factor.node, as_array(factor.matrix, what)) for factor in given]
     if not all(matrix.any() for _, matrix in read):
         return []
+    statistics.require_fermions(given, what)
     odd = sum(_is_odd(statistics.signs.get(node), matrix, what) for node, matrix in read)
-    _require_statistics(environment, odd % 2 == 1, what)
-    statistics.warn_if_bosonic(given.values(), read, what)
+    _require_statistics(reservoir.is_lead, odd % 2 == 1, what)
     factors = [(tree.names[node], matrix) for node, matrix in read]
-    q, spectra = operator_from_terms(tree, [(1, factors)], parity), spectra_of(environment)
+    q, spectra = operator_from_terms(tree, [(1, factors)], parity), reservoir.spectra
     branch = tuple((node, (matrix != 0).tobytes()) for node, matrix in read)
     if not odd and norms.are_hermitian(matrix for _, matrix in read):
-        return [Coupling(("particle", k), environment, spectra, factors, q, True, branch)]
+        return [Coupling(("particle", k), reservoir, spectra, factors, q, True, branch)]
     return [
-        Coupling(("particle", k), environment, spectra[:1], factors, q, False, branch),
-        Coupling(("hole", k), environment, spectra[1:], adjoint(factors), q.H, False, branch),
+        Coupling(("particle", k), reservoir, spectra[:1], factors, q, False, branch),
+        Coupling(("hole", k), reservoir, spectra[1:], adjoint(factors), q.H, False, branch),
     ]
 
 
@@ -157,13 +178,13 @@ def _is_odd(signs: np.ndarray | None, matrix: np.ndarray, what: str) -> bool:
     return True
 
 
-def _require_statistics(environment: Bath | Lead, is_odd: bool, what: str) -> None:
-    if isinstance(environment, Lead) and not is_odd:
+def _require_statistics(is_lead: bool, is_odd: bool, what: str) -> None:
+    if is_lead and not is_odd:
         raise ValueError(
             f"{what} has a Lead, so its q must change the number of fermions by one, as c does. "
             "Name the fermionic sites with parity=[site.parity, ...]"
         )
-    if isinstance(environment, Bath) and is_odd:
+    if is_odd and not is_lead:
         raise ValueError(
             f"{what} turns a fermion into a boson; a reservoir of fermions is a tn.Lead"
         )

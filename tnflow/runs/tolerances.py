@@ -1,0 +1,83 @@
+"""The tolerance of each observable under `Converged`."""
+
+import math
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from tnflow.integrators.position import DEFAULT_TOL
+from tnflow.runs.judged import Shapes, as_numbers, disturbed, tentatively
+from tnflow.runs.observables import Observables, as_column
+from tnflow.runs.refinement import LEAST_BAR, largest
+from tnflow.runs.solution import Solution
+
+# The relative error of the state by which the response of a value is measured. A value below its
+# response to that is no more than the error of a start, such as a ground state.
+_DISTURBANCE = 1e-6
+
+
+class Tolerances:
+    """The argument `tol` of `Converged`, for the values that have these `shapes`.
+
+    A value that vanishes, as by symmetry, has no scale of its own: all that runs show of it is
+    their error. It is judged by its *response*, its change per relative error of the state.
+
+    Attributes
+    ----------
+    common : float
+        The tolerance of all values, once each is measured in its unit.
+    """
+
+    def __init__(self, tol: Any, observables: Observables, shapes: Shapes) -> None:
+        self._observables, self._shapes = observables, shapes
+        if isinstance(tol, float):
+            self.common, self._given = tol, dict.fromkeys(shapes, tol)
+        else:
+            self.common, self._given = DEFAULT_TOL, tol or {}
+        if unknown := [name for name in self._given if name not in observables.items]:
+            raise ValueError(
+                f"tol names {unknown[0]!r}, but observe has only {[*observables.items]}"
+            )
+
+    def of(
+        self,
+        observed: Mapping[Hashable, np.ndarray],
+        bars: Mapping[Hashable, np.ndarray],
+        responses: Mapping[Hashable, float],
+    ) -> dict[Hashable, float]:
+        """Return the absolute tolerances for a run with these values and error `bars`."""
+        tolerances = {}
+        for name in self._shapes:
+            scale, response = self._largest(name, observed[name]), responses.get(name, 0.0)
+            if scale <= max(_DISTURBANCE * response, 2 * largest(bars.get(name, 0.0))):
+                default = DEFAULT_TOL * max(scale, response)
+            else:
+                default = DEFAULT_TOL * scale
+            tolerances[name] = tol = self._given.get(name, default or DEFAULT_TOL)
+            if tol < LEAST_BAR * scale:
+                raise ValueError(
+                    f"tol = {tol:g} is below the rounding errors of observe[{name!r}], whose "
+                    f"values reach {scale:.1e}; ask for {100 * LEAST_BAR * scale:.0e} or more"
+                )
+        return tolerances
+
+    def units(self, tolerances: Mapping[Hashable, float]) -> np.ndarray:
+        """Return the unit of each value, in the order of `as_numbers`."""
+        counts = [math.prod(shape) for shape in self._shapes.values()]
+        return np.repeat([tolerances[name] / self.common for name in self._shapes], counts)
+
+    def responses(self, run: Solution) -> dict[Hashable, float]:
+        """Measure the response of each value without a given tolerance, at the end of a run."""
+        responses = {name: 0.0 for name in self._shapes if name not in self._given}
+        state = disturbed(run.state, _DISTURBANCE) if responses else None
+        for name in responses:
+            with tentatively():
+                value = as_column([self._observables.value(name, run.t[-1], state)])
+                change = self._largest(name, value - run.observed[name][-1:])
+                responses[name] = change / _DISTURBANCE
+        return responses
+
+    def _largest(self, name: Hashable, column: np.ndarray) -> float:
+        numbers = as_numbers({name: column}, {name: self._shapes[name]})
+        return largest(numbers[np.isfinite(numbers)])
