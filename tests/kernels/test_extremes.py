@@ -55,8 +55,9 @@ def without_offset(found):
     return found._replace(offset=neutral(found.leg.modulo))
 
 
-def wrong_in_single_precision(banks):
-    return tuple(bank * (1 + (bank.real.itemsize == 4)) for bank in banks)
+def wrong_in_single_precision(constants):
+    factor = 1 + (constants.reals.itemsize == 4)
+    return assembly.Constants(factor * constants.entries, factor * constants.reals)
 
 
 FAULTS = {

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,7 +38,9 @@ def contracted(path: Path, operands: Sequence[Stored]) -> Stored:
     """Return the result of `path`, in which each label is on at most two axes."""
     forms = tuple([(axes, len(layout.rows)) for _, layout, axes in operands])
     template, rows, columns, axes = _planned(path, forms)
-    (source, (modulo, _, _, total), _), legs, tables = operands[0], [], []
+    source, (modulo, _, _, total), _ = operands[0]
+    tables = []
+    legs: list[Any] = []  # the totals too, so that they are numbered as in the template
     for _, layout, _ in operands:
         legs += layout.total, *layout.rows, *layout.columns
         tables += layout.tables

@@ -54,9 +54,14 @@ class Instruction(NamedTuple):
     scatters: bool = False
 
 
+def each(labels: Labels) -> tuple[Labels, ...]:
+    """Return one loop for each label."""
+    return tuple((label,) for label in labels)
+
+
 def copy(source: Buffer, out: Buffer) -> Instruction:
     """Return the instruction that moves the entries of `source` to another layout."""
-    return Instruction(Operation.COPY, out, (source,), tuple((label,) for label in out.labels))
+    return Instruction(Operation.COPY, out, (source,), each(out.labels))
 
 
 def block_product(major: Buffer, minor: Buffer, result: Buffer | None) -> list[Instruction]:

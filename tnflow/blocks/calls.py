@@ -5,7 +5,7 @@ So a table is plain data. It holds no address and no type, and serves both preci
 """
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,6 +54,8 @@ CALL_LENGTH = CALL.itemsize // np.dtype(np.int64).itemsize
 _LOOPS = 3
 # Reading or writing an entry takes about as long as so many multiply-adds in a large product.
 PASS = 4
+# Numba would compile a function once more for the literal 0.
+NOTHING: Any = np.int64(0)
 
 
 class Places(NamedTuple):
@@ -73,7 +75,7 @@ def copies(
 ) -> np.ndarray:
     """Return the calls that copy blocks of these `shapes` from the source to the target."""
     target, source = Places(target_starts, target_strides), Places(source_starts, source_strides)
-    calls = tabulate(Operation.COPY.value, np.int64(0), shapes, np.int64(0), target, source, source)
+    calls = tabulate(Operation.COPY.value, NOTHING, shapes, NOTHING, target, source, source)
     for call in calls:
         call.stage, call.out.bank = 0, Bank.TARGET
         call.left.bank = call.right.bank = Bank.SOURCE

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.blocks.calls import CALL, Operation, Places, tabulate
+from tnflow.blocks.calls import CALL, NOTHING, Operation, Places, tabulate
 from tnflow.blocks.compiling import IntegerRows, Integers, compiled, entry
 from tnflow.blocks.layouts import COUNT, Fusion, allowed_blocks, fuse, heads_of, locate, match
 from tnflow.blocks.templates import Axes, Buffers, Instructions, Lowered, Spans, assemble
@@ -49,7 +49,7 @@ def lower_charged(
             rows, columns, matrices = fusions[left.rows], fusions[left.columns], layouts[todo.left]
             _, starts, strides = locate(legs, rows, columns, matrices, _moved(sectors, new, old))
             source = Places(starts, _moved(strides, old, new))
-            calls = tabulate(todo.operation, todo.adds, shapes, np.int64(0), target, source, source)
+            calls = tabulate(todo.operation, todo.adds, shapes, NOTHING, target, source, source)
         else:
             calls = np.empty(1, CALL)
             _on_row(calls[0], todo, entries[todo.out])

@@ -13,9 +13,11 @@ import typing
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
+import llvmlite.binding
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import config, event
+from numba.core.codegen import get_host_cpu_features
 
 from tnflow.runtime import forks
 
@@ -23,9 +25,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 DOUBLE = np.float64, np.complex128
 ANY_PRECISION = *DOUBLE, np.float32, np.complex64
-IS_INTERPRETED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
+_config: Any = config
+IS_INTERPRETED = bool(_config.DISABLE_JIT)
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_njit: Any = functools.partial(numba.njit, **_OPTIONS)
 _SCALARS = {bool: numba.boolean, int: numba.int64, float: numba.float64, complex: numba.complex128}
 _lock = forks.lock()
 
@@ -59,7 +63,7 @@ def record(*integers: str, **others: Any) -> np.dtype:
 
 def compiled(function: Function) -> Function:
     """Compile a function as part of the entries that call it."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(function, no_cpython_wrapper=True)
 
 
 def entry(*dtypes: Any) -> Callable[[Function], Function]:
@@ -92,9 +96,9 @@ def _load(function: Any, dtypes: tuple[Any, ...]) -> Any:
     function.__qualname__ = f"{function.__name__}_{_fingerprint()}"
     with event.install_listener("numba:compile", _Notice()):
         try:
-            return numba.njit(signatures, cache=True, **_OPTIONS)(function)
+            return _njit(signatures, cache=True)(function)
         except (RuntimeError, OSError):  # no folder can be written to, or the disk is full
-            return numba.njit(signatures, **_OPTIONS)(function)
+            return _njit(signatures)(function)
 
 
 @functools.cache
@@ -104,7 +108,7 @@ def _hints(function: Any) -> list[Any]:
 
 def _plain(argument: Any, hint: Any) -> Any:
     is_input = hint not in _SCALARS and hint.__metadata__[0].is_input
-    return np.require(argument, requirements="CAW") if is_input else argument
+    return np.require(argument, requirements=("C", "A", "W")) if is_input else argument
 
 
 def _numba_type(hint: Any, dtype: Any) -> Any:
@@ -118,9 +122,10 @@ def _numba_type(hint: Any, dtype: Any) -> Any:
 
 @functools.cache
 def _fingerprint() -> str:
-    """Return a hash of all that the machine code depends on, beside Numba and the processor."""
-    digest = hashlib.sha256(repr(numba.config.BOUNDSCHECK).encode())  # type: ignore[attr-defined]
-    for file in sorted(importlib.resources.files(__package__).iterdir(), key=str):
+    """Return a hash of all that the machine code depends on. Nodes of a cluster may differ."""
+    processor = llvmlite.binding.get_host_cpu_name(), get_host_cpu_features(), _config.CPU_NAME
+    digest = hashlib.sha256(repr((numba.__version__, processor, _config.BOUNDSCHECK)).encode())
+    for file in sorted(importlib.resources.files("tnflow.blocks").iterdir(), key=str):
         if file.name.endswith(".py"):
             digest.update(file.read_bytes())
     return digest.hexdigest()[:16]

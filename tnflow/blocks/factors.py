@@ -50,12 +50,13 @@ def svd_blocks(
         rank = min(rows, columns)
         if k >= first and rank:
             matrix, size = np.empty(rows * columns, data.dtype), np.empty(1, data.dtype)
-            reals = np.empty(rank * (2 * max(rows, columns) + 5 * rank + 7), np.float64)
+            room = rank * (2 * max(rows, columns) + 5 * rank + 7)
+            reals = np.empty(room if data.itemsize > values.itemsize else 0, np.float64)
             integers, info = np.empty(8 * rank, np.int32), np.empty(1, np.int32)
             u, s, vh = lefts[left:], values[middle:], rights[right:]
             transpose(data[start:], rows, columns, matrix)
-            for entry_ in matrix:  # LAPACK may never return from these
-                if not (math.isfinite(entry_.real) and math.isfinite(entry_.imag)):
+            for value in matrix:  # LAPACK may never return from these
+                if not (math.isfinite(value.real) and math.isfinite(value.imag)):
                     return False
             fortran.gesdd(
                 fortran.THIN, rows, columns, matrix, rows, s, u, rows, vh, rank,

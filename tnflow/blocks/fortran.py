@@ -37,7 +37,7 @@ def _routine(library: str, real: str, complex_: str | None) -> Callable[..., Non
     def interpreted(*arguments: Any) -> None:
         dtype = next(a.dtype for a in map(np.asarray, arguments) if a.dtype.kind in "fc")
         groups = (a[: len(a) * (dtype.kind == "c")] if type(a) is tuple else [a] for a in arguments)
-        stored = {"u": np.uint8, "i": np.int32, "f": dtype, "c": dtype}
+        stored: dict[str, Any] = {"u": np.uint8, "i": np.int32, "f": dtype, "c": dtype}
         arrays = [
             a if isinstance(a, np.ndarray) else np.array(a, stored[np.array(a).dtype.kind])
             for a in itertools.chain(*groups)
@@ -56,11 +56,11 @@ def _routine(library: str, real: str, complex_: str | None) -> Callable[..., Non
         def generate(context: Any, builder: Any, signature: Any, packed: Any) -> None:
             pointers = []
             for kind, value in zip(arguments, cgutils.unpack_tuple(builder, packed[0])):
-                if not isinstance(kind, types.BaseTuple):
+                if not hasattr(kind, "types"):  # no tuple
                     pointers.append(_by_reference(context, builder, kind, value, scalar))
                 elif isinstance(scalar, types.Complex):
-                    values = zip(kind, cgutils.unpack_tuple(builder, value))
-                    pointers += [_by_reference(context, builder, *pair, scalar) for pair in values]
+                    values = zip(kind.types, cgutils.unpack_tuple(builder, value))
+                    pointers += [_by_reference(context, builder, k, v, scalar) for k, v in values]
             void = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
             name = f"tnflow_{real}_{as_dtype(scalar).char}"
             builder.call(cgutils.get_or_insert_function(builder.module, void, name), pointers)

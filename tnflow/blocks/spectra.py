@@ -133,8 +133,8 @@ def _thin_factor(gram: Vector, size: int, floor: float, factor: Vector) -> int:
         return size
     for column in range(count):
         for row in range(size):
-            entry_ = lower[column * size + row] if row >= column else 0
-            factor[column * size + pivots[row] - 1] = entry_
+            number = lower[column * size + row] if row >= column else 0
+            factor[column * size + pivots[row] - 1] = number
     return count
 
 
@@ -213,9 +213,9 @@ def cut_blocks(
                             value * rights[right + column * rank + row]
                         )
                     else:
-                        entry_ = projection[row * columns + column]
-                        entry_ *= scales[scale + column] if len(scales) else 1.0
-                        held[k] += entry_.real**2 + entry_.imag**2
+                        number = projection[row * columns + column]
+                        number *= scales[scale + column] if len(scales) else 1.0
+                        held[k] += number.real**2 + number.imag**2
         start, left, right = start + rows * columns, left + rows * rank, right + rank * columns
         tall, wide = tall + rows * count, wide + count * columns
         middle, done, scale = middle + rank, done + count, scale + columns

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tnflow.arrays.charged import ChargedArray
-from tnflow.arrays.instructions import Buffer, Instruction, Labels
+from tnflow.arrays.instructions import Buffer, Instruction, Labels, each
 from tnflow.arrays.layouts import Layout
 from tnflow.arrays.legs import Charge, Leg, Modulo, add, negated, neutral
 from tnflow.arrays.templates import End, Given, Template
@@ -25,6 +25,8 @@ from tnflow.kernels.wiring import Wiring
 Parts = Sequence[tuple[Group, Routine]]
 
 _TOTAL = End(0)
+# The slot that all groups of an update read the conjugate from. A template numbers its own from 0.
+_CONJUGATE = -1
 
 
 class _Channels(NamedTuple):
@@ -48,6 +50,14 @@ class _Constant(NamedTuple):
     orders: dict[int, np.ndarray]
     buffer: Buffer
     total: Charge
+
+
+@dataclasses.dataclass
+class Constants:
+    """The bank of the constants in some type, and that of those which stay real."""
+
+    entries: np.ndarray
+    reals: np.ndarray
 
 
 class Assembly:
@@ -104,21 +114,20 @@ class Assembly:
         """Return the size of each leg of the template, for a dense vector of this shape."""
         return [1, *shape, *[leg.size for leg in self.fixed]]
 
-    def constants(self, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return the banks of the constants, and of those that stay real."""
+    def constants(self, dtype: Any) -> Constants:
+        """Return the constants for products in `dtype`."""
         banks = [np.zeros(0, dtype)], [np.zeros(0, np.finfo(dtype).dtype)]
         for constant in self._constants:
             bank, entries = banks[constant.buffer.is_real], self._packed(constant)
             bank.append(entries if bank[0].dtype.kind == "c" else entries.real)
-        constants, reals = (np.concatenate(bank, dtype=bank[0].dtype) for bank in banks)
-        return constants, reals
+        return Constants(*(np.concatenate(bank, dtype=bank[0].dtype) for bank in banks))
 
     def _opening(self, skipped: int | None) -> list[Instruction]:
         """Return what comes before all groups: a result of zeros, and an update's conjugate."""
         axes = self._axes
         kets = tuple(map(axes.ket, range(axes.ndim)))
         vector = self._like_vector(Buffer(kets, axes.cut or 0), Role.VECTOR)
-        loops = tuple((label,) for label in kets)
+        loops = each(kets)
         if not self._is_open:
             result = self._like_vector(dataclasses.replace(vector), Role.RESULT)
             return [Instruction(Operation.ZERO, result, (), loops)]
@@ -126,13 +135,15 @@ class Assembly:
         block = self._whole_block(len(axes.legs) - 1, axes.channel(len(axes.legs) - 1))
         todo = [
             Instruction(Operation.CONJUGATE, conjugate, (vector,), loops),
-            Instruction(Operation.ZERO, block, (), tuple((label,) for label in block.labels)),
+            Instruction(Operation.ZERO, block, (), each(block.labels)),
         ]
         if skipped is not None:
             channel, _, ket = block.labels
             diagonal = block if self._has_charges else Buffer((channel, ket, ket))
             self._given[diagonal], loops = self._given[block], ((channel,), (ket,))
-            todo.append(Instruction(Operation.ONE, diagonal, (), loops, False, (skipped,), True))
+            todo.append(
+                Instruction(Operation.ONE, diagonal, (), loops, channels=(skipped,), scatters=True)
+            )
         return todo
 
     def _add(self, group: Group, routine: Routine) -> None:
@@ -150,9 +161,9 @@ class Assembly:
                 leg = next(legs)
                 ends = self._acting | {labels[0]: self._end(sorts[leg].leg).dual}
                 self._given[buffer] = Given(ends, self._total(sorts[leg].offset))
-                whole, loops = self._whole_block(leg, labels[0]), tuple((i,) for i in labels)
+                whole, loops = self._whole_block(leg, labels[0]), each(labels)
                 self._todo.append(
-                    Instruction(Operation.COPY, buffer, (whole,), loops, False, picked[leg])
+                    Instruction(Operation.COPY, buffer, (whole,), loops, channels=picked[leg])
                 )
             elif role is not Role.CONSTANT:
                 self._like_vector(buffer, role, group.sparse)
@@ -165,10 +176,18 @@ class Assembly:
         ]
         result = self._todo[-1].out
         if self._is_open:
-            last, loops = max(picked), tuple((label,) for label in routine.task.output)
+            last, loops = max(picked), each(routine.task.output)
             block = self._whole_block(last, routine.task.output[0])
             self._todo.append(
-                Instruction(Operation.COPY, block, (result,), loops, True, picked[last], True)
+                Instruction(
+                    Operation.COPY,
+                    block,
+                    (result,),
+                    loops,
+                    adds=True,
+                    channels=picked[last],
+                    scatters=True,
+                )
             )
         else:
             self._like_vector(result, Role.RESULT)
@@ -217,14 +236,15 @@ class Assembly:
         """Describe the vector or its image under `sparse` matrices, its conjugate or the result."""
         if role is Role.CONJUGATE:
             duals = {label: end.dual for label, end in self._outer.items()}
-            self._given[buffer] = Given(duals, (_TOTAL.dual,), Bank.KEPT, -1)
+            self._given[buffer] = Given(duals, (_TOTAL.dual,), Bank.KEPT, _CONJUGATE)
         elif role is Role.RESULT:
             self._given[buffer] = Given(self._outer, (_TOTAL,), Bank.TARGET)
         else:
             self._given[buffer] = Given(self._outer, (_TOTAL,), Bank.SOURCE)
             if sparse:
-                self.sparse += [sparse] * (not self.sparse or sparse is not self.sparse[-1])
-                self._given[dataclasses.replace(buffer)] = self._given[buffer]
+                if not self.sparse or sparse is not self.sparse[-1]:  # parts share an image
+                    self.sparse.append(sparse)
+                self._given[dataclasses.replace(buffer)] = self._given[buffer]  # keeps its slot
                 self._given[buffer] = Given(self._outer, (_TOTAL,), Bank.SOURCE, len(self.sparse))
         return buffer
 

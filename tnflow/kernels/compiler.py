@@ -20,7 +20,7 @@ from tnflow.arrays.cores import Core
 from tnflow.arrays.layouts import Layout
 from tnflow.arrays.legs import neutral
 from tnflow.arrays.templates import Lowered
-from tnflow.kernels.assembly import Assembly, Parts
+from tnflow.kernels.assembly import Assembly, Constants, Parts
 from tnflow.kernels.channels import Channels
 from tnflow.kernels.groups import cheapest, first_groups
 from tnflow.kernels.kernel import Kernel
@@ -85,7 +85,7 @@ class Family:
 
     def __post_init__(self) -> None:
         self._sized: MutableMapping[Hashable, Sized] = weakref.WeakValueDictionary()
-        self._constants: dict[tuple[Assembly, Any], tuple[np.ndarray, np.ndarray]] = {}
+        self._constants: MutableMapping[Hashable, Constants] = weakref.WeakValueDictionary()
 
     def sized(self, centre: Hashable) -> "Sized":
         """Return the member for a centre of this `structure`, which is shared while it is held."""
@@ -122,11 +122,11 @@ class Family:
             plans[key] = Assembly(parts, self.wiring, *options)
         return plans[key]
 
-    def constants(self, assembly: Assembly, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return the constants of an assembly. They may be large, so only a run keeps them."""
-        if (assembly, dtype) not in self._constants:
-            self._constants[assembly, dtype] = assembly.constants(dtype)
-        return self._constants[assembly, dtype]
+    def constants(self, assembly: Assembly, dtype: Any) -> Constants:
+        """Return the constants of an assembly, which are shared while they are held."""
+        if (constants := self._constants.get((assembly, dtype))) is None:
+            constants = self._constants[assembly, dtype] = assembly.constants(dtype)
+        return constants
 
 
 class Sized:
@@ -136,6 +136,7 @@ class Sized:
         self.family, self.packing = family, layout
         self._assemblies: dict[bool, Assembly] = {}
         self._lowered: dict[Assembly, Lowered] = {}
+        self._constants: dict[Any, Constants] = {}
         centre = zip(layout.centre, family.pattern)
         self.ranks = [size for size, site in centre if not site]
         # With charges, the vector holds this many of its largest matrices.
@@ -169,7 +170,8 @@ class Sized:
             lowered = assembly.template.lower(legs)
             if lowered.setup.calls.nbytes + lowered.product.calls.nbytes <= _SHORT_TABLE:
                 self._lowered[assembly] = lowered
-        constants = family.constants(assembly, dtype)
+        if (constants := self._constants.get(dtype)) is None:
+            constants = self._constants[dtype] = family.constants(assembly, dtype)
         return Kernel(lowered, constants, blocks, family.space, assembly.sparse, layout.shape)
 
     def next_block(self, core: Core, behind: Sequence[Core], dtype: Any) -> Core:

@@ -8,6 +8,7 @@ import numpy as np
 from tnflow.arrays.cores import Core, values
 from tnflow.arrays.patterns import along
 from tnflow.arrays.templates import Lowered
+from tnflow.kernels.assembly import Constants
 from tnflow.runtime.workspace import Workspace
 
 
@@ -30,18 +31,18 @@ class Kernel:
     def __init__(
         self,
         lowered: Lowered,
-        constants: tuple[np.ndarray, np.ndarray],
+        constants: Constants,
         blocks: Sequence[Core],
         space: Workspace,
         sparse: Sequence[dict[int, Any]],
         shape: tuple[int, ...],
     ) -> None:
-        (setup, self.table, needs), dtype = lowered, constants[0].dtype
+        (setup, self.table, needs), dtype = lowered, constants.entries.dtype
         self.size, self._needed = needs.target, needs.source
         self._space, self._sparse, self._shape, self._dtype = space, sparse, shape, dtype
         scratch = space.vector("scratch", needs.scratch, dtype)
         kept = space.vector(kept_name(dtype), needs.kept, dtype)
-        self.banks = scratch, kept, *constants
+        self.banks = scratch, kept, constants.entries, constants.reals
         entries = [values(block).ravel() for block in blocks]
         source = np.concatenate(entries or [scratch[:0]], dtype=dtype)
         if len(source) != needs.environments:

@@ -5,7 +5,7 @@ Dense arrays are multiplied through strided views, and arrays with charges by `b
 
 import functools
 
-from tnflow.arrays.instructions import Buffer, Instruction, block_product, copy
+from tnflow.arrays.instructions import Buffer, Instruction, block_product, copy, each
 from tnflow.blocks.calls import Operation
 from tnflow.kernels.routine import PRODUCTS, REPEAT, Role, Routine, Task
 from tnflow.network import planner
@@ -47,8 +47,7 @@ class DenseRoutine(Routine):
         inner = tuple(label for label in major.labels if label not in out.labels)
         if not inner:
             major.is_real = minor.is_real = False
-            loops = tuple((label,) for label in out.labels)
-            self._record(Instruction(Operation.MULTIPLY, out, (major, minor), loops))
+            self._record(Instruction(Operation.MULTIPLY, out, (major, minor), each(out.labels)))
             return
         minor_only, others = (
             [label for label in out.labels if label not in b.labels] for b in (minor, major)

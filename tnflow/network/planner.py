@@ -3,7 +3,7 @@
 import collections
 import functools
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 from tnflow.arrays import charged, contraction
@@ -56,9 +56,10 @@ def _planned_for(
     inputs: Sequence[Labels],
     output: Labels,
     optimize: Optimizer,
-    *how: Any,
+    lower: Callable[..., Any],
+    *options: Any,
 ) -> Any:
-    """Return ``how[0](order, *how[1:])``, in which an index is the position of its first use."""
+    """Return ``lower(order, *options)``. In the order, an index is the place of its first use."""
     first_use: dict[Hashable, int] = {}
     indices = tuple(map(first_use.setdefault, itertools.chain(*inputs, output), itertools.count()))
     if callable(optimize):
@@ -67,7 +68,7 @@ def _planned_for(
     elif not isinstance(optimize, str):
         optimize = as_path(optimize, len(shapes))
     cache = _small_programs if len(shapes) < MANY_TENSORS else _large_programs
-    return cache(indices, tuple(shapes), optimize, *how)
+    return cache(indices, tuple(shapes), optimize, lower, *options)
 
 
 def order_of(einsum: Einsum, optimize: Optimizer) -> Order:
