@@ -47,7 +47,7 @@ def test_threads(has_charges, monkeypatch):
     monkeypatch.setattr(parallel, "_THREAD_WORK", 1)
     monkeypatch.setattr(threads, "allowed", lambda: 2)
     assert are_identical(alone, quench(has_charges))
-    assert Counting.tasks > 2 * 13
+    assert Counting.tasks == 2 * 13  # the one helper is asked once for each layer
 
 
 def test_pieces_are_even_and_no_more_than_pay():

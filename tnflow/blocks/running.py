@@ -50,38 +50,44 @@ def run(
 
 
 @compiled
+def _row(operand: Any, matrix: int, row: int) -> int:
+    return operand.start + matrix * operand.stack + row * operand.row
+
+
+@compiled
 def _at(operand: Any, matrix: int, row: int, column: int) -> np.uint64:
     """Return the place of an entry. An index without a sign needs no test for one."""
-    offset = matrix * operand.stack + row * operand.row + column * operand.column
-    return np.uint64(operand.start + offset)
+    return np.uint64(_row(operand, matrix, row) + column * operand.column)
 
 
 @compiled
 def _entrywise(calls: np.ndarray, out: Vector, left: Input, right: Input) -> None:
     for call in calls:
-        operation, adds, columns = call.operation, call.adds, np.uint64(call.columns)
-        step, left_step = np.uint64(call.out.column), np.uint64(call.left.column)
-        right_step = np.uint64(call.right.column)
+        operation, adds, columns = call.operation, call.adds, call.columns
+        step, left_step, right_step = call.out.column, call.left.column, call.right.column
         for matrix in range(call.stack):
             for row in range(call.rows):
-                at, a = _at(call.out, matrix, row, 0), _at(call.left, matrix, row, 0)
-                b = _at(call.right, matrix, row, 0)
+                at, a = _row(call.out, matrix, row), _row(call.left, matrix, row)
+                b = _row(call.right, matrix, row)
                 if operation == Operation.COPY and not adds:
                     for k in range(columns):
-                        out[at + k * step] = left[a + k * left_step]
+                        out[np.uint64(at + k * step)] = left[np.uint64(a + k * left_step)]
                 elif operation == Operation.COPY:
                     for k in range(columns):
-                        out[at + k * step] += left[a + k * left_step]
+                        out[np.uint64(at + k * step)] += left[np.uint64(a + k * left_step)]
                 elif operation == Operation.MULTIPLY:
                     for k in range(columns):
-                        value = left[a + k * left_step] * right[b + k * right_step]
-                        out[at + k * step] = out[at + k * step] + value if adds else value
+                        place, factor = np.uint64(at + k * step), left[np.uint64(a + k * left_step)]
+                        value = factor * right[np.uint64(b + k * right_step)]
+                        out[place] = out[place] + value if adds else value
                 elif operation == Operation.CONJUGATE:
                     for k in range(columns):
-                        out[at + k * step] = left[a + k * left_step].conjugate()
+                        out[np.uint64(at + k * step)] = left[
+                            np.uint64(a + k * left_step)
+                        ].conjugate()
                 else:
                     for k in range(columns):
-                        out[at + k * step] = operation == Operation.ONE
+                        out[np.uint64(at + k * step)] = operation == Operation.ONE
 
 
 @compiled

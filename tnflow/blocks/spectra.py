@@ -207,6 +207,7 @@ def cut_blocks(
                 )  # fmt: skip
             for row in range(count):
                 kept[done + row] = value = values[middle + row]
+                square = 0.0  # summed apart, or small rows would be rounded away
                 for column in range(columns):
                     if len(rights):
                         projection[row * columns + column] = (
@@ -215,7 +216,8 @@ def cut_blocks(
                     else:
                         number = projection[row * columns + column]
                         number *= scales[scale + column] if len(scales) else 1.0
-                        held[k] += number.real**2 + number.imag**2
+                        square += number.real**2 + number.imag**2
+                held[k] += square
         start, left, right = start + rows * columns, left + rows * rank, right + rank * columns
         tall, wide = tall + rows * count, wide + count * columns
         middle, done, scale = middle + rank, done + count, scale + columns
