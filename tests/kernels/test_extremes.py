@@ -9,7 +9,7 @@ from dense import UP, X, Y, Z, normal
 
 import tnflow as tn
 from tnflow.arrays.legs import neutral
-from tnflow.kernels import assembly, channels, compiler, groups, wiring
+from tnflow.kernels import assembly, channels, compiler, groups, structure, wiring
 from tnflow.sweep import local
 
 PARITY = tn.Charges([[0, 1]] * 5, modulo=2)
@@ -57,7 +57,7 @@ def without_offset(found):
 
 def wrong_in_single_precision(constants):
     factor = 1 + (constants.reals.itemsize == 4)
-    return assembly.Constants(factor * constants.entries, factor * constants.reals)
+    return structure.Constants(factor * constants.entries, factor * constants.reals)
 
 
 FAULTS = {
@@ -66,7 +66,7 @@ FAULTS = {
     "bond": lambda p: spoil(p, channels, "blocks_of_bond", lambda b: b.chosen(np.s_[1:])),
     "transpose": lambda p: spoil(p, wiring.SiteMatrices, "dense", lambda m: m.swapaxes(1, 2)),
     "groups": lambda p: spoil(p, groups.Group, "_matrices", np.abs),
-    "offsets": lambda p: spoil(p, assembly, "_sorted_channels", without_offset),
+    "offsets": lambda p: spoil(p, structure, "_sorted_channels", without_offset),
     "update": lambda p: spoil(p, compiler.Sized, "next_block", lambda b: b.transpose(0, 2, 1)),
     "single": lambda p: spoil(p, assembly.Assembly, "constants", wrong_in_single_precision),
 }
@@ -74,6 +74,7 @@ FAULTS = {
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_comparisons_notice_a_fault_in_each_stage(fault, monkeypatch):
+    monkeypatch.setattr(assembly, "_structure", structure.Structure)  # past the cache
     FAULTS[fault](monkeypatch)
     with pytest.raises((AssertionError, ValueError), match=r"is off by|fit|opposite charges"):
         for seed in range(100):

@@ -1,76 +1,31 @@
-"""Put the routines of a local product, or of an environment update, together as one template.
+"""The groups of a local product or of an environment update, as a template and its constants."""
 
-Its legs are the total charge of the vector, the axes of the vector, and then some `fixed` ones: the
-channels, and the charges of constants. An operator without charges is the case of no quantities.
-"""
-
-import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from tnflow.arrays.charged import ChargedArray
-from tnflow.arrays.instructions import Buffer, Instruction, Labels, each
-from tnflow.arrays.layouts import Layout
-from tnflow.arrays.legs import Charge, Leg, Modulo, add, negated, neutral
-from tnflow.arrays.templates import End, Given, Template
-from tnflow.blocks.calls import Bank, Operation
+from tnflow.arrays.legs import Charge, Leg, Modulo, add
 from tnflow.kernels.groups import Group
 from tnflow.kernels.packing import Axes
 from tnflow.kernels.routine import Role, Routine
+from tnflow.kernels.structure import Constants, Part, Structure
 from tnflow.kernels.wiring import Wiring
 
 Parts = Sequence[tuple[Group, Routine]]
 
-_TOTAL = End(0)
-# The slot that all groups of an update read the conjugate from. A template numbers its own from 0.
-_CONJUGATE = -1
-
-
-class _Channels(NamedTuple):
-    """The channels of a group on one leg, sorted by charge: their leg, and the order of them.
-
-    The leg counts charges from `offset`, that of the first channel. So a lone channel is neutral
-    and needs no axis, and channels that pass through in pairs have dual legs on the two sides,
-    whatever charge the site matrices between them have.
-    """
-
-    leg: Leg
-    order: np.ndarray
-    offset: Charge
-
-
-class _Constant(NamedTuple):
-    """An array with the axes `labels`, which `buffer` is to hold with its channels in `orders`."""
-
-    array: np.ndarray
-    labels: Labels
-    orders: dict[int, np.ndarray]
-    buffer: Buffer
-    total: Charge
-
-
-@dataclasses.dataclass
-class Constants:
-    """The bank of the constants in some type, and that of those which stay real."""
-
-    entries: np.ndarray
-    reals: np.ndarray
+# The nodes of a chain differ in their numbers far more often than in their structure.
+_structure = functools.lru_cache(maxsize=1024)(Structure)
 
 
 class Assembly:
-    """The template for `parts`. `sites` has the size or the `Leg` of each site.
-
-    An update leaves out the identity channel `skipped`, and fills it in.
+    """Some groups as one template. `sites` has the size or the `Leg` of each site.
 
     Attributes
     ----------
-    template : Template
-    fixed : list of Leg
-    channels : list of Leg
-        For each leg of the region, with one sector for each channel.
+    structure : Structure
+        What it has in common with operators that differ only in their numbers.
     sparse : list of dict
         The sparse matrices whose images follow the vector in the source.
     """
@@ -85,198 +40,34 @@ class Assembly:
         is_open: bool,
         skipped: int | None,
     ) -> None:
-        self._axes, self._modulo, self._is_open = axes, modulo, is_open
-        self._has_charges = axes.cut is not None
-        self._sites = {
-            axis: site if self._has_charges else Leg.of((), [((), site)])
-            for axis, site in zip(axes.sites, sites)
-        }
-        self._transfers = (
-            wiring.transfers if self._has_charges else [[()] * w for w in wiring.widths]
-        )
-        self.fixed, self.sparse = list[Leg](), list[dict[int, Any]]()
-        self.channels = [Leg.of(modulo, [(q, 1) for q in t]) for t in self._transfers]
-        self._given: dict[Buffer, Given] = {}
-        self._constants: list[_Constant] = []
-        # A vector or a result has the legs of the centre. An operator has their duals on its kets.
-        self._outer = {
-            name(axis): End(1 + axis) for axis in range(axes.ndim) for name in (axes.ket, axes.bra)
-        }
-        self._acting = self._outer | {axes.ket(k): End(1 + k, -1) for k in range(axes.ndim)}
-        self._todo = self._opening(skipped) if is_open or not parts else []
-        for leg in range(len(axes.legs) - is_open):  # even one that no group reads has its slot
-            self._whole_block(leg, axes.channel(leg))
+        self._groups, self.sparse, forms = [group for group, _ in parts], list[Any](), []
+        transfers = tuple(map(tuple, wiring.transfers))
+        if axes.cut is None:
+            transfers = tuple(((),) * width for width in wiring.widths)
+            sites = [Leg.of((), [((), size)]) for size in sites]
+        on_kets = dict(zip(map(axes.ket, axes.sites), sites))
         for group, routine in parts:
-            self._add(group, routine)
-        self.template = Template(self._todo, self._given, self._has_charges)
-
-    def sizes(self, shape: Sequence[int]) -> list[int]:
-        """Return the size of each leg of the template, for a dense vector of this shape."""
-        return [1, *shape, *[leg.size for leg in self.fixed]]
+            if group.sparse and not (self.sparse and group.sparse is self.sparse[-1]):
+                self.sparse.append(group.sparse)  # once for the parts of a group
+            labels = group.channel_labels
+            used = tuple((k, labels[k], tuple(on_leg.tolist())) for k, on_leg in group.used.items())
+            constants = (o.labels for o in routine.task.operands if o.role is Role.CONSTANT)
+            shared = zip(group.shared_matrices, constants)
+            changes = tuple(_change(matrix, on_kets[labels[-1]]) for matrix, labels in shared)
+            image = len(self.sparse) if group.sparse else 0
+            forms.append(Part(routine, used, tuple(group.legs), changes, image))
+        self.structure = _structure(
+            tuple(forms), transfers, axes, tuple(sites), modulo, is_open, skipped
+        )
 
     def constants(self, dtype: Any) -> Constants:
         """Return the constants for products in `dtype`."""
-        banks = [np.zeros(0, dtype)], [np.zeros(0, np.finfo(dtype).dtype)]
-        for constant in self._constants:
-            bank, entries = banks[constant.buffer.is_real], self._packed(constant)
-            bank.append(entries if bank[0].dtype.kind == "c" else entries.real)
-        return Constants(*(np.concatenate(bank, dtype=bank[0].dtype) for bank in banks))
-
-    def _opening(self, skipped: int | None) -> list[Instruction]:
-        """Return what comes before all groups: a result of zeros, and an update's conjugate."""
-        axes = self._axes
-        kets = tuple(map(axes.ket, range(axes.ndim)))
-        vector = self._like_vector(Buffer(kets, axes.cut or 0), Role.VECTOR)
-        loops = each(kets)
-        if not self._is_open:
-            result = self._like_vector(dataclasses.replace(vector), Role.RESULT)
-            return [Instruction(Operation.ZERO, result, (), loops)]
-        conjugate = self._like_vector(dataclasses.replace(vector), Role.CONJUGATE)
-        block = self._whole_block(len(axes.legs) - 1, axes.channel(len(axes.legs) - 1))
-        todo = [
-            Instruction(Operation.CONJUGATE, conjugate, (vector,), loops),
-            Instruction(Operation.ZERO, block, (), each(block.labels)),
-        ]
-        if skipped is not None:
-            channel, _, ket = block.labels
-            diagonal = block if self._has_charges else Buffer((channel, ket, ket))
-            self._given[diagonal], loops = self._given[block], ((channel,), (ket,))
-            todo.append(
-                Instruction(Operation.ONE, diagonal, (), loops, channels=(skipped,), scatters=True)
-            )
-        return todo
-
-    def _add(self, group: Group, routine: Routine) -> None:
-        """Add the instructions of a routine, on buffers of their own, since it may serve others."""
-        sorts = {
-            leg: _sorted_channels(self._modulo, tuple([self._transfers[leg][c] for c in used]))
-            for leg, used in group.used.items()
-        }
-        picked = {leg: tuple(group.used[leg][sorts[leg].order].tolist()) for leg in sorts}
-        copies = {buffer: dataclasses.replace(buffer) for buffer in routine.buffers}
-        inputs, legs = [copies[buffer] for buffer in routine.inputs], iter(group.legs)
-        is_first = not self._todo
-        for buffer, (role, labels, _) in zip(inputs, routine.task.operands):
-            if role is Role.ENVIRONMENT:
-                leg = next(legs)
-                ends = self._acting | {labels[0]: self._end(sorts[leg].leg).dual}
-                self._given[buffer] = Given(ends, self._total(sorts[leg].offset))
-                whole, loops = self._whole_block(leg, labels[0]), each(labels)
-                self._todo.append(
-                    Instruction(Operation.COPY, buffer, (whole,), loops, channels=picked[leg])
-                )
-            elif role is not Role.CONSTANT:
-                self._like_vector(buffer, role, group.sparse)
-        self._add_constants(group, routine, inputs, sorts)
-        self._todo += [
-            todo._replace(
-                out=copies[todo.out], factors=tuple(map(copies.__getitem__, todo.factors))
-            )
-            for todo in routine.instructions
-        ]
-        result = self._todo[-1].out
-        if self._is_open:
-            last, loops = max(picked), each(routine.task.output)
-            block = self._whole_block(last, routine.task.output[0])
-            self._todo.append(
-                Instruction(
-                    Operation.COPY,
-                    block,
-                    (result,),
-                    loops,
-                    adds=True,
-                    channels=picked[last],
-                    scatters=True,
-                )
-            )
-        else:
-            self._like_vector(result, Role.RESULT)
-            self._todo[-1] = self._todo[-1]._replace(adds=not is_first)
-
-    def _add_constants(
-        self, group: Group, routine: Routine, inputs: Sequence[Buffer], sorts: dict[int, _Channels]
-    ) -> None:
-        modulo, names = self._modulo, group.channel_labels
-        ends = self._acting | {names[leg]: self._end(found.leg) for leg, found in sorts.items()}
-        orders = {names[leg]: found.order for leg, found in sorts.items()}
-        # The total of W makes up for the offsets of the channels and for the other constants.
-        offsets = [found.offset for found in sorts.values()]
-        left_over = functools.reduce(functools.partial(add, modulo), offsets, neutral(modulo))
-        operands = zip(inputs, routine.task.operands)
-        constants = (
-            (b, operand.labels) for b, operand in operands if operand.role is Role.CONSTANT
-        )
-        for number, ((buffer, labels), array) in enumerate(zip(constants, group.constants)):
-            total = negated(modulo, left_over)
-            if self._has_charges and number < len(group.shared_matrices):
-                charges = self._leg(ends[labels[0]]).by_index
-                out, into = np.argwhere(group.shared_matrices[number])[0]
-                total = add(modulo, charges[out], charges[into], -1)
-                left_over = add(modulo, left_over, total)
-            bank = Bank.REALS if buffer.is_real else Bank.CONSTANTS
-            self._given[buffer] = Given(ends, self._total(total), bank, len(self._constants))
-            self._constants.append(_Constant(array, labels, orders, buffer, total))
-
-    def _packed(self, constant: _Constant) -> np.ndarray:
-        """Return the entries of a constant as its buffer holds them."""
-        array, labels, orders, buffer, total = constant
-        legs = {label: self._leg(self._given[buffer].legs[label]) for label in labels}
-        array = array.reshape([leg.size for leg in legs.values()])
-        for axis, label in enumerate(labels if self._has_charges else ()):
-            array = array.take(orders[label], axis) if label in orders else array
-        kept = [label for label in labels if label in buffer.labels]
-        array = array.reshape([legs[label].size for label in kept])
-        array = array.transpose([*map(kept.index, buffer.labels)])
-        if not self._has_charges:
-            return array.reshape(-1)
-        rows, columns = (tuple(legs[label] for label in side) for side in buffer.sides)
-        return ChargedArray.from_dense(array, Layout(self._modulo, rows, columns, total)).data
-
-    def _like_vector(self, buffer: Buffer, role: Role, sparse: Any = None) -> Buffer:
-        """Describe the vector or its image under `sparse` matrices, its conjugate or the result."""
-        if role is Role.CONJUGATE:
-            duals = {label: end.dual for label, end in self._outer.items()}
-            self._given[buffer] = Given(duals, (_TOTAL.dual,), Bank.KEPT, _CONJUGATE)
-        elif role is Role.RESULT:
-            self._given[buffer] = Given(self._outer, (_TOTAL,), Bank.TARGET)
-        else:
-            self._given[buffer] = Given(self._outer, (_TOTAL,), Bank.SOURCE)
-            if sparse:
-                if not self.sparse or sparse is not self.sparse[-1]:  # parts share an image
-                    self.sparse.append(sparse)
-                self._given[dataclasses.replace(buffer)] = self._given[buffer]  # keeps its slot
-                self._given[buffer] = Given(self._outer, (_TOTAL,), Bank.SOURCE, len(self.sparse))
-        return buffer
-
-    def _whole_block(self, leg: int, label: int) -> Buffer:
-        """Return the environment block on a leg, or the result of an update on its last."""
-        axis, is_result = self._axes.legs[leg], self._is_open and leg == len(self._axes.legs) - 1
-        labels = label, self._axes.bra(axis), self._axes.ket(axis)
-        ends = self._end(self.channels[leg]).dual, End(1 + axis), End(1 + axis, -1)
-        buffer = Buffer(labels, 1, varies=is_result)
-        self._given[buffer] = (
-            Given({i: end.dual for i, end in zip(labels, ends)}, (), Bank.TARGET)
-            if is_result
-            else Given(dict(zip(labels, ends)), (), Bank.ENVIRONMENTS, leg)
-        )
-        return buffer
-
-    def _end(self, leg: Leg) -> End:
-        if leg not in self.fixed:
-            self.fixed.append(leg)
-        return End(1 + self._axes.ndim + self.fixed.index(leg))
-
-    def _leg(self, end: End) -> Leg:
-        """Undo `_end`, also for a site."""
-        leg = self._sites.get(end.leg - 1) or self.fixed[end.leg - 1 - self._axes.ndim]
-        return leg if end.sign > 0 else leg.dual
-
-    def _total(self, charge: Charge) -> tuple[End, ...]:
-        return (self._end(Leg.of(self._modulo, [(charge, 1)])),) if any(charge) else ()
+        return self.structure.constants([c for g in self._groups for c in g.constants], dtype)
 
 
-def _sorted_channels(modulo: Modulo, transfers: Sequence[Charge]) -> _Channels:
-    first = {charge: place for place, charge in reversed(list(enumerate(transfers)))}
-    order = np.argsort([first[charge] for charge in transfers], kind="stable")
-    charges = (add(modulo, transfers[c], transfers[0], -1) for c in order)
-    return _Channels(Leg.of_indices(modulo, charges), order, transfers[0])
+def _change(matrix: np.ndarray, site: Leg) -> Charge:
+    """Return what a matrix adds to the charge of its site."""
+    if not site.modulo:
+        return ()
+    (out, into), charges = np.argwhere(matrix)[0], site.by_index
+    return add(site.modulo, charges[out], charges[into], -1)

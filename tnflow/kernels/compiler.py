@@ -20,11 +20,12 @@ from tnflow.arrays.cores import Core
 from tnflow.arrays.layouts import Layout
 from tnflow.arrays.legs import neutral
 from tnflow.arrays.templates import Lowered
-from tnflow.kernels.assembly import Assembly, Constants, Parts
+from tnflow.kernels.assembly import Assembly, Parts
 from tnflow.kernels.channels import Channels
 from tnflow.kernels.groups import cheapest, first_groups
 from tnflow.kernels.kernel import Kernel
 from tnflow.kernels.packing import ChargedPacking, Packing, packing, site_pattern
+from tnflow.kernels.structure import Constants
 from tnflow.kernels.wiring import Wiring
 from tnflow.network.paths import Optimizer
 from tnflow.runtime.workspace import Workspace
@@ -161,13 +162,14 @@ class Sized:
         family, layout = self.family, self.packing
         assembly = self.assembly(dtype is complex or dtype is np.complex64)
         if (lowered := self._lowered.get(assembly)) is None:
+            structure = assembly.structure
             if isinstance(layout, Packing):
-                legs = np.array(assembly.sizes(layout.shape), np.int64)
+                legs = np.array(structure.sizes(layout.shape), np.int64)
             else:
                 legs = np.concatenate(
-                    [*layout.layout.tables, *[leg.table for leg in assembly.fixed]]
+                    [*layout.layout.tables, *[leg.table for leg in structure.fixed]]
                 )
-            lowered = assembly.template.lower(legs)
+            lowered = structure.template.lower(legs)
             if lowered.setup.calls.nbytes + lowered.product.calls.nbytes <= _SHORT_TABLE:
                 self._lowered[assembly] = lowered
         if (constants := self._constants.get(dtype)) is None:
@@ -181,6 +183,9 @@ class Sized:
         kernel(layout.pack(core, dtype), block)
         if isinstance(layout, Packing):
             return block.reshape(-1, layout.shape[-1], layout.shape[-1])
-        channels, bond = self.assembly(dtype is complex).channels[-1], layout.layout.columns[-1]
+        channels, bond = (
+            self.assembly(dtype is complex).structure.channels[-1],
+            layout.layout.columns[-1],
+        )
         sides = (channels,), (bond.dual, bond)
         return ChargedArray(block, Layout(bond.modulo, *sides, neutral(bond.modulo)))

@@ -8,7 +8,7 @@ import numpy as np
 from tnflow.arrays.cores import Core, values
 from tnflow.arrays.patterns import along
 from tnflow.arrays.templates import Lowered
-from tnflow.kernels.assembly import Constants
+from tnflow.kernels.structure import Constants
 from tnflow.runtime.workspace import Workspace
 
 

@@ -180,8 +180,9 @@ class Costs:
                 for group, routine in parts
                 for product in routine.products(group.sizes(shape))
             )
-            assembly, dtypes = sized.assembly(self._is_complex), "DF" if self._is_complex else "df"
-            entries = functools.partial(assembly.template.entries, assembly.sizes(shape))
+            structure = sized.assembly(self._is_complex).structure
+            dtypes = "DF" if self._is_complex else "df"
+            entries = functools.partial(structure.template.entries, structure.sizes(shape))
             has_single = not family.is_open and sized.work >= SINGLE_WORK
             for dtype in map(np.dtype, dtypes[: 1 + has_single]):
                 needs = {
