@@ -111,9 +111,7 @@ class Template:
         lower = lower_charged if self._has_charges else lower_dense
         calls, firsts, needs, work = lower(legs, *self._arrays)
         cut = CALL_LENGTH * firsts.item(self._setup)
-        return Lowered(
-            Table(calls[:cut], work), Table(calls[cut:], work), Needs._make(needs.tolist())
-        )
+        return Lowered(Table(calls[:cut], work), Table(calls[cut:], work), Needs(*needs.tolist()))
 
     def entries(self, sizes: Sequence[int], bank: Bank) -> int:
         """Return what dense arrays need of a bank, even if they are far too large to be lowered."""

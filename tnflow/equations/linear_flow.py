@@ -29,7 +29,6 @@ from tnflow.expressions.lazy import Expression, Product
 from tnflow.local.exponentials import Exponentials
 from tnflow.local.forcing import Problem, interpolating
 from tnflow.local.reduction import HUGE_SITE
-from tnflow.runtime import threads
 from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
 from tnflow.sweep.right_hand_side import RightHandSide
@@ -301,8 +300,7 @@ class LinearFlow(Flow):
         problems = [Problem(x, forcing, step, parts, tol)]
         if with_integrals:
             problems.insert(0, Problem(np.zeros_like(x), x[None], step, parts, tol))
-        with threads.widen(matrix.work):
-            stages = self._solver.solve(matrix, problems, self._is_special)
+        stages = self._solver.solve(matrix, problems, self._is_special)
         self.fastest = max(self.fastest, self.damping / (abs(step) or math.inf))
         return [(matrix.unpack(stage), frame.exponent + exponent) for stage, exponent in stages]
 

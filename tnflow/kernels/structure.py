@@ -51,7 +51,7 @@ class Part(NamedTuple):
 
 
 class _Constant(NamedTuple):
-    """An operand with the axes `labels`, which `buffer` is to hold with its channels in `orders`."""
+    """An operand with the axes `labels`, which `buffer` holds with its channels in `orders`."""
 
     labels: Labels
     orders: dict[int, np.ndarray]

@@ -73,9 +73,6 @@ def managed() -> Iterator[None]:
             helpers.shutdown()
 
 
-confined = managed
-
-
 def allowed() -> int:
     """Return the user's number of threads, as far as the process has cores; ask before large work.
 
@@ -162,8 +159,3 @@ def _forget_other_threads() -> None:
     for thread in _lowered.keys() - {threading.get_ident()}:
         _restore(thread)
     _helpers.clear()
-
-
-def widen(work: float) -> contextlib.AbstractContextManager[None]:
-    """Do nothing."""
-    return contextlib.nullcontext()

@@ -10,7 +10,6 @@ import numpy as np
 from tnflow.arrays.scaling import ROUNDING, norm
 from tnflow.expressions.lazy import lazy
 from tnflow.local.iterative import lowest_eigenvector
-from tnflow.runtime import threads
 from tnflow.solvers.alternating import Iterate, rounding_error
 from tnflow.solvers.measures import log_residual
 from tnflow.sweep.local import LocalSum, ProjectedOperator
@@ -171,9 +170,8 @@ class Eigenproblem:
             matrix.apply(x, out)
             out += (bras @ x) @ kets
 
-        with threads.widen(matrix.work):
-            product = lifted if known else matrix.apply
-            vector = lowest_eigenvector(product, matrix.pack(frame.centre), accuracy)
+        product = lifted if known else matrix.apply
+        vector = lowest_eigenvector(product, matrix.pack(frame.centre), accuracy)
         frame.centre = matrix.unpack(vector)
 
     def defect(self, state: Canonical) -> RightHandSide:

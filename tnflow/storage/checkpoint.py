@@ -101,7 +101,7 @@ class Checkpoint:
     def _write(self, at_once: bool = False) -> None:
         self._reservation.require()
         run = self._run
-        series, best = (run.memory(), run.result) if isinstance(run, Series) else (None, None)
+        series = run.memory() if isinstance(run, Series) else None
         snapshot = Snapshot(
             like=run.like,
             position=run.position,
@@ -110,8 +110,9 @@ class Checkpoint:
             problem=self._problem,
             calls=self._evidence.calls,
             witnesses=self._evidence.witnesses,
+            seed=run.observables.seed,
             series=series,
-            result=best if run.is_whole else run.solution(at_once),
+            result=run.solution(at_once) if series or not run.is_whole else None,
         )
         write_snapshot(self._path, snapshot)
         self._mark_written()
@@ -135,13 +136,12 @@ class Checkpoint:
         different = fingerprint.differences(stored.problem, present)
         if not different:
             self._require_consistent(stored)
+            run.observables.seed = stored.seed
             different = self._evidence.differences(stored, f"to check the checkpoint {self._path}")
         if different:
             shown = ", ".join(different[:6]) + ", ..." * (len(different) > 6)
             fault = f"is the checkpoint of a different problem: it differs in {shown}"
-            if stored.problem.get("method") != present["method"]:
-                fault += f". To resume it, pass method={fingerprint.method_call(stored.problem)}"
-            self._refuse(fault)
+            self._refuse(fault + fingerprint.remedy(stored.problem, present, run))
         if run.signals and not stored.calls:
             return  # an earlier release broke off before it had anything that vouches for its step
         if isinstance(run, Series):
