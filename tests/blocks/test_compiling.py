@@ -56,6 +56,7 @@ def test_processes_that_start_at_once_leave_code_for_the_next(installation):
     assert output(start(installation, NUMBA_BOUNDSCHECK="1")) == "3 True"
 
 
+@pytest.mark.slow
 def test_an_edit_of_another_file_is_compiled(installation):
     assert output(start(installation)) == "3 True"
     file = installation / "tnflow" / "blocks" / "layouts.py"
