@@ -10,7 +10,7 @@ from tnflow.arrays.legs import Charge, Leg, Modulo, one_sector
 from tnflow.blocks.layouts import blocks_of, matrices_of
 
 
-class Blocks(NamedTuple):
+class AllowedBlocks(NamedTuple):
     """The allowed blocks of a layout, in any order. All but `starts` are (block, axis)."""
 
     sectors: np.ndarray
@@ -61,9 +61,9 @@ class Layout(NamedTuple):
         """Return each charge of the rows, and the shape of its matrix, which may lack columns."""
         return matrices_of(np.concatenate(self.tables), len(self.rows))
 
-    def blocks(self) -> Blocks:
+    def blocks(self) -> AllowedBlocks:
         """Return the allowed blocks."""
-        return Blocks(*blocks_of(np.concatenate(self.tables), len(self.rows)))
+        return AllowedBlocks(*blocks_of(np.concatenate(self.tables), len(self.rows)))
 
 
 def c_strides(shape: Sequence[int]) -> list[int]:

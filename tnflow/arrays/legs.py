@@ -89,6 +89,8 @@ class Leg:
         """Return the leg with this `table`, which must not be changed afterwards."""
         key = table.tobytes(), len(table), parts
         if (leg := cls._instances.get(key)) is None:
+            if len(table) < 2:
+                raise ValueError("a bond must have at least one sector")
             leg = super().__new__(cls)
             leg.table, leg.parts, leg._dual = table, parts, None
             leg.modulo = tuple(table[0, CHARGES:].tolist())
@@ -106,8 +108,7 @@ class Leg:
         modulo: Modulo, sizes: Iterable[tuple[Charge, int]], parts: tuple["Leg", ...] = ()
     ) -> "Leg":
         """Return the leg with these charges and sizes, leaving out empty sectors."""
-        if not (sectors := [(size, *charge) for charge, size in sizes if size]):
-            raise ValueError("a bond must have at least one sector")
+        sectors = [(size, *charge) for charge, size in sizes if size]
         return Leg.of_table(np.array([(len(sectors), *modulo), *sectors], np.int64), parts)
 
     @staticmethod

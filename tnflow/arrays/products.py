@@ -1,4 +1,4 @@
-"""Products of matrices, or of stacks of them, that keep real factors real."""
+"""Products of dense matrices, or of stacks of them, that keep real factors real and use threads."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -43,10 +43,8 @@ def matrix_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return left.dot(right)
     template = _product_template(left.flags.f_contiguous, right.flags.f_contiguous)
     first, second = (m.ravel("F" if m.flags.f_contiguous else "C") for m in (left, right))
-    flat, table = (
-        np.empty(rows * columns, left.dtype),
-        template.lower(np.array([rows, columns, inner], np.int64)).product,
-    )
+    table = template.lower(np.array([rows, columns, inner], np.int64)).product
+    flat = np.empty(rows * columns, left.dtype)
     table.run(first, flat, flat, flat, second, NO_REALS)
     return flat.reshape(rows, columns)
 

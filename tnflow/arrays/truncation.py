@@ -81,17 +81,14 @@ def weighted_truncation(
     These may be empty. Also return the singular values that are kept, by ascending charge.
     """
     data, shapes = flattened(matrix)
-    scaled, ranks = (
-        scaled_columns(shapes, data, scales) if len(scales) else data,
-        full_ranks(shapes),
-    )
+    scaled = scaled_columns(shapes, data, scales) if len(scales) else data
+    ranks = full_ranks(shapes)
     full, whole = sum(ranks.tolist()), float(np.vdot(scaled, scaled).real)
     most, by_gram = min(full, rank or full), None
     if full >= _GRAM_SIZE and (tol >= _GRAM_LIMIT or most < full) and 1e-200 < whole < 1e200:
         by_gram = _cut_by_gram(scaled, shapes, ranks, full, most, min(tol, 1), whole)
-    left, values, right, is_skew, counts, error = by_gram or _cut_by_svd(
-        scaled, shapes, ranks, most, tol
-    )
+    cut = by_gram or _cut_by_svd(scaled, shapes, ranks, most, tol)
+    left, values, right, is_skew, counts, error = cut
     isometry, weights, first, second = factors(matrix, counts, data.dtype)
     kept, held = np.zeros(max(1, sum(counts.tolist()))), np.zeros(len(shapes))
     right = right[:0] if len(scales) else right
