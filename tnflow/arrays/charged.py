@@ -56,11 +56,8 @@ class ChargedArray:
         for axis, leg in enumerate(self.legs):
             if leg.parts:
                 return self.unfused(axis).to_dense().reshape(self.shape)
-        dense, blocks, strides = (
-            np.zeros(self.shape, self.dtype),
-            self.layout.blocks(),
-            c_strides(self.shape),
-        )
+        dense, strides = np.zeros(self.shape, self.dtype), c_strides(self.shape)
+        blocks = self.layout.blocks()
         write = blocks.in_dense([strides[self.axes.index(place)] for place in range(self.ndim)])
         copy_blocks(blocks.shapes, self.data, blocks.places, dense.reshape(-1), write)
         return dense

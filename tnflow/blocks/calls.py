@@ -177,9 +177,7 @@ def _loops(
             for other in range(place + 1, width - max(1, pinned)):
                 if sizes[block, other] < sizes[block, place]:
                     size, axis = sizes[block, other], axes[block, other]
-                    sizes[block, other], axes[block, other] = (
-                        sizes[block, place],
-                        axes[block, place],
-                    )
+                    sizes[block, other] = sizes[block, place]
+                    axes[block, other] = axes[block, place]
                     sizes[block, place], axes[block, place] = size, axis
     return sizes, axes

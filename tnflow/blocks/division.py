@@ -22,11 +22,8 @@ def divide(table: Integers, least: float) -> tuple[np.ndarray, np.ndarray, np.nd
     calls, count = table.view(CALL), 0
     for call in calls:
         count += _parts(call, least)[1]
-    divided, ends, stages = (
-        np.empty(count, CALL),
-        np.empty(count, np.int64),
-        np.empty(count, np.int64),
-    )
+    divided = np.empty(count, CALL)
+    ends, stages = np.empty(count, np.int64), np.empty(count, np.int64)
     count, pieces, work = 0, 0, 0.0
     for call in calls:
         loop, parts = _parts(call, least)

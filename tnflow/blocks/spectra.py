@@ -159,12 +159,8 @@ def kept_values(
         longer = math.hypot(tail, smallest)
         if longer > tol and kept <= most:
             break
-        counts[owner], lasts[owner], kept, tail = (
-            counts[owner] - 1,
-            lasts[owner] - 1,
-            kept - 1,
-            longer,
-        )
+        counts[owner], lasts[owner] = counts[owner] - 1, lasts[owner] - 1
+        kept, tail = kept - 1, longer
     return counts, tail
 
 
@@ -210,9 +206,8 @@ def cut_blocks(
                 square = 0.0  # summed apart, or small rows would be rounded away
                 for column in range(columns):
                     if len(rights):
-                        projection[row * columns + column] = (
-                            value * rights[right + column * rank + row]
-                        )
+                        number = value * rights[right + column * rank + row]
+                        projection[row * columns + column] = number
                     else:
                         number = projection[row * columns + column]
                         number *= scales[scale + column] if len(scales) else 1.0

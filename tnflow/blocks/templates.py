@@ -59,10 +59,8 @@ def assemble(
     lengths, starts = np.zeros(len(buffers), np.int64), np.zeros(len(buffers), np.int64)
     banks, needed = np.zeros(len(buffers), np.int64), np.zeros(_BANKS, np.int64)
     for k, buffer in enumerate(buffers):
-        lengths[buffer.slot], banks[buffer.slot] = (
-            max(lengths[buffer.slot], entries[k]),
-            buffer.bank,
-        )
+        lengths[buffer.slot] = max(lengths[buffer.slot], entries[k])
+        banks[buffer.slot] = buffer.bank
     for slot, bank in enumerate(banks):
         starts[slot] = needed[bank]
         needed[bank] += lengths[slot]

@@ -183,9 +183,7 @@ class Sized:
         kernel(layout.pack(core, dtype), block)
         if isinstance(layout, Packing):
             return block.reshape(-1, layout.shape[-1], layout.shape[-1])
-        channels, bond = (
-            self.assembly(dtype is complex).structure.channels[-1],
-            layout.layout.columns[-1],
-        )
+        channels = self.assembly(dtype is complex).structure.channels[-1]
+        bond = layout.layout.columns[-1]
         sides = (channels,), (bond.dual, bond)
         return ChargedArray(block, Layout(bond.modulo, *sides, neutral(bond.modulo)))
