@@ -6,15 +6,17 @@ Frames, schedules and methods touch cores only through these functions, those of
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from tnflow.arrays.charged import BlockDiagonal, ChargedArray, tensordot
+from tnflow.arrays.charged import ChargedArray, tensordot
 from tnflow.arrays.layouts import Layout
 from tnflow.arrays.legs import Leg, add
 from tnflow.arrays.patterns import along
+from tnflow.arrays.products import as_real
+from tnflow.arrays.unfoldings import BlockDiagonal
 from tnflow.runtime.checks import as_array, require_memory
 
 # An ndarray or a ChargedArray; and its unfolding, a 2-D ndarray or a BlockDiagonal.
@@ -36,7 +38,7 @@ def opposite(space: Any) -> Any:
 
 def structure(core: Core) -> Hashable:
     """Return all that distinguishes a core from others, but for its values."""
-    return (core.legs, core.total) if type(core) is ChargedArray else core.shape
+    return (core.legs, core.total, core.size) if type(core) is ChargedArray else core.shape
 
 
 def values(core: Core) -> np.ndarray:
@@ -94,6 +96,23 @@ def unfold(core: Core, axis: int) -> Matrix:
     return last.reshape(-1, core.shape[axis])
 
 
+def column_scales(
+    matrix: Matrix, shape: Sequence[int], factors: Mapping[int, np.ndarray]
+) -> np.ndarray:
+    """Return for each column the product of `factors` on some of its axes, which have `shape`.
+
+    Without any factors the result is empty.
+    """
+    scales = np.ones(matrix.shape[1] if factors else 0)
+    for axis, values in factors.items():
+        values = np.array(values, float).reshape(shape[axis])
+        if type(matrix) is BlockDiagonal:
+            matrix.scale_columns(axis, values, scales)
+        else:
+            scales.reshape(-1, len(values), math.prod(shape[axis + 1 :]))[...] *= values[:, None]
+    return scales
+
+
 def from_unfolding(basis: Matrix, shape: Sequence[int], axis: int) -> Core:
     """Undo `unfold` for a core of `shape`, with the columns of `basis` as a new bond."""
     if type(basis) is BlockDiagonal:
@@ -132,7 +151,7 @@ def split_axis(core: Core, axis: int, factorise: Factorise) -> tuple[Core, Core]
 def multiply(matrix: Core, core: Core, axis: int) -> Core:
     """Apply `matrix`, which has two axes and may be sparse, to one axis of `core`."""
     if type(core) is ChargedArray:
-        return move_axis(tensordot(core, matrix, ([axis], [1])), core.ndim - 1, axis)
+        return move_axis(tensordot(core, matrix, ((axis,), (1,))), core.ndim - 1, axis)
     if not isinstance(matrix, np.ndarray):
         return along(matrix, core, axis)
     before, size, after = core.shape[:axis], core.shape[axis], core.shape[axis + 1 :]
@@ -141,6 +160,18 @@ def multiply(matrix: Core, core: Core, axis: int) -> Core:
     else:
         product = core.reshape(-1, size).dot(matrix.T)
     return product.reshape(*before, len(matrix), *after)
+
+
+def slice_norms(core: Core, axis: int) -> np.ndarray:
+    """Return the norm of each slice along `axis`, from plain sums of squares."""
+    matrix = as_matrix(core, [axis], other_axes(core, axis))
+    blocks = matrix.blocks() if type(core) is ChargedArray else [np.ascontiguousarray(matrix)]
+    norms = np.concatenate([np.einsum("ij,ij->i", m, m) for m in map(as_real, blocks)]) ** 0.5
+    if type(core) is ChargedArray and len(blocks) < len((leg := core.legs[axis]).sizes):
+        # Sectors with one charge have been joined in one matrix.
+        owners = np.repeat([*map(leg.charges.index, leg.charges)], leg.sizes)
+        norms[owners.argsort(kind="stable")] = norms.copy()
+    return norms
 
 
 def split_site(core: Core, sizes: Sequence[int]) -> Core:

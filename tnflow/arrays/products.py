@@ -1,31 +1,22 @@
-"""Products of matrices, or of stacks of them, that keep real factors real."""
+"""Products of dense matrices, or of stacks of them, that keep real factors real and use threads."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from tnflow.arrays.instructions import Buffer, Instruction
+from tnflow.arrays.tables import NO_REALS
+from tnflow.arrays.templates import End, Given, Template
+from tnflow.blocks.calls import Bank, Operation
+from tnflow.runtime import threads
+
 Multiply = Callable[[np.ndarray, np.ndarray], np.ndarray]
-# A function with its arguments, which are fixed buffers.
-Bound = tuple[Callable[..., Any], tuple[Any, ...]]
 
 # Entries of a real factor below which making it complex costs less than avoiding that.
 _CHEAP_CAST = 512
 # Uses of each entry of a complex factor from which a transposed copy of it pays.
 _REUSE = 48
-# `dot` starts faster than `matmul`, but clears its output first; that matters from this size on.
-_LARGE_OUTPUT = 4096
-
-
-def product_into(entries: float) -> Callable[..., Any]:
-    """Return the quickest product ``f(left, right, out)`` of contiguous matrices for this size."""
-    return np.ndarray.dot if entries < _LARGE_OUTPUT else np.matmul
-
-
-def for_each(function: Callable[..., Any], *arguments: Iterable[Any]) -> None:
-    """Call `function` as `map` does. That is quicker than a list of calls, to make and to run."""
-    for _ in map(function, *arguments):
-        pass
 
 
 def as_real(array: np.ndarray) -> np.ndarray:
@@ -42,6 +33,31 @@ def outer_rows(matrices: Sequence[np.ndarray]) -> np.ndarray:
     for matrix in matrices[1:]:
         product = (product[:, :, None] * matrix[:, None]).reshape(len(product), -1)
     return product
+
+
+def matrix_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return ``left @ right``, by a table of calls if it is large enough for threads to share."""
+    (rows, inner), columns = left.shape, right.shape[1]
+    is_large = rows * inner * columns >= threads.PARALLEL_WORK and threads.is_managed()
+    if not is_large or left.dtype != right.dtype or left.dtype.char not in "dD":
+        return left.dot(right)
+    template = _product_template(left.flags.f_contiguous, right.flags.f_contiguous)
+    first, second = (m.ravel("F" if m.flags.f_contiguous else "C") for m in (left, right))
+    table = template.lower(np.array([rows, columns, inner], np.int64)).product
+    flat = np.empty(rows * columns, left.dtype)
+    table.run(first, flat, flat, flat, second, NO_REALS)
+    return flat.reshape(rows, columns)
+
+
+@functools.cache
+def _product_template(turns_left: bool, turns_right: bool) -> Template:
+    row, column, inner = range(3)
+    left = Buffer((inner, row) if turns_left else (row, inner))
+    right = Buffer((column, inner) if turns_right else (inner, column))
+    out, legs = Buffer((row, column)), {label: End(label) for label in (row, column, inner)}
+    banks = {left: Bank.SOURCE, right: Bank.CONSTANTS, out: Bank.TARGET}
+    product = Instruction(Operation.MATMUL, out, (left, right), ((row,), (column,), (inner,)))
+    return Template([product], {b: Given(legs, (), bank) for b, bank in banks.items()}, False)
 
 
 def stacked_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ from tnflow.integrators.fixed_steps import EqualSteps
 from tnflow.integrators.position import Limits, Position
 from tnflow.integrators.step import Step
 from tnflow.network.rewrites import Gates, Rewrite
-from tnflow.runtime import threads
 from tnflow.tensors.frame import Frame
 from tnflow.tensors.gates import Gate, SchmidtForm, in_schmidt_bases
 from tnflow.tensors.gauge import Canonical, reorthogonalised
@@ -41,7 +40,6 @@ class _ParallelStep(Step):
 class LayeredSteps(EqualSteps):
     """Equal steps that leave their last layer to the next, except at an output time or a jump."""
 
-    @threads.confined()
     def start(self) -> Position:
         """Return the position at the first time. This can be called once."""
         position = super().start()
@@ -118,8 +116,7 @@ class LayeredSteps(EqualSteps):
         state = step.take(layers, state)
         is_schmidt = isinstance(step, _ParallelStep) and step.is_schmidt
         if is_schmidt and is_whole:
-            with threads.confined():
-                state = reorthogonalised(self._flow.tree, state)
+            state = reorthogonalised(self._flow.tree, state)
         control = position.control | {
             IS_SCHMIDT: float(is_schmidt),
             LACKS_LAYER: float(not is_whole),

@@ -11,6 +11,7 @@ an operator, its `in` indices take no part in a product, and come first.
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ import numpy as np
 from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.cores import join_axes
 from tnflow.arrays.layouts import Layout
-from tnflow.arrays.legs import Charge, Leg, add
+from tnflow.arrays.legs import Charge, Leg
 from tnflow.tensors.frame import Region
 
 # Each axis owns four labels: for a channel before it, its result, itself, and a channel after it.
@@ -75,18 +76,9 @@ class Packing(NamedTuple):
         return math.prod(self.shape)
 
     @property
-    def blocks(self) -> int:
-        """The number of combinations of sectors that the vector has."""
-        return 1
-
-    @property
-    def relative(self) -> tuple[int, ...]:
-        """All of the centre on which a kernel depends."""
-        return self.shape
-
-    def pack_into(self, centre: np.ndarray, vector: np.ndarray) -> None:
-        """Write `centre` into a flat vector."""
-        vector.reshape(self.shape)[...] = centre.reshape(self.unfused).transpose(self.order)
+    def sites(self) -> tuple[int, ...]:
+        """The size of each site."""
+        return tuple([self.shape[axis] for axis in self.axes.sites])
 
     def pack(self, centre: np.ndarray, dtype: type) -> np.ndarray:
         """Return `centre` as a flat vector, which may share its memory."""
@@ -102,44 +94,34 @@ class Packing(NamedTuple):
 class ChargedPacking:
     """A `Packing` for a centre with charges, whose vector is the data of `layout`.
 
-    In `shape`, which is for the planner, a leg has the size of a typical sector. `relative`
-    are the legs of `layout` and its total, with the charges of each leg counted from its first. No
-    product depends on more, so the sites of a uniform stretch have the same kernels.
+    In `shape`, which is for the planner, a leg has the size of a typical sector.
     """
 
     def __init__(
-        self, pattern: tuple[int, ...], is_operator: bool, legs: tuple[Leg, ...], total: Charge
+        self,
+        pattern: tuple[int, ...],
+        is_operator: bool,
+        legs: tuple[Leg, ...],
+        total: Charge,
+        size: int,
     ) -> None:
-        dense = _dense_packing(pattern, is_operator, tuple(leg.size for leg in legs))
+        dense = _dense_packing(pattern, is_operator, tuple([leg.size for leg in legs]))
         self.centre, self._order, self._inverse = dense.centre, dense.order, dense.inverse
-        self._sites = [axis for axis, size in enumerate(pattern) if size and is_operator]
-        unfused: list[Leg] = []
-        for axis, leg in enumerate(legs):
-            unfused += (leg.parts or (leg, leg)) if axis in self._sites else (leg,)
-        stored, axes = tuple(unfused[axis] for axis in dense.order), dense.axes
+        self._sites = [axis for axis, site in enumerate(pattern) if site] if is_operator else []
+        unfused = [*legs]
+        for axis in reversed(self._sites):
+            unfused[axis : axis + 1] = legs[axis].parts or (legs[axis],) * 2
+        stored, axes = tuple(map(unfused.__getitem__, dense.order)), dense.axes
         # Between the sites of a pair, so that neither side's product needs a move.
         self._cut = axes.sites[1] if len(axes.sites) == 2 else axes.ndim - 1
-        self.axes = axes._replace(cut=self._cut)
+        self.axes = Axes(axes.ndim, axes.sites, axes.legs, self._cut)
         self.layout = Layout(legs[0].modulo, stored[: self._cut], stored[self._cut :], total)
-        self.size = self.layout.size
-        for leg in stored:
-            total = add(leg.modulo, total, leg.charges[0], -1)
-        self.relative = tuple([leg.relative for leg in stored]), total
-        self.shape = tuple(
-            max(_LEAST_SECTOR, sum([n * n for n in leg.sizes]) // leg.size)
-            if axis in axes.legs
-            else leg.size
-            for axis, leg in enumerate(stored)
-        )
-
-    @property
-    def blocks(self) -> int:
-        """The number of combinations of sectors that the vector has."""
-        return self.layout.matching.count
-
-    def pack_into(self, centre: ChargedArray, vector: np.ndarray) -> None:
-        """Write `centre` into a flat vector."""
-        vector[...] = self.pack(centre, vector.dtype)
+        self.size, self.sites = size, tuple([stored[axis] for axis in axes.sites])
+        shape = [*dense.shape]
+        for axis in axes.legs:
+            sizes = stored[axis].sizes
+            shape[axis] = max(_LEAST_SECTOR, sum(map(operator.mul, sizes, sizes)) // shape[axis])
+        self.shape = tuple(shape)
 
     def pack(self, centre: ChargedArray, dtype: Any) -> np.ndarray:
         """Return `centre` as a flat vector, which may share its memory."""
@@ -149,7 +131,7 @@ class ChargedPacking:
                 centre.unfused(axis) if is_fused else centre.fused(axis, 0, remember_parts=False)
             )
         packed = centre.arranged(self._order[: self._cut], self._order[self._cut :])
-        return packed.data.astype(dtype, copy=False)
+        return np.ascontiguousarray(packed.data, dtype)
 
     def unpack(self, vector: np.ndarray) -> ChargedArray:
         """Undo `pack`."""

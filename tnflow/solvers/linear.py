@@ -187,10 +187,9 @@ class _System:
     def improve(self, frame: Frame, accuracy: float) -> None:
         rhs = self._placed.project(frame.region, frame.isometry)
         matrix = LocalSum([(1.0, self._projected.local(frame))], frame, rhs.dtype.kind == "c")
-        with threads.widen(matrix.work):
-            vector = linear_solution(
-                matrix.apply, matrix.pack(rhs), matrix.pack(frame.centre), accuracy
-            )
+        vector = linear_solution(
+            matrix.apply, matrix.pack(rhs), matrix.pack(frame.centre), accuracy
+        )
         frame.centre = matrix.unpack(vector)
 
     def defect(self, state: Canonical) -> RightHandSide:

@@ -8,14 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnflow.arrays.cores import Core, move_axis, structure
-from tnflow.arrays.scaling import norm
+from tnflow.arrays.cores import Core, move_axis, slice_norms, structure
 from tnflow.kernels.compiler import Compiler, Family, Sized
 from tnflow.kernels.packing import Packing, packing, site_pattern
 from tnflow.local.kronecker import KroneckerSum, Term
 from tnflow.local.maps import MatVec
 from tnflow.network.paths import Optimizer
-from tnflow.runtime import threads
 from tnflow.sweep.environments import Environments
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.frame import Frame, Region
@@ -67,8 +65,7 @@ class ProjectedOperator:
         core = move_axis(basis, axis, basis.ndim - 1)
         sized = place[structure(core)]
         is_complex = sized.family.wiring.is_complex or _any_complex(basis, *behind)
-        with threads.widen(sized.largest_product):
-            return sized.next_block(core, behind, complex if is_complex else float)
+        return sized.next_block(core, behind, complex if is_complex else float)
 
 
 class _Place(dict[Hashable, Sized]):
@@ -96,9 +93,7 @@ class LocalOperator(NamedTuple):
 
     def product(self, dtype: Any) -> MatVec:
         """Return the product, computed in `dtype`, with flat vectors."""
-        kernel = self.sized.kernel(dtype)
-        kernel.bind(self.blocks)
-        return kernel.apply
+        return self.sized.kernel(self.blocks, dtype)
 
     def terms(self) -> Iterator[Term]:
         """Yield each block as a Kronecker product on the axes of the packed vector."""
@@ -119,7 +114,7 @@ class LocalOperator(NamedTuple):
         wiring = self.sized.family.wiring
         sizes, largest = wiring.magnitudes, wiring.magnitudes.max(initial=0)
         for block, channels, rank in zip(self.blocks, wiring.blocks.channels, self.sized.ranks):
-            by_channel = np.array([norm(matrix) for matrix in block]) / math.sqrt(rank)
+            by_channel = slice_norms(block, 0) / math.sqrt(rank)
             largest = max(largest, by_channel.max())
             if largest > _SINGLE_RANGE:
                 return math.inf
@@ -134,7 +129,7 @@ class LocalSum:
     Attributes
     ----------
     work : float
-        About the multiply-adds of one product in one charge sector, to decide on threads.
+        About the multiply-adds of one product in one charge sector, to choose a solver.
     """
 
     def __init__(
