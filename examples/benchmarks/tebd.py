@@ -4,7 +4,8 @@ Each row is a quench from a product state, with the operator and the start that 
 error is the distance of the last state from that of a run with more steps and a quarter of the
 cutoff. TeNPy runs its optimised order 4 with all checks off, in a setting that is no more accurate
 than tnflow's. `--search` shows the settings around that one, and TeNPy's QR-based engine. Times
-are processor seconds on one thread. TeNPy's leave out the set-up; tnflow's do not.
+are processor seconds on one thread. TeNPy's leave out the set-up; tnflow's do not. Each
+program has the better of two turns, since the first one loads compiled code.
 """
 
 import argparse
@@ -114,7 +115,8 @@ def summary(row, seconds, state):
 
 
 def race(name, row):
-    ours, theirs = run_tnflow(row, *row.ours), run_tenpy(row, *row.theirs)
+    turns = [(run_tnflow(row, *row.ours), run_tenpy(row, *row.theirs)) for _ in range(2)]
+    ours, theirs = (min(runs, key=lambda run: run[0]) for runs in zip(*turns))
     ratio = theirs[0] / ours[0]
     return f"| {name} | {summary(row, *ours)} | {summary(row, *theirs)} | {ratio:.1f}× |"
 

@@ -88,6 +88,7 @@ def test_only_compiling_is_announced_on_a_terminal(installation):
         os.close(screen), os.close(terminal)
 
 
+@pytest.mark.slow
 def test_the_source_runs_without_the_compiler():
     tests = (
         "blocks/test_factors.py",

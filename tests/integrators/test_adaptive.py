@@ -112,6 +112,7 @@ def test_a_switch_towards_a_new_direction_is_seen(moment):
         (lambda t: t > 0.77, 0.23),
     ],
 )
+@pytest.mark.slow
 def test_a_state_builds_up_from_zero_under_an_inflow_that_starts_at_zero(inflow, total, scale):
     y = scale * tn.MPS.product([UP, UP])
     for equation, method in [

@@ -128,7 +128,9 @@ def faint(t):
     return 10 * np.exp(-(((t - 5) / 0.1) ** 2))
 
 
-@pytest.mark.parametrize("method", [None, tn.Adaptive(), *FIXED], ids=["none", "Adaptive", *NAMES])
+@pytest.mark.parametrize(
+    "method", [pytest.param(None, marks=slow), tn.Adaptive(), *FIXED], ids=repr
+)
 def test_a_pulse_with_subnormal_tails(method):
     equation = tn.Schrodinger([(operator(2, (1, {0: X, 1: X})), faint)])
     options = {"dt": 0.02, "method": method, "observe": {"z": {0: Z}}}

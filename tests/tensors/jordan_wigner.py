@@ -90,7 +90,7 @@ class System(NamedTuple):
 def system(seed, count=4, kinds=(FERMION, FERMION, ELECTRON, SPIN, BOSON)):
     """At least two sites are fermionic, one node has no site, and the order is not the tree's."""
     rng = np.random.default_rng(seed)
-    graph = nx.Graph((node, int(rng.integers(node))) for node in range(1, count + 1))
+    graph = nx.from_edgelist((node, int(rng.integers(node))) for node in range(1, count + 1))
     others = (kinds[k] for k in rng.integers(len(kinds), size=count - 2))
     sites = [FERMION, kinds[seed % 3], *others]
     names = rng.permutation(count + 1)[:count].tolist()
