@@ -239,6 +239,21 @@ def test_a_checkpoint_of_the_old_default_method_says_what_to_pass(path, steps):
     )
 
 
+def mean_field(observer=lambda t, y: t, **options):
+    """The run of checkpoint-mean-field.npz, whose observer raised at t = 0.75."""
+    equation, observe = tn.Schrodinger(tn.MPO([X[None, :, :, None]] * 2)), {"t": observer}
+    return tn.evolve(equation, Y0, released.TIMES, dt=0.25, observe=observe, **options)
+
+
+def test_an_old_run_that_was_stuck_at_rank_one_ends_as_it_would_have(path, steps):
+    shutil.copy(FIXTURES / "version-4" / "checkpoint-mean-field.npz", path)
+    with pytest.warns(UserWarning, match="at rank 1"):
+        solution = mean_field(checkpoint=path, method=tn.Splitting())
+    assert steps["taken"] == 1 and solution.state.distance(Y0) < 1e-12
+    with pytest.raises(ValueError, match="at rank 1"):
+        mean_field(method=tn.Splitting())
+
+
 def test_files_remember_fermions_and_hermiticity(path):
     f, hops = tn.models.fermion(), [(0, 1), (1, 0), (1, 2), (2, 1)]
     h = tn.MPO.from_terms([(-1, {i: f.cdag, j: f.c}) for i, j in hops], [2] * 3)

@@ -17,6 +17,9 @@ from tnflow.tensors.gauge import Canonical
 _UNCONVERGED = 0.3
 # Two times differ only by rounding if they are within this part of a step.
 _SAME_TIME = 1e-9
+# In `Position.control`: whether a bond that is stuck at rank 1 is only warned of, as it was for
+# the runs in checkpoints up to version 4.
+MAY_BE_STUCK = "may_be_stuck"
 
 
 class EqualSteps(Stepper):
@@ -40,7 +43,8 @@ class EqualSteps(Stepper):
     def start(self) -> Position:
         """Return the position at the first time. This can be called once."""
         # On a copy, so that the start in this form is freed once the run has left it.
-        return Position(self._span[0], data_of(self._starts.pop().tensor().copy()).canonical)
+        state = data_of(self._starts.pop().tensor().copy()).canonical
+        return Position(self._span[0], state, control={MAY_BE_STUCK: 0.0})
 
     def step(self, position: Position, previous: float, target: float) -> Position:
         """Take one step from `position`, on the way from the time `previous` to `target`."""
@@ -68,7 +72,8 @@ class EqualSteps(Stepper):
         """Accept the run, unless it has left a bond at rank 1 that should have grown."""
         (begin, end), steps = self._span, position.stats["steps"]
         if position.t == end and steps:
-            self._require_unstuck(position.state, (end - (end - begin) / steps, end))
+            span = end - (end - begin) / steps, end
+            self._require_unstuck(position.state, span, bool(position.control.get(MAY_BE_STUCK)))
 
     def _next_span(self, t: float, previous: float, target: float) -> Span:
         """Return the rest of that one of the equal steps between two times in which `t` lies."""
@@ -86,7 +91,7 @@ class EqualSteps(Stepper):
             end = coefficient.until_jump(begin, end)
         return begin, end
 
-    def _require_unstuck(self, state: Canonical, span: Span) -> None:
+    def _require_unstuck(self, state: Canonical, span: Span, only_warns: bool = False) -> None:
         flow, tree = self._flow, self._flow.tree
         thin = [node for node in range(1, len(tree)) if state.cores[node].shape[1] == 1]
         if not (self.may_stick and thin) or flow.couples_sites() is False:
@@ -95,9 +100,13 @@ class EqualSteps(Stepper):
         _, expansion = expand_all(flow.like, state, flow.increment(state, *span), threshold)
         for node in thin:
             if expansion.found[node, tree.parents[node]] > threshold:
-                raise ValueError(
+                message = (
                     f"{self._name} leaves the bond between nodes "
                     f"{tree.names[tree.parents[node]]!r} and {tree.names[node]!r} at rank 1, "
                     "but the equation entangles across it. Leave out the method, or give it a "
                     "rank; rank=1 asks for a mean field"
                 )
+                if not only_warns:
+                    raise ValueError(message)
+                warn(message)
+                return

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from tnflow.equations.flows import FIELD
+from tnflow.integrators.fixed_steps import MAY_BE_STUCK
 from tnflow.integrators.layered_steps import IS_SCHMIDT, LACKS_LAYER
 from tnflow.storage.contents import METHODS, Snapshot, numbers_in
 
@@ -38,6 +39,7 @@ def migrated(fields: dict[str, Any]) -> dict[str, Any]:
         problem = {"dt": UNMEASURED} | problem
     fields = {"series": None, "result": None} | fields
     fields |= {"problem": problem, "calls": calls, "witnesses": witnesses, "seed": 0}
+    fields["control"] = fields["control"] | {MAY_BE_STUCK: 1.0}
     if IS_SCHMIDT not in fields["control"] or fields["twin"] is None:
         return fields
     # TEBD had the state from which it goes on as its twin.
