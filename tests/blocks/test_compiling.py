@@ -17,7 +17,8 @@ import numpy as np
 from numba.core import event
 from tnflow.blocks.bonds import by_ascending_charge, dual_table
 with event.install_recorder("numba:compile") as record:
-    assert by_ascending_charge(np.array([[1], [0]]), np.array([1, 1]), np.array([1j, 2]))[0] == 2
+    charges, shapes = np.array([[1], [0]]), np.array([[1, 1], [1, 1]])
+    assert by_ascending_charge(charges, shapes, np.array([1j, 2]))[0] == 2
     print(dual_table(np.array([[1, 5], [1, 2]]))[1, 1], len(record.buffer) > 0)
 """
 

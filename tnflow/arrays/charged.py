@@ -80,7 +80,7 @@ class ChargedArray:
     @property
     def shape(self) -> tuple[int, ...]:
         """The size of each axis."""
-        legs = self.layout.legs
+        legs = self.layout.rows + self.layout.columns
         return tuple([legs[place].size for place in self.axes])
 
     @property
@@ -135,7 +135,7 @@ class ChargedArray:
 
     def transpose(self, *order: Any) -> "ChargedArray":
         """Return the array with its axes in another order. Nothing is copied."""
-        order = tuple(order[0]) if len(order) == 1 and isinstance(order[0], Sequence) else order
+        order = order[0] if len(order) == 1 and hasattr(order[0], "__len__") else order
         return ChargedArray(self.data, self.layout, [self.axes[axis] for axis in order])
 
     def arranged(self, rows: Sequence[int], columns: Sequence[int]) -> "ChargedArray":

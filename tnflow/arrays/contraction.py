@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tnflow.arrays.instructions import Buffer, Instruction, Labels, block_product, copy
 from tnflow.arrays.layouts import Layout
-from tnflow.arrays.legs import add
+from tnflow.arrays.legs import add, joined
 from tnflow.arrays.tables import NO_REALS
 from tnflow.arrays.templates import End, Given, Template
 from tnflow.blocks.calls import Bank
@@ -38,26 +38,19 @@ def contracted(path: Path, operands: Sequence[Stored]) -> Stored:
     """Return the result of `path`, in which each label is on at most two axes."""
     forms = tuple([(axes, len(layout.rows)) for _, layout, axes in operands])
     template, rows, columns, axes = _planned(path, forms)
-    source, (modulo, _, _, total), _ = operands[0]
-    tables = []
-    legs: list[Any] = []  # the totals too, so that they are numbered as in the template
-    for _, layout, _ in operands:
-        legs += layout.total, *layout.rows, *layout.columns
-        tables += layout.tables
+    source, first, _ = operands[0]
+    modulo, total, legs = first.modulo, first.total, first.with_total
     for _, layout, _ in operands[1:]:
-        total = add(modulo, total, layout.total)
+        total, legs = add(modulo, total, layout.total), legs + layout.with_total
     if len(operands) > 1:
         source = np.concatenate([data for data, _, _ in operands])
-    _, table, needs = template.lower(np.concatenate(tables))
+    _, table, needs = template.lower(joined(legs))
     if needs.source != len(source):
         raise ValueError(f"there are {len(source)} entries, but charges allow {needs.source}")
-    result = np.empty(needs.target, source.dtype)
-    scratch = np.empty(needs.scratch, source.dtype)
+    result, scratch = np.empty(needs.target, source.dtype), np.empty(needs.scratch, source.dtype)
     table.run(source, result, scratch, scratch, source, NO_REALS)
-    layout = Layout(
-        modulo, tuple([legs[k] for k in rows]), tuple([legs[k] for k in columns]), total
-    )
-    return result, layout, axes
+    leg = legs.__getitem__
+    return result, Layout(modulo, (*map(leg, rows),), (*map(leg, columns),), total), axes
 
 
 @functools.lru_cache(maxsize=_TEMPLATES_KEPT)

@@ -12,16 +12,18 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from tnflow.arrays.charged import ChargedArray, tensordot
-from tnflow.arrays.layouts import Layout
+from tnflow.arrays.layouts import Layout, c_strides
 from tnflow.arrays.legs import Leg, add
 from tnflow.arrays.patterns import along
-from tnflow.arrays.products import as_real
+from tnflow.arrays.tables import NO_REALS
 from tnflow.arrays.unfoldings import BlockDiagonal
+from tnflow.blocks.slices import norms_of_slices
 from tnflow.runtime.checks import as_array, require_memory
 
 # An ndarray or a ChargedArray; and its unfolding, a 2-D ndarray or a BlockDiagonal.
 Core: TypeAlias = Any
 Matrix: TypeAlias = Any
+Axes = tuple[int, ...]
 # Writes a matrix as an isometry times its weights.
 Factorise = Callable[[Matrix], tuple[Matrix, Matrix]]
 
@@ -132,15 +134,32 @@ def split(
 
     The new bond is inserted among these axes at `places`. With charges the isometry is neutral.
     """
-    isometry, weights = factorise(as_matrix(core, rows, columns))
     if type(core) is ChargedArray:
-        isometry = isometry.as_basis()
-        weights = weights.as_weights(isometry.layout.columns[0].dual)
-        return move_axis(isometry, len(rows), places[0]), move_axis(weights, 0, places[1])
+        sides = _division(core.axes, len(core.layout.rows), (*rows,), (*columns,), places)
+        isometry, weights = factorise(as_matrix(core, sides[0], sides[1]))
+        isometry = isometry.as_basis(sides[2])
+        return isometry, weights.as_weights(isometry.layout.columns[0].dual, sides[3])
+    isometry, weights = factorise(as_matrix(core, rows, columns))
     size = core.shape.__getitem__
     isometry = move_axis(isometry.reshape(*map(size, rows), -1), len(rows), places[0])
     weights = move_axis(weights.reshape(-1, *map(size, columns)), 0, places[1])
     return np.ascontiguousarray(isometry), np.ascontiguousarray(weights)
+
+
+@functools.cache
+def _division(
+    axes: Axes, cut: int, rows: Axes, columns: Axes, places: tuple[int, int]
+) -> tuple[Axes, Axes, Axes, Axes]:
+    """Return the order of the rows and columns to `split`, and the `axes` of the two factors.
+
+    If an array already lies with these rows, it keeps its order and nothing has to be moved.
+    """
+    stored = tuple(map(axes.index, range(len(axes))))
+    first, second = (stored[:cut], stored[cut:]) if {*stored[:cut]} == {*rows} else (rows, columns)
+    left, right = [*map(first.index, rows)], [1 + second.index(axis) for axis in columns]
+    left.insert(places[0], len(rows))
+    right.insert(places[1], 0)
+    return first, second, tuple(left), tuple(right)
 
 
 def split_axis(core: Core, axis: int, factorise: Factorise) -> tuple[Core, Core]:
@@ -162,16 +181,21 @@ def multiply(matrix: Core, core: Core, axis: int) -> Core:
     return product.reshape(*before, len(matrix), *after)
 
 
-def slice_norms(core: Core, axis: int) -> np.ndarray:
-    """Return the norm of each slice along `axis`, from plain sums of squares."""
-    matrix = as_matrix(core, [axis], other_axes(core, axis))
-    blocks = matrix.blocks() if type(core) is ChargedArray else [np.ascontiguousarray(matrix)]
-    norms = np.concatenate([np.einsum("ij,ij->i", m, m) for m in map(as_real, blocks)]) ** 0.5
-    if type(core) is ChargedArray and len(blocks) < len((leg := core.legs[axis]).sizes):
-        # Sectors with one charge have been joined in one matrix.
-        owners = np.repeat([*map(leg.charges.index, leg.charges)], leg.sizes)
-        norms[owners.argsort(kind="stable")] = norms.copy()
-    return norms
+def slice_norms(
+    core: Core, axis: int, weighted: int = 0, weights: np.ndarray = NO_REALS
+) -> np.ndarray:
+    """Return the norm of each slice along `axis`, from plain sums of squares.
+
+    With `weights`, the slices along the axis `weighted` are multiplied by those first.
+    """
+    if type(core) is ChargedArray:
+        data, blocks = core.data, core.layout.blocks()[1:]
+        size, axis, weighted = core.shape[axis], core.axes[axis], core.axes[weighted]
+    else:
+        data, size = np.ascontiguousarray(core).ravel(), core.shape[axis]
+        whole = np.array([[[0] * core.ndim], [core.shape], [c_strides(core.shape)]], np.int64)
+        blocks = whole[0], whole[1], np.zeros(1, np.int64), whole[2]
+    return norms_of_slices(data, *blocks, size, axis, weighted, weights)
 
 
 def split_site(core: Core, sizes: Sequence[int]) -> Core:

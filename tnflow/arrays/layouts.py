@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnflow.arrays.legs import Charge, Leg, Modulo, one_sector
+from tnflow.arrays.legs import Charge, Leg, Modulo, joined, one_sector
 from tnflow.blocks.layouts import blocks_of, matrices_of
 
 
@@ -45,12 +45,9 @@ class Layout(NamedTuple):
         return self.rows + self.columns
 
     @property
-    def tables(self) -> list[np.ndarray]:
-        """The total charge and the legs, as `blocks` takes them once they are joined."""
-        return [
-            one_sector(self.modulo, self.total),
-            *[leg.table for leg in self.rows + self.columns],
-        ]
+    def with_total(self) -> tuple[Leg, ...]:
+        """The total charge and the legs, as `blocks` takes them once they are `joined`."""
+        return one_sector(self.modulo, self.total), *self.rows, *self.columns
 
     @property
     def size(self) -> int:
@@ -59,11 +56,11 @@ class Layout(NamedTuple):
 
     def matrices(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each charge of the rows, and the shape of its matrix, which may lack columns."""
-        return matrices_of(np.concatenate(self.tables), len(self.rows))
+        return matrices_of(joined(self.with_total), len(self.rows))
 
     def blocks(self) -> AllowedBlocks:
         """Return the allowed blocks."""
-        return AllowedBlocks(*blocks_of(np.concatenate(self.tables), len(self.rows)))
+        return AllowedBlocks(*blocks_of(joined(self.with_total), len(self.rows)))
 
 
 def c_strides(shape: Sequence[int]) -> list[int]:

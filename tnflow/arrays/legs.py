@@ -68,11 +68,14 @@ class Leg:
     ----------
     table : ndarray
         The sectors, as `blocks.layouts` takes them.
+    raw : bytes
+        The same, to be `joined` with others.
     parts : tuple of Leg
         The legs from which it was fused, if that is to be undone later.
     """
 
     table: np.ndarray
+    raw: bytes
     parts: tuple["Leg", ...]
     modulo: Modulo
     sizes: tuple[int, ...]
@@ -92,7 +95,7 @@ class Leg:
             if len(table) < 2:
                 raise ValueError("a bond must have at least one sector")
             leg = super().__new__(cls)
-            leg.table, leg.parts, leg._dual = table, parts, None
+            leg.table, leg.raw, leg.parts, leg._dual = table, key[0], parts, None
             leg.modulo = tuple(table[0, CHARGES:].tolist())
             leg.sizes = tuple(table[1:, SIZE].tolist())
             leg.size = sum(leg.sizes)
@@ -119,7 +122,7 @@ class Leg:
     @staticmethod
     def trivial(modulo: Modulo) -> "Leg":
         """Return the neutral leg of size 1."""
-        return Leg.of_table(one_sector(modulo, neutral(modulo)))
+        return one_sector(modulo, neutral(modulo))
 
     @property
     def dual(self) -> "Leg":
@@ -153,9 +156,15 @@ class Leg:
 
 
 @functools.lru_cache(maxsize=2**10)
-def one_sector(modulo: Modulo, charge: Charge) -> np.ndarray:
-    """Return the table of a leg of size 1, which is how `blocks` takes a total charge."""
-    return np.array([(1, *modulo), (1, *charge)], np.int64)
+def one_sector(modulo: Modulo, charge: Charge) -> Leg:
+    """Return a leg of size 1, which is how `blocks` takes a total charge."""
+    return Leg.of(modulo, [(charge, 1)])
+
+
+def joined(legs: Sequence[Leg]) -> np.ndarray:
+    """Return the tables of some legs as one. That is several times as fast from their bytes."""
+    raw = bytearray().join([leg.raw for leg in legs])
+    return np.frombuffer(raw, np.int64).reshape(-1, CHARGES + len(legs[0].modulo))
 
 
 def fusion(legs: Sequence[Leg]) -> dict[Charge, int]:

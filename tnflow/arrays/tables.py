@@ -15,19 +15,25 @@ NO_REALS = np.zeros(0)
 
 
 class Table:
-    """Some calls, as `blocks.calls` describes them, with at most this `work`."""
+    """Some calls, as `blocks.calls` describes them, with at most this `work`.
 
-    __slots__ = ("_stages", "calls")
+    Attributes
+    ----------
+    is_shared : bool
+        Whether it is large enough for threads to share.
+    """
+
+    __slots__ = ("_stages", "calls", "is_shared")
 
     def __init__(self, calls: np.ndarray, work: float) -> None:
-        self.calls, self._stages = calls, None
-        if work >= threads.PARALLEL_WORK:
+        self.calls, self.is_shared = calls, work >= threads.PARALLEL_WORK
+        if self.is_shared:
             self.calls, ends, stages = divide(calls, threads.PIECE_WORK)
             self._stages = CALL_LENGTH * ends, stages
 
     def run(self, *banks: np.ndarray) -> None:
         """Carry out the calls on the banks that `blocks.running.run` takes."""
-        if self._stages is None or threads.allowed() == 1:
+        if not self.is_shared or threads.allowed() == 1:
             run(self.calls, *banks)
             return
         ends, stages = (array.tolist() for array in self._stages)

@@ -2,35 +2,31 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tnflow.arrays.cores import Matrix
 from tnflow.arrays.factor import (
+    as_factors,
     by_charge,
-    factors,
-    flat_svd,
+    failed_svd,
     flattened,
-    full_ranks,
-    on_blocks,
+    pieces,
     svd,
     with_blocks,
 )
 from tnflow.arrays.scaling import norm
 from tnflow.arrays.subspaces import side_by_side
+from tnflow.arrays.tables import NO_REALS
 from tnflow.arrays.unfoldings import BlockDiagonal
-from tnflow.blocks.spectra import cut_blocks, gram_spectra, kept_values, scaled_columns
+from tnflow.blocks.spectra import kept_values
+from tnflow.blocks.truncation import GRAM_LIMIT, truncate_blocks
+from tnflow.runtime import threads
 
-# Down to this part of the norm, the Gram matrix tells singular values well, and is much quicker.
-_GRAM_LIMIT = 3e-7
-# A matrix with fewer singular values than this gains little from that, and gets the least rank.
-_GRAM_SIZE = 24
-# The share of the squared error that may go to directions which are cut off without being sorted.
-_UNRESOLVED = 0.25
 # A tall matrix is factorised in pieces of so many rows, and many are compressed on the way.
 _CACHED_ROWS, _MANY_ENTRIES = 2000, 2**21
-_NO_SCALES = np.zeros(0)
+_NO_CHARGES, _NO_FLAGS = np.zeros((1, 0), np.int64), np.zeros(0, np.int64)
 
 
 class Truncation(NamedTuple):
@@ -47,7 +43,7 @@ def truncate(matrix: Matrix, rank: int | None, tol: float) -> Truncation:
     The rank is at least 1 and at most `rank`. The singular values of all charges compete. A large
     matrix under a coarse `tol` may get a slightly higher rank than the least, but no larger error.
     """
-    return weighted_truncation(matrix, _NO_SCALES, rank, tol)[0]
+    return Truncation(*weighted_truncation(matrix, NO_REALS, rank, tol)[:3])
 
 
 class Truncator:
@@ -58,81 +54,42 @@ class Truncator:
 
     def __call__(self, matrix: Matrix) -> tuple[Matrix, Matrix]:
         """Return the isometry and the weights."""
-        isometry, weights, self.error = truncate(matrix, self._rank, self._tol)
+        isometry, weights, self.error, _ = weighted_truncation(
+            matrix, NO_REALS, self._rank, self._tol
+        )
         return isometry, weights
-
-
-class _Cut(NamedTuple):
-    """The spectra as `cut_blocks` takes them, how much of each is kept, and the error."""
-
-    left: np.ndarray
-    values: np.ndarray
-    right: np.ndarray
-    is_skew: np.ndarray
-    counts: np.ndarray
-    error: float
 
 
 def weighted_truncation(
     matrix: Matrix, scales: np.ndarray, rank: int | None, tol: float
-) -> tuple[Truncation, np.ndarray]:
+) -> tuple[Matrix, Matrix, float, np.ndarray]:
     """Like `truncate`, for the norm in which the columns of the blocks are multiplied by `scales`.
 
     These may be empty. Also return the singular values that are kept, by ascending charge.
     """
     data, shapes = flattened(matrix)
-    scaled = scaled_columns(shapes, data, scales) if len(scales) else data
-    ranks = full_ranks(shapes)
-    full, whole = sum(ranks.tolist()), float(np.vdot(scaled, scaled).real)
-    most, by_gram = min(full, rank or full), None
-    if full >= _GRAM_SIZE and (tol >= _GRAM_LIMIT or most < full) and 1e-200 < whole < 1e200:
-        by_gram = _cut_by_gram(scaled, shapes, ranks, full, most, min(tol, 1), whole)
-    cut = by_gram or _cut_by_svd(scaled, shapes, ranks, most, tol)
-    left, values, right, is_skew, counts, error = cut
-    isometry, weights, first, second = factors(matrix, counts, data.dtype)
-    kept, held = np.zeros(max(1, sum(counts.tolist()))), np.zeros(len(shapes))
-    right = right[:0] if len(scales) else right
-    spectra = left, values, right, is_skew, counts
-    on_blocks(cut_blocks, shapes, data, scales, *spectra, first, second, kept, held)
-    if by_gram:  # its error is only a bound
-        error = math.sqrt(max(0.0, 1 - sum(held.tolist()) / whole))
-    if type(matrix) is BlockDiagonal and full:
-        kept = matrix.by_ascending_charge(kept, counts)
-    return Truncation(isometry, weights, error), kept
+    charges = matrix.charges if type(matrix) is BlockDiagonal else _NO_CHARGES
+    parts = pieces(shapes, data)
+    for tries_gram in True, False:
+        problem = shapes, data, charges, scales, min(rank or len(data), len(data)), tol, tries_gram
+        if len(parts) == 1:
+            cut = truncate_blocks(*parts[0], *problem, data[:0], NO_REALS, _NO_FLAGS)
+        else:
+            cut = _truncated_by_threads(parts, *problem)
+        left, right, both, kept, error = cut
+        if not math.isnan(error):
+            return *as_factors(matrix, left, right, both), error, kept
+    raise failed_svd(matrix)
 
 
-def _cut_by_svd(
-    data: np.ndarray, shapes: np.ndarray, ranks: np.ndarray, most: int, tol: float
-) -> _Cut:
-    left, values, right = flat_svd(data, shapes)
-    length = norm(values)
-    counts, tail = kept_values(values, ranks, tol * length, 1, most)
-    is_skew = np.zeros(len(shapes), np.int64)
-    return _Cut(left, values, right, is_skew, counts, tail / length if length else 0.0)
-
-
-def _cut_by_gram(
-    data: np.ndarray,
-    shapes: np.ndarray,
-    ranks: np.ndarray,
-    full: int,
-    most: int,
-    tol: float,
-    whole: float,
-) -> _Cut | None:
-    """Cut by the Gram matrices, unless what is cut off is too small for them to tell.
-
-    What lies far below `tol` is not resolved into singular values, but counts in the error.
-    """
-    floor = _UNRESOLVED * tol**2 * whole / sum([m for m, n in shapes.tolist() if n])
-    left, values, is_skew = np.empty_like(data), np.zeros(full), np.zeros(len(shapes), np.int64)
-    if not on_blocks(gram_spectra, shapes, data, floor, left, values, is_skew):
-        return None
-    lost = max(0.0, whole - values.dot(values))
-    counts, tail = kept_values(values, ranks, math.sqrt(max(0, tol**2 * whole - lost)), 1, most)
-    error = math.sqrt((tail**2 + lost) / whole)
-    cut = _Cut(left, values, left[:0], is_skew, counts, error)
-    return cut if max(tol, error) >= _GRAM_LIMIT else None
+def _truncated_by_threads(
+    parts: list[tuple[int, int]], shapes: np.ndarray, data: np.ndarray, *options: Any
+) -> tuple:
+    spectra = np.empty(2 * len(data), data.dtype), np.zeros(shapes.min(1).sum())
+    arguments = shapes, data, *options, *spectra, np.zeros(len(shapes), np.int64)
+    results = threads.share(truncate_blocks, [(*piece, *arguments) for piece in parts])
+    failures = [result for result in results if math.isnan(result[-1])]
+    return failures[0] if failures else truncate_blocks(0, 0, *arguments)
 
 
 def leading_directions(
@@ -166,7 +123,7 @@ def _left_singular(
     if not len(matrix) > 2 * matrix.shape[1] > 0:
         left, values, _ = svd(matrix)
         return values, lambda count: left[:, :count] * values[:count]
-    if 1e-100 < _GRAM_LIMIT * norm(matrix) < tol < 1e100:
+    if 1e-100 < GRAM_LIMIT * norm(matrix) < tol < 1e100:
         squares, right = np.linalg.eigh(-(matrix.conj().T @ matrix))  # the largest first
         values = np.sqrt(np.maximum(-squares, 0))
     else:

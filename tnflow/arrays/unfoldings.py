@@ -7,7 +7,7 @@ import numpy as np
 
 from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.layouts import Layout
-from tnflow.arrays.legs import Leg, neutral, one_sector
+from tnflow.arrays.legs import Leg, joined, neutral
 from tnflow.blocks.bonds import bond_table, by_ascending_charge
 from tnflow.blocks.layouts import scale_columns
 
@@ -53,21 +53,17 @@ class BlockDiagonal(NamedTuple):
 
     def scale_columns(self, axis: int, factors: np.ndarray, scales: np.ndarray) -> None:
         """Multiply `scales`, one for each column, by `factors` on one axis of the columns."""
-        legs = np.concatenate(self.source.tables)
+        legs = joined(self.source.with_total)
         scale_columns(legs, len(self.source.rows), axis, factors, scales)
 
-    def by_ascending_charge(self, data: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        """Sort a flat vector that has a stretch of some length for each matrix."""
-        return by_ascending_charge(self.charges, lengths, data)
-
-    def as_basis(self) -> ChargedArray:
+    def as_basis(self, axes: Sequence[int] | None = None) -> ChargedArray:
         """Return the neutral array with the rows of `source`, and the columns as a new last leg."""
-        modulo, rows, _, total = self.source
-        bond = Leg.of_table(bond_table(one_sector(modulo, total), self.charges, self.shapes))
-        return ChargedArray(self.data, Layout(modulo, rows, (bond.dual,), neutral(modulo)))
+        modulo, rows, columns, _ = self.source
+        bond = Leg.of_table(bond_table((rows + columns)[0].table, self.charges, self.shapes))
+        return ChargedArray(self.data, Layout(modulo, rows, (bond.dual,), neutral(modulo)), axes)
 
-    def as_weights(self, bond: Leg) -> ChargedArray:
+    def as_weights(self, bond: Leg, axes: Sequence[int] | None = None) -> ChargedArray:
         """Return the array with the rows as the first leg `bond`, and the columns of `source`."""
         modulo, _, columns, total = self.source
-        data = self.by_ascending_charge(self.data, self.shapes[:, 0] * self.shapes[:, 1])
-        return ChargedArray(data, Layout(modulo, (bond,), columns, total))
+        data = by_ascending_charge(self.charges, self.shapes, self.data)
+        return ChargedArray(data, Layout(modulo, (bond,), columns, total), axes)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tnflow.blocks.compiling import DOUBLE, Input, IntegerRows, Integers, compiled, entry
+from tnflow.blocks.compiling import DOUBLE, Input, IntegerRows, compiled, entry
 from tnflow.blocks.layouts import CHARGES, COUNT, SIZE, reduced
 
 
@@ -10,7 +10,7 @@ from tnflow.blocks.layouts import CHARGES, COUNT, SIZE, reduced
 def bond_table(like: IntegerRows, charges: IntegerRows, shapes: IntegerRows) -> np.ndarray:
     """Return the leg whose sectors are the columns of matrices, with the periods of `like`."""
     table, count = np.empty((1 + len(charges), like.shape[1]), np.int64), 0
-    for k in _ascending(charges):
+    for k in ascending(charges):
         if shapes[k, 1]:
             count += 1
             table[count, SIZE] = shapes[k, 1]
@@ -34,12 +34,14 @@ def dual_table(leg: IntegerRows) -> np.ndarray:
 
 
 @entry(*DOUBLE)
-def by_ascending_charge(charges: IntegerRows, lengths: Integers, data: Input) -> np.ndarray:
-    """Sort a flat vector that has a stretch of some length for each of `charges`."""
-    starts, result, done = np.empty(len(lengths), np.int64), np.empty(len(data), data.dtype), 0
-    for k in range(len(lengths)):
+def by_ascending_charge(charges: IntegerRows, shapes: IntegerRows, data: Input) -> np.ndarray:
+    """Sort a flat vector that has a matrix of some shape for each of `charges`."""
+    starts, lengths = np.empty(len(shapes), np.int64), np.empty(len(shapes), np.int64)
+    result, done = np.empty(len(data), data.dtype), 0
+    for k in range(len(shapes)):
+        lengths[k] = shapes[k, 0] * shapes[k, 1]
         starts[k] = starts[k - 1] + lengths[k - 1] if k else 0
-    for k in _ascending(charges):
+    for k in ascending(charges):
         for place in range(lengths[k]):
             result[np.uint64(done + place)] = data[np.uint64(starts[k] + place)]
         done += lengths[k]
@@ -47,7 +49,7 @@ def by_ascending_charge(charges: IntegerRows, lengths: Integers, data: Input) ->
 
 
 @compiled
-def _ascending(charges: np.ndarray) -> np.ndarray:
+def ascending(charges: np.ndarray) -> np.ndarray:
     """Return the order of distinct charges. They are few and nearly sorted, so insert each."""
     order = np.empty(len(charges), np.int64)
     for k in range(len(charges)):

@@ -1,7 +1,8 @@
 """Compile with Numba on first use, and keep the machine code on disk.
 
 An `entry` is called from Python. Its annotations are its signatures, so no argument ever causes
-another compilation. A `compiled` function is called from other compiled code only.
+another compilation. One entry may call another. A `compiled` function is called from other compiled
+code only.
 """
 
 import functools
@@ -9,6 +10,7 @@ import hashlib
 import importlib.resources
 import inspect
 import sys
+import types
 import typing
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
@@ -32,6 +34,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wra
 _njit: Any = functools.partial(numba.njit, **_OPTIONS)
 _SCALARS = {bool: numba.boolean, int: numba.int64, float: numba.float64, complex: numba.complex128}
 _lock = forks.lock()
+_entries: dict[Any, tuple[Any, tuple[Any, ...]]] = {}
 
 
 class Array(typing.NamedTuple):
@@ -77,21 +80,29 @@ def entry(*dtypes: Any) -> Callable[[Function], Function]:
             nonlocal ready
             if ready is None:
                 with _lock:
-                    ready = ready or _load(function, dtypes or (None,))
+                    ready = _load(call)
             try:
                 return ready(*arguments)
             except TypeError:  # seldom, so this is quicker than looking at every argument
                 return ready(*map(_plain, arguments, _hints(function)))
 
+        _entries[call] = function, dtypes or (None,)
         return function if IS_INTERPRETED else call
 
     return decorate
 
 
-def _load(function: Any, dtypes: tuple[Any, ...]) -> Any:
+@functools.cache
+def _load(call: Any) -> Any:
+    source, dtypes = _entries[call]
+    names = {name: source.__globals__.get(name) for name in source.__code__.co_names}
+    called = {
+        name: _load(f) for name, f in names.items() if inspect.isfunction(f) and f in _entries
+    }
+    function = types.FunctionType(source.__code__, source.__globals__ | called)
     # Numba numbers its files in the order of compilation. Since that is always the same, processes
     # that start at once write equal files, each by an atomic rename.
-    signatures = [tuple(_numba_type(hint, dtype) for hint in _hints(function)) for dtype in dtypes]
+    signatures = [tuple(_numba_type(hint, dtype) for hint in _hints(source)) for dtype in dtypes]
     # The files are named after the function, and Numba itself watches only that function's source.
     function.__qualname__ = f"{function.__name__}_{_fingerprint()}"
     with event.install_listener("numba:compile", _Notice()):

@@ -9,10 +9,35 @@ import math
 import numpy as np
 
 from tnflow.blocks import fortran
-from tnflow.blocks.compiling import DOUBLE, Input, IntegerRows, Reals, Vector, compiled, entry
+from tnflow.blocks.compiling import (
+    DOUBLE,
+    Input,
+    IntegerRows,
+    Integers,
+    Reals,
+    Vector,
+    compiled,
+    entry,
+)
 
 # The columns that LAPACK updates at once, if it has the room.
 PANEL = 32
+
+
+@entry(*DOUBLE)
+def room_for_factors(
+    shapes: IntegerRows, ranks: Integers, like: Input
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return room for the left and for the right factors, and their shapes as (side, matrix, axis).
+
+    Without any `ranks`, all are full.
+    """
+    both, left, right = np.empty((2, len(shapes), 2), np.int64), 0, 0
+    for k in range(len(shapes)):
+        both[0, k, 0], both[1, k, 1] = rows, columns = shapes[k, 0], shapes[k, 1]
+        both[0, k, 1] = both[1, k, 0] = rank = ranks[k] if len(ranks) else min(rows, columns)
+        left, right = left + rows * rank, right + rank * columns
+    return np.empty(left, like.dtype), np.empty(right, like.dtype), both
 
 
 @entry(*DOUBLE)

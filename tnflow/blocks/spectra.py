@@ -1,4 +1,4 @@
-"""Truncate matrices that lie in a flat vector, in the manner of `factors`.
+"""Find and cut the spectra of matrices that lie in a flat vector, in the manner of `factors`.
 
 A *spectrum* is the singular values of a matrix, the largest first, and its left singular vectors in
 Fortran's order. Vectors that are *skew* have yet to be made orthonormal.
@@ -10,7 +10,6 @@ import numpy as np
 
 from tnflow.blocks import fortran
 from tnflow.blocks.compiling import (
-    DOUBLE,
     Input,
     IntegerRows,
     Integers,
@@ -29,19 +28,7 @@ _SKEWNESS = 0.2
 _EPSILON = float(np.finfo(float).eps)
 
 
-@entry(*DOUBLE)
-def scaled_columns(shapes: IntegerRows, data: Input, scales: Reals) -> np.ndarray:
-    """Return the matrices with each column multiplied by its scale."""
-    scaled, at, first = np.empty(len(data), data.dtype), 0, 0
-    for k in range(len(shapes)):
-        for _ in range(shapes[k, 0]):
-            for column in range(first, first + shapes[k, 1]):
-                scaled[np.uint64(at)], at = data[np.uint64(at)] * scales[np.uint64(column)], at + 1
-        first += shapes[k, 1]
-    return scaled
-
-
-@entry(*DOUBLE)
+@compiled
 def gram_spectra(
     first: int,
     stop: int,
@@ -54,7 +41,7 @@ def gram_spectra(
 ) -> bool:
     """Write the spectra from the Gram matrices, less a square of `floor` for each row on average.
 
-    The values that are left out stay as they are.
+    The values that are left out stay as they are. Tells whether it has succeeded.
     """
     start, left, middle, one = 0, 0, 0, data.dtype.type(1)
     for k in range(stop):
@@ -164,10 +151,8 @@ def kept_values(
     return counts, tail
 
 
-@entry(*DOUBLE)
+@compiled
 def cut_blocks(
-    first: int,
-    stop: int,
     shapes: IntegerRows,
     data: Input,
     scales: Reals,
@@ -178,20 +163,18 @@ def cut_blocks(
     counts: Integers,
     isometries: Vector,
     weights: Vector,
-    kept: Reals,
-    held: Reals,
-) -> bool:
+) -> float:
     """Write the leading vectors of each spectrum, and the projection of its matrix onto them.
 
-    That is taken from the `rights` of an SVD, unless they are empty. Also write the values that are
-    `kept`, and the squared norm that each projection has `held`, under `scales` if there are any.
+    That is taken from the `rights` of an SVD, unless they are empty. Returns the squared norm of
+    the projections, under `scales` if there are any.
     """
-    start = left = middle = right = tall = wide = done = scale = 0
-    one = data.dtype.type(1)
-    for k in range(stop):
+    start = left = middle = right = tall = wide = scale = 0
+    one, held = data.dtype.type(1), 0.0
+    for k in range(len(shapes)):
         rows, columns, count = shapes[k, 0], shapes[k, 1], counts[k]
         rank = min(rows, columns)
-        if k >= first and count:
+        if count:
             vectors, projection = lefts[left:], weights[wide:]
             if is_skew[k]:
                 _orthonormalise(vectors, rows, values[middle : middle + count])
@@ -202,7 +185,7 @@ def cut_blocks(
                     one, data[start:], columns, isometries[tall:], count, 0.0, projection, columns,
                 )  # fmt: skip
             for row in range(count):
-                kept[done + row] = value = values[middle + row]
+                value = values[middle + row]
                 square = 0.0  # summed apart, or small rows would be rounded away
                 for column in range(columns):
                     if len(rights):
@@ -212,11 +195,11 @@ def cut_blocks(
                         number = projection[row * columns + column]
                         number *= scales[scale + column] if len(scales) else 1.0
                         square += number.real**2 + number.imag**2
-                held[k] += square
+                held += square
         start, left, right = start + rows * columns, left + rows * rank, right + rank * columns
         tall, wide = tall + rows * count, wide + count * columns
-        middle, done, scale = middle + rank, done + count, scale + columns
-    return True
+        middle, scale = middle + rank, scale + columns
+    return held
 
 
 @compiled

@@ -18,7 +18,7 @@ import numpy as np
 from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.cores import Core
 from tnflow.arrays.layouts import Layout
-from tnflow.arrays.legs import neutral
+from tnflow.arrays.legs import joined, neutral
 from tnflow.arrays.templates import Lowered
 from tnflow.kernels.assembly import Assembly, Parts
 from tnflow.kernels.channels import Channels
@@ -166,9 +166,7 @@ class Sized:
             if isinstance(layout, Packing):
                 legs = np.array(structure.sizes(layout.shape), np.int64)
             else:
-                legs = np.concatenate(
-                    [*layout.layout.tables, *[leg.table for leg in structure.fixed]]
-                )
+                legs = joined([*layout.layout.with_total, *structure.fixed])
             lowered = structure.template.lower(legs)
             if lowered.setup.calls.nbytes + lowered.product.calls.nbytes <= _SHORT_TABLE:
                 self._lowered[assembly] = lowered

@@ -9,10 +9,11 @@ from tnflow.arrays.cores import Core, values
 from tnflow.arrays.patterns import along
 from tnflow.arrays.templates import Lowered
 from tnflow.kernels.structure import Constants
+from tnflow.local.maps import Tabulated
 from tnflow.runtime.workspace import Workspace
 
 
-class Kernel:
+class Kernel(Tabulated):
     """The product with flat vectors, once the set-up has taken in the environment `blocks`.
 
     It computes in the type of `constants`. Kernels share their memory, so only the last one of each
@@ -24,8 +25,6 @@ class Kernel:
         The calls of one product.
     banks : tuple of ndarray
         What they need beside the source and the target.
-    size : int
-        The length of the result.
     """
 
     def __init__(
@@ -43,8 +42,10 @@ class Kernel:
         scratch = space.vector("scratch", needs.scratch, dtype)
         kept = space.vector(kept_name(dtype), needs.kept, dtype)
         self.banks = scratch, kept, constants.entries, constants.reals
-        entries = [values(block).ravel() for block in blocks]
-        source = np.concatenate(entries or [scratch[:0]], dtype=dtype)
+        is_plain = not (sparse or self.table.is_shared) and dtype.char in "dD"
+        is_plain &= needs.source == needs.target
+        self.arguments = (self.table.calls, *self.banks) if is_plain else None
+        source = np.concatenate([*map(values, blocks)] or [scratch[:0]], None, dtype=dtype)
         if len(source) != needs.environments:
             raise ValueError("the environment blocks do not fit the centre")
         setup.run(source, scratch, *self.banks)

@@ -5,14 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnflow.arrays.scaling import ROUNDING
-from tnflow.blocks.krylov import orthogonalise
+from tnflow.arrays.tables import NO_REALS
+from tnflow.blocks.krylov import iterate
 from tnflow.errors import ConvergenceError
-from tnflow.local.maps import MatVec
+from tnflow.local.maps import MatVec, Tabulated
 
-# The coefficients of a Hermitian matrix miss symmetry by this fraction, from rounding errors.
-# Up to 130 roundings have been seen, depending on the BLAS.
-_ASYMMETRY = 300 * ROUNDING
+_NO_TABLE = np.zeros(0, np.int64)
 
 
 class Basis(NamedTuple):
@@ -45,6 +43,8 @@ class Arnoldi:
         The largest of its diagonal and subdiagonal entries.
     is_hermitian : bool
         Whether it is real, symmetric and tridiagonal, but for rounding errors.
+    weight, remainder : float
+        A bound on the part that the newest vector has in that exponential, and its likely error.
     """
 
     def __init__(self, basis: Basis, duration: float = math.inf) -> None:
@@ -53,22 +53,31 @@ class Arnoldi:
         self.projected = np.zeros((len(rows), len(rows)), matrix.dtype)
         self.count, self.is_hermitian = 0, True
         self.scale = self._asymmetry = 0.0
+        self.weight = self.remainder = 1.0
 
-    def extend(self, product: MatVec, error: float = 0.0) -> float:
+    def extend(self, product: MatVec, error: float = 0.0, most: int = 0, tol: float = 0.0) -> float:
         """Add a vector and return its subdiagonal entry, or 0 if the subspace is invariant.
 
-        The `product` may have an absolute `error` beyond that of double precision.
+        The `product` may have an absolute `error` beyond that of double precision. If it is a mere
+        table, more follow, until there are the `most` products or the `remainder` is within `tol`.
         """
-        self.count = count = self.count + 1
-        product(self._rows[count - 1], self._rows[count])
-        beta, self.scale, asymmetry = orthogonalise(
-            self._matrix, self.projected, count, self.is_hermitian, self._duration, self.scale
+        rows, count = self._rows, self.count
+        arguments = product.arguments if isinstance(product, Tabulated) else None
+        if arguments is None or product.size != len(rows[0]):  # type: ignore[attr-defined]
+            product(rows[count], rows[count + 1])
+            arguments = _NO_TABLE, rows[0], rows[0], rows[0], NO_REALS
+        state = count, self.scale, self._asymmetry, self.weight
+        (
+            self.count,
+            self.scale,
+            self._asymmetry,
+            self.weight,
+            beta,
+            self.remainder,
+            self.is_hermitian,
+        ) = iterate(
+            self._matrix, self.projected, *state, self._duration, tol, error, most, *arguments
         )
         if not beta < math.inf:
             raise ConvergenceError("a product with the operator overflowed; rescale it")
-        if asymmetry - error > self._asymmetry:
-            self._asymmetry = asymmetry - error
-        # The verdict is renewed, since the first coefficients of a smooth vector are small and yet
-        # have the rounding errors of the whole matrix.
-        self.is_hermitian = self._asymmetry <= _ASYMMETRY * self.scale
         return beta

@@ -16,15 +16,20 @@ from tnflow.blocks.krylov import tridiagonal_column
 from tnflow.local import dense
 
 
-def first_column(small: np.ndarray, step: complex, hermitian: bool) -> tuple[np.ndarray, float]:
-    """Return the first column of ``exp(step * small)`` as a vector and the log of a factor."""
-    if hermitian and len(small) > 1:
-        column, gain = tridiagonal_column(np.ascontiguousarray(small), step)
+def first_column(
+    projected: np.ndarray, size: int, step: complex, hermitian: bool
+) -> tuple[np.ndarray, float]:
+    """Return the first column of the exponential of `step` times the leading corner of this `size`.
+
+    It is a vector and the log of a factor.
+    """
+    if hermitian and size > 1:
+        column, gain = tridiagonal_column(projected, size, step)
         if not math.isnan(gain):
-            return column if small.dtype.kind == "c" else column.real.copy(), gain
-    generator = step * small
+            return column if projected.dtype.kind == "c" else column.real.copy(), gain
+    generator = step * projected[:size, :size]
     shift = _abscissa(generator) + (generator[0, 0] - generator[0, 0].real)
-    generator.flat[:: len(small) + 1] -= shift
+    generator.flat[:: size + 1] -= shift
     column = dense.exponential(generator)[:, 0].copy()
     return (column * cmath.exp(1j * shift.imag) if shift.imag else column), shift.real
 

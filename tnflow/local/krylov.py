@@ -21,9 +21,6 @@ _MAX_SUBSTEPS = 10_000
 _SIZES_KEPT = 16
 # After so many products the norm of the step's matrix is estimated.
 _PROBE = 10
-# A predictor stands in for the last product, if that would have gained at most this factor in
-# accuracy. It saves 15 to 30% of the products in short steps of a spin chain.
-_MAX_PREDICTOR_GAIN = 100
 # The share of the tolerance that one product in single precision may use.
 _SINGLE_SHARE = 0.3
 
@@ -148,16 +145,16 @@ class Krylov:
         duration, tol, (length, size) = abs(step), max(tol, EPSILON), basis.matrix.shape
         arnoldi, product = Arnoldi(basis, duration), matrix.apply
         projected, column, done = arnoldi.projected, None, 1.0
-        # The Taylor bound on the weight of the newest vector in the result.
-        bound, single_cost = 1.0, matrix.single_error * duration / (_SINGLE_SHARE * tol)
-        for count in range(1, length):
-            if single_cost * bound < count:
-                beta = arnoldi.extend(matrix.apply_single, 10 * matrix.single_error)
-            else:
-                beta = arnoldi.extend(product)
-            bound *= duration * beta / count
-            if bound <= _MAX_PREDICTOR_GAIN * tol and (
-                not bound or (column := _with_newest(arnoldi, step, bound, tol))
+        single_cost = matrix.single_error * duration / (_SINGLE_SHARE * tol)
+        while (count := arnoldi.count) < length - 1:
+            if single_cost * arnoldi.weight < count + 1:
+                arnoldi.extend(matrix.apply_single, 10 * matrix.single_error, tol=tol)
+            else:  # in one go, unless the precision may change on the way
+                stop = 0 if single_cost < math.inf else _PROBE if count < _PROBE else length - 1
+                arnoldi.extend(product, 0.0, stop, tol)
+            count = arnoldi.count
+            if not arnoldi.weight or (
+                arnoldi.remainder <= tol and (column := _with_newest(arnoldi, step, tol))
             ):
                 break
             # It takes at least about one product for each unit of the norm.
@@ -175,7 +172,7 @@ class Krylov:
                 done *= 0.8 if done * reach < 4 * count else 0.4
         self._record(arnoldi, step)
         weights, gain = column or hessenberg.first_column(
-            projected[:count, :count], done * step, arnoldi.is_hermitian
+            projected, count, done * step, arnoldi.is_hermitian
         )
         return weights, gain, done
 
@@ -187,25 +184,15 @@ class Krylov:
             self.damping = max(self.damping, hessenberg.damping(small, step, arnoldi.is_hermitian))
 
 
-def _with_newest(
-    arnoldi: Arnoldi, step: complex, bound: float, tol: float
-) -> tuple[np.ndarray, float] | None:
+def _with_newest(arnoldi: Arnoldi, step: complex, tol: float) -> tuple[np.ndarray, float] | None:
     """Return the first column with the newest vector included, if that should be within `tol`.
 
-    This vector has not been multiplied. Its column is predicted from the previous one, and what
-    that misses is of the next order.
+    This vector has not been multiplied, and takes the diagonal entry of the one before.
     """
     projected, count, hermitian = arnoldi.projected, arnoldi.count, arnoldi.is_hermitian
-    entry = projected.item
-    if count > 1:
-        newest, before = entry(count, count - 1).real, entry(count - 1, count - 2).real
-        drift = abs(entry(count - 1, count - 1) - entry(count - 2, count - 2))
-        spread = max(before, newest * (newest / before), drift)
-        bound *= min(1.0, 2 * abs(step) * spread / (count + 1))
-    if bound > tol:
-        return None
-    small = projected[: count + 1, : count + 1].copy()
-    small[count, count] = entry(count - 1, count - 1)
-    weights, gain = hessenberg.first_column(small, step, hermitian)
-    is_unitary = hermitian and not step.real
-    return (weights, gain) if is_unitary or bound <= tol * norm(weights) else None
+    projected[count, count] = projected[count - 1, count - 1]
+    column = hessenberg.first_column(projected, count + 1, step, hermitian)
+    if (hermitian and not step.real) or arnoldi.remainder <= tol * norm(column[0]):
+        return column
+    projected[count, count] = 0
+    return None

@@ -9,6 +9,21 @@ import numpy as np
 MatVec = Callable[[np.ndarray, np.ndarray], object]
 
 
+class Tabulated:
+    """A `MatVec` that may be a mere table of calls, which compiled code can run by itself.
+
+    Attributes
+    ----------
+    arguments : tuple or None
+        That table, and its banks but for the source and the target.
+    size : int
+        The length of the result, and then also that of the source.
+    """
+
+    arguments: tuple[np.ndarray, ...] | None
+    size: int
+
+
 class LinearMap(Protocol):
     """A square matrix that is known by its products."""
 

@@ -55,7 +55,7 @@ def apply_gate(
 
     def factorise(matrix: Matrix) -> tuple[Matrix, Matrix]:
         scales = column_scales(matrix, pair.shape[cut:], on_columns)
-        (isometry, rest, error), values = weighted_truncation(matrix, scales, rank, cutoff)
+        isometry, rest, error, values = weighted_truncation(matrix, scales, rank, cutoff)
         found.append((values, error))
         return isometry, rest
 

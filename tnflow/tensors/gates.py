@@ -15,7 +15,6 @@ from tnflow.arrays.cores import (
     slice_norms,
     split_site,
 )
-from tnflow.arrays.gates import scaled_axis
 from tnflow.arrays.scaling import norm, split_exponent
 from tnflow.errors import ConvergenceError
 from tnflow.network.gates import apply_gate, gate_work
@@ -55,7 +54,7 @@ def apply_at_centre(frame: Frame, gate: Gate, rank: Ranks | None, cutoff: float)
         (far,), matrix = others, gate.matrix
         if near != gate.nodes[0]:
             matrix = matrix.transpose(1, 0, 3, 2)
-        function, arguments, _ = _call(frame, matrix, near, far, rank, cutoff, None)
+        function, arguments, _ = _call(frame, matrix, near, far, rank, cutoff, np.zeros(0))
         halves = function(*arguments)
         _put(frame, {near: halves.isometry, far: halves.rest})
         frame.focus, error = names[far], halves.error
@@ -102,12 +101,10 @@ class SchmidtForm:
 
     def __init__(self, frame: Frame) -> None:
         tree, self._frame = frame.tree, frame
-        self._values: list[np.ndarray | None] = [None]
+        self._values = [np.zeros(0)]
         for node, parent in enumerate(tree.parents[1:], 1):
             core, axis = frame.arrays[tree.names[parent]], tree.axis(parent, node)
-            if (weights := self._values[parent]) is not None:
-                core = scaled_axis(core, 1, weights)
-            self._values.append(slice_norms(core, axis))
+            self._values.append(slice_norms(core, axis, int(parent > 0), self._values[parent]))
 
     def apply(
         self, gates: Sequence[Gate], rank: Ranks | None, cutoff: float, executor: Executor | None
@@ -137,12 +134,12 @@ def _call(
     far: int,
     rank: Ranks | None,
     cutoff: float,
-    weights: np.ndarray | None,
+    weights: np.ndarray,
 ) -> Call:
     tree = frame.tree
     pair = _core(frame, near), _core(frame, far), (tree.axis(near, far), tree.axis(far, near))
-    limit = rank[max(near, far)] if isinstance(rank, Sequence) else rank
-    by_axis = {} if weights is None else {1: weights}
+    limit = rank if rank is None or isinstance(rank, int) else rank[max(near, far)]
+    by_axis = {1: weights} if len(weights) else {}
     return Call(apply_gate, (matrix, *pair, limit, cutoff, by_axis), gate_work(*pair))
 
 
