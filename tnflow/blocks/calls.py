@@ -52,6 +52,8 @@ CALL = record(
 CALL_LENGTH = CALL.itemsize // np.dtype(np.int64).itemsize
 # The loops of one call.
 _LOOPS = 3
+# An inner loop with fewer turns than this spends more time on starting than on its entries.
+_SHORT_LOOP = 4
 # Reading or writing an entry takes about as long as so many multiply-adds in a large product.
 PASS = 4
 # Numba would compile a function once more for the literal 0.
@@ -172,9 +174,10 @@ def _loops(
                     continue
             loop -= 1
             sizes[block, loop], axes[block, loop] = size, axis
-        # The shortest loops are the ones to write out.
-        for place in range(loop, width - _LOOPS):
-            for other in range(place + 1, width - max(1, pinned)):
+        # The shortest loops are the ones to write out. The last stays innermost if it is not short.
+        last = width - (pinned if pinned else sizes[block, width - 1] >= _SHORT_LOOP)
+        for place in range(loop, width - (_LOOPS if last < width else 1)):
+            for other in range(place + 1, last):
                 if sizes[block, other] < sizes[block, place]:
                     size, axis = sizes[block, other], axes[block, other]
                     sizes[block, other] = sizes[block, place]
