@@ -20,6 +20,7 @@ from tnflow.tensors.build.fermion_matrix import mark_of, marked
 from tnflow.tensors.build.fermions import PASS_OPERATOR, Product, Statistics, as_products
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.entropies import OnEdges
+from tnflow.tensors.measure.methods import Products
 from tnflow.tensors.operator import TreeOperator, from_matrix, operator_from_terms
 from tnflow.tensors.tree import Tree
 
@@ -57,11 +58,15 @@ class Observables:
             )
         self.items: dict[Hashable, Any] = {}
         self.seed, self.random = secrets.randbits(63), set[Hashable]()
-        self._on_sites: dict[Hashable, list[Any]] = {}
+        # Matrices are checked and converted once, not at every time.
+        self._products: dict[Hashable, Products] = {}
+        self._on_sites: dict[Hashable, list[Products]] = {}
         for name, given in (observe or {}).items():
             what = f"observe[{name!r}]"
             self.items[name] = item = _checked(given, what, y0, expect)
-            if _is_matrix(item):
+            if type(item) is dict:
+                self._products[name] = Products(as_products(y0.tree, item, what))
+            elif _is_matrix(item):
                 self._on_sites[name] = _on_each_site(y0.tree, item, what)
 
     def measure(self, t: float, state: Any, log_factor: float = 0.0) -> list[Any]:
@@ -71,7 +76,9 @@ class Observables:
     def value(self, name: Hashable, t: float, state: Any, log_factor: float = 0.0) -> Any:
         """Return the value for one name."""
         if name in self._on_sites:  # the state remembers the one sweep that these need
-            return np.array([self._expect(state, one) for one in self._on_sites[name]])
+            return np.array([one.mean(data_of(state)) for one in self._on_sites[name]])
+        if name in self._products:
+            return self._products[name].mean(data_of(state))
         if isinstance(item := self.items[name], Unnormalised):
             return item(t, state, log_factor)
         if not callable(item):
@@ -126,10 +133,10 @@ def _is_matrix(item: Any) -> bool:
     return is_array or scipy.sparse.issparse(item) or is_foreign_matrix(item)
 
 
-def _on_each_site(tree: Tree, matrix: Any, what: str) -> list[Any]:
+def _on_each_site(tree: Tree, matrix: Any, what: str) -> list[Products]:
     factors = wherever_it_fits(tree, matrix, what)
     statistics = Statistics(tree, None, factors, PASS_OPERATOR)
-    return [_summed(tree, statistics.kronecker_products([factor], what)) for factor in factors]
+    return [Products(statistics.kronecker_products([factor], what)) for factor in factors]
 
 
 def _summed(tree: Tree, products: Iterable[Product]) -> Any:

@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -11,6 +11,7 @@ import scipy.sparse
 from tnflow.arrays.cores import (
     Core,
     Factorise,
+    contiguous,
     join_axes,
     spaces,
     split,
@@ -22,36 +23,51 @@ from tnflow.arrays.factor import qr
 from tnflow.arrays.gates import as_gate, scaled_axis
 from tnflow.arrays.scaling import Scaled, split_exponent
 from tnflow.arrays.truncation import Truncator
+from tnflow.network.draft import Draft
 from tnflow.network.planner import contract
 from tnflow.tensors.base import data_of
 from tnflow.tensors.circuits import Part, read_gates
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.frame import Frame
 from tnflow.tensors.gates import Gate, apply_at_centre
-from tnflow.tensors.gauge import Canonical
-from tnflow.tensors.operator import TreeOperator, operator_from_terms
+from tnflow.tensors.gauge import Canonical, finite
+from tnflow.tensors.operator import operator_from_terms
 from tnflow.tensors.symmetry import conversion
 from tnflow.tensors.symmetry.charges import Charges
-from tnflow.tensors.tree import Edge, Tree
+from tnflow.tensors.tree import UNLIMITED, Edge, Tree
 
 # The first pass cannot see what matters in the end, so it keeps this factor more rank, and cuts at
 # this fraction of the cutoff.
 _SPARE_RANK, _SPARE_CUTOFF = 2, 0.01
 
 
-def applied(
+def applied(x: TreeData, a: TreeData, rank: int | None, cutoff: float) -> Canonical:
+    """Return the product of the operator `a` and `x`, compressed."""
+    x.tree.require_same(a.tree, "the state and the operator")
+    frame, operator = x.frame(), conversion.like(a, x, "the operator")
+    _Product(frame, dict(enumerate(operator.matrix_cores))).compress(rank, cutoff)
+    return frame.snapshot()
+
+
+class _AfterGates(NamedTuple):
+    """What gates have left for further ones: a canonical form, and a limit that its bonds keep."""
+
+    state: Canonical
+    rank: int
+
+
+def after_gates(
     x: TreeData, gates: Any, rank: int | None, cutoff: float, parity: Any = None
-) -> Canonical:
+) -> TreeData:
     """Return `x` after the arguments `gates` and `parity` of `TreeState.apply`."""
-    tree, frame = x.tree, x.frame()
-    if isinstance(gates, TreeOperator):
-        tree.require_same(data_of(gates).tree, "the state and the operator")
-        operator = conversion.like(data_of(gates), x, "the operator")
-        _Product(frame, dict(enumerate(operator.matrix_cores))).compress(rank, cutoff)
-        return frame.snapshot()
-    for what, nodes, parts, exponent in read_gates(tree, gates, parity):
+    tree, read = x.tree, list(read_gates(x.tree, gates, parity))
+    # Not `gauged`: checkpoints know a start by its bits, also one from `pad` and then `apply`.
+    state, bound = x.remembered(lambda x: _AfterGates(x.canonical, UNLIMITED), _AfterGates)
+    touched = {k for gate in read for _, string in gate.parts for k in (*gate.nodes, *string)}
+    frame = _Window(tree, state, tree.between({state.centre, *touched}))
+    for what, nodes, parts, exponent in read:
         (matrix, string), *others = parts
-        gate = as_gate(matrix, [spaces(x.cores[node])[0] for node in nodes])
+        gate = as_gate(matrix, [spaces(state.cores[node])[0] for node in nodes])
         is_local = len(nodes) == 1 or (len(nodes) == 2 and nodes[0] in tree.neighbours[nodes[1]])
         is_local = is_local and not string and not others
         if is_local and np.array_equal(to_dense(gate).ravel(), matrix.ravel()):
@@ -59,9 +75,39 @@ def applied(
         else:
             _Product(frame, _cores_of(x, parts, nodes, what)).compress(rank, cutoff)
         frame.exponent += exponent
-    if rank and frame.snapshot().max_rank > rank:  # on a bond that no gate has crossed
-        frame.round(rank, 0.0)
-    return frame.snapshot()
+    state = frame.whole()
+    if rank and bound > rank and state.max_rank > rank:  # on a bond that no gate has crossed
+        (everything := x.frame(state)).round(rank, 0.0)
+        state = everything.snapshot()
+    result = with_gauge(x, state)
+    result.remembered(lambda _: _AfterGates(state, rank or UNLIMITED), _AfterGates)
+    return result
+
+
+def with_gauge(x: TreeData, state: Canonical) -> TreeData:
+    """Return the result of a product with the state `x`, which must not have overflowed."""
+    result = data_of(x.from_canonical(state))
+    if not state.is_representable:
+        finite(result.stored)
+    return result
+
+
+class _Window(Frame):
+    """The frame of a state on some connected `nodes` around its centre; the others cost nothing."""
+
+    def __init__(self, tree: Tree, state: Canonical, nodes: Collection[int]) -> None:
+        self.tree, self.legs, self.exponent, self._start = tree, 1, state.exponent, state.cores
+        names, bonds = tree.names, tree.bond_labels
+        arrays = {names[node]: state.cores[node] for node in nodes}
+        indices = {names[node]: (("site", names[node]), *bonds[node]) for node in nodes}
+        Draft.__init__(self, arrays, indices, {}, names[state.centre])
+
+    def whole(self) -> Canonical:
+        """Return the state on all nodes."""
+        cores, self.centre = list(self._start), contiguous(self.centre)
+        for name, core in self.arrays.items():
+            cores[self.tree.node(name)] = core
+        return Canonical(cores, self.exponent, self.tree.node(self.focus))
 
 
 def _cores_of(x: TreeData, parts: list[Part], nodes: list[int], what: str) -> dict[int, Core]:

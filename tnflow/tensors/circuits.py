@@ -32,15 +32,18 @@ def read_gates(tree: Tree, gates: Any, parity: Any) -> Iterator[ReadGate]:
     if isinstance(gates, Mapping | np.ndarray) or not isinstance(gates, Iterable):
         raise TypeError("gates must be an operator, or a list of pairs (matrix, sites)")
     read = [_read_gate(tree, item, f"gate {position}") for position, item in enumerate(gates)]
-    statistics = Statistics(tree, parity, [factor for _, factors in read for factor in factors])
+    every = [factor for _, factors in read for factor in factors]
+    is_plain = parity is None and not any(factor.is_odd for factor in every)
+    statistics = None if is_plain else Statistics(tree, parity, every)  # it reads all sites
     for position, (given, factors) in enumerate(read):
         name, nodes = f"gate {position}", [factor.node for factor in factors]
-        statistics.require_fermions(factors, name)
         matrix, exponent = split_exponent(given)
         parts: list[Part] = [(matrix, {})]
-        if any(map(statistics.is_signed, factors)) and matrix.any():
-            embedding = statistics.embedding(nodes, matrix != 0, name)
-            parts = [(weights * matrix, string) for weights, string in embedding]
+        if statistics:
+            statistics.require_fermions(factors, name)
+            if any(map(statistics.is_signed, factors)) and matrix.any():
+                embedding = statistics.embedding(nodes, matrix != 0, name)
+                parts = [(weights * matrix, string) for weights, string in embedding]
         yield ReadGate(name, nodes, parts, exponent)
 
 

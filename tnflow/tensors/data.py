@@ -105,6 +105,16 @@ class TreeData:
             return gauge.orthogonalise(self.tree, self.cores)
 
     @functools.cached_property
+    def gauged(self) -> Canonical:
+        """The same tensor with its centre anywhere: as a state was made, or else `canonical`."""
+        return self.canonical
+
+    @functools.cached_property
+    def log_norm(self) -> float:
+        """The logarithm of the norm. Its last bits depend on how the tensor was made."""
+        return self.compact.gauged.log_norm()
+
+    @functools.cached_property
     def centres(self) -> list[Core]:
         """The centre of `canonical` when it is moved to each node."""
         with threads.managed():
@@ -162,7 +172,13 @@ class TreeData:
     def from_canonical(self, state: Canonical) -> Any:
         """Return `state` as a tensor of the user's class."""
         # An operator's norm grows exponentially with its sites: no one core should carry it.
-        return self.with_cores(state.plain_cores(evenly=self.legs == 2))
+        cores = state.plain_cores(evenly=self.legs == 2)
+        data = TreeData(self.kind, self.tree, cores, self.charges)
+        if self.legs == 1:
+            data.gauged = state
+        else:  # it would hold all its cores twice
+            data.log_norm = state.log_norm()
+        return data.tensor()
 
     def frame(self, state: Canonical | None = None) -> Frame:
         """Return this tensor, or another `state` on its tree, ready to be rewritten."""

@@ -11,12 +11,11 @@ from tnflow.arrays.scaling import norm
 from tnflow.runtime import randomness, threads
 from tnflow.runtime.checks import as_array, as_count, as_rank, as_tolerance, require_memory
 from tnflow.tensors import algebra
-from tnflow.tensors.application import applied
+from tnflow.tensors.application import after_gates, applied, with_gauge
 from tnflow.tensors.base import DEFAULT_TOL
 from tnflow.tensors.build import padding
 from tnflow.tensors.build.foreign import as_tensor
 from tnflow.tensors.chain import Chain
-from tnflow.tensors.gauge import finite
 from tnflow.tensors.inwards import as_number, overlap
 from tnflow.tensors.measure.entries import entries, entry, read_points
 from tnflow.tensors.measure.methods import Measurable
@@ -125,6 +124,7 @@ class TreeState(Measurable):
         A gate on one site or on two neighbours costs O(n^3 r^3). Any other, or an operator of rank
         w, costs O(n w r^3) for each node that it spans, and no bond of size w r is formed unless
         `rank` and `cutoff` ask for it. With charges, each must change them by a definite amount.
+        The result of gates remembers its canonical form, so further ones cost only the way there.
 
         Parameters
         ----------
@@ -141,8 +141,10 @@ class TreeState(Measurable):
             The relative error, in norm, that each truncation may make.
         """
         rank, cutoff = as_rank(rank), as_tolerance(cutoff, "cutoff", or_zero=True)
-        x = self._data.informed_by(gates._tree) if isinstance(gates, TreeOperator) else self._data
-        return x.with_cores(finite(applied(self._data, gates, rank, cutoff, parity).plain_cores()))
+        if not isinstance(gates, TreeOperator):
+            return after_gates(self._data, gates, rank, cutoff, parity).tensor()
+        product = applied(self._data, gates._data, rank, cutoff)
+        return with_gauge(self._data.informed_by(gates._tree), product).tensor()
 
     def sum(self) -> float | complex:
         """Return the sum of all entries, in O(d n r^2)."""

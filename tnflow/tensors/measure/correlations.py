@@ -113,6 +113,7 @@ def correlations(data: TreeData, a: Matrices, b: Matrices, signs: Matrices) -> n
     else:
         b_first = {k: signs[k] @ m if k in signs else m for k, m in b.items()}
         table += walk.ordered(order, b_first, a).T
+    table = np.ascontiguousarray(table)
     columns = {node: column for column, node in enumerate(b)}
     for row, node in enumerate(a):
         if node in b:
@@ -138,6 +139,8 @@ class _Walk(abc.ABC):
 
     def ordered(self, order: list[int], first: Matrices, second: Matrices) -> np.ndarray:
         """Return ``<first_i second_j>`` where i comes before j in `order`, and zero elsewhere."""
+        if len(second) < len(first):  # each product that is begun is carried to the end
+            return self.ordered(order[::-1], second, first).T
         table = np.zeros((len(first), len(second)), self._dtype)
         rows, columns = (
             {node: k for k, node in enumerate(matrices)} for matrices in (first, second)

@@ -54,7 +54,7 @@ class Density:
         mean, exponent = traces.mean(0, on_sites[0]).item(), traces.onto(0)[1]
         log_trace = math.log(abs(mean)) + exponent * LOG_2 if mean else -math.inf
         log_trace += sum(map(math.log, tree.sizes))
-        log_norm = rho.compact.canonical.log_norm() - log_trace
+        log_norm = rho.log_norm - log_trace
         if log_norm > -math.log(_TRACELESS) or any(
             abs(traces.mean(node, matrix).item()) * tree.sizes[node] <= _TRACELESS * norm(matrix)
             for node, matrix in enumerate(on_sites)
@@ -80,7 +80,9 @@ class Density:
         """Return the trace over the site of a core, or of a core times `matrix`."""
         if matrix is None:
             return np.trace(self.core(node))
-        return np.tensordot(as_array(matrix, "a matrix").T, self.core(node))
+        dense = matrix if isinstance(matrix, np.ndarray) else as_array(matrix, "a matrix")
+        core = self.core(node)
+        return dense.T.ravel().dot(core.reshape(dense.size, -1)).reshape(core.shape[2:])
 
     def of_operator(self, a: TreeData) -> float | complex:
         """Return the mean of an operator."""

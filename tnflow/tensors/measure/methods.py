@@ -1,22 +1,22 @@
 """The measurements that states and density operators offer, with the checks of their arguments."""
 
 import itertools
+import math
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from tnflow.arrays.cores import to_dense
-from tnflow.arrays.scaling import norm
 from tnflow.runtime import randomness, threads
 from tnflow.runtime.checks import as_count, require_memory
 from tnflow.tensors import norms
 from tnflow.tensors.base import TreeTensor
-from tnflow.tensors.build.fermions import Statistics, as_products
+from tnflow.tensors.build.fermions import Product, Statistics, as_products
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.measure import expectation
 from tnflow.tensors.measure.correlations import correlations, read_pair
-from tnflow.tensors.measure.density import density_of
+from tnflow.tensors.measure.density import Density, density_of
 from tnflow.tensors.measure.reduced import density_matrix, read_sites
 from tnflow.tensors.measure.sampling import diagonal_samples, samples
 
@@ -113,28 +113,44 @@ class Measurable(TreeTensor):
         return points.take(tree.sites, axis=1)
 
 
-def _mean(x: TreeData, op: Any) -> float | complex:
+class Products:
+    """A sum of checked Kronecker products ``{node: matrix}``, to be measured in many states."""
+
+    def __init__(self, products: Iterable[Product]) -> None:
+        self._products = list(products)
+        self._is_hermitian = all(norms.are_hermitian(p.values()) for p in self._products)
+
+    def mean(self, x: TreeData) -> float | complex:
+        """Return what `expect` does."""
+        value = sum(map(x.remembered(_for_products).of_product, self._products))
+        return _real_if(self._is_hermitian, value, x)
+
+
+def _for_products(x: TreeData) -> expectation.Weights | Density:
     _require_nonzero(x, "expectation values")
+    return expectation.Weights(x) if x.legs == 1 else density_of(x)
+
+
+def _mean(x: TreeData, op: Any) -> float | complex:
     if isinstance(op, Mapping):
-        products = as_products(x.tree, op, "op")
-        if x.legs == 1:
-            return sum(expectation.of_product(x, matrices) for matrices in products)
-        value = sum(map(density_of(x).of_product, products))
-        is_real = all(norms.are_hermitian(matrices.values()) for matrices in products)
-    elif isinstance(op, TreeTensor) and op._legs == 2:
-        x.tree.require_same(op._tree, "the state and the operator")
-        if x.legs == 1:
-            return expectation.of_operator(x, op._data)
-        value, is_real = density_of(x).of_operator(op._data), norms.is_hermitian(op._data)
-    else:
+        return Products(as_products(x.tree, op, "op")).mean(x)
+    if not isinstance(op, TreeTensor) or op._legs != 2:
         raise TypeError(f"op must be an operator or {{site: matrix}}, not {type(op).__name__}")
-    return value.real if is_real and isinstance(value, complex) and _is_hermitian(x) else value
+    _require_nonzero(x, "expectation values")
+    x.tree.require_same(op._tree, "the state and the operator")
+    if x.legs == 1:
+        return expectation.of_operator(x, op._data)
+    return _real_if(norms.is_hermitian(op._data), density_of(x).of_operator(op._data), x)
+
+
+def _real_if(is_hermitian: bool, value: float | complex, x: TreeData) -> float | complex:
+    return value.real if is_hermitian and isinstance(value, complex) and _is_hermitian(x) else value
 
 
 def _require_nonzero(x: TreeData, what: str) -> None:
     if x.legs == 2:
         density_of(x)
-    elif norm(x.canonical.cores[0]) == 0:
+    elif x.log_norm == -math.inf:
         raise ValueError(f"the state is zero, so it has no {what}")
 
 
