@@ -15,6 +15,7 @@ import numpy as np
 
 from tnflow.arrays.cores import direct_sum, move_axis, multiply
 from tnflow.arrays.factor import qr
+from tnflow.arrays.products import as_real
 from tnflow.arrays.scaling import ASYMMETRY, LOG_2, ROUNDING, SAFE_EXPONENT, Scaled, split_exponent
 from tnflow.runtime import threads
 from tnflow.tensors import algebra, sparse_sites
@@ -62,8 +63,7 @@ def log_distance(a: TreeData, b: TreeData) -> float:
 
 def is_within(a: TreeData, b: TreeData, tol: float) -> bool:
     """Tell whether no element of ``a - b`` is found above `tol` times the size of `a`."""
-    log_error = _log_largest_element(_difference(a, b)) - math.log(tol)
-    return log_error <= log_mean_square(a) or log_error <= log_size(a)
+    return _is_at_most(_log_largest_element(_difference(a, b)) - math.log(tol), a)
 
 
 def log_mean_square(a: TreeData) -> float:
@@ -93,7 +93,12 @@ def _log_non_hermitian(a: TreeData) -> float:
 
 def _is_hermitian(a: TreeData) -> bool:
     distance = log_non_hermitian(a)
-    return distance == -math.inf or distance <= log_noise(a)
+    return distance == -math.inf or _is_at_most(distance - math.log(NOISE * len(a.tree)), a)
+
+
+def _is_at_most(log: float, a: TreeData) -> bool:
+    """Compare with `log_size`, without its search where the mean square will do."""
+    return log <= log_mean_square(a) or log <= log_size(a)
 
 
 def _difference(a: TreeData, b: TreeData) -> TreeData:
@@ -138,25 +143,25 @@ def large_elements(a: TreeData, edge: Edge, behind: Sequence[Scaled]) -> Scaled:
     if node in a.patterns:
         elements = flat[:, np.abs(goals).argmax(axis=1)].T
     else:
-        pairs = zip(*_best_pairs(goals.reshape(-1, *table.shape[1:])))
-        elements = np.array([u.conj() @ table[:, k] @ v for k, u, v in pairs])
+        elements = _best_pairs(goals.reshape(-1, *table.shape[1:])) @ flat.T
     block, exponent = split_exponent(elements)
     return block, total + exponent
 
 
-def _best_pairs(goals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return for each stack of matrices the largest one's place and leading singular vectors."""
-    squares, each = np.abs(goals) ** 2, np.arange(len(goals))
-    below = squares.sum(axis=(2, 3)).argmax(axis=1)
+def _best_pairs(goals: np.ndarray) -> np.ndarray:
+    """Return for each stack of matrices a flat functional: its largest one's leading element."""
+    each, (_, count, _, columns) = np.arange(len(goals)), goals.shape
+    parts = as_real(np.ascontiguousarray(goals)).reshape(len(goals), count, -1)
+    below = np.einsum("gkn,gkn->gk", parts, parts).argmax(axis=1)
     matrices = goals[each, below]
-    right = np.zeros((len(goals), goals.shape[-1], 1))
-    right[each, squares[each, below].sum(axis=1).argmax(axis=1)] = 1
-    for _ in range(_ITERATIONS):
-        left = _unit(matrices @ right)
-        right = _unit(matrices.conj().swapaxes(1, 2) @ left)
-    return below, left[..., 0], right[..., 0]
-
-
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
-    return vectors / np.where(lengths, lengths, 1.0)
+    adjoints = matrices.conj().swapaxes(1, 2)
+    longest = np.einsum("gio,goi->gi", adjoints, matrices).real.argmax(axis=1)
+    # The largest entries of a goal are near 1, so these few products need no rescaling.
+    left = matrices[each, :, longest, None]
+    for _ in range(_ITERATIONS - 1):
+        left = matrices @ (adjoints @ left)
+    pairs = left.conj() * (adjoints @ left).reshape(-1, 1, columns)
+    lengths = np.linalg.norm(pairs, axis=(1, 2), keepdims=True)
+    functionals = np.zeros(goals.shape, goals.dtype)
+    functionals[each, below] = pairs / np.where(lengths, lengths, 1.0)
+    return functionals.reshape(len(goals), -1)

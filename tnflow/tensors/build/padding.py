@@ -187,9 +187,14 @@ def _shared(
     charges = sorted(room)
     low, high = (np.array([bound.get(q, 0) for q in charges]) for bound in (present, room))
     logs = np.log([weights[charge] for charge in charges]) + 1e-9 * np.arange(len(charges))
-    sizes, bounds = low, [-1.0, 400.0]
+    sizes, most, bounds = low, min(rank, high.sum()), [-1.0, 400.0]
     for _ in range(60):  # bisect for the largest common factor that fits
-        trial = np.clip(np.exp(logs + sum(bounds) / 2) + 0.5, low, high).astype(np.int64)
-        fits = trial.sum() <= rank
-        bounds[not fits], sizes = sum(bounds) / 2, trial if fits else sizes
+        trial = np.exp(logs + sum(bounds) / 2) + 0.5
+        trial = np.minimum(np.maximum(trial, low), high).astype(np.int64)
+        if (total := sum(trial.tolist())) > rank:
+            bounds[1] = sum(bounds) / 2
+            continue
+        bounds[0], sizes = sum(bounds) / 2, trial
+        if total == most:  # sizes only grow with the factor
+            break
     return dict(zip(charges, sizes.tolist()))
