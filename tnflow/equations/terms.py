@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.arrays.cores import Core, to_dense
 from tnflow.equations.signals import Signal
+from tnflow.expressions.lazy import Expression, summands
 from tnflow.sweep.placement import place
 from tnflow.sweep.probe import Probe
-from tnflow.tensors.base import data_of
+from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.data import TreeData
 
 # A run calls its field far more often than a source, and on dearer states than a scan does.
@@ -25,6 +27,7 @@ class Term:
     def __init__(self, function: Callable[..., Any], symbol: str, like: TreeData) -> None:
         self._function, self.symbol, self._like = function, symbol, like
         self.signal = Signal(self._number, None, self._cost)
+        self._dense: dict[Core, np.ndarray] = {}  # the cores with charges of the last value
 
     def __call__(self, t: float, *state: Any) -> Any:
         """Return the value, and leave its trace in the signal."""
@@ -40,14 +43,26 @@ class Term:
 
     def _trace(self, t: float, value: Any) -> None:
         assert self.signal.seen is not None
-        self.signal.seen[t] = self._probe(value, self.symbol)
+        self.signal.seen[t] = self._probed(value)
+
+    def _probed(self, value: Any) -> complex:
+        """Return the number for a value. Most share all cores but one with the last, as c(t) x."""
+        known, made, terms = self._dense, dict[Core, np.ndarray](), []
+        for weight, factor in summands(value, self.symbol):
+            if isinstance(factor, TreeTensor) and (x := data_of(factor)).charges is not None:
+                cores = [known[core] if core in known else to_dense(core) for core in x.cores]
+                made.update(zip(x.cores, cores))
+                factor = TreeData(x.kind, x.tree, cores).tensor()
+            terms.append((weight, factor))
+        self._dense = made
+        return self._probe(Expression(terms), self.symbol)
 
     def _value(self, t: float) -> Any:
         return self._function(t)
 
     def _number(self, t: float) -> complex:
         with np.errstate(all="ignore"):
-            return self._probe(self._value(t), self.symbol)
+            return self._probed(self._value(t))
 
     def _cost(self, t: float) -> int:
         return self._probe.cost(self._value(t), self.symbol) * _reads_time(self._function)
