@@ -12,7 +12,7 @@ from tnflow.expressions.lazy import lazy
 from tnflow.expressions.sparse import Sparse
 from tnflow.integrators.adaptive.method import Adaptive
 from tnflow.integrators.bug import BUG
-from tnflow.integrators.converged import Converged
+from tnflow.accuracy.method import Converged
 from tnflow.integrators.projection import project, retract
 from tnflow.integrators.splitting import Splitting
 from tnflow.integrators.tebd import TEBD

@@ -1,17 +1,21 @@
 """The two ways to run an equation: to the end, or time by time."""
 
+import dataclasses
+import math
 import os
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
+from tnflow.accuracy.earlier import Earlier, end_of
+from tnflow.accuracy.method import Converged
+from tnflow.accuracy.series import NothingToCompare, Series
 from tnflow.equations.kinds import Equation
 from tnflow.integrators.adaptive.method import Adaptive
-from tnflow.integrators.converged import Converged
 from tnflow.integrators.method import Method
+from tnflow.runs.job import Job, as_times
 from tnflow.runs.run import Run
-from tnflow.runs.series import NothingToCompare, Series
-from tnflow.runs.solution import Solution
+from tnflow.runs.solution import Solution, from_row
 from tnflow.runtime.checks import as_positive
 from tnflow.runtime.termination import Termination
 from tnflow.storage.checkpoint import Checkpoint
@@ -20,7 +24,7 @@ from tnflow.tensors.base import TreeTensor
 
 def evolve(
     equation: Equation,
-    y0: TreeTensor,
+    y0: TreeTensor | Solution,
     times: Any,
     *,
     dt: float | None = None,
@@ -38,8 +42,10 @@ def evolve(
     ----------
     equation : Linear, Schrodinger, Lindblad, Curve or Field
         The differential equation.
-    y0 : state or operator
-        The value at ``times[0]``.
+    y0 : state, operator or Solution
+        The value at ``times[0]``. A solution is continued from its end to any later times. Under
+        `Converged` the bars then include its errors, and times from its own first one on make it
+        anew, from the settings that it has reached. Both need the equation that it has solved.
     times : array_like
         Increasing or decreasing output times, of which the first is that of `y0`.
     dt : float, optional
@@ -84,7 +90,11 @@ def evolve(
     """
     checkpoint_every = as_positive(checkpoint_every, "checkpoint_every", or_zero=True)
     is_kept = checkpoint is not None
-    run = _new_run(equation, y0, times, dt, method, observe, normalize, executor, is_kept)
+    options = dt, method, observe, normalize, executor, is_kept
+    if isinstance(y0, Solution):
+        run, finished = _sequel(equation, y0, as_times(times, is_whole=False), *options)
+    else:
+        run, finished = _begun(_job(equation, y0, times, *options), method), lambda s: s
     with Termination(is_caught=is_kept) as termination:
         file = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, run)
         try:
@@ -97,10 +107,10 @@ def evolve(
                         break
                 if file:
                     file.update()
-                return run.solution()
+                return finished(run.solution())
         except BaseException as error:
             stored = f". {file.rescue()}" if file else ""
-            error.solution = run.solution()  # type: ignore[attr-defined]
+            error.solution = finished(run.solution())  # type: ignore[attr-defined]
             error.add_note(run.interrupted() + stored)
             raise
         finally:
@@ -108,25 +118,52 @@ def evolve(
                 file.close()
 
 
-def _new_run(
-    equation: Equation,
-    y0: TreeTensor,
-    times: Any,
-    dt: float | None,
-    method: Method | None,
-    *options: Any,
-) -> Run:
-    """Return the run of `method`, or of the default one."""
-    problem = equation, y0, times, dt
-    if method is not None:
-        return (Series if isinstance(method, Converged) else Run)(*problem, method, *options)
+def _job(equation: Equation, y0: Any, times: Any, dt: Any, method: Any, *options: Any) -> Job:
+    return Job(equation, y0, times, dt, Converged() if method is None else method, *options)
+
+
+def _begun(job: Job, method: Method | None, earlier: Earlier | None = None) -> Run | Series:
+    """Return the run or the series of `job`, whose `method` may be the default one."""
+    if not isinstance(job.method, Converged):
+        return Run(job)
     try:
-        return Series(*problem, Converged(), *options)
+        return Series(job, earlier)
     except NothingToCompare as nothing:
+        if method:
+            raise
         rows = nothing.rows
-    run = Run(*problem, Adaptive(), *options)
+    run = Run(job.replaced(method=Adaptive()))
     run.restore(run.position, rows)
     return run
+
+
+def _sequel(
+    equation: Equation, solution: Solution, times: list[float], dt: Any, method: Any, *options: Any
+) -> tuple[Run | Series, Callable[[Solution], Solution]]:
+    """Return what goes on from `solution`, and what turns its result into the user's."""
+    end, (state, log_factor) = solution.stats["time_reached"], end_of(solution)
+    is_anew = times[0] != end and times[0] == solution.stats.get("series", {}).get("origin")
+    added = int(times[0] != end and not is_anew)
+    if added and (times[0] - end) * (end - solution.t[0]) < 0:
+        raise ValueError(
+            f"times begin at {times[0]:g}, but y0 is a solution that has reached {end:g}; begin "
+            "there or later"
+        )
+    job = _job(equation, state, [end] * added + times, dt, method, *options)
+    job = job.replaced(log_factor=log_factor)
+    run = None if is_anew else _begun(job, method)
+    if not isinstance(run, Run):
+        earlier = Earlier.of(solution)
+        job = _job(equation, earlier.start, job.times, dt, method, *options)
+        earlier.require_same(job.problem)
+        run = _begun(job.replaced(origin=earlier.origin), job.method, earlier)
+
+    def finished(sequel: Solution) -> Solution:
+        estimates = solution.error_estimate, sequel.error_estimate
+        total = None if None in estimates else math.fsum(estimates)  # type: ignore[arg-type]
+        return dataclasses.replace(from_row(sequel, added), error_estimate=total)
+
+    return run, finished
 
 
 def trajectory(
@@ -147,7 +184,7 @@ def trajectory(
     not changed afterwards.
     """
     method = Adaptive() if method is None else method
-    run = Run(equation, y0, times, dt, method, None, normalize, executor)
+    run = Run(Job(equation, y0, times, dt, method, None, normalize, executor))
 
     def states() -> Iterator[tuple[float, Any]]:
         given = 0

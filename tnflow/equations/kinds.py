@@ -231,6 +231,20 @@ def in_context(equation: Equation, context: dict[str, Any]) -> Equation:
     return equation
 
 
+def with_constant_operator(
+    equation: Equation, function: Callable[[TreeData], TreeData]
+) -> Equation:
+    """Return a `Linear` equation with `function` applied to its constant operator; or as it is."""
+    if not isinstance(equation, Linear) or equation._operators[0][1] is not None:
+        return equation
+    (constant, _), *driven = equation._operators
+    if (changed := function(data_of(constant))) is data_of(constant):
+        return equation
+    equation = copy.copy(equation)
+    equation._operators = [(changed.tensor(), None), *driven]
+    return equation
+
+
 def _on_sites_of(operators: Operators, y0: TreeTensor, name: str) -> TreeTensor:
     """Return `y0`, which must have the sites of `operators`, and learns their kinds from them."""
     data = data_of(y0)

@@ -65,7 +65,7 @@ class Term:
             return self._probed(self._value(t))
 
     def _cost(self, t: float) -> int:
-        return self._probe.cost(self._value(t), self.symbol) * _reads_time(self._function)
+        return self._probe.cost(self._value(t), self.symbol) * reads_time(self._function)
 
 
 class FieldTerm(Term):
@@ -77,7 +77,7 @@ class FieldTerm(Term):
         self.signal.weight = 1.0  # as the test state has the norm 1
         self._test_state: Any = None
         self.signal.fewest = _FIELD_SAMPLES
-        self._is_timeless = not _reads_time(function)
+        self._is_timeless = not reads_time(function)
 
     def _trace(self, t: float, value: Any) -> None:
         if not (self._is_timeless and self.signal.seen):
@@ -104,7 +104,7 @@ class FieldTerm(Term):
         return real
 
 
-def _reads_time(function: Callable[..., Any]) -> bool:
+def reads_time(function: Callable[..., Any]) -> bool:
     """Tell whether a function may use its first argument; if not, one sample stands for all."""
     if not inspect.isfunction(function) or not function.__code__.co_argcount:
         return True

@@ -14,8 +14,9 @@ from tnflow.equations.kinds import Schrodinger, in_context
 from tnflow.equations.lindblad import Lindblad
 from tnflow.equilibrium import moments
 from tnflow.evolution import evolve
-from tnflow.integrators.converged import Converged
+from tnflow.accuracy.method import Converged
 from tnflow.integrators.splitting import Splitting
+from tnflow.runs.observables import Smooth
 from tnflow.runs.solution import Solution
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array
@@ -119,7 +120,7 @@ def correlator(
         probe = _Probe(h, y, list(matrices), parts, times[int(_INNER * len(times))])
         _require_stationary(h, data_of(y), probe.energy, longest)
 
-    observe = {tree.names[node]: functools.partial(probe.value, node) for node in matrices}
+    observe = {tree.names[node]: Smooth(functools.partial(probe.value, node)) for node in matrices}
     if not isinstance(more := options.pop("observe", None) or {}, Mapping) or observe.keys() & more:
         raise ValueError("observe must be a dictionary whose names are not those of sites")
     equation = in_context(
@@ -152,7 +153,7 @@ class _Probe:
     Attributes
     ----------
     kept : list
-        The last state that it has seen at the time `inner`, if any.
+        The last state that it has seen at the time nearest to `inner`, if any.
     """
 
     def __init__(
@@ -176,12 +177,12 @@ class _Probe:
         self._h, self._bra, self._nodes = h, bra.tensor(), nodes
         # The bra of an operator does not turn.
         self.energy = moments.mean(bra, h, data) if data.legs == 1 else 0.0
-        self._parts = parts
+        self._parts, self._nearest = parts, math.inf
 
     def value(self, node: int, t: float, state: TreeTensor) -> complex:
         """Return the value for one site. The state remembers those for the others."""
-        if t == self._inner and data_of(state).legs == 1:
-            self.kept = [state]
+        if abs(t - self._inner) <= self._nearest and data_of(state).legs == 1:
+            self.kept, self._nearest = [state], abs(t - self._inner)
         return data_of(state).remembered(self._elements)[node] * np.exp(1j * self.energy * t)
 
     def drift(self, state: TreeTensor) -> float:

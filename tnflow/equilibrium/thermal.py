@@ -14,7 +14,7 @@ from tnflow.equilibrium import moments
 from tnflow.errors import ConvergenceError, collected, warn
 from tnflow.evolution import evolve
 from tnflow.integrators.bug import BUG
-from tnflow.integrators.converged import Converged
+from tnflow.accuracy.method import Converged
 from tnflow.runs.observables import Unnormalised
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_positive, as_rank, as_tolerance

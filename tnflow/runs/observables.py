@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from tnflow.equations.kinds import Expectation
+from tnflow.equations.terms import reads_time
 from tnflow.runtime import randomness
 from tnflow.runtime.checks import is_foreign_matrix
 from tnflow.tensors.base import data_of
@@ -35,6 +36,16 @@ class Unnormalised(NamedTuple):
         return self.function(t, state, log_factor)
 
 
+class Smooth(NamedTuple):
+    """An observer that reads t, and yet may be left out at some times and interpolated."""
+
+    function: Callable[[float, Any], Any]
+
+    def __call__(self, t: float, state: Any) -> Any:
+        """Return the value of `function`."""
+        return self.function(t, state)
+
+
 class Observables:
     """The checked form of ``observe``.
 
@@ -52,6 +63,7 @@ class Observables:
         self, observe: Mapping[Hashable, Any] | None, y0: TreeData, expect: Expectation | None
     ) -> None:
         self._expect: Any = expect
+        self._has_charges = y0.charges is not None
         if not isinstance(observe, Mapping | None):
             raise TypeError(
                 "observe must be a dictionary {name: operator, matrix, {site: matrix} or function}"
@@ -79,15 +91,22 @@ class Observables:
             return np.array([one.mean(data_of(state)) for one in self._on_sites[name]])
         if name in self._products:
             return self._products[name].mean(data_of(state))
-        if isinstance(item := self.items[name], Unnormalised):
-            return item(t, state, log_factor)
-        if not callable(item):
+        if not callable(item := self.items[name]):
             return self._expect(state, item)
+        if not self._has_charges and state.charges is not None:  # as a series may have found
+            state = state.without_charges()
+        if isinstance(item, Unnormalised):
+            return item(t, state, log_factor)
         with randomness.drawn_from([self.seed, *repr((name, float(t))).encode()]) as source:
             value = item(t, state)
         if source.n_children_spawned:
             self.random.add(name)
         return _kept(value)
+
+    def may_skip_times(self) -> bool:
+        """Tell whether no function can single out a time."""
+        functions = filter(callable, self.items.values())
+        return all(isinstance(f, Smooth) or not reads_time(f) for f in functions)
 
     def by_name(self, rows: Sequence[Sequence[Any]]) -> dict[Hashable, list[Any]]:
         """Turn the results of `measure` into one list for each name."""

@@ -6,24 +6,17 @@ import dataclasses
 import math
 import sys
 import time
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
-
-from tnflow.equations.kinds import Equation, InitialValueProblem
-from tnflow.equations.signals import Signal
-from tnflow.errors import ConvergenceError
-from tnflow.integrators.method import Method, as_method, stepper_of
-from tnflow.integrators.position import Position, Stepper
-from tnflow.runs.observables import Observables, as_column
+from tnflow.errors import ConvergenceError, collected
+from tnflow.integrators.method import stepper_of
+from tnflow.integrators.position import Position
+from tnflow.runs.job import Job
+from tnflow.runs.observables import as_column
 from tnflow.runs.planning import require_room
 from tnflow.runs.solution import Solution, solution_at
 from tnflow.runtime import threads
-from tnflow.runtime.checks import as_array, as_positive
-from tnflow.runtime.parallel import as_executor
-from tnflow.tensors.base import TreeTensor
 
 _STATISTICS = {
     "steps": 0,
@@ -37,7 +30,9 @@ _STATISTICS = {
 
 
 class Run:
-    """The checked arguments of `evolve`, and how far it has got.
+    """How far a `job` has got.
+
+    `title` goes before the status in the progress bar. The `warnings` of steps may be collected.
 
     Attributes
     ----------
@@ -45,54 +40,21 @@ class Run:
         The end of the last good step. It is replaced in one assignment, so that it is whole
         whenever an exception strikes. Between output times TEBD has a layer yet to apply to its
         state; see `is_whole`.
-    parts : dict
-        The tensors and functions that define the equation, by name.
-    signals : dict
-        Those functions, each reduced to a number. If the run `is_traced`, they remember its calls.
     rows : list
         The observations at each output time that has been reached.
     """
 
-    position: Position
-    rows: list[list[Any]]
-    _stepper: Stepper
-    _ends: list[float]
-    _last_whole: Position
-
-    def __init__(
-        self,
-        equation: Equation,
-        y0: TreeTensor,
-        times: Any,
-        dt: float | None,
-        method: Method,
-        observe: Mapping[Hashable, Any] | None,
-        normalize: bool,
-        executor: Executor | None = None,
-        is_traced: bool = False,
-        stops: Sequence[float] = (),
-    ) -> None:
-        problem, method = InitialValueProblem(equation, y0), as_method(method)
-        if normalize and not problem.can_normalize:
-            raise ValueError(
-                "normalize=True would change an equation with a source or a given curve"
-            )
-        self._problem, self.equation, self.parts = problem, problem.equation, problem.parts
-        self.y0, self.like = problem.y0, problem.like
-        self.times, self.dt = _as_times(times), math.inf if dt is None else as_positive(dt, "dt")
-        if self.dt < 1e-14 * max(abs(self.times[0]), abs(self.times[-1])):
-            raise ValueError(f"dt = {dt:g} is lost in the rounding error of times")
-        self._check = problem.watch(self.times)
-        self.method, self.normalize = method, bool(normalize)
-        self.observables = Observables(observe, self.like, problem.expectation)
-        self._stops = stops
-        with threads.managed():
-            self._flow = problem.new_flow()
-            self._flow.normalizes, self._flow.executor = self.normalize, as_executor(executor)
-            self.signals: dict[str, Signal] = self._flow.signals
-            for signal in self.signals.values():
-                signal.seen = {} if is_traced else None
-            self._prepare()
+    @threads.managed()
+    def __init__(self, job: Job, title: str = "", warnings: list[str] | None = None) -> None:
+        self._warnings = warnings
+        self.job, self.times, self.like = job, job.times, job.problem.like
+        self._flow, self._title, span = job.flow, title, (job.origin, job.times[-1])
+        require_room(job.flow, job.method)
+        self._stepper = stepper_of(job.method, job.flow, span, job.dt)
+        start = dataclasses.replace(self._stepper.start(), log_factor=job.log_factor)
+        self.position = self._last_whole = self._recorded(start.counted(**_STATISTICS), 0)
+        self.rows: list[list[Any]] = []
+        self._ends = sorted({job.origin, *job.times, *job.stops}, reverse=span[1] < span[0])
 
     @property
     def is_whole(self) -> bool:
@@ -103,7 +65,7 @@ class Run:
         self, progress: bool | None, after_step: Callable[[], None] | None = None
     ) -> Iterator[float]:
         """Go on to each output time that is left, observe there, and yield it."""
-        with _progress_bar(self.times, self.position.t, progress, self._status) as show:
+        with _progress_bar(self._ends, self.position.t, progress, self._status) as show:
             while len(self.rows) < len(self.times):
                 target = self.times[len(self.rows)]
                 while self.position.t != target:
@@ -113,8 +75,8 @@ class Run:
                     show(self.position)
                     if after_step:
                         after_step()
-                state = self.state() if self.observables.items else None
-                self.rows.append(self.observables.measure(target, state, self.position.log_factor))
+                state = self.state() if self.job.observables.items else None
+                self.rows.append(self.job.observables.measure(target, state, self.position.log_factor))
                 yield target
 
     def review(self) -> bool:
@@ -144,7 +106,7 @@ class Run:
                     whole = self._stepper.completed(self._for_flow(), *self._interval())
                     self._last_whole = self._recorded(whole, len(self.rows))
             position = self._last_whole
-        columns = self.observables.by_name(self.rows)
+        columns = self.job.observables.by_name(self.rows)
         observed = {name: as_column(values) for name, values in columns.items()}
         return solution_at(position, self.like, self.times[: len(self.rows)], observed)
 
@@ -153,29 +115,14 @@ class Run:
         reached = self.solution(at_once=True).stats["time_reached"]
         return f"The run up to t = {reached:g} is in this exception's .solution"
 
-    def _prepare(self) -> None:
-        self._bind(self.method, self.dt, self._stops)
-
-    @threads.managed()
-    def _bind(self, method: Method, dt: float, stops: Sequence[float]) -> None:
-        """Stand at the start, with steps that end at all output times and all `stops`."""
-        require_room(self._flow, method)
-        span = self.times[0], self.times[-1]
-        stepper = stepper_of(method, self._flow, span, dt)
-        position = self._recorded(stepper.start().counted(**_STATISTICS), 0)
-        ends = sorted([*self.times, *stops], reverse=span[1] < span[0])
-        vars(self).update(
-            _stepper=stepper, _ends=ends, _last_whole=position, position=position, rows=[]
-        )
-
     def _interval(self) -> list[float]:
         """Return the last output time or stop that the run has reached, and the next."""
-        sign = math.copysign(1, self.times[-1] - self.times[0])
+        sign = math.copysign(1, self.times[-1] - self.job.origin)
         count = bisect.bisect(self._ends, sign * self.position.t, key=lambda t: sign * t)
         return self._ends[count - 1 : count + 1]
 
     def _status(self, position: Position) -> str:
-        status = f"t={position.t:.4g}, rank={position.state.max_rank}"
+        status = f"{self._title}t={position.t:.4g}, rank={position.state.max_rank}"
         if position.error is not None:
             return f"{status}, error={position.error:.1e}"
         weight = position.stats["discarded_weight"]
@@ -184,26 +131,27 @@ class Run:
     def _step(self, previous: float, target: float) -> Position:
         began = time.perf_counter()
         self._flow.counts.clear()
-        with threads.managed():
+        heard = contextlib.nullcontext() if self._warnings is None else collected(self._warnings)
+        with threads.managed(), heard:
             position = self._recorded(
                 self._stepper.step(self._for_flow(), previous, target), len(self.rows)
             )
         self._flow.forget(keep=position.t)
-        if self._check and position.t == self.times[len(self.rows)]:
-            self._check(self.like.from_canonical(position.state))
+        if self.job.check and position.t == self.times[len(self.rows)]:
+            self.job.check(self.like.from_canonical(position.state))
         return position.counted(steps=1, seconds=time.perf_counter() - began, **self._flow.counts)
 
     def _for_flow(self) -> Position:
-        return self.position.mapped(self._problem.to_flow)
+        return self.position.mapped(self.job.problem.to_flow)
 
     def _recorded(self, position: Position, output: int) -> Position:
         """Return the stepper's position normalised if that was asked for, and with its statistics.
 
         `output` is the number of the output time that it has reached or is heading for.
         """
-        position = position.mapped(self._problem.from_flow)
+        position = position.mapped(self.job.problem.from_flow)
         state, level = position.state, position.state.log_norm()
-        if self.normalize:
+        if self.job.normalize:
             if level == -math.inf:
                 raise ValueError(
                     f"the state is zero at t = {position.t:g}, so it cannot be normalised"
@@ -225,29 +173,6 @@ class Run:
                 earlier = stats.get(name, [])[:output]
                 stats[name] = [*earlier, *[None] * (output - len(earlier)), value]
         return dataclasses.replace(position, stats=stats)
-
-
-def _as_times(times: Any) -> list[float]:
-    array = as_array(times, "times")
-    if array.ndim != 1 or not array.size or array.dtype == complex:
-        hint = "; for imaginary time use tn.Linear(-h)" * (array.dtype == complex)
-        raise ValueError(
-            f"times must list real times, the first being the start, such as [0, 10]{hint}"
-        )
-    if array.size == 1 and array[0]:
-        raise ValueError(
-            f"times has only {array[0]:g}, but the first time is that of y0, so nothing would "
-            f"evolve; pass [0, {array[0]:g}]"
-        )
-    steps = np.sign(np.diff(array))
-    wrong = np.flatnonzero((steps == 0) | (steps != steps[:1]))
-    if wrong.size:
-        at = wrong[0] + 1
-        raise ValueError(
-            f"times must be strictly monotonic, increasing or decreasing, but times[{at}] = "
-            f"{array[at]:g} follows {array[at - 1]:g}; sort them and drop repeats"
-        )
-    return array.tolist()
 
 
 @contextlib.contextmanager

@@ -37,6 +37,7 @@ class Solution:
         Under `Converged` these are of the run that is returned, and ``runs`` lists all runs with
         that one last: each as a dict of its ``method``, ``dt``, ``seconds``, the largest ``change``
         from the nearest earlier run, and ``stops``, the further times at which its steps ended.
+        ``series`` has the start and a few last states, from which `evolve` can go on.
     """
 
     t: np.ndarray
@@ -59,6 +60,22 @@ class Solution:
         if self.error_estimate is not None:
             parts.append(f"error_estimate={self.error_estimate:.1e}")
         return f"Solution({', '.join(parts)})"
+
+
+def from_row(solution: Solution, row: int) -> Solution:
+    """Return `solution` without its first so many times."""
+
+    def cut(table: Any) -> Any:
+        return table and {name: column[row:] for name, column in table.items()}
+
+    lists = cut({name: solution.stats.get(name, []) for name in ("ranks", "error_estimates")})
+    return dataclasses.replace(
+        solution,
+        t=solution.t[row:],
+        observed=cut(solution.observed),
+        observed_error=cut(solution.observed_error),
+        stats=solution.stats | lists,
+    )
 
 
 def solution_at(

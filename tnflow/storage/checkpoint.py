@@ -5,9 +5,9 @@ import time
 from pathlib import Path
 from typing import Any, NoReturn
 
+from tnflow.accuracy.series import Series
 from tnflow.errors import warn
 from tnflow.runs.run import Run
-from tnflow.runs.series import Series
 from tnflow.storage import fingerprint
 from tnflow.storage.archive import ArrayWriter
 from tnflow.storage.atomic import Reservation, as_path
@@ -15,35 +15,41 @@ from tnflow.storage.contents import Snapshot
 from tnflow.storage.encode import encode
 from tnflow.storage.evidence import Evidence
 from tnflow.storage.files import read_content, write_snapshot
+from tnflow.tensors.data import TreeData
 
 _REMEDY = "The file is left as it is; to start afresh, remove it or give another checkpoint path"
 _IN_USE = "It is in use by another run, and is left as it is; give each run a path of its own"
 
 
 class Checkpoint:
-    """The file of a run. Creating it resumes the run from that file, or begins the file.
+    """The file of a run or a series. Creating it resumes that `work` from that file, or begins the file.
 
     Until `close`, no other run can write to the file.
     """
 
-    def __init__(self, path: Any, every: float, run: Run) -> None:
+    def __init__(self, path: Any, every: float, work: Run | Series) -> None:
         # The user's functions may change the working directory.
         self._path: Path = as_path(path, "checkpoint").absolute()
-        self._every, self._run = every, run
-        self._problem, self._evidence = fingerprint.describe(run), Evidence(run)
+        self._every, self._work, self._job = every, work, work.job
+        self._problem = fingerprint.describe(work.job)
+        self._evidence = Evidence(work.job, lambda: self._run)
         self._is_failing = False
         self._reservation = Reservation(self._path)
         try:
             if self._path.exists():
                 self._resume(self._read())
-            elif run.rows:
+            elif self._run.rows:
                 self.after_output()
             self._mark_written()
-            if len(run.rows) < len(run.times) or not self._path.exists():
+            if len(self._run.rows) < len(self._run.times) or not self._path.exists():
                 self._write()  # so that a path that is unwritable or in use fails now
         except BaseException:
             self.close()
             raise
+
+    @property
+    def _run(self) -> Run:
+        return self._work.run if isinstance(self._work, Series) else self._work
 
     def close(self) -> None:
         """Leave the file to other runs."""
@@ -59,7 +65,7 @@ class Checkpoint:
         """Refuse the newest observations if they cannot be stored, and take them back."""
         run = self._run
         try:
-            encode(dict(zip(run.observables.items, run.rows[-1])), ArrayWriter(), "observe", 1)
+            encode(dict(zip(self._job.observables.items, run.rows[-1])), ArrayWriter(), "observe", 1)
         except (TypeError, ValueError) as error:
             run.rows.pop()
             error.add_note("With a checkpoint, all that is observed has to be stored in it.")
@@ -94,31 +100,32 @@ class Checkpoint:
         return f"It is also in the checkpoint {self._path}, from which the same call resumes"
 
     def _write_if_behind(self) -> None:
-        position, count = self._written
-        if position is not self._run.position or count != len(self._run.rows):
+        position, count, result = self._written
+        run, is_new = self._run, result is not getattr(self._work, "result", None)
+        if is_new or position is not run.position or count != len(run.rows):
             self._write()
 
     def _write(self, at_once: bool = False) -> None:
         self._reservation.require()
         run = self._run
-        series = run.memory() if isinstance(run, Series) else None
+        series = self._work.memory() if isinstance(self._work, Series) else None
         snapshot = Snapshot(
             like=run.like,
             position=run.position,
             t=run.times[: len(run.rows)],
-            observed=run.observables.by_name(run.rows),
+            observed=self._job.observables.by_name(run.rows),
             problem=self._problem,
             calls=self._evidence.calls,
             witnesses=self._evidence.witnesses,
-            seed=run.observables.seed,
+            seed=self._job.observables.seed,
             series=series,
-            result=run.solution(at_once) if series or not run.is_whole else None,
+            result=self._work.solution(at_once) if series or not run.is_whole else None,
         )
         write_snapshot(self._path, snapshot)
         self._mark_written()
 
     def _mark_written(self) -> None:
-        self._written = self._run.position, len(self._run.rows)
+        self._written = self._run.position, len(self._run.rows), getattr(self._work, "result", None)
         self._due, self._is_failing = time.monotonic() + self._every, False
 
     def _read(self) -> Snapshot:
@@ -131,48 +138,56 @@ class Checkpoint:
         return content
 
     def _resume(self, stored: Snapshot) -> None:
-        run = self._run
-        present = fingerprint.comparable(run, self._problem, stored)
+        job = self._job
+        present = fingerprint.comparable(job, self._problem, stored)
         different = fingerprint.differences(stored.problem, present)
         if not different:
-            self._require_consistent(stored)
-            run.observables.seed = stored.seed
+            self._require(_has_sites(stored.like, job.problem.like))
+            job.observables.seed = stored.seed
             different = self._evidence.differences(stored, f"to check the checkpoint {self._path}")
         if different:
             shown = ", ".join(different[:6]) + ", ..." * (len(different) > 6)
             fault = f"is the checkpoint of a different problem: it differs in {shown}"
-            self._refuse(fault + fingerprint.remedy(stored.problem, present, run))
-        if run.signals and not stored.calls:
+            self._refuse(fault + fingerprint.remedy(stored.problem, present, job))
+        if job.signals and not stored.calls:
             return  # an earlier release broke off before it had anything that vouches for its step
-        if isinstance(run, Series):
+        if isinstance(self._work, Series):
             try:
-                run.recall(stored.series or {}, stored.result)
+                self._work.recall(stored.series or {}, stored.solution())
             except (LookupError, TypeError):
                 self._refuse("is damaged: its series of runs is incomplete")
+        run = self._run
+        self._require(_is_within(stored, run))
         fresh, position = run.position, stored.position
         # Another release may keep other numbers; those that the file lacks start afresh.
         control = {name: position.control.get(name, value) for name, value in fresh.control.items()}
         position = dataclasses.replace(
             position, control=control, stats=fresh.stats | position.stats
         )
-        columns = [stored.observed[name] for name in run.observables.items]
+        columns = [stored.observed[name] for name in self._job.observables.items]
         run.restore(position, [[column[row] for column in columns] for row in range(len(stored.t))])
         self._evidence.adopt(stored)
 
-    def _require_consistent(self, stored: Snapshot) -> None:
-        run, count = self._run, len(stored.t)
-        around = run.times[max(0, count - 1) : count + 1]
-        if not (
-            stored.t == run.times[:count]
-            and min(around) <= stored.position.t <= max(around)
-            and stored.observed.keys() == run.observables.items.keys()
-            and stored.like.charges == run.like.charges
-            and stored.like.legs == run.like.legs
-            and stored.like.tree.dims == run.like.tree.dims
-            and stored.like.tree.same_graph(run.like.tree)
-        ):
+    def _require(self, is_consistent: bool) -> None:
+        if not is_consistent:
             self._refuse("is damaged: its state does not belong to its problem")
 
     def _refuse(self, fault: str) -> NoReturn:
         remedy = _REMEDY if self._reservation.is_ours else _IN_USE
         raise ValueError(f"{self._path} {fault}. {remedy}")
+
+
+def _has_sites(stored: TreeData, like: TreeData) -> bool:
+    is_alike = stored.legs == like.legs and stored.tree.dims == like.tree.dims
+    return is_alike and stored.tree.same_graph(like.tree)
+
+
+def _is_within(stored: Snapshot, run: Run) -> bool:
+    count = len(stored.t)
+    around = [run.job.origin, *run.times][count : count + 2]
+    return (
+        stored.t == run.times[:count]
+        and min(around) <= stored.position.t <= max(around)
+        and stored.observed.keys() == run.job.observables.items.keys()
+        and stored.like.charges == run.like.charges
+    )

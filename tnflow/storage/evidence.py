@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.arrays.cores import values
+from tnflow.arrays.cores import has_charges, values
 from tnflow.equations.flows import FIELD
-from tnflow.runs.judged import disturbed, tentatively
+from tnflow.accuracy.values import disturbed, tentatively
+from tnflow.runs.job import Job
 from tnflow.runs.run import Run
 from tnflow.runtime import threads
 from tnflow.storage.contents import Calls, Snapshot, Witness, numbers_in
@@ -33,30 +34,35 @@ _WITNESS_BYTES, _CORE_BYTES = 2**24, 2**11
 
 
 class Evidence:
-    """All calls of the functions of t in a traced `run`, and witnesses for those of the state."""
+    """All calls of the functions of t in a traced `job`, and witnesses for those of the state.
 
-    def __init__(self, run: Run) -> None:
-        self._run, self._reached = run, run.times[0]
-        self._seen = {name: f.seen for name, f in run.signals.items() if f.seen is not None}
+    `current` gives the run that is under way.
+    """
+
+    def __init__(self, job: Job, current: Callable[[], Run]) -> None:
+        self._job, self._current, self._reached = job, current, job.origin
+        self._seen = {name: f.seen for name, f in job.signals.items() if f.seen is not None}
         self._of_state: dict[Hashable, Callable[[float, Any], Any]] = {
-            ("observe", name): functools.partial(run.observables.value, name)
-            for name, item in run.observables.items.items()
+            ("observe", name): functools.partial(job.observables.value, name)
+            for name, item in job.observables.items.items()
             if callable(item)
         }
-        if field := run.parts.get(FIELD):
-            probe = Probe(run.like.dense)
+        if field := job.problem.parts.get(FIELD):
+            probe = Probe(job.problem.like.dense)
             self._of_state[FIELD] = lambda t, y: probe(field(t, y), "f")
         self._witnesses: dict[float, tuple[Witness, int]] = {}
 
     @property
     def witnesses(self) -> list[Witness]:
         """The newest observed state, and as many of the smallest others as there is room for."""
-        return [witness for witness, _ in self._witnesses.values()]
+        is_charged = self._current().like.charges is not None  # a series may have found charges
+        kept = (witness for witness, _ in self._witnesses.values())
+        return [witness for witness in kept if has_charges(witness.state.cores[0]) == is_charged]
 
     @property
     def calls(self) -> dict[str, Calls]:
         """Those at the times that this run, or one before it in a series, has passed."""
-        low, high = sorted((self._run.times[0], self._furthest()))
+        low, high = sorted((self._job.origin, self._furthest()))
         calls = {}
         for name, seen in self._seen.items():
             times, numbers = np.array([*seen], float), np.array([*seen.values()], complex)
@@ -70,9 +76,9 @@ class Evidence:
 
     def after_output(self) -> None:
         """Keep the state that has just been observed."""
-        run = self._run
+        run = self._current()
         seen: dict[Hashable, Any] = {
-            ("observe", name): value for name, value in zip(run.observables.items, run.rows[-1])
+            ("observe", name): value for name, value in zip(self._job.observables.items, run.rows[-1])
         }
         if FIELD in self._of_state:
             with contextlib.suppress(Exception):  # the run does not need this value
@@ -102,8 +108,8 @@ class Evidence:
 
     def _replays(self, stored: Snapshot) -> Iterator[tuple[str, float, Callable, Any, Callable]]:
         """Yield the name, the time, the call, its old value, and a call for its rounding errors."""
-        like = self._run.like
-        functions = {name: signal.function for name, signal in self._run.signals.items()}
+        like = self._job.problem.like
+        functions = {name: signal.function for name, signal in self._job.signals.items()}
         if field := self._of_state.get(FIELD):
             functions[FIELD_AT_START] = lambda t: field(t, like.tensor().copy())
         for name in (name for name in stored.calls if name in functions):
@@ -112,7 +118,7 @@ class Evidence:
             for t, number in zip(times.tolist(), numbers.tolist()):
                 yield name, t, functools.partial(function, t), number, noise
         for t, state, seen in stored.witnesses:
-            y = like.from_canonical(state)
+            y = (stored.like if stored.like.charges else like).from_canonical(state)
             for key in (key for key in self._of_state if key in seen):
                 name = f"observe[{key[1]!r}]" if isinstance(key, tuple) else FIELD
                 at = functools.partial(self._of_state[key], t)
@@ -120,8 +126,8 @@ class Evidence:
                 yield name, t, compute, seen[key], functools.partial(_noise_of, at, y)
 
     def _furthest(self, *times: float) -> float:
-        run = self._run
-        return max(self._reached, run.position.t, *times, key=lambda t: abs(t - run.times[0]))
+        known = self._reached, self._current().position.t, *times
+        return max(known, key=lambda t: abs(t - self._job.origin))
 
     def _keep(self, witness: Witness) -> None:
         older = {}

@@ -13,12 +13,12 @@ import scipy.sparse
 
 from tnflow.arrays.patterns import LARGE_SITE, places_of
 from tnflow.expressions.lazy import Expression, Mapped, Ones, Product, summands
-from tnflow.integrators.converged import Converged
+from tnflow.accuracy.method import Converged
 from tnflow.integrators.method import Method
 from tnflow.integrators.position import step_count
 from tnflow.network.network import Network
 from tnflow.network.rewrites import Preparation, unrolled
-from tnflow.runs.run import Run
+from tnflow.runs.job import Job
 from tnflow.storage.archive import ArrayWriter
 from tnflow.storage.contents import Snapshot
 from tnflow.storage.encode import encode
@@ -27,47 +27,53 @@ from tnflow.storage.migration import UNMEASURED
 from tnflow.tensors.base import TreeTensor, data_of
 
 METHOD_OPTIONS = ("rank", "order", "cutoff", "local_tol", "tol", "exchange")
+# A series can go on to another goal than the one with which it began.
+_GOALS = ("method.tol",)
 _HASH = "sha256:"
 # Marks the description of a problem whose large sites were hashed as they are stored.
 _SPARSE = "sparse sites"
 
 
-def describe(run: Run, as_dense: bool = False) -> dict[Hashable, Any]:
-    """Return all that defines the problem of `run`, but for what its functions do.
+def describe(job: Job, as_dense: bool = False) -> dict[Hashable, Any]:
+    """Return all that defines the problem of `job`, but for what its functions do.
 
     With `as_dense`, sparse matrices are hashed as dense ones, as older checkpoints have them.
     """
     digest = functools.partial(_digest, as_dense=as_dense)
     problem: dict[Hashable, Any] = {
-        "equation": _own_class(run.equation).__name__,
-        **{name: digest(part, name) for name, part in run.parts.items()},
-        "y0": digest(run.y0, "y0"),
-        "times": _digest(np.array(run.times), "times"),
-        "dt": None if run.dt == math.inf else run.dt,
-        **_method(run.method, "method", run.y0),
-        "normalize": run.normalize,
-        _SPARSE: True if max(run.like.tree.sizes) >= LARGE_SITE and not as_dense else None,
+        "equation": _own_class(job.problem.equation).__name__,
+        **{name: digest(part, name) for name, part in job.problem.parts.items()},
+        "y0": digest(job.problem.y0, "y0"),
+        "times": _digest(np.array(job.times), "times"),
+        "time of y0": None if job.origin == job.times[0] else job.origin,
+        "dt": None if job.dt == math.inf else job.dt,
+        **_method(job.method, "method", job.problem.y0),
+        "normalize": job.normalize,
+        _SPARSE: True if max(job.problem.like.tree.sizes) >= LARGE_SITE and not as_dense else None,
     }
-    for name, item in run.observables.items.items():
+    for name, item in job.observables.items.items():
         problem["observe", name] = digest(item, f"observe[{name!r}]")
     return {key: value for key, value in problem.items() if value is not None}
 
 
-def comparable(run: Run, present: dict[Hashable, Any], stored: Snapshot) -> dict[Hashable, Any]:
-    """Return the description `present` of `run` in the form that `stored` has."""
+def comparable(job: Job, present: dict[Hashable, Any], stored: Snapshot) -> dict[Hashable, Any]:
+    """Return the description `present` of `job` in the form that `stored` has."""
     is_older = _SPARSE in present and _SPARSE not in stored.problem
-    if is_older and stored.like.tree.dims == run.like.tree.dims:
-        present = describe(run, as_dense=True)
+    if is_older and stored.like.tree.dims == job.problem.like.tree.dims:
+        present = describe(job, as_dense=True)
+    if stored.series and isinstance(job.method, Converged) and "settings" in stored.series:
+        present = {key: value for key, value in present.items() if key not in _GOALS}
+        present |= {key: stored.problem[key] for key in _GOALS if key in stored.problem}
     if stored.problem.get("dt") == UNMEASURED and "dt" in present:
-        return present | {"dt": UNMEASURED} if step_count(_longest(run), run.dt) == 1 else present
+        return present | {"dt": UNMEASURED} if step_count(_longest(job), job.dt) == 1 else present
     return present
 
 
-def remedy(stored: dict[Hashable, Any], present: dict[Hashable, Any], run: Run) -> str:
+def remedy(stored: dict[Hashable, Any], present: dict[Hashable, Any], job: Job) -> str:
     """Say what to pass for a checkpoint of another method, or of steps that were not measured."""
     arguments = [f"method={_method_call(stored)}"] * (stored.get("method") != present["method"])
     if stored.get("dt") == UNMEASURED != present.get("dt"):
-        arguments.append(f"dt={_longest(run):.10g}")
+        arguments.append(f"dt={_longest(job):.10g}")
     return f". To resume it, pass {', '.join(arguments)}" if arguments else ""
 
 
@@ -83,8 +89,8 @@ def differences(stored: dict[Hashable, Any], present: dict[Hashable, Any]) -> li
     return found
 
 
-def _longest(run: Run) -> float:
-    return float(np.abs(np.diff(run.times)).max(initial=0.0)) or 1.0
+def _longest(job: Job) -> float:
+    return float(np.abs(np.diff(job.times)).max(initial=0.0)) or 1.0
 
 
 def _method_call(problem: dict[Hashable, Any], name: str = "method") -> str:

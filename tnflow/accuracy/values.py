@@ -1,18 +1,25 @@
-"""Which of the observed values `Converged` can compare, as one array of numbers."""
+"""Which of the observed values `Converged` can compare, as one array of numbers at all times."""
 
 import contextlib
+import dataclasses
 import functools
+import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.interpolate
 
 from tnflow.arrays.scaling import norm
 from tnflow.errors import collected
 from tnflow.runs.observables import Observables, as_column
+from tnflow.runs.solution import Solution
 from tnflow.tensors.base import TreeTensor, data_of
 
 Shapes = dict[Hashable, tuple[int, ...]]
+# The degree of the spline through the values at the ends of steps, and of the one that checks it.
+_DEGREE, _CHECK = 7, 5
+FEWEST_KNOWN = _DEGREE + 2
 
 
 def judged_shapes(
@@ -64,6 +71,41 @@ def _agree(first: Any, second: Any) -> bool:
         return False
     one, other = both.astype(complex)
     return np.allclose(one, other, rtol=1e-14, atol=1e-14, equal_nan=True)
+
+
+def at_all_times(
+    run: Solution, known: np.ndarray, times: Sequence[float]
+) -> tuple[Solution, dict[Hashable, np.ndarray]]:
+    """Return a `run` over the times that are `known` as one over all, and the errors of that."""
+    pairs = {name: _interpolated(column, known, times) for name, column in run.observed.items()}
+    lists = {
+        name: [run.stats[name][row] for row in known.cumsum() - known]
+        for name in ("ranks", "error_estimates")
+    }
+    observed = {name: full for name, (full, _) in pairs.items()}
+    whole = dataclasses.replace(run, t=np.array(times), observed=observed, stats=run.stats | lists)
+    return whole, {name: errors for name, (_, errors) in pairs.items()}
+
+
+def _interpolated(
+    column: np.ndarray, known: np.ndarray, times: Sequence[float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values at all `times` from those at the ones that are `known`, and their errors.
+
+    Values that cannot be interpolated repeat the next known one, with an infinite error.
+    """
+    full = column[known.cumsum() - known]
+    errors = np.zeros(full.shape)
+    if not known.all():
+        errors[~known] = math.inf
+        if len(column) >= FEWEST_KNOWN and column.dtype.kind in "fc" and np.isfinite(column).all():
+            t = np.abs(np.subtract(times, times[0]))
+            full[~known], cruder = (
+                scipy.interpolate.make_interp_spline(t[known], column, degree)(t[~known])
+                for degree in (_DEGREE, _CHECK)
+            )
+            errors[~known] = np.abs(full[~known] - cruder)
+    return full, errors
 
 
 def as_numbers(observed: Mapping[Hashable, np.ndarray], shapes: Shapes) -> np.ndarray:

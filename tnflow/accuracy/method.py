@@ -1,8 +1,11 @@
-"""Integration to a tolerance on the observed values. The series of runs is in `runs/series.py`."""
+"""Integration to a tolerance on the observed values."""
 
+import copy
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 from tnflow.equations.flows import Flow, Span
+from tnflow.equations.kinds import Equation, InitialValueProblem
 from tnflow.integrators import tebd
 from tnflow.integrators.bug import BUG
 from tnflow.integrators.method import FixedStep, Method, Planned
@@ -19,10 +22,11 @@ _LARGEST_SITE = 8
 class Converged(Method):
     """A series of runs of growing accuracy, until the observed values agree to a tolerance.
 
-    Each run has fixed steps and a limit on each bond. The step is halved, or the limits are raised,
-    for as long as the changes that this makes call for it. `evolve` returns the best run, with the
-    error bars ``solution.observed_error`` and the series in ``solution.stats["runs"]``. Functions
-    in ``observe`` are called in every run. The series costs two to six times its best run.
+    Each run has fixed steps and a limit on each bond. The steps are shortened, or the limits are
+    raised, for as long as the changes that this makes call for it. `evolve` returns the best run,
+    with the error bars ``solution.observed_error`` and the series in ``solution.stats["runs"]``.
+    Functions in ``observe`` are called in every run. Between output times that are closer than the
+    steps need be, numbers are interpolated, and the bars include that error.
 
     Parameters
     ----------
@@ -61,12 +65,19 @@ class Converged(Method):
         limits = as_rank(rank), method.rank if method else None
         self.rank = min(filter(None, limits), default=None)
 
-    def schedule(self, state: TreeTensor) -> list[Rewrite]:
-        """Return the rewrites of one step of `method`, or of `Splitting` with a cutoff."""
-        return (self.method or Splitting(cutoff=0)).schedule(state)
+    def schedule(self, state: TreeTensor, equation: Equation | None = None) -> list[Rewrite]:
+        """Return the rewrites of a step of the first run. Without a `method`, give the `equation`.
+
+        The order may depend on the output times; ``solution.stats["runs"]`` has what was run.
+        """
+        if self.method:
+            return with_cutoff(self.method).schedule(state)
+        if equation is None:
+            raise TypeError("Converged chooses its method by the equation; pass that as well")
+        return first_method(self, InitialValueProblem(equation, state).new_flow()).schedule(state)
 
     def _planned(self, flow: Flow) -> dict[str, Planned]:
-        return (self.method or fastest(flow))._planned(flow)
+        return first_method(self, flow)._planned(flow)
 
     def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
         raise ValueError(
@@ -75,11 +86,20 @@ class Converged(Method):
         )
 
 
-def fastest(flow: Flow) -> FixedStep:
-    """Return the method of order 2 to try first. Stiffness shows only when that fails."""
+def first_method(options: Converged, flow: Flow) -> FixedStep:
+    """Return the method to try first. Stiffness shows only when that fails."""
+    if options.method:
+        return with_cutoff(options.method)
     if flow.is_semilinear:
         return BUG(order=2)
     is_chain = max(map(len, flow.tree.neighbours)) <= 2
     if is_chain and max(flow.tree.sizes) <= _LARGEST_SITE and tebd.fits(flow):
-        return tebd.TEBD()
+        return tebd.TEBD(order=4)
     return Splitting(cutoff=0)
+
+
+def with_cutoff(method: Any, cutoff: float = 0.0) -> Any:
+    """Return a copy of a fixed-step method, in the form in which its bonds grow."""
+    method = copy.copy(method)
+    method.cutoff = cutoff
+    return method

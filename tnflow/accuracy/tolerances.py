@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from tnflow.integrators.position import DEFAULT_TOL
-from tnflow.runs.judged import Shapes, as_numbers, disturbed, tentatively
+from tnflow.accuracy.values import Shapes, as_numbers, disturbed, tentatively
 from tnflow.runs.observables import Observables, as_column
-from tnflow.runs.refinement import LEAST_BAR, largest
+from tnflow.accuracy.rule import LEAST_BAR, largest
 from tnflow.runs.solution import Solution
 
 # The relative error of the state by which the response of a value is measured. A value below its
@@ -71,12 +71,12 @@ class Tolerances:
         return np.repeat([tolerances[name] / self.common for name in self._shapes], counts)
 
     def responses(self, run: Solution) -> dict[Hashable, float]:
-        """Measure the response of each value without a given tolerance, at the end of a run."""
-        responses = {name: 0.0 for name in self._shapes if name not in self._given}
-        state = disturbed(run.state, _DISTURBANCE) if responses else None
+        """Measure the response of each value, at the end of a run."""
+        responses, state = dict.fromkeys(self._shapes, 0.0), disturbed(run.state, _DISTURBANCE)
+        log_factor = run.log_norm - run.state.log_norm()
         for name in responses:
             with tentatively():
-                value = as_column([self._observables.value(name, run.t[-1], state)])
+                value = as_column([self._observables.value(name, run.t[-1], state, log_factor)])
                 change = self._largest(name, value - run.observed[name][-1:])
                 responses[name] = change / _DISTURBANCE
         return responses

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import operator
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,19 +11,21 @@ from tnflow.tensors.data import TreeData
 from tnflow.tensors.gauge import Canonical
 
 # Below these multiply-adds at a node, dense or with charges, a lower rank saves no time.
-_FREE_WORK, _FREE_WORK_IN_BLOCKS = 1e4, 2e5
+_FREE_WORK, _FREE_WORK_IN_BLOCKS = 1e4, 5e5
+# From this work on, charges save time.
+_CHARGES_WORK = 5e4
 # A level is to cost so many times the one before. All earlier ones then add half to the last.
 _COST_RATIO = 3
 # The least rank at the first level, and the most by which a rank grows.
 _LEAST_RANK, _MOST_GROWTH = 4, 2.0
 # A bond stays as it is if it cuts at this part of the accuracy, and of the worst bond's cut.
 _NEGLIGIBLE = 0.1
-# The factor on the accuracy from level to level, if no limit has cut a bond and if one has.
-_FINER = 1 / 10, 1 / 1.5
-# The factor on cutoffs that have cut alone. What two similar ones both freeze makes no change.
-_THAW = 1e-4
+# The cutoffs of a run add up to this part of the accuracy at first, and fall by this factor.
+_FIRST_CUTOFFS, _FINER = 0.3, 4
+# An equation that may amplify what is cut off gets cutoffs that are lower by this factor.
+_WARY = 1e-5
 # The bounds on the accuracy, beyond which cutoffs freeze the state or drown in rounding errors.
-_COARSEST, FINEST = 1e-2, 1e-13
+COARSEST, FINEST = 1e-2, 1e-13
 
 
 @dataclasses.dataclass
@@ -33,8 +34,8 @@ class Level:
 
     Attributes
     ----------
-    accuracy, cutoffs : float
-        The relative errors to which the local solvers, and the cutoffs, of a run may add up.
+    cutoffs : float
+        The relative error to which the cutoffs of a run add up.
     exchange : bool
         That of `Splitting`, whether full bonds are still expanded and truncated.
     used, tails : list
@@ -42,15 +43,16 @@ class Level:
     """
 
     limits: list[int]
-    accuracy: float
     cutoffs: float
     exchange: bool = False
     used: list[int] = dataclasses.field(default_factory=list)
     tails: list[float] = dataclasses.field(default_factory=list)
 
-    def forget(self) -> None:
-        """Prepare to `note` a new run."""
-        self.used, self.tails = [1] * len(self.limits), [0.0] * len(self.limits)
+    def begin(self, is_sequel: bool) -> None:
+        """Prepare to `note` a new run, or the sequel of the last."""
+        if not is_sequel:
+            self.used, self.tails = [1] * len(self.limits), [0.0] * len(self.limits)
+        self.tails = list(self.tails)  # an earlier solution keeps its own
 
     def note(self, like: TreeData, state: Canonical, with_tails: bool) -> None:
         """Take in a state of the run. Its tails cost a sweep of factorisations."""
@@ -66,53 +68,57 @@ class Level:
 
     def conclude(self, like: TreeData) -> None:
         """Count a bond among the worst if it was at its limit only while nobody looked."""
-        room, worst = like.capacities(max(self.limits) + 1), max(*self.tails, self.accuracy)
+        room, worst = like.capacities(max(self.limits) + 1), max(*self.tails, self.cutoffs)
         for node, limit in enumerate(self.limits):
             if limit <= self.used[node] and limit < room[node] and not self.tails[node]:
                 self.tails[node] = worst
 
-    @property
-    def tight(self) -> list[int]:
-        """The bonds whose limits matter."""
-        negligible = _NEGLIGIBLE * min(self.accuracy, max(self.tails))
+    def tight(self, accuracy: float) -> list[int]:
+        """Return the bonds whose limits matter for a relative `accuracy`."""
+        negligible = _NEGLIGIBLE * min(accuracy, max(self.tails))
         return [node for node, tail in enumerate(self.tails) if tail > negligible]
 
+    def is_crude(self, accuracy: float) -> bool:
+        """Tell whether a limit has cut so much that no comparison is needed to show it."""
+        return max(self.tails) ** 2 > accuracy
 
-def first_level(like: TreeData, relative: float, rank: int | None) -> Level:
+
+def first_level(like: TreeData, accuracy: float, rank: int | None, is_unitary: bool) -> Level:
     """Return the highest ranks that cost no more than low ones, and that hold the start roughly."""
-    accuracy, uniform = min(max(relative, FINEST / _THAW), _COARSEST), _LEAST_RANK
+    accuracy, uniform = min(accuracy, COARSEST), _LEAST_RANK
     while _work(like, like.capacities(uniform + 1)) <= 1 and uniform in like.capacities(uniform):
         uniform += 1
     # Two more levels must fit below the user's rank, or there would be no changes to judge it by.
     most = math.ceil(rank / _MOST_GROWTH**2) if rank else math.inf
     start = _ranks(like.rounded(None, math.sqrt(accuracy)))
-    return Level([int(min(max(uniform, needed), most)) for needed in start], accuracy, accuracy)
+    cutoffs = max(_FIRST_CUTOFFS * accuracy * (1 if is_unitary else _WARY), _FINER * FINEST)
+    return Level([int(min(max(uniform, needed), most)) for needed in start], cutoffs)
 
 
-def next_level(like: TreeData, last: Level, relative: float, rank: int | None) -> Level:
+def next_level(
+    like: TreeData, last: Level, accuracy: float, rank: int | None, is_unitary: bool
+) -> Level:
     """Return wider limits: the wider, the larger the singular value at which a bond was cut."""
     work, power = _work(like, last.used), 1 + max(2, *map(len, like.tree.neighbours))
     growth = min((_COST_RATIO + (_COST_RATIO - 1) / work) ** (1 / power), _MOST_GROWTH)
-    if max(last.tails) ** 2 > relative:  # the last run was plainly too crude
-        growth = _MOST_GROWTH
+    growth = _MOST_GROWTH if last.is_crude(accuracy) else growth
     limits = [
         limit if used >= limit else max(limit, math.ceil(growth * used))
         for limit, used in zip(last.limits, last.used)
     ]
-    for node in last.tight:
+    for node in last.tight(accuracy):
         limits[node] += math.ceil(last.tails[node] / max(last.tails) * (growth - 1) * limits[node])
     if rank:  # a last small step up to it would change too little to show the error
         limits = [rank if limit * math.sqrt(growth) > rank else limit for limit in limits]
-    accuracy = max(min(last.accuracy, relative) * _FINER[bool(last.tight)], FINEST)
-    if not last.tight:
-        return Level(limits, accuracy, max(min(last.cutoffs, relative) * _THAW, FINEST))
-    # Cutoffs far below what the limits cut off every bond add nothing, and save time at first.
-    room = like.capacities(max(last.limits) + 1)
-    tails = [tail for tail, used, most in zip(last.tails, last.used, room) if used < most]
-    harmless = min(3 * min(tails, default=0.0), math.sqrt(accuracy))
-    if all(map(operator.ge, limits, like.capacities(max(limits) + 1))):  # no limit cuts any more
-        harmless = 0.0
-    return Level(limits, accuracy, max(min(accuracy, last.cutoffs), harmless))
+    cutoffs = min(last.cutoffs / _FINER, accuracy * (1 if is_unitary else _WARY))
+    if is_unitary and last.is_crude(accuracy):  # finer ones would only cost time
+        cutoffs = max(last.tails) / _FINER
+    return Level(limits, max(cutoffs, FINEST))
+
+
+def repays_charges(like: TreeData, limits: Sequence[int]) -> bool:
+    """Tell whether runs at these limits are faster with charges, which `like` lacks."""
+    return _work(like, like.capacities(limits)) * _FREE_WORK > _CHARGES_WORK
 
 
 def _ranks(state: Canonical) -> list[int]:

@@ -1,0 +1,259 @@
+"""From the key of a run to its job: the method, the steps, the ranks, and the form of the state."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tnflow.accuracy import ranks
+from tnflow.accuracy.charges import with_found_charges
+from tnflow.accuracy.compression import compressed
+from tnflow.accuracy.method import Converged, first_method, with_cutoff
+from tnflow.accuracy.rule import Key
+from tnflow.accuracy.steps import Drives, Grid
+from tnflow.accuracy.values import FEWEST_KNOWN
+from tnflow.equations.flows import equal_parts
+from tnflow.equations.kinds import InitialValueProblem, with_constant_operator
+from tnflow.integrators.bug import BUG
+from tnflow.integrators.position import step_count
+from tnflow.integrators.splitting import Splitting
+from tnflow.integrators.step import propagators_of
+from tnflow.integrators.tebd import TEBD
+from tnflow.network.rewrites import Augment, Expand, Fill, Gates, Merge, Repeat
+from tnflow.runs.job import Job
+from tnflow.runs.planning import require_room
+from tnflow.runtime import threads
+from tnflow.tensors.base import TreeTensor, data_of
+
+# The share of the accuracy for all local solvers of the first run, and that of the cutoffs for the
+# compression of the operator.
+_LOCAL_TOLS, _COMPRESSION = 0.2, 0.1
+# A gate with a larger exponent hardly depends on the step, so that wrong runs would agree.
+_LONGEST_GATE = 3
+# The errors of TEBD are about these factors times its order's power of that exponent. The guess
+# only saves runs.
+_TROTTER_ERRORS = {1: 0.1, 2: 0.1, 4: 1e-3}
+# An equation that needs more steps than this only to be stable, or for that bound, is stiff.
+_STIFF_STEPS = 32
+# Failures of one method after which the fault is taken not to lie with the step. One that comes
+# after some good steps is dearer and likelier to return, and counts as that many.
+_MOST_FAILURES, _LATE = 8, 3
+
+
+class Scheme(NamedTuple):
+    """A method, by its order and whether it is `BUG` for stiffness; its grid and first fineness."""
+
+    is_stiff: bool
+    grid: Grid
+    first: int
+
+
+class Settings:
+    """All levels and schemes so far, for a relative `accuracy`.
+
+    If the values `may_be_interpolated`, the best run may pass over output times.
+
+    Attributes
+    ----------
+    obstacle : str or None
+        Why there is no higher level.
+    """
+
+    @threads.managed()
+    def __init__(self, job: Job, accuracy: float, may_be_interpolated: bool) -> None:
+        assert isinstance(job.method, Converged)
+        self._job, self._options, flow = job, job.method, job.flow
+        self.accuracy = self._first_accuracy = accuracy
+        self._may_be_interpolated, self._is_unitary = (
+            may_be_interpolated,
+            flow.preserves_distances(),
+        )
+        self._method: Any = first_method(self._options, flow)
+        self._drives = Drives(flow, (job.origin, job.times[-1]), min(accuracy, ranks.COARSEST))
+        self._strength, spacing = 0.0, np.abs(np.diff(job.times)).max(initial=0)
+        if isinstance(self._method, TEBD) and job.origin != job.times[-1]:
+            self._strength = propagators_of(flow).strength(job.origin, job.times[-1])
+        if not self._options.method and isinstance(self._method, TEBD):
+            if spacing * self._strength > _STIFF_STEPS * _LONGEST_GATE:
+                self._method, self._strength = Splitting(cutoff=0), 0.0  # exact for fast terms
+            elif not may_be_interpolated and spacing < 2 * self._guess(2):
+                self._method.order = 2
+        self._variant: tuple[Any, Job] = (None, 0.0), job
+        self.schemes: list[Scheme] = []
+        self.obstacle: str | None = None
+        self._failures, like = 0, job.problem.like
+        self.levels = [ranks.first_level(like, accuracy, self._options.rank, self._is_unitary)]
+        wider = like.capacities(2 * max(self.levels[0].limits))
+        # Under gates, ranks that the state does not need cost nothing.
+        if self._strength and self._is_unitary and ranks.repays_charges(like, wider):
+            like = data_of(self._charged or job.problem.y0)
+            self.levels = [ranks.first_level(like, accuracy, self._options.rank, True)]
+        self._require_growing_bonds()
+
+    def begin(
+        self, level: int, dt: float = math.inf, order: int = 0, is_stiff: bool = False
+    ) -> Key:
+        """Add a scheme that owes nothing to earlier ones; return its first run, of at most `dt`."""
+        job, order = self._job, order or self._method.order
+        strength = 0.0 if is_stiff else self._strength
+        longest = min(job.dt, _LONGEST_GATE / strength) if strength else job.dt
+        with threads.managed():
+            grid = self._drives.grid(job.times, longest, order)
+        first, dt = grid.coarsest, min(dt, self._guess(order)) if strength else dt
+
+        def is_too_coarse(fineness: int) -> bool:
+            steps, finer = grid.steps(fineness), grid.steps(fineness + 1)
+            can_fill = self._may_be_interpolated and len(finer.times) >= FEWEST_KNOWN
+            has_gaps = len(finer.times) < len(job.times) and not can_fill
+            return has_gaps or steps.count < 2 or step_count(steps.dt, dt) > 1
+
+        while len(job.times) > 1 and is_too_coarse(first):
+            first += 1
+        self.schemes.append(Scheme(is_stiff, grid, first))
+        return Key(len(self.schemes) - 1, level, first)
+
+    def job(self, key: Key, start: tuple[TreeTensor, float] | None = None) -> Job:
+        """Return the job of a run, perhaps from a `start` and its log factor at the first time."""
+        level, steps = self.levels[key.level], self.schemes[key.scheme].grid.steps(key.fineness)
+        job, stops = self._in_best_form(level, start and start[0]), steps.stops
+        if start:
+            job = job.replaced(origin=job.times[0], log_factor=start[1])
+        else:
+            stops = [*self._earlier_stops(key), *stops]
+        return job.replaced(method=self.method(key), dt=steps.dt, times=steps.times, stops=stops)
+
+    def method(self, key: Key) -> Any:
+        """Return the method of a run."""
+        (is_stiff, grid, first), level = self.schemes[key.scheme], self.levels[key.level]
+        count = grid.steps(key.fineness).count + len(self._earlier_stops(key))
+        method = with_cutoff(BUG() if is_stiff else self._method, level.cutoffs / count)
+        method.order, method.rank = grid.order, max(level.limits)
+        if not isinstance(method, TEBD):  # these errors must fall with the step, to be seen
+            local_tols = _LOCAL_TOLS * self._first_accuracy * 2.0 ** (first - key.fineness)
+            method.local_tol = max(min(local_tols, ranks.COARSEST) / count, ranks.FINEST / 10)
+        method.bond_ranks = dict(zip(self._job.flow.tree.named_edges, level.limits[1:]))
+        if isinstance(method, Splitting):
+            method.exchange = level.exchange
+        return method
+
+    def can_widen(self, level: int) -> bool:
+        """Tell whether there may be a level above this one."""
+        last, rank = self.levels[level], self._options.rank
+        tight = last.tight(self.accuracy)
+        if any(last.limits[node] == rank for node in tight):
+            self.obstacle = f"rank = {rank} is too low"
+        return not self.obstacle and (bool(tight) or last.cutoffs > ranks.FINEST)
+
+    def is_crude(self, level: int) -> bool:
+        """Tell whether a level is plainly too low, whatever the step."""
+        return self._is_unitary and self.levels[level].is_crude(self.accuracy)
+
+    def widen(self, key: Key, exchange: bool) -> bool:
+        """Add the level of `key`, and tell whether there is memory for it."""
+        last, like = self.levels[-1], self._variant[1].problem.like
+        options = self.accuracy, self._options.rank, self._is_unitary
+        self.levels.append(ranks.next_level(like, last, *options))
+        self.levels[-1].exchange, job = exchange, self.job(key)
+        try:
+            with threads.managed():
+                require_room(job.flow, job.method, at_limit=True)
+        except ValueError:
+            self.obstacle = f"the memory is too small for rank {max(self.levels.pop().limits)}"
+        return not self.obstacle
+
+    def of_higher_order(self, key: Key) -> Key | None:
+        """Return the first run of order 4 in the place of `key`, if the method allows that."""
+        is_stiff, grid, _ = self.schemes[key.scheme]
+        if grid.order != 2 or not self._is_free(is_stiff) or self._failures:
+            return None
+        return self.begin(key.level, 4 * grid.steps(key.fineness).dt, 4)
+
+    def after_failure(self, key: Key, steps: int) -> Key | None:
+        """Return the run to try, if any, now that `key` has failed after so many `steps`."""
+        is_stiff, grid, _ = self.schemes[key.scheme]
+        self._failures += _LATE if steps >= _LATE else 1
+        failed, is_hopeless = grid.steps(key.fineness), self._failures > _MOST_FAILURES
+        needs_many = is_hopeless or failed.count >= _STIFF_STEPS
+        if self._is_free(is_stiff) and needs_many and not self._is_unitary:
+            self._failures = 0
+            return self.begin(key.level, order=2, is_stiff=True)
+        if is_hopeless:
+            return None
+        self.schemes.append(Scheme(is_stiff, grid, key.fineness + 1))
+        return Key(len(self.schemes) - 1, key.level, key.fineness + 1)
+
+    def memory(self) -> dict[str, Any]:
+        """Return all that the later runs depend on, for a checkpoint."""
+        return {
+            "levels": [dict(vars(level)) for level in self.levels],
+            "schemes": [(is_stiff, grid[1:], first) for is_stiff, grid, first in self.schemes],
+            "accuracies": (self._first_accuracy, self.accuracy),
+            "failures": self._failures,
+        }
+
+    def recall(self, memory: Mapping[str, Any]) -> None:
+        """Undo `memory`."""
+        self.levels = [ranks.Level(**fields) for fields in memory["levels"]]
+        self.schemes = [
+            Scheme(is_stiff, Grid(self._job.times, *grid), first)
+            for is_stiff, grid, first in memory["schemes"]
+        ]
+        self._first_accuracy, self.accuracy = memory["accuracies"]
+        self._failures = memory["failures"]
+
+    def _is_free(self, is_stiff: bool) -> bool:
+        return not (self._options.method or is_stiff or isinstance(self._method, BUG))
+
+    def _guess(self, order: int) -> float:
+        """Return the step of TEBD whose error should be about the accuracy."""
+        exponent = (self._first_accuracy / _TROTTER_ERRORS[order]) ** (1 / order)
+        return exponent / self._strength if self._strength else math.inf
+
+    def _earlier_stops(self, key: Key) -> list[float]:
+        """Return where steps end before the first output time; they shorten as the others do."""
+        job, (_, grid, first) = self._job, self.schemes[key.scheme]
+        if job.origin == job.times[0]:
+            return []
+        with threads.managed():
+            lead = self._drives.grid([job.origin, job.times[0]], grid.steps(first).dt, grid.order)
+        dt, times, stops, _ = lead.steps(max(0, key.fineness - first))
+        spans = zip([times[0], *stops], [*stops, times[1]])
+        return [end for a, b in spans for _, end in equal_parts((a, b), step_count(b - a, dt))]
+
+    @functools.cached_property
+    def _charged(self) -> TreeTensor | None:
+        return with_found_charges(self._job.problem)
+
+    def _in_best_form(self, level: ranks.Level, start: TreeTensor | None) -> Job:
+        """Return the job with charges and a compressed operator, as far as those repay."""
+        job, equation = self._job, self._job.problem.equation
+        if job.problem.like.charges is None and ranks.repays_charges(
+            job.problem.like, level.limits
+        ):
+            if start is None:
+                start = self._charged
+            else:
+                start = with_found_charges(InitialValueProblem(equation, start)) or start
+        duration = abs(job.times[-1] - job.origin)
+        # In a unitary run the state errs by at most the operator's error times the duration.
+        allowed = _COMPRESSION * level.cutoffs / duration if duration and self._is_unitary else 0.0
+        (known, bound), variant = self._variant
+        if known is not start or bound != allowed:
+            if allowed:
+                equation = with_constant_operator(equation, lambda a: compressed(a, allowed)[0])
+            if known is not start or equation is not variant.problem.equation:
+                problem = InitialValueProblem(equation, job.problem.y0 if start is None else start)
+                variant = job.replaced(problem=problem)
+            self._variant = (start, allowed), variant
+        return variant
+
+    def _require_growing_bonds(self) -> None:
+        schedule = self._method.schedule(self._job.problem.y0)
+        growing = Expand | Augment | Repeat | Gates | Merge | Fill
+        if len(self._job.flow.tree) > 1 and not any(isinstance(r, growing) for r in schedule):
+            raise ValueError(
+                f"the schedule of {type(self._method).__name__} never widens a bond, so Converged "
+                "cannot refine its ranks; begin it with Expand rewrites, or subclass TwoSite"
+            )
