@@ -1,6 +1,7 @@
 """Time integration of tensor networks by projector splitting."""
 
 from tnflow import models, moved, rewrites  # noqa: F401 - `moved` lets old pickles open
+from tnflow.accuracy.method import Converged
 from tnflow.drawing.storyboard import draw_schedule
 from tnflow.equations.kinds import Curve, Field, Linear, Schrodinger
 from tnflow.equations.lindblad import Lindblad
@@ -12,7 +13,6 @@ from tnflow.expressions.lazy import lazy
 from tnflow.expressions.sparse import Sparse
 from tnflow.integrators.adaptive.method import Adaptive
 from tnflow.integrators.bug import BUG
-from tnflow.accuracy.method import Converged
 from tnflow.integrators.projection import project, retract
 from tnflow.integrators.splitting import Splitting
 from tnflow.integrators.tebd import TEBD

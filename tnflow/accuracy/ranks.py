@@ -21,7 +21,7 @@ _LEAST_RANK, _MOST_GROWTH = 4, 2.0
 # A bond stays as it is if it cuts at this part of the accuracy, and of the worst bond's cut.
 _NEGLIGIBLE = 0.1
 # The cutoffs of a run add up to this part of the accuracy at first, and fall by this factor.
-_FIRST_CUTOFFS, _FINER = 0.3, 4
+_FIRST_CUTOFFS, _FINER = 0.6, 3
 # An equation that may amplify what is cut off gets cutoffs that are lower by this factor.
 _WARY = 1e-5
 # The bounds on the accuracy, beyond which cutoffs freeze the state or drown in rounding errors.
@@ -78,10 +78,6 @@ class Level:
         negligible = _NEGLIGIBLE * min(accuracy, max(self.tails))
         return [node for node, tail in enumerate(self.tails) if tail > negligible]
 
-    def is_crude(self, accuracy: float) -> bool:
-        """Tell whether a limit has cut so much that no comparison is needed to show it."""
-        return max(self.tails) ** 2 > accuracy
-
 
 def first_level(like: TreeData, accuracy: float, rank: int | None, is_unitary: bool) -> Level:
     """Return the highest ranks that cost no more than low ones, and that hold the start roughly."""
@@ -101,7 +97,8 @@ def next_level(
     """Return wider limits: the wider, the larger the singular value at which a bond was cut."""
     work, power = _work(like, last.used), 1 + max(2, *map(len, like.tree.neighbours))
     growth = min((_COST_RATIO + (_COST_RATIO - 1) / work) ** (1 / power), _MOST_GROWTH)
-    growth = _MOST_GROWTH if last.is_crude(accuracy) else growth
+    is_crude = max(last.tails) ** 2 > accuracy  # so plainly that no comparison is needed
+    growth = _MOST_GROWTH if is_crude else growth
     limits = [
         limit if used >= limit else max(limit, math.ceil(growth * used))
         for limit, used in zip(last.limits, last.used)
@@ -111,8 +108,8 @@ def next_level(
     if rank:  # a last small step up to it would change too little to show the error
         limits = [rank if limit * math.sqrt(growth) > rank else limit for limit in limits]
     cutoffs = min(last.cutoffs / _FINER, accuracy * (1 if is_unitary else _WARY))
-    if is_unitary and last.is_crude(accuracy):  # finer ones would only cost time
-        cutoffs = max(last.tails) / _FINER
+    if is_crude:  # finer ones would only cost time
+        cutoffs = last.cutoffs
     return Level(limits, max(cutoffs, FINEST))
 
 

@@ -14,7 +14,7 @@ This module knows only arrays of numbers.
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,9 @@ import numpy as np
 _SAFETY, _FASTEST, _SLOWEST = 2.0, 0.25, 0.6
 # The ratio after a single change. Its bar holds even if the finer run is the worse one.
 _UNCONFIRMED = 0.4
-# Among fewer distinct changes than this, the largest may be small by chance.
-_MANY = 4
+# Among fewer distinct changes than this, the largest may be small by chance. A single
+# one then counts so many times.
+_MANY, _CHANCE = 4, 100
 # A change that was measured on other runs counts if their values are within so many tolerances.
 _ALIKE = 10
 # Shorter steps are given up if so many refinements have gained nothing: at rounding errors of about
@@ -35,7 +36,7 @@ LEAST_BAR = 1e-14
 
 
 class Key(NamedTuple):
-    """Which run. A later key is a more accurate one. `scheme` numbers the methods that were used."""
+    """Which run. A later key is a more accurate one. `scheme` numbers the methods so far."""
 
     scheme: int
     level: int
@@ -72,7 +73,7 @@ class Options(NamedTuple):
     can_widen: bool
 
 
-def largest(values: np.ndarray | float) -> float:
+def largest(values: Any) -> float:
     """Return the largest modulus of those values that are not NaN."""
     return float(np.fmax.reduce(np.abs(values), axis=None, initial=0.0))
 
@@ -95,16 +96,35 @@ class Table:
     units: np.ndarray | float = 1.0
     response: float = 1.0
 
+    def opening(self, best: Key, options: Options, second: int, may_climb: bool) -> Key:
+        """Return the run after `best`, which has the first steps; the next have the `second`.
+
+        The limits are raised at these cheap steps until one more level should do. That level then
+        gets shorter steps too, so that one change shows both errors.
+        """
+        latest, before = self._rank_change(best), self._rank_change(best.moved(level=-1))
+        change, ratio = self._cut(best, best.level), 1.0
+        if latest is not None:
+            change = largest(latest)
+            ratio = _FASTEST**2 if before is None else change / (largest(before) or math.inf)
+            if largest(self.rank_bars(best)) <= self.tol or ratio > 1:
+                return best._replace(fineness=second)
+        if options.can_widen and may_climb and ratio * change > self.tol:
+            return best.moved(level=1)
+        return best.moved(level=options.can_widen)._replace(fineness=second)
+
     def following(self, best: Key, options: Options) -> Key | None:
         """Return the next run to make, or None if the series ends with `best`."""
         by_step, by_ranks = self._step_run(best), self._rank_run(best)
         step, ranks = (_by_time(bars) for bars in (self.step_bars(best), self.rank_bars(best)))
         if not (by_step or by_ranks) and max(*step, *ranks) <= self.tol:
             return None  # the one change of both was enough
+        if options.can_refine and largest(self._gap_bars(best)) > self.tol:
+            return best.moved(fineness=1)
         if not by_ranks and best.level - 1 in self.tails:
             return best.moved(level=-1)
         if not by_step:
-            return best.moved(fineness=-1)
+            return best.moved(level=-int(self._is_alike(best.moved(level=-1), best)), fineness=-1)
         needs_ranks = options.can_widen and max(ranks) > self.tol
         # Where the ranks are too low for good, a shorter step would be wasted.
         is_useful = (step > self.tol) & (options.can_widen | (step >= ranks))
@@ -113,13 +133,12 @@ class Table:
             blur = self._rank_change(best._replace(level=min(by_step.level + 1, best.level)))
             if blur is not None and largest(self._step_change(by_step)) > largest(blur):
                 return best.moved(fineness=1)
-            if math.inf in step or not needs_ranks or self._ranks_stall(best):
-                is_known = math.inf in step or by_step == best
-                return best.moved(fineness=1) if is_known else self._step_check(best, by_step)
+            if not needs_ranks or self._ranks_stall(best):
+                return best.moved(fineness=1) if by_step == best else self._check(best, by_step)
         if needs_ranks:
             return best.moved(level=1 if by_ranks in (best, None) else -1)
         if max(ranks) <= self.tol and not self._is_alike(by_step, best):
-            return self._step_check(best, by_step)
+            return self._check(best, by_step)
         return best.moved(level=-1) if by_ranks and not self._is_alike(by_ranks, best) else None
 
     def bars(self, key: Key) -> np.ndarray:
@@ -136,17 +155,15 @@ class Table:
         before = self._step_change(key.moved(fineness=-1))
         if latest is None and (latest := self._change_of_both(key)) is None:
             return np.full(entry.values.shape, math.inf)
-        single = np.full(latest.shape, math.inf)
-        if _distinct(latest) >= _MANY or largest(latest) <= LEAST_BAR * largest(self.size(key)):
-            single = _SAFETY * _sum_after(max(entry.expected, _UNCONFIRMED)) * latest
-        bars = single
+        bars = single = _SAFETY * _sum_after(max(entry.expected, _UNCONFIRMED)) * latest
+        if _distinct(latest) < _MANY:
+            bars = single = _CHANCE * single
         if before is not None:
             bars = _yet_to_come(latest, before, entry.expected, entry.expected)
             if largest(latest) < entry.expected * largest(before):
                 bars = np.minimum(bars, single)
-        if entry.is_measured.all():
-            return bars
-        return np.maximum(np.maximum(bars, latest), _SAFETY * entry.gaps / self.units)
+        # An error of the interpolation need not fall with the order.
+        return bars if entry.is_measured.all() else np.maximum(bars, self._gap_bars(key) + latest)
 
     def rank_bars(self, key: Key) -> np.ndarray:
         """Return the error bars of the limits and the cutoff."""
@@ -155,13 +172,14 @@ class Table:
             return np.full(self.entries[key].values.shape, math.inf)
         tails = [self.tails.get(key.level - back, math.inf) for back in range(3)]
         if before is None:  # one change is trusted only if the cruder run has cut next to nothing
-            cut, floor = tails[1] * max(self.response, largest(self.size(key))), 0 * latest
+            cut, floor = self._cut(key, key.level - 1), 0 * latest
             floor[1:] = cut if cut > self.tol else 0.0
             ratio = min(max(math.sqrt(tails[0] / tails[1]), _FASTEST), 0.5)
             return _SAFETY * np.maximum(_sum_after(ratio) * latest, floor)
         # Values feel a tail to its first or its second power.
         expected = min(_FASTEST, (tails[1] / tails[2]) ** 1.5)
         both = self._rank_change(key, back=2)
+        both = self._change_of_both(key, back=2) if both is None else both
         grown = math.inf if both is None else largest(both) - largest(before)
         drift = min(max(grown / (largest(latest) or 1.0), 0.0), 1.0)
         return _yet_to_come(latest, before, expected, _FASTEST, drift)
@@ -208,9 +226,18 @@ class Table:
         at = self._rank_run(key, back)
         return None if at is None else self.change(at, at.moved(level=-back))
 
-    def _change_of_both(self, key: Key) -> np.ndarray | None:
-        cruder = key.moved(-1, -1)
-        return self.change(key, cruder) if {key, cruder} <= self.entries.keys() else None
+    def _change_of_both(self, key: Key, back: int = 1) -> np.ndarray | None:
+        """Return the change from the finest run with lower ranks and longer steps."""
+        lower = key.moved(level=-back)
+        cruder = [at for at in self.entries if at[:2] == lower[:2] and at < lower]
+        return self.change(key, max(cruder)) if cruder and key in self.entries else None
+
+    def _cut(self, key: Key, level: int) -> float:
+        """Return about the most that a tail which `level` has cut could mean for the values."""
+        return self.tails[level] * max(self.response, largest(self.size(key)))
+
+    def _gap_bars(self, key: Key) -> np.ndarray:
+        return self.entries[key].gaps / self.units
 
     def _ranks_stall(self, key: Key) -> bool:
         latest, before = self._rank_change(key), self._rank_change(key.moved(level=-1))
@@ -219,7 +246,7 @@ class Table:
     def _is_alike(self, key: Key, best: Key) -> bool:
         return key in self.entries and largest(self.change(best, key)) <= _ALIKE * self.tol
 
-    def _step_check(self, best: Key, last: Key) -> Key:
+    def _check(self, best: Key, last: Key) -> Key:
         """Return the run that measures the step above the `last` that has, at the least cost."""
         lower = best.moved(level=-1)
         return (lower if last < lower and self._is_alike(lower, best) else best).moved(fineness=-1)

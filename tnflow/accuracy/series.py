@@ -76,6 +76,8 @@ class Series:
         The best finished run, with its error bars.
     """
 
+    run: Run
+
     def __init__(self, job: Job, earlier: Earlier | None = None) -> None:
         assert isinstance(job.method, Converged)
         self.job, self._options, observables = job, job.method, job.observables
@@ -237,8 +239,11 @@ class Series:
         settings.levels = [Level(**fields) for fields in earlier.levels]
         top = len(settings.levels) - 1
         key = settings.begin(top, 2 * earlier.dt, earlier.order, earlier.is_stiff)
-        best = key.moved(fineness=1)
-        self._starts = {best.moved(*place): end for place, end in earlier.ends.items()}
+        best = key._replace(fineness=settings.schemes[0].second)
+        ends = sorted(earlier.ends.items(), key=lambda item: item[0])
+        self._starts = {
+            best.moved(level, max(fineness, -1)): end for (level, fineness), end in ends
+        }
         self._progress.waiting = sorted(self._starts)
         self._starts = self._starts if self._earlier else {}
 
@@ -255,7 +260,9 @@ class Series:
         """Begin the next run that is needed, if there is one."""
         while key := self._following():
             if key.level == len(self._settings.levels):
-                if not self._settings.widen(key, bool(eval(__import__("os").environ.get("X","key.level==1")))):
+                if not self._settings.widen(
+                    key, bool(eval(__import__("os").environ.get("X", "key.level==1")))
+                ):
                     continue
             future = self._futures.pop(key, None)
             if future is None or future.exception():  # as on a lambda
@@ -272,12 +279,12 @@ class Series:
         table, settings, best = self._table, self._settings, self._progress.best
         if self._progress.waiting:
             return self._progress.waiting.pop(0)
-        can_widen, first = settings.can_widen(best.level), settings.schemes[best.scheme].first
-        if best.fineness == first:  # to save a run, the first comparison changes both
-            if can_widen and settings.is_crude(best.level):
-                return best.moved(level=1)
-            return best.moved(level=can_widen and not best.scheme, fineness=1)
-        key = table.following(best, Options(not table.is_futile(best), can_widen))
+        options = Options(not table.is_futile(best), settings.can_widen(best.level))
+        if best.fineness < (second := settings.schemes[best.scheme].second):
+            if best.scheme:  # the ranks have had their opening
+                return best._replace(fineness=second)
+            return table.opening(best, options, second, settings.is_unitary)
+        key = table.following(best, options)
         if key == best.moved(fineness=1) and table.has_order(best):
             if largest(table.step_bars(best)) > _HIGHER_ORDER * table.tol:
                 return settings.of_higher_order(best) or key
@@ -337,9 +344,9 @@ class Series:
         sizes = np.nan_to_num(table.size(best), posinf=0.0)
         settings.accuracy = table.tol / max(table.response, largest(sizes))
         # Only the runs on which the bars rest are worth going on with.
-        lowest = best.moved(-2, -1)
+        is_stiff, grid, first, second = settings.schemes[best.scheme]
+        lowest = best.moved(-2, first - second if best.fineness == second else -1)
         self._ends = {k: end for k, end in self._ends.items() if min(np.subtract(k, lowest)) >= 0}
-        is_stiff, grid, _ = settings.schemes[best.scheme]
         kept = Earlier(
             self.job.origin,
             self.job.problem.y0,
@@ -422,12 +429,13 @@ def _plain(value: Any) -> Any:
 
 
 def _run_alone(
-    arguments: tuple, observables: Any, normalize: bool, origin: float, stops: list[float]
+    arguments: Any, observables: Any, normalize: bool, origin: float, stops: list[float]
 ) -> tuple[Solution, list[str]]:
     """Return the solution of one run and its warnings."""
+    said: list[str] = []
     with collected([]):
-        job = Job(*arguments, None, normalize)
-        run = Run(job.replaced(observables=observables, origin=origin, stops=stops), "", said := [])
+        job = Job(*arguments, observe=None, normalize=normalize)  # type: ignore[misc]
+        run = Run(job.replaced(observables=observables, origin=origin, stops=stops), "", said)
     for _ in run.outputs(progress=False):
         pass
     return run.solution(), said

@@ -12,8 +12,7 @@ from tnflow.accuracy.charges import with_found_charges
 from tnflow.accuracy.compression import compressed
 from tnflow.accuracy.method import Converged, first_method, with_cutoff
 from tnflow.accuracy.rule import Key
-from tnflow.accuracy.steps import Drives, Grid
-from tnflow.accuracy.values import FEWEST_KNOWN
+from tnflow.accuracy.steps import Drives, Grid, Steps
 from tnflow.equations.flows import equal_parts
 from tnflow.equations.kinds import InitialValueProblem, with_constant_operator
 from tnflow.integrators.bug import BUG
@@ -27,14 +26,16 @@ from tnflow.runs.planning import require_room
 from tnflow.runtime import threads
 from tnflow.tensors.base import TreeTensor, data_of
 
-# The share of the accuracy for all local solvers of the first run, and that of the cutoffs for the
+# The share of the accuracy for all local solvers of the second steps, and that of the cutoffs for the
 # compression of the operator.
-_LOCAL_TOLS, _COMPRESSION = 0.2, 0.1
+_LOCAL_TOLS, _COMPRESSION = 0.1, 0.1
 # A gate with a larger exponent hardly depends on the step, so that wrong runs would agree.
 _LONGEST_GATE = 3
 # The errors of TEBD are about these factors times its order's power of that exponent. The guess
 # only saves runs.
-_TROTTER_ERRORS = {1: 0.1, 2: 0.1, 4: 1e-3}
+_TROTTER_ERRORS = {1: 0.1, 2: 0.1, 4: 3e-4}
+# Fewer steps than this are seldom enough to interpolate between.
+_DENSE = 13
 # An equation that needs more steps than this only to be stable, or for that bound, is stiff.
 _STIFF_STEPS = 32
 # Failures of one method after which the fault is taken not to lie with the step. One that comes
@@ -43,11 +44,15 @@ _MOST_FAILURES, _LATE = 8, 3
 
 
 class Scheme(NamedTuple):
-    """A method, by its order and whether it is `BUG` for stiffness; its grid and first fineness."""
+    """A method, by its order and whether it is `BUG` for stiffness; and its grid.
+
+    It begins with the fineness `first`, and then takes the `second`, which gives all output times.
+    """
 
     is_stiff: bool
     grid: Grid
     first: int
+    second: int
 
 
 class Settings:
@@ -59,6 +64,8 @@ class Settings:
     ----------
     obstacle : str or None
         Why there is no higher level.
+    is_unitary : bool
+        Whether the equation is known to neither damp nor amplify errors.
     """
 
     @threads.managed()
@@ -66,7 +73,7 @@ class Settings:
         assert isinstance(job.method, Converged)
         self._job, self._options, flow = job, job.method, job.flow
         self.accuracy = self._first_accuracy = accuracy
-        self._may_be_interpolated, self._is_unitary = (
+        self._may_be_interpolated, self.is_unitary = (
             may_be_interpolated,
             flow.preserves_distances(),
         )
@@ -84,10 +91,10 @@ class Settings:
         self.schemes: list[Scheme] = []
         self.obstacle: str | None = None
         self._failures, like = 0, job.problem.like
-        self.levels = [ranks.first_level(like, accuracy, self._options.rank, self._is_unitary)]
+        self.levels = [ranks.first_level(like, accuracy, self._options.rank, self.is_unitary)]
         wider = like.capacities(2 * max(self.levels[0].limits))
         # Under gates, ranks that the state does not need cost nothing.
-        if self._strength and self._is_unitary and ranks.repays_charges(like, wider):
+        if self._strength and self.is_unitary and ranks.repays_charges(like, wider):
             like = data_of(self._charged or job.problem.y0)
             self.levels = [ranks.first_level(like, accuracy, self._options.rank, True)]
         self._require_growing_bonds()
@@ -103,15 +110,19 @@ class Settings:
             grid = self._drives.grid(job.times, longest, order)
         first, dt = grid.coarsest, min(dt, self._guess(order)) if strength else dt
 
-        def is_too_coarse(fineness: int) -> bool:
-            steps, finer = grid.steps(fineness), grid.steps(fineness + 1)
-            can_fill = self._may_be_interpolated and len(finer.times) >= FEWEST_KNOWN
-            has_gaps = len(finer.times) < len(job.times) and not can_fill
-            return has_gaps or steps.count < 2 or step_count(steps.dt, dt) > 1
+        def is_too_coarse(steps: Steps) -> bool:
+            return len(job.times) > 1 and (steps.number < 2 or step_count(steps.dt, dt) > 1)
 
-        while len(job.times) > 1 and is_too_coarse(first):
+        while is_too_coarse(grid.steps(first)):
             first += 1
-        self.schemes.append(Scheme(is_stiff, grid, first))
+        second = first + 1
+        while second < 0 and not (
+            self._may_be_interpolated and grid.steps(second).number >= _DENSE
+        ):
+            second += 1
+        # Without a guess, a far longer step would only tell that it is too long.
+        first = first if strength else second - 1
+        self.schemes.append(Scheme(is_stiff, grid, first, second))
         return Key(len(self.schemes) - 1, level, first)
 
     def job(self, key: Key, start: tuple[TreeTensor, float] | None = None) -> Job:
@@ -126,12 +137,14 @@ class Settings:
 
     def method(self, key: Key) -> Any:
         """Return the method of a run."""
-        (is_stiff, grid, first), level = self.schemes[key.scheme], self.levels[key.level]
-        count = grid.steps(key.fineness).count + len(self._earlier_stops(key))
+        (is_stiff, grid, _, second), level = self.schemes[key.scheme], self.levels[key.level]
+        count = grid.steps(key.fineness).number + len(self._earlier_stops(key))
         method = with_cutoff(BUG() if is_stiff else self._method, level.cutoffs / count)
         method.order, method.rank = grid.order, max(level.limits)
         if not isinstance(method, TEBD):  # these errors must fall with the step, to be seen
-            local_tols = _LOCAL_TOLS * self._first_accuracy * 2.0 ** (first - key.fineness)
+            local_tols = (
+                _LOCAL_TOLS * self._first_accuracy * 2.0 ** (second - max(key.fineness, second - 1))
+            )
             method.local_tol = max(min(local_tols, ranks.COARSEST) / count, ranks.FINEST / 10)
         method.bond_ranks = dict(zip(self._job.flow.tree.named_edges, level.limits[1:]))
         if isinstance(method, Splitting):
@@ -146,14 +159,10 @@ class Settings:
             self.obstacle = f"rank = {rank} is too low"
         return not self.obstacle and (bool(tight) or last.cutoffs > ranks.FINEST)
 
-    def is_crude(self, level: int) -> bool:
-        """Tell whether a level is plainly too low, whatever the step."""
-        return self._is_unitary and self.levels[level].is_crude(self.accuracy)
-
     def widen(self, key: Key, exchange: bool) -> bool:
         """Add the level of `key`, and tell whether there is memory for it."""
         last, like = self.levels[-1], self._variant[1].problem.like
-        options = self.accuracy, self._options.rank, self._is_unitary
+        options = self.accuracy, self._options.rank, self.is_unitary
         self.levels.append(ranks.next_level(like, last, *options))
         self.levels[-1].exchange, job = exchange, self.job(key)
         try:
@@ -165,30 +174,30 @@ class Settings:
 
     def of_higher_order(self, key: Key) -> Key | None:
         """Return the first run of order 4 in the place of `key`, if the method allows that."""
-        is_stiff, grid, _ = self.schemes[key.scheme]
+        is_stiff, grid, *_ = self.schemes[key.scheme]
         if grid.order != 2 or not self._is_free(is_stiff) or self._failures:
             return None
         return self.begin(key.level, 4 * grid.steps(key.fineness).dt, 4)
 
     def after_failure(self, key: Key, steps: int) -> Key | None:
         """Return the run to try, if any, now that `key` has failed after so many `steps`."""
-        is_stiff, grid, _ = self.schemes[key.scheme]
+        is_stiff, grid, _, second = self.schemes[key.scheme]
         self._failures += _LATE if steps >= _LATE else 1
         failed, is_hopeless = grid.steps(key.fineness), self._failures > _MOST_FAILURES
-        needs_many = is_hopeless or failed.count >= _STIFF_STEPS
-        if self._is_free(is_stiff) and needs_many and not self._is_unitary:
+        needs_many = is_hopeless or failed.number >= _STIFF_STEPS
+        if self._is_free(is_stiff) and needs_many and not self.is_unitary:
             self._failures = 0
             return self.begin(key.level, order=2, is_stiff=True)
         if is_hopeless:
             return None
-        self.schemes.append(Scheme(is_stiff, grid, key.fineness + 1))
+        self.schemes.append(Scheme(is_stiff, grid, key.fineness + 1, max(key.fineness + 2, second)))
         return Key(len(self.schemes) - 1, key.level, key.fineness + 1)
 
     def memory(self) -> dict[str, Any]:
         """Return all that the later runs depend on, for a checkpoint."""
         return {
             "levels": [dict(vars(level)) for level in self.levels],
-            "schemes": [(is_stiff, grid[1:], first) for is_stiff, grid, first in self.schemes],
+            "schemes": [(is_stiff, grid[1:], *rest) for is_stiff, grid, *rest in self.schemes],
             "accuracies": (self._first_accuracy, self.accuracy),
             "failures": self._failures,
         }
@@ -197,8 +206,8 @@ class Settings:
         """Undo `memory`."""
         self.levels = [ranks.Level(**fields) for fields in memory["levels"]]
         self.schemes = [
-            Scheme(is_stiff, Grid(self._job.times, *grid), first)
-            for is_stiff, grid, first in memory["schemes"]
+            Scheme(is_stiff, Grid(self._job.times, *grid), *rest)
+            for is_stiff, grid, *rest in memory["schemes"]
         ]
         self._first_accuracy, self.accuracy = memory["accuracies"]
         self._failures = memory["failures"]
@@ -213,7 +222,8 @@ class Settings:
 
     def _earlier_stops(self, key: Key) -> list[float]:
         """Return where steps end before the first output time; they shorten as the others do."""
-        job, (_, grid, first) = self._job, self.schemes[key.scheme]
+        job, (_, grid, _, second) = self._job, self.schemes[key.scheme]
+        first = second - 1
         if job.origin == job.times[0]:
             return []
         with threads.managed():
@@ -238,7 +248,7 @@ class Settings:
                 start = with_found_charges(InitialValueProblem(equation, start)) or start
         duration = abs(job.times[-1] - job.origin)
         # In a unitary run the state errs by at most the operator's error times the duration.
-        allowed = _COMPRESSION * level.cutoffs / duration if duration and self._is_unitary else 0.0
+        allowed = _COMPRESSION * level.cutoffs / duration if duration and self.is_unitary else 0.0
         (known, bound), variant = self._variant
         if known is not start or bound != allowed:
             if allowed:

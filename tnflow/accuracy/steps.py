@@ -26,7 +26,7 @@ class Steps(NamedTuple):
     dt: float
     times: list[float]
     stops: list[float]
-    count: int
+    number: int
 
 
 class Grid(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.integrators.position import DEFAULT_TOL
-from tnflow.accuracy.values import Shapes, as_numbers, disturbed, tentatively
-from tnflow.runs.observables import Observables, as_column
 from tnflow.accuracy.rule import LEAST_BAR, largest
+from tnflow.accuracy.values import Shapes, as_numbers, disturbed, tentatively
+from tnflow.integrators.position import DEFAULT_TOL
+from tnflow.runs.observables import Observables, as_column
 from tnflow.runs.solution import Solution
 
 # The relative error of the state by which the response of a value is measured. A value below its

@@ -19,7 +19,6 @@ from tnflow.tensors.base import TreeTensor, data_of
 Shapes = dict[Hashable, tuple[int, ...]]
 # The degree of the spline through the values at the ends of steps, and of the one that checks it.
 _DEGREE, _CHECK = 7, 5
-FEWEST_KNOWN = _DEGREE + 2
 
 
 def judged_shapes(
@@ -98,7 +97,7 @@ def _interpolated(
     errors = np.zeros(full.shape)
     if not known.all():
         errors[~known] = math.inf
-        if len(column) >= FEWEST_KNOWN and column.dtype.kind in "fc" and np.isfinite(column).all():
+        if len(column) > _DEGREE + 1 and column.dtype.kind in "fc" and np.isfinite(column).all():
             t = np.abs(np.subtract(times, times[0]))
             full[~known], cruder = (
                 scipy.interpolate.make_interp_spline(t[known], column, degree)(t[~known])

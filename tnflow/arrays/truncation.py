@@ -71,7 +71,15 @@ def weighted_truncation(
     charges = matrix.charges if type(matrix) is BlockDiagonal else _NO_CHARGES
     parts = pieces(shapes, data)
     for tries_gram in True, False:
-        problem = shapes, data, charges, scales, min(rank or len(data), len(data)), tol, tries_gram
+        problem: Any = (
+            shapes,
+            data,
+            charges,
+            scales,
+            min(rank or len(data), len(data)),
+            tol,
+            tries_gram,
+        )
         if len(parts) == 1:
             cut = truncate_blocks(*parts[0], *problem, data[:0], NO_REALS, _NO_FLAGS)
         else:
@@ -86,7 +94,7 @@ def _truncated_by_threads(
     parts: list[tuple[int, int]], shapes: np.ndarray, data: np.ndarray, *options: Any
 ) -> tuple:
     spectra = np.empty(2 * len(data), data.dtype), np.zeros(shapes.min(1).sum())
-    arguments = shapes, data, *options, *spectra, np.zeros(len(shapes), np.int64)
+    arguments: Any = shapes, data, *options, *spectra, np.zeros(len(shapes), np.int64)
     results = threads.share(truncate_blocks, [(*piece, *arguments) for piece in parts])
     failures = [result for result in results if math.isnan(result[-1])]
     return failures[0] if failures else truncate_blocks(0, 0, *arguments)

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.accuracy.method import Converged
 from tnflow.arrays.cores import values
 from tnflow.arrays.scaling import LOG_2
 from tnflow.equations.kinds import Schrodinger, in_context
 from tnflow.equations.lindblad import Lindblad
 from tnflow.equilibrium import moments
 from tnflow.evolution import evolve
-from tnflow.accuracy.method import Converged
 from tnflow.integrators.splitting import Splitting
 from tnflow.runs.observables import Smooth
 from tnflow.runs.solution import Solution

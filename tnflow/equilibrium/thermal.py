@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.accuracy.method import Converged
 from tnflow.arrays.cores import unfold
 from tnflow.arrays.factor import singular_values
 from tnflow.arrays.scaling import ROUNDING
@@ -14,7 +15,6 @@ from tnflow.equilibrium import moments
 from tnflow.errors import ConvergenceError, collected, warn
 from tnflow.evolution import evolve
 from tnflow.integrators.bug import BUG
-from tnflow.accuracy.method import Converged
 from tnflow.runs.observables import Unnormalised
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_positive, as_rank, as_tolerance

@@ -63,7 +63,7 @@ class Arnoldi:
         """
         rows, count = self._rows, self.count
         arguments = product.arguments if isinstance(product, Tabulated) else None
-        if arguments is None or product.size != len(rows[0]):  # type: ignore[attr-defined]
+        if arguments is None or product.size != len(rows[0]):
             product(rows[count], rows[count + 1])
             arguments = _NO_TABLE, rows[0], rows[0], rows[0], NO_REALS
         state = count, self.scale, self._asymmetry, self.weight

@@ -76,7 +76,9 @@ class Run:
                     if after_step:
                         after_step()
                 state = self.state() if self.job.observables.items else None
-                self.rows.append(self.job.observables.measure(target, state, self.position.log_factor))
+                self.rows.append(
+                    self.job.observables.measure(target, state, self.position.log_factor)
+                )
                 yield target
 
     def review(self) -> bool:

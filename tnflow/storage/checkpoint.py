@@ -65,7 +65,9 @@ class Checkpoint:
         """Refuse the newest observations if they cannot be stored, and take them back."""
         run = self._run
         try:
-            encode(dict(zip(self._job.observables.items, run.rows[-1])), ArrayWriter(), "observe", 1)
+            encode(
+                dict(zip(self._job.observables.items, run.rows[-1])), ArrayWriter(), "observe", 1
+            )
         except (TypeError, ValueError) as error:
             run.rows.pop()
             error.add_note("With a checkpoint, all that is observed has to be stored in it.")

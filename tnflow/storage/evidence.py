@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.accuracy.values import disturbed, tentatively
 from tnflow.arrays.cores import has_charges, values
 from tnflow.equations.flows import FIELD
-from tnflow.accuracy.values import disturbed, tentatively
 from tnflow.runs.job import Job
 from tnflow.runs.run import Run
 from tnflow.runtime import threads
@@ -78,7 +78,8 @@ class Evidence:
         """Keep the state that has just been observed."""
         run = self._current()
         seen: dict[Hashable, Any] = {
-            ("observe", name): value for name, value in zip(self._job.observables.items, run.rows[-1])
+            ("observe", name): value
+            for name, value in zip(self._job.observables.items, run.rows[-1])
         }
         if FIELD in self._of_state:
             with contextlib.suppress(Exception):  # the run does not need this value

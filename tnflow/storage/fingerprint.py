@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from tnflow.accuracy.method import Converged
 from tnflow.arrays.patterns import LARGE_SITE, places_of
 from tnflow.expressions.lazy import Expression, Mapped, Ones, Product, summands
-from tnflow.accuracy.method import Converged
 from tnflow.integrators.method import Method
 from tnflow.integrators.position import step_count
 from tnflow.network.network import Network
