@@ -360,7 +360,7 @@ def product_with(m):
 def test_local_solvers(size, dtype, scale):
     rng = np.random.default_rng(size)
     m, v = normal(rng, (size, size), dtype), normal(rng, size, dtype)
-    y = lowest_eigenvector(product_with(scale * (m + m.conj().T)), v / scale, 1e-10 * scale)
+    y = lowest_eigenvector(product_with(scale * (m + m.conj().T)), v / scale, 1e-10 * scale).vector
     assert abs(np.vdot(np.linalg.eigh(m + m.conj().T)[1][:, 0], y)) == pytest.approx(1, abs=1e-12)
     x = linear_solution(product_with(scale * m), v, 0 * v, 1e-12)
     assert error(scale * x, np.linalg.solve(m, v)) < 1e-10
@@ -368,7 +368,7 @@ def test_local_solvers(size, dtype, scale):
 
 def test_local_solvers_with_singular_matrices_and_zero_vectors():
     v, zero, singular = np.array([3.0, 4.0]), np.zeros((2, 2)), np.ones((2, 2))
-    assert error(lowest_eigenvector(product_with(zero), v, 0.0), v / 5) < 1e-15
+    assert error(lowest_eigenvector(product_with(zero), v, 0.0).vector, v / 5) < 1e-15
     assert not linear_solution(product_with(zero), v, 0 * v, 0.0).any()
     assert not linear_solution(product_with(singular), 0 * v, 0 * v, 0.0).any()
     least_squares = linear_solution(product_with(singular), v, 0 * v, 0.0)

@@ -4,6 +4,8 @@ Both are steps of an outer iteration that judges the result, so they do a bounde
 and need not converge. The matrix is known by its products with flat vectors of the guess's dtype.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
@@ -18,30 +20,45 @@ from tnflow.local.maps import MatVec
 # A Krylov basis has this many vectors. For Lanczos it may have more, up to so many entries in all.
 _VECTORS, _ENTRIES = 40, 2**16
 # On small vectors a test for convergence costs more than a product.
-_CHECK_EVERY = 4
+_CHECK_EVERY, _LONG = 4, 2000
 # GMRES cuts the residual by this factor at most, as the next sweep changes the system anyway.
 _REDUCTION, _CYCLES = 1e-2, 2
 # A system is solved as a dense matrix up to the first size; up to the second if GMRES is this slow.
 _SMALL, _DENSE, _SLOW = 100, 1000, 0.3
 
 
-def lowest_eigenvector(product: MatVec, guess: np.ndarray, accuracy: float) -> np.ndarray:
-    """Return a unit vector with no higher a Rayleigh quotient than the nonzero `guess`.
+class Descent(NamedTuple):
+    """A unit vector and its Rayleigh quotient, and the quotient and residual of the guess."""
+
+    vector: np.ndarray
+    value: float
+    first_value: float
+    first_residual: float
+
+
+def lowest_eigenvector(
+    product: MatVec, guess: np.ndarray, accuracy: float, reduction: float = 0.0
+) -> Descent:
+    """Find a unit vector with no higher a Rayleigh quotient than the nonzero `guess`.
 
     The matrix must be Hermitian. The Lanczos iteration stops at the absolute residual `accuracy`,
-    which ARPACK cannot do: it measures by the eigenvalue, and that may be zero.
+    which ARPACK cannot do: it measures by the eigenvalue, and that may be zero. It also stops once
+    the residual has fallen by the factor `reduction`.
     """
     most = min(len(guess), max(_VECTORS, _ENTRIES // len(guess)))
     basis = Basis.starting_with(guess / norm(guess), most)
-    arnoldi = Arnoldi(basis)
+    arnoldi, every = Arnoldi(basis), _CHECK_EVERY if len(guess) < _LONG else 1
     for count in range(1, most + 1):
         beta = arnoldi.extend(product)
-        goal = max(accuracy, EPSILON * arnoldi.scale)
-        if beta <= goal or count % _CHECK_EVERY == 0 or count == most:
-            weights = _lowest(arnoldi.projected[:count, :count].real, arnoldi.scale)
+        if count == 1:
+            first = beta
+        goal = max(accuracy, reduction * first, EPSILON * arnoldi.scale)
+        if beta <= goal or count % every == 0 or count == most:
+            small = arnoldi.projected[:count, :count].real
+            weights = _lowest(small, arnoldi.scale)
             if beta * abs(weights[-1]) <= goal:
                 break
-    return weights @ basis.matrix[:count]
+    return Descent(weights @ basis.matrix[:count], weights @ small @ weights, small[0, 0], first)
 
 
 def linear_solution(

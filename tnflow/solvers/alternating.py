@@ -1,7 +1,7 @@
 """The iteration behind the eigensolvers and `solve`.
 
 A sweep is a subspace expansion, which raises the ranks (bond dimensions), local solves on each
-node, and a truncation.
+node, and a truncation. A problem may bring a quicker sweep of its own.
 """
 
 import enum
@@ -66,6 +66,33 @@ class Iterate(NamedTuple):
         return self.residual <= self.goal
 
 
+class Swept(NamedTuple):
+    """The outcome of a sweep.
+
+    Attributes
+    ----------
+    estimate : float or None
+        About the residual, if the goal is plainly out of reach.
+    loss : float
+        As in `Iterate`.
+    discarded, stiffness : float
+        The relative error of the truncations, and the residual that a unit of such an error has
+        been seen to cause at most. They are for the next sweep.
+    is_limited : bool
+        Whether the sweep has found that only a higher rank would gain much more.
+    """
+
+    state: Canonical
+    estimate: float | None
+    loss: float
+    discarded: float = 0.0
+    stiffness: float = math.inf
+    is_limited: bool = False
+
+
+Sweep = Callable[[Iterate, int | None, Swept | None], Swept]
+
+
 def rounding_error(tree: Tree, noise: float) -> float:
     """Return what rounding may add to a residual or an energy, if each node adds `noise`."""
     return 3 * noise * math.sqrt(len(tree))
@@ -78,10 +105,13 @@ class Problem(Protocol):
     ----------
     has_cheap_nodes : bool
         Whether local solves cost so much less than new ranks that a further half sweep pays.
+    own_sweep : callable or None
+        What replaces the sweep by expansion. It takes the start, the rank and the last outcome.
     """
 
     like: TreeData
     has_cheap_nodes: bool
+    own_sweep: Sweep | None
 
     def assess(self, state: Canonical, estimate: float | None = None) -> Iterate:
         """Measure `state`, whose scale must be kept in its centre.
@@ -133,9 +163,11 @@ def alternate(
     `is_futile` is asked before each sweep, and can end the iteration.
     """
     latest, is_measured = problem.assess(start), True
-    history = [_Record.of(latest)]
+    history, swept = [_Record.of(latest)], None
     while True:
         stop = _reason_to_stop(problem, latest, history, rank, max_sweeps)
+        if stop is None and swept and swept.is_limited:
+            stop = Stop.RANK
         if stop is None and is_futile(latest):
             return latest, Stop.GIVEN_UP
         if stop and is_measured:
@@ -144,9 +176,9 @@ def alternate(
             latest, is_measured = problem.assess(latest.state)._replace(loss=latest.loss), True
             history[-1] = _Record.of(latest)
             continue
-        state, estimate, loss = _sweep(problem, latest, rank)
-        latest = problem.assess(state, estimate)._replace(loss=loss)
-        is_measured = latest.residual != estimate
+        swept = _sweep(problem, latest, rank, swept)
+        latest = problem.assess(swept.state, swept.estimate)._replace(loss=swept.loss)
+        is_measured = latest.residual != swept.estimate
         history.append(_Record.of(latest))
 
 
@@ -180,13 +212,9 @@ class _Record(NamedTuple):
         return cls(state.max_rank, residual, energy, max(relative**2 * sensitivity, 10 * noise))
 
 
-def _sweep(
-    problem: Problem, start: Iterate, rank: int | None
-) -> tuple[Canonical, float | None, float]:
-    """Return the state after one sweep, an estimate of its residual, and its `Iterate.loss`.
-
-    There is an estimate only while the ranks grow and the goal is plainly out of reach.
-    """
+def _sweep(problem: Problem, start: Iterate, rank: int | None, last: Swept | None) -> Swept:
+    if problem.own_sweep:
+        return problem.own_sweep(start, rank, last)
     tree, state = problem.like.tree, start.state
     share = 1 / math.sqrt(len(tree))
     accuracy = share * max(_MISSED * start.residual, start.noise)
@@ -212,7 +240,7 @@ def _sweep(
     after = frame.snapshot()
     is_growing = after.max_rank > state.max_rank and missed > start.goal
     estimate = math.sqrt(found * missed) if is_growing else None
-    return after, estimate, problem.energy_at(frame) - wide
+    return Swept(after, estimate, problem.energy_at(frame) - wide)
 
 
 def relax(problem: Problem, frame: Frame, accuracy: float) -> None:
@@ -243,7 +271,7 @@ def _is_limited_by(rank: int | None, latest: Iterate, history: list[_Record]) ->
     if latest.state.max_rank != rank or len(history) < 3 or latest.residual < _FEW * latest.goal:
         return False
     before, now = (old.energy - new.energy for old, new in itertools.pairwise(history[-3:]))
-    return 0 < now < before and _FEW * now * (now / before) < latest.loss
+    return abs(now) < before and _FEW * now * (now / before) < latest.loss
 
 
 def _has_stalled(history: list[_Record], rank: int | None) -> bool:

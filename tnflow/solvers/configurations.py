@@ -60,7 +60,8 @@ def lowest_configurations(h: Boundaries, sectors: Sectors, count: int) -> np.nda
             table = _joined(table, child, axis + 1, sectors)
             del around[axis]
         if node:
-            rows = _lowest(table.values, around, table.charges, count)
+            above = h.distinct(edge[::-1], with_random=False)[0]
+            rows = _lowest(table.values, [above], table.charges, count)
             order = np.argsort(sectors.distances(node, table.charges[rows]), kind="stable")
         else:
             rows = np.flatnonzero(sectors.distances(0, table.charges) == 0)

@@ -10,8 +10,9 @@ import numpy as np
 from tnflow.arrays.scaling import ROUNDING, norm
 from tnflow.expressions.lazy import lazy
 from tnflow.local.iterative import lowest_eigenvector
-from tnflow.solvers.alternating import Iterate, rounding_error
+from tnflow.solvers.alternating import Iterate, Sweep, rounding_error
 from tnflow.solvers.measures import log_residual
+from tnflow.solvers.pairs import Pairs, suits_pairs
 from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
 from tnflow.sweep.right_hand_side import RightHandSide
@@ -44,6 +45,8 @@ class Hamiltonian:
     def __init__(self, h: TreeData, like: TreeData) -> None:
         self.data, self.like, self.size = h, like, norms.size(h) or 1.0
         self._projected = ProjectedOperator(h, like.legs)
+        is_simple = suits_pairs(self._projected.compiler.channels)
+        self.pairs = Pairs(like, self.local) if is_simple else None
         self._middle, self._scatter = self.measure(self.random(None, 0))
         self._radius = self.size
         if abs(self._middle) > _SMALL_CONSTANT * self.size:
@@ -70,7 +73,10 @@ class Hamiltonian:
 
     def measure(self, state: Canonical) -> tuple[float, float]:
         """Return the energy and the norm of the residual of a state of norm 1."""
-        energy, y = self.energy_at(self.like.frame(state)), self.like.with_cores(state.cores)
+        energy = self.energy_at(frame := self.like.frame(state))
+        if self.pairs:
+            return energy, self.pairs.residual(frame, energy)
+        y = self.like.with_cores(state.cores)
         return energy, math.exp(log_residual(self.data, data_of(y), data_of(energy * y)))
 
     def radius(self, *energies: float) -> float:
@@ -108,6 +114,8 @@ class Eigenproblem:
         self.like, self.h, self._tol, self._share, self._lift = h.like, h, tol, share, lift
         self._enough = max((level.goal for level in known), default=0.0)
         self._ceiling = math.inf
+        # The projectors on known levels couple all sites.
+        self.own_sweep: Sweep | None = h.pairs.sweep if h.pairs and not known else None
         self._known: list[Any] = [h.like.with_cores(level.state.cores) for level in known]
         self._placed = [place(x, self.like, "a lower level") for x in self._known]
 
@@ -140,7 +148,7 @@ class Eigenproblem:
         return self.h.energy_at(frame) + lift
 
     def assess(self, state: Canonical, estimate: float | None = None) -> Iterate:
-        """Measure `state` at the norm 1. An `estimate` spares the residual, a third of a sweep."""
+        """Measure `state` at the norm 1. An `estimate` spares the cost of the residual."""
         state = state.divided(state)
         if estimate is None:
             energy, residual = self.h.measure(state)
@@ -171,8 +179,8 @@ class Eigenproblem:
             out += (bras @ x) @ kets
 
         product = lifted if known else matrix.apply
-        vector = lowest_eigenvector(product, matrix.pack(frame.centre), accuracy)
-        frame.centre = matrix.unpack(vector)
+        found = lowest_eigenvector(product, matrix.pack(frame.centre), accuracy)
+        frame.centre = matrix.unpack(found.vector)
 
     def defect(self, state: Canonical) -> RightHandSide:
         """Return the lifted operator times `state`."""

@@ -10,7 +10,7 @@ from tnflow.expressions.lazy import lazy
 from tnflow.local.iterative import linear_solution
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_rank, as_tolerance
-from tnflow.solvers.alternating import Iterate, Stop, alternate, report
+from tnflow.solvers.alternating import Iterate, Stop, Sweep, alternate, report
 from tnflow.solvers.eigenproblem import Eigenproblem, Hamiltonian
 from tnflow.solvers.measures import log_residual, trace_phase
 from tnflow.sweep.local import LocalSum, ProjectedOperator
@@ -153,6 +153,7 @@ class _System:
     """
 
     has_cheap_nodes = False
+    own_sweep: Sweep | None = None
 
     def __init__(
         self, a: TreeOperator, b: TreeTensor, tol: float, least_squares: bool = False

@@ -19,7 +19,7 @@ from tnflow.arrays.cores import from_unfolding, unfold
 from tnflow.arrays.factor import qr, svd
 from tnflow.arrays.scaling import EPSILON, split_exponent
 from tnflow.network.planner import contract
-from tnflow.solvers.boundaries import Boundaries
+from tnflow.solvers.boundaries import COUNT, Boundaries
 from tnflow.solvers.sectors import Sectors
 from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.inwards import WHOLE, block_on
@@ -98,8 +98,8 @@ def grown(h: Boundaries, sectors: Sectors, levels: int, known: Sequence[np.ndarr
         if max(map(len, rows)) > _LARGEST:
             states = [_random_states(len(sector), per_sector) for sector in rows]
         else:
-            outside = h.weights[parent, node]
-            states = [_low_states(core, behind, outside, sector, levels) for sector in rows]
+            outside = h.distinct((parent, node), with_random=True)
+            states = [_low_states(core, behind, *outside, sector, levels) for sector in rows]
         if len(rows) > 1:
             states = _with_hops(core, behind, rows, states, levels)
         if surroundings:
@@ -155,16 +155,18 @@ def _low_states(
     core: np.ndarray,
     behind: Sequence[np.ndarray],
     outside: np.ndarray,
+    repeats: np.ndarray,
     rows: np.ndarray,
     levels: int,
 ) -> np.ndarray:
     """Return the `_principal` directions of the low states on `rows`, under all boundaries."""
-    count = max(2, int(len(outside) * min(1.0, _AFFORDABLE / len(rows)) ** 3))
+    count = max(2, int(COUNT * min(1.0, _AFFORDABLE / len(rows)) ** 3))
     vectors = np.linalg.eigh(np.tensordot(outside[:count], _on_rows(core, behind, rows), 1))[1]
     level = np.arange(min(len(rows), levels + _KEPT // 2))
     # Equal weights would leave it to chance which levels a narrow bond keeps.
     weights = _DECAY ** np.maximum(0, level + 1 - levels) / np.minimum(level + 1, levels)
-    return _principal(np.hstack(vectors[:, :, level] * weights))
+    shares = np.sqrt(repeats[:count, None, None])
+    return _principal(np.hstack(vectors[:, :, level] * weights * shares))
 
 
 def _random_states(size: int, count: int) -> np.ndarray:
