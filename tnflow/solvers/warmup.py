@@ -9,6 +9,7 @@ programming, which is exact if the boundaries that matter are tried and the bond
 The work is done on dense cores. With charges, each vector of a basis lies in one sector.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -99,7 +100,7 @@ def grown(h: Boundaries, sectors: Sectors, levels: int, known: Sequence[np.ndarr
             states = [_random_states(len(sector), per_sector) for sector in rows]
         else:
             outside = h.distinct((parent, node), with_random=True)
-            states = [_low_states(core, behind, *outside, sector, levels) for sector in rows]
+            states = _low_states(core, behind, *outside, rows, levels)
         if len(rows) > 1:
             states = _with_hops(core, behind, rows, states, levels)
         if surroundings:
@@ -130,6 +131,8 @@ def _rank(tree: Tree, parent: int, per_sector: int, spread: int, levels: int) ->
 
 def _principal(columns: np.ndarray) -> np.ndarray:
     """Return orthogonal columns with the same span, whose lengths are weights that fall from 1."""
+    if len(columns) == 1:
+        return np.ones((1, 1))
     left, values, _ = svd(columns)
     # No weight may be zero, since a column is also a direction.
     return left * np.maximum(values / values[0], EPSILON)
@@ -137,18 +140,27 @@ def _principal(columns: np.ndarray) -> np.ndarray:
 
 def _joined(present: np.ndarray, more: np.ndarray) -> np.ndarray:
     """Return the `_principal` directions of two sets of columns."""
-    return _principal(np.hstack([present, more[:, more.any(axis=0)]]))
+    return _principal(np.concatenate([present, more[:, more.any(axis=0)]], axis=1))
 
 
-def _on_rows(core: np.ndarray, behind: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:
-    """Return the operator of each channel on some rows of a node, as (channel, bra, ket)."""
-    site, *bonds = np.unravel_index(rows, (len(core), *(block.shape[1] for block in behind)))
-    children = range(len(behind))
-    return contract(
-        [core[np.ix_(site, site)], *(b[:, at[:, None], at] for b, at in zip(behind, bonds))],
-        [["o", "i", "up", *children], *([child, "o", "i"] for child in children)],
-        ["up", "o", "i"],
+def _on_rows(
+    core: np.ndarray, behind: Sequence[np.ndarray], rows: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """Return the operator of each channel on each set of a node's rows, as (channel, bra, ket)."""
+    shape, children = (len(core), *(block.shape[1] for block in behind)), range(len(behind))
+    # Sectors are many and small, so their entries are found together.
+    bras = np.unravel_index(np.concatenate([x.repeat(len(x)) for x in rows]), shape)
+    kets = np.unravel_index(np.concatenate([x[None].repeat(len(x), 0) for x in rows], None), shape)
+    entries = contract(
+        [core[bras[0], kets[0]], *(b[:, o, i] for b, o, i in zip(behind, bras[1:], kets[1:]))],
+        [["entry", "up", *children], *([child, "entry"] for child in children)],
+        ["up", "entry"],
     )
+    ends = itertools.accumulate(len(x) ** 2 for x in rows)
+    return [
+        entries[:, end - len(x) ** 2 : end].reshape(-1, len(x), len(x))
+        for x, end in zip(rows, ends)
+    ]
 
 
 def _low_states(
@@ -156,17 +168,22 @@ def _low_states(
     behind: Sequence[np.ndarray],
     outside: np.ndarray,
     repeats: np.ndarray,
-    rows: np.ndarray,
+    rows: Sequence[np.ndarray],
     levels: int,
-) -> np.ndarray:
-    """Return the `_principal` directions of the low states on `rows`, under all boundaries."""
-    count = max(2, int(COUNT * min(1.0, _AFFORDABLE / len(rows)) ** 3))
-    vectors = np.linalg.eigh(np.tensordot(outside[:count], _on_rows(core, behind, rows), 1))[1]
-    level = np.arange(min(len(rows), levels + _KEPT // 2))
+) -> list[np.ndarray]:
+    """Return the `_principal` directions of the low states in each sector, under all boundaries."""
+    level = np.arange(levels + _KEPT // 2)
     # Equal weights would leave it to chance which levels a narrow bond keeps.
     weights = _DECAY ** np.maximum(0, level + 1 - levels) / np.minimum(level + 1, levels)
-    shares = np.sqrt(repeats[:count, None, None])
-    return _principal(np.hstack(vectors[:, :, level] * weights * shares))
+    shares, states = np.sqrt(repeats[:, None, None]) * weights, []
+    for sector, channels in zip(rows, _on_rows(core, behind, rows)):
+        count = max(2, int(COUNT * min(1.0, _AFFORDABLE / len(sector)) ** 3))
+        matrices = outside[:count] @ channels.reshape(len(channels), -1)
+        vectors = np.linalg.eigh(matrices.reshape(-1, *channels.shape[1:]))[1][:, :, : len(level)]
+        columns = (vectors * shares[:count, :, : len(sector)]).swapaxes(0, 1)
+        columns = columns.reshape(len(sector), -1)
+        states.append(_principal(columns) if len(outside) > 1 else columns / shares[0, 0, 0])
+    return states
 
 
 def _random_states(size: int, count: int) -> np.ndarray:
@@ -255,7 +272,8 @@ def _embedded(
     for pairs in sectors.nearest(node, shifted, 1 + 2 * charges.shape[1]):
         if len(pairs) <= _LARGEST:
             rows, at = inner[pairs], outer[pairs]
-            matrix = (_on_rows(core, behind, rows) * outside.block[:, at[:, None], at]).sum(axis=0)
+            (inside,) = _on_rows(core, behind, [rows])
+            matrix = (inside * outside.block[:, at[:, None], at]).sum(axis=0)
             lowest = np.linalg.eigh(matrix)[1][:, :levels]
             part = np.zeros((*shape, lowest.shape[1]), lowest.dtype)
             part[rows, at] = lowest
@@ -280,8 +298,8 @@ def _side_by_side(
     """Return the `states` of all sectors as columns of length `size`, and the sector of each."""
     origins = np.repeat(np.arange(len(states)), [x.shape[1] for x in states])
     columns = np.zeros((size, len(origins)), np.result_type(*{x.dtype for x in states}))
-    for index, (sector, x) in enumerate(zip(rows, states)):
-        columns[np.ix_(sector, origins == index)] = x
+    for sector, x, end in zip(rows, states, itertools.accumulate(x.shape[1] for x in states)):
+        columns[sector, end - x.shape[1] : end] = x
     return columns, origins
 
 
