@@ -27,6 +27,8 @@ from hypothesis import given, settings
 import tnflow as tn
 from tnflow.local.iterative import linear_solution, lowest_eigenvector
 from tnflow.solvers import alternating
+from tnflow.solvers.eigenproblem import Hamiltonian
+from tnflow.tensors.base import data_of
 
 
 def free_fermion_energy(sites, g):
@@ -82,6 +84,62 @@ def test_heisenberg_on_trees(name):
     h = tn.TreeOperator.from_terms(graph, terms, dims)
     result = tn.ground_state(h, tn.TreeState.random(graph, dims, 1, seed=0))
     assert result.energy == pytest.approx(np.linalg.eigvalsh(matrix(terms, dims))[0], rel=1e-11)
+
+
+def neighbour_terms(dims, dtype):
+    """Random Hermitian terms on each site and bond of a chain."""
+    rng = np.random.default_rng(0)
+    terms = []
+    for k in [*range(len(dims) - 1)] * 2:
+        a, b = (normal(rng, (size, size), dtype) for size in dims[k : k + 2])
+        terms += [(1, {k: a, k + 1: b}), (1, {k: a.conj().T, k + 1: b.conj().T})]
+        terms += [(1, {k: a @ a.conj().T})]
+    return terms
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("root", [0, 2])
+@pytest.mark.parametrize("distance", [1, 1e-10])
+def test_pairs_see_the_whole_residual(dtype, root, distance):
+    dims = [2, 3, 4, 2, 3, 2]
+    graph, terms = nx.Graph(), neighbour_terms(dims, dtype)
+    graph.add_node(root)
+    nx.add_path(graph, range(6))
+    dims = {k: dims[k] for k in graph}
+    h = tn.TreeOperator.from_terms(graph, terms, dims)
+    near = tn.ground_state(h, tol=1e-13).state.round(2 if distance == 1 else None)
+    y = near + distance * tn.TreeState.random(graph, dims, 2, seed=0)
+    y = data_of(y / y.norm())
+    vector = y.tensor().to_dense().ravel()
+    image = h.to_dense() @ vector
+    energy = np.vdot(vector, image).real
+    found = Hamiltonian(data_of(h), y).pairs.residual(y.frame(), energy)
+    assert found == pytest.approx(np.linalg.norm(image - energy * vector), rel=1e-10, abs=1e-12)
+
+
+@pytest.mark.parametrize("term", [{2: X, 4: X}, {2: Z, 3: X, 4: Z}])
+def test_pairs_are_not_trusted_with_a_longer_term(term):
+    h = tn.models.ising(8) + tn.MPO.from_terms([(1e-3, term)], [2] * 8)
+    assert Hamiltonian(data_of(h), data_of(ones(8))).pairs is None
+
+
+@pytest.mark.parametrize("has_charges", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_ranks_that_take_one_pass_for_a_sweep(has_charges):
+    h, sites = tn.models.heisenberg(20, delta=0), 20
+    start = tn.MPS.product([UP, DOWN] * (sites // 2))
+    if has_charges:
+        start = start.with_charges(tn.Charges([[1, -1]] * sites))
+    exact = np.cos(np.pi * np.arange(sites // 2 + 1, sites + 1) / (sites + 1)).sum()
+    result = tn.ground_state(h, start, tol=1e-9)
+    assert result.converged and max(result.state.ranks) > 72
+    assert (h @ result.state).distance(result.energy * result.state) <= 1e-9 * -exact
+    assert result.energy == pytest.approx(exact, rel=1e-13)
+    with pytest.warns(UserWarning, match="rank = 72 is too low"):
+        limited = tn.ground_state(h, start, rank=72, tol=1e-12)
+    cut = result.state.round(72)
+    assert limited.state.distance(np.sign(cut.inner(limited.state)) * result.state) < 2 * (
+        cut.distance(result.state)
+    )
 
 
 @pytest.mark.parametrize("tol", [1e-2, 1e-5, 1e-11])
