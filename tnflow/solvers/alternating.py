@@ -33,6 +33,9 @@ _WINDOW, _FALL = 3, 0.9
 _AT_REST, _FEW = 0.1, 4
 # The samples of an expansion let a bond about double. It then fills in half as many sweeps.
 _EFFORT = 2
+# Below this rank a state without charges is always expanded. The random samples mix the sectors of
+# a symmetry that was not declared, so that the state can leave a wrong one.
+_MIXING_RANK = 4
 
 
 class Iterate(NamedTuple):
@@ -213,7 +216,8 @@ class _Record(NamedTuple):
 
 
 def _sweep(problem: Problem, start: Iterate, rank: int | None, last: Swept | None) -> Swept:
-    if problem.own_sweep:
+    has_charges = problem.like.charges is not None
+    if problem.own_sweep and (has_charges or start.state.max_rank >= _MIXING_RANK):
         return problem.own_sweep(start, rank, last)
     tree, state = problem.like.tree, start.state
     share = 1 / math.sqrt(len(tree))

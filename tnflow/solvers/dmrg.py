@@ -72,11 +72,13 @@ class Eigenstates:
 def ground_state(
     h: TreeOperator, y0: TreeState | None = None, *, rank: int | None = None, tol: float = 1e-7
 ) -> GroundState:
-    """Find the lowest eigenvalue of `h` and its eigenvector, by DMRG with subspace expansion.
+    """Find the lowest eigenvalue of `h` and its eigenvector, by DMRG.
 
-    A sweep costs O(d n R r^3) for each Lanczos product on a chain of d sites, where `h` has the
-    rank R and the state the rank r. If `rank` or rounding errors put `tol` out of reach, the result
-    has ``converged=False``, and a warning estimates the error of the energy.
+    Sweeps are two-site on a chain of small sites with terms on neighbours only, and otherwise
+    one-site with subspace expansion. They cost O(d R r^3) for each Lanczos product on a chain of d
+    sites, where `h` has the rank R and the state the rank r. If `rank` or rounding errors put `tol`
+    out of reach, the result has ``converged=False``, and a warning estimates the error of the
+    energy.
 
     A small residual proves an eigenvector, but not the lowest one. So a second search starts from
     the low states of ever larger subtrees, and if that gets lower, its result is taken. The result
