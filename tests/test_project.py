@@ -13,7 +13,17 @@ PACKAGE = pathlib.Path(tn.__file__).parent
 # Each may import only those before it.
 LAYERS = [
     *("errors", "runtime", "blocks", "arrays", "local", "network", "tensors", "interpolation"),
-    *("expressions", "kernels", "sweep", "equations", "integrators", "runs", "solvers", "models"),
+    *(
+        "expressions",
+        "kernels",
+        "sweep",
+        "equations",
+        "integrators",
+        "runs",
+        "accuracy",
+        "solvers",
+        "models",
+    ),
     *("storage", "interop", "drawing", "evolution", "equilibrium", "rewrites", "moved", "__init__"),
 ]
 SOURCES = {

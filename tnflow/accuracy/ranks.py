@@ -1,5 +1,6 @@
 """The levels of a series: a limit on each bond, learnt from the singular values of the last run."""
 
+import bisect
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -81,9 +82,12 @@ class Level:
 
 def first_level(like: TreeData, accuracy: float, rank: int | None, is_unitary: bool) -> Level:
     """Return the highest ranks that cost no more than low ones, and that hold the start roughly."""
-    accuracy, uniform = min(accuracy, COARSEST), _LEAST_RANK
-    while _work(like, like.capacities(uniform + 1)) <= 1 and uniform in like.capacities(uniform):
-        uniform += 1
+
+    def is_last(rank: int) -> bool:
+        return _work(like, like.capacities(rank + 1)) > 1 or rank not in like.capacities(rank)
+
+    ranks = range(_LEAST_RANK, math.isqrt(int(_FREE_WORK_IN_BLOCKS * len(like.tree))))
+    accuracy, uniform = min(accuracy, COARSEST), _LEAST_RANK + bisect.bisect(ranks, 0, key=is_last)
     # Two more levels must fit below the user's rank, or there would be no changes to judge it by.
     most = math.ceil(rank / _MOST_GROWTH**2) if rank else math.inf
     start = _ranks(like.rounded(None, math.sqrt(accuracy)))

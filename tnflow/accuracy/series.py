@@ -26,7 +26,7 @@ from tnflow.runtime import threads
 from tnflow.tensors.base import data_of
 
 # The singular values are looked at so many times in a run, and after 0, 1, 2, 4, ... steps.
-_SPECTRA = 6
+_SPECTRA = 4
 # A step of order 4 costs five of order 2, so it pays if those have so many times the tolerance.
 _HIGHER_ORDER = 30
 _NO_GAIN = (
@@ -149,7 +149,7 @@ class Series:
         """Refuse a result that is known to be wrong, and warn of what else the best run lacks."""
         self._close()
         solution, problem = self.solution(), self.job.problem
-        state = problem.to_flow(data_of(solution.state).canonical)
+        state = problem.to_flow(data_of(solution.state).gauged)
         # A stray part differs from run to run, and so shows in the bars; its square need not.
         if fault := self.job.flow.left_sector(state, math.sqrt(min(self._table.tol, DEFAULT_TOL))):
             raise ConvergenceError(f"Converged cannot vouch for its result: {fault}")

@@ -90,7 +90,12 @@ class TreeData:
 
     @functools.cached_property
     def _without_charges(self) -> "TreeData":
-        return TreeData(self.kind, self.tree, map(to_dense, self.cores))
+        data = TreeData(self.kind, self.tree, map(to_dense, self.cores))
+        if known := vars(self).get("gauged"):  # finding it again would cost far more
+            pairs = zip(known.cores, self.cores, data.cores)
+            cores = [dense if core is ours else to_dense(core) for core, ours, dense in pairs]
+            data.gauged = known._replace(cores=cores)
+        return data
 
     @property
     def total(self) -> Charge:
