@@ -13,8 +13,9 @@ PACKAGE = pathlib.Path(tn.__file__).parent
 # Each may import only those before it.
 LAYERS = [
     *("errors", "runtime", "blocks", "arrays", "local", "network", "tensors", "interpolation"),
-    *("expressions", "kernels", "sweep", "equations", "integrators", "runs", "solvers", "models"),
-    *("storage", "interop", "drawing", "evolution", "equilibrium", "rewrites", "moved", "__init__"),
+    *("expressions", "kernels", "sweep", "equations", "integrators", "runs", "accuracy", "solvers"),
+    *("models", "storage", "interop", "drawing", "evolution", "equilibrium", "rewrites", "moved"),
+    "__init__",
 ]
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))

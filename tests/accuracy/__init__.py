@@ -1,0 +1,1 @@
+"""A package, since `test_charges` is also the name of a file in another folder."""

@@ -1,0 +1,1 @@
+"""The series of runs behind `Converged`, and its rule."""
