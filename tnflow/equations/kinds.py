@@ -41,6 +41,11 @@ class Equation(abc.ABC):
     def _can_normalize(self) -> bool:
         return True
 
+    @property
+    def _generators(self) -> Operators:
+        """The operators of the flow, if the right-hand side consists of them alone."""
+        return ()
+
     def _unknown(self, y0: TreeTensor) -> TreeTensor:
         """Return the user's start as a tensor of the kind that the solution is."""
         return y0
@@ -69,7 +74,7 @@ class InitialValueProblem:
     ----------
     y0 : state or operator
         The start, as a tensor of the kind that the solution is; `like` is its inside.
-    parts, can_normalize, expectation, new_flow, to_flow, from_flow, watch
+    parts, can_normalize, generators, expectation, new_flow, to_flow, from_flow, watch
         See `Equation`.
     """
 
@@ -79,6 +84,7 @@ class InitialValueProblem:
         self.like = like = data_of(self.y0)
         self.parts = equation._parts() | (equation._context or {})
         self.can_normalize = equation._can_normalize
+        self.generators = equation._generators
         self.expectation = equation._expectation(like)
         self.watch = functools.partial(equation._watch, y0=self.y0)
         self.new_flow = functools.partial(equation._flow, like)
@@ -125,6 +131,10 @@ class Linear(Equation):
     @property
     def _can_normalize(self) -> bool:
         return self._source is None
+
+    @property
+    def _generators(self) -> Operators:
+        return self._operators if self._source is None else ()
 
 
 class Schrodinger(Linear):

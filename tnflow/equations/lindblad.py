@@ -88,6 +88,10 @@ class Lindblad(Equation):
     def _parts(self) -> dict[str, Any]:
         return named_operators(self._operators)
 
+    @property
+    def _generators(self) -> Operators:
+        return self._operators
+
     def _expectation(self, y0: TreeData) -> Expectation | None:
         return TreeOperator.expect
 

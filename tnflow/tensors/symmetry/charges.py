@@ -76,13 +76,10 @@ class Charges:
             raise TypeError(
                 f"operator must be an MPO or TreeOperator, not {type(operator).__name__}"
             )
-        candidates = []
-        for by_node, modulo in conserved_charges(data.tree, data.dense.matrix_cores):
-            values = {name: by_node[data.tree.node(name)] for name in data.tree.dims}
-            if len(modulo) == 1:
-                values = {name: table[:, 0] for name, table in values.items()}
-            is_tree = isinstance(operator.dims, dict)
-            candidates.append(cls(values if is_tree else values.values(), modulo=modulo))
+        candidates = [
+            from_nodes(data.tree, by_node, modulo, isinstance(operator.dims, dict))
+            for by_node, modulo in conserved_charges(data.tree, data.dense.matrix_cores)
+        ]
         bold, cautious = candidates[0], candidates[-1]
         found = bold if bold == cautious or _conserves(operator, bold) else cautious
         found._is_found = True
@@ -116,6 +113,14 @@ class Charges:
 
     def _reduced(self, charge: Iterable[int]) -> Charge:
         return add(self._modulo, neutral(self._modulo), tuple(charge))
+
+
+def from_nodes(tree: Tree, by_node: Sequence[np.ndarray], modulo: Modulo, is_tree: bool) -> Charges:
+    """Return the charges that each node has as (basis state, quantity); a chain lists them."""
+    values = {name: by_node[tree.node(name)] for name in tree.dims}
+    if len(modulo) == 1:
+        values = {name: table[:, 0] for name, table in values.items()}
+    return Charges(values if is_tree else values.values(), modulo=modulo)
 
 
 def as_public(charges: Charges, charge: Charge) -> Any:

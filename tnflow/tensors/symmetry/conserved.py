@@ -33,6 +33,29 @@ _FAINT = 1e-11
 # An integer combination of unknowns, each of which is (node, basis state).
 Combination = dict[tuple[int, int], int]
 
+# The sign of each index of a site in the charge of a state, an operator and a map of operators.
+_STATE, _OPERATOR, _MAP = (1,), (1, -1), (1, -1, -1, 1)
+
+
+class _SiteChanges:
+    """The change of charge for each entry of a site. Few are needed, so none is stored."""
+
+    def __init__(self, node: int, size: int, signs: tuple[int, ...]) -> None:
+        self._node, self._size, self._signs = node, size, signs
+
+    def __len__(self) -> int:
+        return self._size ** len(self._signs)
+
+    def __getitem__(self, entry: int) -> Combination:
+        change: Combination = {}
+        for place, sign in enumerate(self._signs, 1 - len(self._signs)):
+            unknown = self._node, int(entry) // self._size**-place % self._size
+            change[unknown] = change.get(unknown, 0) + sign
+        return {unknown: count for unknown, count in change.items() if count}
+
+
+_Changes = _SiteChanges | list[Combination]
+
 
 class _Pairs(NamedTuple):
     """Some pairs of product states behind a directed edge."""
@@ -50,26 +73,76 @@ def conserved_charges(
     make a large term, such as the projector on a superposition, so the second answer heeds them.
     `cores` have the axes (out, in, *bonds).
     """
-    relations, faint = _Relations(), []
-    with threads.managed():
-        fused = [split_exponent(core.reshape(-1, *core.shape[2:]))[0] for core in cores]
-        pairs = _spanning_pairs(tree, fused)
-        for node, core in enumerate(fused):
-            if pairs is None:
-                break
-            around = [pairs[other, node] for other in tree.neighbours[node]]
-            is_clear, is_faint = _nonzero_elements(core, around)
-            changes = [_site_changes(tree, node), *(side.changes for side in around)]
-            relations.add_each(is_clear, changes)
-            faint += [(is_faint, changes)] * bool(is_faint.any())
+    relations = _Relations()
+    fused = [core.reshape(-1, *core.shape[2:]) for core in cores]
+    faint = _demand(relations, tree, fused, _OPERATOR)
     yield relations.solutions(tree)
     if faint:
-        for is_faint, changes in faint:
-            relations.add_each(is_faint, changes)
+        for elements in faint:
+            relations.add_each(*elements)
         yield relations.solutions(tree)
 
 
-def _spanning_pairs(tree: Tree, cores: Sequence[np.ndarray]) -> dict[Edge, _Pairs] | None:
+def shared_charges(
+    tree: Tree, operators: Iterable[Sequence[np.ndarray]], unknown: Sequence[np.ndarray]
+) -> Iterator[tuple[list[np.ndarray], Modulo]]:
+    """Yield ever fewer charges that all `operators` conserve, down to their faint elements.
+
+    The first answer has all of them. The next has those combinations of which `unknown` has a
+    definite total, but for its faint elements, and the last heeds these too. All cores have one
+    axis for the site, whose length tells a state, an operator and a map of operators apart.
+    """
+
+    def signs(cores: Sequence[np.ndarray]) -> tuple[int, ...]:
+        node = int(np.argmax(tree.sizes))
+        return next(
+            s for s in (_STATE, _OPERATOR, _MAP) if tree.sizes[node] ** len(s) == len(cores[node])
+        )
+
+    relations = _Relations()
+    for cores in operators:
+        for elements in _demand(relations, tree, cores, signs(cores)):
+            relations.add_each(*elements)
+    yield relations.solutions(tree)
+    faint = _demand(relations, tree, unknown, signs(unknown), is_neutral=False)
+    yield relations.solutions(tree)
+    if faint:
+        for elements in faint:
+            relations.add_each(*elements)
+        yield relations.solutions(tree)
+
+
+@threads.managed()
+def _demand(
+    relations: "_Relations",
+    tree: Tree,
+    cores: Sequence[np.ndarray],
+    signs: tuple[int, ...],
+    is_neutral: bool = True,
+) -> list[tuple[np.ndarray, list[_Changes]]]:
+    """Demand that all clear elements have the charge 0, or else the same; return the faint ones."""
+    cores = [split_exponent(core)[0] for core in cores]
+    sites = [_SiteChanges(node, size, signs) for node, size in enumerate(tree.sizes)]
+    if (pairs := _spanning_pairs(tree, cores, sites)) is None:
+        return []
+    faint, total = [], None
+    for node, core in enumerate(cores):
+        around = [pairs[other, node] for other in tree.neighbours[node]]
+        is_clear, is_faint = _nonzero_elements(core, around)
+        changes: list[_Changes] = [sites[node], *(side.changes for side in around)]
+        if not is_neutral and is_clear.any():
+            if total is None:
+                total = _sum(options[k] for options, k in zip(changes, np.argwhere(is_clear)[0]))
+            changes.append([{unknown: -count for unknown, count in total.items()}])
+            is_clear, is_faint = is_clear[..., None], is_faint[..., None]
+        relations.add_each(is_clear, changes)
+        faint += [(is_faint, changes)] * bool(is_faint.any())
+    return faint
+
+
+def _spanning_pairs(
+    tree: Tree, cores: Sequence[np.ndarray], sites: Sequence[_SiteChanges]
+) -> dict[Edge, _Pairs] | None:
     """Return the pairs behind each directed edge, or None if the operator is zero."""
     pairs: dict[Edge, _Pairs] = {}
     for tail, head in tree.directed_edges():
@@ -79,7 +152,7 @@ def _spanning_pairs(tree: Tree, cores: Sequence[np.ndarray]) -> dict[Edge, _Pair
         rows, _ = independent_columns((matrix / peaks(matrix)).T)
         if not rows.size:
             return None
-        axes = [_site_changes(tree, tail), *(side.changes for side in behind.values())]
+        axes: list[_Changes] = [sites[tail], *(side.changes for side in behind.values())]
         chosen = zip(*np.unravel_index(rows, [len(options) for options in axes]))
         changes = [_sum(options[k] for options, k in zip(axes, indices)) for indices in chosen]
         pairs[tail, head] = _Pairs(split_exponent(matrix[rows])[0], changes)
@@ -96,17 +169,12 @@ def _nonzero_elements(core: np.ndarray, around: Sequence[_Pairs]) -> tuple[np.nd
     return is_left & is_large, is_left & ~is_large
 
 
-def _site_changes(tree: Tree, node: int) -> list[Combination]:
-    """Return the change of charge for each (out, in) of a site."""
-    states = range(tree.sizes[node])
-    return [{(node, a): 1, (node, b): -1} if a != b else {} for a in states for b in states]
-
-
 def _sum(combinations: Iterable[Combination]) -> Combination:
-    total: collections.Counter[tuple[int, int]] = collections.Counter()
+    """Add combinations that lie on different nodes."""
+    total: Combination = {}
     for combination in combinations:
         total.update(combination)
-    return dict(total)
+    return total
 
 
 class _Relations:
@@ -143,7 +211,7 @@ class _Relations:
         for other in relation:
             self._users[other] |= users | {unknown}
 
-    def add_each(self, is_nonzero: np.ndarray, changes: Sequence[Sequence[Combination]]) -> None:
+    def add_each(self, is_nonzero: np.ndarray, changes: Sequence[_Changes]) -> None:
         """Demand for each nonzero entry that the `changes` of its indices add up to zero."""
         firsts = []  # indices with equal changes give equal relations
         for indices, options in zip(np.nonzero(is_nonzero), changes):

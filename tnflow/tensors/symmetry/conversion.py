@@ -37,14 +37,17 @@ def with_charges(x: TreeData, charges: Charges, name: str) -> TreeData:
 
 
 @threads.managed()
-def in_sectors(x: TreeData, charges: Charges, tol: float) -> TreeData:
-    """Return `x` in blocks, or raise `MixedCharges` if its stray parts exceed `tol`."""
+def in_sectors(x: TreeData, charges: Charges, tol: float, as_state: bool = False) -> TreeData:
+    """Return `x` in blocks, or raise `MixedCharges` if its stray parts exceed `tol`.
+
+    With `as_state`, an operator is judged like a state: by the Frobenius norm, down to rounding.
+    """
     if x.charges == require_charges(charges, x.tree):
         return x
     x, sites = x.dense, Sites(x.tree, site_legs(charges, x.tree), x.legs)
     if (cores := sites.blocked(x.cores)) is not None:
         return TreeData(x.kind, x.tree, cores, charges)
-    split = _split_by_svd(x, sites, tol) if x.legs == 1 else _split_operator(x, sites, tol)
+    split = (_split_by_svd if as_state or x.legs == 1 else _split_operator)(x, sites, tol)
     return in_sectors(split, charges, tol)
 
 
