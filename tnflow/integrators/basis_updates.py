@@ -17,7 +17,7 @@ from tnflow.arrays.cores import Core, Matrix
 from tnflow.arrays.scaling import ROUNDING, Scaled, norm, shift
 from tnflow.equations.flows import Flow, Forcing, Kind, Span, accuracy_of_field, require_finite
 from tnflow.equations.semilinear_flow import SemilinearFlow, require_no_runaway
-from tnflow.integrators.position import Limits, distance, truncated
+from tnflow.integrators.position import NOISE, Limits, distance, thin_bonds, truncated
 from tnflow.local.control import Progress, converge
 from tnflow.sweep.augmentation import Augmentation
 from tnflow.sweep.expansion import Expansion
@@ -69,7 +69,10 @@ class BasisUpdates(Augmentation):
     progress: Progress
 
     def __init__(self, flow: Flow, frame: Frame, span: Span, limits: Limits, is_first: bool):
-        super().__init__(frame, limits.rank)
+        # The bases hold the start, and need as much room again for its directions to turn.
+        doubled = [2 * n if n > 1 else 1 for n in limits.least or ()]
+        self._widened_least = flow.like.capacities(doubled) if doubled else None
+        super().__init__(frame, limits.rank, self._widened_least)
         self._flow, self._span, self._limits, self._is_first = flow, span, limits, is_first
         self._tol = limits.cutoff / share_of_bond(flow.tree, 1.0)
         self.iterates, self.stiffness = [frame.snapshot()], 0.0
@@ -184,7 +187,8 @@ class BasisUpdates(Augmentation):
         latest = _state(frame, self._with_mean) if self._with_mean else self.iterates[-1]
         # Of a nonlinear term, the bases already hold all but what is new at the end.
         slope = flow.slope(latest, span, self._forcing[-1 if flow.is_semilinear else 0 :])
-        tol = max(self._limits.cutoff, 10 * ROUNDING)
+        is_thin = thin_bonds(latest, self._widened_least)
+        tol = NOISE if is_thin else max(self._limits.cutoff, NOISE)
         self._expansion = None
         if slope is not None:
             self._expansion = Expansion(flow.like.frame(latest), slope, tol, most=_ENRICHMENT)
@@ -263,10 +267,13 @@ class BasisUpdates(Augmentation):
 
     def _field(self, fraction: float, state: Canonical) -> RightHandSide:
         """Return the nonlinear term, as accurately as the state is known."""
-        flow, tol = cast(SemilinearFlow, self._flow), self._tol
+        flow, tol, limits = cast(SemilinearFlow, self._flow), self._tol, self._limits
+        error = 0.0
         if fraction:
-            state, error = truncated(flow.like, state, self._limits.ranks, tol)
-            tol = max(tol, error)
+            state, error = truncated(flow.like, state, limits.ranks, tol, limits.least)
+        if limits.least:  # f must act on the small directions as well as the local solvers do
+            tol = min(tol, limits.local_tol / SOLVER_SHARE)
+        tol = max(tol, error)
         accuracy = accuracy_of_field(state, self._span, tol)._replace(may_round=True)
         return flow.field(self._span, fraction, state, accuracy)
 

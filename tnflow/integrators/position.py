@@ -1,17 +1,26 @@
 """Where a run stands, and what all methods do with its states."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
+from tnflow.arrays.cores import Matrix
 from tnflow.arrays.scaling import ROUNDING
+from tnflow.arrays.truncation import truncate
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gauge import Canonical
-from tnflow.tensors.tree import Ranks
+from tnflow.tensors.frame import truncation
+from tnflow.tensors.gauge import Canonical, share_of_bond
+from tnflow.tensors.tree import UNLIMITED, Ranks
+
+# For each node, the size up to which the bond to its parent keeps all but rounding noise.
+LeastRanks = Sequence[int] | None
 
 # The relative error of a run whose caller has named none.
 DEFAULT_TOL = 1e-3
+# A direction of less relative weight cannot be told from rounding errors.
+NOISE = 10 * ROUNDING
 # For each node, the least square of a distance that is found from an inner product.
 _SAFE_SQUARE = 30 * ROUNDING
 
@@ -26,6 +35,8 @@ class Limits(NamedTuple):
     by_bond: Sequence[int] | None = None
     # Whether a bond at that limit is expanded beyond it, and truncated again.
     exchange: bool = True
+    # Only basis updates heed these.
+    least: LeastRanks = None
 
     @property
     def ranks(self) -> Ranks | None:
@@ -95,12 +106,39 @@ def step_count(interval: float, dt: float) -> int:
 
 
 def truncated(
-    like: TreeData, state: Canonical, rank: Ranks | None, tol: float
+    like: TreeData,
+    state: Canonical,
+    rank: Ranks | None,
+    tol: float,
+    least: LeastRanks = None,
 ) -> tuple[Canonical, float]:
-    """Return `state` cut to `rank`, or else to the relative error `tol`; and that error."""
-    frame = like.frame(state)
-    error = frame.round(rank, tol)
-    return frame.snapshot(), error
+    """Return `state` cut to `rank`, or else to the relative error `tol`; and that error.
+
+    Below its `least` size, which must be within `rank`, a bond loses only rounding noise.
+    """
+    frame, tree = like.frame(state), like.tree
+    if least is None:
+        error = frame.round(rank, tol)
+        return frame.snapshot(), error
+    limits, cutoff, errors = tree.by_bond(rank or UNLIMITED), share_of_bond(tree, tol), []
+
+    def factorise(bond: int, matrix: Matrix) -> tuple[Matrix, Matrix]:
+        cut = truncate(matrix, limits[bond], cutoff)
+        if cut.isometry.shape[1] < least[bond] and cut.error > NOISE:
+            cut = truncate(matrix, least[bond], NOISE)
+        errors.append(cut.error)
+        return cut.isometry, cut.weights
+
+    for rewrite in truncation(tree):
+        node, towards = frame.reach(rewrite.node, rewrite), rewrite.towards
+        frame.move(node, towards, functools.partial(factorise, max(tree.edge(node, towards))))
+    return frame.snapshot(), math.hypot(*errors)
+
+
+def thin_bonds(state: Canonical, least: LeastRanks) -> list[int]:
+    """Return the nodes whose bonds to their parents are below their `least` sizes."""
+    cores = state.cores
+    return [k for k in range(1, len(cores)) if cores[k].shape[1] < least[k]] if least else []
 
 
 def distance(like: TreeData, first: Canonical, second: Canonical) -> float:

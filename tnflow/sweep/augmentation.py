@@ -7,7 +7,7 @@ what the last predictor needs, and on the way back in each node improves on it.
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from tnflow.arrays.cores import Core, Matrix, from_unfolding, gram, multiply, unfold
 from tnflow.arrays.scaling import ROUNDING, norm
@@ -33,6 +33,8 @@ class Augmentation(Meaning, abc.ABC):
         Its ranks are those of the state, which no `Augment` changes.
     most : int or None
         The most directions that a bond gains from the predictor.
+    least : list of int or None
+        For each node, the size up to which the bond to its parent takes them however small.
 
     Attributes
     ----------
@@ -42,10 +44,10 @@ class Augmentation(Meaning, abc.ABC):
         For each bond, the relative error that it has last left in the predictor.
     """
 
-    def __init__(self, frame: Frame, most: int | None) -> None:
+    def __init__(self, frame: Frame, most: int | None, least: Sequence[int] | None) -> None:
         self._ranks = [1, *(core.shape[1] for core in frame.snapshot().cores[1:])]
         self._most, self.predictor, self.missed = most, list[Core](), dict[int, float]()
-        self._centre = frame.centre
+        self._centre, self._least = frame.centre, least
 
     @abc.abstractmethod
     def predict(self, frame: Frame) -> None:
@@ -106,10 +108,16 @@ class Augmentation(Meaning, abc.ABC):
             isometry = from_unfolding(wider, end.shape, axis)
             return end - multiply(gram(isometry, end, axis).T, isometry, axis)
 
-        while True:
+        def leading(tol: float, most: int | None) -> tuple[Matrix, float]:
             # Each time counts alike, however far the solution has decayed or has yet to grow.
             lacking = (outside(basis, unfold(_unit(centre), axis)) for centre in self.predictor)
-            directions, missed = leading_directions(lacking, max(tol, floor), self._most)
+            return leading_directions(lacking, max(tol, floor), most)
+
+        room = self._least[bond] - basis.shape[1] if self._least else 0
+        while True:
+            directions, missed = leading(tol, self._most)
+            if directions.shape[1] < room and missed > floor:
+                directions, missed = leading(floor, min(room, self._most or room))
             wider, self.missed[bond] = extend_basis(basis, directions), missed
             if not floor < missed <= tol or (ratio := self.residual_ratio(frame, lost)) <= 1:
                 return wider

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
+
+from tnflow.arrays.cores import mapped
 from tnflow.arrays.scaling import norm
 from tnflow.integrators.adaptive.trials import Followed, Trial
-from tnflow.integrators.position import Position, distance, truncated
+from tnflow.integrators.position import LeastRanks, Position, distance, truncated
 from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.gauge import Canonical, reorthogonalised
 
 # The companion takes whole steps, and so has about this multiple of their error. Truncation gives
 # it as many times the projection error, so that its distance is a fair sample of both.
@@ -18,6 +21,8 @@ _CRUDER = 4.0
 _LEAST_DISTANCE = 3.0
 # Errors up to the first size are taken to grow linearly, and a distance beyond the second is not.
 _LINEAR, _ASTRAY = 3e-3, 0.1
+# The relative size of artificial rounding errors: far enough above real ones to measure growth.
+_JITTER = 1e-10
 
 
 def growth(
@@ -26,6 +31,7 @@ def growth(
     before: float,
     trial: Trial,
     follow: Callable[[Canonical, float], Followed],
+    least: LeastRanks,
 ) -> tuple[float, Canonical]:
     """Return the factor by which the step of `trial` has changed the distance, and the companion.
 
@@ -36,26 +42,39 @@ def growth(
     error = min(position.error or 0.0, _LINEAR)
     if error and not _LEAST_DISTANCE * error <= before <= _ASTRAY:
         factor = _CRUDER * _LEAST_DISTANCE * error / before
-        companion = _stretched(like, state, companion, factor, error / _CRUDER)
+        companion = _stretched(like, state, companion, factor, error / _CRUDER, least)
         before = distance(like, state, companion) or before
     companion, partner, lost = follow(companion, before)
     # The two steps make different errors of their own, which must not count as growth.
     after, noise = distance(like, partner, companion), math.hypot(*trial.errors, lost) / 2
-    least, most = (after - noise) / before, math.hypot(after, noise) / before
-    return min(max(1.0, least), most), companion
+    low, high = (after - noise) / before, math.hypot(after, noise) / before
+    return min(max(1.0, low), high), companion
 
 
-def coarsened(like: TreeData, companion: Canonical, trial: Trial, rank: int | None) -> Canonical:
+def jittered(like: TreeData, state: Canonical) -> Canonical:
+    """Return `state` with magnified rounding errors. As with real ones, zeros stay zero."""
+    random = np.random.default_rng(0)
+    cores = [
+        mapped(lambda x: x * (1 + _JITTER * random.standard_normal(x.shape)), core)
+        for core in state.cores
+    ]
+    return reorthogonalised(like.tree, Canonical(cores, state.exponent))
+
+
+def coarsened(
+    like: TreeData, companion: Canonical, trial: Trial, rank: int | None, least: LeastRanks
+) -> Canonical:
     """Return the companion with a projection error in keeping with its step error."""
-    return truncated(like, companion, rank, _CRUDER * trial.errors.projection)[0]
+    return truncated(like, companion, rank, _CRUDER * trial.errors.projection, least)[0]
 
 
 def _stretched(
-    like: TreeData, state: Canonical, other: Canonical, factor: float, tol: float
+    like: TreeData, state: Canonical, other: Canonical, factor: float, tol: float, least: LeastRanks
 ) -> Canonical:
     """Return ``state + factor * (other - state)``, to the relative error `tol`."""
     base, moved = (like.from_canonical(x.divided(state)) for x in (state, other))
-    result = data_of((1 - factor) * base + factor * moved).rounded(None, tol)
+    exact = data_of((1 - factor) * base + factor * moved).canonical
+    result, _ = truncated(like, exact, None, tol, least)
     cores = list(result.cores)
     cores[result.centre] = cores[result.centre] * norm(state.cores[state.centre])
     return Canonical(cores, result.exponent + state.exponent, result.centre)

@@ -35,6 +35,10 @@ _HIGH_ORDER_COST, _STIFF_COST, _HEAD_START = 5, 2.5, 8
 # those before the next output time; an eighth of that if the equation only damps, which halves
 # the work on reaction cascades and saves 90% of the steps of a heat equation with a source.
 _STIFF, _MANY_STEPS = 4, 64
+# An equation counts as unstable while errors have grown by more than this factor.
+_MARKED_GAIN = 2.0
+# The rest of an unstable run may add this part of its estimate, up to an estimate of _LOST.
+_AMPLIFIED_SHARE, _LOST = 0.5, 0.1
 
 
 class Errors(NamedTuple):
@@ -74,6 +78,15 @@ class Control:
     # Whether the state has been zero, and the logarithm of a norm that it is bound to reach.
     from_zero: int = 0
     log_scale: float = 0.0
+    # The largest factor by which the errors of any earlier step have grown until now.
+    gain: float = 1.0
+    # No local solver may be less accurate than this, whatever the tolerance of the step allows.
+    resolution: float = 1.0
+
+    @property
+    def amplifies(self) -> bool:
+        """Whether earlier errors have grown markedly."""
+        return self.gain > _MARKED_GAIN
 
     def spent(self, estimate: float) -> Errors:
         """Return the two sums behind the estimate of the run."""
@@ -96,6 +109,10 @@ class Control:
         floor = max(floor, _LEAST * self.tol * (size / duration + by_number))
         # There is no use in being much more accurate than the limit on the rank permits.
         floor = max(floor, self.forced_rate * size / 2)
+        # Nor than what has become of earlier errors. So a repeated run is strict only before they
+        # grow, and one that is lost soon reaches its end.
+        if self.amplifies:
+            floor = max(floor, _AMPLIFIED_SHARE * min(estimate, _LOST) * size / duration)
         return Errors(
             *(max(share * left, floor) for share, left in zip(shares, self.left(estimate)))
         )

@@ -22,6 +22,9 @@ class Adaptive(Method):
     more strictly. If ``solution.error_estimate`` stays above `tol`, that is a `ConvergenceError`;
     or a warning, if it is within the default tolerance.
 
+    An equation that is not unitary may amplify a component far below `tol`. So bonds then keep all
+    directions above rounding noise up to a rank of 8, or of about 4 next to large cores.
+
     While the equation is stiff, and always for a `Field` with a linear part, a step instead repeats
     the basis update of `BUG` until two results agree. It then has no backward substep.
 
@@ -57,8 +60,9 @@ class Adaptive(Method):
 
     def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
         y0 = flow.like.tensor()
-        if list(self.schedule(y0)) != Adaptive.schedule(self, y0):
+        plain, stiff = (Adaptive.schedule(self, y0, stiff=stiff) for stiff in (False, True))
+        if list(self.schedule(y0)) != plain:
             raise TypeError(
                 "Adaptive cannot estimate the error of another schedule; subclass TwoSite"
             )
-        return Controller(self.tol, self.rank, flow, span, dt)
+        return Controller(plain, stiff, self.tol, self.rank, flow, span, dt)

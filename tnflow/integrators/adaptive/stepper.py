@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 
 from tnflow.arrays.scaling import ROUNDING
 from tnflow.equations.flows import Flow, Kind, Span
@@ -10,6 +11,7 @@ from tnflow.equations.signals import Scan
 from tnflow.errors import ConvergenceError, warn
 from tnflow.integrators.adaptive import companion
 from tnflow.integrators.adaptive.control import Control, Errors
+from tnflow.integrators.adaptive.spare import least_ranks
 from tnflow.integrators.adaptive.trials import SplittingTrials, StiffTrials, Trial
 from tnflow.integrators.position import (
     DEFAULT_TOL,
@@ -20,6 +22,7 @@ from tnflow.integrators.position import (
     truncated,
 )
 from tnflow.integrators.step import UnstableStep
+from tnflow.network.rewrites import Rewrite
 from tnflow.tensors.gauge import LARGEST_LOG, Canonical, capped_exp, share_of_bond
 
 # The share of a step's error that may go unseen in functions of t.
@@ -28,17 +31,32 @@ _UNSEEN = 0.05
 _SWAMPED = 1e-2
 # A run that ends above its tolerance is repeated so often at most, aiming at this part of it.
 _MOST_REPEATS, _REPEAT_AIM = 2, 0.25
+# The accuracy of the local solvers while a run has made no error.
+_FINEST_RESOLUTION = 1e-12
 
 
 class Controller(Stepper):
-    """The `Stepper` of `Adaptive`."""
+    """The `Stepper` of `Adaptive`, with the schedules of its `plain` and its `stiff` steps."""
 
-    def __init__(self, tol: float, rank: int | None, flow: Flow, span: Span, dt: float) -> None:
+    def __init__(
+        self,
+        plain: Sequence[Rewrite],
+        stiff: Sequence[Rewrite],
+        tol: float,
+        rank: int | None,
+        flow: Flow,
+        span: Span,
+        dt: float,
+    ) -> None:
         self._tol, self._rank, self._flow, self._span = tol, rank, flow, span
         self._duration = abs(span[1] - span[0])
-        self._trials = SplittingTrials(flow, rank, span), StiffTrials(flow, rank, span)
+        self._least = least_ranks(flow, rank)
+        setting = flow, rank, span, self._least
+        self._trials = SplittingTrials(plain, *setting), StiffTrials(stiff, *setting)
         # The rounding error of one step.
         self._noise = 30 * ROUNDING / share_of_bond(flow.tree, 1.0)
+        # Its typical size, which counts in the estimate where the equation may amplify it.
+        self._rounding = self._noise / 10 if self._least else 0.0
         # A curve is not scanned for pulses, and a field only on one state.
         is_scanned = flow.kind in (Kind.OPERATORS, Kind.SOURCE)
         self._dt = dt if is_scanned else min(dt, self._duration / 10)
@@ -57,6 +75,10 @@ class Controller(Stepper):
         control, rejected, failure = Control(**position.control), 0, None  # type: ignore[arg-type]
         shortest = 1e-13 * max(abs(position.t), self._duration)
         longest = min(self._dt, abs(target - previous), abs(self._span[1] - position.t))
+        if self._least:
+            # A solver leaves a component below its tolerance as it is, in the companion too. So
+            # what it may get wrong unseen must not exceed the errors that are being followed.
+            control.resolution = max(position.error or 0.0, _FINEST_RESOLUTION)
         while not rejected or control.size > shortest:
             span, unseen = self._next_span(position, control, target, shortest)
             try:
@@ -89,11 +111,18 @@ class Controller(Stepper):
         is_limited = control["forced"] > 0.1 * tol
         if is_limited:
             cause = f"rank = {self._rank} is too low; raise it"
+        elif control["gain"] > 10 and control["gain"] * self._rounding > tol:
+            cause = (
+                f"the equation amplifies even rounding errors, by {control['gain']:.0e}; ask for "
+                "a shorter run, or start with a larger perturbation"
+            )
         elif control["tol"] < 10 * max(self._noise * position.stats["steps"], control["rounding"]):
             cause = "rounding errors stand in the way; ask for a larger tol, or a shorter run"
         elif control["repeats"] < _MOST_REPEATS:
             start, factor = self.start(), max(_REPEAT_AIM * tol / error, 1e-4)
-            stricter = {"tol": control["tol"] * factor, "repeats": control["repeats"] + 1}
+            # Errors that have grown may have been far within their tolerance when they were made.
+            aim = min(control["tol"] * factor, _REPEAT_AIM * tol / control["gain"])
+            stricter = {"tol": aim, "repeats": control["repeats"] + 1}
             return dataclasses.replace(
                 start, control=start.control | stricter, stats=position.stats
             )
@@ -160,10 +189,11 @@ class Controller(Stepper):
         growth, cruder = self._growth(position, control, trial, allowed)
         # An error as large as the state is no small perturbation, so it need not decay like one.
         growth = max(growth, 1.0) if self._spent(position, control) >= 1 else growth
-        step, projection = control.spent(growth * (position.error or 0.0))
+        step, projection = control.spent(growth * ((position.error or 0.0) + self._rounding))
         step, projection = step + trial.errors.step, projection + trial.errors.projection
         control.angle, control.outside = math.atan2(projection, step), trial.outside
         control.forced += trial.forced
+        control.gain = min(max(growth * control.gain, 1.0), 1e100)
         control.rounding += trial.rounding
         control.forced_rate = trial.forced / abs(trial.span[1] - trial.span[0])
         error = min(math.hypot(step, projection), 1e100)
@@ -179,14 +209,25 @@ class Controller(Stepper):
         like, old = self._flow.like, position.companion
         if old is None and self._flow.preserves_distances():
             return 1.0, None
+        follow = functools.partial(self._trials[control.stiff].follow, control, trial, allowed)
+        levels = position.state.log_norm(), trial.state.log_norm()
         if old is not None and (apart := distance(like, position.state, old)) > self._noise:
-            follow = functools.partial(self._trials[control.stiff].follow, control, trial, allowed)
-            growth, new = companion.growth(like, position, apart, trial, follow)
-        else:  # early errors fade as a state builds up
-            levels = position.state.log_norm(), trial.state.log_norm()
-            builds_up = control.from_zero or levels[0] < self._log_scale(control, position.t)
-            growth, new = _ratio(*levels) if builds_up else 1.0, trial.cruder
-        return growth, companion.coarsened(like, new, trial, self._rank)
+            growth, new = companion.growth(like, position, apart, trial, follow, self._least)
+        elif control.from_zero or levels[0] < self._log_scale(control, position.t):
+            growth, new = _ratio(*levels), trial.cruder  # early errors fade as a state builds up
+        elif (
+            not self._least
+            or levels[0] == -math.inf
+            or distance(like, trial.state, trial.cruder) > self._noise
+        ):
+            growth, new = 1.0, trial.cruder
+        else:  # the step is exact, so what may grow is rounding errors
+            old = companion.jittered(like, position.state)
+            position = dataclasses.replace(position, companion=old)
+            apart = distance(like, position.state, old) or self._noise
+            growth, new = companion.growth(like, position, apart, trial, follow, self._least)
+            growth = max(growth, 1.0)
+        return growth, companion.coarsened(like, new, trial, self._rank, self._least)
 
     @functools.cached_property
     def _scans(self) -> list[Scan]:

@@ -1,15 +1,16 @@
 """The two kinds of step of `Adaptive`, each of which measures its own error."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from tnflow.arrays.scaling import EPSILON, ROUNDING, norm
 from tnflow.equations.flows import Flow, Kind, Span, equal_parts
 from tnflow.integrators.adaptive.control import Control, Errors
 from tnflow.integrators.basis_updates import SOLVER_SHARE, TRANSIENT, BasisUpdates
-from tnflow.integrators.position import Limits, distance, truncated
+from tnflow.integrators.position import NOISE, LeastRanks, Limits, distance, thin_bonds, truncated
 from tnflow.integrators.step import Step, UnstableStep
-from tnflow.network.rewrites import Evolve
+from tnflow.network.rewrites import Evolve, Expand, Repeat, Rewrite, Truncate, compose
 from tnflow.sweep import schedules
 from tnflow.sweep.expansion import expand_all, widest
 from tnflow.tensors.gauge import Canonical, share_of_bond
@@ -27,7 +28,8 @@ _BEST_COUNT = 5
 # Under an operator that is not Hermitian, such steps grow by about this factor at most. A far
 # longer one can have an unstable projection, whose local problems take minutes.
 _FRAGILE_GROWTH = 2
-# The companion of a semilinear run is resolved to this part of its distance.
+# The companion of a semilinear run is resolved to this part of its distance, and more finely in
+# short steps, whose growth would otherwise pass for noise.
 _COMPANION_NOISE = 0.05
 # The norm that the operators may add to the start in the first step, to first order, and the factor
 # by which later steps may exceed the time before them.
@@ -72,10 +74,17 @@ class Followed(NamedTuple):
 class SplittingTrials:
     """An expansion and two half steps of `Splitting`, checked by a whole step."""
 
-    def __init__(self, flow: Flow, rank: int | None, run: Span) -> None:
-        self._flow, self._rank, self._run = flow, rank, run
-        sweep = schedules.splitting(flow.tree)
-        self._sweeps = {order: schedules.with_order(sweep, order) for order in _RICHARDSON}
+    def __init__(
+        self,
+        schedule: Sequence[Rewrite],
+        flow: Flow,
+        rank: int | None,
+        run: Span,
+        least: LeastRanks,
+    ) -> None:
+        self._flow, self._rank, self._run, self._least = flow, rank, run, least
+        sweep = _motion(schedule)
+        self._sweeps = {2: sweep, 4: compose(sweep, schedules.STAGES)}
 
     def longest(self, state: Canonical, span: Span) -> float:
         """Return the length that a step like `span` must not exceed, whatever its errors seem."""
@@ -89,13 +98,15 @@ class SplittingTrials:
             state, _, before = self._expanded(state, halves[0], rate)
         is_full = state.max_rank > (self._rank or math.inf) and before > 2 * rate
 
-        whole = self._swept(state, [span], control.order, allowed.step)
-        state = self._swept(state, halves, control.order, allowed.step)
+        whole = self._swept(state, [span], control, allowed)
+        state = self._swept(state, halves, control, allowed)
         error = distance(flow.like, state, whole) / _RICHARDSON[control.order]
         if flow.fastest * size > TRANSIENT and flow.couples_sites() is not False:
             raise UnstableStep("what leaves the bases early in the step does not show at its end")
 
-        state, cut = truncated(flow.like, state, None, _TRUNCATION * allowed.projection)
+        state, cut = truncated(
+            flow.like, state, None, _TRUNCATION * allowed.projection, self._least
+        )
         # The expansion that measures the end also serves the next step, if F stays the same.
         is_kept = flow.autonomous and span[1] != self._run[1]
         wider, after, outside = self._expanded(
@@ -120,7 +131,7 @@ class SplittingTrials:
         span, size = trial.span, abs(trial.span[1] - trial.span[0])
         rate = _rate(control, allowed, size)
         companion, _, before = self._expanded(companion, equal_parts(span, 2)[0], rate)
-        companion = self._swept(companion, [span], control.order, allowed.step)
+        companion = self._swept(companion, [span], control, allowed)
         _, after, _ = self._expanded(companion, self._end(span), math.inf)
         return Followed(companion, trial.cruder, size * (before + after) / 2)
 
@@ -129,7 +140,7 @@ class SplittingTrials:
     ) -> tuple[Canonical, float, float]:
         """Expand until the mean of F over `span` leaves the tangent space at about `rate`.
 
-        Returns the state, and that rate before and after.
+        Bonds below their least rank go further. Returns the state, and that rate before and after.
         """
         flow, length = self._flow, abs(span[1] - span[0])
         if length == 0:  # half of a step between neighbouring floats
@@ -139,6 +150,12 @@ class SplittingTrials:
             flow.like, state, increment, tol, self._rank and widest(self._rank)
         )
         found, missed = (math.hypot(*norms.values()) for norms in (report.found, report.missed))
+        thin = thin_bonds(wider, self._least) if rate < math.inf else []
+        if self._least and any(report.missed[k, flow.tree.parents[k]] > NOISE for k in thin):
+            ranks = [1, *(core.shape[1] for core in wider.cores[1:])]
+            limits = [*map(max, ranks, self._least)]
+            wider, report = expand_all(flow.like, state, increment, NOISE, limits)
+            missed = math.hypot(*report.missed.values())
         return wider, found / length, missed / length
 
     def _end(self, span: Span) -> Span:
@@ -150,15 +167,22 @@ class SplittingTrials:
                 return moment, math.nextafter(end, begin)
         return begin, end
 
-    def _swept(self, state: Canonical, spans: list[Span], order: int, tol: float) -> Canonical:
+    def _swept(
+        self, state: Canonical, spans: list[Span], control: Control, allowed: Errors
+    ) -> Canonical:
         """Take one step of `Splitting` over each of `spans`."""
-        sweep = self._sweeps[order]
+        sweep, tol = self._sweeps[control.order], min(allowed.step, control.resolution)
         count = len(spans) * sum(isinstance(rewrite, Evolve) for rewrite in sweep)
         # The errors of the substeps add up more slowly than in line, and faster than in squares.
         limits = Limits(max(_SUBSTEPS * tol / count**0.75, ROUNDING))
         for span in spans:
             state = Step(self._flow, span, limits).take(sweep, state)
         return state
+
+
+def _motion(schedule: Sequence[Rewrite]) -> list[Rewrite]:
+    """Return `schedule` without its expansion and truncation, which a trial runs only once."""
+    return [rewrite for rewrite in schedule if not isinstance(rewrite, Expand | Truncate)]
 
 
 def _rate(control: Control, allowed: Errors, size: float) -> float:
@@ -169,8 +193,16 @@ def _rate(control: Control, allowed: Errors, size: float) -> float:
 class StiffTrials:
     """Basis updates until two agree, which have no backward substep."""
 
-    def __init__(self, flow: Flow, rank: int | None, run: Span) -> None:
-        self._flow, self._rank, self._run = flow, rank, run
+    def __init__(
+        self,
+        schedule: Sequence[Rewrite],
+        flow: Flow,
+        rank: int | None,
+        run: Span,
+        least: LeastRanks,
+    ) -> None:
+        self._flow, self._rank, self._run, self._least = flow, rank, run, least
+        self._updates = _motion(schedule)
 
     def longest(self, state: Canonical, span: Span) -> float:
         """Return the length that a step like `span` must not exceed, whatever its errors seem.
@@ -189,7 +221,7 @@ class StiffTrials:
 
     def attempt(self, state: Canonical, control: Control, span: Span, allowed: Errors) -> Trial:
         """Take the step over `span`."""
-        state, updates = self._converged(state, span, allowed.step, None)
+        state, updates = self._converged(state, control, span, allowed.step, None)
         progress, missed = updates.progress, math.hypot(*updates.missed.values())
         # Neither a limit on the rank nor the rounding of a stiff matrix yields to shorter steps.
         forced = max(0.0, missed - allowed.projection) if self._rank else 0.0
@@ -199,7 +231,7 @@ class StiffTrials:
         # The next step needs its bases as finely resolved as this one.
         finer = min(share, updates.bond_tol / share_of_bond(self._flow.tree, 1.0))
         tol = share if span[1] == self._run[1] else finer
-        state, cut = truncated(self._flow.like, state, self._rank, tol)
+        state, cut = truncated(self._flow.like, state, self._rank, tol, self._least)
         errors = Errors(error, forced + cut)
         forced += cut if cut > share else 0.0
         contraction = min(max(progress.contraction, 0.02), 0.7)
@@ -214,23 +246,25 @@ class StiffTrials:
     ) -> Followed:
         """Take the step of `trial` from a companion at the distance `apart`."""
         span = trial.span
-        if self._flow.is_semilinear:  # two iterations show well enough how f makes errors grow
-            noise = _COMPANION_NOISE * apart
-            companion, _ = self._converged(companion, span, max(noise, allowed.step), 2)
+        part = abs((span[1] - span[0]) / (self._run[1] - self._run[0]))
+        # Two iterations show that f makes errors grow, but fall short of the rate in a long step.
+        if self._flow.is_semilinear and not control.amplifies:
+            noise = apart * min(_COMPANION_NOISE, part / 2)
+            companion, _ = self._converged(companion, control, span, max(noise, allowed.step), 2)
             return Followed(companion, trial.cruder, noise)
-        tol = max(allowed.step, apart * abs((span[1] - span[0]) / (self._run[1] - self._run[0])))
-        companion, updates = self._converged(companion, span, tol, None)
+        tol = max(allowed.step, apart * part)
+        companion, updates = self._converged(companion, control, span, tol, None)
         return Followed(companion, trial.state, updates.progress.change)
 
     def _converged(
-        self, state: Canonical, span: Span, tol: float, order: int | None
+        self, state: Canonical, control: Control, span: Span, tol: float, order: int | None
     ) -> tuple[Canonical, BasisUpdates]:
         flow = self._flow
-        limits = Limits(
-            max(SOLVER_SHARE * tol, ROUNDING), self._rank, share_of_bond(flow.tree, tol)
-        )
+        local_tol = max(SOLVER_SHARE * min(tol, control.resolution), ROUNDING)
+        limits = Limits(local_tol, self._rank, share_of_bond(flow.tree, tol), least=self._least)
         step = Step(flow, span, limits, number=0 if self._is_early(span) else 1)
-        state = step.take(schedules.basis_update(flow.tree, order), state)
+        updates = [Repeat(r.rewrites, order) if isinstance(r, Repeat) else r for r in self._updates]
+        state = step.take(updates, state)
         assert step.updates
         return state, step.updates
 

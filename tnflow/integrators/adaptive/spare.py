@@ -1,0 +1,25 @@
+"""The directions that `Adaptive` keeps although its tolerance does not ask for them.
+
+An equation may amplify a component of any size, so weight alone is no reason to drop one. Up to its
+*least rank*, a bond takes every direction that is offered and loses only rounding noise.
+"""
+
+from tnflow.equations.flows import Flow, Kind
+
+# Up to this rank and so many entries in a core, a step costs little more than its overhead.
+_CHEAP_RANK, _CHEAP_ENTRIES = 8, 2048
+# Even a large site gets this rank, on up to so many bonds. More bonds share the product of those.
+_SMALL_RANK, _FEW_BONDS = 4, 3
+
+
+def least_ranks(flow: Flow, rank: int | None) -> list[int] | None:
+    """Return for each node the least rank of the bond to its parent; None if nothing can grow."""
+    if flow.kind is Kind.CURVE or flow.preserves_distances():
+        return None
+    tree, cheap = flow.tree, []
+    for size, others in zip(tree.sizes, tree.neighbours):
+        bonds = len(others) or 1
+        room = max(_CHEAP_ENTRIES / size**flow.like.legs, _SMALL_RANK ** min(bonds, _FEW_BONDS))
+        cheap.append(min(int(room ** (1 / bonds) + 1e-9), _CHEAP_RANK, rank or _CHEAP_RANK))
+    ends = zip(cheap[1:], tree.parents[1:])
+    return flow.like.capacities([1, *(min(own, cheap[parent]) for own, parent in ends)])
