@@ -4,9 +4,10 @@ An error that no observed value has shown yet may show later. So the new series 
 few runs, each from its own end, and makes any finer run from the very start.
 """
 
+import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from tnflow.equations.kinds import InitialValueProblem
 from tnflow.runs.solution import Solution
@@ -21,7 +22,8 @@ _AS_EXACT = "To take its last state as exact, pass solution.state"
 _FARTHEST = 4
 
 
-class Earlier(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Earlier:
     """The entry ``stats["series"]`` of a solution.
 
     Attributes
@@ -51,7 +53,7 @@ class Earlier(NamedTuple):
     def of(cls, solution: Solution) -> "Earlier":
         """Return what `solution` has kept, with its own end among the others."""
         kept = solution.stats.get("series")
-        if not isinstance(kept, Mapping) or kept.keys() != {*cls._fields}:
+        if not isinstance(kept, Mapping) or kept.keys() != cls.__annotations__.keys():
             raise ValueError(
                 "y0 is a solution without a series of runs, so error bars could not include its "
                 f"errors. {_AS_EXACT}"

@@ -23,8 +23,6 @@ _LEAST_RANK, _MOST_GROWTH = 4, 2.0
 _NEGLIGIBLE = 0.1
 # The cutoffs of a run add up to this part of the accuracy at first, and fall by this factor.
 _FIRST_CUTOFFS, _FINER = 0.6, 3
-# An equation that may amplify what is cut off gets cutoffs that are lower by this factor.
-_WARY = 1e-5
 # The bounds on the accuracy, beyond which cutoffs freeze the state or drown in rounding errors.
 COARSEST, FINEST = 1e-2, 1e-13
 
@@ -80,7 +78,7 @@ class Level:
         return [node for node, tail in enumerate(self.tails) if tail > negligible]
 
 
-def first_level(like: TreeData, accuracy: float, rank: int | None, is_unitary: bool) -> Level:
+def first_level(like: TreeData, accuracy: float, rank: int | None) -> Level:
     """Return the highest ranks that cost no more than low ones, and that hold the start roughly."""
 
     def is_last(rank: int) -> bool:
@@ -91,13 +89,11 @@ def first_level(like: TreeData, accuracy: float, rank: int | None, is_unitary: b
     # Two more levels must fit below the user's rank, or there would be no changes to judge it by.
     most = math.ceil(rank / _MOST_GROWTH**2) if rank else math.inf
     start = _ranks(like.rounded(None, math.sqrt(accuracy)))
-    cutoffs = max(_FIRST_CUTOFFS * accuracy * (1 if is_unitary else _WARY), _FINER * FINEST)
+    cutoffs = max(_FIRST_CUTOFFS * accuracy, _FINER * FINEST)
     return Level([int(min(max(uniform, needed), most)) for needed in start], cutoffs)
 
 
-def next_level(
-    like: TreeData, last: Level, accuracy: float, rank: int | None, is_unitary: bool
-) -> Level:
+def next_level(like: TreeData, last: Level, accuracy: float, rank: int | None) -> Level:
     """Return wider limits: the wider, the larger the singular value at which a bond was cut."""
     work, power = _work(like, last.used), 1 + max(2, *map(len, like.tree.neighbours))
     growth = min((_COST_RATIO + (_COST_RATIO - 1) / work) ** (1 / power), _MOST_GROWTH)
@@ -111,7 +107,7 @@ def next_level(
         limits[node] += math.ceil(last.tails[node] / max(last.tails) * (growth - 1) * limits[node])
     if rank:  # a last small step up to it would change too little to show the error
         limits = [rank if limit * math.sqrt(growth) > rank else limit for limit in limits]
-    cutoffs = min(last.cutoffs / _FINER, accuracy * (1 if is_unitary else _WARY))
+    cutoffs = min(last.cutoffs / _FINER, accuracy)
     if is_crude:  # finer ones would only cost time
         cutoffs = last.cutoffs
     return Level(limits, max(cutoffs, FINEST))

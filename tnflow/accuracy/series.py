@@ -17,6 +17,7 @@ from tnflow.accuracy.rule import Entry, Key, Options, Table, largest
 from tnflow.accuracy.settings import Settings
 from tnflow.accuracy.tolerances import Tolerances
 from tnflow.errors import ConvergenceError, collected, warn
+from tnflow.integrators.fixed_steps import TOO_LONG
 from tnflow.integrators.position import DEFAULT_TOL
 from tnflow.runs.job import Job
 from tnflow.runs.observables import as_column
@@ -39,6 +40,10 @@ class NothingToCompare(ValueError):
     """No observed value can be judged. `rows` has the observations at the start, if any."""
 
     rows: list[list[Any]] = []  # noqa: RUF012 - it is never changed
+
+
+class _StepTooLong(ConvergenceError):
+    """A failure that a shorter step is sure to mend."""
 
 
 @dataclasses.dataclass
@@ -119,6 +124,9 @@ class Series:
         """Make the runs that are needed, and yield each output time that one of them reaches."""
 
         def noting() -> None:
+            said = self._progress.warnings[self._progress.running]
+            if said and TOO_LONG in said[-1] and self.job.flow.is_semilinear:
+                raise _StepTooLong(said[-1])  # or the run may well blow up
             self._note()
             if after_step:
                 after_step()
@@ -131,8 +139,9 @@ class Series:
                     if self._earlier and t == run.times[0] != run.job.origin and self._leads:
                         self._earlier.require_near(run.state())
                     yield t
-            except ConvergenceError:
-                if not (other := self._settings.after_failure(key, run.position.stats["steps"])):
+            except ConvergenceError as error:
+                steps = 0 if isinstance(error, _StepTooLong) else run.position.stats["steps"]
+                if not (other := self._settings.after_failure(key, steps)):
                     raise
                 self._progress.waiting = [other]
             except MemoryError:
@@ -259,11 +268,8 @@ class Series:
     def _go_on(self) -> None:
         """Begin the next run that is needed, if there is one."""
         while key := self._following():
-            if key.level == len(self._settings.levels):
-                if not self._settings.widen(
-                    key, bool(eval(__import__("os").environ.get("X", "key.level==1")))
-                ):
-                    continue
+            if key.level == len(self._settings.levels) and not self._settings.widen(key):
+                continue
             future = self._futures.pop(key, None)
             if future is None or future.exception():  # as on a lambda
                 self._begin(key)
@@ -285,9 +291,9 @@ class Series:
                 return best._replace(fineness=second)
             return table.opening(best, options, second, settings.is_unitary)
         key = table.following(best, options)
-        if key == best.moved(fineness=1) and table.has_order(best):
-            if largest(table.step_bars(best)) > _HIGHER_ORDER * table.tol:
-                return settings.of_higher_order(best) or key
+        is_far = largest(table.step_bars(best)) > _HIGHER_ORDER * table.tol
+        if key == best.moved(fineness=1) and is_far and table.has_order(best):
+            return settings.of_higher_order(best) or key
         return key
 
     def _begin(self, key: Key) -> None:
@@ -362,7 +368,7 @@ class Series:
             },
         )
         listed = [*(run for key, run in runs.items() if key != best), runs[best]]
-        stats = solution.stats | {"runs": listed, "series": kept._asdict()}
+        stats = solution.stats | {"runs": listed, "series": vars(kept)}
         errors = self._bars(best, solution)
         self.result = dataclasses.replace(solution, observed_error=errors, stats=stats)
         self._progress.best = best

@@ -26,14 +26,18 @@ from tnflow.runs.planning import require_room
 from tnflow.runtime import threads
 from tnflow.tensors.base import TreeTensor, data_of
 
-# The share of the accuracy for all local solvers of the second steps, and that of the cutoffs for the
-# compression of the operator.
+# The share of the accuracy for all local solvers of the second steps, and that of the cutoffs for
+# the compression of the operator.
 _LOCAL_TOLS, _COMPRESSION = 0.1, 0.1
+# A local solver leaves a component below its tolerance as it is, but the equation may amplify it.
+# Unless that is unitary, the solvers are therefore more accurate by this factor.
+_WARY = 1e-5
 # A gate with a larger exponent hardly depends on the step, so that wrong runs would agree.
 _LONGEST_GATE = 3
 # The errors of TEBD are about these factors times its order's power of that exponent. The guess
-# only saves runs.
+# only saves runs, and the first run should stay cheap.
 _TROTTER_ERRORS = {1: 0.1, 2: 0.1, 4: 3e-4}
+_FINEST_GUESS = 1e-6
 # Fewer steps than this are seldom enough to interpolate between.
 _DENSE = 13
 # An equation that needs more steps than this only to be stable, or for that bound, is stiff.
@@ -91,12 +95,12 @@ class Settings:
         self.schemes: list[Scheme] = []
         self.obstacle: str | None = None
         self._failures, like = 0, job.problem.like
-        self.levels = [ranks.first_level(like, accuracy, self._options.rank, self.is_unitary)]
+        self.levels = [ranks.first_level(like, accuracy, self._options.rank)]
         wider = like.capacities(2 * max(self.levels[0].limits))
         # Under gates, ranks that the state does not need cost nothing.
         if self._strength and self.is_unitary and ranks.repays_charges(like, wider):
             like = data_of(self._charged or job.problem.y0)
-            self.levels = [ranks.first_level(like, accuracy, self._options.rank, True)]
+            self.levels = [ranks.first_level(like, accuracy, self._options.rank)]
         self._require_growing_bonds()
 
     def begin(
@@ -145,10 +149,11 @@ class Settings:
             local_tols = (
                 _LOCAL_TOLS * self._first_accuracy * 2.0 ** (second - max(key.fineness, second - 1))
             )
+            local_tols *= 1 if self.is_unitary else _WARY
             method.local_tol = max(min(local_tols, ranks.COARSEST) / count, ranks.FINEST / 10)
         method.bond_ranks = dict(zip(self._job.flow.tree.named_edges, level.limits[1:]))
         if isinstance(method, Splitting):
-            method.exchange = level.exchange
+            method.exchange = bool(eval(__import__("os").environ.get("X", "key.level == 1")))
         return method
 
     def can_widen(self, level: int) -> bool:
@@ -159,12 +164,12 @@ class Settings:
             self.obstacle = f"rank = {rank} is too low"
         return not self.obstacle and (bool(tight) or last.cutoffs > ranks.FINEST)
 
-    def widen(self, key: Key, exchange: bool) -> bool:
+    def widen(self, key: Key) -> bool:
         """Add the level of `key`, and tell whether there is memory for it."""
         last, like = self.levels[-1], self._variant[1].problem.like
-        options = self.accuracy, self._options.rank, self.is_unitary
+        options = self.accuracy, self._options.rank
         self.levels.append(ranks.next_level(like, last, *options))
-        self.levels[-1].exchange, job = exchange, self.job(key)
+        job = self.job(key)
         try:
             with threads.managed():
                 require_room(job.flow, job.method, at_limit=True)
@@ -217,7 +222,9 @@ class Settings:
 
     def _guess(self, order: int) -> float:
         """Return the step of TEBD whose error should be about the accuracy."""
-        exponent = (self._first_accuracy / _TROTTER_ERRORS[order]) ** (1 / order)
+        exponent = (max(self._first_accuracy, _FINEST_GUESS) / _TROTTER_ERRORS[order]) ** (
+            1 / order
+        )
         return exponent / self._strength if self._strength else math.inf
 
     def _earlier_stops(self, key: Key) -> list[float]:

@@ -29,6 +29,16 @@ _CACHED_ROWS, _MANY_ENTRIES = 2000, 2**21
 _NO_CHARGES, _NO_FLAGS = np.zeros((1, 0), np.int64), np.zeros(0, np.int64)
 
 
+class Between(NamedTuple):
+    """In the place of a limit on the rank: up to the `least`, only rounding noise is cut."""
+
+    least: int
+    most: int
+
+
+Limit = int | Between | None
+
+
 class Truncation(NamedTuple):
     """A matrix approximated by ``isometry @ weights``, and the relative error of that."""
 
@@ -49,7 +59,7 @@ def truncate(matrix: Matrix, rank: int | None, tol: float) -> Truncation:
 class Truncator:
     """`truncate` as a factorisation like `qr`, which remembers its last relative `error`."""
 
-    def __init__(self, rank: int | None, tol: float) -> None:
+    def __init__(self, rank: Limit, tol: float) -> None:
         self._rank, self._tol, self.error = rank, tol, 0.0
 
     def __call__(self, matrix: Matrix) -> tuple[Matrix, Matrix]:
@@ -61,7 +71,7 @@ class Truncator:
 
 
 def weighted_truncation(
-    matrix: Matrix, scales: np.ndarray, rank: int | None, tol: float
+    matrix: Matrix, scales: np.ndarray, rank: Limit, tol: float
 ) -> tuple[Matrix, Matrix, float, np.ndarray]:
     """Like `truncate`, for the norm in which the columns of the blocks are multiplied by `scales`.
 
@@ -69,17 +79,10 @@ def weighted_truncation(
     """
     data, shapes = flattened(matrix)
     charges = matrix.charges if type(matrix) is BlockDiagonal else _NO_CHARGES
-    parts = pieces(shapes, data)
+    least, most = rank if isinstance(rank, Between) else (1, rank or len(data))
+    parts, most = pieces(shapes, data), min(most, len(data))
     for tries_gram in True, False:
-        problem: Any = (
-            shapes,
-            data,
-            charges,
-            scales,
-            min(rank or len(data), len(data)),
-            tol,
-            tries_gram,
-        )
+        problem = shapes, data, charges, scales, least, most, tol, tries_gram
         if len(parts) == 1:
             cut = truncate_blocks(*parts[0], *problem, data[:0], NO_REALS, _NO_FLAGS)
         else:

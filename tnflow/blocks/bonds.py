@@ -44,7 +44,7 @@ def by_ascending_charge(charges: IntegerRows, shapes: IntegerRows, data: Input) 
     for k in ascending(charges):
         for place in range(lengths[k]):
             result[np.uint64(done + place)] = data[np.uint64(starts[k] + place)]
-        done += lengths[k]
+        done += int(lengths[k])
     return result
 
 

@@ -21,6 +21,8 @@ from tnflow.blocks.spectra import cut_blocks, gram_spectra, kept_values
 
 # Down to this part of the norm, the Gram matrix tells singular values well, and is much quicker.
 GRAM_LIMIT = 3e-7
+# A direction of less relative weight cannot be told from rounding errors.
+NOISE = 1e-14
 # A matrix with fewer singular values than this gains little from that, and gets the least rank.
 _GRAM_SIZE = 24
 # The share of the squared error that may go to directions which are cut off without being sorted.
@@ -35,6 +37,7 @@ def truncate_blocks(
     data: Input,
     charges: IntegerRows,
     scales: Reals,
+    least: int,
     rank: int,
     tol: float,
     tries_gram: bool,
@@ -43,6 +46,8 @@ def truncate_blocks(
     is_skew: Integers,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
     """Cut to `rank` or to the relative error `tol`, for columns that are multiplied by `scales`.
+
+    Up to the `least` rank only rounding noise is cut.
 
     Returns what `room_for_factors` does, but filled in; the singular values by ascending charge;
     and the error. That is NaN if LAPACK fails, or if Gram matrices cannot tell what is cut off.
@@ -69,8 +74,12 @@ def truncate_blocks(
     length = norm(values)
     lost = max(0.0, whole - length * length) if by_gram else 0.0
     allowed = math.sqrt(max(0.0, square - lost)) if by_gram else tol * length
-    counts, tail = kept_values(values, ranks, allowed, 1, most)
-    if by_gram and max(square, tail * tail + lost) < GRAM_LIMIT * GRAM_LIMIT * whole:
+    visible, noise = 0, (GRAM_LIMIT if by_gram else NOISE) * length
+    for value in values:
+        visible += value > noise
+    counts, tail = kept_values(values, ranks, allowed, max(1, min(least, visible, most)), most)
+    is_faint = max(square, tail * tail + lost) < GRAM_LIMIT * GRAM_LIMIT * whole
+    if by_gram and (is_faint or (least > 1 and visible < min(least, most))):
         return left, right, both, values, math.nan
     left, right, both = room_for_factors(shapes, counts, data)
     rights = rights[:0] if by_gram or len(scales) else rights

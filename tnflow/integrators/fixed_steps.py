@@ -14,7 +14,7 @@ from tnflow.tensors.data import TreeData
 from tnflow.tensors.gauge import Canonical
 
 # A step is far too long if its last two basis updates differ by this much.
-_UNCONVERGED = 0.3
+_UNCONVERGED, TOO_LONG = 0.3, "is far too long for this equation"
 # Two times differ only by rounding if they are within this part of a step.
 _SAME_TIME = 1e-9
 # In `Position.control`: whether a bond that is stuck at rank 1 is only warned of, as it was for
@@ -59,7 +59,7 @@ class EqualSteps(Stepper):
         state = step.take(self.schedule, position.state)
         if step.updates and step.updates.last_change > _UNCONVERGED:
             warn(
-                f"a step of {self._name} is far too long for this equation: its last two basis "
+                f"a step of {self._name} {TOO_LONG}: its last two basis "
                 f"updates differ by more than {_UNCONVERGED:.0%}. Use a smaller step size dt, or "
                 "Adaptive(tol)"
             )

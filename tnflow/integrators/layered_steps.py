@@ -30,7 +30,7 @@ class _ParallelStep(Step):
     def _apply(self, frame: Frame, gates: Sequence[Gate]) -> float:
         if self.is_schmidt and all(gate.is_unitary for gate in gates):
             self._form = self._form or SchmidtForm(frame)
-            return self._form.apply(gates, self._limits.ranks, self._limits.cutoff, self._executor)
+            return self._form.apply(gates, self._limits.cuts, self._limits.cutoff, self._executor)
         if self.is_schmidt:
             frame.restore(reorthogonalised(frame.tree, frame.snapshot()))
         self.is_schmidt = False

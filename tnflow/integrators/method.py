@@ -10,6 +10,7 @@ from tnflow.errors import warn
 from tnflow.integrators.fixed_steps import EqualSteps
 from tnflow.integrators.measured_steps import MeasuredSteps
 from tnflow.integrators.position import Limits, Stepper
+from tnflow.integrators.spare import cheap_ranks
 from tnflow.network.rewrites import Rewrite
 from tnflow.tensors.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
 from tnflow.tensors.data import TreeData
@@ -69,7 +70,8 @@ class FixedStep(Method):
     Attributes
     ----------
     bond_ranks : dict or None
-        Limits below `rank` that `Converged` has learnt, as ``{(node, node): limit}``.
+        Limits below `rank` that `Converged` has learnt, as ``{(node, node): limit}``. With
+        these, the cutoff spares the first few directions of each bond, which cost next to nothing.
     exchange : bool
         If false, a bond that has reached its limit in `bond_ranks` is no longer expanded and
         truncated, which saves more than half. Charges need that exchange, and always have it.
@@ -86,7 +88,8 @@ class FixedStep(Method):
         cutoff = getattr(self, "cutoff", None) or 0.0
         by_bond = self._by_bond(flow.tree)
         exchange = self.exchange or not by_bond or bool(flow.like.charges)
-        limits = Limits(self.local_tol, self.rank, cutoff, by_bond, exchange)
+        least = by_bond and [*map(min, by_bond, cheap_ranks(flow.like))]
+        limits = Limits(self.local_tol, self.rank, cutoff, by_bond, exchange, least)
         start = self._start(start, schedule, flow)
         steps = self._steps(type(self).__name__, schedule, limits, flow, start, span, dt)
         if dt < math.inf or flow.kind is Kind.CURVE:

@@ -1,17 +1,14 @@
 """Where a run stands, and what all methods do with its states."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from tnflow.arrays.cores import Matrix
 from tnflow.arrays.scaling import ROUNDING
-from tnflow.arrays.truncation import truncate
+from tnflow.arrays.truncation import Between
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.frame import truncation
-from tnflow.tensors.gauge import Canonical, share_of_bond
+from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.tree import UNLIMITED, Ranks
 
 # For each node, the size up to which the bond to its parent keeps all but rounding noise.
@@ -35,13 +32,17 @@ class Limits(NamedTuple):
     by_bond: Sequence[int] | None = None
     # Whether a bond at that limit is expanded beyond it, and truncated again.
     exchange: bool = True
-    # Only basis updates heed these.
     least: LeastRanks = None
 
     @property
     def ranks(self) -> Ranks | None:
         """The limit on each bond, or on all."""
         return self.by_bond or self.rank
+
+    @property
+    def cuts(self) -> Any:
+        """Those `ranks` for truncations, which also heed the `least` ones."""
+        return _between(self.least, self.ranks)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,23 +117,16 @@ def truncated(
 
     Below its `least` size, which must be within `rank`, a bond loses only rounding noise.
     """
-    frame, tree = like.frame(state), like.tree
+    frame = like.frame(state)
+    error = frame.round(_between(least, rank), tol)
+    return frame.snapshot(), error
+
+
+def _between(least: LeastRanks, rank: Ranks | None) -> Any:
     if least is None:
-        error = frame.round(rank, tol)
-        return frame.snapshot(), error
-    limits, cutoff, errors = tree.by_bond(rank or UNLIMITED), share_of_bond(tree, tol), []
-
-    def factorise(bond: int, matrix: Matrix) -> tuple[Matrix, Matrix]:
-        cut = truncate(matrix, limits[bond], cutoff)
-        if cut.isometry.shape[1] < least[bond] and cut.error > NOISE:
-            cut = truncate(matrix, least[bond], NOISE)
-        errors.append(cut.error)
-        return cut.isometry, cut.weights
-
-    for rewrite in truncation(tree):
-        node, towards = frame.reach(rewrite.node, rewrite), rewrite.towards
-        frame.move(node, towards, functools.partial(factorise, max(tree.edge(node, towards))))
-    return frame.snapshot(), math.hypot(*errors)
+        return rank
+    limits = rank if isinstance(rank, Sequence) else [rank or UNLIMITED] * len(least)
+    return [*map(Between, least, limits)]
 
 
 def thin_bonds(state: Canonical, least: LeastRanks) -> list[int]:

@@ -78,7 +78,7 @@ class Step(interpreter.Meaning):
     def take(self, schedule: Sequence[Rewrite], state: Canonical) -> Canonical:
         """Return `state` after the rewrites of `schedule`."""
         self._start, frame = state, self._flow.like.frame(state)
-        rank, cutoff = self._limits.ranks, self._limits.cutoff
+        rank, cutoff = self._limits.cuts, self._limits.cutoff
         try:
             self.discarded = interpreter.run(schedule, frame, self, rank=rank, cutoff=cutoff)
         except UnstableStep as error:
@@ -130,7 +130,9 @@ class Step(interpreter.Meaning):
         """Return the directions of `Expand`. F is evaluated when it is first needed."""
         if self._expansion is None:
             increment = self._flow.increment(frame.snapshot(), *self._span)
-            self._expansion = Expansion(frame, increment, self._cutoff, self._widest)
+            self._expansion = Expansion(
+                frame, increment, self._cutoff, self._widest, least=self._limits.least
+            )
             self._found = self._expansion.found
         return self._expansion.directions(frame, towards, basis)
 
@@ -207,7 +209,7 @@ class Step(interpreter.Meaning):
         ]
 
     def _apply(self, frame: Frame, gates: Sequence[Gate]) -> float:
-        return apply_in_turn(frame, gates, self._limits.ranks, self._limits.cutoff)
+        return apply_in_turn(frame, gates, self._limits.cuts, self._limits.cutoff)
 
     @functools.cached_property
     def _widest(self) -> Sequence[int]:
@@ -226,7 +228,7 @@ class Step(interpreter.Meaning):
     def _expand(self, frame: Frame, tol: float, rank: Ranks | None) -> Expansion:
         state = frame.snapshot()
         increment = self._flow.increment(state, *self._span)
-        wider, report = expand_all(self._flow.like, state, increment, tol, rank)
+        wider, report = expand_all(self._flow.like, state, increment, tol, rank, self._limits.least)
         frame.restore(wider)
         return report
 

@@ -22,7 +22,7 @@ _IN_USE = "It is in use by another run, and is left as it is; give each run a pa
 
 
 class Checkpoint:
-    """The file of a run or a series. Creating it resumes that `work` from that file, or begins the file.
+    """The file of a run or a series. Creating it resumes that `work` from it, or begins it.
 
     Until `close`, no other run can write to the file.
     """

@@ -30,6 +30,7 @@ from tnflow.arrays.legs import Charge
 from tnflow.arrays.scaling import norm
 from tnflow.arrays.subspaces import extend_basis, no_columns, outside
 from tnflow.arrays.truncation import tail_norms
+from tnflow.blocks.truncation import NOISE
 from tnflow.sweep import interpreter, schedules
 from tnflow.sweep.environments import Environments
 from tnflow.sweep.right_hand_side import RightHandSide, Summand, summed
@@ -50,7 +51,8 @@ class Expansion(interpreter.Meaning):
     """Finds directions until `tensor` has at most `tol` outside each bond, relative to the state.
 
     `tensor` is on the scale of the frame's cores. A state of zero is measured by the tensor. No
-    bond grows beyond `limit`, or by more than `most`.
+    bond grows beyond `limit`, or by more than `most`. Up to its `least` size, it takes all that is
+    above rounding noise.
 
     Attributes
     ----------
@@ -68,10 +70,11 @@ class Expansion(interpreter.Meaning):
         limit: Ranks | None = None,
         effort: int = 1,
         most: int | None = None,
+        least: Sequence[int] | None = None,
     ) -> None:
         self.found: dict[Edge, float] = {}
         self.missed: dict[Edge, float] = {}
-        self.exhausted = False
+        self.exhausted, self._least = False, least
         self._tensor, self._tol, self._scale = tensor, tol, norm(frame.centre)
         self._limits, self._most = frame.tree.by_bond(limit or UNLIMITED), most or math.inf
         self._probes = _Probes(frame, tensor, effort, self._most + _SPARE, self._limits)
@@ -84,7 +87,7 @@ class Expansion(interpreter.Meaning):
         scale = self._scale or math.hypot(*map(norm, samples.values())) or 1.0
         bases, directions = by_charge(basis), by_charge(no_columns(basis))
         open_ = [q for q, block in samples.items() if block.size and len(block) > bases[q].shape[1]]
-        tol, spectra, counts = self._tol / math.sqrt(len(open_) or 1), {}, {}
+        tol, spectra, counts, spare = self._tol / math.sqrt(len(open_) or 1), {}, {}, {}
         for charge in open_:
             left, values, _ = svd(outside(bases[charge], samples[charge]))
             tails = tail_norms(values) / scale
@@ -94,8 +97,11 @@ class Expansion(interpreter.Meaning):
             if not is_complete:  # each direction that is taken out also takes one sample with it
                 tails *= np.sqrt(columns / np.maximum(columns - np.arange(len(tails)), 1))
             counts[charge] = min(most, int(np.count_nonzero(tails > tol)))
+            spare[charge] = min(most, int(np.count_nonzero(tails > NOISE)))
             directions[charge], spectra[charge] = left, tails
         room = min(self._limits[max(edge)] - basis.shape[1], self._most)
+        if self._least and sum(counts.values()) < self._least[max(edge)] - basis.shape[1]:
+            counts, room = spare, min(room, self._least[max(edge)] - basis.shape[1])
         if sum(counts.values()) >= room:
             ranked = sorted(
                 (-spectra[q][k], at) for at, q in enumerate(open_) for k in range(counts[q])
@@ -138,12 +144,17 @@ def widest(rank: int) -> int:
 
 
 def expand_all(
-    like: TreeData, state: Canonical, tensor: RightHandSide, tol: float, limit: Ranks | None = None
+    like: TreeData,
+    state: Canonical,
+    tensor: RightHandSide,
+    tol: float,
+    limit: Ranks | None = None,
+    least: Sequence[int] | None = None,
 ) -> tuple[Canonical, Expansion]:
     """Widen every bond of `state` as `Expansion` says, with more samples if they run out."""
     for effort in (1, 2, 4, 8):
         frame = like.frame(state)
-        expansion = Expansion(frame, tensor, tol, limit, effort)
+        expansion = Expansion(frame, tensor, tol, limit, effort, least=least)
         interpreter.run(schedules.expansion(like.tree), frame, expansion)
         if not expansion.exhausted:
             break
