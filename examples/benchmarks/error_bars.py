@@ -1,8 +1,9 @@
 """Draw problems with exact answers, and see how well the error bars of `Converged` hold.
 
-Half of the kinds are those of textbook.py. A third of the problems observe a single number, on
-which two runs can most easily agree by chance. Exits with 1 if a value is off by more than `tol`
-without a warning, if more than 5% of the runs warn, or if more than 5% of the bars are too short.
+A third of the problems observe a single number, on which two runs can most easily agree by chance.
+A quarter of those with several output times stop on the way and go on from the solution. Exits with
+1 if a value is off by more than `tol` without a warning, if more than 2% of the series end early, or
+if more than 3% of the bars are too short.
 """
 
 import functools
@@ -32,7 +33,7 @@ class Problem(NamedTuple):
 
 
 def outputs(rng, end):
-    return np.linspace(0, end, rng.choice([2, 3, 6, 21]))
+    return np.linspace(0, end, rng.choice([2, 3, 6, 21, 151]))
 
 
 def on_dense_states(equation, y0, times, states):
@@ -114,8 +115,8 @@ def far_hops(rng):
     return fermions(rng, hops, rng.uniform(0.3, 1.2))
 
 
-def spins(rng, graph, terms):
-    n, times = len(graph), outputs(rng, rng.uniform(0.3, 2))
+def spins(rng, graph, terms, n=None, longest=2):
+    n, times = n or len(graph), outputs(rng, rng.uniform(0.3, longest))
     vectors = [(UP, DOWN)[k] for k in rng.permutation(n) % 2]
     h = tn.TreeOperator.from_terms(graph, terms, dict.fromkeys(range(n), 2))
     states = textbook.flowed(
@@ -144,6 +145,57 @@ def long_range(rng):
     pairs = itertools.combinations(range(n), 2)
     terms = [((j - i) ** -float(power) / (1 if power else n), {i: X, j: X}) for i, j in pairs]
     return spins(rng, nx.path_graph(n), terms + [(1, {i: Z}) for i in range(n)])
+
+
+def lattice(rng):
+    """Spins on a square lattice, on the tree of `arrange`."""
+    grid = nx.convert_node_labels_to_integers(nx.grid_2d_graph(3, int(rng.integers(3, 5))))
+    field = rng.uniform(0.5, 3)
+    ising = [(-1, {i: Z, j: Z}) for i, j in grid.edges] + [(-field, {i: X}) for i in grid]
+    terms = ising if rng.random() < 0.6 else exchange(grid.edges)
+    return spins(rng, tn.models.arrange(terms, dict.fromkeys(grid, 2)), terms, len(grid), 1)
+
+
+def false_vacuum(rng):
+    """Cooling out of a false vacuum."""
+    n, field, tilt = int(rng.integers(6, 10)), rng.uniform(0.1, 0.4), rng.uniform(0.1, 0.3)
+    terms = [(-1, {i: Z, i + 1: Z}) for i in range(n - 1)]
+    terms += [(c, {i: m}) for i in range(n) for c, m in ((-field, X), (tilt, Z))]
+    levels, vectors = np.linalg.eigh(matrix(terms, [2] * n).toarray())
+    # About the time at which the true vacuum takes over.
+    times = outputs(rng, rng.uniform(0.7, 1.5) * -np.log(abs(vectors[0, 0])) / (2 * n * tilt))
+    states = np.exp(np.outer(times, levels[0] - levels)) * vectors[0] @ vectors.T
+    signs = np.array([matrix([(1, {i: Z})], [2] * n).diagonal() for i in range(n)])
+
+    def means(y):
+        return signs @ y**2 / (y @ y)
+
+    a = -tn.MPO.from_terms([*terms, (-levels[0], {0: np.eye(2)})], [2] * n)
+    y0, answers = tn.MPS.product([UP] * n), [*map(means, states)]
+    return Problem(tn.Linear(a), y0, times, lambda y: means(y.to_dense().ravel()), answers)
+
+
+def spinodal(rng):
+    """A uniform mixture that separates from a tiny seed."""
+    n, seed, eps = 12, 10 ** rng.uniform(-8, -3), rng.uniform(0.05, 0.2)
+    basis = tn.models.FourierBasis(n, box=(0, 2 * np.pi))
+    second, wave, one = -eps * basis.momentum(2).real, np.sin(basis.grid), np.ones(n)
+    times = outputs(rng, rng.uniform(0.7, 1.1) * -np.log(seed) / (1 - 2 * eps))
+    uniform = tn.MPS.product([one, one])
+    y0 = uniform + seed * tn.MPS.product([wave, np.cos(basis.grid)])
+    linear = tn.MPO.from_terms([(1, {0: second}), (1, {1: second})], [n, n])
+
+    def slope(t, u):
+        u = u.reshape(n, n)
+        return (second @ u + u @ second.T + u - u**3).ravel()
+
+    start = seed * np.outer(wave, np.cos(basis.grid)).ravel()
+    accuracy = {"rtol": 1e-12, "atol": 1e-14 * seed}
+    states = scipy.integrate.solve_ivp(slope, times[[0, -1]], start, "DOP853", times, **accuracy).y
+    equation = tn.Field(lambda t, y: (u := y - uniform) - tn.lazy(u) ** 3, linear=linear)
+    return Problem(
+        equation, y0, times, lambda y: y.to_dense().ravel()[13::23], 1 + states.T[:, 13::23]
+    )
 
 
 def weak_link(rng):
@@ -195,6 +247,7 @@ KINDS = [
     *map(from_textbook, textbook.KINDS),
     *(free_fermions, free_fermions, driven_fermions, far_hops, tree, tree),
     *(long_range, weak_link, heat, allen_cahn),
+    *(lattice, lattice, false_vacuum, spinodal),
 ]
 
 
@@ -217,10 +270,10 @@ def solve(seed):
     tol, answers = 10 ** rng.uniform(-6, -2), np.array(answers)
     chosen = rng.integers(answers.shape[1]) if rng.random() < 1 / 3 else slice(None)
     observe = {"values": lambda t, y: measure(y)[chosen]}
-    solution = tn.evolve(
-        equation, y0, times, method=tn.Converged(tol), observe=observe, progress=False
-    )
-    return solution, answers[:, chosen], tol
+    options = {"method": tn.Converged(tol), "observe": observe, "progress": False}
+    first = rng.integers(1, len(times) - 1) if len(times) > 2 and rng.random() < 1 / 4 else 0
+    start = tn.evolve(equation, y0, times[: first + 1], **options) if first else y0
+    return tn.evolve(equation, start, times[first:], **options), answers[first:, chosen], tol
 
 
 def run(seed):
@@ -250,10 +303,10 @@ def is_short(outcome):
 
 
 def main():
-    outcomes = survey(__doc__, KINDS, run, columns, first=110_000, count=300, is_notable=is_short)
+    outcomes = survey(__doc__, KINDS, run, columns, first=110_000, count=400, is_notable=is_short)
     is_wrong = any(outcome.error > 1 and not outcome.warned for outcome in outcomes)
     warned, short = np.mean([(it.warned, is_short(it)) for it in outcomes], axis=0)
-    return int(is_wrong or max(warned, short) > 0.05)
+    return int(is_wrong or warned > 0.02 or short > 0.03)
 
 
 if __name__ == "__main__":

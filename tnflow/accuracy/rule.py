@@ -26,6 +26,8 @@ _UNCONFIRMED = 0.4
 # Among fewer distinct changes than this, the largest may be small by chance. A single
 # one then counts so many times.
 _MANY, _CHANCE = 4, 100
+# Two splines can share most of their error, next to a transient that no step has resolved.
+_GAP_SAFETY = 4
 # A change that was measured on other runs counts if their values are within so many tolerances.
 _ALIKE = 10
 # Shorter steps are given up if so many refinements have gained nothing: at rounding errors of about
@@ -237,7 +239,7 @@ class Table:
         return self.tails[level] * max(self.response, largest(self.size(key)))
 
     def _gap_bars(self, key: Key) -> np.ndarray:
-        return self.entries[key].gaps / self.units
+        return _GAP_SAFETY * self.entries[key].gaps / self.units
 
     def _ranks_stall(self, key: Key) -> bool:
         latest, before = self._rank_change(key), self._rank_change(key.moved(level=-1))

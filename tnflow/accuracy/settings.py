@@ -37,7 +37,7 @@ _LONGEST_GATE = 3
 # The errors of TEBD are about these factors times its order's power of that exponent. The guess
 # only saves runs, and the first run should stay cheap.
 _TROTTER_ERRORS = {1: 0.1, 2: 0.1, 4: 3e-4}
-_FINEST_GUESS = 1e-6
+_FINEST_GUESS = 3e-5
 # Fewer steps than this are seldom enough to interpolate between.
 _DENSE = 13
 # An equation that needs more steps than this only to be stable, or for that bound, is stiff.

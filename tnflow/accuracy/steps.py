@@ -18,6 +18,8 @@ _BLIND_STEPS = 10
 _UNSEEN, _SHORT = 0.1, 1e-3
 # Equal steps are preferred to special ones if they need be no more than so many times shorter.
 _EQUAL_STEPS = 1, 2, 4
+# Output times count as even if no two intervals differ by this factor.
+_EVEN = 1.5
 
 
 class Steps(NamedTuple):
@@ -94,7 +96,9 @@ class Drives:
         else:
             knots = [times[0], *self._special_ends(times, first)]
             return Grid(times, knots, min(first, _longest(knots)), order)
-        while grid.dt == longest and 2 * grid.factor(grid.coarsest - 1) < len(times):
+        # Among uneven times, the longest step might hardly change, and hide its error.
+        is_even = grid.dt == longest < _EVEN * np.abs(np.diff(times)).min()
+        while is_even and 2 * grid.factor(grid.coarsest - 1) < len(times):
             steps = grid.steps(grid.coarsest - 1)
             if step_count(steps.dt, dt) > 1 or not self._resolves(itertools.pairwise(steps.times)):
                 break
