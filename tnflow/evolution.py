@@ -10,6 +10,7 @@ from typing import Any
 from tnflow.accuracy.earlier import Earlier, end_of
 from tnflow.accuracy.method import Converged
 from tnflow.accuracy.series import NothingToCompare, Series
+from tnflow.accuracy.values import judged_shapes
 from tnflow.equations.kinds import Equation
 from tnflow.integrators.adaptive.method import Adaptive
 from tnflow.integrators.method import Method
@@ -122,12 +123,12 @@ def _job(equation: Equation, y0: Any, times: Any, dt: Any, method: Any, *options
     return Job(equation, y0, times, dt, Converged() if method is None else method, *options)
 
 
-def _begun(job: Job, method: Method | None, earlier: Earlier | None = None) -> Run | Series:
+def _begun(job: Job, method: Method | None) -> Run | Series:
     """Return the run or the series of `job`, whose `method` may be the default one."""
     if not isinstance(job.method, Converged):
         return Run(job)
     try:
-        return Series(job, earlier)
+        return Series(job)
     except NothingToCompare as nothing:
         if method:
             raise
@@ -141,22 +142,25 @@ def _sequel(
     equation: Equation, solution: Solution, times: list[float], dt: Any, method: Any, *options: Any
 ) -> tuple[Run | Series, Callable[[Solution], Solution]]:
     """Return what goes on from `solution`, and what turns its result into the user's."""
-    end, (state, log_factor) = solution.stats["time_reached"], end_of(solution)
-    is_anew = times[0] != end and times[0] == solution.stats.get("series", {}).get("origin")
-    added = int(times[0] != end and not is_anew)
-    if added and (times[0] - end) * (end - solution.t[0]) < 0:
+    end, has_series = solution.stats["time_reached"], "series" in solution.stats
+    origin = solution.stats["series"]["origin"] if has_series else [*solution.t, end][0]
+    is_anew = has_series and times[0] == origin and isinstance(method, Converged | None)
+    if not is_anew and (times[0] - end) * (end - origin) < 0:
         raise ValueError(
             f"times begin at {times[0]:g}, but y0 is a solution that has reached {end:g}; begin "
             "there or later"
         )
-    job = _job(equation, state, [end] * added + times, dt, method, *options)
-    job = job.replaced(log_factor=log_factor)
-    run = None if is_anew else _begun(job, method)
-    if not isinstance(run, Run):
+    added = int(not is_anew and times[0] != end)
+    arguments = [end] * added + times, dt, method, *options
+    state, log_factor = end_of(solution)
+    job = None if is_anew else _job(equation, state, *arguments)
+    if job is None or isinstance(method, Converged) or (not method and _can_compare(job)):
         earlier = Earlier.of(solution)
-        job = _job(equation, earlier.start, job.times, dt, method, *options)
+        job = _job(equation, earlier.start, *arguments).replaced(origin=earlier.origin)
         earlier.require_same(job.problem)
-        run = _begun(job.replaced(origin=earlier.origin), job.method, earlier)
+        run: Run | Series = Series(job, earlier)
+    else:
+        run = Run(job.replaced(method=method or Adaptive(), log_factor=log_factor))
 
     def finished(sequel: Solution) -> Solution:
         estimates = solution.error_estimate, sequel.error_estimate
@@ -164,6 +168,11 @@ def _sequel(
         return dataclasses.replace(from_row(sequel, added), error_estimate=total)
 
     return run, finished
+
+
+def _can_compare(job: Job) -> bool:
+    t, y0 = job.times[0], job.problem.y0
+    return bool(judged_shapes(job.observables, t, y0, job.observables.measure(t, y0.copy()), True))
 
 
 def trajectory(

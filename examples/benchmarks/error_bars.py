@@ -2,8 +2,8 @@
 
 A third of the problems observe a single number, on which two runs can most easily agree by chance.
 A quarter of those with several output times stop on the way and go on from the solution. Exits with
-1 if a value is off by more than `tol` without a warning, if more than 2% of the series end early, or
-if more than 3% of the bars are too short.
+1 if a value is off by more than `tol` without a warning, if more than 2% of the series end early,
+or if more than 3% of the bars are too short.
 """
 
 import functools

@@ -2,12 +2,13 @@ import functools
 import pathlib
 import sys
 import warnings
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import networkx as nx
 import numpy as np
 import pytest
 import scipy.linalg
+from quenches import N, X, Z, assert_same, assert_within_bars, quench
 
 import tnflow as tn
 from tnflow.runs import planning
@@ -15,31 +16,7 @@ from tnflow.runs import planning
 sys.path.append(str(pathlib.Path(__file__).parents[2] / "examples/benchmarks"))
 import error_bars
 
-X, Z, N = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1]), np.diag([1.0, 0])
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures" / "version-4"
-
-
-def quench(sites=8, end=2.0, outputs=5):
-    """Return the arguments of an XX quench from the Néel state, and the exact middle density."""
-    times, hops = np.linspace(0, end, outputs), (np.eye(sites, k=1) + np.eye(sites, k=-1)) / 2
-    orbitals = [scipy.linalg.expm(-1j * t * hops)[sites // 2, ::2] for t in times]
-    neel = tn.MPS.product([[1, 0], [0, 1]] * (sites // 2))
-    arguments = tn.Schrodinger(tn.models.heisenberg(sites, delta=0)), neel, times
-    return arguments, {"n": {sites // 2: N}}, (np.abs(orbitals) ** 2).sum(axis=1)
-
-
-def assert_within_bars(solution, exact, tol, name="n"):
-    bars = solution.observed_error[name]
-    assert bars.shape == exact.shape and bars.dtype == float
-    assert np.abs(solution.observed[name] - exact).max() <= bars.max() <= tol
-
-
-def assert_same(first, second):
-    np.testing.assert_array_equal(first.observed["n"], second.observed["n"])
-    np.testing.assert_array_equal(first.observed_error["n"], second.observed_error["n"])
-    assert [(repr(run["method"]), run["dt"]) for run in first.stats["runs"]] == [
-        (repr(run["method"]), run["dt"]) for run in second.stats["runs"]
-    ]
 
 
 class Bomb:
@@ -90,18 +67,16 @@ def test_ranks_are_learnt_bond_by_bond():
     assert all(np.less_equal(solution.state.ranks[1:-1], limits))
 
 
-def test_runs_that_keep_and_that_exchange_directions_are_compared():
-    arguments, observe, exact = quench(8, end=3.0, outputs=7)
-    with pytest.warns(UserWarning, match="rank = 8 is too low"):
-        method = tn.Converged(1e-4, method=tn.Splitting(), rank=8)
-        solution = tn.evolve(*arguments, method=method, observe=observe)
-    assert_within_bars(solution, exact, 1)
-    runs = {run["method"].rank: run for run in solution.stats["runs"]}
-    assert [runs[rank]["method"].exchange for rank in (2, 4, 8)] == [False, True, False]
-    method = runs[2]["method"]
-    kept = tn.evolve(*arguments, dt=0.25, method=method).stats["discarded_weight"]
-    method.exchange = True
-    assert tn.evolve(*arguments, dt=0.25, method=method).stats["discarded_weight"] > 1e3 * kept
+def test_full_bonds_exchange_directions_in_every_fourth_step():
+    (equation, y0, _), _, _ = quench(8)
+    start = tn.evolve(equation, y0, [0, 1], dt=0.25, method=tn.Splitting(rank=2)).state
+    method = tn.Splitting(rank=2, cutoff=1e-9)
+    method.bond_ranks, method.exchange = {(k, k + 1): 2 for k in range(7)}, False
+    three, four = (
+        tn.evolve(equation, start, [0, steps / 4], dt=0.25, method=method).stats["discarded_weight"]
+        for steps in (3, 4)
+    )
+    assert three == 0 < 1e-6 < four
 
 
 @pytest.mark.slow
@@ -132,7 +107,7 @@ def test_the_memory_ends_the_series_with_a_result(lack, monkeypatch):
         monkeypatch.setattr(planning, "ALWAYS_FITS", 0)
         monkeypatch.setattr(planning, "memory_size", lambda: first)
     else:
-        observe = observe | {"z": Bomb(14, MemoryError)}
+        observe = observe | {"z": Bomb(11, MemoryError)}
     with pytest.warns(UserWarning, match="the memory is too small"):
         solution = tn.evolve(*arguments, method=tn.Converged(1e-6), observe=observe)
     assert len(solution.t) == 5 and solution.observed_error["n"].max() > 1e-6
@@ -238,30 +213,30 @@ def test_the_method_suits_the_equation():
 
 
 @pytest.mark.parametrize("method", [None, tn.Splitting()])
-@pytest.mark.parametrize("calls", [5, 14])
-def test_ctrl_c_leaves_the_best_run_and_the_checkpoint_resumes(calls, method, tmp_path):
+@pytest.mark.parametrize(("calls", "finished"), [(5, 0), (15, 2)])
+def test_ctrl_c_leaves_the_best_run_and_the_checkpoint_resumes(calls, finished, method, tmp_path):
     (arguments, observe, _), path = quench(6), tmp_path / "run.npz"
 
     def run(bomb, **options):
-        converged = tn.Converged(1e-5, method=method)
+        converged = tn.Converged(1e-7, method=method)
         return tn.evolve(*arguments, method=converged, observe=observe | {"z": bomb}, **options)
 
     whole = run(counter := Bomb())
     with warnings.catch_warnings(record=True) as said, pytest.raises(KeyboardInterrupt) as caught:
         warnings.simplefilter("always")
         run(Bomb(calls), checkpoint=path)
-    partial, finished = caught.value.solution, (calls - 3) // 5
-    assert len(partial.stats["runs"]) == finished and partial.observed_error["n"].max() > 1e-5
+    partial = caught.value.solution
+    assert len(partial.stats["runs"]) == finished and partial.observed_error["n"].max() > 1e-7
     assert ["interrupted" in str(warning.message) for warning in said] == [True] * bool(finished)
     np.testing.assert_array_equal(tn.load(path).observed["n"], partial.observed["n"])
     assert_same(run(resumed := Bomb(), checkpoint=path), whole)
     # Two calls on the start, one for each stored state, and the one that has failed.
     assert resumed.calls <= counter.calls - calls + 2 + min(calls - 3, 5) + 1
     assert_same(tn.load(path), whole)
-    assert_same(run(finished := Bomb(), checkpoint=path), whole)
-    assert finished.calls == 2 + 5
+    assert_same(run(again := Bomb(), checkpoint=path), whole)
+    assert again.calls == 2 + 5
     with pytest.raises(ValueError, match="different problem: it differs in method"):
-        tn.evolve(*arguments, method=tn.Converged(1e-4), observe=observe, checkpoint=path)
+        tn.evolve(*arguments, method=tn.Converged(rank=3), observe=observe, checkpoint=path)
 
 
 def test_a_solution_with_its_series_is_saved_whole(tmp_path):
@@ -282,10 +257,7 @@ def test_files_of_version_4_open_and_resume(tmp_path):
     observe |= {"z": Bomb()}
     solution = tn.evolve(*arguments, method=tn.Converged(1e-5), observe=observe, checkpoint=path)
     assert_within_bars(solution, exact, 1e-5)
-    assert (
-        solution.stats["runs"][0]["seconds"]
-        == tn.load(FIXTURES / "checkpoint.npz").stats["runs"][0]["seconds"]
-    )
+    assert_same(tn.load(path), solution)
 
 
 @pytest.mark.parametrize("kind", [ThreadPoolExecutor, ProcessPoolExecutor])
@@ -331,7 +303,7 @@ def test_one_output_time_and_a_plan():
 
 def test_the_progress_bar_shows_the_run_and_the_change(capsys):
     arguments, observe, _ = quench(4)
-    tn.evolve(*arguments, method=tn.Converged(1e-3), observe=observe, progress=True)
+    tn.evolve(*arguments, method=tn.Converged(1e-8), observe=observe, progress=True)
     assert "run 3, change=" in capsys.readouterr().err
 
 
@@ -352,3 +324,33 @@ def test_refusals():
         tn.Converged(1e-3, method=tn.Adaptive(1e-3))
     with pytest.raises(ValueError, match="tol"):
         tn.Converged(0)
+
+
+def test_the_schedule_that_it_shows_is_the_one_that_it_runs():
+    (equation, y0, times), observe, _ = quench(6, outputs=2)
+    for method in tn.Converged(1e-3), tn.Converged(1e-3, method=tn.Splitting()):
+        run = tn.evolve(equation, y0, times, method=method, observe=observe).stats["runs"][-1]
+        assert method.schedule(y0, equation) == run["method"].schedule(y0)
+    with pytest.raises(TypeError, match="by the equation"):
+        tn.Converged().schedule(y0)
+
+
+def test_runs_under_way_on_an_executor_are_used():
+    class NeverRunning(Future):
+        """As those of Dask are, so that they can be cancelled at any time."""
+
+        def cancel(self):
+            return True
+
+    class Eager(Executor):
+        def submit(self, function, *arguments):
+            future = NeverRunning()
+            future.set_result(function(*arguments))
+            ahead.append(future.result()[0].stats["seconds"])
+            return future
+
+    (arguments, observe, _), ahead = quench(6, outputs=3), []
+    method = tn.Converged(1e-6, method=tn.Splitting(order=1), rank=4)
+    with pytest.warns(UserWarning, match="rank = 4"):
+        solution = tn.evolve(*arguments, method=method, observe=observe, executor=Eager())
+    assert {run["seconds"] for run in solution.stats["runs"]} & {*ahead}

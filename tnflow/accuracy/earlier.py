@@ -66,14 +66,14 @@ class Earlier:
         if len(sizes) != len(self.sizes) or not all(map(math.isclose, sizes, self.sizes)):
             raise _another_equation()
 
-    def require_near(self, state: TreeTensor) -> None:
+    def require_near(self, state: TreeTensor, accuracy: float) -> None:
         """Refuse a finer run from the start if its `state` shows another equation at work."""
         best = self.ends[0, 0][0].without_charges()
         *cruder, new = (
             best.distance(other.without_charges())
             for other in (*(end for end, _ in self.ends.values()), state)
         )
-        if new > _FARTHEST * max(cruder) + math.sqrt(norms.NOISE) * best.norm():
+        if new > _FARTHEST * max(cruder) + accuracy * best.norm():
             raise _another_equation()
 
 

@@ -35,15 +35,12 @@ class Level:
     ----------
     cutoffs : float
         The relative error to which the cutoffs of a run add up.
-    exchange : bool
-        That of `Splitting`, whether full bonds are still expanded and truncated.
     used, tails : list
         For each bond its largest rank, and its largest last singular value while at the limit.
     """
 
     limits: list[int]
     cutoffs: float
-    exchange: bool = False
     used: list[int] = dataclasses.field(default_factory=list)
     tails: list[float] = dataclasses.field(default_factory=list)
 
@@ -104,7 +101,9 @@ def next_level(like: TreeData, last: Level, accuracy: float, rank: int | None) -
         for limit, used in zip(last.limits, last.used)
     ]
     for node in last.tight(accuracy):
-        limits[node] += math.ceil(last.tails[node] / max(last.tails) * (growth - 1) * limits[node])
+        limits[node] += math.ceil(
+            math.sqrt(last.tails[node] / max(last.tails)) * (growth - 1) * limits[node]
+        )
     if rank:  # a last small step up to it would change too little to show the error
         limits = [rank if limit * math.sqrt(growth) > rank else limit for limit in limits]
     cutoffs = min(last.cutoffs / _FINER, accuracy)

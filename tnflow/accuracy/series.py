@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from typing import Any
 
@@ -18,6 +18,7 @@ from tnflow.accuracy.settings import Settings
 from tnflow.accuracy.tolerances import Tolerances
 from tnflow.errors import ConvergenceError, collected, warn
 from tnflow.integrators.fixed_steps import TOO_LONG
+from tnflow.integrators.method import FixedStep
 from tnflow.integrators.position import DEFAULT_TOL
 from tnflow.runs.job import Job
 from tnflow.runs.observables import as_column
@@ -136,8 +137,9 @@ class Series:
             try:
                 self._start_beside(key)
                 for t in run.outputs(progress, noting) if key else ():
-                    if self._earlier and t == run.times[0] != run.job.origin and self._leads:
-                        self._earlier.require_near(run.state())
+                    is_rerun = t == run.times[0] != run.job.origin and not key.scheme
+                    if self._earlier and is_rerun and self._leads:
+                        self._earlier.require_near(run.state(), self._settings.accuracy)
                     yield t
             except ConvergenceError as error:
                 steps = 0 if isinstance(error, _StepTooLong) else run.position.stats["steps"]
@@ -215,8 +217,10 @@ class Series:
 
         Of a series by an earlier rule there are only the `result`, and whether it was finished.
         """
-        if "settings" not in memory:
-            self._recall_result(result, is_done=not memory["progress"]["running"])
+        self.result = result if result.stats["runs"] else None
+        if "settings" not in memory or not memory["progress"]["running"]:
+            self._is_done = "settings" not in memory and not memory["progress"]["running"]
+            self._start_below(result.stats["runs"])
             return
         self._settings.recall(memory["settings"])
         entries, self._table.tails = memory["table"]
@@ -256,14 +260,17 @@ class Series:
         self._progress.waiting = sorted(self._starts)
         self._starts = self._starts if self._earlier else {}
 
-    def _recall_result(self, result: Solution, is_done: bool) -> None:
-        """Go on from the ranks of the best run in `result`, unless that was the end."""
-        self.run = Run(self.job.replaced(method=self.run.job.method))
-        self._progress.running, self._is_done = None, is_done
-        self._progress.waiting = [self._settings.begin(0)]
-        if runs := result.stats["runs"]:
-            self.result, self._table.units = result, self._units(result, {})[0]
-            self._settings.levels[0].limits = [1, *runs[-1]["method"].bond_ranks.values()]
+    def _start_below(self, runs: list[dict[str, Any]]) -> None:
+        """Begin anew, one level and one step below the last of some `runs` of another rule."""
+        self.run, settings = Run(self.job.replaced(method=self.run.job.method)), self._settings
+        settings.schemes.clear()
+        self._progress = _Progress(
+            waiting=[settings.begin(0, 2 * runs[-1]["dt"] if runs else math.inf)]
+        )
+        methods = [run["method"] for run in runs if isinstance(run["method"], FixedStep)]
+        for method in methods:
+            if (method.rank or 0) < (methods[-1].rank or 0) and method.bond_ranks:
+                settings.levels[0].limits = [1, *method.bond_ranks.values()]
 
     def _go_on(self) -> None:
         """Begin the next run that is needed, if there is one."""
@@ -318,8 +325,8 @@ class Series:
     def _enter(self, key: Key, run: Solution) -> None:
         """Add a finished run to the table, and renew `result`."""
         progress, table, settings = self._progress, self._table, self._settings
-        job, level = settings.job(key, self._starts.get(key)), settings.levels[key.level]
-        level.conclude(job.problem.like)
+        steps, level = settings.steps(key), settings.levels[key.level]
+        level.conclude(self.job.problem.like)
         table.tails[key.level] = max(*level.tails, level.cutoffs / 100)
         earlier = sorted(table.entries, key=lambda at: np.abs(np.subtract(at, key)).tolist())
         if not earlier:
@@ -331,9 +338,9 @@ class Series:
         table.entries[key] = Entry(next(numbers), is_measured, next(numbers).real, expected)
         pair = sorted([key, *earlier[:1]], reverse=True)
         progress.runs[key] = {
-            "method": job.method,
-            "dt": job.dt,
-            "stops": np.array(job.stops),
+            "method": settings.method(key),
+            "dt": steps.dt,
+            "stops": np.array(steps.stops),
             "seconds": run.stats["seconds"],
             "change": largest(table.change(*pair) * table.units) if earlier else math.inf,
         }
@@ -391,20 +398,17 @@ class Series:
         return dataclasses.replace(solution, state=solution.state.without_charges())
 
     def _start_beside(self, key: Key | None) -> None:
-        """Give the executor the run that is likely to be needed for the step's error."""
-        table, executor = self._table, self.job.flow.executor
-        if not (executor and key and self._leads) or key in self._starts:
+        """Give the executor the runs with which this one is likely to be compared."""
+        executor, settings = self.job.flow.executor, self._settings
+        if not (executor and key and self._leads) or self._earlier:
             return
-        other = key.moved(fineness=-1)
-        is_unsure = not self._progress.best or (
-            largest(table.step_bars(self._progress.best)) > table.tol
-        )
-        is_new = other not in table.entries and other not in self._futures
-        if is_unsure and is_new and other.fineness >= self._settings.schemes[key.scheme].first:
-            job = self._settings.job(other)
-            arguments = job.problem.equation, job.problem.y0, job.times, job.dt, job.method
-            options = self.job.observables, job.normalize, job.origin, job.stops
-            self._futures[other] = executor.submit(_run_alone, arguments, *options)
+        for other in key.moved(level=-1), key.moved(fineness=-1):
+            exists = other.level >= 0 and other.fineness >= settings.schemes[key.scheme].first
+            if exists and other not in self._table.entries and other not in self._futures:
+                job = settings.job(other)
+                arguments = job.problem.equation, job.problem.y0, job.times, job.dt, job.method
+                options = job.observables, job.normalize, job.stops
+                self._futures[other] = executor.submit(_run_alone, arguments, *options)
 
     def _close(self) -> None:
         for future in self._futures.values():
@@ -413,7 +417,10 @@ class Series:
     def _excess(self) -> np.ndarray:
         """Return the bars of the result over their tolerances, as (time, value)."""
         errors: Any = self.solution().observed_error
-        return values.as_numbers(errors, self._shapes).real / self._table.units / self._table.tol
+        units = (
+            self._table.units if self._progress.best else self._units(self.solution(), errors)[0]
+        )
+        return values.as_numbers(errors, self._shapes).real / units / self._table.tol
 
     def _shortfall(self, cause: str) -> str:
         by_time = [*map(largest, self._excess())]
@@ -435,13 +442,13 @@ def _plain(value: Any) -> Any:
 
 
 def _run_alone(
-    arguments: Any, observables: Any, normalize: bool, origin: float, stops: list[float]
+    arguments: Any, observables: Any, normalize: bool, stops: Sequence[float]
 ) -> tuple[Solution, list[str]]:
     """Return the solution of one run and its warnings."""
     said: list[str] = []
     with collected([]):
         job = Job(*arguments, observe=None, normalize=normalize)  # type: ignore[misc]
-        run = Run(job.replaced(observables=observables, origin=origin, stops=stops), "", said)
+        run = Run(job.replaced(observables=observables, stops=stops), "", said)
     for _ in run.outputs(progress=False):
         pass
     return run.solution(), said

@@ -1,6 +1,5 @@
 """From the key of a run to its job: the method, the steps, the ranks, and the form of the state."""
 
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,11 +9,12 @@ import numpy as np
 from tnflow.accuracy import ranks
 from tnflow.accuracy.charges import with_found_charges
 from tnflow.accuracy.compression import compressed
+from tnflow.accuracy.earlier import End
 from tnflow.accuracy.method import Converged, first_method, with_cutoff
 from tnflow.accuracy.rule import Key
 from tnflow.accuracy.steps import Drives, Grid, Steps
 from tnflow.equations.flows import equal_parts
-from tnflow.equations.kinds import InitialValueProblem, with_constant_operator
+from tnflow.equations.kinds import Equation, InitialValueProblem, with_constant_operator
 from tnflow.integrators.bug import BUG
 from tnflow.integrators.position import step_count
 from tnflow.integrators.splitting import Splitting
@@ -91,7 +91,9 @@ class Settings:
                 self._method, self._strength = Splitting(cutoff=0), 0.0  # exact for fast terms
             elif not may_be_interpolated and spacing < 2 * self._guess(2):
                 self._method.order = 2
-        self._variant: tuple[Any, Job] = (None, 0.0), job
+        self._latest, self._equations = job, dict[float, Equation]()
+        self._charged: dict[int, TreeTensor] = {}
+        self._problems = {(job.problem.equation, id(job.problem.y0)): job.problem}
         self.schemes: list[Scheme] = []
         self.obstacle: str | None = None
         self._failures, like = 0, job.problem.like
@@ -99,7 +101,7 @@ class Settings:
         wider = like.capacities(2 * max(self.levels[0].limits))
         # Under gates, ranks that the state does not need cost nothing.
         if self._strength and self.is_unitary and ranks.repays_charges(like, wider):
-            like = data_of(self._charged or job.problem.y0)
+            like = data_of(self._with_charges(job.problem.equation, job.problem.y0))
             self.levels = [ranks.first_level(like, accuracy, self._options.rank)]
         self._require_growing_bonds()
 
@@ -129,15 +131,19 @@ class Settings:
         self.schemes.append(Scheme(is_stiff, grid, first, second))
         return Key(len(self.schemes) - 1, level, first)
 
-    def job(self, key: Key, start: tuple[TreeTensor, float] | None = None) -> Job:
-        """Return the job of a run, perhaps from a `start` and its log factor at the first time."""
-        level, steps = self.levels[key.level], self.schemes[key.scheme].grid.steps(key.fineness)
-        job, stops = self._in_best_form(level, start and start[0]), steps.stops
+    def job(self, key: Key, start: End | None = None) -> Job:
+        """Return the job of a run, perhaps from a `start` at the first output time."""
+        steps, problem = self.steps(key), self._problem(self.levels[key.level], start and start[0])
+        if problem is not self._latest.problem:  # only one flow is kept, for its memory
+            self._latest = self._job.replaced(problem=problem)
+        job = self._latest.replaced(method=self.method(key), dt=steps.dt, times=steps.times)
         if start:
-            job = job.replaced(origin=job.times[0], log_factor=start[1])
-        else:
-            stops = [*self._earlier_stops(key), *stops]
-        return job.replaced(method=self.method(key), dt=steps.dt, times=steps.times, stops=stops)
+            return job.replaced(stops=steps.stops, origin=job.times[0], log_factor=start[1])
+        return job.replaced(stops=[*self._earlier_stops(key), *steps.stops])
+
+    def steps(self, key: Key) -> Steps:
+        """Return the steps of a run, from the first output time on."""
+        return self.schemes[key.scheme].grid.steps(key.fineness)
 
     def method(self, key: Key) -> Any:
         """Return the method of a run."""
@@ -153,7 +159,7 @@ class Settings:
             method.local_tol = max(min(local_tols, ranks.COARSEST) / count, ranks.FINEST / 10)
         method.bond_ranks = dict(zip(self._job.flow.tree.named_edges, level.limits[1:]))
         if isinstance(method, Splitting):
-            method.exchange = bool(eval(__import__("os").environ.get("X", "key.level == 1")))
+            method.exchange = False
         return method
 
     def can_widen(self, level: int) -> bool:
@@ -166,7 +172,7 @@ class Settings:
 
     def widen(self, key: Key) -> bool:
         """Add the level of `key`, and tell whether there is memory for it."""
-        last, like = self.levels[-1], self._variant[1].problem.like
+        last, like = self.levels[-1], self._latest.problem.like
         options = self.accuracy, self._options.rank
         self.levels.append(ranks.next_level(like, last, *options))
         job = self.job(key)
@@ -239,32 +245,25 @@ class Settings:
         spans = zip([times[0], *stops], [*stops, times[1]])
         return [end for a, b in spans for _, end in equal_parts((a, b), step_count(b - a, dt))]
 
-    @functools.cached_property
-    def _charged(self) -> TreeTensor | None:
-        return with_found_charges(self._job.problem)
+    def _problem(self, level: ranks.Level, start: TreeTensor | None) -> InitialValueProblem:
+        """Return the problem with a compressed operator and with charges, as far as those repay."""
+        given, duration = self._job.problem, abs(self._job.times[-1] - self._job.origin)
+        if (allowed := _COMPRESSION * level.cutoffs / (duration or 1)) not in self._equations:
+            # In a unitary run the state errs by at most the operator's error times the duration.
+            self._equations[allowed] = with_constant_operator(
+                given.equation, lambda a: compressed(a, allowed * self.is_unitary)[0]
+            )
+        equation, y0 = self._equations[allowed], given.y0 if start is None else start
+        if given.like.charges is None and ranks.repays_charges(given.like, level.limits):
+            y0 = self._with_charges(equation, y0)
+        if (key := (equation, id(y0))) not in self._problems:
+            self._problems[key] = InitialValueProblem(equation, y0)
+        return self._problems[key]
 
-    def _in_best_form(self, level: ranks.Level, start: TreeTensor | None) -> Job:
-        """Return the job with charges and a compressed operator, as far as those repay."""
-        job, equation = self._job, self._job.problem.equation
-        if job.problem.like.charges is None and ranks.repays_charges(
-            job.problem.like, level.limits
-        ):
-            if start is None:
-                start = self._charged
-            else:
-                start = with_found_charges(InitialValueProblem(equation, start)) or start
-        duration = abs(job.times[-1] - job.origin)
-        # In a unitary run the state errs by at most the operator's error times the duration.
-        allowed = _COMPRESSION * level.cutoffs / duration if duration and self.is_unitary else 0.0
-        (known, bound), variant = self._variant
-        if known is not start or bound != allowed:
-            if allowed:
-                equation = with_constant_operator(equation, lambda a: compressed(a, allowed)[0])
-            if known is not start or equation is not variant.problem.equation:
-                problem = InitialValueProblem(equation, job.problem.y0 if start is None else start)
-                variant = job.replaced(problem=problem)
-            self._variant = (start, allowed), variant
-        return variant
+    def _with_charges(self, equation: Equation, y0: TreeTensor) -> TreeTensor:
+        if id(y0) not in self._charged:
+            self._charged[id(y0)] = with_found_charges(InitialValueProblem(equation, y0)) or y0
+        return self._charged[id(y0)]
 
     def _require_growing_bonds(self) -> None:
         schedule = self._method.schedule(self._job.problem.y0)

@@ -81,10 +81,11 @@ def weighted_truncation(
     charges = matrix.charges if type(matrix) is BlockDiagonal else _NO_CHARGES
     least, most = rank if isinstance(rank, Between) else (1, rank or len(data))
     parts, most = pieces(shapes, data), min(most, len(data))
+    no_room: Any = data[:0], NO_REALS, _NO_FLAGS
     for tries_gram in True, False:
-        problem = shapes, data, charges, scales, least, most, tol, tries_gram
+        problem: Any = shapes, data, charges, scales, least, most, tol, tries_gram
         if len(parts) == 1:
-            cut = truncate_blocks(*parts[0], *problem, data[:0], NO_REALS, _NO_FLAGS)
+            cut = truncate_blocks(*parts[0], *problem, *no_room)
         else:
             cut = _truncated_by_threads(parts, *problem)
         left, right, both, kept, error = cut

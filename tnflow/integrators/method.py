@@ -73,8 +73,8 @@ class FixedStep(Method):
         Limits below `rank` that `Converged` has learnt, as ``{(node, node): limit}``. With
         these, the cutoff spares the first few directions of each bond, which cost next to nothing.
     exchange : bool
-        If false, a bond that has reached its limit in `bond_ranks` is no longer expanded and
-        truncated, which saves more than half. Charges need that exchange, and always have it.
+        If false, a bond that has reached its limit in `bond_ranks` is expanded and truncated only
+        in every fourth step, which saves about half.
     """
 
     local_tol: float
@@ -87,7 +87,7 @@ class FixedStep(Method):
         schedule = list(self.schedule(start.tensor()))
         cutoff = getattr(self, "cutoff", None) or 0.0
         by_bond = self._by_bond(flow.tree)
-        exchange = self.exchange or not by_bond or bool(flow.like.charges)
+        exchange = self.exchange or not by_bond
         least = by_bond and [*map(min, by_bond, cheap_ranks(flow.like))]
         limits = Limits(self.local_tol, self.rank, cutoff, by_bond, exchange, least)
         start = self._start(start, schedule, flow)

@@ -30,7 +30,7 @@ class Limits(NamedTuple):
     cutoff: float = 0.0
     # For each node, a limit on the bond to its parent that is no larger than `rank`.
     by_bond: Sequence[int] | None = None
-    # Whether a bond at that limit is expanded beyond it, and truncated again.
+    # Whether a bond at that limit is expanded beyond it, and truncated again, in every step.
     exchange: bool = True
     least: LeastRanks = None
 

@@ -20,4 +20,4 @@ def cheap_ranks(like: TreeData) -> list[int]:
         room = max(_CHEAP_ENTRIES / size**like.legs, _SMALL_RANK ** min(bonds, _FEW_BONDS))
         cheap.append(min(int(room ** (1 / bonds) + 1e-9), _CHEAP_RANK))
     ends = zip(cheap[1:], tree.parents[1:])
-    return like.capacities([1, *(min(own, cheap[parent]) for own, parent in ends)])
+    return like.capacities([1, *(min(below, cheap[parent]) for below, parent in ends)])

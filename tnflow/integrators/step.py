@@ -27,7 +27,8 @@ _CUTS = (*(2.0**-power for power in range(19, 2, -2)), 3 / 8)
 # The `local_tol` of those parts. A looser one would miss the tiny first weights of new directions.
 _PARTS_TOL = 1e-8
 # With charges, a direction makes room if its weight is below this part of what new ones would gain
-# in one step. That costs as much as a step, so it is examined only in one of so many.
+# in one step. That costs as much as a step, so it is examined only in one of so many. So is a bond
+# at a limit that `Converged` has learnt.
 _NEGLIGIBLE, _EXCHANGE_EVERY = 0.1, 4
 # The most by which a backward gate may amplify the errors that other gates have left.
 _WORST_CONDITION = 1e3
@@ -67,6 +68,7 @@ class Step(interpreter.Meaning):
         self._number, self._before = number, before
         # The state at the start. A part of a step has none, and is not subdivided.
         self._start: Canonical | None = None
+        self._exchanges = limits.exchange or number % _EXCHANGE_EVERY == _EXCHANGE_EVERY - 1
         self._cutoff = max(limits.cutoff, 10 * ROUNDING)
         self._expansion: Expansion | None = None
         self._augmentation: BasisUpdates | None = None
@@ -121,7 +123,7 @@ class Step(interpreter.Meaning):
 
     def keeps_bond(self, frame: Frame, rewrite: Expand | Truncate) -> bool:
         """Tell whether the bond is full and may not exchange directions."""
-        if self._limits.exchange or isinstance(frame.focus, Bond | Pair):
+        if self._exchanges or isinstance(frame.focus, Bond | Pair):
             return False
         tree, bond = frame.tree, max(frame.tree.edge(rewrite.node, rewrite.towards))
         return frame.arrays[tree.names[bond]].shape[1] == self._widest[bond]
@@ -216,7 +218,7 @@ class Step(interpreter.Meaning):
         """Return how far an expansion may go on each bond."""
         like = self._flow.like
         limits = like.tree.by_bond(self._limits.ranks or UNLIMITED)
-        return [*map(widest, limits)] if self._limits.exchange else like.capacities(limits)
+        return [*map(widest, limits)] if self._exchanges else like.capacities(limits)
 
     def _time(self, fraction: float) -> float:
         begin, end = self._span
