@@ -11,7 +11,7 @@ from tnflow.integrators.adaptive.trials import Followed, Trial
 from tnflow.integrators.position import LeastRanks, Position, distance, truncated
 from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gauge import Canonical, reorthogonalised
+from tnflow.tensors.gauge import Canonical, capped_exp, reorthogonalised
 
 # The companion takes whole steps, and so has about this multiple of their error. Truncation gives
 # it as many times the projection error, so that its distance is a fair sample of both.
@@ -47,6 +47,9 @@ def growth(
     companion, partner, lost = follow(companion, before)
     # The two steps make different errors of their own, which must not count as growth.
     after, noise = distance(like, partner, companion), math.hypot(*trial.errors, lost) / 2
+    # A distance is relative to the larger norm, so it hides how far a companion has outgrown.
+    if after > _ASTRAY and partner.log_norm() > -math.inf:
+        after *= capped_exp(max(companion.log_norm() - partner.log_norm(), 0.0))
     low, high = (after - noise) / before, math.hypot(after, noise) / before
     return min(max(1.0, low), high), companion
 

@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Sequence
 
-from tnflow.arrays.scaling import ROUNDING
+from tnflow.arrays.scaling import ROUNDING, norm
 from tnflow.equations.flows import Flow, Kind, Span
 from tnflow.equations.signals import Scan
 from tnflow.errors import ConvergenceError, warn
@@ -75,10 +75,6 @@ class Controller(Stepper):
         control, rejected, failure = Control(**position.control), 0, None  # type: ignore[arg-type]
         shortest = 1e-13 * max(abs(position.t), self._duration)
         longest = min(self._dt, abs(target - previous), abs(self._span[1] - position.t))
-        if self._least:
-            # A solver leaves a component below its tolerance as it is, in the companion too. So
-            # what it may get wrong unseen must not exceed the errors that are being followed.
-            control.resolution = max(position.error or 0.0, _FINEST_RESOLUTION)
         while not rejected or control.size > shortest:
             span, unseen = self._next_span(position, control, target, shortest)
             try:
@@ -144,6 +140,8 @@ class Controller(Stepper):
         """
         size = abs(span[1] - span[0])
         allowed = self._local_tolerance(position, control, size)
+        if self._least:
+            control.resolution = self._resolution(position, span, allowed)
         trial = self._trials[control.stiff].attempt(position.state, control, span, allowed)
         trial = trial._replace(errors=trial.errors._replace(step=trial.errors.step + unseen))
         weight = self._weight(position, control, trial)
@@ -159,6 +157,21 @@ class Controller(Stepper):
             avoidable.projection / allowed.projection,
         )
         return after, control.resize(size, excess, trial.power, after is not None)
+
+    def _resolution(self, position: Position, span: Span, allowed: Errors) -> float:
+        """Return what the local solvers may get wrong where errors can grow.
+
+        A solver leaves a component below its tolerance as it is, in the companion too. So that
+        tolerance must not exceed the errors that are being followed.
+        """
+        flow, resolution = self._flow, max(position.error or 0.0, _FINEST_RESOLUTION)
+        if flow.kind is not Kind.FIELD or resolution >= allowed.step:
+            return resolution
+        # Runge-Kutta pays dearly for digits. It carries all along if it resolves the step's motion.
+        frame = flow.like.frame(position.state)
+        length = norm(frame.centre)
+        motion = norm(flow.increment(position.state, *span).at_centre(frame))
+        return max(resolution, allowed.step * (motion / length if motion < length else 1.0))
 
     def _next_span(
         self, position: Position, control: Control, target: float, shortest: float
