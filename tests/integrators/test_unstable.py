@@ -161,3 +161,10 @@ def test_small_directions_are_kept_only_within_the_rank_and_where_they_can_grow(
         return max(tn.evolve(equation, y0, [0, 0.2], dt=0.05, method=method).state.ranks)
 
     assert rank(tn.Schrodinger(h)) < rank(tn.Linear(-h), rank=4) == 4 < rank(tn.Linear(-h))
+
+
+def test_a_huge_norm_is_not_taken_for_growth_of_errors():
+    a = 900 * tn.MPO.identity([2] * 3) - tn.models.ising(3)
+    y0, method = tn.MPS.random([2] * 3, 2, seed=0), tn.Adaptive(1e-7)
+    solution = tn.evolve(tn.Linear(a), y0, [0, 40], dt=2, method=method, normalize=True)
+    assert solution.error_estimate < 1e-9

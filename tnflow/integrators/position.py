@@ -146,8 +146,10 @@ def distance(like: TreeData, first: Canonical, second: Canonical) -> float:
     larger = max(first, second, key=Canonical.log_norm)
     if larger.log_norm() == -math.inf:
         return 0.0
-    a, b = (like.from_canonical(state.divided(larger)) for state in (first, second))
-    squares = sum(math.exp(2 * (state.log_norm() - larger.log_norm())) for state in (first, second))
+    # Divided first, since the rounding of two large logarithms would pass for a distance.
+    scaled = [state.divided(larger) for state in (first, second)]
+    a, b = map(like.from_canonical, scaled)
+    squares = sum(math.exp(2 * state.log_norm()) for state in scaled)
     square = squares - 2 * a.inner(b).real
     # An inner product is much cheaper than the norm of a difference, but loses half of the digits.
     return math.sqrt(square) if square > _SAFE_SQUARE * len(like.tree) else (a - b).norm()

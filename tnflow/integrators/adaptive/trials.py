@@ -226,6 +226,9 @@ class StiffTrials:
         # Neither a limit on the rank nor the rounding of a stiff matrix yields to shorter steps.
         forced = max(0.0, missed - allowed.projection) if self._rank else 0.0
         error = max(0.0, updates.error(progress) - forced)
+        # Iterations in ample bases agree better than that rounding lets them be right. It is only
+        # a bound, so it may raise the estimate but not decide the run.
+        error = max(error, min(EPSILON * updates.stiffness, _SUBSTEPS * allowed.step))
         rounding = min(error, 4 * EPSILON * updates.stiffness)
         share = _TRUNCATION * allowed.projection
         # The next step needs its bases as finely resolved as this one.
