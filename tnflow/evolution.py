@@ -9,7 +9,8 @@ from typing import Any
 
 from tnflow.accuracy.earlier import Earlier, end_of
 from tnflow.accuracy.method import Converged
-from tnflow.accuracy.series import NothingToCompare, Series
+from tnflow.accuracy.record import NothingToCompare
+from tnflow.accuracy.series import Series
 from tnflow.accuracy.values import judged_shapes
 from tnflow.equations.kinds import Equation
 from tnflow.integrators.adaptive.method import Adaptive

@@ -179,18 +179,18 @@ def spinodal(rng):
     """A uniform mixture that separates from a tiny seed."""
     n, seed, eps = 12, 10 ** rng.uniform(-8, -3), rng.uniform(0.05, 0.2)
     basis = tn.models.FourierBasis(n, box=(0, 2 * np.pi))
-    second, wave, one = -eps * basis.momentum(2).real, np.sin(basis.grid), np.ones(n)
+    second, wave, one = -eps * basis.momentum(2).real, np.sin(basis.grid + 0.2), np.ones(n)
     times = outputs(rng, rng.uniform(0.7, 1.1) * -np.log(seed) / (1 - 2 * eps))
     uniform = tn.MPS.product([one, one])
-    y0 = uniform + seed * tn.MPS.product([wave, np.cos(basis.grid)])
+    y0 = uniform + seed * tn.MPS.product([wave, np.roll(wave, 3)])
     linear = tn.MPO.from_terms([(1, {0: second}), (1, {1: second})], [n, n])
 
     def slope(t, u):
         u = u.reshape(n, n)
         return (second @ u + u @ second.T + u - u**3).ravel()
 
-    start = seed * np.outer(wave, np.cos(basis.grid)).ravel()
-    accuracy = {"rtol": 1e-12, "atol": 1e-14 * seed}
+    start = seed * np.outer(wave, np.roll(wave, 3)).ravel()
+    accuracy = {"rtol": 1e-12, "atol": 1e-11 * seed}
     states = scipy.integrate.solve_ivp(slope, times[[0, -1]], start, "DOP853", times, **accuracy).y
     equation = tn.Field(lambda t, y: (u := y - uniform) - tn.lazy(u) ** 3, linear=linear)
     return Problem(

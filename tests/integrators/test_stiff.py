@@ -230,9 +230,26 @@ def test_a_step_too_long_for_the_nonlinear_term_is_named():
         tn.evolve(equation, y0, [0, 1], dt=1, method=tn.BUG(order=2))
 
 
+def test_order_four_for_a_field_with_a_linear_part():
+    a, y0 = (
+        -1j * tn.MPO.from_terms(random_terms([3, 3], 0), [3, 3]),
+        tn.MPS.random([3, 3], 2, seed=0),
+    )
+    equation, dense = tn.Field(lambda t, y: np.cos(t) * y - tn.lazy(y) ** 3, linear=a), a.to_dense()
+    start, accuracy = y0.to_dense().ravel() + 0j, {"rtol": 1e-12, "atol": 1e-13}
+    exact = scipy.integrate.solve_ivp(
+        lambda t, y: dense @ y + np.cos(t) * y - y**3, (0, 0.5), start, "DOP853", **accuracy
+    ).y[:, -1]
+    coarse, fine = (
+        error(tn.evolve(equation, y0, [0, 0.5], dt=dt, method=tn.BUG(order=4)).state, exact)
+        for dt in (0.1, 0.05)
+    )
+    assert 12 < coarse / fine < 20
+
+
 def test_bad_arguments():
-    with pytest.raises(ValueError, match="order must be 1 or 2"):
-        tn.BUG(order=4)
+    with pytest.raises(ValueError, match="order must be 1, 2 or 4"):
+        tn.BUG(order=3)
     with pytest.raises(TypeError, match="linear must be an MPO"):
         tn.Field(lambda t, y: y, linear=np.eye(4))
     with pytest.raises(ValueError, match="y0 and the operator linear"):

@@ -62,12 +62,16 @@ class Level:
                 values = y.singular_values((tree.names[node], tree.names[tree.parents[node]]))
                 self.tails[node] = max(self.tails[node], float(values[-1]), EPSILON)
 
-    def conclude(self, like: TreeData) -> None:
-        """Count a bond among the worst if it was at its limit only while nobody looked."""
+    def conclude(self, like: TreeData) -> float:
+        """Return the largest tail of the run, or what its cutoffs may have cut if that is more.
+
+        A bond counts among the worst if it was at its limit only while nobody looked.
+        """
         room, worst = like.capacities(max(self.limits) + 1), max(*self.tails, self.cutoffs)
         for node, limit in enumerate(self.limits):
             if limit <= self.used[node] and limit < room[node] and not self.tails[node]:
                 self.tails[node] = worst
+        return max(*self.tails, _NEGLIGIBLE**2 * self.cutoffs)
 
     def tight(self, accuracy: float) -> list[int]:
         """Return the bonds whose limits matter for a relative `accuracy`."""

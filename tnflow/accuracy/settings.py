@@ -1,5 +1,6 @@
 """From the key of a run to its job: the method, the steps, the ranks, and the form of the state."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -186,7 +187,9 @@ class Settings:
     def of_higher_order(self, key: Key) -> Key | None:
         """Return the first run of order 4 in the place of `key`, if the method allows that."""
         is_stiff, grid, *_ = self.schemes[key.scheme]
-        if grid.order != 2 or not self._is_free(is_stiff) or self._failures:
+        # Order 4 has backward substeps, but for `BUG`, which has it only under constant operators.
+        is_held_back = self._job.flow.is_driven if isinstance(self._method, BUG) else self._failures
+        if grid.order != 2 or self._options.method or is_stiff or is_held_back:
             return None
         return self.begin(key.level, 4 * grid.steps(key.fineness).dt, 4)
 
@@ -196,7 +199,8 @@ class Settings:
         self._failures += _LATE if steps >= _LATE else 1
         failed, is_hopeless = grid.steps(key.fineness), self._failures > _MOST_FAILURES
         needs_many = is_hopeless or failed.number >= _STIFF_STEPS
-        if self._is_free(is_stiff) and needs_many and not self.is_unitary:
+        is_free = not (self._options.method or is_stiff or isinstance(self._method, BUG))
+        if is_free and needs_many and not self.is_unitary:
             self._failures = 0
             return self.begin(key.level, order=2, is_stiff=True)
         if is_hopeless:
@@ -207,9 +211,9 @@ class Settings:
     def memory(self) -> dict[str, Any]:
         """Return all that the later runs depend on, for a checkpoint."""
         return {
-            "levels": [dict(vars(level)) for level in self.levels],
+            "levels": [dataclasses.asdict(level) for level in self.levels],
             "schemes": [(is_stiff, grid[1:], *rest) for is_stiff, grid, *rest in self.schemes],
-            "accuracies": (self._first_accuracy, self.accuracy),
+            "accuracy": self._first_accuracy,
             "failures": self._failures,
         }
 
@@ -220,11 +224,7 @@ class Settings:
             Scheme(is_stiff, Grid(self._job.times, *grid), *rest)
             for is_stiff, grid, *rest in memory["schemes"]
         ]
-        self._first_accuracy, self.accuracy = memory["accuracies"]
-        self._failures = memory["failures"]
-
-    def _is_free(self, is_stiff: bool) -> bool:
-        return not (self._options.method or is_stiff or isinstance(self._method, BUG))
+        self._first_accuracy, self._failures = memory["accuracy"], memory["failures"]
 
     def _guess(self, order: int) -> float:
         """Return the step of TEBD whose error should be about the accuracy."""

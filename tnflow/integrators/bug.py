@@ -26,9 +26,9 @@ class BUG(FixedStep):
         The relative error, in norm, that each truncation may make.
     local_tol : float
         The relative error allowed in each substep.
-    order : {1, 2}
+    order : {1, 2, 4}
         The order in the step size. Under a constant linear equation, whose only error is that of
-        the bases, it is often higher.
+        the bases, it is often higher. With drives it is at most 2.
     """
 
     order = 1
@@ -44,7 +44,7 @@ class BUG(FixedStep):
     ) -> None:
         self.rank, self.cutoff = as_rank(rank), as_tolerance(cutoff, "cutoff", or_zero=True)
         self.local_tol = as_tolerance(local_tol, "local_tol")
-        if as_order(order, (1, 2)) != 1:  # checkpoints name only the options that are set
+        if as_order(order) != 1:  # checkpoints name only the options that are set
             self.order = int(order)
 
     def schedule(self, state: TreeTensor) -> list[Rewrite]:

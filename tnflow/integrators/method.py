@@ -146,9 +146,8 @@ def tree_of(state: Any) -> Tree:
     return data_of(require_tree_tensor(state, "state")).tree
 
 
-def as_order(order: Any, known: tuple[int, ...] = (1, 2, 4)) -> int:
-    """Return the argument `order`, which must be one of the `known` ones."""
-    if isinstance(order, bool) or order not in known:
-        choices = f"{', '.join(map(str, known[:-1]))} or {known[-1]}"
-        raise ValueError(f"order must be {choices}, not {order!r}")
+def as_order(order: Any) -> int:
+    """Return the argument `order`."""
+    if isinstance(order, bool) or order not in (1, 2, 4):
+        raise ValueError(f"order must be 1, 2 or 4, not {order!r}")
     return int(order)

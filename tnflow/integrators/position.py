@@ -16,8 +16,6 @@ LeastRanks = Sequence[int] | None
 
 # The relative error of a run whose caller has named none.
 DEFAULT_TOL = 1e-3
-# A direction of less relative weight cannot be told from rounding errors.
-NOISE = 10 * ROUNDING
 # For each node, the least square of a distance that is found from an inner product.
 _SAFE_SQUARE = 30 * ROUNDING
 

@@ -51,6 +51,10 @@ class Checkpoint:
     def _run(self) -> Run:
         return self._work.run if isinstance(self._work, Series) else self._work
 
+    @property
+    def _result(self) -> object:
+        return self._work.record.result if isinstance(self._work, Series) else None
+
     def close(self) -> None:
         """Leave the file to other runs."""
         self._reservation.release()
@@ -103,7 +107,7 @@ class Checkpoint:
 
     def _write_if_behind(self) -> None:
         position, count, result = self._written
-        run, is_new = self._run, result is not getattr(self._work, "result", None)
+        run, is_new = self._run, result is not self._result
         if is_new or position is not run.position or count != len(run.rows):
             self._write()
 
@@ -127,7 +131,7 @@ class Checkpoint:
         self._mark_written()
 
     def _mark_written(self) -> None:
-        self._written = self._run.position, len(self._run.rows), getattr(self._work, "result", None)
+        self._written = self._run.position, len(self._run.rows), self._result
         self._due, self._is_failing = time.monotonic() + self._every, False
 
     def _read(self) -> Snapshot:

@@ -11,7 +11,6 @@ from tnflow.equations.signals import Scan
 from tnflow.errors import ConvergenceError, warn
 from tnflow.integrators.adaptive import companion
 from tnflow.integrators.adaptive.control import Control, Errors
-from tnflow.integrators.adaptive.spare import least_ranks
 from tnflow.integrators.adaptive.trials import SplittingTrials, StiffTrials, Trial
 from tnflow.integrators.position import (
     DEFAULT_TOL,
@@ -21,6 +20,7 @@ from tnflow.integrators.position import (
     step_count,
     truncated,
 )
+from tnflow.integrators.spare import cheap_ranks
 from tnflow.integrators.step import UnstableStep
 from tnflow.network.rewrites import Rewrite
 from tnflow.tensors.gauge import LARGEST_LOG, Canonical, capped_exp, share_of_bond
@@ -50,7 +50,8 @@ class Controller(Stepper):
     ) -> None:
         self._tol, self._rank, self._flow, self._span = tol, rank, flow, span
         self._duration = abs(span[1] - span[0])
-        self._least = least_ranks(flow, rank)
+        may_amplify = flow.kind is not Kind.CURVE and not flow.preserves_distances()
+        self._least = [min(n, rank or n) for n in cheap_ranks(flow.like)] if may_amplify else None
         setting = flow, rank, span, self._least
         self._trials = SplittingTrials(plain, *setting), StiffTrials(stiff, *setting)
         # The rounding error of one step.

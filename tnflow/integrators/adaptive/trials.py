@@ -8,7 +8,7 @@ from tnflow.arrays.scaling import EPSILON, ROUNDING, norm
 from tnflow.equations.flows import Flow, Kind, Span, equal_parts
 from tnflow.integrators.adaptive.control import Control, Errors
 from tnflow.integrators.basis_updates import SOLVER_SHARE, TRANSIENT, BasisUpdates
-from tnflow.integrators.position import NOISE, LeastRanks, Limits, distance, thin_bonds, truncated
+from tnflow.integrators.position import LeastRanks, Limits, distance, truncated
 from tnflow.integrators.step import Step, UnstableStep
 from tnflow.network.rewrites import Evolve, Expand, Repeat, Rewrite, Truncate, compose
 from tnflow.sweep import schedules
@@ -146,16 +146,9 @@ class SplittingTrials:
         if length == 0:  # half of a step between neighbouring floats
             return state, 0.0, 0.0
         increment, tol = flow.increment(state, *span), share_of_bond(flow.tree, rate * length)
-        wider, report = expand_all(
-            flow.like, state, increment, tol, self._rank and widest(self._rank)
-        )
+        limit, least = self._rank and widest(self._rank), self._least if rate < math.inf else None
+        wider, report = expand_all(flow.like, state, increment, tol, limit, least)
         found, missed = (math.hypot(*norms.values()) for norms in (report.found, report.missed))
-        thin = thin_bonds(wider, self._least) if rate < math.inf else []
-        if self._least and any(report.missed[k, flow.tree.parents[k]] > NOISE for k in thin):
-            ranks = [1, *(core.shape[1] for core in wider.cores[1:])]
-            limits = [*map(max, ranks, self._least)]
-            wider, report = expand_all(flow.like, state, increment, NOISE, limits)
-            missed = math.hypot(*report.missed.values())
         return wider, found / length, missed / length
 
     def _end(self, span: Span) -> Span:

@@ -1,0 +1,137 @@
+"""The finished runs of a series, and the best of them with its error bars."""
+
+import dataclasses
+import math
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from tnflow.accuracy import values
+from tnflow.accuracy.rule import Entry, Key, Table, largest
+from tnflow.accuracy.tolerances import Tolerances
+from tnflow.runs.job import Job
+from tnflow.runs.observables import as_column
+from tnflow.runs.solution import Solution
+from tnflow.tensors.base import TreeTensor
+
+
+class NothingToCompare(ValueError):
+    """No observed value can be judged. `rows` has the observations at the start, if any."""
+
+    rows: list[list[Any]] = []  # noqa: RUF012 - it is never changed
+
+
+class Record:
+    """The runs of a `job` so far, which are judged by `tol`. `start` is the state at its first time.
+
+    Attributes
+    ----------
+    accuracy : float
+        The relative error of the state that the tolerances seem to allow.
+    is_smooth : bool
+        Whether all observed values may be interpolated.
+    runs : dict
+        The entry of ``stats["runs"]`` for each run.
+    best : Key or None
+    result : Solution or None
+        That run, with its error bars.
+    """
+
+    def __init__(self, job: Job, start: TreeTensor, tol: Any) -> None:
+        self._job, t, observables = job, job.times[0], job.observables
+        first = observables.measure(t, start.copy())
+        self._shapes = shapes = values.judged_shapes(observables, t, start, first, tol is None)
+        if not shapes:
+            error = NothingToCompare(
+                "observe has nothing that Converged could compare between runs, which takes "
+                "numbers or arrays that depend only on t and the state. Add some, or use "
+                "tn.Adaptive(tol)"
+            )
+            error.rows = [first]
+            raise error
+        self._tolerances = Tolerances(tol, observables, shapes)
+        self.table, self._responses = Table(self._tolerances.common), dict[Hashable, float]()
+        seen = {name: as_column(column) for name, column in observables.by_name([first]).items()}
+        sizes = values.as_numbers(seen, shapes) / self._units(seen, {})[0]
+        self.accuracy = self.table.tol / max(1.0, largest(sizes))
+        self.is_smooth = observables.may_skip_times() and all(
+            name in shapes and column.dtype.kind in "fc" for name, column in seen.items()
+        )
+        self.runs: dict[Key, dict[str, Any]] = {}
+        self.best: Key | None = None
+        self.result: Solution | None = None
+
+    def enter(self, key: Key, run: Solution, expected: float, setting: dict[str, Any]) -> None:
+        """Add a finished run, whose step error is `expected` to be that part of a coarser one's."""
+        table, run = self.table, self.as_given(run)
+        others = sorted(table.entries, key=lambda other: np.abs(np.subtract(other, key)).tolist())
+        if not others:
+            self._responses = self._tolerances.responses(run)
+        is_measured = np.isin(self._job.times, run.t)
+        run, gaps = values.at_all_times(run, is_measured, self._job.times)
+        numbers, errors = (values.as_numbers(x, self._shapes) for x in (run.observed, gaps))
+        table.entries[key] = Entry(numbers, is_measured, errors.real, expected)
+        pair = sorted([key, *others[:1]], reverse=True)
+        change = largest(table.change(*pair) * table.units) if others else math.inf
+        self.runs[key] = setting | {"seconds": run.stats["seconds"], "change": change}
+        if self.result and self.best and key < self.best:
+            key, run = self.best, self.result
+        self._renew(key, run)
+
+    def as_given(self, solution: Solution) -> Solution:
+        """Return a solution without the charges that the series has found."""
+        if self._job.problem.like.charges is not None or solution.state.charges is None:
+            return solution
+        return dataclasses.replace(solution, state=solution.state.without_charges())
+
+    def shortfall(self, cause: str) -> str | None:
+        """Say how far the result is from its tolerances, unless it is within them."""
+        assert self.result and (bars := self.result.observed_error)
+        units = self.table.units if self.best else self._units(self.result.observed, bars)[0]
+        excess = [*map(largest, values.as_numbers(bars, self._shapes) / units / self.table.tol)]
+        good = next((row for row, factor in enumerate(excess) if factor > 1), None)
+        if good is None:
+            return None
+        holds = f"up to t = {self._job.times[good - 1]:g}" if good else "at no time"
+        return (
+            f"Converged has stopped with error bars of up to {max(excess):.2g} times tol: "
+            f"{cause}. The values are within tol {holds}"
+        )
+
+    def memory(self) -> dict[str, Any]:
+        """Return what a checkpoint needs beside `result`."""
+        return {
+            "entries": {(*key,): (*entry,) for key, entry in self.table.entries.items()},
+            "runs": {(*key,): run for key, run in self.runs.items()},
+            "tails": self.table.tails,
+            "responses": self._responses,
+        }
+
+    def recall(self, memory: Mapping[str, Any], result: Solution) -> None:
+        """Undo `memory`. The tolerances may be other ones."""
+        self.table.entries = {Key(*key): Entry(*entry) for key, entry in memory["entries"].items()}
+        self.runs = {Key(*key): run for key, run in memory["runs"].items()}
+        self.table.tails, self._responses = memory["tails"], memory["responses"]
+        if self.runs:
+            self._renew(max(self.runs), result)
+
+    def _renew(self, best: Key, run: Solution) -> None:
+        """Make a run the result, with the units that it sets and the bars that it has now."""
+        table = self.table
+        table.units, table.response = self._units(run.observed, self._bars(best, run))
+        sizes = np.nan_to_num(table.size(best), posinf=0.0)
+        self.accuracy = table.tol / max(table.response, largest(sizes))
+        runs = [*(other for key, other in self.runs.items() if key != best), self.runs[best]]
+        errors, stats = self._bars(best, run), run.stats | {"runs": runs}
+        self.best, self.result = best, dataclasses.replace(run, observed_error=errors, stats=stats)
+
+    def _bars(self, key: Key, run: Solution) -> dict[Hashable, np.ndarray]:
+        bars = self.table.bars(key) * self.table.units
+        return values.as_error_bars(bars, run.observed, self._shapes)
+
+    def _units(self, observed: Any, bars: Mapping[Hashable, Any]) -> tuple[np.ndarray, float]:
+        """Return the units for these values, and the largest response in them."""
+        tolerances = self._tolerances.of(observed, bars, self._responses)
+        ratios = [self.table.tol * x / tolerances[name] for name, x in self._responses.items()]
+        return self._tolerances.units(tolerances), max([1.0, *ratios])
