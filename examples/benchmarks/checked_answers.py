@@ -1,15 +1,17 @@
 """Time the whole series of `Converged` against one run with settings that are known to suffice.
 
-The XX rows follow all densities of 50 sites from the Néel state to 1e-3, against TeNPy's TEBD in
-the best setting that we have found. The problems of precision.py observe the mean of each site
+The chain rows follow all densities of 50 sites from the Néel state to 1e-3, by the plain call,
+against TeNPy's TEBD in the best setting that we have found. With interactions the answer comes from
+a run with shorter steps and a far lower cutoff. The problems of precision.py observe the mean of each site
 at the last time. Their answers come from a series at a tenth of the tolerance, and their rival is
-the cheapest rank and step of `Splitting`, or of `TEBD` on neighbouring spins. The XX rows are in
+the cheapest rank and step of `Splitting`, or of `TEBD` on neighbouring spins. The chain rows are in
 wall time, with TeNPy on its better number of threads. The others are processor seconds on one.
 """
 
 import argparse
 import contextlib
 import functools
+import itertools
 import math
 import time
 
@@ -22,34 +24,70 @@ from threadpoolctl import threadpool_limits
 
 import tnflow as tn
 
-# For each end, TeNPy's steps, its largest rank and its `svd_min`.
-TENPY = {6: (4, 48, 1e-3), 10: (8, 240, 3e-4)}
+# For each anisotropy and end: TeNPy's steps, its largest rank and its `svd_min`.
+TENPY = {
+    (0.0, 6): (4, 48, 1e-3),
+    (0.0, 10): (8, 240, 3e-4),
+    (0.6, 6): (4, 48, 1e-3),
+    (0.6, 10): (8, 240, 3e-4),
+}
+SITES, DENSITY = 50, np.diag([1, 0])
 
 
-def xx(end, outputs, sites=50):
+def quench(delta, times, **options):
+    """Return the seconds on the wall, and the solution."""
+    h, neel = tn.models.heisenberg(SITES, delta=delta), tn.MPS.product([[1, 0], [0, 1]] * 25)
+    neel = neel.with_charges(tn.Charges.find(h)) if "dt" in options else neel
+    began = time.perf_counter()
+    run = tn.evolve(tn.Schrodinger(h), neel, times, observe={"n": DENSITY}, **options)
+    return time.perf_counter() - began, run
+
+
+@functools.cache
+def densities(delta, end, outputs=2):
+    t = np.linspace(0, end, outputs)
+    if delta:
+        return quench(delta, t, dt=0.75, method=tn.TEBD(450, 1e-5, order=4))[1].observed["n"]
+    hops = (np.eye(SITES, k=1) + np.eye(SITES, k=-1)) / 2
+    return (np.abs(scipy.linalg.expm(-1j * t[:, None, None] * hops)[..., ::2]) ** 2).sum(axis=2)
+
+
+def with_tenpy(delta, end, steps, rank, cutoff):
+    """Return the seconds on the wall, and the error."""
     import tenpy
 
-    hops, t = (np.eye(sites, k=1) + np.eye(sites, k=-1)) / 2, np.linspace(0, end, outputs)
-    exact = (np.abs(scipy.linalg.expm(-1j * t[:, None, None] * hops)[..., ::2]) ** 2).sum(axis=2)
-    h, neel = tn.models.heisenberg(sites, delta=0), tn.MPS.product([[1, 0], [0, 1]] * (sites // 2))
-    observe = {"n": lambda t, psi: [psi.expect({k: np.diag([1, 0])}) for k in range(sites)]}
-    began, neel = time.perf_counter(), neel.with_charges(tn.Charges.find(h))
-    run = tn.evolve(tn.Schrodinger(h), neel, t, method=tn.Converged(1e-3), observe=observe)
-    seconds, (steps, rank, cutoff) = time.perf_counter() - began, TENPY[end]
-    steps = (outputs - 1) * math.ceil(steps / (outputs - 1))
-    model, theirs = (
-        tenpy.XXZChain({"L": sites, "Jxx": 1.0, "Jz": 0.0, "bc_MPS": "finite"}),
-        math.inf,
-    )
+    model = tenpy.XXZChain({"L": SITES, "Jxx": 1.0, "Jz": delta, "bc_MPS": "finite"})
     options = {"order": "4_opt", "dt": end / steps, "N_steps": steps}
+    began, cuts = time.perf_counter(), {"chi_max": rank, "svd_min": cutoff}
+    _, psi = run_tenpy("TEBDEngine", model, trunc_params=cuts, **options)
+    seconds, found = time.perf_counter() - began, psi.expectation_value("Sz") + 0.5
+    return seconds, np.abs(found - densities(delta, end)[-1]).max()
+
+
+def chain(delta, end):
+    seconds, run = quench(delta, [0, end], method=tn.Converged(1e-3))
+    rivals = []
     for threads in 1, 2:
         with threadpool_limits(threads):
-            began, cuts = time.perf_counter(), {"chi_max": rank, "svd_min": cutoff}
-            _, psi = run_tenpy("TEBDEngine", model, trunc_params=cuts, **options)
-        theirs = min(theirs, time.perf_counter() - began)
-    off = np.abs(psi.expectation_value("Sz") + 0.5 - exact[-1]).max()
+            rivals.append(with_tenpy(delta, end, *TENPY[delta, end]))
+    (theirs, off), title = min(rivals), f"{'XXZ' if delta else 'XX'} to t = {end}"
     rival = f"TeNPy's TEBD, error {off:.0e}"
-    return row(f"XX to t = {end}, {outputs} times", 1e-3, run, exact, seconds, rival, theirs)
+    return row(title, 1e-3, run, densities(delta, end), seconds, rival, theirs)
+
+
+def many_times():
+    """Print what 200 output times cost beside 10."""
+    h, sz = tn.models.heisenberg(32), tn.models.spin().sz
+    ground = tn.ground_state(h, tol=1e-5).state
+
+    def correlator(times):
+        began, _ = time.perf_counter(), tn.correlator(h, ground, sz, sz, times, site=16)
+        return time.perf_counter() - began
+
+    calls = {"evolve": lambda times: quench(0, times, method=tn.Converged(1e-3))[0]}
+    for name, call in (calls | {"correlator": correlator}).items():
+        few, many = (call(np.linspace(0, 6, count)) for count in (10, 200))
+        print(f"{name}: {few:.1f} s for 10 times, {many:.1f} s for 200, {many / few:.1f}×")
 
 
 def occupations(equation, y0):
@@ -123,15 +161,20 @@ def row(title, tol, solution, answer, seconds, rival, theirs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("rows", nargs="*", default=["xx", "precision"], help="or else: arrange")
+    parser.add_argument(
+        "rows", nargs="*", default=["chains", "precision", "times"], help="or else: arrange"
+    )
     parser.add_argument("--tol", type=float, default=1e-2, help="for arrange")
     args = parser.parse_args()
     rows, ratios = args.rows, []
     print("| Problem | tol | Error | Bar | Runs | s | Rival | s | Ratio |\n" + "|---" * 9 + "|")
-    if "xx" in rows:
-        ratios += [xx(6, 2), xx(10, 2)]
+    quench(0, [0, 1])  # loads the compiled code
+    if "chains" in rows:
+        ratios += itertools.starmap(chain, TENPY)
     if "precision" in rows:
         ratios += map(against_fixed, precision.PROBLEMS)
+    if "times" in rows:
+        many_times()
     if "arrange" in rows:
         arranged_pyrazine(args.tol)
     if ratios:

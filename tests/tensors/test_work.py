@@ -65,7 +65,7 @@ def test_gates_in_turn_and_the_means_after_each_on_a_tree(has_charges):
 
 @with_and_without_charges
 def test_a_further_gate_costs_the_same_on_any_length(calls_of, has_charges):
-    calls, counts = calls_of(factor, "factors"), []
+    calls, counts = calls_of(factor, "as_factors"), []
     for sites in 10, 60:
         x = chain(sites, has_charges).apply([(GATE, (0, 1))], rank=8)
         before, _ = data_of(x).stored, calls.clear()
@@ -104,7 +104,7 @@ def test_one_row_of_correlations_carries_one_product(calls_of, is_row):
 @pytest.mark.parametrize("method", [tn.TEBD(3), tn.Splitting(rank=4), tn.BUG(rank=4)], ids=repr)
 def test_observing_matrices_reads_them_once_and_factorises_nothing(calls_of, method, has_charges):
     h, x = tn.models.heisenberg(8), chain(8, has_charges).round(3)
-    read, factorised, counts = calls_of(factors, "as_array"), calls_of(factor, "factors"), []
+    read, factorised, counts = calls_of(factors, "as_array"), calls_of(factor, "as_factors"), []
 
     def counted(t, state):
         counts.append((len(read), len(factorised)))

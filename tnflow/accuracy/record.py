@@ -23,7 +23,7 @@ class NothingToCompare(ValueError):
 
 
 class Record:
-    """The runs of a `job` so far, which are judged by `tol`. `start` is the state at its first time.
+    """The runs of a `job` so far, judged by `tol`. `start` is the state at its first time.
 
     Attributes
     ----------
@@ -89,7 +89,8 @@ class Record:
         """Say how far the result is from its tolerances, unless it is within them."""
         assert self.result and (bars := self.result.observed_error)
         units = self.table.units if self.best else self._units(self.result.observed, bars)[0]
-        excess = [*map(largest, values.as_numbers(bars, self._shapes) / units / self.table.tol)]
+        by_time = values.as_numbers(bars, self._shapes).real / units
+        excess = [largest(row) / self.table.tol for row in by_time]
         good = next((row for row, factor in enumerate(excess) if factor > 1), None)
         if good is None:
             return None

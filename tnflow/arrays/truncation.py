@@ -81,7 +81,7 @@ def weighted_truncation(
     charges = matrix.charges if type(matrix) is BlockDiagonal else _NO_CHARGES
     least, most = rank if isinstance(rank, Between) else (1, rank or len(data))
     parts, most = pieces(shapes, data), min(most, len(data))
-    no_room: Any = data[:0], NO_REALS, _NO_FLAGS
+    no_room: Any = np.empty(0, data.dtype), NO_REALS, _NO_FLAGS
     for tries_gram in True, False:
         problem: Any = shapes, data, charges, scales, least, most, tol, tries_gram
         if len(parts) == 1:
