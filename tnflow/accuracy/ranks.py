@@ -8,7 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from tnflow.arrays.scaling import EPSILON
+from tnflow.integrators.layered_steps import IS_SCHMIDT
+from tnflow.integrators.position import Position
 from tnflow.tensors.data import TreeData
+from tnflow.tensors.gates import schmidt_values
 from tnflow.tensors.gauge import Canonical
 
 # Below these multiply-adds at a node, dense or with charges, a lower rank saves no time.
@@ -50,17 +53,23 @@ class Level:
             self.used, self.tails = [1] * len(self.limits), [0.0] * len(self.limits)
         self.tails = list(self.tails)  # an earlier solution keeps its own
 
-    def note(self, like: TreeData, state: Canonical, with_tails: bool) -> None:
-        """Take in a state of the run. Its tails cost a sweep of factorisations."""
-        tree, ranks = like.tree, _ranks(state)
+    def note(self, like: TreeData, position: Position, with_tails: bool) -> None:
+        """Take in a state of the run. Its tails may cost a sweep of factorisations."""
+        state, ranks = position.state, _ranks(position.state)
         self.used = [*map(max, self.used, ranks)]
         if not with_tails or state.log_norm() == -math.inf:
             return
-        y, room = like.from_canonical(state.divided(state)), like.capacities(max(self.limits) + 1)
-        for node, limit in enumerate(self.limits):
-            if limit <= ranks[node] and limit < room[node]:
-                values = y.singular_values((tree.names[node], tree.names[tree.parents[node]]))
-                self.tails[node] = max(self.tails[node], float(values[-1]), EPSILON)
+        room, state = like.capacities(max(self.limits) + 1), state.divided(state)
+        full = [k for k, limit in enumerate(self.limits) if limit <= ranks[k] and limit < room[k]]
+        if full and position.control.get(IS_SCHMIDT):
+            values = schmidt_values(like.frame(state))
+        else:
+            y, edges = like.from_canonical(state), like.tree.named_edges
+            values = [
+                y.singular_values(edges[k - 1]) if k in full else [] for k in range(len(ranks))
+            ]
+        for node in full:
+            self.tails[node] = max(self.tails[node], float(min(values[node])), EPSILON)
 
     def conclude(self, like: TreeData) -> float:
         """Return the largest tail of the run, or what its cutoffs may have cut if that is more.

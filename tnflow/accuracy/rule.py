@@ -105,7 +105,7 @@ class Table:
         gets shorter steps too, so that one change shows both errors.
         """
         latest, before = self._rank_change(best), self._rank_change(best.moved(level=-1))
-        change, ratio = self._cut(best, best.level), 1.0
+        change, ratio = self._cut(best, best.level), 1 / _ALIKE
         if latest is not None:
             change = largest(latest)
             ratio = _FASTEST**2 if before is None else change / (largest(before) or math.inf)
@@ -119,8 +119,10 @@ class Table:
         """Return the next run to make, or None if the series ends with `best`."""
         by_step, by_ranks = self._step_run(best), self._rank_run(best)
         step, ranks = (_by_time(bars) for bars in (self.step_bars(best), self.rank_bars(best)))
-        if not (by_step or by_ranks) and max(*step, *ranks) <= self.tol:
-            return None  # the one change of both was enough
+        if max(*step, *ranks) <= self.tol:  # perhaps by a change of both at once
+            if by_step and not self._is_alike(by_step, best):
+                return self._check(best, by_step)
+            return best.moved(level=-1) if by_ranks and not self._is_alike(by_ranks, best) else None
         if options.can_refine and largest(self._gap_bars(best)) > self.tol:
             return best.moved(fineness=1)
         if not by_ranks and best.level - 1 in self.tails:
@@ -137,11 +139,7 @@ class Table:
                 return best.moved(fineness=1)
             if not needs_ranks or self._ranks_stall(best):
                 return best.moved(fineness=1) if by_step == best else self._check(best, by_step)
-        if needs_ranks:
-            return best.moved(level=1 if by_ranks in (best, None) else -1)
-        if max(ranks) <= self.tol and not self._is_alike(by_step, best):
-            return self._check(best, by_step)
-        return best.moved(level=-1) if by_ranks and not self._is_alike(by_ranks, best) else None
+        return best.moved(level=1 if by_ranks in (best, None) else -1) if needs_ranks else None
 
     def bars(self, key: Key) -> np.ndarray:
         """Return the error bars of a run."""
@@ -173,9 +171,9 @@ class Table:
         if latest is None and (latest := self._change_of_both(key)) is None:
             return np.full(self.entries[key].values.shape, math.inf)
         tails = [self.tails.get(key.level - back, math.inf) for back in range(3)]
-        if before is None:  # one change is trusted only if the cruder run has cut next to nothing
+        if before is None:  # one change is trusted only if the cruder run has cut little
             cut, floor = self._cut(key, key.level - 1), 0 * latest
-            floor[1:] = cut if cut > self.tol else 0.0
+            floor[1:] = cut if cut > _ALIKE * self.tol else 0.0
             ratio = min(max(math.sqrt(tails[0] / tails[1]), _FASTEST), 0.5)
             return _SAFETY * np.maximum(_sum_after(ratio) * latest, floor)
         # Values feel a tail to its first or its second power.

@@ -243,7 +243,7 @@ class Series:
         with_tails = (
             len({*np.floor(_SPECTRA * parts)}) > 1 or position.stats["steps"].bit_count() == 1
         )
-        self._settings.levels[self._running.level].note(self.run.like, position.state, with_tails)
+        self._settings.levels[self._running.level].note(self.run.like, position, with_tails)
 
     def _enter(self, key: Key, run: Solution) -> None:
         settings, record = self._settings, self.record

@@ -37,10 +37,10 @@ _WARY = 1e-5
 _LONGEST_GATE = 3
 # The errors of TEBD are about these factors times its order's power of that exponent. The guess
 # only saves runs, and the first run should stay cheap.
-_TROTTER_ERRORS = {1: 0.1, 2: 0.1, 4: 3e-4}
+_TROTTER_ERRORS = {1: 0.1, 2: 0.1, 4: 6e-4}
 _FINEST_GUESS = 3e-5
 # Fewer steps than this are seldom enough to interpolate between.
-_DENSE = 13
+_DENSE = 15
 # An equation that needs more steps than this only to be stable, or for that bound, is stiff.
 _STIFF_STEPS = 32
 # Failures of one method after which the fault is taken not to lie with the step. One that comes

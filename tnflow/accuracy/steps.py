@@ -45,11 +45,11 @@ class Grid(NamedTuple):
     coarsest: int = 0
 
     def factor(self, fineness: int) -> int:
-        """Return by how much the steps differ from the first. Their errors fall by 4 or 5 each."""
-        factor = 1
-        for _ in range(abs(fineness)):
-            factor = math.ceil(factor * (1.5 if self.order > 2 else 2))
-        return factor
+        """Return by how much the steps differ from the first. Their errors fall by 3 to 5 each."""
+        count = abs(fineness)
+        if self.order <= 2 or count < 2:
+            return 2**count
+        return (4 if count % 2 else 3) * 2 ** (count // 2 - 1)  # 3, 4, 6, 8, 12, ...
 
     def expected(self, fineness: int) -> float:
         """Return the ratio of the error to that of the next coarser steps."""

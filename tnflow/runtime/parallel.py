@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from tnflow.runtime import threads
 
-# From this work on, a call takes milliseconds, most of them without the interpreter lock.
-_THREAD_WORK = 1e6
+# From this work on, a call spends most of its time without the interpreter lock.
+_THREAD_WORK = 5e4
 # A piece of this work takes some ten milliseconds, several times what an executor spends on a task.
 _PIECE_WORK = 1e7
 

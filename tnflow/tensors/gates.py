@@ -91,6 +91,15 @@ def in_schmidt_bases(frame: Frame) -> Canonical:
     return frame.snapshot()
 
 
+def schmidt_values(frame: Frame) -> list[np.ndarray]:
+    """Return those on the bond above each node, for a frame `in_schmidt_bases`."""
+    tree, values = frame.tree, [np.zeros(0)]
+    for node, parent in enumerate(tree.parents[1:], 1):
+        core, axis = frame.arrays[tree.names[parent]], tree.axis(parent, node)
+        values.append(slice_norms(core, axis, int(parent > 0), values[parent]))
+    return values
+
+
 class SchmidtForm:
     """A frame `in_schmidt_bases`, with the Schmidt values on each bond.
 
@@ -100,11 +109,7 @@ class SchmidtForm:
     """
 
     def __init__(self, frame: Frame) -> None:
-        tree, self._frame = frame.tree, frame
-        self._values = [np.zeros(0)]
-        for node, parent in enumerate(tree.parents[1:], 1):
-            core, axis = frame.arrays[tree.names[parent]], tree.axis(parent, node)
-            self._values.append(slice_norms(core, axis, int(parent > 0), self._values[parent]))
+        self._frame, self._values = frame, schmidt_values(frame)
 
     def apply(
         self, gates: Sequence[Gate], rank: Ranks | None, cutoff: float, executor: Executor | None
