@@ -2,10 +2,12 @@
 
 The chain rows follow all densities of 50 sites from the Néel state to 1e-3, by the plain call,
 against TeNPy's TEBD in the best setting that we have found. With interactions the answer comes from
-a run with shorter steps and a far lower cutoff. The problems of precision.py observe the mean of each site
-at the last time. Their answers come from a series at a tenth of the tolerance, and their rival is
-the cheapest rank and step of `Splitting`, or of `TEBD` on neighbouring spins. The chain rows are in
-wall time, with TeNPy on its better number of threads. The others are processor seconds on one.
+a run with shorter steps and a far lower cutoff. These rows are in wall time, with TeNPy on its
+better number of threads.
+
+The problems of precision.py observe the mean of each site at the last time. Their answers come from
+a series at a tenth of the tolerance, and their rival is the cheapest rank and step of `Splitting`,
+or of `TEBD` on neighbouring spins. These rows are in processor seconds on one thread.
 """
 
 import argparse
@@ -29,7 +31,7 @@ TENPY = {
     (0.0, 6): (4, 48, 1e-3),
     (0.0, 10): (8, 240, 3e-4),
     (0.6, 6): (4, 48, 1e-3),
-    (0.6, 10): (8, 240, 3e-4),
+    (0.6, 10): (7, 180, 5e-4),
 }
 SITES, DENSITY = 50, np.diag([1, 0])
 

@@ -349,8 +349,7 @@ def test_runs_under_way_on_an_executor_are_used():
             ahead.append(future.result()[0].stats["seconds"])
             return future
 
-    (arguments, observe, _), ahead = quench(6, outputs=3), []
-    method = tn.Converged(1e-6, method=tn.Splitting(order=1), rank=4)
-    with pytest.warns(UserWarning, match="rank = 4"):
-        solution = tn.evolve(*arguments, method=method, observe=observe, executor=Eager())
+    (arguments, observe, _), ahead = quench(12, outputs=3), []
+    method = tn.Converged(1e-5, method=tn.Splitting())
+    solution = tn.evolve(*arguments, method=method, observe=observe, executor=Eager())
     assert {run["seconds"] for run in solution.stats["runs"]} & {*ahead}

@@ -15,6 +15,11 @@ from tnflow.runs.observables import as_column
 from tnflow.runs.solution import Solution
 from tnflow.tensors.base import TreeTensor
 
+# Values that have grown by this factor are believed only when another run agrees.
+_BLOWN_UP = 1e3
+# The most of the tolerance that is put down to errors which all runs share.
+_SHARED = 0.1
+
 
 class NothingToCompare(ValueError):
     """No observed value can be judged. `rows` has the observations at the start, if any."""
@@ -31,6 +36,8 @@ class Record:
         The relative error of the state that the tolerances seem to allow.
     is_smooth : bool
         Whether all observed values may be interpolated.
+    is_doubtful : bool
+        Whether the best run may have blown up by too long a step. It then sets no tolerances.
     runs : dict
         The entry of ``stats["runs"]`` for each run.
     best : Key or None
@@ -53,21 +60,22 @@ class Record:
         self._tolerances = Tolerances(tol, observables, shapes)
         self.table, self._responses = Table(self._tolerances.common), dict[Hashable, float]()
         seen = {name: as_column(column) for name, column in observables.by_name([first]).items()}
-        sizes = values.as_numbers(seen, shapes) / self._units(seen, {})[0]
-        self.accuracy = self.table.tol / max(1.0, largest(sizes))
+        self.table.units = self._first_units = self._units(seen, {})[0]
+        sizes = values.as_numbers(seen, shapes) / self._first_units
+        self._first_size = max(1.0, largest(sizes))
+        self.accuracy = self.table.tol / self._first_size
         self.is_smooth = observables.may_skip_times() and all(
             name in shapes and column.dtype.kind in "fc" for name, column in seen.items()
         )
         self.runs: dict[Key, dict[str, Any]] = {}
         self.best: Key | None = None
+        self.is_doubtful = False
         self.result: Solution | None = None
 
     def enter(self, key: Key, run: Solution, expected: float, setting: dict[str, Any]) -> None:
         """Add a finished run, whose step error is `expected` to be that part of a coarser one's."""
         table, run = self.table, self.as_given(run)
         others = sorted(table.entries, key=lambda other: np.abs(np.subtract(other, key)).tolist())
-        if not others:
-            self._responses = self._tolerances.responses(run)
         is_measured = np.isin(self._job.times, run.t)
         run, gaps = values.at_all_times(run, is_measured, self._job.times)
         numbers, errors = (values.as_numbers(x, self._shapes) for x in (run.observed, gaps))
@@ -119,17 +127,27 @@ class Record:
 
     def _renew(self, best: Key, run: Solution) -> None:
         """Make a run the result, with the units that it sets and the bars that it has now."""
-        table = self.table
-        table.units, table.response = self._units(run.observed, self._bars(best, run))
-        sizes = np.nan_to_num(table.size(best), posinf=0.0)
-        self.accuracy = table.tol / max(table.response, largest(sizes))
-        runs = [*(other for key, other in self.runs.items() if key != best), self.runs[best]]
-        errors, stats = self._bars(best, run), run.stats | {"runs": runs}
+        table, setting = self.table, self.runs[best]
+        numbers = table.entries[best].values
+        has_grown = largest(np.abs(numbers) / self._first_units) > _BLOWN_UP * self._first_size
+        self.is_doubtful = has_grown and not setting["change"] < largest(numbers) / 2
+        if not self.is_doubtful:
+            self._responses = self._responses or self._tolerances.responses(run)
+            table.units, table.response = self._units(run.observed, self._bars(best, run))
+            sizes = np.nan_to_num(table.size(best), posinf=0.0)
+            self.accuracy = table.tol / max(table.response, largest(sizes))
+        # Runs may share the errors that their cutoffs and local solvers were allowed.
+        method = setting["method"]
+        allowed = (method.cutoff + method.local_tol) * run.stats["steps"] / self.accuracy
+        errors = self._bars(best, run, least=table.tol * min(allowed, _SHARED))
+        runs = [*(other for key, other in self.runs.items() if key != best), setting]
+        stats = run.stats | {"runs": runs}
         self.best, self.result = best, dataclasses.replace(run, observed_error=errors, stats=stats)
 
-    def _bars(self, key: Key, run: Solution) -> dict[Hashable, np.ndarray]:
-        bars = self.table.bars(key) * self.table.units
-        return values.as_error_bars(bars, run.observed, self._shapes)
+    def _bars(self, key: Key, run: Solution, least: float = 0.0) -> dict[Hashable, np.ndarray]:
+        bars = self.table.bars(key)
+        bars[1:] = np.maximum(bars[1:], least)
+        return values.as_error_bars(bars * self.table.units, run.observed, self._shapes)
 
     def _units(self, observed: Any, bars: Mapping[Hashable, Any]) -> tuple[np.ndarray, float]:
         """Return the units for these values, and the largest response in them."""

@@ -193,9 +193,11 @@ class Series:
             return self._waiting.pop(0)
         options = Options(not table.is_futile(best), settings.can_widen(best.level))
         if best.fineness < (second := settings.schemes[best.scheme].second):
-            if best.scheme:  # the ranks have had their opening
+            if best.scheme or self.record.is_doubtful:  # the ranks have to wait
                 return best._replace(fineness=second)
             return table.opening(best, options, second, settings.is_unitary)
+        if self.record.is_doubtful and options.can_refine:
+            return best.moved(fineness=1)
         key = table.following(best, options)
         is_far = largest(table.step_bars(best)) > _HIGHER_ORDER * table.tol
         if key == best.moved(fineness=1) and is_far and table.has_order(best):
