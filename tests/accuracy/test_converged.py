@@ -34,7 +34,7 @@ class Bomb:
 
 @pytest.mark.parametrize(
     "seed",
-    [6, 9, *(pytest.param(n, marks=pytest.mark.slow) for n in (*range(20, 30), 35, 37, 70218))],
+    [6, 9, *(pytest.param(n, marks=pytest.mark.slow) for n in (*range(20, 30), 35, 37, 731240))],
 )
 def test_drawn_problems_lie_within_their_bars(seed):
     outcome = error_bars.run(seed)

@@ -33,6 +33,9 @@ _LOCAL_TOLS, _COMPRESSION = 0.1, 0.1
 # A local solver leaves a component below its tolerance as it is, but the equation may amplify it.
 # Unless that is unitary, the solvers are therefore more accurate by this factor.
 _WARY = 1e-5
+# In a stiff equation, a fast mode of tiny weight still feeds the slow ones. Without so much lower a
+# cutoff, the projection of a master equation can be unstable.
+_STIFF_CUTOFF = 1e-3
 # A gate with a larger exponent hardly depends on the step, so that wrong runs would agree.
 _LONGEST_GATE = 3
 # The errors of TEBD are about these factors times its order's power of that exponent. The guess
@@ -151,6 +154,8 @@ class Settings:
         (is_stiff, grid, _, second), level = self.schemes[key.scheme], self.levels[key.level]
         count = grid.steps(key.fineness).number + len(self._earlier_stops(key))
         method = with_cutoff(BUG() if is_stiff else self._method, level.cutoffs / count)
+        if is_stiff:
+            method.cutoff = max(_STIFF_CUTOFF * method.cutoff, ranks.FINEST / 10)
         method.order, method.rank = grid.order, max(level.limits)
         if not isinstance(method, TEBD):  # these errors must fall with the step, to be seen
             local_tols = (
