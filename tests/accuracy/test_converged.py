@@ -16,7 +16,7 @@ from tnflow.runs import planning
 sys.path.append(str(pathlib.Path(__file__).parents[2] / "examples/benchmarks"))
 import error_bars
 
-FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures" / "version-4"
+FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
 
 
 class Bomb:
@@ -250,14 +250,26 @@ def test_a_solution_with_its_series_is_saved_whole(tmp_path):
 
 def test_files_of_version_4_open_and_resume(tmp_path):
     (arguments, observe, exact), path = quench(6), tmp_path / "run.npz"
-    assert_within_bars(stored := tn.load(FIXTURES / "solution.npz"), exact, 1e-5)
+    assert_within_bars(stored := tn.load(FIXTURES / "version-4/solution.npz"), exact, 1e-5)
     assert isinstance(stored.stats["runs"][-1]["method"], tn.TEBD)
-    path.write_bytes((FIXTURES / "checkpoint.npz").read_bytes())
+    path.write_bytes((FIXTURES / "version-4/checkpoint.npz").read_bytes())
     assert len(tn.load(path).stats["runs"]) == 2
     observe |= {"z": Bomb()}
     solution = tn.evolve(*arguments, method=tn.Converged(1e-5), observe=observe, checkpoint=path)
     assert_within_bars(solution, exact, 1e-5)
     assert_same(tn.load(path), solution)
+
+
+def test_series_of_version_5_go_on_with_their_runs(path):
+    (equation, y0, times), observe, exact = quench(6)
+    options = {"method": tn.Converged(1e-5), "observe": observe}
+    first = tn.load(FIXTURES / "version-5/solution.npz")
+    assert_within_bars(tn.evolve(equation, first, times[2:], **options), exact[2:], 1e-5)
+    path.write_bytes((FIXTURES / "version-5/checkpoint.npz").read_bytes())
+    seconds = tn.load(path).stats["runs"][1]["seconds"]
+    resumed = tn.evolve(equation, y0, times, checkpoint=path, **options)
+    assert_within_bars(resumed, exact, 1e-5)
+    assert resumed.stats["runs"][1]["seconds"] == seconds
 
 
 @pytest.mark.parametrize("kind", [ThreadPoolExecutor, ProcessPoolExecutor])
