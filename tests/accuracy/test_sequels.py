@@ -38,6 +38,14 @@ def test_the_earlier_times_are_not_computed_again_while_the_bars_hold(steps):
     assert repr(first.stats["series"]["levels"]) == kept
 
 
+def test_a_long_sequel_does_not_inherit_the_steps_of_a_short_beginning():
+    (equation, y0, times), observe, exact = quench(6)
+    first = tn.evolve(equation, y0, [0, 1e-3], observe=observe)
+    later = tn.evolve(equation, first, times[1:], method=tn.Converged(1e-3), observe=observe)
+    assert_within_bars(later, exact[1:], 1e-3)
+    assert later.stats["steps"] < 100
+
+
 def test_a_smaller_tolerance_from_the_solution_and_from_the_checkpoint(path):
     (equation, y0, times), observe, exact = quench(6)
     loose, tight = ({"method": tn.Converged(tol), "observe": observe} for tol in (1e-3, 1e-7))

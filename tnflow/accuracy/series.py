@@ -30,6 +30,8 @@ from tnflow.tensors.base import data_of
 _SPECTRA = 4
 # A step of order 4 costs up to five of order 2, so it pays if those have so many tolerances.
 _HIGHER_ORDER = 10
+# A sequel begins with at most so many times the earlier steps, which a transient may have set.
+_MORE_STEPS = 4
 _NO_GAIN = (
     "finer runs agree no better, because of rounding errors or since an observed value is not "
     "continuous in the state"
@@ -270,11 +272,11 @@ class Series:
 
     def _last_runs_of(self, earlier: Earlier) -> list[Key]:
         """Return the runs with which `earlier` has ended. For later times, they keep their ends."""
-        settings = self._settings
+        settings, job, dt = self._settings, self.job, 2 * earlier.dt
         settings.levels = [Level(**fields) for fields in earlier.levels]
-        first = settings.begin(
-            len(settings.levels) - 1, 2 * earlier.dt, earlier.order, earlier.is_stiff
-        )
+        if self._earlier:
+            dt *= max(1, (job.times[-1] - job.times[0]) / (job.times[0] - job.origin) / _MORE_STEPS)
+        first = settings.begin(len(settings.levels) - 1, dt, earlier.order, earlier.is_stiff)
         best, ends = first._replace(fineness=settings.schemes[0].second), earlier.ends
         starts = {best.moved(at[0], max(at[1], -1)): ends[at] for at in sorted(ends)}
         self._starts = starts if self._earlier else {}
