@@ -26,6 +26,9 @@ _LEAST_RANK, _MOST_GROWTH = 4, 2.0
 _NEGLIGIBLE = 0.1
 # The cutoffs of a run add up to this part of the accuracy at first, and fall by this factor.
 _FIRST_CUTOFFS, _FINER = 0.6, 3
+# At the lowest ranks they fall up to so much faster. That is free, and the least ranks of the bonds
+# could otherwise make two levels cut alike.
+_FASTER = 10
 # The bounds on the accuracy, beyond which cutoffs freeze the state or drown in rounding errors.
 COARSEST, FINEST = 1e-2, 1e-13
 
@@ -82,6 +85,10 @@ class Level:
                 self.tails[node] = worst
         return max(*self.tails, _NEGLIGIBLE**2 * self.cutoffs)
 
+    def is_stale(self, accuracy: float) -> bool:
+        """Tell whether the cutoffs were meant for a far looser `accuracy`."""
+        return self.cutoffs > _FINER * accuracy
+
     def tight(self, accuracy: float) -> list[int]:
         """Return the bonds whose limits matter for a relative `accuracy`."""
         negligible = _NEGLIGIBLE * min(accuracy, max(self.tails))
@@ -119,7 +126,8 @@ def next_level(like: TreeData, last: Level, accuracy: float, rank: int | None) -
         )
     if rank:  # a last small step up to it would change too little to show the error
         limits = [rank if limit * math.sqrt(growth) > rank else limit for limit in limits]
-    cutoffs = min(last.cutoffs / _FINER, accuracy)
+    finer = _FINER * min(max(_FREE_WORK / _products(like, last.used), 1), _FASTER)
+    cutoffs = min(last.cutoffs / finer, accuracy)
     if is_crude:  # finer ones would only cost time
         cutoffs = last.cutoffs
     return Level(limits, max(cutoffs, FINEST))
@@ -127,7 +135,7 @@ def next_level(like: TreeData, last: Level, accuracy: float, rank: int | None) -
 
 def repays_charges(like: TreeData, limits: Sequence[int]) -> bool:
     """Tell whether runs at these limits are faster with charges, which `like` lacks."""
-    return _work(like, like.capacities(limits)) * _FREE_WORK > _CHARGES_WORK
+    return _products(like, like.capacities(limits)) > _CHARGES_WORK
 
 
 def _ranks(state: Canonical) -> list[int]:
@@ -136,8 +144,13 @@ def _ranks(state: Canonical) -> list[int]:
 
 def _work(like: TreeData, ranks: Sequence[int]) -> float:
     """Return the mean work of a node, in units of what is free."""
+    return _products(like, ranks) / (_FREE_WORK_IN_BLOCKS if like.charges else _FREE_WORK)
+
+
+def _products(like: TreeData, ranks: Sequence[int]) -> float:
+    """Return the mean number of multiply-adds at a node, as if it were dense."""
     tree, works = like.tree, []
     for node, others in enumerate(tree.neighbours):
         bonds = [ranks[max(node, other)] for other in others]
         works.append(tree.sizes[node] ** like.legs * math.prod(bonds) * max(bonds, default=1))
-    return float(np.mean(works)) / (_FREE_WORK_IN_BLOCKS if like.charges else _FREE_WORK)
+    return float(np.mean(works))

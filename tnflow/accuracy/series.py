@@ -200,6 +200,8 @@ class Series:
             return table.opening(best, options, second, settings.is_unitary)
         if self.record.is_doubtful and options.can_refine:
             return best.moved(fineness=1)
+        if options.can_widen and settings.levels[best.level].is_stale(settings.accuracy):
+            return best.moved(level=1)  # runs might agree only since they lose the same
         key = table.following(best, options)
         is_far = largest(table.step_bars(best)) > _HIGHER_ORDER * table.tol
         if key == best.moved(fineness=1) and is_far and table.has_order(best):
