@@ -133,24 +133,25 @@ class Record:
         self.is_doubtful = has_grown and not setting["change"] < largest(numbers) / 2
         if not self.is_doubtful:
             self._responses = self._responses or self._tolerances.responses(run)
-            table.units, table.response = self._units(run.observed, self._bars(best, run))
+            spreads = self._by_name(table.spread(best), run)
+            table.units, table.response = self._units(run.observed, spreads)
             sizes = np.nan_to_num(table.size(best), posinf=0.0)
             self.accuracy = table.tol / max(table.response, largest(sizes))
         # Runs may share the errors that their cutoffs and local solvers were allowed.
         method = setting["method"]
         allowed = (method.cutoff + method.local_tol) * run.stats["steps"] / self.accuracy
-        errors = self._bars(best, run, least=table.tol * min(allowed, _SHARED))
+        bars = table.bars(best)
+        bars[1:] = np.maximum(bars[1:], table.tol * min(allowed, _SHARED))
+        errors = self._by_name(bars, run)
         runs = [*(other for key, other in self.runs.items() if key != best), setting]
         stats = run.stats | {"runs": runs}
         self.best, self.result = best, dataclasses.replace(run, observed_error=errors, stats=stats)
 
-    def _bars(self, key: Key, run: Solution, least: float = 0.0) -> dict[Hashable, np.ndarray]:
-        bars = self.table.bars(key)
-        bars[1:] = np.maximum(bars[1:], least)
-        return values.as_error_bars(bars * self.table.units, run.observed, self._shapes)
+    def _by_name(self, errors: np.ndarray, run: Solution) -> dict[Hashable, np.ndarray]:
+        return values.as_error_bars(errors * self.table.units, run.observed, self._shapes)
 
-    def _units(self, observed: Any, bars: Mapping[Hashable, Any]) -> tuple[np.ndarray, float]:
+    def _units(self, observed: Any, spreads: Mapping[Hashable, Any]) -> tuple[np.ndarray, float]:
         """Return the units for these values, and the largest response in them."""
-        tolerances = self._tolerances.of(observed, bars, self._responses)
+        tolerances = self._tolerances.of(observed, spreads, self._responses)
         ratios = [self.table.tol * x / tolerances[name] for name, x in self._responses.items()]
         return self._tolerances.units(tolerances), max([1.0, *ratios])

@@ -145,6 +145,13 @@ class Table:
         """Return the error bars of a run."""
         return np.maximum(self.step_bars(key), self.rank_bars(key)) + LEAST_BAR * self.size(key)
 
+    def spread(self, key: Key) -> np.ndarray:
+        """Return the larger of the last changes by the step and by the ranks."""
+        changes = [self._step_change(key), self._rank_change(key)]
+        known = [self._change_of_both(key) if change is None else change for change in changes]
+        shape = self.entries[key].values.shape
+        return np.max([np.full(shape, math.inf) if it is None else it for it in known], axis=0)
+
     def size(self, key: Key) -> np.ndarray:
         """Return the moduli of the values of a run."""
         return np.abs(self.entries[key].values) / self.units

@@ -15,7 +15,7 @@ from tnflow.runs.solution import Solution
 # The relative error of the state by which the response of a value is measured. A value below its
 # response to that is no more than the error of a start, such as a ground state.
 _DISTURBANCE = 1e-6
-# A value that is lost in its error bars is sought down to its response to this error.
+# A value that is lost in its changes between runs is sought down to its response to this error.
 _HIDDEN = 1e-5
 
 
@@ -45,17 +45,17 @@ class Tolerances:
     def of(
         self,
         observed: Mapping[Hashable, np.ndarray],
-        bars: Mapping[Hashable, np.ndarray],
+        spreads: Mapping[Hashable, np.ndarray],
         responses: Mapping[Hashable, float],
     ) -> dict[Hashable, float]:
-        """Return the absolute tolerances for a run with these values and error `bars`."""
+        """Return the absolute tolerances for values that differ between runs by `spreads`."""
         tolerances = {}
         for name in self._shapes:
             scale, response = self._largest(name, observed[name]), responses.get(name, 0.0)
             default = DEFAULT_TOL * scale
             if scale <= _DISTURBANCE * response:
                 default = DEFAULT_TOL * response
-            elif scale <= 2 * largest(bars.get(name, 0.0)):
+            elif scale <= 2 * largest(spreads.get(name, 0.0)):
                 default = max(default, _HIDDEN * response)
             tolerances[name] = tol = self._given.get(name, default or DEFAULT_TOL)
             if tol < LEAST_BAR * scale:
