@@ -100,8 +100,8 @@ def test_quick_run_is_accurate_and_draws(script, saved_figures, tmp_path, monkey
 
 @pytest.mark.parametrize(
     "seed",
-    [3, 4, 7, 10, 11, 76060847, 76060860, 890596456]  # the last three observe tiny values
-    + [pytest.param(n, marks=pytest.mark.slow) for n in (*range(12, 36), 890596352)],
+    [3, 4, 7, 10, 11, 76060847, 76060860]  # the last two observe tiny values
+    + [pytest.param(n, marks=pytest.mark.slow) for n in (*range(12, 36), 890596352, 890596456)],
 )
 def test_plain_calls_meet_the_default_tolerance(seed):
     outcome = plain_calls.run(seed)

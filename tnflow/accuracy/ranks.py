@@ -65,12 +65,10 @@ class Level:
         room, state = like.capacities(max(self.limits) + 1), state.divided(state)
         full = [k for k, limit in enumerate(self.limits) if limit <= ranks[k] and limit < room[k]]
         if full and position.control.get(IS_SCHMIDT):
-            values = schmidt_values(like.frame(state))
+            values = dict(enumerate(schmidt_values(like.frame(state))))
         else:
             y, edges = like.from_canonical(state), like.tree.named_edges
-            values = [
-                y.singular_values(edges[k - 1]) if k in full else [] for k in range(len(ranks))
-            ]
+            values = {node: y.singular_values(edges[node - 1]) for node in full}
         for node in full:
             self.tails[node] = max(self.tails[node], float(min(values[node])), EPSILON)
 

@@ -15,7 +15,8 @@ from tnflow.runs.observables import as_column
 from tnflow.runs.solution import Solution
 from tnflow.tensors.base import TreeTensor
 
-# Values that have grown by this factor are believed only when another run agrees.
+# Values that have grown by this factor, in a state that has doubled, are believed only when
+# another run agrees.
 _BLOWN_UP = 1e3
 # The most of the tolerance that is put down to errors which all runs share.
 _SHARED = 0.1
@@ -63,6 +64,7 @@ class Record:
         self.table.units = self._first_units = self._units(seen, {})[0]
         sizes = values.as_numbers(seen, shapes) / self._first_units
         self._first_size = max(1.0, largest(sizes))
+        self._doubled = start.log_norm() + math.log(2)
         self.accuracy = self.table.tol / self._first_size
         self.is_smooth = observables.may_skip_times() and all(
             name in shapes and column.dtype.kind in "fc" for name, column in seen.items()
@@ -130,6 +132,7 @@ class Record:
         table, setting = self.table, self.runs[best]
         numbers = table.entries[best].values
         has_grown = largest(np.abs(numbers) / self._first_units) > _BLOWN_UP * self._first_size
+        has_grown &= not run.log_norm < self._doubled
         self.is_doubtful = has_grown and not setting["change"] < largest(numbers) / 2
         if not self.is_doubtful:
             self._responses = self._responses or self._tolerances.responses(run)
