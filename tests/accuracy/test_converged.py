@@ -60,7 +60,8 @@ def test_each_method_is_refined_and_its_last_run_can_be_repeated(method):
 @pytest.mark.slow
 def test_ranks_are_learnt_bond_by_bond():
     arguments, observe, exact = quench(16, end=4.0)
-    solution = tn.evolve(*arguments, method=tn.Converged(1e-4), observe=observe)
+    method = tn.Converged(1e-4, method=tn.Splitting())
+    solution = tn.evolve(*arguments, method=method, observe=observe)
     assert_within_bars(solution, exact, 1e-4)
     limits = [*solution.stats["runs"][-1]["method"].bond_ranks.values()]
     assert limits[7] > limits[0] == solution.stats["runs"][0]["method"].rank

@@ -139,7 +139,9 @@ class Table:
                 return best.moved(fineness=1)
             if not needs_ranks or self._ranks_stall(best):
                 return best.moved(fineness=1) if by_step == best else self._check(best, by_step)
-        return best.moved(level=1 if by_ranks in (best, None) else -1) if needs_ranks else None
+        if needs_ranks:
+            return best.moved(level=1 if by_ranks in (best, None) else -1)
+        return self._dating(best) if max(ranks) > self.tol else None
 
     def bars(self, key: Key) -> np.ndarray:
         """Return the error bars of a run."""
@@ -252,6 +254,14 @@ class Table:
 
     def _is_alike(self, key: Key, best: Key) -> bool:
         return key in self.entries and largest(self.change(best, key)) <= _ALIKE * self.tol
+
+    def _dating(self, best: Key) -> Key | None:
+        """Return a lower run with the steps of `best`, if that shows better when the ranks fail."""
+        for key in best, best.moved(level=-1):
+            at = self._rank_run(key)
+            if at and self.entries[at].is_measured.sum() < self.entries[best].is_measured.sum():
+                return key.moved(level=-1)
+        return None
 
     def _check(self, best: Key, last: Key) -> Key:
         """Return the run that measures the step above the `last` that has, at the least cost."""
