@@ -14,7 +14,7 @@ PACKAGE = pathlib.Path(tn.__file__).parent
 LAYERS = [
     *("errors", "runtime", "blocks", "arrays", "local", "network", "tensors", "interpolation"),
     *("expressions", "kernels", "sweep", "equations", "integrators", "runs", "accuracy", "solvers"),
-    *("models", "storage", "interop", "drawing", "evolution", "equilibrium", "rewrites", "moved"),
+    *("models", "baths", "storage", "interop", "drawing", "evolution", "jobs", "rewrites"),
     "__init__",
 ]
 SOURCES = {

@@ -1,12 +1,12 @@
 """Time integration of tensor networks by projector splitting."""
 
-from tnflow import models, moved, rewrites  # noqa: F401 - `moved` lets old pickles open
+from tnflow import models, rewrites
 from tnflow.accuracy.method import Converged
+from tnflow.baths.environments import Bath, Lead
+from tnflow.baths.model import with_baths
 from tnflow.drawing.storyboard import draw_schedule
 from tnflow.equations.kinds import Curve, Field, Linear, Schrodinger
 from tnflow.equations.lindblad import Lindblad
-from tnflow.equilibrium.correlator import correlator
-from tnflow.equilibrium.thermal import thermal_state
 from tnflow.errors import ConvergenceError
 from tnflow.evolution import evolve, trajectory
 from tnflow.expressions.lazy import lazy
@@ -21,13 +21,13 @@ from tnflow.interop.mctdh.job import read_mctdh
 from tnflow.interop.quimb import from_quimb, to_quimb
 from tnflow.interop.tenpy import from_tenpy, to_tenpy
 from tnflow.interpolation.cross import cross
-from tnflow.models.baths.environments import Bath, Lead
-from tnflow.models.baths.model import with_baths
+from tnflow.jobs.correlator import correlator
+from tnflow.jobs.spectra import spectrum
+from tnflow.jobs.thermal import thermal_state
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.runs.planning import plan
 from tnflow.runs.solution import Solution
-from tnflow.runs.spectra import spectrum
 from tnflow.solvers.dmrg import eigenstates, ground_state
 from tnflow.solvers.linear import solve
 from tnflow.solvers.newton_schulz import inverse

@@ -15,7 +15,7 @@ from tnflow.accuracy.values import judged_shapes
 from tnflow.equations.kinds import Equation
 from tnflow.integrators.adaptive.method import Adaptive
 from tnflow.integrators.method import Method
-from tnflow.runs.job import Job, as_times
+from tnflow.runs.request import Request, as_times
 from tnflow.runs.run import Run
 from tnflow.runs.solution import Solution, from_row
 from tnflow.runtime.checks import as_positive
@@ -96,7 +96,7 @@ def evolve(
     if isinstance(y0, Solution):
         run, finished = _sequel(equation, y0, as_times(times, is_whole=False), *options)
     else:
-        run, finished = _begun(_job(equation, y0, times, *options), method), lambda s: s
+        run, finished = _begun(_request(equation, y0, times, *options), method), lambda s: s
     with Termination(is_caught=is_kept) as termination:
         file = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, run)
         try:
@@ -120,21 +120,23 @@ def evolve(
                 file.close()
 
 
-def _job(equation: Equation, y0: Any, times: Any, dt: Any, method: Any, *options: Any) -> Job:
-    return Job(equation, y0, times, dt, Converged() if method is None else method, *options)
+def _request(
+    equation: Equation, y0: Any, times: Any, dt: Any, method: Any, *options: Any
+) -> Request:
+    return Request(equation, y0, times, dt, Converged() if method is None else method, *options)
 
 
-def _begun(job: Job, method: Method | None) -> Run | Series:
-    """Return the run or the series of `job`, whose `method` may be the default one."""
-    if not isinstance(job.method, Converged):
-        return Run(job)
+def _begun(request: Request, method: Method | None) -> Run | Series:
+    """Return the run or the series of `request`, whose `method` may be the default one."""
+    if not isinstance(request.method, Converged):
+        return Run(request)
     try:
-        return Series(job)
+        return Series(request)
     except NothingToCompare as nothing:
         if method:
             raise
         rows = nothing.rows
-    run = Run(job.replaced(method=Adaptive()))
+    run = Run(request.replaced(method=Adaptive()))
     run.restore(run.position, rows)
     return run
 
@@ -154,14 +156,14 @@ def _sequel(
     added = int(not is_anew and times[0] != end)
     arguments = [end] * added + times, dt, method, *options
     state, log_factor = end_of(solution)
-    job = None if is_anew else _job(equation, state, *arguments)
-    if job is None or isinstance(method, Converged) or (not method and _can_compare(job)):
+    request = None if is_anew else _request(equation, state, *arguments)
+    if request is None or isinstance(method, Converged) or (not method and _can_compare(request)):
         earlier = Earlier.of(solution)
-        job = _job(equation, earlier.start, *arguments).replaced(origin=earlier.origin)
-        earlier.require_same(job.problem)
-        run: Run | Series = Series(job, earlier)
+        request = _request(equation, earlier.start, *arguments).replaced(origin=earlier.origin)
+        earlier.require_same(request.problem)
+        run: Run | Series = Series(request, earlier)
     else:
-        run = Run(job.replaced(method=method or Adaptive(), log_factor=log_factor))
+        run = Run(request.replaced(method=method or Adaptive(), log_factor=log_factor))
 
     def finished(sequel: Solution) -> Solution:
         estimates = solution.error_estimate, sequel.error_estimate
@@ -171,9 +173,11 @@ def _sequel(
     return run, finished
 
 
-def _can_compare(job: Job) -> bool:
-    t, y0 = job.times[0], job.problem.y0
-    return bool(judged_shapes(job.observables, t, y0, job.observables.measure(t, y0.copy()), True))
+def _can_compare(request: Request) -> bool:
+    t, y0 = request.times[0], request.problem.y0
+    return bool(
+        judged_shapes(request.observables, t, y0, request.observables.measure(t, y0.copy()), True)
+    )
 
 
 def trajectory(
@@ -194,7 +198,7 @@ def trajectory(
     not changed afterwards.
     """
     method = Adaptive() if method is None else method
-    run = Run(Job(equation, y0, times, dt, method, None, normalize, executor))
+    run = Run(Request(equation, y0, times, dt, method, None, normalize, executor))
 
     def states() -> Iterator[tuple[float, Any]]:
         given = 0

@@ -11,8 +11,8 @@ from dense import DOWN, UP, X, Y, Z, normal
 import tnflow as tn
 from tnflow.accuracy.compression import compressed
 from tnflow.kernels.channels import Channels
-from tnflow.tensors import norms
 from tnflow.tensors.base import data_of
+from tnflow.tensors.measure import norms
 
 FERMION = tn.models.fermion()
 

@@ -12,19 +12,21 @@ from tnflow.accuracy import series
 
 
 @pytest.fixture
-def jobs(monkeypatch):
-    """The jobs of all runs of a series."""
+def requests(monkeypatch):
+    """The requests of all runs of a series."""
     begun, run = [], series.Run
-    monkeypatch.setattr(series, "Run", lambda job, *more: begun.append(job) or run(job, *more))
+    monkeypatch.setattr(
+        series, "Run", lambda request, *more: begun.append(request) or run(request, *more)
+    )
     return begun
 
 
-def test_charges_are_found_and_the_user_sees_none(jobs, steps, path):
+def test_charges_are_found_and_the_user_sees_none(requests, steps, path):
     arguments, observe, exact = quench(18, end=3.0, outputs=4)
     observe |= {"x": X, "overlap": lambda t, y: arguments[1].inner(y.apply([(X, [0])]))}
     whole = tn.evolve(*arguments, method=tn.Converged(1e-4), observe=observe)
     assert_within_bars(whole, exact, 1e-4)
-    assert all(job.problem.y0.charges for job in jobs) and whole.state.charges is None
+    assert all(request.problem.y0.charges for request in requests) and whole.state.charges is None
     assert not whole.observed["x"].any() and not whole.observed["overlap"].any()
     steps["left"] = 2
     with pytest.raises(KeyboardInterrupt) as caught:
@@ -35,14 +37,14 @@ def test_charges_are_found_and_the_user_sees_none(jobs, steps, path):
     assert_same(resumed, whole)
 
 
-def test_a_long_range_operator_is_compressed(jobs):
+def test_a_long_range_operator_is_compressed(requests):
     pairs = itertools.combinations(range(40), 2)
     h = tn.MPO.from_terms([((j - i) ** -1.5, {i: X, j: X}) for i, j in pairs], [2] * 40)
     y0, times = tn.MPS.product([[1, 0]] * 40), np.linspace(0, 0.3, 3)
     solution = tn.evolve(tn.Schrodinger(h), y0, times, observe={"n": {20: Z}})
     couplings = np.abs(np.delete(np.arange(40), 20) - 20) ** -1.5
     assert_within_bars(solution, np.cos(2 * np.outer(times, couplings)).prod(axis=1), 1e-3)
-    widths = [max(job.problem.generators[0][0].ranks) for job in jobs]
+    widths = [max(request.problem.generators[0][0].ranks) for request in requests]
     assert max(widths) <= 11 < 20 < max(h.ranks)
 
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import tnflow as tn
 from tnflow.interpolation.entrywise import interpolated, mapped
 from tnflow.interpolation.probes import draw_probes
-from tnflow.tensors import gauge
 from tnflow.tensors.base import data_of
+from tnflow.tensors.canonical import gauge
 
 AXIS = np.linspace(-6, 6, 32)
 

@@ -15,7 +15,7 @@ import tnflow as tn
 from tnflow.arrays.truncation import leading_directions
 from tnflow.local import exponentials, reduction, resolvents
 from tnflow.local.exponentials import Exponentials
-from tnflow.local.forcing import Problem, interpolating
+from tnflow.local.forcing import ForcedProblem, interpolating
 from tnflow.local.gmres import gmres
 from tnflow.local.kronecker import KroneckerSum
 
@@ -48,7 +48,7 @@ def exact(matrix, problem):
 
 def check(matrix, rng, dtype, step, count, parts, is_special=False, tol=1e-8):
     data = normal(rng, (count + 1, matrix.size), complex if step.imag else dtype)
-    problem, counts = Problem(data[0], data[1:], step, parts, tol), collections.Counter()
+    problem, counts = ForcedProblem(data[0], data[1:], step, parts, tol), collections.Counter()
     stages = Exponentials(counts).solve(matrix, [problem], is_special)
     for (found, exponent), expected in zip(stages, exact(matrix, problem), strict=True):
         assert found.dtype == data.dtype
@@ -155,7 +155,7 @@ def test_a_sparse_site_may_move_only_during_a_fast_transient(monkeypatch):
     n, decay = 120, np.array([[0, 1.0], [0, -1]])
     terms = [(1e6, {0: decay}), (1e6, {0: np.diag([0, 1.0]), 1: second_difference(n)})]
     matrix, x = KroneckerSum((2, n), terms), np.eye(2 * n)[n + n // 2]
-    problem = Problem(x, np.empty((0, 2 * n)), 1.0, 1, 1e-8)
+    problem = ForcedProblem(x, np.empty((0, 2 * n)), 1.0, 1, 1e-8)
     ((found, exponent),) = Exponentials(collections.Counter()).solve(matrix, [problem], True)
     assert error(found * 2.0**exponent, exact(matrix, problem)[0]) < 1e-4
 

@@ -9,7 +9,7 @@ import scipy.sparse
 from dense import UP, X, Z, error, matrix, propagate, random_terms
 
 import tnflow as tn
-from tnflow.tensors import gauge
+from tnflow.tensors.canonical import gauge
 
 DIMS = [2, 2, 2]
 TERMS = random_terms(DIMS)

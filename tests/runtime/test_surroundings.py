@@ -20,7 +20,7 @@ from tnflow.arrays import legs
 from tnflow.blocks import compiling
 from tnflow.runtime import threads
 from tnflow.storage import atomic
-from tnflow.tensors import gauge
+from tnflow.tensors.canonical import gauge
 
 H = tn.models.heisenberg(4)
 NEEL = tn.MPS.product([UP, DOWN] * 2)

@@ -90,8 +90,8 @@ def test_a_solution_and_the_lowest_version_that_holds_it(path):
 
 
 def test_what_could_not_be_loaded_is_not_saved(path, monkeypatch):
-    monkeypatch.setattr("tnflow.storage.sectors._FREE_TABLES", 0)
-    monkeypatch.setattr("tnflow.storage.sectors._TABLES_PER_ITEM", 1)
+    monkeypatch.setattr("tnflow.storage.charged._FREE_TABLES", 0)
+    monkeypatch.setattr("tnflow.storage.charged._TABLES_PER_ITEM", 1)
     with pytest.raises(ValueError, match="could not be loaded again.*without_charges"):
         tn.save(path, NEEL)
     assert not path.exists()

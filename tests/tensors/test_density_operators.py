@@ -17,9 +17,9 @@ from hypothesis import strategies as st
 from test_measurements import fermion_operator
 
 import tnflow as tn
-from tnflow.tensors import gauge
+from tnflow.tensors.arithmetic.superoperators import projector
+from tnflow.tensors.canonical import gauge
 from tnflow.tensors.measure import density, entries
-from tnflow.tensors.superoperators import projector
 
 LOWER = np.array([[0.0, 1], [0, 0]])
 few = settings(max_examples=12)

@@ -11,8 +11,8 @@ from dense import DOWN, PLUS, UP, X, Y, Z, dtypes, error, normal, random_terms, 
 from hypothesis import given
 
 import tnflow as tn
-from tnflow.tensors import norms
 from tnflow.tensors.base import data_of
+from tnflow.tensors.measure import norms
 
 
 def product_term(sites, matrix, where=slice(None)):

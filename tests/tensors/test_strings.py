@@ -10,7 +10,7 @@ from dense import X, Z, error, normal
 from jordan_wigner import BOSON, ELECTRON, FERMION, SPIN, System, chain, density, system
 
 import tnflow as tn
-from tnflow.tensors.superoperators import projector
+from tnflow.tensors.arithmetic.superoperators import projector
 
 pytestmark = pytest.mark.filterwarnings("error")
 C, CDAG, N, ONE = FERMION.c, FERMION.cdag, FERMION.n, FERMION.identity

@@ -26,8 +26,8 @@ from tnflow.arrays.legs import Charge, add, neutral
 from tnflow.arrays.scaling import ROUNDING, norm
 from tnflow.kernels.channels import Channels
 from tnflow.runtime import threads
-from tnflow.tensors import norms
 from tnflow.tensors.data import TreeData
+from tnflow.tensors.measure import norms
 from tnflow.tensors.symmetry import conversion
 from tnflow.tensors.symmetry.conserved import conserved_charges
 from tnflow.tensors.symmetry.elimination import peaks

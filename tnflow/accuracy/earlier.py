@@ -11,8 +11,8 @@ from typing import Any
 
 from tnflow.equations.kinds import InitialValueProblem
 from tnflow.runs.solution import Solution
-from tnflow.tensors import norms
 from tnflow.tensors.base import TreeTensor, data_of
+from tnflow.tensors.measure import norms
 from tnflow.tensors.operator import TreeOperator
 
 # A state, and the logarithm of what normalisation has divided out of it.

@@ -10,9 +10,9 @@ import numpy as np
 from tnflow.arrays.scaling import EPSILON
 from tnflow.integrators.layered_steps import IS_SCHMIDT
 from tnflow.integrators.position import Position
+from tnflow.tensors.canonical.gates import schmidt_values
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gates import schmidt_values
-from tnflow.tensors.gauge import Canonical
 
 # Below these multiply-adds at a node, dense or with charges, a lower rank saves no time.
 _FREE_WORK, _FREE_WORK_IN_BLOCKS = 1e4, 5e5

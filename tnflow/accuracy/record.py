@@ -10,8 +10,8 @@ import numpy as np
 from tnflow.accuracy import values
 from tnflow.accuracy.rule import Entry, Key, Table, largest
 from tnflow.accuracy.tolerances import Tolerances
-from tnflow.runs.job import Job
 from tnflow.runs.observables import as_column
+from tnflow.runs.request import Request
 from tnflow.runs.solution import Solution
 from tnflow.tensors.base import TreeTensor
 
@@ -29,7 +29,7 @@ class NothingToCompare(ValueError):
 
 
 class Record:
-    """The runs of a `job` so far, judged by `tol`. `start` is the state at its first time.
+    """The runs of a `request` so far, judged by `tol`. `start` is the state at its first time.
 
     Attributes
     ----------
@@ -46,8 +46,8 @@ class Record:
         That run, with its error bars.
     """
 
-    def __init__(self, job: Job, start: TreeTensor, tol: Any) -> None:
-        self._job, t, observables = job, job.times[0], job.observables
+    def __init__(self, request: Request, start: TreeTensor, tol: Any) -> None:
+        self._request, t, observables = request, request.times[0], request.observables
         first = observables.measure(t, start.copy())
         self._shapes = shapes = values.judged_shapes(observables, t, start, first, tol is None)
         if not shapes:
@@ -78,8 +78,8 @@ class Record:
         """Add a finished run, whose step error is `expected` to be that part of a coarser one's."""
         table, run = self.table, self.as_given(run)
         others = sorted(table.entries, key=lambda other: np.abs(np.subtract(other, key)).tolist())
-        is_measured = np.isin(self._job.times, run.t)
-        run, gaps = values.at_all_times(run, is_measured, self._job.times)
+        is_measured = np.isin(self._request.times, run.t)
+        run, gaps = values.at_all_times(run, is_measured, self._request.times)
         numbers, errors = (values.as_numbers(x, self._shapes) for x in (run.observed, gaps))
         table.entries[key] = Entry(numbers, is_measured, errors.real, expected)
         pair = sorted([key, *others[:1]], reverse=True)
@@ -91,7 +91,7 @@ class Record:
 
     def as_given(self, solution: Solution) -> Solution:
         """Return a solution without the charges that the series has found."""
-        if self._job.problem.like.charges is not None or solution.state.charges is None:
+        if self._request.problem.like.charges is not None or solution.state.charges is None:
             return solution
         return dataclasses.replace(solution, state=solution.state.without_charges())
 
@@ -104,7 +104,7 @@ class Record:
         good = next((row for row, factor in enumerate(excess) if factor > 1), None)
         if good is None:
             return None
-        holds = f"up to t = {self._job.times[good - 1]:g}" if good else "at no time"
+        holds = f"up to t = {self._request.times[good - 1]:g}" if good else "at no time"
         return (
             f"Converged has stopped with error bars of up to {max(excess):.2g} times tol: "
             f"{cause}. The values are within tol {holds}"

@@ -20,7 +20,7 @@ from tnflow.errors import ConvergenceError, collected, warn
 from tnflow.integrators.fixed_steps import TOO_LONG
 from tnflow.integrators.method import FixedStep
 from tnflow.integrators.position import DEFAULT_TOL
-from tnflow.runs.job import Job
+from tnflow.runs.request import Request
 from tnflow.runs.run import Run
 from tnflow.runs.solution import Solution
 from tnflow.runtime import threads
@@ -43,7 +43,7 @@ class _StepTooLong(ConvergenceError):
 
 
 class Series:
-    """Runs of a `job` until their values agree, perhaps as the sequel of an `earlier` series.
+    """Runs of a `request` until their values agree, perhaps as the sequel of an `earlier` series.
 
     Attributes
     ----------
@@ -55,13 +55,13 @@ class Series:
 
     run: Run
 
-    def __init__(self, job: Job, earlier: Earlier | None = None) -> None:
-        assert isinstance(job.method, Converged)
-        self.job, self._options, like = job, job.method, job.problem.like
-        self._earlier = earlier if job.times[0] != job.origin else None
+    def __init__(self, request: Request, earlier: Earlier | None = None) -> None:
+        assert isinstance(request.method, Converged)
+        self.request, self._options, like = request, request.method, request.problem.like
+        self._earlier = earlier if request.times[0] != request.origin else None
         y = self._earlier.ends[0, 0][0] if self._earlier else like.from_canonical(like.canonical)
-        self.record = Record(job, y, job.method.tol)
-        self._settings = Settings(job, self.record.accuracy, self.record.is_smooth)
+        self.record = Record(request, y, request.method.tol)
+        self._settings = Settings(request, self.record.accuracy, self.record.is_smooth)
         self._starts, self._ends = dict[Key, End](), dict[Key, End]()
         self._futures: dict[Key, Future] = {}
         # What each run had to say. Only the best is heard.
@@ -96,9 +96,9 @@ class Series:
         """Refuse a result that is known to be wrong, and warn of what else the best run lacks."""
         self._close()
         solution, tol = self.solution(), min(self.record.table.tol, DEFAULT_TOL)
-        state = self.job.problem.to_flow(data_of(solution.state).gauged)
+        state = self.request.problem.to_flow(data_of(solution.state).gauged)
         # A stray part differs from run to run, and so shows in the bars; its square need not.
-        if fault := self.job.flow.left_sector(state, math.sqrt(tol)):
+        if fault := self.request.flow.left_sector(state, math.sqrt(tol)):
             raise ConvergenceError(f"Converged cannot vouch for its result: {fault}")
         for message in self._warnings.get(self.record.best, []):
             warn(message)
@@ -212,8 +212,8 @@ class Series:
         runs = [*self.record.runs.values()]
         change = f", change={runs[-1]['change']:.1e}" if len(runs) > 1 else ""
         with collected([]):  # a start that is cut shows in the changes
-            job = self._settings.job(key, self._starts.get(key))
-            run = Run(job, f"run {len(runs) + 1}{change}, ", self._warnings.setdefault(key, []))
+            request = self._settings.request(key, self._starts.get(key))
+            run = Run(request, f"run {len(runs) + 1}{change}, ", self._warnings.setdefault(key, []))
         self.run, self._running = run, key
 
     def _outputs_of_run(
@@ -224,7 +224,7 @@ class Series:
         def watch() -> None:
             nonlocal before
             said = self._warnings[key]
-            if said and TOO_LONG in said[-1] and self.job.flow.is_semilinear:
+            if said and TOO_LONG in said[-1] and self.request.flow.is_semilinear:
                 raise _StepTooLong(said[-1])  # or the run may well blow up
             if self._leads or key in self._starts:
                 self._note(before)
@@ -234,7 +234,7 @@ class Series:
 
         self._start_beside(key)
         for t in run.outputs(progress, watch):
-            is_rerun = t == run.times[0] != run.job.origin and not key.scheme
+            is_rerun = t == run.times[0] != run.request.origin and not key.scheme
             if self._earlier and is_rerun and self._leads:
                 self._earlier.require_near(run.state(), self.record.accuracy)
             yield t
@@ -244,8 +244,10 @@ class Series:
     @threads.managed()
     def _note(self, before: float = math.nan) -> None:
         """Let the level learn from the state of the run, whose last step began at `before`."""
-        job, position = self.run.job, self.run.position
-        parts = (np.array([before, position.t]) - job.origin) / (job.times[-1] - job.origin or 1)
+        request, position = self.run.request, self.run.position
+        parts = (np.array([before, position.t]) - request.origin) / (
+            request.times[-1] - request.origin or 1
+        )
         with_tails = (
             len({*np.floor(_SPECTRA * parts)}) > 1 or position.stats["steps"].bit_count() == 1
         )
@@ -254,7 +256,9 @@ class Series:
     def _enter(self, key: Key, run: Solution) -> None:
         settings, record = self._settings, self.record
         (_, grid, first, second), steps = settings.schemes[key.scheme], settings.steps(key)
-        record.table.tails[key.level] = settings.levels[key.level].conclude(self.job.problem.like)
+        record.table.tails[key.level] = settings.levels[key.level].conclude(
+            self.request.problem.like
+        )
         setting = {"method": settings.method(key), "dt": steps.dt, "stops": np.array(steps.stops)}
         record.enter(key, run, grid.expected(key.fineness), setting)
         settings.accuracy, best = record.accuracy, max(record.runs)
@@ -265,19 +269,26 @@ class Series:
 
     def _kept(self, best: Key) -> dict[str, Any]:
         """Return what a sequel needs."""
-        problem, (is_stiff, grid, *_) = self.job.problem, self._settings.schemes[best.scheme]
+        problem, (is_stiff, grid, *_) = self.request.problem, self._settings.schemes[best.scheme]
         levels = self._settings.memory()["levels"][: best.level + 1]
         cruder = ((key, end) for key, end in self._ends.items() if key < best)
         ends = {(key.level - best.level, key.fineness - best.fineness): end for key, end in cruder}
         scheme = is_stiff, grid.order, self.record.runs[best]["dt"]
-        return vars(Earlier(self.job.origin, problem.y0, sizes_of(problem), levels, *scheme, ends))
+        return vars(
+            Earlier(self.request.origin, problem.y0, sizes_of(problem), levels, *scheme, ends)
+        )
 
     def _last_runs_of(self, earlier: Earlier) -> list[Key]:
         """Return the runs with which `earlier` has ended. For later times, they keep their ends."""
-        settings, job, dt = self._settings, self.job, 2 * earlier.dt
+        settings, request, dt = self._settings, self.request, 2 * earlier.dt
         settings.levels = [Level(**fields) for fields in earlier.levels]
         if self._earlier:
-            dt *= max(1, (job.times[-1] - job.times[0]) / (job.times[0] - job.origin) / _MORE_STEPS)
+            dt *= max(
+                1,
+                (request.times[-1] - request.times[0])
+                / (request.times[0] - request.origin)
+                / _MORE_STEPS,
+            )
         first = settings.begin(len(settings.levels) - 1, dt, earlier.order, earlier.is_stiff)
         best, ends = first._replace(fineness=settings.schemes[0].second), earlier.ends
         starts = {best.moved(at[0], max(at[1], -1)): ends[at] for at in sorted(ends)}
@@ -286,7 +297,10 @@ class Series:
 
     def _start_below(self, runs: list[dict[str, Any]]) -> None:
         """Begin anew, one level and one step below the last of some `runs` of another rule."""
-        self.run, settings = Run(self.job.replaced(method=self.run.job.method)), self._settings
+        self.run, settings = (
+            Run(self.request.replaced(method=self.run.request.method)),
+            self._settings,
+        )
         settings.schemes.clear()
         self._running, dt = None, 2 * runs[-1]["dt"] if runs else math.inf
         self._waiting = [settings.begin(0, dt)]
@@ -297,15 +311,21 @@ class Series:
 
     def _start_beside(self, key: Key) -> None:
         """Give the executor the runs with which this one is likely to be compared."""
-        executor, settings = self.job.flow.executor, self._settings
+        executor, settings = self.request.flow.executor, self._settings
         if not (executor and self._leads) or self._earlier:
             return
         for other in key.moved(level=-1), key.moved(fineness=-1):
             exists = other.level >= 0 and other.fineness >= settings.schemes[key.scheme].first
             if exists and other not in self.record.runs and other not in self._futures:
-                job = settings.job(other)
-                arguments = job.problem.equation, job.problem.y0, job.times, job.dt, job.method
-                options = job.observables, job.normalize, job.stops
+                request = settings.request(other)
+                arguments = (
+                    request.problem.equation,
+                    request.problem.y0,
+                    request.times,
+                    request.dt,
+                    request.method,
+                )
+                options = request.observables, request.normalize, request.stops
                 self._futures[other] = executor.submit(_run_alone, arguments, *options)
 
     def _close(self) -> None:
@@ -319,8 +339,8 @@ def _run_alone(
     """Return the solution of one run and its warnings."""
     said: list[str] = []
     with collected([]):
-        job = Job(*arguments, observe=None, normalize=normalize)  # type: ignore[misc]
-        run = Run(job.replaced(observables=observables, stops=stops), "", said)
+        request = Request(*arguments, observe=None, normalize=normalize)  # type: ignore[misc]
+        run = Run(request.replaced(observables=observables, stops=stops), "", said)
     for _ in run.outputs(progress=False):
         pass
     return run.solution(), said

@@ -1,4 +1,4 @@
-"""From the key of a run to its job: the method, the steps, the ranks, and the form of the state."""
+"""From the key of a run to its request: its method, steps and ranks, and the form of its state."""
 
 import dataclasses
 import math
@@ -22,8 +22,8 @@ from tnflow.integrators.splitting import Splitting
 from tnflow.integrators.step import propagators_of
 from tnflow.integrators.tebd import TEBD
 from tnflow.network.rewrites import Augment, Expand, Fill, Gates, Merge, Repeat
-from tnflow.runs.job import Job
 from tnflow.runs.planning import require_room
+from tnflow.runs.request import Request
 from tnflow.runtime import threads
 from tnflow.tensors.base import TreeTensor, data_of
 
@@ -77,35 +77,37 @@ class Settings:
     """
 
     @threads.managed()
-    def __init__(self, job: Job, accuracy: float, may_be_interpolated: bool) -> None:
-        assert isinstance(job.method, Converged)
-        self._job, self._options, flow = job, job.method, job.flow
+    def __init__(self, request: Request, accuracy: float, may_be_interpolated: bool) -> None:
+        assert isinstance(request.method, Converged)
+        self._request, self._options, flow = request, request.method, request.flow
         self.accuracy = self._first_accuracy = accuracy
         self._may_be_interpolated, self.is_unitary = (
             may_be_interpolated,
             flow.preserves_distances(),
         )
         self._method: Any = first_method(self._options, flow)
-        self._drives = Drives(flow, (job.origin, job.times[-1]), min(accuracy, ranks.COARSEST))
-        self._strength, spacing = 0.0, np.abs(np.diff(job.times)).max(initial=0)
-        if isinstance(self._method, TEBD) and job.origin != job.times[-1]:
-            self._strength = propagators_of(flow).strength(job.origin, job.times[-1])
+        self._drives = Drives(
+            flow, (request.origin, request.times[-1]), min(accuracy, ranks.COARSEST)
+        )
+        self._strength, spacing = 0.0, np.abs(np.diff(request.times)).max(initial=0)
+        if isinstance(self._method, TEBD) and request.origin != request.times[-1]:
+            self._strength = propagators_of(flow).strength(request.origin, request.times[-1])
         if not self._options.method and isinstance(self._method, TEBD):
             if spacing * self._strength > _STIFF_STEPS * _LONGEST_GATE:
                 self._method, self._strength = Splitting(cutoff=0), 0.0  # exact for fast terms
             elif not may_be_interpolated and spacing < 2 * self._guess(2):
                 self._method.order = 2
-        self._latest, self._equations = job, dict[float, Equation]()
+        self._latest, self._equations = request, dict[float, Equation]()
         self._charged: dict[int, TreeTensor] = {}
-        self._problems = {(job.problem.equation, id(job.problem.y0)): job.problem}
+        self._problems = {(request.problem.equation, id(request.problem.y0)): request.problem}
         self.schemes: list[Scheme] = []
         self.obstacle: str | None = None
-        self._failures, like = 0, job.problem.like
+        self._failures, like = 0, request.problem.like
         self.levels = [ranks.first_level(like, accuracy, self._options.rank)]
         wider = like.capacities(2 * max(self.levels[0].limits))
         # Under gates, ranks that the state does not need cost nothing.
         if self._strength and self.is_unitary and ranks.repays_charges(like, wider):
-            like = data_of(self._with_charges(job.problem.equation, job.problem.y0))
+            like = data_of(self._with_charges(request.problem.equation, request.problem.y0))
             self.levels = [ranks.first_level(like, accuracy, self._options.rank)]
         self._require_growing_bonds()
 
@@ -113,15 +115,15 @@ class Settings:
         self, level: int, dt: float = math.inf, order: int = 0, is_stiff: bool = False
     ) -> Key:
         """Add a scheme that owes nothing to earlier ones; return its first run, of at most `dt`."""
-        job, order = self._job, order or self._method.order
+        request, order = self._request, order or self._method.order
         strength = 0.0 if is_stiff else self._strength
-        longest = min(job.dt, _LONGEST_GATE / strength) if strength else job.dt
+        longest = min(request.dt, _LONGEST_GATE / strength) if strength else request.dt
         with threads.managed():
-            grid = self._drives.grid(job.times, longest, order)
+            grid = self._drives.grid(request.times, longest, order)
         first, dt = grid.coarsest, min(dt, self._guess(order)) if strength else dt
 
         def is_too_coarse(steps: Steps) -> bool:
-            return len(job.times) > 1 and (steps.number < 2 or step_count(steps.dt, dt) > 1)
+            return len(request.times) > 1 and (steps.number < 2 or step_count(steps.dt, dt) > 1)
 
         while is_too_coarse(grid.steps(first)):
             first += 1
@@ -135,15 +137,15 @@ class Settings:
         self.schemes.append(Scheme(is_stiff, grid, first, second))
         return Key(len(self.schemes) - 1, level, first)
 
-    def job(self, key: Key, start: End | None = None) -> Job:
-        """Return the job of a run, perhaps from a `start` at the first output time."""
+    def request(self, key: Key, start: End | None = None) -> Request:
+        """Return the request of a run, perhaps from a `start` at the first output time."""
         steps, problem = self.steps(key), self._problem(self.levels[key.level], start and start[0])
         if problem is not self._latest.problem:  # only one flow is kept, for its memory
-            self._latest = self._job.replaced(problem=problem)
-        job = self._latest.replaced(method=self.method(key), dt=steps.dt, times=steps.times)
+            self._latest = self._request.replaced(problem=problem)
+        request = self._latest.replaced(method=self.method(key), dt=steps.dt, times=steps.times)
         if start:
-            return job.replaced(stops=steps.stops, origin=job.times[0], log_factor=start[1])
-        return job.replaced(stops=[*self._earlier_stops(key), *steps.stops])
+            return request.replaced(stops=steps.stops, origin=request.times[0], log_factor=start[1])
+        return request.replaced(stops=[*self._earlier_stops(key), *steps.stops])
 
     def steps(self, key: Key) -> Steps:
         """Return the steps of a run, from the first output time on."""
@@ -163,7 +165,7 @@ class Settings:
             )
             local_tols *= 1 if self.is_unitary else _WARY
             method.local_tol = max(min(local_tols, ranks.COARSEST) / count, ranks.FINEST / 10)
-        method.bond_ranks = dict(zip(self._job.flow.tree.named_edges, level.limits[1:]))
+        method.bond_ranks = dict(zip(self._request.flow.tree.named_edges, level.limits[1:]))
         if isinstance(method, Splitting):
             method.exchange = False
         return method
@@ -181,10 +183,10 @@ class Settings:
         last, like = self.levels[-1], self._latest.problem.like
         options = self.accuracy, self._options.rank
         self.levels.append(ranks.next_level(like, last, *options))
-        job = self.job(key)
+        request = self.request(key)
         try:
             with threads.managed():
-                require_room(job.flow, job.method, at_limit=True)
+                require_room(request.flow, request.method, at_limit=True)
         except ValueError:
             self.obstacle = f"the memory is too small for rank {max(self.levels.pop().limits)}"
         return not self.obstacle
@@ -193,7 +195,9 @@ class Settings:
         """Return the first run of order 4 in the place of `key`, if the method allows that."""
         is_stiff, grid, *_ = self.schemes[key.scheme]
         # Order 4 has backward substeps, but for `BUG`, which has it only under constant operators.
-        is_held_back = self._job.flow.is_driven if isinstance(self._method, BUG) else self._failures
+        is_held_back = (
+            self._request.flow.is_driven if isinstance(self._method, BUG) else self._failures
+        )
         if grid.order != 2 or self._options.method or is_stiff or is_held_back:
             return None
         return self.begin(key.level, 4 * grid.steps(key.fineness).dt, 4)
@@ -226,7 +230,7 @@ class Settings:
         """Undo `memory`."""
         self.levels = [ranks.Level(**fields) for fields in memory["levels"]]
         self.schemes = [
-            Scheme(is_stiff, Grid(self._job.times, *grid), *rest)
+            Scheme(is_stiff, Grid(self._request.times, *grid), *rest)
             for is_stiff, grid, *rest in memory["schemes"]
         ]
         self._first_accuracy, self._failures = memory["accuracy"], memory["failures"]
@@ -240,19 +244,21 @@ class Settings:
 
     def _earlier_stops(self, key: Key) -> list[float]:
         """Return where steps end before the first output time; they shorten as the others do."""
-        job, (_, grid, _, second) = self._job, self.schemes[key.scheme]
+        request, (_, grid, _, second) = self._request, self.schemes[key.scheme]
         first = second - 1
-        if job.origin == job.times[0]:
+        if request.origin == request.times[0]:
             return []
         with threads.managed():
-            lead = self._drives.grid([job.origin, job.times[0]], grid.steps(first).dt, grid.order)
+            lead = self._drives.grid(
+                [request.origin, request.times[0]], grid.steps(first).dt, grid.order
+            )
         dt, times, stops, _ = lead.steps(max(0, key.fineness - first))
         spans = zip([times[0], *stops], [*stops, times[1]])
         return [end for a, b in spans for _, end in equal_parts((a, b), step_count(b - a, dt))]
 
     def _problem(self, level: ranks.Level, start: TreeTensor | None) -> InitialValueProblem:
         """Return the problem with a compressed operator and with charges, as far as those repay."""
-        given, duration = self._job.problem, abs(self._job.times[-1] - self._job.origin)
+        given, duration = self._request.problem, abs(self._request.times[-1] - self._request.origin)
         if (allowed := _COMPRESSION * level.cutoffs / (duration or 1)) not in self._equations:
             # In a unitary run the state errs by at most the operator's error times the duration.
             self._equations[allowed] = with_constant_operator(
@@ -271,9 +277,9 @@ class Settings:
         return self._charged[id(y0)]
 
     def _require_growing_bonds(self) -> None:
-        schedule = self._method.schedule(self._job.problem.y0)
+        schedule = self._method.schedule(self._request.problem.y0)
         growing = Expand | Augment | Repeat | Gates | Merge | Fill
-        if len(self._job.flow.tree) > 1 and not any(isinstance(r, growing) for r in schedule):
+        if len(self._request.flow.tree) > 1 and not any(isinstance(r, growing) for r in schedule):
             raise ValueError(
                 f"the schedule of {type(self._method).__name__} never widens a bond, so Converged "
                 "cannot refine its ranks; begin it with Expand rewrites, or subclass TwoSite"

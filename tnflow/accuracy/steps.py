@@ -10,7 +10,7 @@ import numpy as np
 from tnflow.equations.flows import Flow, Kind, Span, equal_parts
 from tnflow.equations.signals import GOLDEN
 from tnflow.integrators.position import step_count
-from tnflow.tensors.gauge import capped_exp
+from tnflow.tensors.canonical.gauge import capped_exp
 
 # What a field does to other states than the scanned one is looked at in at least so many steps.
 _BLIND_STEPS = 10

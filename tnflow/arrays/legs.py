@@ -7,7 +7,6 @@ import functools
 import itertools
 import weakref
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -52,13 +51,6 @@ def negated(modulo: Modulo, charge: Charge) -> Charge:
     return add(modulo, neutral(modulo), charge, -1)
 
 
-class Sectors(NamedTuple):
-    """The charges of the sectors of an axis."""
-
-    modulo: Modulo
-    charges: tuple[Charge, ...]
-
-
 class Leg:
     """An axis. A charge may have several sectors.
 
@@ -82,10 +74,6 @@ class Leg:
     size: int
     _dual: "Leg | None"
     _instances: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
-
-    def __new__(cls, sectors: Sectors, sizes: Sequence[int], parts: tuple["Leg", ...]) -> "Leg":
-        """Return the leg with these sectors. Pickles of earlier releases call this."""
-        return cls.of(sectors.modulo, zip(sectors.charges, sizes), parts)
 
     @classmethod
     def of_table(cls, table: np.ndarray, parts: tuple["Leg", ...] = ()) -> "Leg":

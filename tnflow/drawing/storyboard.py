@@ -24,7 +24,7 @@ from tnflow.network.rewrites import (
 from tnflow.runtime import threads
 from tnflow.sweep import interpreter
 from tnflow.tensors.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
-from tnflow.tensors.frame import Frame
+from tnflow.tensors.canonical.frame import Frame
 
 _FORWARD, _BACKWARD, _RESIZED = "#7cc68d", "#ee8f86", "#8a5fc0"
 _LARGEST_FIGURE = 40  # inches

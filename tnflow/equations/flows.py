@@ -23,9 +23,9 @@ from tnflow.local.control import RUNAWAY
 from tnflow.sweep.local import ProjectedOperator
 from tnflow.sweep.placement import place
 from tnflow.sweep.right_hand_side import RightHandSide
+from tnflow.tensors.canonical.frame import Frame
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.frame import Frame
-from tnflow.tensors.gauge import Canonical
 
 Span = tuple[float, float]
 # The part of F that is no operator, at equally spaced times from one end of a step to the other.

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from tnflow.runtime.checks import as_positive, as_scalar
-from tnflow.tensors import grading
+from tnflow.tensors.arithmetic.superoperators import between, from_left, from_right, squared
 from tnflow.tensors.base import data_of
 from tnflow.tensors.build.factors import read_factors
 from tnflow.tensors.build.fermions import Product, Statistics
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.operator import TreeOperator, operator_from_terms
-from tnflow.tensors.superoperators import between, from_left, from_right, squared
+from tnflow.tensors.symmetry import grading
 from tnflow.tensors.tree import Tree
 
 _REMEDY = "Build h with from_terms(..., parity=[site.parity, ...]), with an entry for each site"

@@ -15,8 +15,8 @@ from tnflow.equations.semilinear_flow import SemilinearFlow
 from tnflow.expressions.lazy import as_expression
 from tnflow.runtime.checks import as_coefficient, is_foreign_matrix
 from tnflow.tensors.base import TreeTensor, data_of, require_tree_tensor
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.operator import require_operator
 from tnflow.tensors.state import TreeState
 

@@ -9,13 +9,19 @@ from tnflow.equations.jumps import Jump, dissipators, graded, read_jumps
 from tnflow.equations.kinds import Equation, Expectation, named_operators, read_operators
 from tnflow.equations.linear_flow import LinearFlow, Operators
 from tnflow.runtime.checks import as_scalar
-from tnflow.tensors import norms, superoperators
+from tnflow.tensors.arithmetic import superoperators
+from tnflow.tensors.arithmetic.superoperators import (
+    from_left,
+    from_right,
+    operator_core,
+    state_core,
+)
 from tnflow.tensors.base import TreeTensor, data_of
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.measure import norms
 from tnflow.tensors.operator import TreeOperator
 from tnflow.tensors.state import TreeState
-from tnflow.tensors.superoperators import from_left, from_right, operator_core, state_core
 from tnflow.tensors.tree import Tree
 
 
@@ -38,8 +44,6 @@ class Lindblad(Equation):
         operator, as it must be for a sum. A rate may be a function of t. If L is odd in the
         fermions, ``L rho L^H`` takes a minus sign for the odd part of rho, such as ``cdag @ rho``.
     """
-
-    _jumps: Sequence[Jump] = ()
 
     def __init__(self, h: Any, jumps: Iterable[tuple[Any, Any]]) -> None:
         hamiltonian = read_operators(h, "h")

@@ -22,22 +22,22 @@ from tnflow.equations.flows import (
     moment,
 )
 from tnflow.equations.propagators import Propagators
-from tnflow.equations.sectors import stray_part
+from tnflow.equations.stray_charges import stray_part
 from tnflow.equations.terms import Term
 from tnflow.errors import ConvergenceError
 from tnflow.expressions.lazy import Expression, Product
 from tnflow.local.exponentials import Exponentials
-from tnflow.local.forcing import Problem, interpolating
+from tnflow.local.forcing import ForcedProblem, interpolating
 from tnflow.local.reduction import HUGE_SITE
 from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
 from tnflow.sweep.right_hand_side import RightHandSide
-from tnflow.tensors import norms
+from tnflow.tensors.arithmetic.neighbours import NeighbourTerms
 from tnflow.tensors.base import data_of
+from tnflow.tensors.canonical.frame import Frame
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.frame import Frame
-from tnflow.tensors.gauge import Canonical
-from tnflow.tensors.neighbours import NeighbourTerms
+from tnflow.tensors.measure import norms
 from tnflow.tensors.operator import TreeOperator
 from tnflow.tensors.symmetry import conversion
 from tnflow.tensors.symmetry.charges import Charges
@@ -297,9 +297,9 @@ class LinearFlow(Flow):
         matrix = self._matrix(frame, span, is_complex)
         x = matrix.pack(frame.centre)
         forcing = interpolating([*map(matrix.pack, values)], *within) if values else x[None][:0]
-        problems = [Problem(x, forcing, step, parts, tol)]
+        problems = [ForcedProblem(x, forcing, step, parts, tol)]
         if with_integrals:
-            problems.insert(0, Problem(np.zeros_like(x), x[None], step, parts, tol))
+            problems.insert(0, ForcedProblem(np.zeros_like(x), x[None], step, parts, tol))
         stages = self._solver.solve(matrix, problems, self._is_special)
         self.fastest = max(self.fastest, self.damping / (abs(step) or math.inf))
         return [(matrix.unpack(stage), frame.exponent + exponent) for stage, exponent in stages]

@@ -14,9 +14,9 @@ from tnflow.arrays.cores import spaces
 from tnflow.arrays.gates import as_gate
 from tnflow.arrays.scaling import Scaled, split_exponent
 from tnflow.errors import ConvergenceError
+from tnflow.tensors.arithmetic.neighbours import NeighbourTerms
+from tnflow.tensors.canonical.gates import Gate
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gates import Gate
-from tnflow.tensors.neighbours import NeighbourTerms
 
 # The weight of each operator in each of the exponentials that make a gate, the first one first.
 Weights = tuple[tuple[complex, ...], ...]

@@ -22,9 +22,9 @@ from tnflow.errors import ConvergenceError
 from tnflow.expressions.evaluation import Accuracy
 from tnflow.local.control import NEAR_ZERO, RUNAWAY, converge, cover
 from tnflow.sweep.right_hand_side import RightHandSide
+from tnflow.tensors.canonical.frame import Frame
+from tnflow.tensors.canonical.gauge import Canonical, capped_exp
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.frame import Frame
-from tnflow.tensors.gauge import Canonical, capped_exp
 
 # The intervals between the values of f in each iteration. An odd number would gain no order.
 _INTERVALS = (1, 2, 4, 6, 8)

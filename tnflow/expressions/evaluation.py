@@ -18,7 +18,7 @@ from tnflow.expressions.sparse import Sparse
 from tnflow.interpolation.entrywise import applied, interpolated, mapped
 from tnflow.network.network import Network
 from tnflow.runtime.memory import ALWAYS_FITS, memory_size
-from tnflow.tensors import algebra
+from tnflow.tensors.arithmetic import algebra
 from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.labels import site_labels

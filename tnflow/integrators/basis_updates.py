@@ -22,10 +22,10 @@ from tnflow.integrators.position import Limits, distance, thin_bonds, truncated
 from tnflow.local.control import Progress, converge
 from tnflow.sweep.augmentation import Augmentation
 from tnflow.sweep.expansion import Expansion
-from tnflow.sweep.interpreter import Meaning
+from tnflow.sweep.interpreter import Handler
 from tnflow.sweep.right_hand_side import RightHandSide
-from tnflow.tensors.frame import Frame
-from tnflow.tensors.gauge import Canonical, share_of_bond
+from tnflow.tensors.canonical.frame import Frame
+from tnflow.tensors.canonical.gauge import Canonical, share_of_bond
 
 # The equal parts into which each iteration cuts the step. They end by alternating, so that no
 # iteration repeats the errors of the one before. f is sampled at their ends, where an odd number
@@ -86,7 +86,7 @@ class BasisUpdates(Augmentation):
         self._kept = 0
         self._parts, self.changes = 1, list[float]()
 
-    def converge(self, frame: Frame, order: int | None, once: Callable[[Meaning], float]) -> None:
+    def converge(self, frame: Frame, order: int | None, once: Callable[[Handler], float]) -> None:
         """Iterate as `Repeat` says; `once` updates the bases of `frame`."""
 
         def iterate(number: int) -> float:
@@ -196,7 +196,7 @@ class BasisUpdates(Augmentation):
 
     def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
         """Return the directions that F of the last iterate has outside the tangent space."""
-        return (self._expansion or Meaning()).directions(frame, towards, basis)
+        return (self._expansion or Handler()).directions(frame, towards, basis)
 
     def predict(self, frame: Frame) -> None:
         """Solve the equation at the centre of `frame`."""

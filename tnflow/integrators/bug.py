@@ -5,7 +5,7 @@ from tnflow.network.rewrites import Rewrite
 from tnflow.runtime.checks import as_rank, as_tolerance
 from tnflow.sweep import schedules
 from tnflow.tensors.base import TreeTensor
-from tnflow.tensors.frame import truncation
+from tnflow.tensors.canonical.frame import truncation
 
 
 class BUG(FixedStep):

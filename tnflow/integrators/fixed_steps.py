@@ -10,8 +10,8 @@ from tnflow.integrators.step import Step
 from tnflow.network.rewrites import Augment, Bridge, Expand, Fill, Gates, Repeat, Rewrite
 from tnflow.sweep.expansion import expand_all
 from tnflow.tensors.base import data_of
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gauge import Canonical
 
 # A step is far too long if its last two basis updates differ by this much.
 _UNCONVERGED, TOO_LONG = 0.3, "is far too long for this equation"

@@ -11,9 +11,9 @@ from tnflow.integrators.fixed_steps import EqualSteps
 from tnflow.integrators.position import Limits, Position
 from tnflow.integrators.step import Step
 from tnflow.network.rewrites import Gates, Rewrite
-from tnflow.tensors.frame import Frame
-from tnflow.tensors.gates import Gate, SchmidtForm, in_schmidt_bases
-from tnflow.tensors.gauge import Canonical, reorthogonalised
+from tnflow.tensors.canonical.frame import Frame
+from tnflow.tensors.canonical.gates import Gate, SchmidtForm, in_schmidt_bases
+from tnflow.tensors.canonical.gauge import Canonical, reorthogonalised
 
 # In `Position.control`: whether the state is `in_schmidt_bases`, and whether it lacks a layer.
 IS_SCHMIDT, LACKS_LAYER = "is_schmidt", "lacks_layer"

@@ -10,7 +10,7 @@ from tnflow.errors import ConvergenceError, collected
 from tnflow.integrators.fixed_steps import EqualSteps
 from tnflow.integrators.position import DEFAULT_TOL, Position, Stepper, distance, step_count
 from tnflow.local.control import NEAR_ZERO, step_factor
-from tnflow.tensors.gauge import capped_exp
+from tnflow.tensors.canonical.gauge import capped_exp
 
 # The part of a step's error that may go unseen in the functions of t.
 _UNSEEN = 0.1

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Protocol
 
 from tnflow.arrays.scaling import ROUNDING
 from tnflow.arrays.truncation import Between
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.tree import UNLIMITED, Ranks
 
 # For each node, the size up to which the bond to its parent keeps all but rounding noise.

@@ -10,9 +10,9 @@ from tnflow.integrators.splitting import Splitting
 from tnflow.runtime import threads
 from tnflow.sweep import interpreter
 from tnflow.sweep.placement import place
-from tnflow.tensors import gauge
 from tnflow.tensors.base import TreeTensor, data_of, require_tree_tensor
-from tnflow.tensors.frame import Frame, Region
+from tnflow.tensors.canonical import gauge
+from tnflow.tensors.canonical.frame import Frame, Region
 from tnflow.tensors.symmetry.conversion import require_dense
 
 Point = TypeVar("Point", bound=TreeTensor)

@@ -7,8 +7,8 @@ from tnflow.runtime.checks import as_rank, as_tolerance
 from tnflow.sweep import schedules
 from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.build.padding import widths
+from tnflow.tensors.canonical.frame import truncation
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.frame import truncation
 
 
 class Splitting(FixedStep):

@@ -16,9 +16,9 @@ from tnflow.network.rewrites import Augment, Bond, Expand, Pair, Rewrite, Trunca
 from tnflow.sweep import interpreter
 from tnflow.sweep.expansion import Expansion, expand_all, widest
 from tnflow.tensors.build.padding import padded
-from tnflow.tensors.frame import Frame, truncation
-from tnflow.tensors.gates import Gate, apply_in_turn
-from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.canonical.frame import Frame, truncation
+from tnflow.tensors.canonical.gates import Gate, apply_in_turn
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.tree import UNLIMITED, Edge, Ranks
 
 # `Subdivide` cuts a step at the last of these fractions: at three after `Fill`, and otherwise at as
@@ -50,7 +50,7 @@ class UnstableStep(ConvergenceError):
     """The equation is too stiff for a sweep of this length."""
 
 
-class Step(interpreter.Meaning):
+class Step(interpreter.Handler):
     """The step over `span`, which has the given `number` in its run and follows the step `before`.
 
     Attributes
@@ -146,7 +146,7 @@ class Step(interpreter.Meaning):
         self._augmentation.augment(frame, rewrite)
 
     def repeat(
-        self, frame: Frame, order: int | None, once: Callable[[interpreter.Meaning], float]
+        self, frame: Frame, order: int | None, once: Callable[[interpreter.Handler], float]
     ) -> None:
         """Update the bases until the solution in them has converged."""
         self.updates = self._basis_updates(frame)

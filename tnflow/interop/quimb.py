@@ -12,7 +12,7 @@ from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.runtime.checks import as_array, as_scalar
 from tnflow.runtime.optional import require
-from tnflow.tensors.gauge import unscaled
+from tnflow.tensors.canonical.gauge import unscaled
 from tnflow.tensors.operator import MPO
 from tnflow.tensors.state import MPS
 

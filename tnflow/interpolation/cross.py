@@ -14,9 +14,9 @@ from tnflow.interpolation.peaks import candidate_pivots
 from tnflow.interpolation.skeleton import Effort
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_rank, as_tolerance
-from tnflow.tensors import gauge
-from tnflow.tensors.algebra import outer_product
+from tnflow.tensors.arithmetic.algebra import outer_product
 from tnflow.tensors.base import TreeTensor, data_of
+from tnflow.tensors.canonical import gauge
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.state import MPS, TreeState
 from tnflow.tensors.tree import Tree

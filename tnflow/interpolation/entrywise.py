@@ -17,10 +17,10 @@ from tnflow.interpolation.leaves import SiteLeaves
 from tnflow.interpolation.skeleton import Effort
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array
-from tnflow.tensors import gauge
+from tnflow.tensors.arithmetic.inwards import block_on
+from tnflow.tensors.canonical import gauge
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gauge import Canonical
-from tnflow.tensors.inwards import block_on
 from tnflow.tensors.measure.entries import entries, interface
 from tnflow.tensors.tree import Edge
 

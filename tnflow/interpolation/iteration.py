@@ -16,10 +16,10 @@ from tnflow.interpolation.jumps import beside_jumps
 from tnflow.interpolation.pivots import Grid
 from tnflow.interpolation.probes import digits_of, draw_points, draw_probes
 from tnflow.interpolation.skeleton import Effort, Leads, skeleton
-from tnflow.tensors import gauge
+from tnflow.tensors.canonical import gauge
+from tnflow.tensors.canonical.frame import Frame
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.frame import Frame
-from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.measure.entries import entries
 from tnflow.tensors.measure.sampling import samples
 from tnflow.tensors.tree import Tree

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from tnflow.arrays.cores import move_axis, multiply
-from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.tree import Tree
 
 # A smaller site is seldom compressed by enough to pay for another bond.

@@ -8,7 +8,7 @@ import numpy as np
 
 from tnflow.interpolation.black_box import BlackBox
 from tnflow.interpolation.probes import draw_points
-from tnflow.tensors import gauge
+from tnflow.tensors.canonical import gauge
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.tree import Tree
 

@@ -18,7 +18,7 @@ from tnflow.arrays.scaling import norm, split_exponent
 from tnflow.arrays.truncation import tail_norms
 from tnflow.interpolation.pivots import Grid, Pivots, choose, parts_of, pivots_of, spare_parts
 from tnflow.runtime.checks import require_memory
-from tnflow.tensors.gauge import Canonical, orthogonalise
+from tnflow.tensors.canonical.gauge import Canonical, orthogonalise
 from tnflow.tensors.measure.entries import split_row_exponents
 from tnflow.tensors.tree import Edge
 

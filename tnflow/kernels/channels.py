@@ -20,8 +20,8 @@ from tnflow.kernels.wiring import (
     blocks_of_core,
     joined,
 )
+from tnflow.tensors.canonical.frame import Region
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.frame import Region
 from tnflow.tensors.symmetry.blocking import standard_labels
 from tnflow.tensors.tree import Edge
 

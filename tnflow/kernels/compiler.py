@@ -29,8 +29,8 @@ from tnflow.kernels.structure import Constants
 from tnflow.kernels.wiring import Wiring
 from tnflow.network.paths import Optimizer
 from tnflow.runtime.workspace import Workspace
+from tnflow.tensors.canonical.frame import Region
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.frame import Region
 from tnflow.tensors.tree import Edge
 
 # A table of up to so many bytes is kept for the next sweep. Longer ones would outweigh the state.

@@ -21,7 +21,7 @@ from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.cores import join_axes
 from tnflow.arrays.layouts import Layout
 from tnflow.arrays.legs import Charge, Leg
-from tnflow.tensors.frame import Region
+from tnflow.tensors.canonical.frame import Region
 
 # Each axis owns four labels: for a channel before it, its result, itself, and a channel after it.
 _LABELS = 4

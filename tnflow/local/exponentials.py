@@ -23,7 +23,7 @@ import numpy as np
 from tnflow.arrays.scaling import EPSILON, Scaled, norm
 from tnflow.errors import ConvergenceError
 from tnflow.local import dense, resolvents
-from tnflow.local.forcing import Bordered, Problem, largest_value
+from tnflow.local.forcing import Bordered, ForcedProblem, largest_value
 from tnflow.local.kronecker import KroneckerSum
 from tnflow.local.krylov import ENDLESS, Krylov, Patience, TooStiff
 from tnflow.local.maps import LinearMap
@@ -69,7 +69,7 @@ class Exponentials:
         self._diagonaliser, self._reducer = Diagonaliser(), Reducer()
 
     def solve(
-        self, matrix: LocalMatrix, problems: Sequence[Problem], is_special: bool
+        self, matrix: LocalMatrix, problems: Sequence[ForcedProblem], is_special: bool
     ) -> list[Scaled]:
         """Solve problems that differ only in their data, and list the stages of all.
 
@@ -84,7 +84,7 @@ class Exponentials:
         return stages
 
     def _solved(
-        self, matrix: LocalMatrix, problem: Problem, is_special: bool, proven: list
+        self, matrix: LocalMatrix, problem: ForcedProblem, is_special: bool, proven: list
     ) -> list[Scaled]:
         """Solve one problem. `proven` has the resolvent that served the last, and its tolerance."""
         if proven and not problem.is_zero:  # which saves up to a third on jump processes
@@ -121,7 +121,9 @@ class Exponentials:
             return self._by_products(matrix, problem, ENDLESS)
         return _by_dense_exponential(matrix, problem)
 
-    def _by_products(self, matrix: LinearMap, problem: Problem, patience: Patience) -> list[Scaled]:
+    def _by_products(
+        self, matrix: LinearMap, problem: ForcedProblem, patience: Patience
+    ) -> list[Scaled]:
         (x, forcing, step, parts, tol), exponent, stages = problem, 0, []
         size, self.damping = len(x), 0.0
         if len(forcing):
@@ -135,12 +137,12 @@ class Exponentials:
             stages.append((x[:size], exponent))
         return stages
 
-    def _by_eigenvectors(self, terms: KroneckerSum, problem: Problem) -> list[Scaled]:
+    def _by_eigenvectors(self, terms: KroneckerSum, problem: ForcedProblem) -> list[Scaled]:
         stages, self.damping = self._diagonaliser.solve(terms, problem)
         return stages
 
-    def _by_reduction(self, terms: KroneckerSum, problem: Problem) -> list[Scaled]:
-        def in_subspace(reduced: KroneckerSum, small: Problem) -> list[Scaled]:
+    def _by_reduction(self, terms: KroneckerSum, problem: ForcedProblem) -> list[Scaled]:
+        def in_subspace(reduced: KroneckerSum, small: ForcedProblem) -> list[Scaled]:
             return self.solve(reduced, [small._replace(tol=small.tol / 10)], is_special=True)
 
         # The search may cost as much as plain products would.
@@ -153,7 +155,7 @@ class Exponentials:
         return stages
 
     def _resolvents(
-        self, matrix: LocalMatrix, problem: Problem, factors: float, products: float
+        self, matrix: LocalMatrix, problem: ForcedProblem, factors: float, products: float
     ) -> Iterator[Callable[[], Resolvent]]:
         """Yield a builder for each resolvent to try, given the costs of LU and of Krylov."""
         terms, pole, tol = matrix.structure, POLE * problem.step, problem.tol / 10
@@ -186,12 +188,12 @@ def _costs(work: float, size: int) -> tuple[Patience, float, float]:
     return Patience(general, min(general, tridiagonal / 2)), factors, tridiagonal
 
 
-def _attainable(problem: Problem, reach: float) -> Problem:
+def _attainable(problem: ForcedProblem, reach: float) -> ForcedProblem:
     """Raise the tolerance to the rounding errors of the matrix, below which no iteration ends."""
     return problem._replace(tol=max(problem.tol, EPSILON * reach))
 
 
-def _by_dense_exponential(matrix: LocalMatrix, problem: Problem) -> list[Scaled]:
+def _by_dense_exponential(matrix: LocalMatrix, problem: ForcedProblem) -> list[Scaled]:
     if len(problem.forcing):
         bordered = Bordered(matrix, problem, norm(problem.forcing))
         x, entries = bordered.start, dense.columns(bordered.apply, bordered.start)

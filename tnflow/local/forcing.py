@@ -17,7 +17,7 @@ from tnflow.arrays.scaling import norm
 from tnflow.local.maps import LinearMap, MatVec
 
 
-class Problem(NamedTuple):
+class ForcedProblem(NamedTuple):
     """The start `x` and the rows `forcing`, of one dtype. The step is cut into equal `parts`.
 
     A solver returns x at the end of each part, to the relative error `tol`, as pairs of a mantissa
@@ -62,7 +62,7 @@ def largest_value(forcing: np.ndarray) -> float:
 class Bordered:
     """The matrix with its border, whose entries are `unit` times the powers of s."""
 
-    def __init__(self, matrix: LinearMap, problem: Problem, unit: float) -> None:
+    def __init__(self, matrix: LinearMap, problem: ForcedProblem, unit: float) -> None:
         self._matrix, self._size, self.single_error = matrix, len(problem.x), matrix.single_error
         count = len(problem.forcing)
         self._columns = problem.forcing / (unit * problem.step)

@@ -13,7 +13,7 @@ from tnflow.arrays.scaling import Scaled, norm
 from tnflow.errors import ConvergenceError
 from tnflow.local import dense
 from tnflow.local.arnoldi import Arnoldi, Basis
-from tnflow.local.forcing import Bordered, Problem
+from tnflow.local.forcing import Bordered, ForcedProblem
 from tnflow.local.maps import LinearMap
 from tnflow.local.resolvents import POLE, Resolvent
 
@@ -21,7 +21,9 @@ from tnflow.local.resolvents import POLE, Resolvent
 _VECTORS, _CHECK_EVERY = 48, 4
 
 
-def shift_and_invert(matrix: LinearMap, resolvent: Resolvent, problem: Problem) -> list[Scaled]:
+def shift_and_invert(
+    matrix: LinearMap, resolvent: Resolvent, problem: ForcedProblem
+) -> list[Scaled]:
     """Solve `problem`, given the `resolvent` for ``POLE * step``; raise if that fails."""
     start, size = problem.x, len(problem.x)
     if len(problem.forcing):

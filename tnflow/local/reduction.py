@@ -19,11 +19,11 @@ from tnflow.arrays.scaling import ROUNDING, Scaled, norm, shift
 from tnflow.arrays.subspaces import outside
 from tnflow.arrays.truncation import leading_directions
 from tnflow.errors import ConvergenceError
-from tnflow.local.forcing import Problem
+from tnflow.local.forcing import ForcedProblem
 from tnflow.local.kronecker import KroneckerSum, on_axes
 from tnflow.local.resolvents import POLE
 
-Solver = Callable[[KroneckerSum, Problem], list[Scaled]]
+Solver = Callable[[KroneckerSum, ForcedProblem], list[Scaled]]
 
 # Up to this size a sparse site is treated like a dense one.
 HUGE_SITE = 1500
@@ -52,7 +52,7 @@ class Reducer:
         self._factors: dict[Hashable, tuple[Any, Any]] = {}
 
     def solve(
-        self, matrix: KroneckerSum, problem: Problem, inner: Solver, rounds: float
+        self, matrix: KroneckerSum, problem: ForcedProblem, inner: Solver, rounds: float
     ) -> list[Scaled]:
         """Solve `problem`; `inner` does so in the subspace. Raise if that outgrows its `rounds`."""
         shape, axis = matrix.shape, int(np.argmax(matrix.shape))

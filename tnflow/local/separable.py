@@ -8,7 +8,7 @@ import numpy as np
 
 from tnflow.arrays.scaling import ASYMMETRY, EPSILON, LOG_2, SAFE_EXPONENT, Scaled, norm
 from tnflow.errors import ConvergenceError
-from tnflow.local.forcing import Problem
+from tnflow.local.forcing import ForcedProblem
 from tnflow.local.kronecker import KroneckerSum, on_axes, spread
 
 # The last few decompositions from this size on are remembered. That saves a third of a run of
@@ -47,7 +47,7 @@ class Diagonaliser:
         slowest = {axis: modes.vectors[:, np.abs(modes.values).argmin()] for axis, modes in first}
         return {axis: modes.vectors for axis, modes in self.modes(matrix, slowest).items()}
 
-    def solve(self, matrix: KroneckerSum, problem: Problem) -> tuple[list[Scaled], float]:
+    def solve(self, matrix: KroneckerSum, problem: ForcedProblem) -> tuple[list[Scaled], float]:
         """Return the solution and the spread of its growth rates; raise for inexact modes."""
         modes = self.modes(matrix)
         shape, (x, forcing, step, parts, tol) = matrix.shape, problem

@@ -62,7 +62,6 @@ class Tensor:
 
     @classmethod
     def _wrap(cls, array: np.ndarray, indices: Iterable[Hashable]) -> Self:
-        # Pickles name this method.
         tensor = cls.__new__(cls)
         tensor._data, tensor._indices = np.asarray(array).view(), tuple(indices)
         tensor._data.setflags(write=False)

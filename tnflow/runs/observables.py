@@ -20,7 +20,7 @@ from tnflow.tensors.build.factors import wherever_it_fits
 from tnflow.tensors.build.fermion_matrix import mark_of, marked
 from tnflow.tensors.build.fermions import PASS_OPERATOR, Product, Statistics, as_products
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.entropies import OnEdges
+from tnflow.tensors.measure.entropies import OnEdges
 from tnflow.tensors.measure.methods import Products
 from tnflow.tensors.operator import TreeOperator, from_matrix, operator_from_terms
 from tnflow.tensors.tree import Tree

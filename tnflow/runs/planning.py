@@ -19,8 +19,8 @@ from tnflow.sweep import schedules
 from tnflow.sweep.costs import Costs
 from tnflow.tensors.base import TreeTensor
 from tnflow.tensors.build.padding import padded_legs
+from tnflow.tensors.canonical.frame import Region
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.frame import Region
 
 # The arrays of the size of a centre that a factorisation holds, a Runge-Kutta substep and a gate.
 _FACTORISATION, _RUNGE_KUTTA, _GATE = 3, 16, 3

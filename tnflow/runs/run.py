@@ -12,9 +12,9 @@ from typing import Any
 from tnflow.errors import ConvergenceError, collected
 from tnflow.integrators.method import stepper_of
 from tnflow.integrators.position import Position
-from tnflow.runs.job import Job
 from tnflow.runs.observables import as_column
 from tnflow.runs.planning import require_room
+from tnflow.runs.request import Request
 from tnflow.runs.solution import Solution, solution_at
 from tnflow.runtime import threads
 
@@ -30,7 +30,7 @@ _STATISTICS = {
 
 
 class Run:
-    """How far a `job` has got.
+    """How far a `request` has got.
 
     `title` goes before the status in the progress bar. The `warnings` of steps may be collected.
 
@@ -45,16 +45,20 @@ class Run:
     """
 
     @threads.managed()
-    def __init__(self, job: Job, title: str = "", warnings: list[str] | None = None) -> None:
+    def __init__(
+        self, request: Request, title: str = "", warnings: list[str] | None = None
+    ) -> None:
         self._warnings = warnings
-        self.job, self.times, self.like = job, job.times, job.problem.like
-        self._flow, self._title, span = job.flow, title, (job.origin, job.times[-1])
-        require_room(job.flow, job.method)
-        self._stepper = stepper_of(job.method, job.flow, span, job.dt)
-        start = dataclasses.replace(self._stepper.start(), log_factor=job.log_factor)
+        self.request, self.times, self.like = request, request.times, request.problem.like
+        self._flow, self._title, span = request.flow, title, (request.origin, request.times[-1])
+        require_room(request.flow, request.method)
+        self._stepper = stepper_of(request.method, request.flow, span, request.dt)
+        start = dataclasses.replace(self._stepper.start(), log_factor=request.log_factor)
         self.position = self._last_whole = self._recorded(start.counted(**_STATISTICS), 0)
         self.rows: list[list[Any]] = []
-        self._ends = sorted({job.origin, *job.times, *job.stops}, reverse=span[1] < span[0])
+        self._ends = sorted(
+            {request.origin, *request.times, *request.stops}, reverse=span[1] < span[0]
+        )
 
     @property
     def is_whole(self) -> bool:
@@ -75,9 +79,9 @@ class Run:
                     show(self.position)
                     if after_step:
                         after_step()
-                state = self.state() if self.job.observables.items else None
+                state = self.state() if self.request.observables.items else None
                 self.rows.append(
-                    self.job.observables.measure(target, state, self.position.log_factor)
+                    self.request.observables.measure(target, state, self.position.log_factor)
                 )
                 yield target
 
@@ -108,7 +112,7 @@ class Run:
                     whole = self._stepper.completed(self._for_flow(), *self._interval())
                     self._last_whole = self._recorded(whole, len(self.rows))
             position = self._last_whole
-        columns = self.job.observables.by_name(self.rows)
+        columns = self.request.observables.by_name(self.rows)
         observed = {name: as_column(values) for name, values in columns.items()}
         return solution_at(position, self.like, self.times[: len(self.rows)], observed)
 
@@ -119,7 +123,7 @@ class Run:
 
     def _interval(self) -> list[float]:
         """Return the last output time or stop that the run has reached, and the next."""
-        sign = math.copysign(1, self.times[-1] - self.job.origin)
+        sign = math.copysign(1, self.times[-1] - self.request.origin)
         count = bisect.bisect(self._ends, sign * self.position.t, key=lambda t: sign * t)
         return self._ends[count - 1 : count + 1]
 
@@ -139,21 +143,21 @@ class Run:
                 self._stepper.step(self._for_flow(), previous, target), len(self.rows)
             )
         self._flow.forget(keep=position.t)
-        if self.job.check and position.t == self.times[len(self.rows)]:
-            self.job.check(self.like.from_canonical(position.state))
+        if self.request.check and position.t == self.times[len(self.rows)]:
+            self.request.check(self.like.from_canonical(position.state))
         return position.counted(steps=1, seconds=time.perf_counter() - began, **self._flow.counts)
 
     def _for_flow(self) -> Position:
-        return self.position.mapped(self.job.problem.to_flow)
+        return self.position.mapped(self.request.problem.to_flow)
 
     def _recorded(self, position: Position, output: int) -> Position:
         """Return the stepper's position normalised if that was asked for, and with its statistics.
 
         `output` is the number of the output time that it has reached or is heading for.
         """
-        position = position.mapped(self.job.problem.from_flow)
+        position = position.mapped(self.request.problem.from_flow)
         state, level = position.state, position.state.log_norm()
-        if self.job.normalize:
+        if self.request.normalize:
             if level == -math.inf:
                 raise ValueError(
                     f"the state is zero at t = {position.t:g}, so it cannot be normalised"

@@ -16,9 +16,9 @@ from tnflow.network.rewrites import Evolve, Rewrite
 from tnflow.sweep import interpreter, schedules
 from tnflow.sweep.expansion import Expansion, widest
 from tnflow.sweep.right_hand_side import RightHandSide
+from tnflow.tensors.canonical.frame import Frame, truncation
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.frame import Frame, truncation
-from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.tree import Tree
 
 _MAX_SWEEPS = 200

@@ -15,7 +15,7 @@ from tnflow.arrays.scaling import split_exponent
 from tnflow.network.planner import contract
 from tnflow.solvers.boundaries import Boundaries
 from tnflow.solvers.sectors import Sectors
-from tnflow.tensors.inwards import WHOLE, block_on
+from tnflow.tensors.arithmetic.inwards import WHOLE, block_on
 from tnflow.tensors.tree import Edge
 
 # Two tables are joined to about so many rows and entries at most. Far sectors have to give way.

@@ -12,8 +12,8 @@ from tnflow.runtime.checks import as_count, as_rank, as_tolerance
 from tnflow.solvers.alternating import Stop, report
 from tnflow.solvers.eigenproblem import Hamiltonian
 from tnflow.solvers.levels import Level, lowest_levels
-from tnflow.tensors import norms
 from tnflow.tensors.base import data_of
+from tnflow.tensors.measure import norms
 from tnflow.tensors.operator import MPO, TreeOperator, require_operator
 from tnflow.tensors.state import MPS, TreeState, random_state
 from tnflow.tensors.symmetry import conversion

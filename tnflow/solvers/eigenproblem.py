@@ -16,11 +16,11 @@ from tnflow.solvers.pairs import Pairs, suits_pairs
 from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
 from tnflow.sweep.right_hand_side import RightHandSide
-from tnflow.tensors import norms
 from tnflow.tensors.base import data_of
+from tnflow.tensors.canonical.frame import Frame
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.frame import Frame
-from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.measure import norms
 from tnflow.tensors.measure.expectation import matrix_element
 from tnflow.tensors.operator import identity_like
 from tnflow.tensors.state import TreeState, random_state

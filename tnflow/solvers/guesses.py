@@ -14,7 +14,7 @@ from tnflow.solvers.eigenproblem import Eigenproblem, Hamiltonian
 from tnflow.solvers.sectors import Sectors
 from tnflow.solvers.warmup import Bases, grown
 from tnflow.tensors.base import data_of
-from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.measure.expectation import matrix_element
 
 # A guess is improved to this residual, relative to the spectrum, and cut at this relative error.

@@ -11,8 +11,8 @@ from tnflow.solvers.eigenproblem import Eigenproblem, Hamiltonian
 from tnflow.solvers.guesses import Guesses
 from tnflow.solvers.search import lowest, overtaking
 from tnflow.tensors.base import data_of
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.symmetry.charges import sector_dimension, site_legs
 
 # Known levels are lifted by the first of these times the radius of the spectrum. That radius is an

@@ -16,10 +16,10 @@ from tnflow.solvers.measures import log_residual, trace_phase
 from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
 from tnflow.sweep.right_hand_side import RightHandSide
-from tnflow.tensors import norms
 from tnflow.tensors.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
-from tnflow.tensors.frame import Frame
-from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.canonical.frame import Frame
+from tnflow.tensors.canonical.gauge import Canonical
+from tnflow.tensors.measure import norms
 from tnflow.tensors.operator import TreeOperator, require_operator
 from tnflow.tensors.state import TreeState, random_state
 from tnflow.tensors.symmetry import conversion

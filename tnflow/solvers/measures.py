@@ -7,8 +7,8 @@ import numpy as np
 
 from tnflow.arrays.scaling import LOG_2, norm, shift
 from tnflow.arrays.subspaces import in_common_basis
+from tnflow.tensors.arithmetic.inwards import WHOLE, Layers, block_on, overlap
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.inwards import WHOLE, Layers, block_on, overlap
 from tnflow.tensors.tree import Edge
 
 

@@ -14,10 +14,10 @@ from tnflow.integrators.projection import retract
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_count, as_scalar, as_tolerance, require_memory
 from tnflow.solvers.measures import log_norm_bound, log_residual, trace_phase
-from tnflow.tensors import norms
-from tnflow.tensors.algebra import shifted
+from tnflow.tensors.arithmetic.algebra import shifted
 from tnflow.tensors.base import data_of
-from tnflow.tensors.gauge import LARGEST_LOG, capped_exp
+from tnflow.tensors.canonical.gauge import LARGEST_LOG, capped_exp
+from tnflow.tensors.measure import norms
 from tnflow.tensors.operator import TreeOperator, identity_like, require_operator
 from tnflow.tensors.symmetry.conversion import require_dense
 

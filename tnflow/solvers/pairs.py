@@ -16,8 +16,8 @@ from tnflow.local.iterative import Descent, lowest_eigenvector
 from tnflow.network.rewrites import Merge, Pair, Truncate
 from tnflow.solvers.alternating import Iterate, Swept
 from tnflow.sweep.local import LocalSum
+from tnflow.tensors.canonical.frame import Frame, truncation
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.frame import Frame, truncation
 from tnflow.tensors.tree import UNLIMITED
 
 # A pair costs a product n times and a truncation n**2 times what a node does, for sites of size n.

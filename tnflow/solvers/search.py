@@ -5,8 +5,8 @@ import math
 from tnflow.solvers.alternating import Iterate, Stop, alternate, rounding_error
 from tnflow.solvers.eigenproblem import Eigenproblem
 from tnflow.tensors.base import data_of
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gauge import Canonical
 
 # Energies are equal if they differ by this fraction of the residual that is asked for.
 _TIE = 1e-3

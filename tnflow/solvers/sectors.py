@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from tnflow.tensors.build.padding import product_in_sector
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.symmetry.blocking import Sites, standard_labels
 from tnflow.tensors.symmetry.charges import site_legs
 

@@ -22,8 +22,8 @@ from tnflow.arrays.scaling import EPSILON, split_exponent
 from tnflow.network.planner import contract
 from tnflow.solvers.boundaries import COUNT, Boundaries
 from tnflow.solvers.sectors import Sectors
-from tnflow.tensors.gauge import Canonical
-from tnflow.tensors.inwards import WHOLE, block_on
+from tnflow.tensors.arithmetic.inwards import WHOLE, block_on
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.tree import Edge, Tree
 
 # A basis keeps so many states in a sector. It keeps more if many channels couple it to the rest,

@@ -30,9 +30,9 @@ class Checkpoint:
     def __init__(self, path: Any, every: float, work: Run | Series) -> None:
         # The user's functions may change the working directory.
         self._path: Path = as_path(path, "checkpoint").absolute()
-        self._every, self._work, self._job = every, work, work.job
-        self._problem = fingerprint.describe(work.job)
-        self._evidence = Evidence(work.job, lambda: self._run)
+        self._every, self._work, self._request = every, work, work.request
+        self._problem = fingerprint.describe(work.request)
+        self._evidence = Evidence(work.request, lambda: self._run)
         self._is_failing = False
         self._reservation = Reservation(self._path)
         try:
@@ -70,7 +70,10 @@ class Checkpoint:
         run = self._run
         try:
             encode(
-                dict(zip(self._job.observables.items, run.rows[-1])), ArrayWriter(), "observe", 1
+                dict(zip(self._request.observables.items, run.rows[-1])),
+                ArrayWriter(),
+                "observe",
+                1,
             )
         except (TypeError, ValueError) as error:
             run.rows.pop()
@@ -119,11 +122,11 @@ class Checkpoint:
             like=run.like,
             position=run.position,
             t=run.times[: len(run.rows)],
-            observed=self._job.observables.by_name(run.rows),
+            observed=self._request.observables.by_name(run.rows),
             problem=self._problem,
             calls=self._evidence.calls,
             witnesses=self._evidence.witnesses,
-            seed=self._job.observables.seed,
+            seed=self._request.observables.seed,
             series=series,
             result=self._work.solution(at_once) if series or not run.is_whole else None,
         )
@@ -144,18 +147,18 @@ class Checkpoint:
         return content
 
     def _resume(self, stored: Snapshot) -> None:
-        job = self._job
-        present = fingerprint.comparable(job, self._problem, stored)
+        request = self._request
+        present = fingerprint.comparable(request, self._problem, stored)
         different = fingerprint.differences(stored.problem, present)
         if not different:
-            self._require(_has_sites(stored.like, job.problem.like))
-            job.observables.seed = stored.seed
+            self._require(_has_sites(stored.like, request.problem.like))
+            request.observables.seed = stored.seed
             different = self._evidence.differences(stored, f"to check the checkpoint {self._path}")
         if different:
             shown = ", ".join(different[:6]) + ", ..." * (len(different) > 6)
             fault = f"is the checkpoint of a different problem: it differs in {shown}"
-            self._refuse(fault + fingerprint.remedy(stored.problem, present, job))
-        if job.signals and not stored.calls:
+            self._refuse(fault + fingerprint.remedy(stored.problem, present, request))
+        if request.signals and not stored.calls:
             return  # an earlier release broke off before it had anything that vouches for its step
         if isinstance(self._work, Series):
             try:
@@ -170,7 +173,7 @@ class Checkpoint:
         position = dataclasses.replace(
             position, control=control, stats=fresh.stats | position.stats
         )
-        columns = [stored.observed[name] for name in self._job.observables.items]
+        columns = [stored.observed[name] for name in self._request.observables.items]
         run.restore(position, [[column[row] for column in columns] for row in range(len(stored.t))])
         self._evidence.adopt(stored)
 
@@ -190,10 +193,10 @@ def _has_sites(stored: TreeData, like: TreeData) -> bool:
 
 def _is_within(stored: Snapshot, run: Run) -> bool:
     count = len(stored.t)
-    around = [run.job.origin, *run.times][count : count + 2]
+    around = [run.request.origin, *run.times][count : count + 2]
     return (
         stored.t == run.times[:count]
         and min(around) <= stored.position.t <= max(around)
-        and stored.observed.keys() == run.job.observables.items.keys()
+        and stored.observed.keys() == run.request.observables.items.keys()
         and stored.like.charges == run.like.charges
     )

@@ -19,8 +19,8 @@ from tnflow.runs.observables import as_column
 from tnflow.runs.solution import Solution, solution_at
 from tnflow.sweep.probe import Probe
 from tnflow.tensors.base import TreeTensor, data_of, require_same
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gauge import Canonical
 
 SOLUTION_FIELDS = ("t", "state", "observed", "log_norm", "error_estimate", "stats")
 METHODS = {kind.__name__: kind for kind in (Splitting, TwoSite, TEBD, BUG)}

@@ -11,9 +11,9 @@ from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.runs.solution import Solution
 from tnflow.storage.archive import DTYPES, ArrayReader
+from tnflow.storage.charged import read_charged
 from tnflow.storage.contents import METHODS, SOLUTION_FIELDS, check_solution, read_method
 from tnflow.storage.known import knowing
-from tnflow.storage.sectors import read_charged
 from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.labels import site_labels

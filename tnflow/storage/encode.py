@@ -12,9 +12,9 @@ from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.runs.solution import Solution
 from tnflow.storage.archive import DTYPES, ArrayWriter
+from tnflow.storage.charged import write_charged
 from tnflow.storage.contents import METHODS, SOLUTION_FIELDS, check_solution
 from tnflow.storage.known import known_of
-from tnflow.storage.sectors import write_charged
 from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.build.fermion_matrix import FermionMatrix
 from tnflow.tensors.chain import Chain

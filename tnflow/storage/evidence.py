@@ -15,7 +15,7 @@ import numpy as np
 from tnflow.accuracy.values import disturbed, tentatively
 from tnflow.arrays.cores import has_charges, values
 from tnflow.equations.flows import FIELD
-from tnflow.runs.job import Job
+from tnflow.runs.request import Request
 from tnflow.runs.run import Run
 from tnflow.runtime import threads
 from tnflow.storage.contents import Calls, Snapshot, Witness, numbers_in
@@ -34,21 +34,21 @@ _WITNESS_BYTES, _CORE_BYTES = 2**24, 2**11
 
 
 class Evidence:
-    """All calls of the functions of t in a traced `job`, and witnesses for those of the state.
+    """All calls of the functions of t in a traced `request`, and witnesses for those of the state.
 
     `current` gives the run that is under way.
     """
 
-    def __init__(self, job: Job, current: Callable[[], Run]) -> None:
-        self._job, self._current, self._reached = job, current, job.origin
-        self._seen = {name: f.seen for name, f in job.signals.items() if f.seen is not None}
+    def __init__(self, request: Request, current: Callable[[], Run]) -> None:
+        self._request, self._current, self._reached = request, current, request.origin
+        self._seen = {name: f.seen for name, f in request.signals.items() if f.seen is not None}
         self._of_state: dict[Hashable, Callable[[float, Any], Any]] = {
-            ("observe", name): functools.partial(job.observables.value, name)
-            for name, item in job.observables.items.items()
+            ("observe", name): functools.partial(request.observables.value, name)
+            for name, item in request.observables.items.items()
             if callable(item)
         }
-        if field := job.problem.parts.get(FIELD):
-            probe = Probe(job.problem.like.dense)
+        if field := request.problem.parts.get(FIELD):
+            probe = Probe(request.problem.like.dense)
             self._of_state[FIELD] = lambda t, y: probe(field(t, y), "f")
         self._witnesses: dict[float, tuple[Witness, int]] = {}
 
@@ -62,7 +62,7 @@ class Evidence:
     @property
     def calls(self) -> dict[str, Calls]:
         """Those at the times that this run, or one before it in a series, has passed."""
-        low, high = sorted((self._job.origin, self._furthest()))
+        low, high = sorted((self._request.origin, self._furthest()))
         calls = {}
         for name, seen in self._seen.items():
             times, numbers = np.array([*seen], float), np.array([*seen.values()], complex)
@@ -79,7 +79,7 @@ class Evidence:
         run = self._current()
         seen: dict[Hashable, Any] = {
             ("observe", name): value
-            for name, value in zip(self._job.observables.items, run.rows[-1])
+            for name, value in zip(self._request.observables.items, run.rows[-1])
         }
         if FIELD in self._of_state:
             with contextlib.suppress(Exception):  # the run does not need this value
@@ -109,8 +109,8 @@ class Evidence:
 
     def _replays(self, stored: Snapshot) -> Iterator[tuple[str, float, Callable, Any, Callable]]:
         """Yield the name, the time, the call, its old value, and a call for its rounding errors."""
-        like = self._job.problem.like
-        functions = {name: signal.function for name, signal in self._job.signals.items()}
+        like = self._request.problem.like
+        functions = {name: signal.function for name, signal in self._request.signals.items()}
         if field := self._of_state.get(FIELD):
             functions[FIELD_AT_START] = lambda t: field(t, like.tensor().copy())
         for name in (name for name in stored.calls if name in functions):
@@ -128,7 +128,7 @@ class Evidence:
 
     def _furthest(self, *times: float) -> float:
         known = self._reached, self._current().position.t, *times
-        return max(known, key=lambda t: abs(t - self._job.origin))
+        return max(known, key=lambda t: abs(t - self._request.origin))
 
     def _keep(self, witness: Witness) -> None:
         older = {}

@@ -18,7 +18,7 @@ from tnflow.integrators.method import Method
 from tnflow.integrators.position import step_count
 from tnflow.network.network import Network
 from tnflow.network.rewrites import Preparation, unrolled
-from tnflow.runs.job import Job
+from tnflow.runs.request import Request
 from tnflow.storage.archive import ArrayWriter
 from tnflow.storage.contents import Snapshot
 from tnflow.storage.encode import encode
@@ -34,46 +34,54 @@ _HASH = "sha256:"
 _SPARSE = "sparse sites"
 
 
-def describe(job: Job, as_dense: bool = False) -> dict[Hashable, Any]:
-    """Return all that defines the problem of `job`, but for what its functions do.
+def describe(request: Request, as_dense: bool = False) -> dict[Hashable, Any]:
+    """Return all that defines the problem of `request`, but for what its functions do.
 
     With `as_dense`, sparse matrices are hashed as dense ones, as older checkpoints have them.
     """
     digest = functools.partial(_digest, as_dense=as_dense)
     problem: dict[Hashable, Any] = {
-        "equation": _own_class(job.problem.equation).__name__,
-        **{name: digest(part, name) for name, part in job.problem.parts.items()},
-        "y0": digest(job.problem.y0, "y0"),
-        "times": _digest(np.array(job.times), "times"),
-        "time of y0": None if job.origin == job.times[0] else job.origin,
-        "dt": None if job.dt == math.inf else job.dt,
-        **_method(job.method, "method", job.problem.y0),
-        "normalize": job.normalize,
-        _SPARSE: True if max(job.problem.like.tree.sizes) >= LARGE_SITE and not as_dense else None,
+        "equation": _own_class(request.problem.equation).__name__,
+        **{name: digest(part, name) for name, part in request.problem.parts.items()},
+        "y0": digest(request.problem.y0, "y0"),
+        "times": _digest(np.array(request.times), "times"),
+        "time of y0": None if request.origin == request.times[0] else request.origin,
+        "dt": None if request.dt == math.inf else request.dt,
+        **_method(request.method, "method", request.problem.y0),
+        "normalize": request.normalize,
+        _SPARSE: True
+        if max(request.problem.like.tree.sizes) >= LARGE_SITE and not as_dense
+        else None,
     }
-    for name, item in job.observables.items.items():
+    for name, item in request.observables.items.items():
         problem["observe", name] = digest(item, f"observe[{name!r}]")
     return {key: value for key, value in problem.items() if value is not None}
 
 
-def comparable(job: Job, present: dict[Hashable, Any], stored: Snapshot) -> dict[Hashable, Any]:
-    """Return the description `present` of `job` in the form that `stored` has."""
+def comparable(
+    request: Request, present: dict[Hashable, Any], stored: Snapshot
+) -> dict[Hashable, Any]:
+    """Return the description `present` of `request` in the form that `stored` has."""
     is_older = _SPARSE in present and _SPARSE not in stored.problem
-    if is_older and stored.like.tree.dims == job.problem.like.tree.dims:
-        present = describe(job, as_dense=True)
-    if stored.series and isinstance(job.method, Converged) and "settings" in stored.series:
+    if is_older and stored.like.tree.dims == request.problem.like.tree.dims:
+        present = describe(request, as_dense=True)
+    if stored.series and isinstance(request.method, Converged) and "settings" in stored.series:
         present = {key: value for key, value in present.items() if key not in _GOALS}
         present |= {key: stored.problem[key] for key in _GOALS if key in stored.problem}
     if stored.problem.get("dt") == UNMEASURED and "dt" in present:
-        return present | {"dt": UNMEASURED} if step_count(_longest(job), job.dt) == 1 else present
+        return (
+            present | {"dt": UNMEASURED}
+            if step_count(_longest(request), request.dt) == 1
+            else present
+        )
     return present
 
 
-def remedy(stored: dict[Hashable, Any], present: dict[Hashable, Any], job: Job) -> str:
+def remedy(stored: dict[Hashable, Any], present: dict[Hashable, Any], request: Request) -> str:
     """Say what to pass for a checkpoint of another method, or of steps that were not measured."""
     arguments = [f"method={_method_call(stored)}"] * (stored.get("method") != present["method"])
     if stored.get("dt") == UNMEASURED != present.get("dt"):
-        arguments.append(f"dt={_longest(job):.10g}")
+        arguments.append(f"dt={_longest(request):.10g}")
     return f". To resume it, pass {', '.join(arguments)}" if arguments else ""
 
 
@@ -89,8 +97,8 @@ def differences(stored: dict[Hashable, Any], present: dict[Hashable, Any]) -> li
     return found
 
 
-def _longest(job: Job) -> float:
-    return float(np.abs(np.diff(job.times)).max(initial=0.0)) or 1.0
+def _longest(request: Request) -> float:
+    return float(np.abs(np.diff(request.times)).max(initial=0.0)) or 1.0
 
 
 def _method_call(problem: dict[Hashable, Any], name: str = "method") -> str:

@@ -14,14 +14,14 @@ from tnflow.arrays.scaling import ROUNDING, norm
 from tnflow.arrays.subspaces import extend_basis, outside, with_zero_weights
 from tnflow.arrays.truncation import leading_directions, truncate
 from tnflow.network.rewrites import Augment
-from tnflow.sweep.interpreter import Meaning
-from tnflow.tensors.frame import Frame
+from tnflow.sweep.interpreter import Handler
+from tnflow.tensors.canonical.frame import Frame
 
 # The least and the largest factor by which a bond is refined at a time.
 _FINER = 5, 100
 
 
-class Augmentation(Meaning, abc.ABC):
+class Augmentation(Handler, abc.ABC):
     """Gives `Augment` its meaning, and carries the predictor from one to the next.
 
     A bond also gains the `directions` of `Expand`. Across a bond of low rank a local problem sees

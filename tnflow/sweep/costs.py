@@ -26,8 +26,8 @@ from tnflow.network.rewrites import (
 )
 from tnflow.runtime.workspace import with_room
 from tnflow.sweep.local import SINGLE_WORK
+from tnflow.tensors.canonical.frame import Region
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.frame import Region
 from tnflow.tensors.tree import Edge
 
 # Multiply-adds of a factorisation of a tall m x n matrix with both factors, in units of m n^2.

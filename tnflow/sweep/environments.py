@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-from tnflow.tensors.inwards import block_on
+from tnflow.tensors.arithmetic.inwards import block_on
 from tnflow.tensors.tree import Edge, Tree
 
 # Gives the orthonormal basis at the tail of a directed edge, as a core.

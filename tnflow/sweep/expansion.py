@@ -34,9 +34,9 @@ from tnflow.blocks.truncation import NOISE
 from tnflow.sweep import interpreter, schedules
 from tnflow.sweep.environments import Environments
 from tnflow.sweep.right_hand_side import RightHandSide, Summand, summed
+from tnflow.tensors.canonical.frame import Frame
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.frame import Frame
-from tnflow.tensors.gauge import Canonical
 from tnflow.tensors.tree import UNLIMITED, Edge, Ranks
 
 # Samples that are never used up, so that they can measure what is left.
@@ -47,7 +47,7 @@ _TOLERATED = 3
 _MAX_SWELLING = 500
 
 
-class Expansion(interpreter.Meaning):
+class Expansion(interpreter.Handler):
     """Finds directions until `tensor` has at most `tol` outside each bond, relative to the state.
 
     `tensor` is on the scale of the frame's cores. A state of zero is measured by the tensor. No

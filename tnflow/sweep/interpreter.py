@@ -19,11 +19,11 @@ from tnflow.network.rewrites import (
     Subdivide,
     Truncate,
 )
-from tnflow.tensors.frame import Frame
+from tnflow.tensors.canonical.frame import Frame
 from tnflow.tensors.tree import Ranks
 
 
-class Meaning:
+class Handler:
     """What the rewrites that need an equation do. In this base class the equation is ``Y' = 0``."""
 
     def evolve(self, frame: Frame, start: float, stop: float) -> None:
@@ -47,8 +47,8 @@ class Meaning:
         """Apply `Augment`."""
         frame.move(frame.reach(rewrite.node, rewrite), rewrite.towards)
 
-    def repeat(self, frame: Frame, order: int | None, once: Callable[["Meaning"], float]) -> None:
-        """Apply `Repeat`, whose rewrites `once` runs with the meaning that it is given."""
+    def repeat(self, frame: Frame, order: int | None, once: Callable[["Handler"], float]) -> None:
+        """Apply `Repeat`, whose rewrites `once` runs with the handler that it is given."""
         once(self)
 
     def fill(self, frame: Frame) -> float:
@@ -58,13 +58,13 @@ class Meaning:
     def bridge(self, frame: Frame) -> None:
         """Apply `Bridge`."""
 
-    def subdivided(self, frame: Frame) -> Sequence["Meaning"]:
+    def subdivided(self, frame: Frame) -> Sequence["Handler"]:
         """Return the parts of the step, with `frame` set back to its start; or none, to go on."""
         return ()
 
 
-class Update(Meaning):
-    """The meaning in which only `Evolve` does anything: it calls `evolve`."""
+class Update(Handler):
+    """The handler in which only `Evolve` does anything: it calls `evolve`."""
 
     def __init__(self, evolve: Callable[[Frame, float, float], None]) -> None:
         self.evolve = evolve  # type: ignore[assignment, method-assign]
@@ -73,14 +73,14 @@ class Update(Meaning):
 def run(
     schedule: Iterable[Rewrite],
     frame: Frame,
-    meaning: Meaning = Meaning(),  # noqa: B008 - it has no state
+    handler: Handler = Handler(),  # noqa: B008 - it has no state
     *,
     rank: Ranks | None = None,
     cutoff: float = 0.0,
 ) -> float:
     """Rewrite `frame` in place, and return the relative weight that truncations discarded.
 
-    The rewrites that `meaning` does not define are those of any network, with `rank` and `cutoff`
+    The rewrites that `handler` does not define are those of any network, with `rank` and `cutoff`
     for `Truncate`.
     """
     errors = []
@@ -88,24 +88,24 @@ def run(
         match rewrite:
             case Evolve(target, step, start):
                 frame.reach(target, rewrite)
-                meaning.evolve(frame, start, start + step)
+                handler.evolve(frame, start, start + step)
             case Gates(edges, step, start):
                 frame.require_on_node()
-                errors.append(meaning.gates(frame, frame.tree.layer(edges), start, start + step))
-            case Expand() | Truncate() if meaning.keeps_bond(frame, rewrite):
+                errors.append(handler.gates(frame, frame.tree.layer(edges), start, start + step))
+            case Expand() | Truncate() if handler.keeps_bond(frame, rewrite):
                 pass
             case Expand(node, towards):
-                _widen(frame, frame.reach(node, rewrite), towards, meaning)
+                _widen(frame, frame.reach(node, rewrite), towards, handler)
             case Augment():
-                meaning.augment(frame, rewrite)
+                handler.augment(frame, rewrite)
             case Repeat(rewrites, order):
                 frame.require_on_node()
-                meaning.repeat(frame, order, functools.partial(run, rewrites, frame))
+                handler.repeat(frame, order, functools.partial(run, rewrites, frame))
             case Fill():
-                errors.append(meaning.fill(frame))
+                errors.append(handler.fill(frame))
             case Bridge():
-                meaning.bridge(frame)
-            case Subdivide() if parts := meaning.subdivided(frame):
+                handler.bridge(frame)
+            case Subdivide() if parts := handler.subdivided(frame):
                 return sum(run(schedule, frame, part, rank=rank, cutoff=cutoff) for part in parts)
             case _:
                 errors.append(frame.apply(rewrite, rank, cutoff))
@@ -113,9 +113,9 @@ def run(
     return math.hypot(*errors) ** 2
 
 
-def _widen(frame: Frame, node: Hashable, towards: Hashable, meaning: Meaning) -> None:
+def _widen(frame: Frame, node: Hashable, towards: Hashable, handler: Handler) -> None:
     """Move the centre to `towards`, through a bond that gains directions with weight zero."""
     edge = frame.tree.edge(node, towards)
     basis, weights = qr(unfold(frame.centre, frame.tree.axis(*edge)))
-    basis = extend_basis(basis, meaning.directions(frame, edge[1], basis))
+    basis = extend_basis(basis, handler.directions(frame, edge[1], basis))
     frame.move(node, towards, lambda _: (basis, with_zero_weights(weights, basis)))

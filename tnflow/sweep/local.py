@@ -15,8 +15,8 @@ from tnflow.local.kronecker import KroneckerSum, Term
 from tnflow.local.maps import MatVec
 from tnflow.network.paths import Optimizer
 from tnflow.sweep.environments import Environments
+from tnflow.tensors.canonical.frame import Frame, Region
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.frame import Frame, Region
 from tnflow.tensors.tree import Edge
 
 # Multiply-adds from which single precision repays the second set-up and the conversions.

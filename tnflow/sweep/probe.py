@@ -7,10 +7,10 @@ import numpy as np
 
 from tnflow.expressions.lazy import Expression, Factor, summands
 from tnflow.sweep.placement import place
-from tnflow.tensors.algebra import outer_product
+from tnflow.tensors.arithmetic.algebra import outer_product
 from tnflow.tensors.base import TreeTensor, data_of
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gauge import Canonical
 
 # A contraction through the planner takes as long, on each node, as reading so many entries.
 _NODE_COST = 30_000

@@ -14,7 +14,7 @@ from tnflow.arrays.products import outer_rows
 from tnflow.arrays.scaling import norm, shift
 from tnflow.network.planner import contract
 from tnflow.sweep.environments import Bases, Environments, Opposite
-from tnflow.tensors.frame import Frame, Region
+from tnflow.tensors.canonical.frame import Frame, Region
 from tnflow.tensors.tree import Edge, Tree
 
 # An array and its index labels. The labels of the sites are (node, leg); all others are integers.

@@ -1,1 +1,1 @@
-"""States and operators on trees, and their canonical form."""
+"""States and operators on trees."""

@@ -18,13 +18,14 @@ from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_count, as_positive, as_rank, as_scalar, require_memory
-from tnflow.tensors import algebra, gauge, pairs
+from tnflow.tensors.arithmetic import algebra, pairs
 from tnflow.tensors.build.foreign import read_dense
 from tnflow.tensors.build.padding import padded
 from tnflow.tensors.build.precision import warn_of_noise
+from tnflow.tensors.canonical import gauge
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.entropies import OnEdges, entropy_of
 from tnflow.tensors.labels import as_core, read_network, site_labels
+from tnflow.tensors.measure.entropies import OnEdges, entropy_of
 from tnflow.tensors.symmetry import conversion
 from tnflow.tensors.symmetry.charges import Charges
 from tnflow.tensors.tree import Tree
@@ -56,7 +57,7 @@ class TreeTensor(Network):
         patterns: Mapping[int, Pattern] | None = None,
         counts_as_hermitian: bool = False,
     ) -> Self:
-        """Wrap cores without checking or copying them. Pickles name this method."""
+        """Wrap cores without checking or copying them."""
         data = TreeData(cls, tree, cores, charges, patterns)
         return data.as_hermitian(counts_as_hermitian).tensor()
 

@@ -10,9 +10,9 @@ from tnflow.arrays.legs import Charge, add
 from tnflow.arrays.patterns import Pattern
 from tnflow.network.tensor import Tensor
 from tnflow.runtime import threads
-from tnflow.tensors import gauge
-from tnflow.tensors.frame import Frame
-from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.canonical import gauge
+from tnflow.tensors.canonical.frame import Frame
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.labels import as_tensors
 from tnflow.tensors.symmetry.charges import Charges
 from tnflow.tensors.tree import Ranks, Tree

@@ -8,16 +8,16 @@ import networkx as nx
 import numpy as np
 
 from tnflow.runtime.checks import as_positive, as_rank, is_foreign_matrix
-from tnflow.tensors import sparse_sites
+from tnflow.tensors.arithmetic import sparse_sites
+from tnflow.tensors.arithmetic.inwards import as_number, overlap
+from tnflow.tensors.arithmetic.rounding import rounded
 from tnflow.tensors.base import DEFAULT_TOL, TreeTensor
 from tnflow.tensors.build.foreign import subsystems
 from tnflow.tensors.build.terms import Term, cores_from_terms
 from tnflow.tensors.chain import Chain
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.inwards import as_number, overlap
 from tnflow.tensors.measure.entries import entry
 from tnflow.tensors.measure.methods import Measurable
-from tnflow.tensors.rounding import rounded
 from tnflow.tensors.symmetry import conversion
 from tnflow.tensors.tree import Tree
 

@@ -10,13 +10,13 @@ from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.scaling import norm
 from tnflow.runtime import randomness, threads
 from tnflow.runtime.checks import as_array, as_count, as_rank, as_tolerance, require_memory
-from tnflow.tensors import algebra
-from tnflow.tensors.application import after_gates, applied, with_gauge
+from tnflow.tensors.arithmetic import algebra
+from tnflow.tensors.arithmetic.application import after_gates, applied, with_gauge
+from tnflow.tensors.arithmetic.inwards import as_number, overlap
 from tnflow.tensors.base import DEFAULT_TOL
 from tnflow.tensors.build import padding
 from tnflow.tensors.build.foreign import as_tensor
 from tnflow.tensors.chain import Chain
-from tnflow.tensors.inwards import as_number, overlap
 from tnflow.tensors.measure.entries import entries, entry, read_points
 from tnflow.tensors.measure.methods import Measurable
 from tnflow.tensors.operator import TreeOperator

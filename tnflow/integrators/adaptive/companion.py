@@ -10,8 +10,8 @@ from tnflow.arrays.scaling import norm
 from tnflow.integrators.adaptive.trials import Followed, Trial
 from tnflow.integrators.position import LeastRanks, Position, distance, truncated
 from tnflow.tensors.base import data_of
+from tnflow.tensors.canonical.gauge import Canonical, capped_exp, reorthogonalised
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.gauge import Canonical, capped_exp, reorthogonalised
 
 # The companion takes whole steps, and so has about this multiple of their error. Truncation gives
 # it as many times the projection error, so that its distance is a fair sample of both.

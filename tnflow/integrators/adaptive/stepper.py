@@ -23,7 +23,7 @@ from tnflow.integrators.position import (
 from tnflow.integrators.spare import cheap_ranks
 from tnflow.integrators.step import UnstableStep
 from tnflow.network.rewrites import Rewrite
-from tnflow.tensors.gauge import LARGEST_LOG, Canonical, capped_exp, share_of_bond
+from tnflow.tensors.canonical.gauge import LARGEST_LOG, Canonical, capped_exp, share_of_bond
 
 # The share of a step's error that may go unseen in functions of t.
 _UNSEEN = 0.05

@@ -13,7 +13,7 @@ from tnflow.integrators.step import Step, UnstableStep
 from tnflow.network.rewrites import Evolve, Expand, Repeat, Rewrite, Truncate, compose
 from tnflow.sweep import schedules
 from tnflow.sweep.expansion import expand_all, widest
-from tnflow.tensors.gauge import Canonical, share_of_bond
+from tnflow.tensors.canonical.gauge import Canonical, share_of_bond
 
 # The shares of a step's local tolerances for its local solvers, and for its truncation.
 _SUBSTEPS, _TRUNCATION = 0.2, 0.3

@@ -3,7 +3,7 @@
 from typing import Any
 
 from tnflow.arrays.patterns import Pattern
-from tnflow.tensors import sparse_sites
+from tnflow.tensors.arithmetic import sparse_sites
 from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.operator import MPO, TreeOperator

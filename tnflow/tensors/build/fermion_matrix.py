@@ -63,7 +63,7 @@ class FermionMatrix(np.ndarray):
 
 
 def marked(value: Any, modes: Iterable[Mode], anticommutes: bool = True) -> Any:
-    """Return `value` with those `modes` on whose site it is a matrix. Pickles name this."""
+    """Return `value` with those `modes` on whose site it is a matrix."""
     is_numeric = type(value) is np.ndarray and value.dtype.kind in "ifc"
     if not is_numeric or not (fitting := _fitting(modes, value)):
         return value

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tnflow.runtime.checks import as_array, is_foreign_matrix
-from tnflow.tensors.algebra import dense_shape
+from tnflow.tensors.arithmetic.algebra import dense_shape
 from tnflow.tensors.tree import Tree
 
 Shape = tuple[int, ...]

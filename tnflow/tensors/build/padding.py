@@ -13,7 +13,7 @@ from tnflow.arrays.factor import by_charge, with_blocks
 from tnflow.arrays.legs import Charge, Leg, Modulo, add, fusion, neutral, pair_sums
 from tnflow.arrays.subspaces import extend_basis
 from tnflow.runtime.checks import require_memory
-from tnflow.tensors.gauge import Canonical
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.tree import Edge, Ranks, Tree
 
 # The sectors of a bond that are kept in view: enough for any symmetry that is worth using.

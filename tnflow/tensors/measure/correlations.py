@@ -22,9 +22,9 @@ import numpy as np
 from tnflow.arrays.cores import move_axis, multiply, to_dense, unfold
 from tnflow.arrays.scaling import norm
 from tnflow.runtime.checks import as_array, is_foreign_matrix
-from tnflow.tensors import gauge
 from tnflow.tensors.build.factors import Factor, read_factor
 from tnflow.tensors.build.fermions import Statistics
+from tnflow.tensors.canonical import gauge
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.measure.density import density_of
 from tnflow.tensors.measure.entries import batches, interface

@@ -19,10 +19,10 @@ from tnflow.arrays.cores import move_axis, split_site
 from tnflow.arrays.scaling import LOG_2, norm, shift
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array
-from tnflow.tensors import norms
+from tnflow.tensors.arithmetic.inwards import as_number, block_on, overlap
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.inwards import as_number, block_on, overlap
-from tnflow.tensors.traces import PartialTraces
+from tnflow.tensors.measure import norms
+from tnflow.tensors.measure.traces import PartialTraces
 from tnflow.tensors.tree import Edge
 
 # The trace of a density operator is at least its norm, and that of any of its partial traces.

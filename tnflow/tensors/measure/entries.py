@@ -13,8 +13,8 @@ import numpy as np
 from tnflow.arrays.cores import move_axis
 from tnflow.arrays.scaling import split_exponent
 from tnflow.runtime.checks import as_indices
+from tnflow.tensors.arithmetic.inwards import WHOLE, Block, as_number, block_on, overlap
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.inwards import WHOLE, Block, as_number, block_on, overlap
 from tnflow.tensors.tree import Edge, Tree
 
 # The most numbers in an array that grows with the number of points; more points go in batches.

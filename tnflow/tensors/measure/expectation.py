@@ -19,9 +19,10 @@ from tnflow.arrays.cores import (
 from tnflow.arrays.scaling import norm
 from tnflow.network.planner import contract
 from tnflow.runtime import threads
-from tnflow.tensors import norms, sparse_sites
+from tnflow.tensors.arithmetic import sparse_sites
+from tnflow.tensors.arithmetic.inwards import as_number, overlap
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.inwards import as_number, overlap
+from tnflow.tensors.measure import norms
 from tnflow.tensors.symmetry import conversion
 
 # An imaginary part up to this fraction is taken for rounding error, if the operator is Hermitian.

@@ -10,11 +10,10 @@ import numpy as np
 from tnflow.arrays.cores import to_dense
 from tnflow.runtime import randomness, threads
 from tnflow.runtime.checks import as_count, require_memory
-from tnflow.tensors import norms
 from tnflow.tensors.base import TreeTensor
 from tnflow.tensors.build.fermions import Product, Statistics, as_products
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.measure import expectation
+from tnflow.tensors.measure import expectation, norms
 from tnflow.tensors.measure.correlations import correlations, read_pair
 from tnflow.tensors.measure.density import Density, density_of
 from tnflow.tensors.measure.reduced import density_matrix, read_sites

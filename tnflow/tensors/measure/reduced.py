@@ -10,9 +10,9 @@ import numpy as np
 from tnflow.arrays.cores import multiply, to_dense
 from tnflow.network.planner import contract
 from tnflow.runtime.checks import require_memory
+from tnflow.tensors.arithmetic.inwards import block_on
 from tnflow.tensors.build.fermions import Product, Statistics
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.inwards import block_on
 from tnflow.tensors.measure.density import density_of
 from tnflow.tensors.tree import Edge, Tree
 

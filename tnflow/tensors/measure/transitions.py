@@ -21,8 +21,8 @@ from tnflow.arrays.cores import Core, to_dense
 from tnflow.arrays.gates import scaled_axis
 from tnflow.arrays.scaling import Scaled, shift, split_exponent
 from tnflow.network.planner import contract
+from tnflow.tensors.arithmetic.inwards import block_on
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.inwards import block_on
 from tnflow.tensors.tree import Edge
 
 # A mantissa, its exponent, and the labels of its axes.

@@ -15,9 +15,9 @@ from tnflow.arrays.factor import svd
 from tnflow.arrays.layouts import Layout
 from tnflow.arrays.legs import Charge, Leg, add, negated, neutral
 from tnflow.arrays.scaling import ROUNDING, norm, split_exponent
-from tnflow.tensors.frame import Frame
-from tnflow.tensors.gauge import Canonical, finite, spread
-from tnflow.tensors.inwards import WHOLE, block_on
+from tnflow.tensors.arithmetic.inwards import WHOLE, block_on
+from tnflow.tensors.canonical.frame import Frame
+from tnflow.tensors.canonical.gauge import Canonical, finite, spread
 from tnflow.tensors.symmetry.elimination import cleaned_unfolding, peaks, reduced
 from tnflow.tensors.tree import Edge, Tree
 

@@ -5,8 +5,8 @@ import math
 from typing import Any
 
 from tnflow.runtime import threads
-from tnflow.tensors import norms
 from tnflow.tensors.data import TreeData
+from tnflow.tensors.measure import norms
 from tnflow.tensors.symmetry.blocking import (
     STRAY,
     MixedCharges,

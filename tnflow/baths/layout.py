@@ -1,0 +1,84 @@
+"""Hang the sites of the modes on the system's tree, and carry its tensors over to the new one."""
+
+import collections
+import itertools
+import math
+from collections.abc import Hashable, Mapping, Sequence
+
+import networkx as nx
+import numpy as np
+
+from tnflow.baths.levels import ModeSite
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.tree import Tree
+
+# Sites with so few states in all form a chain: a junction could not lower their ranks.
+_LARGEST_TWIG = 16
+
+
+def tree_with(system: Tree, sites: Mapping[Hashable, ModeSite]) -> Tree:
+    """Return the tree of `system`, with a binary tree of modes on each site that has a coupling.
+
+    Modes of like frequency are the most entangled, so they are neighbours, also across the baths of
+    one `Coupling.branch`. Chains are interleaved, so that what they took up at one time stays
+    together.
+    """
+    graph = nx.empty_graph(system.names)
+    graph.add_edges_from((system.names[p], n) for p, n in zip(system.parents[1:], system.names[1:]))
+    if taken := sites.keys() & graph.nodes:
+        raise ValueError(f"the name {taken.pop()!r} is needed for modes; rename that site")
+    junctions = (name for k in itertools.count() if (name := ("junction", k)) not in system.names)
+
+    def joined(tops: Sequence[Hashable], weights: Sequence[float]) -> Hashable:
+        """Join `tops` in their order, the heavy ones near the node that is returned."""
+        if len(tops) == 1 or (
+            all(top in sites and top not in graph for top in tops)
+            and math.prod(len(sites[top].quanta) for top in tops) <= _LARGEST_TWIG
+        ):
+            nx.add_path(graph, tops)
+            return tops[0]
+        sums, node = np.cumsum(weights), next(junctions)
+        middle = 1 + int(np.argmin(abs(sums[:-1] - sums[-1] / 2)))
+        for half in slice(middle), slice(middle, None):
+            graph.add_edge(node, joined(tops[half], weights[half]))
+        return node
+
+    stars: dict = {host: collections.defaultdict(list) for host in system.dims}
+    chains: dict = {host: [] for host in system.dims}
+    for label, site in sorted(sites.items(), key=lambda item: item[1].place):
+        host, branch = site.coupling.host, site.coupling.branch
+        (stars[host][branch] if site.link is None else chains[host]).append(label)
+    order: list[Hashable] = []
+    for place, (host, groups) in enumerate(stars.items()):
+        if place == len(stars) // 2:
+            # The system stays in one piece, so that no Jordan-Wigner string of h meets a mode.
+            order += system.dims
+        order += itertools.chain(*groups.values(), chains[host])
+        weights = [[sites[name].activity for name in names] for names in groups.values()]
+        tops = [*map(joined, groups.values(), weights)]
+        tops = [joined(tops, [*map(sum, weights)])] if tops else []
+        nx.add_path(graph, chains[host])
+        if tops := tops + chains[host][:1]:
+            graph.add_edge(host, top := joined(tops, [1] * len(tops)))
+            if len(system) == 1 and top not in sites:  # a lone site has room for both halves
+                graph = nx.contracted_nodes(graph, host, top, self_loops=False)
+    sizes = system.dims | {name: len(site.quanta) for name, site in sites.items()}
+    return Tree.from_graph(graph, {name: sizes[name] for name in order})
+
+
+def extended(x: TreeData, tree: Tree, kind: type) -> TreeData:
+    """Return `x` on a larger `tree`, times the vacuum or the identity on the new sites."""
+    old, cores, patterns = x.tree, [], {}
+    known = {name: node for node, name in enumerate(old.names)}
+    for node, (name, size) in enumerate(zip(tree.names, tree.sizes)):
+        around = [tree.names[other] for other in tree.neighbours[node]]
+        if name not in known:
+            site = np.eye(size if x.legs == 2 else 1, size)
+            cores.append(site.reshape(-1, *[1] * len(around)))
+            continue
+        kept = [old.axis(known[name], known[other]) for other in around if other in known]
+        added = [axis for axis, other in enumerate(around, 1) if other not in known]
+        cores.append(np.expand_dims(x.dense.stored[known[name]].transpose(0, *kept), added).copy())
+        if known[name] in x.dense.patterns:
+            patterns[node] = x.patterns[known[name]]
+    return TreeData(kind, tree, cores, None, patterns)

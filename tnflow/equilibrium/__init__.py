@@ -1,1 +1,0 @@
-"""Thermal states, and the correlation functions of stationary states."""

@@ -1,0 +1,1 @@
+"""Sums, products and roundings of states and operators, and gates on them."""
