@@ -23,7 +23,7 @@ from tnflow.arrays import cores, factor
 from tnflow.kernels import compiler
 from tnflow.rewrites import Merge, Split
 from tnflow.sweep import local
-from tnflow.sweep.expansion import Expansion
+from tnflow.sweep.expansion import Expansion, Increment
 from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
 from tnflow.tensors.base import data_of
@@ -233,7 +233,7 @@ def _compare_expansion(image, like, reference, edge, scale):
 
     basis = factor.qr(cores.unfold(frame.centre, axis))[0]
     expansion = Expansion(
-        frame, given, 1e-9 * scale / np.linalg.norm(cores.values(frame.centre)), effort=8
+        frame, Increment(given), 1e-9 * scale / np.linalg.norm(cores.values(frame.centre)), effort=8
     )
     gained = factor.by_charge(expansion.directions(frame, edge[1], basis))
     old = factor.by_charge(basis)

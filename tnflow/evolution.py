@@ -16,7 +16,7 @@ from tnflow.equations.kinds import Equation
 from tnflow.integrators.adaptive.method import Adaptive
 from tnflow.integrators.method import Method
 from tnflow.runs.request import Request, as_times
-from tnflow.runs.run import Run
+from tnflow.runs.run import Run, Work
 from tnflow.runs.solution import Solution, from_row
 from tnflow.runtime.checks import as_positive
 from tnflow.runtime.termination import Termination
@@ -94,26 +94,23 @@ def evolve(
     is_kept = checkpoint is not None
     options = dt, method, observe, normalize, executor, is_kept
     if isinstance(y0, Solution):
-        run, finished = _sequel(equation, y0, as_times(times, is_whole=False), *options)
+        work, finished = _sequel(equation, y0, as_times(times, is_whole=False), *options)
     else:
-        run, finished = _begun(_request(equation, y0, times, *options), method), lambda s: s
+        work, finished = _begun(_request(equation, y0, times, *options), method), lambda s: s
     with Termination(is_caught=is_kept) as termination:
-        file = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, run)
+        file = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, work)
         try:
             with termination.as_exception():
-                while True:
-                    for _ in run.outputs(progress, file.after_step if file else None):
-                        if file:
-                            file.after_output()
-                    if not run.review():
-                        break
+                for is_output in work.advance(progress):
+                    if file:
+                        file.note(is_output)
                 if file:
                     file.update()
-                return finished(run.solution())
+                return finished(work.standing().solution())
         except BaseException as error:
             stored = f". {file.rescue()}" if file else ""
-            error.solution = finished(run.solution())  # type: ignore[attr-defined]
-            error.add_note(run.interrupted() + stored)
+            error.solution = finished(work.standing().solution())  # type: ignore[attr-defined]
+            error.add_note(work.interrupted() + stored)
             raise
         finally:
             if file:
@@ -126,7 +123,7 @@ def _request(
     return Request(equation, y0, times, dt, Converged() if method is None else method, *options)
 
 
-def _begun(request: Request, method: Method | None) -> Run | Series:
+def _begun(request: Request, method: Method | None) -> Work:
     """Return the run or the series of `request`, whose `method` may be the default one."""
     if not isinstance(request.method, Converged):
         return Run(request)
@@ -143,7 +140,7 @@ def _begun(request: Request, method: Method | None) -> Run | Series:
 
 def _sequel(
     equation: Equation, solution: Solution, times: list[float], dt: Any, method: Any, *options: Any
-) -> tuple[Run | Series, Callable[[Solution], Solution]]:
+) -> tuple[Work, Callable[[Solution], Solution]]:
     """Return what goes on from `solution`, and what turns its result into the user's."""
     end, has_series = solution.stats["time_reached"], "series" in solution.stats
     origin = solution.stats["series"]["origin"] if has_series else [*solution.t, end][0]
@@ -161,7 +158,7 @@ def _sequel(
         earlier = Earlier.of(solution)
         request = _request(equation, earlier.start, *arguments).replaced(origin=earlier.origin)
         earlier.require_same(request.problem)
-        run: Run | Series = Series(request, earlier)
+        run: Work = Series(request, earlier)
     else:
         run = Run(request.replaced(method=method or Adaptive(), log_factor=log_factor))
 
@@ -202,9 +199,11 @@ def trajectory(
 
     def states() -> Iterator[tuple[float, Any]]:
         given = 0
-        for t in run.outputs(progress):
-            if len(run.rows) > given and not run.review():  # which may go back to the start
+        for is_output in run.advance(progress):
+            if is_output and len(run.rows) > given and not run.review():  # it may start anew
                 given += 1
-                yield t, run.state()
+                yield run.position.t, run.state()
+            if given == len(run.times):
+                return
 
     return states()

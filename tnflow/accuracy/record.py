@@ -89,6 +89,15 @@ class Record:
             key, run = self.best, self.result
         self._renew(key, run)
 
+    def enter_jittered(self, key: Key, run: Solution, part: float) -> None:
+        """Take in a run that was made again with errors of which rounding errors are a `part`."""
+        assert self.best and self.result
+        is_measured = np.isin(self._request.times, run.t)
+        run, _ = values.at_all_times(run, is_measured, self._request.times)
+        change = values.as_numbers(run.observed, self._shapes) - self.table.entries[key].values
+        self.table.noise = key, part * np.fmax.accumulate(np.abs(change))
+        self._renew(self.best, self.result)
+
     def as_given(self, solution: Solution) -> Solution:
         """Return a solution without the charges that the series has found."""
         if self._request.problem.like.charges is not None or solution.state.charges is None:
@@ -117,6 +126,7 @@ class Record:
             "runs": {(*key,): run for key, run in self.runs.items()},
             "tails": self.table.tails,
             "responses": self._responses,
+            "noise": self.table.noise and ((*self.table.noise[0],), self.table.noise[1]),
         }
 
     def recall(self, memory: Mapping[str, Any], result: Solution) -> None:
@@ -124,6 +134,7 @@ class Record:
         self.table.entries = {Key(*key): Entry(*entry) for key, entry in memory["entries"].items()}
         self.runs = {Key(*key): run for key, run in memory["runs"].items()}
         self.table.tails, self._responses = memory["tails"], memory["responses"]
+        self.table.noise = memory.get("noise")
         if self.runs:
             self._renew(max(self.runs), result)
 

@@ -90,6 +90,8 @@ class Table:
         For each level, the largest singular value at which it has cut a bond.
     response : float
         The most by which a value is known to change, in its unit, per relative error of the state.
+    noise : tuple or None
+        A run, and what rounding errors do to its values, if that has been measured.
     """
 
     tol: float
@@ -97,6 +99,7 @@ class Table:
     tails: dict[int, float] = dataclasses.field(default_factory=dict)
     units: np.ndarray | float = 1.0
     response: float = 1.0
+    noise: tuple[Key, np.ndarray] | None = None
 
     def opening(self, best: Key, options: Options, second: int, may_climb: bool) -> Key:
         """Return the run after `best`, which has the first steps; the next have the `second`.
@@ -119,6 +122,8 @@ class Table:
         """Return the next run to make, or None if the series ends with `best`."""
         by_step, by_ranks = self._step_run(best), self._rank_run(best)
         step, ranks = (_by_time(bars) for bars in (self.step_bars(best), self.rank_bars(best)))
+        if max(*step, *ranks) <= largest(self._noise_bars()):
+            return None
         if max(*step, *ranks) <= self.tol:  # perhaps by a change of both at once
             if by_step and not self._is_alike(by_step, best):
                 return self._check(best, by_step)
@@ -145,7 +150,19 @@ class Table:
 
     def bars(self, key: Key) -> np.ndarray:
         """Return the error bars of a run."""
-        return np.maximum(self.step_bars(key), self.rank_bars(key)) + LEAST_BAR * self.size(key)
+        bars = np.maximum(self.step_bars(key), self.rank_bars(key))
+        return np.maximum(bars, self._noise_bars()) + LEAST_BAR * self.size(key)
+
+    def to_jitter(self, best: Key, is_ending: bool) -> Key | None:
+        """Return the run to make again with magnified rounding errors, if their effect is in doubt.
+
+        It is so when the series `is_ending`, and when a shorter step has gained nothing.
+        """
+        latest, before = self._step_change(best), self._step_change(best.moved(fineness=-1))
+        stalls = latest is not None and before is not None and largest(latest) > largest(before) / 2
+        if not (is_ending or stalls) or (self.noise and self._is_near(Key(*self.noise[0]), best)):
+            return None
+        return min(key for key in self.entries if key[0] == best[0] and self._is_near(key, best))
 
     def spread(self, key: Key) -> np.ndarray:
         """Return the larger of the last changes by the step and by the ranks."""
@@ -244,6 +261,15 @@ class Table:
     def _cut(self, key: Key, level: int) -> float:
         """Return about the most that a tail which `level` has cut could mean for the values."""
         return self.tails[level] * max(self.response, largest(self.size(key)))
+
+    def _noise_bars(self) -> Any:
+        return self.noise[1] / self.units if self.noise else 0.0
+
+    def _is_near(self, key: Key, best: Key) -> bool:
+        """Tell whether a run has the values of the best one roughly, and so its instabilities."""
+        return (
+            key == best or largest(self.change(best, key)) <= largest(self.size(best)) / _ALIKE**2
+        )
 
     def _gap_bars(self, key: Key) -> np.ndarray:
         return _GAP_SAFETY * self.entries[key].gaps / self.units

@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from typing import Any
 
@@ -16,13 +17,15 @@ from tnflow.accuracy.ranks import Level
 from tnflow.accuracy.record import Record
 from tnflow.accuracy.rule import Key, Options, largest
 from tnflow.accuracy.settings import Settings
+from tnflow.arrays.scaling import ROUNDING
+from tnflow.equations.flows import Kind
 from tnflow.errors import ConvergenceError, collected, warn
 from tnflow.integrators.fixed_steps import TOO_LONG
 from tnflow.integrators.method import FixedStep
-from tnflow.integrators.position import DEFAULT_TOL
+from tnflow.integrators.position import DEFAULT_TOL, JITTER, jittered
 from tnflow.runs.request import Request
 from tnflow.runs.run import Run
-from tnflow.runs.solution import Solution
+from tnflow.runs.solution import Solution, Standing
 from tnflow.runtime import threads
 from tnflow.tensors.base import data_of
 
@@ -32,6 +35,8 @@ _SPECTRA = 4
 _HIGHER_ORDER = 10
 # A sequel begins with at most so many times the earlier steps, which a transient may have set.
 _MORE_STEPS = 4
+# What the rounding errors of a whole run are worth as one error of its start.
+_ROUNDING = 10 * ROUNDING
 _NO_GAIN = (
     "finer runs agree no better, because of rounding errors or since an observed value is not "
     "continuous in the state"
@@ -47,13 +52,13 @@ class Series:
 
     Attributes
     ----------
-    run : Run
+    current : Run
         The one that is under way, or was the last.
     record : Record
         The finished ones.
     """
 
-    run: Run
+    current: Run
 
     def __init__(self, request: Request, earlier: Earlier | None = None) -> None:
         assert isinstance(request.method, Converged)
@@ -67,21 +72,21 @@ class Series:
         # What each run had to say. Only the best is heard.
         self._warnings: dict[Any, list[str]] = {}
         self._running: Any = None
+        self._is_jittered = False
         # The runs that are due before the rule is asked.
         self._waiting = self._last_runs_of(earlier) if earlier else [self._settings.begin(0)]
         self._is_done = False
         self._go_on()
 
-    def outputs(
-        self, progress: bool | None, after_step: Callable[[], None] | None = None
-    ) -> Iterator[float]:
-        """Make the runs that are needed, and yield each output time that one of them reaches."""
+    def advance(self, progress: bool | None) -> Iterator[bool]:
+        """Make the runs that are needed, and yield whenever one of them does."""
         while not self._is_done:
             key = self._running
             try:
-                yield from self._outputs_of_run(progress, after_step) if key else ()
+                yield from self._through_run(progress) if key else ()
             except ConvergenceError as error:
-                steps = 0 if isinstance(error, _StepTooLong) else self.run.position.stats["steps"]
+                is_sure = isinstance(error, _StepTooLong)
+                steps = 0 if is_sure else self.current.position.stats["steps"]
                 if not (other := self._settings.after_failure(key, steps)):
                     raise
                 self._waiting = [other]
@@ -89,13 +94,14 @@ class Series:
                 if not self.record.result:
                     raise
                 self._settings.obstacle, self._is_done = "the memory is too small", True
-                return
+                break
             self._go_on()
+        self._review()
 
-    def review(self) -> bool:
+    def _review(self) -> None:
         """Refuse a result that is known to be wrong, and warn of what else the best run lacks."""
         self._close()
-        solution, tol = self.solution(), min(self.record.table.tol, DEFAULT_TOL)
+        solution, tol = self.standing().solution(), min(self.record.table.tol, DEFAULT_TOL)
         state = self.request.problem.to_flow(data_of(solution.state).gauged)
         # A stray part differs from run to run, and so shows in the bars; its square need not.
         if fault := self.request.flow.left_sector(state, math.sqrt(tol)):
@@ -115,42 +121,49 @@ class Series:
                 "bars are NaN. That takes finite numbers, or arrays of one shape, which depend "
                 "only on t and the state"
             )
-        return False
 
-    def solution(self, at_once: bool = False) -> Solution:
-        """Return the best finished run, or else as much as there is of the first."""
-        if (result := self.record.result) and (best := self.record.best):
-            return dataclasses.replace(result, stats=result.stats | {"series": self._kept(best)})
-        if result:
-            return result
-        begun = self.record.as_given(self.run.solution(at_once))
-        errors = {name: np.full(column.shape, math.inf) for name, column in begun.observed.items()}
-        return dataclasses.replace(begun, observed_error=errors, stats=begun.stats | {"runs": []})
-
-    def interrupted(self) -> str:
-        """Warn of what the solution lacks, and return a note for the exception."""
-        self._close()
-        if not self.record.result:
-            return self.run.interrupted()
-        if not self._is_done and (shortfall := self.record.shortfall("it was interrupted")):
-            with contextlib.suppress(UserWarning):  # as an error it would hide the real one
-                warn(shortfall)
-        return "The best finished run, with its error bars, is in this exception's .solution"
-
-    def memory(self) -> dict[str, Any]:
-        """Return what a checkpoint needs beside `run` and `solution`."""
-        return {
+    def standing(self, at_once: bool = False) -> Standing:
+        """Return that of the run under way, with the best finished run as its result, if any."""
+        standing, result = (
+            self.current.standing(at_once or bool(self.record.result)),
+            self.record.result,
+        )
+        if result and (best := self.record.best):
+            result = dataclasses.replace(result, stats=result.stats | {"series": self._kept(best)})
+        elif not result:
+            begun = self.record.as_given(standing.solution())
+            errors = {name: np.full(x.shape, math.inf) for name, x in begun.observed.items()}
+            stats = begun.stats | {"runs": []}
+            result = dataclasses.replace(begun, observed_error=errors, stats=stats)
+        memory = {
             "running": self._running and (*self._running,),
+            "is_jittered": self._is_jittered,
             "waiting": [(*key,) for key in self._waiting],
             "warnings": {(*key,): said for key, said in self._warnings.items()},
             "settings": self._settings.memory(),
             "record": self.record.memory(),
         }
+        return dataclasses.replace(standing, series=memory, result=result)
 
-    def recall(self, memory: Mapping[str, Any], result: Solution) -> None:
-        """Undo `memory`, and stand at the start of the run that was under way.
+    def resume(self, stored: Standing) -> None:
+        """Undo `standing`."""
+        self._recall(stored.series or {}, stored.solution())
+        self.current.resume(stored)
 
-        Of a series by the rule of format version 4 or 5, only the `result` is taken.
+    def interrupted(self) -> str:
+        """Warn of what the solution lacks, and return a note for the exception."""
+        self._close()
+        if not self.record.result:
+            return self.current.interrupted()
+        if not self._is_done and (shortfall := self.record.shortfall("it was interrupted")):
+            with contextlib.suppress(UserWarning):  # as an error it would hide the real one
+                warn(shortfall)
+        return "The best finished run, with its error bars, is in this exception's .solution"
+
+    def _recall(self, memory: Mapping[str, Any], result: Solution) -> None:
+        """Stand at the start of the run that was under way.
+
+        Of a series by the rule of format version 4, only the `result` is taken.
         """
         record = self.record
         record.result = result if result.stats["runs"] else None
@@ -166,28 +179,45 @@ class Series:
             self._ends = {best.moved(*at): end for at, end in Earlier.of(result).ends.items()}
         self._settings.accuracy, self._warnings = record.accuracy, memory["warnings"]
         self._waiting = [Key(*key) for key in memory["waiting"]]
-        self._begin(Key(*memory["running"]))
+        self._begin(Key(*memory["running"]), memory.get("is_jittered", False))
 
     @property
     def _leads(self) -> bool:
         """Whether the run under way is to become the best."""
         return not self.record.best or self._running > self.record.best
 
+    @property
+    def _teaches(self) -> bool:
+        """Whether the level of the run under way learns its ranks from it."""
+        return not self._is_jittered and (self._leads or self._running in self._starts)
+
     def _go_on(self) -> None:
         """Begin the next run that is needed, if there is one."""
+        if not self._waiting and self._jitters(is_ending=False):
+            return
         while key := self._following():
             if key.level == len(self._settings.levels) and not self._settings.widen(key):
                 continue
             future = self._futures.pop(key, None)
             if future is None or future.exception():  # as on a lambda
                 self._begin(key)
-                if self._leads or key in self._starts:
+                if self._teaches:
                     self._settings.levels[key.level].begin(is_sequel=key in self._starts)
                     self._note()
                 return
             solution, self._warnings[key] = future.result()
             self._enter(key, solution)
-        self._is_done = True
+        self._is_done = not self._jitters(is_ending=True)
+
+    def _jitters(self, is_ending: bool) -> bool:
+        """Begin a run with magnified rounding errors, if a nonlinear equation calls for one."""
+        best, is_nonlinear = (
+            self.record.best,
+            self.request.flow.kind in (Kind.FIELD, Kind.SEMILINEAR),
+        )
+        if key := is_nonlinear and best and self.record.table.to_jitter(best, is_ending):
+            self._begin(key, is_jittered=True)
+        return bool(key)
 
     def _following(self) -> Key | None:
         table, settings, best = self.record.table, self._settings, self.record.best
@@ -208,50 +238,47 @@ class Series:
             return settings.of_higher_order(best) or key
         return key
 
-    def _begin(self, key: Key) -> None:
+    def _begin(self, key: Key, is_jittered: bool = False) -> None:
         runs = [*self.record.runs.values()]
         change = f", change={runs[-1]['change']:.1e}" if len(runs) > 1 else ""
         with collected([]):  # a start that is cut shows in the changes
-            request = self._settings.request(key, self._starts.get(key))
+            request = self._settings.request(key, None if is_jittered else self._starts.get(key))
             run = Run(request, f"run {len(runs) + 1}{change}, ", self._warnings.setdefault(key, []))
-        self.run, self._running = run, key
+        if is_jittered:
+            run.restore(run.position.mapped(functools.partial(jittered, run.like)), [])
+        self.current, self._running, self._is_jittered = run, key, is_jittered
 
-    def _outputs_of_run(
-        self, progress: bool | None, after_step: Callable[[], None] | None
-    ) -> Iterator[float]:
-        key, run, before = self._running, self.run, self.run.position.t
-
-        def watch() -> None:
-            nonlocal before
-            said = self._warnings[key]
+    def _through_run(self, progress: bool | None) -> Iterator[bool]:
+        key, run, before = self._running, self.current, self.current.position.t
+        self._start_beside(key)
+        for is_output in run.advance(progress):
+            t, said = run.position.t, self._warnings[key]
             if said and TOO_LONG in said[-1] and self.request.flow.is_semilinear:
                 raise _StepTooLong(said[-1])  # or the run may well blow up
-            if self._leads or key in self._starts:
+            if not is_output and self._teaches:
                 self._note(before)
-            before = run.position.t
-            if after_step:
-                after_step()
-
-        self._start_beside(key)
-        for t in run.outputs(progress, watch):
-            is_rerun = t == run.times[0] != run.request.origin and not key.scheme
+            is_rerun = is_output and t == run.times[0] != run.request.origin and not key.scheme
             if self._earlier and is_rerun and self._leads:
                 self._earlier.require_near(run.state(), self.record.accuracy)
-            yield t
-        if key not in self.record.runs:
-            self._enter(key, run.solution())
+            before = t
+            yield is_output
+        if self._is_jittered:
+            self.record.enter_jittered(key, run.standing().solution(), _ROUNDING / JITTER)
+        elif key not in self.record.runs:
+            self._enter(key, run.standing().solution())
+            yield False
 
     @threads.managed()
     def _note(self, before: float = math.nan) -> None:
         """Let the level learn from the state of the run, whose last step began at `before`."""
-        request, position = self.run.request, self.run.position
+        request, position = self.current.request, self.current.position
         parts = (np.array([before, position.t]) - request.origin) / (
             request.times[-1] - request.origin or 1
         )
         with_tails = (
             len({*np.floor(_SPECTRA * parts)}) > 1 or position.stats["steps"].bit_count() == 1
         )
-        self._settings.levels[self._running.level].note(self.run.like, position, with_tails)
+        self._settings.levels[self._running.level].note(self.current.like, position, with_tails)
 
     def _enter(self, key: Key, run: Solution) -> None:
         settings, record = self._settings, self.record
@@ -297,8 +324,8 @@ class Series:
 
     def _start_below(self, runs: list[dict[str, Any]]) -> None:
         """Begin anew, one level and one step below the last of some `runs` of another rule."""
-        self.run, settings = (
-            Run(self.request.replaced(method=self.run.request.method)),
+        self.current, settings = (
+            Run(self.request.replaced(method=self.current.request.method)),
             self._settings,
         )
         settings.schemes.clear()
@@ -341,6 +368,6 @@ def _run_alone(
     with collected([]):
         request = Request(*arguments, observe=None, normalize=normalize)  # type: ignore[misc]
         run = Run(request.replaced(observables=observables, stops=stops), "", said)
-    for _ in run.outputs(progress=False):
+    for _ in run.advance(progress=False):
         pass
-    return run.solution(), said
+    return run.standing().solution(), said

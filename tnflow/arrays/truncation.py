@@ -60,12 +60,12 @@ class Truncator:
     """`truncate` as a factorisation like `qr`, which remembers its last relative `error`."""
 
     def __init__(self, rank: Limit, tol: float) -> None:
-        self._rank, self._tol, self.error = rank, tol, 0.0
+        self.rank, self._tol, self.error = rank, tol, 0.0
 
     def __call__(self, matrix: Matrix) -> tuple[Matrix, Matrix]:
         """Return the isometry and the weights."""
         isometry, weights, self.error, _ = weighted_truncation(
-            matrix, NO_REALS, self._rank, self._tol
+            matrix, NO_REALS, self.rank, self._tol
         )
         return isometry, weights
 

@@ -20,6 +20,7 @@ from tnflow.errors import ConvergenceError
 from tnflow.expressions.evaluation import Accuracy
 from tnflow.local import runge_kutta
 from tnflow.local.control import RUNAWAY
+from tnflow.sweep.expansion import Increment
 from tnflow.sweep.local import ProjectedOperator
 from tnflow.sweep.placement import place
 from tnflow.sweep.right_hand_side import RightHandSide
@@ -129,7 +130,7 @@ class Flow(abc.ABC):
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
 
     @abc.abstractmethod
-    def increment(self, state: Canonical, start: float, stop: float) -> RightHandSide:
+    def increment(self, state: Canonical, start: float, stop: float) -> Increment:
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
 
     @property
@@ -197,7 +198,7 @@ class Flow(abc.ABC):
         """Return what the operators add to another `centre` in a step, to first order."""
         return 0.0 * centre
 
-    def slope(self, state: Canonical, span: Span, forcing: Forcing) -> RightHandSide | None:
+    def slope(self, state: Canonical, span: Span, forcing: Forcing) -> Increment | None:
         """Like `increment` with this `forcing`; it may lack what lies in the tangent space."""
         return self.increment(state, *span)
 
@@ -288,11 +289,10 @@ class CurveFlow(Flow):
         before, after = (self._at(t).at_centre(frame) for t in (start, stop))
         frame.centre = frame.centre + (after - before)
 
-    def increment(self, state: Canonical, start: float, stop: float) -> RightHandSide:
+    def increment(self, state: Canonical, start: float, stop: float) -> Increment:
         """Return ``A(stop) - A(start)``, on the scale of the cores of `state`."""
-        return self._combine(
-            (1, -state.exponent, self._at(stop)), (-1, -state.exponent, self._at(start))
-        )
+        ends = (1, -state.exponent, self._at(stop)), (-1, -state.exponent, self._at(start))
+        return Increment(self._combine(*ends))
 
     def _at(self, t: float) -> RightHandSide:
         return self._sampled(t, lambda t: self._call(CURVE, t))
@@ -334,7 +334,7 @@ class FieldFlow(Flow):
         """Drop what was learnt in the step that has ended at the time `keep`."""
         self._largest = 0.0
 
-    def increment(self, state: Canonical, start: float, stop: float) -> RightHandSide:
+    def increment(self, state: Canonical, start: float, stop: float) -> Increment:
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
         value = self._of_state((start + stop) / 2, state, None)
-        return self._combine((stop - start, -state.exponent, value))
+        return Increment(self._combine((stop - start, -state.exponent, value)))

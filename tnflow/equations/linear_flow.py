@@ -25,10 +25,10 @@ from tnflow.equations.propagators import Propagators
 from tnflow.equations.stray_charges import stray_part
 from tnflow.equations.terms import Term
 from tnflow.errors import ConvergenceError
-from tnflow.expressions.lazy import Expression, Product
 from tnflow.local.exponentials import Exponentials
 from tnflow.local.forcing import ForcedProblem, interpolating
 from tnflow.local.reduction import HUGE_SITE
+from tnflow.sweep.expansion import Increment
 from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.sweep.placement import place
 from tnflow.sweep.right_hand_side import RightHandSide
@@ -189,24 +189,21 @@ class LinearFlow(Flow):
             self.fastest = max(self.fastest, damping / abs(stop - start))
             raise ConvergenceError(f"modes grow apart by a factor of exp({damping:.3g})")
 
-    def increment(self, state: Canonical, start: float, stop: float) -> RightHandSide:
+    def increment(self, state: Canonical, start: float, stop: float) -> Increment:
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
         return self._with_operators(state, (start, stop), self.forcing((start, stop), 0))
 
-    def slope(self, state: Canonical, span: Span, forcing: Forcing) -> RightHandSide | None:
+    def slope(self, state: Canonical, span: Span, forcing: Forcing) -> Increment | None:
         """Like `increment` with this `forcing`; it may lack what lies in the tangent space."""
         if self._is_uncoupled:
-            return self._combine(*_mixed(state, span, forcing)) if forcing else None
+            return Increment(self._combine(*_mixed(state, span, forcing))) if forcing else None
         return self._with_operators(state, span, forcing)
 
     def image(self, frame: Frame, span: Span, centre: Core) -> Core:
         """Return what the operators add to another `centre` in a step, to first order."""
         step = self._factor * (span[1] - span[0])
         is_complex = isinstance(step, complex) or centre.dtype.kind == "c"
-        matrix = self._matrix(frame, span, is_complex)
-        x = matrix.pack(centre)
-        matrix.apply(x, image := np.empty_like(x))
-        return matrix.unpack(step * image)
+        return step * self._matrix(frame, span, is_complex).image(centre)
 
     def sets_in(self, before: Span, span: Span) -> bool:
         """Tell whether a coefficient has more than doubled since the step before."""
@@ -304,14 +301,11 @@ class LinearFlow(Flow):
         self.fastest = max(self.fastest, self.damping / (abs(step) or math.inf))
         return [(matrix.unpack(stage), frame.exponent + exponent) for stage, exponent in stages]
 
-    def _with_operators(self, state: Canonical, span: Span, forcing: Forcing) -> RightHandSide:
-        y = self.like.with_cores(state.cores)
-        products = Expression(
-            (self._factor * weight, Product("@", operator, y))
-            for weight, operator in zip(self._drives.means(span), self._operators)
-        )
-        linear = span[1] - span[0], 0, place(products, self.like, "the operator")
-        return self._combine(linear, *_mixed(state, span, forcing))
+    def _with_operators(self, state: Canonical, span: Span, forcing: Forcing) -> Increment:
+        step = self._factor * (span[1] - span[0])
+        pairs = zip(self._drives.means(span), self.projected)
+        operators = [(step * weight, operator) for weight, operator in pairs if weight]
+        return Increment(self._combine(*_mixed(state, span, forcing)), operators)
 
 
 def _mixed(

@@ -21,6 +21,7 @@ from tnflow.equations.terms import FieldTerm
 from tnflow.errors import ConvergenceError
 from tnflow.expressions.evaluation import Accuracy
 from tnflow.local.control import NEAR_ZERO, RUNAWAY, converge, cover
+from tnflow.sweep.expansion import Increment
 from tnflow.sweep.right_hand_side import RightHandSide
 from tnflow.tensors.canonical.frame import Frame
 from tnflow.tensors.canonical.gauge import Canonical, capped_exp
@@ -80,7 +81,7 @@ class SemilinearFlow(LinearFlow):
         cover(attempt, (start, stop), tol, len(_INTERVALS), remedy)
         self._solver.damping = damping
 
-    def increment(self, state: Canonical, start: float, stop: float) -> RightHandSide:
+    def increment(self, state: Canonical, start: float, stop: float) -> Increment:
         """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
         value = self.field((start, stop), 0.5, state, None)
         return self._with_operators(state, (start, stop), [value])

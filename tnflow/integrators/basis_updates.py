@@ -195,8 +195,13 @@ class BasisUpdates(Augmentation):
             self._expansion = Expansion(flow.like.frame(latest), slope, tol, most=_ENRICHMENT)
 
     def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
-        """Return the directions that F of the last iterate has outside the tangent space."""
-        return (self._expansion or Handler()).directions(frame, towards, basis)
+        """Return the directions that F of the predicted end has outside the tangent space."""
+        if not self._expansion:
+            return super().directions(frame, towards, basis)
+        centre = (
+            (self._with_mean or self.solution)[0] if self.is_at(frame) and self._stages else None
+        )
+        return self._expansion.directions(frame, towards, basis, centre)
 
     def predict(self, frame: Frame) -> None:
         """Solve the equation at the centre of `frame`."""

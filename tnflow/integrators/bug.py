@@ -1,6 +1,7 @@
 """The basis-update and Galerkin integrator."""
 
-from tnflow.integrators.method import FixedStep, as_order, tree_of
+from tnflow.equations.flows import Flow
+from tnflow.integrators.method import FixedStep, Planned, as_order, tree_of
 from tnflow.network.rewrites import Rewrite
 from tnflow.runtime.checks import as_rank, as_tolerance
 from tnflow.sweep import schedules
@@ -32,7 +33,6 @@ class BUG(FixedStep):
     """
 
     order = 1
-    _states_held, _environments_held = 3.0, 3.0
 
     def __init__(
         self,
@@ -51,3 +51,6 @@ class BUG(FixedStep):
         """Return the rewrites of one step on the tree of `state`."""
         tree = tree_of(state)
         return [*schedules.basis_update(tree, self.order), *truncation(tree)]
+
+    def _planned(self, flow: Flow) -> dict[str, Planned]:
+        return {"step": Planned(self.schedule(flow.like.tensor()), states=3, environments=2)}

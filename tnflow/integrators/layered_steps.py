@@ -1,5 +1,6 @@
 """Steps that consist of layers of gates, which run side by side and are joined between steps."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -40,6 +41,8 @@ class _ParallelStep(Step):
 class LayeredSteps(EqualSteps):
     """Equal steps that leave their last layer to the next, except at an output time or a jump."""
 
+    _whole: Position | None = None
+
     def start(self) -> Position:
         """Return the position at the first time. This can be called once."""
         position = super().start()
@@ -55,14 +58,16 @@ class LayeredSteps(EqualSteps):
         (begin, end), size = self._until_jump(planned), self._size(previous, target)
         # Only equal steps are joined, and only while no coefficient jumps within the joint gate.
         joins = self._joins and math.isclose(end - begin, size, rel_tol=1e-6)
-        if not self.is_whole(position):
+        if not position.control[LACKS_LAYER]:
+            self._whole = position
+        else:
             joint = begin - size / 2, begin + size / 2
             if not joins or self._until_jump(joint) != joint:
-                position = self.completed(position, previous, target)
+                position = self._completed(position, previous, target)
         if not joins:
             return self.over(position, (begin, end))
         layers, last = self._layers, self._layers[-1]
-        if not self.is_whole(position):
+        if position.control[LACKS_LAYER]:
             layers[0] = Gates(last.edges, last.step + layers[0].step, -last.step)
         layers = layers if end == target else layers[:-1]
         return self._taken(position, layers, (begin, end), end == target, self._flow.executor)
@@ -73,19 +78,29 @@ class LayeredSteps(EqualSteps):
             return super().over(position, span)
         return self._taken(position, self._layers, span, True, self._flow.executor)
 
-    def is_whole(self, position: Position) -> bool:
-        """Tell whether the state has the last layer of its step."""
-        return not position.control[LACKS_LAYER]
+    def shown(
+        self, position: Position, interval: Sequence[float], at_once: bool
+    ) -> Position | None:
+        """Return the last position that has all its layers, unless that is `position` itself."""
+        if not position.control[LACKS_LAYER]:
+            return None
+        if self._whole is None:
+            self._whole = self._completed(position, *interval)
+        elif self._whole.t != position.t and not at_once:
+            with contextlib.suppress(Exception):  # what has ended the run may strike again
+                self._whole = self._completed(position, *interval)
+        return self._whole
 
-    def completed(self, position: Position, previous: float, target: float) -> Position:
-        """Return a position between two times with the last layer of its step."""
+    def _completed(self, position: Position, previous: float, target: float) -> Position:
         span = position.t - self._size(previous, target), position.t
         # Without the executor, which may be what has ended the run.
         return self._taken(position, self._layers[-1:], span, True, None)
 
     @property
     def _layers(self) -> list[Gates]:
-        layers = [rewrite for rewrite in self.schedule if isinstance(rewrite, Gates)]
+        layers = [
+            rewrite for rewrite in self.schedule if type(rewrite) is Gates and not rewrite.matrices
+        ]
         return layers if len(layers) == len(self.schedule) else []
 
     @property

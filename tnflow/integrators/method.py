@@ -1,7 +1,6 @@
 """What all methods share: a schedule, and the limits under which it runs."""
 
 import abc
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -18,18 +17,18 @@ from tnflow.tensors.tree import UNLIMITED, Tree
 
 
 class Planned(NamedTuple):
-    """A kind of step: its schedule, and how often it runs that."""
+    """A kind of step: its schedule, how often it runs that, and what it holds at one time."""
 
     schedule: list[Rewrite]
-    sweeps: int
+    sweeps: int = 1
+    states: int = 2
+    environments: int = 1
 
 
 class Method(abc.ABC):
     """A way to take steps. It holds only options, and can be used for any number of runs."""
 
     rank: int | None
-    # For `plan`: what a step holds at one time.
-    _states_held, _environments_held = 2.0, 1.0
 
     @abc.abstractmethod
     def schedule(self, state: TreeTensor) -> list[Rewrite]:
@@ -40,15 +39,13 @@ class Method(abc.ABC):
         """Bind the method to a run over `span`, with steps of at most `dt`."""
 
     def _planned(self, flow: Flow) -> dict[str, Planned]:
-        """Return by name the kinds of step that a run may take, the usual one first."""
-        return {"step": Planned(self.schedule(flow.like.tensor()), sweeps=1)}
+        return {"step": Planned(self.schedule(flow.like.tensor()))}
 
     def _by_bond(self, tree: Tree) -> list[int] | None:
         """Return for each node the limit on the bond to its parent, unless that is `rank`."""
         return None
 
     def _ranks(self, y0: TreeData, at_limit: bool) -> list[int]:
-        """Return each node's bond to its parent at the start, or once it has reached `rank`."""
         present = [1, *(core.shape[1] for core in y0.cores[1:])]
         limits = self._by_bond(y0.tree) or self.rank or max(present)
         most = y0.capacities(limits)
@@ -132,13 +129,14 @@ def stepper_of(method: Method, flow: Flow, span: Span, dt: float) -> Stepper:
     return method._stepper(flow, span, dt)
 
 
-class Outline:
-    """What `plan` needs to know of a method, with its bonds at the start or `at_limit`."""
+def steps_of(method: Method, flow: Flow) -> dict[str, Planned]:
+    """Return by name the kinds of step that a run may take, the usual one first."""
+    return method._planned(flow)
 
-    def __init__(self, method: Method, flow: Flow, at_limit: bool) -> None:
-        self.title, self.ranks = repr(method), method._ranks(flow.like, at_limit)
-        self.states_held, self.environments_held = method._states_held, method._environments_held
-        self.steps = functools.partial(method._planned, flow)
+
+def ranks_of(method: Method, flow: Flow, at_limit: bool) -> list[int]:
+    """Return each node's bond to its parent at the start, or once it has reached the limit."""
+    return method._ranks(flow.like, at_limit)
 
 
 def tree_of(state: Any) -> Tree:

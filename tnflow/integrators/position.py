@@ -5,9 +5,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
+from tnflow.arrays.cores import mapped
 from tnflow.arrays.scaling import ROUNDING
 from tnflow.arrays.truncation import Between
-from tnflow.tensors.canonical.gauge import Canonical
+from tnflow.tensors.canonical.gauge import Canonical, reorthogonalised
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.tree import UNLIMITED, Ranks
 
@@ -16,6 +19,8 @@ LeastRanks = Sequence[int] | None
 
 # The relative error of a run whose caller has named none.
 DEFAULT_TOL = 1e-3
+# The relative size of artificial rounding errors: far enough above real ones to measure growth.
+JITTER = 1e-10
 # For each node, the least square of a distance that is found from an inner product.
 _SAFE_SQUARE = 30 * ROUNDING
 
@@ -90,13 +95,14 @@ class Stepper(Protocol):
     def review(self, position: Position) -> Position | None:
         """Judge the run up to an output time; return a position from which to do it again."""
 
-    def is_whole(self, position: Position) -> bool:
-        """Tell whether the state is the solution, and the step has left nothing to the next."""
-        return True
+    def shown(
+        self, position: Position, interval: Sequence[float], at_once: bool
+    ) -> Position | None:
+        """Return the position to show the user, if the state of this one is not the solution.
 
-    def completed(self, position: Position, previous: float, target: float) -> Position:
-        """Return a position between two times with what its step has left to the next."""
-        return position
+        That can be so only inside an `interval` of `step`. If `at_once`, nothing may be computed.
+        """
+        return None
 
 
 def step_count(interval: float, dt: float) -> int:
@@ -131,6 +137,16 @@ def thin_bonds(state: Canonical, least: LeastRanks) -> list[int]:
     """Return the nodes whose bonds to their parents are below their `least` sizes."""
     cores = state.cores
     return [k for k in range(1, len(cores)) if cores[k].shape[1] < least[k]] if least else []
+
+
+def jittered(like: TreeData, state: Canonical) -> Canonical:
+    """Return `state` with magnified rounding errors. As with real ones, zeros stay zero."""
+    random = np.random.default_rng(0)
+    cores = [
+        mapped(lambda x: x * (1 + JITTER * random.standard_normal(x.shape)), core)
+        for core in state.cores
+    ]
+    return reorthogonalised(like.tree, Canonical(cores, state.exponent))
 
 
 def distance(like: TreeData, first: Canonical, second: Canonical) -> float:

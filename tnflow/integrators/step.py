@@ -19,7 +19,7 @@ from tnflow.tensors.build.padding import padded
 from tnflow.tensors.canonical.frame import Frame, truncation
 from tnflow.tensors.canonical.gates import Gate, apply_in_turn
 from tnflow.tensors.canonical.gauge import Canonical
-from tnflow.tensors.tree import UNLIMITED, Edge, Ranks
+from tnflow.tensors.tree import UNLIMITED
 
 # `Subdivide` cuts a step at the last of these fractions: at three after `Fill`, and otherwise at as
 # many as the cutoff calls for.
@@ -73,8 +73,6 @@ class Step(interpreter.Handler):
         self._expansion: Expansion | None = None
         self._augmentation: BasisUpdates | None = None
         self.updates: BasisUpdates | None = None
-        # What the expansions have found outside each bond, and whether thin bonds were filled.
-        self._found: dict[Edge, float] = {}
         self._has_filled, self.discarded = False, 0.0
 
     def take(self, schedule: Sequence[Rewrite], state: Canonical) -> Canonical:
@@ -135,7 +133,6 @@ class Step(interpreter.Handler):
             self._expansion = Expansion(
                 frame, increment, self._cutoff, self._widest, least=self._limits.least
             )
-            self._found = self._expansion.found
         return self._expansion.directions(frame, towards, basis)
 
     def augment(self, frame: Frame, rewrite: Augment) -> None:
@@ -152,11 +149,9 @@ class Step(interpreter.Handler):
         self.updates = self._basis_updates(frame)
         self.updates.converge(frame, order, once)
 
-    def bridge(self, frame: Frame) -> None:
-        """Expand every bond, unless pairs of neighbours see all terms."""
-        if not self._flow.couples_only_neighbours():
-            report = self._expand(frame, self._cutoff, self._widest)
-            self._found = report.found if self._flow.kind is Kind.OPERATORS else {}
+    def needs_bridge(self) -> bool:
+        """Tell whether some term may act beyond a pair of neighbours."""
+        return not self._flow.couples_only_neighbours()
 
     def fill(self, frame: Frame) -> float:
         """Bring all bonds to the rank; return the relative error of making room in them."""
@@ -172,11 +167,13 @@ class Step(interpreter.Handler):
             return 0.0
         if (sets_in or is_due) and largest == rank:
             error = self._make_room(frame, rank)
-        cores = frame.snapshot().cores
-        capacities = flow.like.capacities(rank)
-        if any(core.shape[1] < most for core, most in zip(cores[1:], capacities[1:])):
-            self._expand(frame, 10 * ROUNDING, rank)
-            frame.restore(padded(flow.tree, frame.snapshot(), rank, 0))
+        state, capacities = frame.snapshot(), flow.like.capacities(rank)
+        if any(core.shape[1] < most for core, most in zip(state.cores[1:], capacities[1:])):
+            increment = flow.increment(state, *self._span)
+            state, _ = expand_all(
+                flow.like, state, increment, 10 * ROUNDING, rank, self._limits.least
+            )
+            frame.restore(padded(flow.tree, state, rank, 0))
             # A source or a field may be known only at the times for which a plain step asks.
             self._has_filled = (sets_in or not self._before) and flow.kind is Kind.OPERATORS
         return error
@@ -186,7 +183,8 @@ class Step(interpreter.Handler):
         if self._start is None or self._flow.kind is Kind.CURVE:
             return []
         limits, cores = self._flow.tree.by_bond(self._limits.ranks or UNLIMITED), self._start.cores
-        bonds = ((max(edge), found) for edge, found in self._found.items())
+        outside = self._expansion.found if self._expansion else {}
+        bonds = ((max(edge), found) for edge, found in outside.items())
         lacking = {bond: found for bond, found in bonds if cores[bond].shape[1] < limits[bond]}
         most = max(lacking.values(), default=0.0)
         is_thin = any(cores[b].shape[1] == 1 for b in lacking)
@@ -226,13 +224,6 @@ class Step(interpreter.Handler):
 
     def _basis_updates(self, frame: Frame) -> BasisUpdates:
         return BasisUpdates(self._flow, frame, self._span, self._limits, self._number == 0)
-
-    def _expand(self, frame: Frame, tol: float, rank: Ranks | None) -> Expansion:
-        state = frame.snapshot()
-        increment = self._flow.increment(state, *self._span)
-        wider, report = expand_all(self._flow.like, state, increment, tol, rank, self._limits.least)
-        frame.restore(wider)
-        return report
 
     def _make_room(self, frame: Frame, rank: int) -> float:
         """Cut the directions of negligible weight from full bonds, and return the error."""

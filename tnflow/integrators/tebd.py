@@ -34,7 +34,6 @@ class TEBD(FixedStep):
 
     local_tol = 1e-10  # only for an `Evolve` in the schedule of a subclass
     _steps = LayeredSteps
-    _states_held, _environments_held = 4.0, 1.0
 
     def __init__(self, rank: int | None = None, cutoff: float = 1e-10, order: int = 2) -> None:
         self.rank, self.cutoff = as_rank(rank), as_tolerance(cutoff, "cutoff", or_zero=True)
@@ -46,7 +45,7 @@ class TEBD(FixedStep):
 
     def _planned(self, flow: Flow) -> dict[str, Planned]:
         propagators_of(flow)
-        return super()._planned(flow)
+        return {"step": Planned(self.schedule(flow.like.tensor()), states=4)}
 
     def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
         propagators_of(flow)

@@ -1,4 +1,4 @@
-"""What `Split`, `Absorb`, `Merge` and `Truncate` do, on any graph.
+"""What `Split`, `Absorb`, `Merge`, `Truncate` and `Gates` do, on any graph.
 
 ::
 
@@ -10,19 +10,22 @@
 
 import abc
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from tnflow.arrays import cores
 from tnflow.arrays.factor import qr
+from tnflow.arrays.gates import as_gate
 from tnflow.arrays.truncation import Truncator
+from tnflow.network.gates import apply_gate, gate_work
 from tnflow.network.rewrites import (
     Absorb,
     Bond,
     Bridge,
     Fill,
+    Gates,
     Merge,
     Pair,
     Split,
@@ -30,6 +33,7 @@ from tnflow.network.rewrites import (
     Truncate,
 )
 from tnflow.runtime.checks import as_rank, as_tolerance
+from tnflow.runtime.parallel import Call
 
 Labels = tuple[Hashable, ...]
 
@@ -46,6 +50,9 @@ class Draft(abc.ABC):
     focus : hashable
         The node on which the last rewrite has left the weight of the network.
     """
+
+    # All that the rewrites do to arrays, but for `contracted` and gates.
+    factors_of, product_of = staticmethod(cores.split), staticmethod(cores.multiply)
 
     def __init__(
         self,
@@ -68,6 +75,18 @@ class Draft(abc.ABC):
     def contracted(self, nodes: Sequence[Hashable], output: Labels) -> cores.Core:
         """Return the product of some nodes."""
 
+    @abc.abstractmethod
+    def site_first(self, node: Hashable) -> tuple[cores.Core, Labels]:
+        """Return the array of a node with the axis first on which gates act, and its labels."""
+
+    @abc.abstractmethod
+    def put(self, node: Hashable, array: cores.Core) -> None:
+        """Give a node an array with the axes of `site_first`."""
+
+    def limit(self, rank: Any, node: Hashable, other: Hashable) -> Any:
+        """Return what `rank` means for the bond between two nodes."""
+        return rank
+
     def is_elsewhere(self, index: Hashable, nodes: Sequence[Hashable]) -> bool:
         """Tell whether an index that `nodes` share is on a further node as well."""
         return False
@@ -80,7 +99,7 @@ class Draft(abc.ABC):
         with np.errstate(over="ignore", invalid="ignore"):  # the result is checked instead
             return math.hypot(*(self.apply(rewrite, rank, cutoff) for rewrite in rewrites))
 
-    def apply(self, rewrite: Any, rank: int | None = None, cutoff: float = 0.0) -> float:
+    def apply(self, rewrite: Any, rank: Any = None, cutoff: float = 0.0) -> float:
         """Apply one rewrite, and return the relative error that it makes."""
         match rewrite:
             case Split(node, towards):
@@ -93,20 +112,67 @@ class Draft(abc.ABC):
                 self.halves[pair] = self.indices[node], self.indices[other]
                 self.join((node, other), pair)
             case Truncate(node, towards):
-                truncator, pair = Truncator(rank, cutoff), Pair(node, towards)
+                truncator, pair = (
+                    Truncator(self.limit(rank, node, towards), cutoff),
+                    Pair(node, towards),
+                )
                 if pair in self.halves or Pair(towards, node) in self.halves:
                     self.split_pair(self.reach(pair, rewrite), node, truncator)
                 else:
                     self.move(self.reach(node, rewrite), towards, truncator)
                 return truncator.error
+            case Gates(edges, matrices=matrices) if len(edges) == len(matrices):
+                pairs = zip(map(np.array, matrices), edges)
+                return math.hypot(*(self.given_gate(*pair, rank, cutoff) for pair in pairs))
             case Fill() | Bridge() | Subdivide():
                 pass  # without an equation there is nothing to prepare for
             case _:
                 raise ValueError(
                     f"cannot apply {rewrite!r} here. Without an equation the rewrites are Split, "
-                    "Merge, Truncate, and Absorb of a Bond into one of its nodes"
+                    "Merge, Truncate, Gates({edge: matrix}), and Absorb of a Bond into its node"
                 )
         return 0.0
+
+    def given_gate(self, matrix: np.ndarray, nodes: Labels, rank: Any, cutoff: float) -> float:
+        """Check a user's gate, carry the centre to it, and apply it."""
+        self.reach(nodes[0], Truncate(nodes[0], nodes[-1]))
+        if nodes[1:] and len(self.shared_axes(*nodes)) > 1:
+            raise ValueError(f"a gate needs a single bond between {nodes}; Merge and Truncate them")
+        arrays = [self.site_first(node)[0] for node in nodes]
+        if matrix.shape != (size := math.prod(map(len, arrays)),) * 2:
+            raise ValueError(f"the gate on {nodes} has shape {matrix.shape}, not {(size, size)}")
+        gate = as_gate(matrix, [cores.spaces(array)[0] for array in arrays])
+        if not np.array_equal(cores.to_dense(gate).ravel(), matrix.ravel()):
+            raise ValueError(f"the gate on {nodes} changes the charges; use x.without_charges()")
+        return self.gate(gate, nodes, rank, cutoff)
+
+    def gate(self, gate: cores.Core, nodes: Labels, rank: Any, cutoff: float) -> float:
+        """Apply a gate from the first of `nodes`; the last gets the weight. Return the error."""
+        self.focus = nodes[-1]
+        if len(nodes) == 1:
+            self.put(self.focus, cores.multiply(gate, self.site_first(self.focus)[0], 0))
+            return 0.0
+        halves = self.gate_call(gate, *nodes, rank=rank, cutoff=cutoff)()
+        self.put(nodes[0], halves.isometry)
+        self.put(nodes[1], halves.rest)
+        return halves.error
+
+    def gate_call(
+        self,
+        gate: cores.Core,
+        near: Hashable,
+        far: Hashable,
+        *,
+        rank: Any,
+        cutoff: float,
+        weights: Mapping[int, np.ndarray] | None = None,
+    ) -> Call:
+        """Return the `apply_gate` on two neighbours, which may run elsewhere."""
+        (first, ours), (second, theirs) = self.site_first(near), self.site_first(far)
+        (bond,) = {*ours} & {*theirs}
+        pair = first, second, (ours.index(bond), theirs.index(bond))
+        arguments = gate, *pair, self.limit(rank, near, far), cutoff, weights or {}
+        return Call(apply_gate, arguments, gate_work(*pair))
 
     def move(self, node: Hashable, towards: Hashable, factorise: cores.Factorise = qr) -> None:
         """Make `node` an isometry, and multiply its weights into a neighbour."""
@@ -127,7 +193,7 @@ class Draft(abc.ABC):
             return
         matrix, end = (self.arrays[bond], 1) if into == second else (self.arrays[bond].T, 0)
         axis = self.indices[into].index(ends[end])
-        self.arrays[into] = cores.multiply(matrix, self.arrays[into], axis)
+        self.arrays[into] = self.product_of(matrix, self.arrays[into], axis)
         # The index gets back the label that it had before the split.
         labels = self.indices[first]
         axis = labels.index(ends[0])
@@ -164,7 +230,7 @@ class Draft(abc.ABC):
     ) -> None:
         """Replace a node by the two factors of `cores.split`, joined by the index `bond`."""
         old_labels, array = self.indices.pop(node), self.arrays.pop(node)
-        factors = cores.split(array, rows, columns, factorise, places)
+        factors = self.factors_of(array, rows, columns, factorise, places)
         for name, factor, axes, place in zip(into, factors, (rows, columns), places):
             labels = [old_labels[axis] for axis in axes]
             labels.insert(place, bond)

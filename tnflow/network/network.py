@@ -153,7 +153,7 @@ class Network:
     def rewrite(
         self, rewrites: Iterable[Any], *, rank: int | None = None, cutoff: float = 0.0
     ) -> float:
-        """Apply a list of `Split`, `Absorb`, `Merge` and `Truncate` from `tn.rewrites`, in place.
+        """Apply a list of `Split`, `Absorb`, `Merge`, `Truncate` and `Gates`, in place.
 
         ``Split(a, b)`` leaves the new node ``Bond(a, b)``, and ``Merge(a, b)`` the node
         ``Pair(a, b)``. A network without loops behaves as in a schedule: a rewrite that names
@@ -166,9 +166,9 @@ class Network:
         rewrites : iterable of rewrites
             Such as ``[Split("a", "b"), Absorb(Bond("a", "b"), "b")]``.
         rank : int, optional
-            The largest bond that `Truncate` leaves.
+            The largest bond that `Truncate` or a gate leaves.
         cutoff : float
-            The relative error that each `Truncate` may make in the tensor that it factorises.
+            The relative error that each of them may make in the tensor that it factorises.
 
         Returns
         -------

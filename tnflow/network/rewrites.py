@@ -1,9 +1,11 @@
 """The rewrites as immutable values, and the composition of lists of them."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
-from tnflow.runtime.checks import as_count
+import numpy as np
+
+from tnflow.runtime.checks import as_array, as_count
 
 
 class _Value:
@@ -56,23 +58,33 @@ class Evolve:
 
 @dataclass(frozen=True, repr=False)
 class Gates:
-    """Apply the exponential of the terms on each of some edges, and truncate: a layer of TEBD.
+    """Apply a matrix to the sites on each of some edges, and truncate that bond: a layer of gates.
 
-    The terms on a site are shared among its edges. The centre ends on a node.
+    The centre ends on a node. The method's ``rank`` and ``cutoff`` decide what is kept.
 
     Parameters
     ----------
-    edges : sequence of (node, node)
-        No two have a node in common. A tree of one node has the one entry ``(node,)``.
+    edges : sequence of (node, node), or dict
+        No two have a node in common, and ``(node,)`` is a single site. Each gate is the exponential
+        of the equation's terms on its edge, among which those on a site are shared. With
+        ``{edge: matrix}`` the gates are given instead, ordered as by ``np.kron``, and need no
+        equation. They act on the first open index of each node, without strings of fermions.
     step, start : float
         As for `Evolve`.
     """
 
     edges: Sequence[tuple[Hashable, ...]]
-    step: float
+    step: float = 1.0
     start: float = None  # type: ignore[assignment]
+    # As nested tuples, so that a rewrite stays a value.
+    matrices: tuple = field(default=(), init=False)
 
     def __post_init__(self) -> None:
+        if isinstance(self.edges, Mapping):
+            given = (np.atleast_2d(as_array(m, f"the gate on {e}")) for e, m in self.edges.items())
+            object.__setattr__(self, "matrices", tuple((*map(tuple, m.tolist()),) for m in given))
+        if not all(isinstance(edge, Sequence) and len(edge) in (1, 2) for edge in self.edges):
+            raise ValueError(f"each edge of Gates must be (node, node) or (node,): {[*self.edges]}")
         object.__setattr__(self, "edges", tuple(map(tuple, self.edges)))
         nodes = [node for edge in self.edges for node in edge]
         if len(set(nodes)) < len(nodes):
@@ -81,6 +93,8 @@ class Gates:
             object.__setattr__(self, "start", max(0.0, -self.step))
 
     def __repr__(self) -> str:
+        if self.matrices:
+            return f"Gates({dict(zip(self.edges, self.matrices))})"
         return f"Gates({list(self.edges)}, {self.step:+g}, start={self.start:g})"
 
 
@@ -228,21 +242,12 @@ def symmetric(schedule: Sequence[Rewrite]) -> list[Rewrite]:
         raise ValueError("schedule has no Evolve")
     turn, last = substeps[-1]
     forward = compose(schedule[:turn], [0.5])
+    half = _rescaled(last, 0, 0.5)
     if (last.start, last.step) == (0, 1):
         middle: list[Rewrite] = [last]
     else:
-        half = _rescaled(last, 0, 0.5)
         middle = [half, _mirrored(half)]
     return [*preparations, *forward, *middle, *map(_mirrored, reversed(forward))]
-
-
-def unrolled(schedule: Iterable[Rewrite], count: int) -> Iterator[Rewrite]:
-    """Yield the rewrites with each `Repeat` written out to its order, or else `count` times."""
-    for rewrite in schedule:
-        if isinstance(rewrite, Repeat):
-            yield from list(rewrite.rewrites) * (rewrite.order or count)
-        else:
-            yield rewrite
 
 
 def _preparations_and_rest(schedule: Sequence[Rewrite]) -> tuple[list[Rewrite], list[Rewrite]]:
@@ -253,6 +258,8 @@ def _preparations_and_rest(schedule: Sequence[Rewrite]) -> tuple[list[Rewrite], 
 
 
 def _rescaled(rewrite: Rewrite, clock: float, fraction: float) -> Rewrite:
+    if isinstance(rewrite, Gates) and rewrite.matrices:
+        raise ValueError("Gates with given matrices take no time, so they cannot be composed")
     if isinstance(rewrite, Substep):
         return replace(
             rewrite, step=fraction * rewrite.step, start=clock + fraction * rewrite.start

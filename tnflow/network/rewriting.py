@@ -51,6 +51,7 @@ class OpenDraft(Draft):
         self._places = {name: at for at, name in enumerate(dict.fromkeys([*order, *tensors]))}
         carriers = labels.carriers(tensors)
         self._crowded = {index for index, nodes in carriers.items() if len(nodes) > 2}
+        self._open = {index for index, nodes in carriers.items() if len(nodes) == 1}
         taken = {*carriers, *itertools.chain(*itertools.chain(*self.halves.values()))}
         candidates = (("bond", number) for number in itertools.count(1))
         self._unused = (label for label in candidates if label not in taken)
@@ -88,6 +89,16 @@ class OpenDraft(Draft):
         """Return the product of some nodes, with care for memory and the range of floats."""
         return Contraction({node: self._tensor(node) for node in nodes}).run(output).data
 
+    def site_first(self, node: Hashable) -> tuple[np.ndarray, Labels]:
+        """Return the array of a node with its first open index in front, and its labels."""
+        axis, indices = self._site_axis(node), self.indices[node]
+        moved = indices[axis], *indices[:axis], *indices[axis + 1 :]
+        return np.moveaxis(self.arrays[node], axis, 0), moved
+
+    def put(self, node: Hashable, array: np.ndarray) -> None:
+        """Give a node an array with the axes of `site_first`."""
+        self.arrays[node] = np.moveaxis(array, 0, self._site_axis(node))
+
     def is_elsewhere(self, index: Hashable, nodes: Sequence[Hashable]) -> bool:
         """Tell whether an index that `nodes` share is on a further node as well."""
         return index in self._crowded and any(
@@ -97,6 +108,12 @@ class OpenDraft(Draft):
     @functools.cached_property
     def _is_tree(self) -> bool:
         return not self._crowded and nx.is_tree(self._graph())
+
+    def _site_axis(self, node: Hashable) -> int:
+        for axis, index in enumerate(self.indices[node]):
+            if index in self._open:
+                return axis
+        raise ValueError(f"node {node!r} has no open index for a gate to act on")
 
     def _graph(self) -> nx.Graph:
         graph, first_carrier = nx.empty_graph(self.arrays), dict[Hashable, Hashable]()

@@ -7,15 +7,14 @@ from tnflow.arrays.layouts import Layout
 from tnflow.equations.flows import Flow, Kind
 from tnflow.equations.kinds import Equation, InitialValueProblem
 from tnflow.integrators.adaptive.method import Adaptive
-from tnflow.integrators.method import Method, Outline, as_method
+from tnflow.integrators.method import Method, as_method, ranks_of, steps_of
 from tnflow.kernels.compiler import Sized
 from tnflow.kernels.routine import PRODUCTS, Role
 from tnflow.local.krylov import basis_length
 from tnflow.network.plan import format_count, format_table
-from tnflow.network.rewrites import Bond, Bridge, Gates, Pair, Rewrite, unrolled
+from tnflow.network.rewrites import Bond, Gates, Pair
 from tnflow.runtime import threads
 from tnflow.runtime.memory import ALWAYS_FITS, format_bytes, memory_size
-from tnflow.sweep import schedules
 from tnflow.sweep.costs import Costs
 from tnflow.tensors.base import TreeTensor
 from tnflow.tensors.build.padding import padded_legs
@@ -24,8 +23,6 @@ from tnflow.tensors.data import TreeData
 
 # The arrays of the size of a centre that a factorisation holds, a Runge-Kutta substep and a gate.
 _FACTORISATION, _RUNGE_KUTTA, _GATE = 3, 16, 3
-# The usual count of a `Repeat` that goes on until it has converged.
-_REPETITIONS = 4
 # No plan needs more than this many copies of the state, for each channel and value of a site.
 _MOST_COPIES = 200
 
@@ -42,26 +39,27 @@ class RunPlan:
         The most memory that the arrays of the run take, beside those of its arguments.
     """
 
-    def __init__(self, flow: Flow, method: Outline) -> None:
-        ranks = method.ranks
-        self._flow, self._title, self._rank = flow, method.title, max(ranks)
+    def __init__(self, flow: Flow, method: Method, at_limit: bool) -> None:
+        ranks, steps = ranks_of(method, flow, at_limit), steps_of(method, flow)
+        self._flow, self._title, self._rank = flow, repr(method), max(ranks)
         like, compilers = flow.like, [operator.compiler for operator in flow.projected]
         self._itemsize, self._unit = (16, 8) if flow.is_complex else (8, 2)
         fill = self._fill = _fill(like, self._rank)
         self._flops, kinds = {}, []
-        steps = method.steps()
         only_gates = all(isinstance(r, Gates) for step in steps.values() for r in step.schedule)
         compilers = [] if only_gates else compilers
-        for name, (schedule, sweeps) in steps.items():
-            kinds.append(Costs(like, ranks, _as_run(schedule, flow), compilers, flow.is_complex))
+        for name, (schedule, sweeps, *_) in steps.items():
+            is_far = not flow.couples_only_neighbours()
+            kinds.append(Costs(like, ranks, schedule, compilers, flow.is_complex, is_far))
             self._flops[name] = round(sweeps * self._unit * kinds[-1].work * fill**2)
         self._costs = costs = kinds[0]
+        usual = next(iter(steps.values()))
         vectors = _GATE if only_gates else _RUNGE_KUTTA
         if compilers:
             vectors = basis_length(math.ceil(costs.centre * self._itemsize * fill))
         entries = {
-            "states": method.states_held * costs.state,
-            "environments": method.environments_held * costs.environments,
+            "states": usual.states * costs.state,
+            "environments": usual.environments * costs.environments,
             "local solver": (vectors + _FACTORISATION) * costs.centre,
             "kernels": costs.workspace / self._itemsize,
         }
@@ -122,15 +120,6 @@ class RunPlan:
                 )
 
 
-def _as_run(schedule: list[Rewrite], flow: Flow) -> Iterator[Rewrite]:
-    """Yield the rewrites that a typical step of `flow` carries out."""
-    for rewrite in unrolled(schedule, _REPETITIONS):
-        if isinstance(rewrite, Bridge) and not flow.couples_only_neighbours():
-            yield from schedules.expansion(flow.tree)
-        else:
-            yield rewrite
-
-
 def _fill(y0: TreeData, rank: int) -> float:
     """Return the fraction of entries that charges allow at this rank; of flops it is the square."""
     if y0.charges is None:
@@ -165,13 +154,12 @@ def plan(equation: Equation, y0: TreeTensor, *, method: Method | None = None) ->
     """
     flow = InitialValueProblem(equation, y0).new_flow()
     method = Adaptive() if method is None else as_method(method)
-    return RunPlan(flow, Outline(method, flow, at_limit=True))
+    return RunPlan(flow, method, at_limit=True)
 
 
 def require_room(flow: Flow, method: Method, at_limit: bool = False) -> None:
     """Refuse a run that cannot fit in memory at the ranks with which it starts, or `at_limit`."""
-    outline = Outline(method, flow, at_limit)
-    like, ranks = flow.like, outline.ranks
+    like, ranks = flow.like, ranks_of(method, flow, at_limit)
     tree, sizes = like.tree, [size**like.legs for size in like.tree.sizes]
     cores = [
         size * math.prod(ranks[max(node, other)] for other in tree.neighbours[node])
@@ -186,7 +174,7 @@ def require_room(flow: Flow, method: Method, at_limit: bool = False) -> None:
     bound = 16 * _MOST_COPIES * width * math.ceil(growth) * sum(cores)
     if bound <= ALWAYS_FITS or bound <= memory_size():
         return
-    needed = RunPlan(flow, outline).peak_bytes
+    needed = RunPlan(flow, method, at_limit).peak_bytes
     if needed > max(ALWAYS_FITS, memory_size()):
         raise ValueError(
             f"this run needs about {format_bytes(needed)} at rank {max(ranks)}, but there are only "

@@ -7,15 +7,14 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Protocol
 
 from tnflow.errors import ConvergenceError, collected
 from tnflow.integrators.method import stepper_of
 from tnflow.integrators.position import Position
-from tnflow.runs.observables import as_column
 from tnflow.runs.planning import require_room
 from tnflow.runs.request import Request
-from tnflow.runs.solution import Solution, solution_at
+from tnflow.runs.solution import Standing
 from tnflow.runtime import threads
 
 _STATISTICS = {
@@ -29,6 +28,28 @@ _STATISTICS = {
 }
 
 
+class Work(Protocol):
+    """A run or a series of runs, as `evolve` and checkpoints see it."""
+
+    request: Request
+
+    @property
+    def current(self) -> "Run":
+        """The run that is under way, or was the last."""
+
+    def advance(self, progress: bool | None) -> Iterator[bool]:
+        """Go on to the end. Yield after each piece of work, with True if that was to observe."""
+
+    def standing(self, at_once: bool = False) -> Standing:
+        """Return how far it has got; if `at_once`, without any further work on the state."""
+
+    def resume(self, stored: Standing) -> None:
+        """Undo `standing`. A ``LookupError`` or a ``TypeError`` means that it does not fit."""
+
+    def interrupted(self) -> str:
+        """Return a note for the exception that has ended the work."""
+
+
 class Run:
     """How far a `request` has got.
 
@@ -38,8 +59,7 @@ class Run:
     ----------
     position : Position
         The end of the last good step. It is replaced in one assignment, so that it is whole
-        whenever an exception strikes. Between output times TEBD has a layer yet to apply to its
-        state; see `is_whole`.
+        whenever an exception strikes.
     rows : list
         The observations at each output time that has been reached.
     """
@@ -48,42 +68,33 @@ class Run:
     def __init__(
         self, request: Request, title: str = "", warnings: list[str] | None = None
     ) -> None:
-        self._warnings = warnings
         self.request, self.times, self.like = request, request.times, request.problem.like
-        self._flow, self._title, span = request.flow, title, (request.origin, request.times[-1])
+        self._flow, self._title, self._warnings = request.flow, title, warnings
         require_room(request.flow, request.method)
+        span = request.origin, request.times[-1]
         self._stepper = stepper_of(request.method, request.flow, span, request.dt)
         start = dataclasses.replace(self._stepper.start(), log_factor=request.log_factor)
-        self.position = self._last_whole = self._recorded(start.counted(**_STATISTICS), 0)
+        self.position = self._recorded(start.counted(**_STATISTICS), 0)
         self.rows: list[list[Any]] = []
-        self._ends = sorted(
-            {request.origin, *request.times, *request.stops}, reverse=span[1] < span[0]
-        )
+        self._ends = sorted({*span, *request.times, *request.stops}, reverse=span[1] < span[0])
 
     @property
-    def is_whole(self) -> bool:
-        """Whether the state of `position` is the solution at its time."""
-        return self._stepper.is_whole(self.position)
+    def current(self) -> "Run":
+        """The run itself."""
+        return self
 
-    def outputs(
-        self, progress: bool | None, after_step: Callable[[], None] | None = None
-    ) -> Iterator[float]:
-        """Go on to each output time that is left, observe there, and yield it."""
+    def advance(self, progress: bool | None) -> Iterator[bool]:
+        """Take the steps that are left. Yield after each, and with True after each observation."""
+        observables = self.request.observables
         with _progress_bar(self._ends, self.position.t, progress, self._status) as show:
-            while len(self.rows) < len(self.times):
-                target = self.times[len(self.rows)]
-                while self.position.t != target:
-                    if self.is_whole:
-                        self._last_whole = self.position
+            while len(self.rows) < len(self.times) or self.review():
+                if is_there := self.position.t == self.times[len(self.rows)]:
+                    t, state = self.position.t, self.state() if observables.items else None
+                    self.rows.append(observables.measure(t, state, self.position.log_factor))
+                else:
                     self.position = self._step(*self._interval())
                     show(self.position)
-                    if after_step:
-                        after_step()
-                state = self.state() if self.request.observables.items else None
-                self.rows.append(
-                    self.request.observables.measure(target, state, self.position.log_factor)
-                )
-                yield target
+                yield is_there
 
     def review(self) -> bool:
         """Let the method judge the run so far; tell whether it was set back to the start."""
@@ -99,26 +110,41 @@ class Run:
         vars(self).update(position=position, rows=rows)
 
     def state(self) -> Any:
-        """Return the state at the end of the last good step."""
+        """Return the state at an output time."""
         return self.like.from_canonical(self.position.state)
 
-    def solution(self, at_once: bool = False) -> Solution:
-        """Return the result so far; if `at_once`, without finishing a step that is not whole."""
-        position = self.position
-        if not self.is_whole:
-            if not at_once and self._last_whole.t != position.t:
-                # What has ended the run may strike again.
-                with contextlib.suppress(Exception), threads.managed():
-                    whole = self._stepper.completed(self._for_flow(), *self._interval())
-                    self._last_whole = self._recorded(whole, len(self.rows))
-            position = self._last_whole
-        columns = self.request.observables.by_name(self.rows)
-        observed = {name: as_column(values) for name, values in columns.items()}
-        return solution_at(position, self.like, self.times[: len(self.rows)], observed)
+    @threads.managed()
+    def standing(self, at_once: bool = False) -> Standing:
+        """Return how far the run has got; if `at_once`, without any further work on the state."""
+        t, observed = self.times[: len(self.rows)], self.request.observables.by_name(self.rows)
+        standing = Standing(like=self.like, position=self.position, t=t, observed=observed)
+        if shown := self._stepper.shown(self._for_flow(), self._interval(), at_once):
+            other = dataclasses.replace(standing, position=self._recorded(shown, len(t)))
+            return dataclasses.replace(standing, result=other.solution())
+        return standing
+
+    def resume(self, stored: Standing) -> None:
+        """Undo `standing`."""
+        fresh, position, count = self.position, stored.position, len(stored.t)
+        around, names = (
+            [self.request.origin, *self.times][count : count + 2],
+            self.request.observables.items,
+        )
+        is_on_the_way = stored.t == self.times[:count] and min(around) <= position.t <= max(around)
+        if not is_on_the_way or stored.like.charges != self.like.charges:
+            raise LookupError("its state does not belong to its problem")
+        # Another release may keep other numbers; those that the file lacks start afresh.
+        control = {name: position.control.get(name, value) for name, value in fresh.control.items()}
+        position = dataclasses.replace(
+            position, control=control, stats=fresh.stats | position.stats
+        )
+        self.restore(
+            position, [[stored.observed[name][row] for name in names] for row in range(count)]
+        )
 
     def interrupted(self) -> str:
         """Return a note for the exception that has ended the run."""
-        reached = self.solution(at_once=True).stats["time_reached"]
+        reached = self.standing(at_once=True).solution().stats["time_reached"]
         return f"The run up to t = {reached:g} is in this exception's .solution"
 
     def _interval(self) -> list[float]:

@@ -1,12 +1,14 @@
 """The result of a run."""
 
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from tnflow.integrators.position import Position
+from tnflow.runs.observables import as_column
+from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
 
 
@@ -78,15 +80,43 @@ def from_row(solution: Solution, row: int) -> Solution:
     )
 
 
-def solution_at(
-    position: Position, like: TreeData, t: Sequence[float], observed: dict[Hashable, np.ndarray]
-) -> Solution:
-    """Return the result of a run that stands at `position`, with a state like `like`."""
-    return Solution(
-        t=np.array(t, float),
-        state=like.from_canonical(position.state),
-        observed=observed,
-        log_norm=position.log_factor + position.state.log_norm(),
-        error_estimate=position.error,
-        stats=dict(position.stats),
-    )
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Standing:
+    """How far a run or a series has got: all that it needs to go on, and to give its result.
+
+    Attributes
+    ----------
+    like : TreeData
+        Any tensor with the type and the tree of the states.
+    t : list of float
+        The output times that have been reached.
+    observed : dict
+        For each name, the value at each of those times, just as it was measured.
+    series : dict or None
+        What `Converged` knows of the earlier runs.
+    result : Solution or None
+        The result so far, where that is not the state of `position`.
+    """
+
+    like: TreeData
+    position: Position
+    t: list[float]
+    observed: dict[Hashable, list[Any]]
+    series: dict[str, Any] | None = None
+    result: Solution | None = None
+
+    def solution(self) -> Solution:
+        """Return the result so far."""
+        position = self.position
+        return self.result or Solution(
+            t=np.array(self.t, float),
+            state=self.marked(self.like.from_canonical(position.state)),
+            observed={name: as_column(values) for name, values in self.observed.items()},
+            log_norm=position.log_factor + position.state.log_norm(),
+            error_estimate=position.error,
+            stats=dict(position.stats),
+        )
+
+    def marked(self, state: Any) -> Any:
+        """Return a state that counts as Hermitian if the start does."""
+        return data_of(state).as_hermitian(self.like.counts_as_hermitian).tensor()

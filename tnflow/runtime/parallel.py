@@ -20,6 +20,10 @@ class Call(NamedTuple):
     arguments: tuple
     work: float
 
+    def __call__(self) -> Any:
+        """Return the result."""
+        return self.function(*self.arguments)
+
 
 def as_executor(executor: Any) -> Executor | None:
     """Return the argument `executor`."""
@@ -38,9 +42,11 @@ def results_of(calls: Sequence[Call], executor: Executor | None) -> list[Any]:
         return _in_pieces(calls, even_pieces(works, _PIECE_WORK), executor)
     with threads.managed():
         if sum(work >= _THREAD_WORK for work in works) < 2:
-            return [*map(_result, calls)]
+            return [call() for call in calls]
         order = _heaviest_first(works)
-        results = dict(zip(order, threads.share(_result, [(calls[place],) for place in order])))
+        results = dict(
+            zip(order, threads.share(Call.__call__, [(calls[place],) for place in order]))
+        )
     return [results[place] for place in range(len(calls))]
 
 
@@ -77,8 +83,4 @@ def _in_pieces(calls: Sequence[Call], pieces: list[list[int]], executor: Executo
 
 def _run(calls: Sequence[Call]) -> list[Any]:
     with threads.managed():
-        return [*map(_result, calls)]
-
-
-def _result(call: Call) -> Any:
-    return call.function(*call.arguments)
+        return [call() for call in calls]

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 from tnflow.errors import ConvergenceError, warn
 from tnflow.network.rewrites import Evolve, Rewrite
 from tnflow.sweep import interpreter, schedules
-from tnflow.sweep.expansion import Expansion, widest
+from tnflow.sweep.expansion import Expansion, Increment, widest
 from tnflow.sweep.right_hand_side import RightHandSide
 from tnflow.tensors.canonical.frame import Frame, truncation
 from tnflow.tensors.canonical.gauge import Canonical
@@ -227,7 +227,7 @@ def _sweep(problem: Problem, start: Iterate, rank: int | None, last: Swept | Non
     frame = problem.like.frame(state)
     # One round of samples bounds the growth of a sweep; what it misses, the next one finds.
     limit = rank and widest(rank)
-    expand = Expansion(frame, problem.defect(state), accuracy / length, limit, _EFFORT)
+    expand = Expansion(frame, Increment(problem.defect(state)), accuracy / length, limit, _EFFORT)
     interpreter.run(schedules.expansion(tree), frame, expand)
     found, missed = (length * math.hypot(*on.values()) for on in (expand.found, expand.missed))
 

@@ -1,13 +1,12 @@
 """Keep a run in a file, and take it up from there."""
 
-import dataclasses
 import time
 from pathlib import Path
 from typing import Any, NoReturn
 
-from tnflow.accuracy.series import Series
 from tnflow.errors import warn
-from tnflow.runs.run import Run
+from tnflow.runs.run import Work
+from tnflow.runs.solution import Standing
 from tnflow.storage import fingerprint
 from tnflow.storage.archive import ArrayWriter
 from tnflow.storage.atomic import Reservation, as_path
@@ -18,6 +17,7 @@ from tnflow.storage.files import read_content, write_snapshot
 from tnflow.tensors.data import TreeData
 
 _REMEDY = "The file is left as it is; to start afresh, remove it or give another checkpoint path"
+_DAMAGED = "is damaged: its state does not belong to its problem"
 _IN_USE = "It is in use by another run, and is left as it is; give each run a path of its own"
 
 
@@ -27,115 +27,93 @@ class Checkpoint:
     Until `close`, no other run can write to the file.
     """
 
-    def __init__(self, path: Any, every: float, work: Run | Series) -> None:
+    def __init__(self, path: Any, every: float, work: Work) -> None:
         # The user's functions may change the working directory.
         self._path: Path = as_path(path, "checkpoint").absolute()
         self._every, self._work, self._request = every, work, work.request
-        self._problem = fingerprint.describe(work.request)
-        self._evidence = Evidence(work.request, lambda: self._run)
-        self._is_failing = False
+        self._problem, self._evidence = fingerprint.describe(work.request), Evidence(work)
+        self._has_moved = self._is_failing = False
         self._reservation = Reservation(self._path)
         try:
             if self._path.exists():
                 self._resume(self._read())
-            elif self._run.rows:
-                self.after_output()
-            self._mark_written()
-            if len(self._run.rows) < len(self._run.times) or not self._path.exists():
-                self._write()  # so that a path that is unwritable or in use fails now
+            elif work.current.rows:
+                self.note(is_output=True)
+            run = work.current
+            self._stored_t, self._due = run.position.t, time.monotonic() + every
+            if len(run.rows) < len(run.times) or not self._path.exists():
+                self._write(
+                    work.standing()
+                )  # so that a path that is unwritable or in use fails now
         except BaseException:
             self.close()
             raise
-
-    @property
-    def _run(self) -> Run:
-        return self._work.run if isinstance(self._work, Series) else self._work
-
-    @property
-    def _result(self) -> object:
-        return self._work.record.result if isinstance(self._work, Series) else None
 
     def close(self) -> None:
         """Leave the file to other runs."""
         self._reservation.release()
 
-    def after_step(self) -> None:
-        """Write the file if that is due."""
-        self._evidence.after_step()
-        if time.monotonic() >= self._due:
-            self.update()
-
-    def after_output(self) -> None:
-        """Refuse the newest observations if they cannot be stored, and take them back."""
-        run = self._run
-        try:
-            encode(
-                dict(zip(self._request.observables.items, run.rows[-1])),
-                ArrayWriter(),
-                "observe",
-                1,
-            )
-        except (TypeError, ValueError) as error:
-            run.rows.pop()
-            error.add_note("With a checkpoint, all that is observed has to be stored in it.")
-            raise
-        self._evidence.after_output()
+    def note(self, is_output: bool) -> None:
+        """Take in a piece of the work, and write the file if that is due."""
+        self._has_moved = True
+        if is_output:
+            self._require_storable()
+            self._evidence.after_output()
+        else:
+            self._evidence.after_step()
+            if time.monotonic() >= self._due:
+                self.update()
 
     def update(self) -> None:
         """Write the file. If that fails, warn and carry on: the run is worth more than its copy."""
         try:
-            self._write_if_behind()
+            if self._has_moved:
+                self._write(self._work.standing())
         except OSError as error:
             self._due = time.monotonic() + self._every
             if not self._is_failing:
                 self._is_failing = True
                 warn(
-                    f"the checkpoint could not be updated, and stays at t = {self._written[0].t:g} "
+                    f"the checkpoint could not be updated, and stays at t = {self._stored_t:g} "
                     f"until a later write succeeds: {error}"
                 )
 
     def rescue(self) -> str:
-        """Write the file after an exception has ended the run; return a note on how it went."""
+        """Write the file after an exception has ended the work; return a note on how it went."""
         try:
-            if not self._run.is_whole:  # there may be no time left to finish the step
-                self._write(at_once=True)
-                self._write()
-            self._write_if_behind()
+            self._write(first := self._work.standing(at_once=True))  # there may be no time left
+            second = self._work.standing()
+            if len({it.solution().stats["time_reached"] for it in (first, second)}) > 1:
+                self._write(second)
         except BaseException as failure:  # even a second Ctrl-C must not hide the first exception
             return (
                 f"The checkpoint {self._path} could not be updated, and stays at "
-                f"t = {self._written[0].t:g}: {failure!r}"
+                f"t = {self._stored_t:g}: {failure!r}"
             )
         return f"It is also in the checkpoint {self._path}, from which the same call resumes"
 
-    def _write_if_behind(self) -> None:
-        position, count, result = self._written
-        run, is_new = self._run, result is not self._result
-        if is_new or position is not run.position or count != len(run.rows):
-            self._write()
+    def _require_storable(self) -> None:
+        """Refuse the newest observations if they cannot be stored, and take them back."""
+        rows, names = self._work.current.rows, self._request.observables.items
+        try:
+            encode(dict(zip(names, rows[-1])), ArrayWriter(), "observe", 1)
+        except (TypeError, ValueError) as error:
+            rows.pop()
+            error.add_note("With a checkpoint, all that is observed has to be stored in it.")
+            raise
 
-    def _write(self, at_once: bool = False) -> None:
+    def _write(self, standing: Standing) -> None:
         self._reservation.require()
-        run = self._run
-        series = self._work.memory() if isinstance(self._work, Series) else None
         snapshot = Snapshot(
-            like=run.like,
-            position=run.position,
-            t=run.times[: len(run.rows)],
-            observed=self._request.observables.by_name(run.rows),
+            **vars(standing),
             problem=self._problem,
             calls=self._evidence.calls,
             witnesses=self._evidence.witnesses,
             seed=self._request.observables.seed,
-            series=series,
-            result=self._work.solution(at_once) if series or not run.is_whole else None,
         )
         write_snapshot(self._path, snapshot)
-        self._mark_written()
-
-    def _mark_written(self) -> None:
-        self._written = self._run.position, len(self._run.rows), self._result
-        self._due, self._is_failing = time.monotonic() + self._every, False
+        self._stored_t, self._due = standing.position.t, time.monotonic() + self._every
+        self._has_moved = self._is_failing = False
 
     def _read(self) -> Snapshot:
         try:
@@ -151,7 +129,8 @@ class Checkpoint:
         present = fingerprint.comparable(request, self._problem, stored)
         different = fingerprint.differences(stored.problem, present)
         if not different:
-            self._require(_has_sites(stored.like, request.problem.like))
+            if not _has_sites(stored.like, request.problem.like):
+                self._refuse(_DAMAGED)
             request.observables.seed = stored.seed
             different = self._evidence.differences(stored, f"to check the checkpoint {self._path}")
         if different:
@@ -160,26 +139,11 @@ class Checkpoint:
             self._refuse(fault + fingerprint.remedy(stored.problem, present, request))
         if request.signals and not stored.calls:
             return  # an earlier release broke off before it had anything that vouches for its step
-        if isinstance(self._work, Series):
-            try:
-                self._work.recall(stored.series or {}, stored.solution())
-            except (LookupError, TypeError):
-                self._refuse("is damaged: its series of runs is incomplete")
-        run = self._run
-        self._require(_is_within(stored, run))
-        fresh, position = run.position, stored.position
-        # Another release may keep other numbers; those that the file lacks start afresh.
-        control = {name: position.control.get(name, value) for name, value in fresh.control.items()}
-        position = dataclasses.replace(
-            position, control=control, stats=fresh.stats | position.stats
-        )
-        columns = [stored.observed[name] for name in self._request.observables.items]
-        run.restore(position, [[column[row] for column in columns] for row in range(len(stored.t))])
+        try:
+            self._work.resume(stored)
+        except (LookupError, TypeError):
+            self._refuse(_DAMAGED)
         self._evidence.adopt(stored)
-
-    def _require(self, is_consistent: bool) -> None:
-        if not is_consistent:
-            self._refuse("is damaged: its state does not belong to its problem")
 
     def _refuse(self, fault: str) -> NoReturn:
         remedy = _REMEDY if self._reservation.is_ours else _IN_USE
@@ -189,14 +153,3 @@ class Checkpoint:
 def _has_sites(stored: TreeData, like: TreeData) -> bool:
     is_alike = stored.legs == like.legs and stored.tree.dims == like.tree.dims
     return is_alike and stored.tree.same_graph(like.tree)
-
-
-def _is_within(stored: Snapshot, run: Run) -> bool:
-    count = len(stored.t)
-    around = [run.request.origin, *run.times][count : count + 2]
-    return (
-        stored.t == run.times[:count]
-        and min(around) <= stored.position.t <= max(around)
-        and stored.observed.keys() == run.request.observables.items.keys()
-        and stored.like.charges == run.like.charges
-    )

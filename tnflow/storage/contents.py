@@ -15,8 +15,7 @@ from tnflow.integrators.splitting import Splitting
 from tnflow.integrators.tebd import TEBD
 from tnflow.integrators.two_site import TwoSite
 from tnflow.network.tensor import Tensor
-from tnflow.runs.observables import as_column
-from tnflow.runs.solution import Solution, solution_at
+from tnflow.runs.solution import Solution, Standing
 from tnflow.sweep.probe import Probe
 from tnflow.tensors.base import TreeTensor, data_of, require_same
 from tnflow.tensors.canonical.gauge import Canonical
@@ -37,46 +36,22 @@ class Witness(NamedTuple):
     values: dict[Hashable, np.ndarray]
 
 
-@dataclasses.dataclass(frozen=True)
-class Snapshot:
-    """The content of a checkpoint.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Snapshot(Standing):
+    """The content of a checkpoint: a standing, and what tells whose it is.
 
     Attributes
     ----------
-    like : TreeData
-        Any tensor with the type and the tree of the states.
-    t : list of float
-        The output times that have been reached.
-    observed : dict
-        For each name, the value at each of those times, just as it was measured.
     problem, calls, witnesses
-        What identifies the problem: its data, its functions of t, and its functions of the state.
+        The data of the problem, its functions of t, and its functions of the state.
     seed : int
         That of the observers' samples.
-    series : dict or None
-        What `Converged` knows of the earlier runs.
-    result : Solution or None
-        The best of those, or the last whole state of a run whose `position` lacks a layer.
     """
 
-    like: TreeData
-    position: Position
-    t: list[float]
-    observed: dict[Hashable, list[Any]]
     problem: dict[Hashable, Any]
     calls: dict[str, Calls]
     witnesses: list[Witness]
     seed: int
-    series: dict[str, Any] | None = None
-    result: Solution | None = None
-
-    def solution(self) -> Solution:
-        """Return the result so far."""
-        observed = {name: as_column(values) for name, values in self.observed.items()}
-        if self.result:
-            return self.result
-        solution = solution_at(self.position, self.like, self.t, observed)
-        return dataclasses.replace(solution, state=self._marked(solution.state))
 
     def fields(self) -> dict[str, Any]:
         """Return the fields of the record in a file."""
@@ -135,8 +110,10 @@ class Snapshot:
         _require(isinstance(series, dict | None), "series", "a dict")
         _require(isinstance(result, Solution | None), "result", "a solution")
         _require(type(fields["seed"]) is int and fields["seed"] >= 0, "seed", "an integer")
-        identity = fields["problem"], fields["calls"], witnesses, fields["seed"]
-        snapshot = cls(like, position, t, observed, *identity, series, result)
+        same = {name: fields[name] for name in ("problem", "calls", "seed", "series", "result")}
+        snapshot = cls(
+            like=like, position=position, t=t, observed=observed, witnesses=witnesses, **same
+        )
         check_solution(snapshot.solution())
         return snapshot
 
@@ -145,10 +122,7 @@ class Snapshot:
         if state is None:
             return None
         centre = self.like.tree.names[state.centre]
-        return self._marked(self.like.with_cores(state.cores)), int(state.exponent), centre
-
-    def _marked(self, state: TreeTensor) -> TreeTensor:
-        return data_of(state).as_hermitian(self.like.counts_as_hermitian).tensor()
+        return self.marked(self.like.with_cores(state.cores)), int(state.exponent), centre
 
 
 def check_solution(solution: Solution) -> None:

@@ -15,8 +15,7 @@ import numpy as np
 from tnflow.accuracy.values import disturbed, tentatively
 from tnflow.arrays.cores import has_charges, values
 from tnflow.equations.flows import FIELD
-from tnflow.runs.request import Request
-from tnflow.runs.run import Run
+from tnflow.runs.run import Work
 from tnflow.runtime import threads
 from tnflow.storage.contents import Calls, Snapshot, Witness, numbers_in
 from tnflow.storage.migration import FIELD_AT_START
@@ -34,13 +33,11 @@ _WITNESS_BYTES, _CORE_BYTES = 2**24, 2**11
 
 
 class Evidence:
-    """All calls of the functions of t in a traced `request`, and witnesses for those of the state.
+    """All calls of the functions of t in traced `work`, and witnesses for those of the state."""
 
-    `current` gives the run that is under way.
-    """
-
-    def __init__(self, request: Request, current: Callable[[], Run]) -> None:
-        self._request, self._current, self._reached = request, current, request.origin
+    def __init__(self, work: Work) -> None:
+        request = work.request
+        self._request, self._work, self._reached = request, work, request.origin
         self._seen = {name: f.seen for name, f in request.signals.items() if f.seen is not None}
         self._of_state: dict[Hashable, Callable[[float, Any], Any]] = {
             ("observe", name): functools.partial(request.observables.value, name)
@@ -55,7 +52,7 @@ class Evidence:
     @property
     def witnesses(self) -> list[Witness]:
         """The newest observed state, and as many of the smallest others as there is room for."""
-        is_charged = self._current().like.charges is not None  # a series may have found charges
+        is_charged = self._work.current.like.charges is not None  # a series may have found charges
         kept = (witness for witness, _ in self._witnesses.values())
         return [witness for witness in kept if has_charges(witness.state.cores[0]) == is_charged]
 
@@ -76,7 +73,7 @@ class Evidence:
 
     def after_output(self) -> None:
         """Keep the state that has just been observed."""
-        run = self._current()
+        run = self._work.current
         seen: dict[Hashable, Any] = {
             ("observe", name): value
             for name, value in zip(self._request.observables.items, run.rows[-1])
@@ -127,7 +124,7 @@ class Evidence:
                 yield name, t, compute, seen[key], functools.partial(_noise_of, at, y)
 
     def _furthest(self, *times: float) -> float:
-        known = self._reached, self._current().position.t, *times
+        known = self._reached, self._work.current.position.t, *times
         return max(known, key=lambda t: abs(t - self._request.origin))
 
     def _keep(self, witness: Witness) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import itertools
 import json
 import math
 from collections.abc import Callable, Hashable
@@ -17,7 +18,7 @@ from tnflow.expressions.lazy import Expression, Mapped, Ones, Product, summands
 from tnflow.integrators.method import Method
 from tnflow.integrators.position import step_count
 from tnflow.network.network import Network
-from tnflow.network.rewrites import Preparation, unrolled
+from tnflow.network.rewrites import Preparation, Repeat
 from tnflow.runs.request import Request
 from tnflow.storage.archive import ArrayWriter
 from tnflow.storage.contents import Snapshot
@@ -137,9 +138,12 @@ def _schedule_digest(method: Method, y0: TreeTensor) -> str | None:
     """
     if getattr(method.schedule, "__func__", None) is getattr(_own_class(method), "schedule", None):
         return None
+    parts = (
+        r.rewrites * (r.order or 1) if isinstance(r, Repeat) else [r] for r in method.schedule(y0)
+    )  # type: ignore[operator]
     rewrites = [
         (repr(rewrite), *(float(getattr(rewrite, name, 0)) for name in ("step", "start")))
-        for rewrite in unrolled(method.schedule(y0), 1)
+        for rewrite in itertools.chain(*parts)
         if not isinstance(rewrite, Preparation)
     ]
     return _digest(rewrites, "the schedule")

@@ -1,32 +1,25 @@
-"""Follow a schedule on the ranks alone, to learn what it will cost before anything is allocated."""
+"""Run a schedule on shapes alone, to learn what it will cost before anything is allocated."""
 
 import functools
 import math
-from collections.abc import Hashable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from tnflow.arrays.factor import qr
+from tnflow.arrays.truncation import Truncator
 from tnflow.blocks.calls import Bank
 from tnflow.kernels.compiler import Compiler, Sized
 from tnflow.kernels.kernel import kept_name
 from tnflow.kernels.routine import PRODUCTS
-from tnflow.network.rewrites import (
-    Absorb,
-    Augment,
-    Bond,
-    Evolve,
-    Expand,
-    Gates,
-    Merge,
-    Pair,
-    Rewrite,
-    Split,
-    Truncate,
-)
+from tnflow.network.draft import Labels
+from tnflow.network.rewrites import Augment, Bond, Rewrite
 from tnflow.runtime.workspace import with_room
+from tnflow.sweep import interpreter
 from tnflow.sweep.local import SINGLE_WORK
-from tnflow.tensors.canonical.frame import Region
+from tnflow.tensors.canonical.frame import Frame, Region
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.tree import Edge
 
@@ -34,10 +27,12 @@ from tnflow.tensors.tree import Edge
 _QR, _SVD = 2, 8
 # The factor by which an expansion typically widens a bond.
 _EXPANSION = 1.5
+# The usual count of a `Repeat` that goes on until it has converged.
+_REPETITIONS = 4
 
 
-class Problem(NamedTuple):
-    """A local problem: where it is, what it costs, and the product with each operator."""
+class Costliest(NamedTuple):
+    """A local problem: what it costs, where it is, and the product with each operator."""
 
     work: int
     target: Hashable
@@ -45,7 +40,72 @@ class Problem(NamedTuple):
     products: list[Sized]
 
 
-class Costs:
+class _Shape(NamedTuple):
+    """What is left of an array without its entries."""
+
+    shape: tuple[int, ...]
+
+    @property
+    def T(self) -> "_Shape":
+        return _Shape(self.shape[::-1])
+
+
+class _Shapes(Frame):
+    """A frame of shapes. It counts its multiply-adds, and calls `leave` for each new basis."""
+
+    def __init__(self, like: TreeData, ranks: Sequence[int], leave: Callable[[Edge], None]) -> None:
+        tree, self._leave, self.work, self.largest = like.tree, leave, 0, 0
+        cores = [
+            _Shape((size**like.legs, *(ranks[max(node, other)] for other in others)))
+            for node, (size, others) in enumerate(zip(tree.sizes, tree.neighbours))
+        ]
+        super().__init__(tree, like.legs, Canonical(cores, 0))
+
+    def factors_of(  # type: ignore[override]
+        self, array: _Shape, rows: Any, columns: Any, factorise: Any, places: tuple[int, int]
+    ) -> list[_Shape]:
+        """Return the shapes of `cores.split`. An expansion gives its new rank as `factorise`."""
+        sides = [[array.shape[axis] for axis in axes] for axes in (rows, columns)]
+        m, n = map(math.prod, sides)
+        if factorise is qr:
+            rank, self.work = min(m, n), self.work + _QR * m * n * min(m, n)
+        elif isinstance(factorise, Truncator):
+            rank, self.work = min(m, n, factorise.rank), self.work + _SVD * m * n * min(m, n)  # type: ignore[type-var]
+        else:
+            rank = min(m, factorise)
+            self.work += (_QR + _SVD) * m * rank**2
+        return [_Shape((*side[:at], rank, *side[at:])) for side, at in zip(sides, places)]
+
+    def product_of(self, matrix: _Shape, array: _Shape, axis: int) -> _Shape:  # type: ignore[override]
+        """Return the shape of `cores.multiply`."""
+        self.work += matrix.shape[0] * math.prod(array.shape)
+        return _Shape((*array.shape[:axis], matrix.shape[0], *array.shape[axis + 1 :]))
+
+    def contracted(self, nodes: Sequence[Hashable], output: Labels) -> _Shape:
+        """Return the shape of the product of some nodes."""
+        sizes = {
+            i: n for node in nodes for i, n in zip(self.indices[node], self.arrays[node].shape)
+        }
+        self.work += math.prod(sizes.values())
+        return _Shape(tuple(map(sizes.__getitem__, output)))
+
+    def divide(self, node: Hashable, into: Sequence[Any], *how: Any) -> None:
+        """Split a node or a pair, and report the basis that this leaves behind."""
+        super().divide(node, into, *how)
+        self._leave(self.tree.edge(into[0], into[1].second if type(into[1]) is Bond else into[1]))
+
+    def given_gate(self, matrix: Any, nodes: Labels, *limits: Any) -> float:
+        """Count the product of two cores, the gate, the split and the projection."""
+        if len(nodes) == 2:
+            rank = self.arrays[nodes[0]].shape[self.shared_axes(*nodes)[0]]
+            sides = [math.prod(self.arrays[node].shape) // rank for node in nodes]
+            sites = math.prod(self.tree.dims.get(node, 1) for node in nodes)
+            self.work += math.prod(sides) * (2 * rank + sites + _SVD * min(sides))
+            self.largest = max(self.largest, math.prod(sides))
+        return 0.0
+
+
+class Costs(interpreter.Handler):
     """The multiply-adds and the entries of one pass through a schedule.
 
     Parameters
@@ -61,7 +121,7 @@ class Costs:
         The entries of the largest state, of all blocks and of the largest centre.
     workspace : int
         The bytes of the kernels.
-    costliest : Problem or None
+    costliest : Costliest or None
         The local problem with the most work.
     """
 
@@ -72,103 +132,73 @@ class Costs:
         schedule: Iterable[Rewrite],
         compilers: Sequence[Compiler],
         is_complex: bool,
+        needs_bridge: bool,
     ) -> None:
-        tree = self._tree = like.tree
-        self._sizes = [size**like.legs for size in tree.sizes]
-        self._limits, self._ranks, self._widest = ranks, list(ranks), list(ranks)
-        self._compilers, self._is_complex = compilers, is_complex
-        self.work = self.workspace = self.centre = self._node = 0
-        self.costliest: Problem | None = None
+        self._ranks, self._widest, self._needs_bridge = ranks, list(ranks), needs_bridge
+        self._compilers, self._is_complex, self._tree = compilers, is_complex, like.tree
+        self._frame = frame = _Shapes(like, ranks, self._update)
+        self.workspace = 0
+        self.costliest: Costliest | None = None
         self._works: dict[Sized, int] = {}
         self._capacities: dict[Hashable, int] = {}
-        for node in range(len(tree) - 1, 0, -1):  # the first blocks take memory, but only once
-            self._update((node, tree.parents[node]))
-        self.work = 0
-        for rewrite in schedule:
-            self._follow(rewrite)
-        self._ranks = self._widest
-        nodes = [math.prod(self._shape(Region.of_node(tree, node))) for node in range(len(tree))]
-        self.state, self.centre = sum(nodes), max(self.centre, *nodes)
+        edges = list(enumerate(like.tree.parents))[1:]
+        for edge in reversed(edges):  # the first blocks take memory, but only once
+            self._update(edge)
+        frame.work = 0
+        interpreter.run(schedule, frame, self, rank=ranks)
+        widest = _Shapes(like, self._widest, self._update).arrays.values()
+        nodes = [math.prod(array.shape) for array in widest]
+        self.work, self.state, self.centre = frame.work, sum(nodes), max(frame.largest, *nodes)
         self.environments = sum(
-            compiler.channels.width(edge) * self._ranks[edge[0]] ** 2
+            compiler.channels.width(edge) * self._widest[edge[0]] ** 2
             for compiler in compilers
-            for edge in enumerate(tree.parents[1:], 1)
+            for edge in edges
         )
 
-    def _follow(self, rewrite: Rewrite) -> None:
-        match rewrite:
-            case Evolve(target):
-                self._solve(target)
-            case Gates(edges):
-                for edge in edges if len(self._tree) > 1 else ():
-                    self._gate(self._tree.edge(*edge))
-            case Split(node, towards):
-                self._leave(self._reach(node, towards), _QR)
-            case Absorb(_, into):
-                self._node = self._tree.node(into)
-            case Merge(node, other):
-                edge, pair = self._reach(node, other), Region.of(self._tree, Pair(node, other))
-                self.work += math.prod(self._shape(pair)) * self._ranks[max(edge)]
-                self._node = -1
-            case Truncate(node, towards):
-                edge = self._tree.edge(node, towards)
-                if self._node < 0:
-                    sides = self._rows(edge), self._rows(edge[::-1])
-                    self.work += _SVD * math.prod(sides) * min(sides)
-                else:
-                    self._reach(node, towards)
-                self._ranks[max(edge)] = self._limits[max(edge)]
-                self._leave(edge, _SVD if self._node == edge[0] and self._node >= 0 else 0)
-            case Augment(node, towards) | Expand(node, towards):
-                edge = self._reach(node, towards)
-                if isinstance(rewrite, Augment):
-                    self._solve(node)
-                    wider: float = 2 * self._limits[max(edge)]  # it drops what an earlier one added
-                else:
-                    wider = _EXPANSION * self._ranks[max(edge)]
-                self._ranks[max(edge)] = rank = min(math.ceil(wider), self._rows(edge))
-                self._widest[max(edge)] = max(rank, self._widest[max(edge)])
-                self._leave(edge, _QR + _SVD)
-
-    def _gate(self, edge: Edge) -> None:
-        """Count the product of two cores, the gate, the split and the projection."""
-        sides = self._rows(edge), self._rows(edge[::-1])
-        sites = math.prod(self._tree.sizes[node] for node in edge)
-        self.work += math.prod(sides) * (2 * self._ranks[max(edge)] + sites + _SVD * min(sides))
-        self.centre = max(self.centre, math.prod(sides))
-
-    def _reach(self, node: Hashable, towards: Hashable) -> Edge:
-        edge = self._tree.edge(node, towards)
-        self._carry(edge[0])
-        return edge
-
-    def _carry(self, node: int) -> None:
-        for edge in self._tree.path(max(self._node, 0), node):
-            self._leave(edge, _QR)
-
-    def _leave(self, edge: Edge, factorisation: int) -> None:
-        """Count the move of the centre over `edge`, and the block that it leaves behind."""
-        rank = self._ranks[max(edge)]
-        self.work += (factorisation * self._rows(edge) + self._rows(edge[::-1])) * rank**2
-        self._update(edge)
-        self._node = edge[1]
-
-    def _update(self, edge: Edge) -> None:
-        tail, head = edge
-        bonds = [self._ranks[max(tail, o)] for o in self._tree.neighbours[tail] if o != head]
-        shape = (self._sizes[tail], *bonds, self._ranks[max(edge)])
-        self.work += sum(self._work(c.update(edge).sized(shape)) for c in self._compilers)
-
-    def _solve(self, target: Hashable) -> None:
-        region = Region.of(self._tree, target)
-        if not isinstance(target, Bond | Pair):
-            self._carry(region.nodes[0])
-        shape = self._shape(region)
+    def evolve(self, frame: Frame, start: float, stop: float) -> None:
+        """Count the local problem at the centre."""
+        region, shape = frame.region, frame.centre.shape
         products = [compiler.product(region).sized(shape) for compiler in self._compilers]
         work = sum(map(self._work, products))
-        self.work, self.centre = self.work + work, max(self.centre, math.prod(shape))
+        self._frame.work += work
+        self._frame.largest = max(self._frame.largest, math.prod(shape))
         if self.costliest is None or work > self.costliest.work:
-            self.costliest = Problem(work, target, region, products)
+            self.costliest = Costliest(work, frame.focus, region, products)
+
+    def gates(self, frame: Frame, edges: Sequence[Sequence[int]], *clock: float) -> float:  # type: ignore[override]
+        """Count a layer of gates."""
+        names = frame.tree.names
+        return sum(self._frame.given_gate(None, tuple(names[k] for k in edge)) for edge in edges)
+
+    def expand(self, frame: Frame, node: Hashable, towards: Hashable) -> None:
+        """Widen a bond as much as is usual."""
+        rank = frame.centre.shape[frame.shared_axes(node, towards)[0]]
+        frame.move(node, towards, math.ceil(_EXPANSION * rank))  # type: ignore[arg-type]
+
+    def augment(self, frame: Frame, rewrite: Augment) -> None:
+        """Solve at a node and double its bond, which drops what an earlier update has added."""
+        node, towards = frame.reach(rewrite.node, rewrite), rewrite.towards
+        self.evolve(frame, 0, 1)
+        frame.move(node, towards, 2 * frame.limit(self._ranks, node, towards))
+
+    def repeat(
+        self, frame: Frame, order: int | None, once: Callable[[interpreter.Handler], float]
+    ) -> None:
+        """Repeat as often as is usual."""
+        for _ in range(order or _REPETITIONS):
+            once(self)
+
+    def needs_bridge(self) -> bool:
+        """Tell whether some term may act beyond a pair of neighbours."""
+        return self._needs_bridge
+
+    def _update(self, edge: Edge) -> None:
+        """Count the blocks that a new basis at the tail of `edge` calls for."""
+        shape = list(self._frame.isometry(edge).shape)
+        rank = shape.pop(self._tree.axis(*edge))
+        self._widest[max(edge)] = max(rank, self._widest[max(edge)])
+        updates = (compiler.update(edge).sized((*shape, rank)) for compiler in self._compilers)
+        self._frame.work += sum(map(self._work, updates))
 
     def _work(self, sized: Sized) -> int:
         """Return the multiply-adds of a local problem or an update, and note its memory."""
@@ -201,14 +231,3 @@ class Costs:
         if size > old:
             self._capacities[name] = with_room(size)
             self.workspace += with_room(size) - old
-
-    def _shape(self, region: Region) -> tuple[int, ...]:
-        return tuple(
-            self._ranks[max(axis)] if isinstance(axis, tuple) else self._sizes[axis]
-            for axis in region.axes
-        )
-
-    def _rows(self, edge: Edge) -> int:
-        """Return the entries of the core at the tail of `edge`, for one value of that bond."""
-        entries = math.prod(self._shape(Region.of_node(self._tree, edge[0])))
-        return entries // self._ranks[max(edge)]

@@ -4,14 +4,15 @@ Across an edge, the part of F that lies outside the bases on both sides is
 ``(1 - P_inside) F (1 - P_outside)``. Its range is what the basis inside lacks. The outside is far
 too large to be written down, so it is sampled: each basis there gets extra random columns,
 orthogonal to the true ones and unbiased in the mean square. These columns are built node by node,
-so they also see a term that acts far away. F is contracted with them through ordinary environments.
+so they also see a term that acts far away. F is contracted with them through ordinary environments,
+and for the operators of an equation those inside are the sweep's own.
 With charges, each column has one, and there are columns for every charge that F can reach.
 """
 
 import collections
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,14 +27,15 @@ from tnflow.arrays.cores import (
     unfold,
 )
 from tnflow.arrays.factor import by_charge, svd, with_blocks
-from tnflow.arrays.legs import Charge
+from tnflow.arrays.legs import Charge, add
 from tnflow.arrays.scaling import norm
 from tnflow.arrays.subspaces import extend_basis, no_columns, outside
 from tnflow.arrays.truncation import tail_norms
 from tnflow.blocks.truncation import NOISE
 from tnflow.sweep import interpreter, schedules
-from tnflow.sweep.environments import Environments
-from tnflow.sweep.right_hand_side import RightHandSide, Summand, summed
+from tnflow.sweep.environments import Environments, Opposite
+from tnflow.sweep.local import LocalSum, ProjectedOperator
+from tnflow.sweep.right_hand_side import RightHandSide, summed
 from tnflow.tensors.canonical.frame import Frame
 from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
@@ -45,6 +47,13 @@ _SPARE = 3
 _TOLERATED = 3
 # The factor by which probes may enlarge the core of a node with many children.
 _MAX_SWELLING = 500
+
+
+class Increment(NamedTuple):
+    """A tensor: some weighted `operators` times the state, plus what is `given`."""
+
+    given: RightHandSide
+    operators: Sequence[tuple[complex, ProjectedOperator]] = ()
 
 
 class Expansion(interpreter.Handler):
@@ -65,7 +74,7 @@ class Expansion(interpreter.Handler):
     def __init__(
         self,
         frame: Frame,
-        tensor: RightHandSide,
+        tensor: Increment,
         tol: float,
         limit: Ranks | None = None,
         effort: int = 1,
@@ -78,12 +87,17 @@ class Expansion(interpreter.Handler):
         self._tensor, self._tol, self._scale = tensor, tol, norm(frame.centre)
         self._limits, self._most = frame.tree.by_bond(limit or UNLIMITED), most or math.inf
         self._probes = _Probes(frame, tensor, effort, self._most + _SPARE, self._limits)
-        self._sampled = [Environments(frame.tree) for _ in tensor.terms]
+        self._sampled = [Environments(frame.tree) for _ in (*tensor.given.terms, *tensor.operators)]
 
-    def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
-        """Return what `basis`, of the centre's node on its bond to `towards`, should gain."""
+    def directions(
+        self, frame: Frame, towards: int, basis: Matrix, centre: Core | None = None
+    ) -> Matrix:
+        """Return what `basis`, of the centre's node on its bond to `towards`, should gain.
+
+        The operators may act on another `centre`, which is given the norm of the first state.
+        """
         edge = frame.region.nodes[0], towards
-        samples, is_complete = self._sample(frame, edge)
+        samples, is_complete = self._sample(frame, edge, centre)
         scale = self._scale or math.hypot(*map(norm, samples.values())) or 1.0
         bases, directions = by_charge(basis), by_charge(no_columns(basis))
         open_ = [q for q, block in samples.items() if block.size and len(block) > bases[q].shape[1]]
@@ -118,20 +132,34 @@ class Expansion(interpreter.Handler):
             basis, {q: block[:, : counts.get(q, 0)] for q, block in directions.items()}
         )
 
-    def _sample(self, frame: Frame, edge: Edge) -> tuple[dict[Any, np.ndarray], bool]:
+    def _sample(
+        self, frame: Frame, edge: Edge, centre: Core | None
+    ) -> tuple[dict[Any, np.ndarray], bool]:
         """Return F between the bases inside and the probes outside, and if those span all."""
         inwards, axis, region = edge[::-1], frame.tree.axis(*edge), frame.region
-        parts = []
-        for (weight, term), exact, sampled in zip(
-            self._tensor.terms, self._tensor.environments, self._sampled
-        ):
+        (given, operators), parts = self._tensor, []
+        outside_blocks = [
+            sampled.block(inwards, frame.isometry, _Sampled(term, self._probes))
+            for (_, term), sampled in zip((*given.terms, *operators), self._sampled)
+        ]
+        for (weight, term), exact, block in zip(given.terms, given.environments, outside_blocks):
             blocks = [
-                sampled.block(leg, frame.isometry, _Sampled(term, self._probes))
-                if leg == inwards
-                else exact.block(leg, frame.isometry, term)
+                block if leg == inwards else exact.block(leg, frame.isometry, term)
                 for leg in region.legs
             ]
             parts.append(weight * term.project(region, blocks))
+        if operators:
+            # Among the probes the state has no weight, so they may stand on both sides of a block.
+            centre = (
+                frame.centre if centre is None else centre * (self._scale / (norm(centre) or 1))
+            )
+            shape = list(spaces(centre))
+            shape[axis] = self._probes.space(inwards)
+            wide, pairs = embed(centre, shape), zip(operators, outside_blocks[len(parts) :])
+            terms = [(w, a.local(frame, (inwards, block, wide))) for (w, a), block in pairs]
+            parts.append(LocalSum(terms, frame, wide.dtype.kind == "c").image(wide))
+        if not parts:
+            return {}, True
         known = by_charge(unfold(frame.centre, axis))
         sample = by_charge(unfold(summed(iter(parts)), axis))
         beyond = {charge: block[:, known[charge].shape[1] :] for charge, block in sample.items()}
@@ -146,7 +174,7 @@ def widest(rank: int) -> int:
 def expand_all(
     like: TreeData,
     state: Canonical,
-    tensor: RightHandSide,
+    tensor: Increment,
     tol: float,
     limit: Ranks | None = None,
     least: Sequence[int] | None = None,
@@ -165,11 +193,12 @@ class _Probes:
     """The bases of a frame with random columns added, the same for every summand."""
 
     def __init__(
-        self, frame: Frame, tensor: RightHandSide, effort: int, most: float, limits: Sequence[int]
+        self, frame: Frame, tensor: Increment, effort: int, most: float, limits: Sequence[int]
     ) -> None:
         self._most, self._limits = most, limits
         self._tree, self._tensor, self._effort = frame.tree, tensor, effort
         self._has_charges = has_charges(frame.centre)
+        self._modulo = frame.centre.modulo if self._has_charges else ()
         sizes = [size**frame.legs for size in frame.tree.sizes]
         self._dimensions = frame.tree.dimensions(sizes, 2**30)
         self._random = np.random.default_rng(0)
@@ -187,6 +216,10 @@ class _Probes:
             self._cores[edge] = basis, self._draw(edge, basis)
         return self._cores[edge][1]
 
+    def space(self, edge: Edge) -> Any:
+        """Return the axis that the probes on `edge` ask of the core at its head."""
+        return opposite(spaces(self._cores[edge][1])[self._tree.axis(*edge)])
+
     def _extra(self, edge: Edge, rank: int) -> int:
         # A bond needs few more samples than it has room for directions.
         room = max(0, self._limits[max(edge)] - rank)
@@ -196,14 +229,18 @@ class _Probes:
             extra = min(extra, max(1, int(rank * (_MAX_SWELLING ** (1 / siblings) - 1))))
         return extra if self._has_charges else min(extra, self._dimensions[edge] - rank)
 
-    def _extras(self, edge: Edge, rank: int) -> dict[Any, int]:
+    def _extras(self, edge: Edge, isometry: Matrix) -> dict[Any, int]:
         """Share the extra columns among the charges in which the tensor can lie."""
-        extra = self._extra(edge, rank)
+        extra = self._extra(edge, isometry.shape[1])
         if not self._has_charges:
             return {None: extra}
         ranks: collections.Counter[Charge] = collections.Counter()
-        for _, term in self._tensor.terms:
+        for _, term in self._tensor.given.terms:
             ranks.update(term.charges_behind(edge))  # type: ignore[attr-defined]
+        present = {q: block.shape[1] for q, block in by_charge(isometry).items() if block.size}
+        for _, operator in self._tensor.operators:
+            for change, width in operator.charges_behind(edge).items():
+                ranks.update({add(self._modulo, q, change): width * n for q, n in present.items()})
         total = ranks.total()
         return {
             charge: _SPARE + min(width, self._effort + extra * width // total)
@@ -215,10 +252,9 @@ class _Probes:
         shape = list(spaces(basis))
         for place, other in enumerate(self._tree.neighbours[tail], 1):
             if other != head:
-                behind = self._cores[other, tail][1]
-                shape[place] = opposite(spaces(behind)[self._tree.axis(other, tail)])
-        isometry, extras = unfold(embed(basis, shape), axis), self._extras(edge, basis.shape[axis])
-        probes, blocks = {}, by_charge(isometry)
+                shape[place] = self.space((other, tail))
+        isometry = unfold(embed(basis, shape), axis)
+        extras, probes, blocks = self._extras(edge, isometry), {}, by_charge(isometry)
         if (
             self._has_charges
             and not self._tree.children[tail]
@@ -244,7 +280,7 @@ class _Probes:
 class _Sampled:
     """A term that is contracted with the probes in place of the bases."""
 
-    def __init__(self, term: Summand, probes: _Probes) -> None:
+    def __init__(self, term: Opposite, probes: _Probes) -> None:
         self._term, self._probes = term, probes
 
     def extend(self, edge: Edge, basis: Core, behind: Sequence[Core]) -> Core:

@@ -19,6 +19,7 @@ from tnflow.network.rewrites import (
     Subdivide,
     Truncate,
 )
+from tnflow.sweep import schedules
 from tnflow.tensors.canonical.frame import Frame
 from tnflow.tensors.tree import Ranks
 
@@ -34,6 +35,13 @@ class Handler:
     ) -> float:
         """Apply `Gates` on the edges with these numbers, and return the relative error."""
         return 0.0
+
+    def expand(self, frame: Frame, node: Hashable, towards: Hashable) -> None:
+        """Move the centre from `node` to `towards`, through a bond that gains the `directions`."""
+        edge = frame.tree.edge(node, towards)
+        basis, weights = qr(unfold(frame.centre, frame.tree.axis(*edge)))
+        basis = extend_basis(basis, self.directions(frame, edge[1], basis))
+        frame.move(node, towards, lambda _: (basis, with_zero_weights(weights, basis)))
 
     def directions(self, frame: Frame, towards: int, basis: Matrix) -> Matrix:
         """Return the columns that `basis`, of the centre's node, gains on its bond to `towards`."""
@@ -55,8 +63,9 @@ class Handler:
         """Apply `Fill`, and return the relative error that it makes."""
         return 0.0
 
-    def bridge(self, frame: Frame) -> None:
-        """Apply `Bridge`."""
+    def needs_bridge(self) -> bool:
+        """Tell whether some term may act beyond a pair of neighbours."""
+        return False
 
     def subdivided(self, frame: Frame) -> Sequence["Handler"]:
         """Return the parts of the step, with `frame` set back to its start; or none, to go on."""
@@ -89,13 +98,13 @@ def run(
             case Evolve(target, step, start):
                 frame.reach(target, rewrite)
                 handler.evolve(frame, start, start + step)
-            case Gates(edges, step, start):
+            case Gates(edges, step, start, matrices=()):
                 frame.require_on_node()
                 errors.append(handler.gates(frame, frame.tree.layer(edges), start, start + step))
             case Expand() | Truncate() if handler.keeps_bond(frame, rewrite):
                 pass
             case Expand(node, towards):
-                _widen(frame, frame.reach(node, rewrite), towards, handler)
+                handler.expand(frame, frame.reach(node, rewrite), towards)
             case Augment():
                 handler.augment(frame, rewrite)
             case Repeat(rewrites, order):
@@ -103,19 +112,11 @@ def run(
                 handler.repeat(frame, order, functools.partial(run, rewrites, frame))
             case Fill():
                 errors.append(handler.fill(frame))
-            case Bridge():
-                handler.bridge(frame)
+            case Bridge() if handler.needs_bridge():
+                run(schedules.expansion(frame.tree), frame, handler)
             case Subdivide() if parts := handler.subdivided(frame):
                 return sum(run(schedule, frame, part, rank=rank, cutoff=cutoff) for part in parts)
             case _:
                 errors.append(frame.apply(rewrite, rank, cutoff))
     frame.require_on_node()
     return math.hypot(*errors) ** 2
-
-
-def _widen(frame: Frame, node: Hashable, towards: Hashable, handler: Handler) -> None:
-    """Move the centre to `towards`, through a bond that gains directions with weight zero."""
-    edge = frame.tree.edge(node, towards)
-    basis, weights = qr(unfold(frame.centre, frame.tree.axis(*edge)))
-    basis = extend_basis(basis, handler.directions(frame, edge[1], basis))
-    frame.move(node, towards, lambda _: (basis, with_zero_weights(weights, basis)))

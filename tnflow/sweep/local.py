@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tnflow.arrays.cores import Core, move_axis, slice_norms, structure
+from tnflow.arrays.legs import Charge, add, fusion
 from tnflow.kernels.compiler import Compiler, Family, Sized
 from tnflow.kernels.packing import Packing, packing, site_pattern
 from tnflow.local.kronecker import KroneckerSum, Term
 from tnflow.local.maps import MatVec
 from tnflow.network.paths import Optimizer
 from tnflow.sweep.environments import Environments
+from tnflow.sweep.right_hand_side import subtree_charges
 from tnflow.tensors.canonical.frame import Frame, Region
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.tree import Edge
@@ -43,19 +45,27 @@ class ProjectedOperator:
         optimize: Optimizer = "auto",
     ) -> None:
         self.compiler = Compiler(operator, legs == 2, optimize)
-        self._tree, self._environments = operator.tree, Environments(operator.tree, counts)
+        self._operator, self._tree = operator, operator.tree
+        self._environments = Environments(operator.tree, counts)
         self._products: dict[Hashable, tuple[Region, _Place]] = {}
         self._updates: dict[Edge, tuple[int, _Place]] = {}
 
-    def local(self, frame: Frame) -> "LocalOperator":
-        """Return the operator projected onto the centre of `frame`."""
+    def local(self, frame: Frame, wider: tuple[Edge, Any, Core] | None = None) -> "LocalOperator":
+        """Return the operator projected onto the centre of `frame`.
+
+        `wider` has one of its legs, another block for that, and the centre that fits this block.
+        """
         known = self._products.get(frame.focus)
         if known is None:
             region = frame.region
             known = self._products[frame.focus] = region, _Place(self.compiler.product(region))
         region, place = known
-        blocks = [self._environments.block(leg, frame.isometry, self) for leg in region.legs]
-        return LocalOperator(place[structure(frame.centre)], blocks)
+        edge, block, centre = wider or (None, None, frame.centre)
+        blocks = [
+            block if leg == edge else self._environments.block(leg, frame.isometry, self)
+            for leg in region.legs
+        ]
+        return LocalOperator(place[structure(centre)], blocks)
 
     def extend(self, edge: Edge, basis: Core, behind: Sequence[Any]) -> Any:
         """Return the block on `edge` from the blocks on the other edges into its tail."""
@@ -66,6 +76,19 @@ class ProjectedOperator:
         sized = place[structure(core)]
         is_complex = sized.family.wiring.is_complex or _any_complex(basis, *behind)
         return sized.next_block(core, behind, complex if is_complex else float)
+
+    def charges_behind(self, edge: Edge) -> dict[Charge, int]:
+        """Return what the operator can add to the charge behind `edge`, with the rank of each."""
+        (tail, head), totals = edge, self._totals
+        leg = self._operator.cores[tail].legs[self._tree.axis(*edge)]
+        total = totals[tail] if tail > head else add(leg.modulo, totals[0], totals[head], -1)
+        pairs = fusion((leg,)).items()
+        return {add(leg.modulo, total, charge, -1): size for charge, size in pairs}
+
+    @functools.cached_property
+    def _totals(self) -> list[Charge]:
+        cores = self._operator.cores
+        return subtree_charges(self._tree, [[core] for core in cores])
 
 
 class _Place(dict[Hashable, Sized]):
@@ -157,6 +180,12 @@ class LocalSum:
     def unpack(self, vector: np.ndarray) -> Core:
         """Undo `pack`."""
         return self._packing.unpack(vector)
+
+    def image(self, centre: Core) -> Core:
+        """Return the product with an array like the centre."""
+        x = self.pack(centre)
+        self.apply(x, image := np.empty_like(x))
+        return self.unpack(image)
 
     @property
     def apply(self) -> MatVec:

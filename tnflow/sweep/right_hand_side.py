@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from tnflow.arrays.cores import Core, join_axes, move_axis, split_site
-from tnflow.arrays.legs import Charge, Leg, add, fusion, neutral
+from tnflow.arrays.legs import Charge, Leg, add, fusion
 from tnflow.arrays.products import outer_rows
 from tnflow.arrays.scaling import norm, shift
 from tnflow.network.planner import contract
@@ -28,6 +28,15 @@ def summed(parts: Iterator[Core]) -> Core:
     """Return the sum of projected terms; zero if it underflows, as in the far tail of a pulse."""
     total = sum(parts, start=next(parts))
     return 0.0 * total if norm(total) < _UNDERFLOW else total
+
+
+def subtree_charges(tree: Tree, arrays: Sequence[Sequence[Core]]) -> list[Charge]:
+    """Return for each node the total charge of its `arrays` and of those below it."""
+    modulo, totals = arrays[0][0].modulo, dict[int, Charge]()
+    for node in reversed(range(len(tree))):
+        parts = *(array.total for array in arrays[node]), *map(totals.get, tree.children[node])
+        totals[node] = functools.reduce(functools.partial(add, modulo), parts)
+    return [totals[node] for node in range(len(tree))]
 
 
 class Summand(Opposite, Protocol):
@@ -122,15 +131,14 @@ class NetworkSummand:
     @functools.cached_property
     def _charged_bonds(self) -> tuple[dict[tuple[int, Hashable], Leg], list[Charge]]:
         """The leg of each index at each node, and the total charge of each subtree."""
-        modulo, legs = self._pieces[0][0][0].modulo, dict[tuple[int, Hashable], Leg]()
-        totals = [neutral(modulo)] * len(self._tree)
-        for node in reversed(range(len(self._tree))):
-            for array, labels in self._pieces[node]:
-                legs |= {(node, label): leg for label, leg in zip(labels, array.legs)}
-                totals[node] = add(modulo, totals[node], array.total)
-            for child in self._tree.children[node]:
-                totals[node] = add(modulo, totals[node], totals[child])
-        return legs, totals
+        legs = {
+            (node, label): leg
+            for node, pieces in enumerate(self._pieces)
+            for array, labels in pieces
+            for label, leg in zip(labels, array.legs)
+        }
+        arrays = [[array for array, _ in pieces] for pieces in self._pieces]
+        return legs, subtree_charges(self._tree, arrays)
 
     def _contract(
         self, pieces: list[Piece], legs: Sequence[Edge], blocks: Sequence[np.ndarray], output: list

@@ -159,7 +159,7 @@ class TreeTensor(Network):
     def rewrite(
         self, rewrites: Iterable[Any], *, rank: int | None = None, cutoff: float = 0.0
     ) -> float:
-        """Apply `Split`, `Absorb`, `Merge` and `Truncate` in place, as `Network.rewrite` does.
+        """Apply rewrites that need no equation in place, as `Network.rewrite` does.
 
         The list must end with the centre on a node, so that the tensor keeps its form. To stop at
         a `Bond` or a `Pair`, rewrite the plain network ``tn.Network(x)``.

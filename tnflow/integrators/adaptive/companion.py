@@ -3,14 +3,11 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
-
-from tnflow.arrays.cores import mapped
 from tnflow.arrays.scaling import norm
 from tnflow.integrators.adaptive.trials import Followed, Trial
 from tnflow.integrators.position import LeastRanks, Position, distance, truncated
 from tnflow.tensors.base import data_of
-from tnflow.tensors.canonical.gauge import Canonical, capped_exp, reorthogonalised
+from tnflow.tensors.canonical.gauge import Canonical, capped_exp
 from tnflow.tensors.data import TreeData
 
 # The companion takes whole steps, and so has about this multiple of their error. Truncation gives
@@ -21,8 +18,6 @@ _CRUDER = 4.0
 _LEAST_DISTANCE = 3.0
 # Errors up to the first size are taken to grow linearly, and a distance beyond the second is not.
 _LINEAR, _ASTRAY = 3e-3, 0.1
-# The relative size of artificial rounding errors: far enough above real ones to measure growth.
-_JITTER = 1e-10
 
 
 def growth(
@@ -52,16 +47,6 @@ def growth(
         after *= capped_exp(max(companion.log_norm() - partner.log_norm(), 0.0))
     low, high = (after - noise) / before, math.hypot(after, noise) / before
     return min(max(1.0, low), high), companion
-
-
-def jittered(like: TreeData, state: Canonical) -> Canonical:
-    """Return `state` with magnified rounding errors. As with real ones, zeros stay zero."""
-    random = np.random.default_rng(0)
-    cores = [
-        mapped(lambda x: x * (1 + _JITTER * random.standard_normal(x.shape)), core)
-        for core in state.cores
-    ]
-    return reorthogonalised(like.tree, Canonical(cores, state.exponent))
 
 
 def coarsened(

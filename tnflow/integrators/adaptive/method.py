@@ -37,8 +37,6 @@ class Adaptive(Method):
         estimate tells what was reached.
     """
 
-    _states_held, _environments_held = 6.0, 4.0
-
     def __init__(self, tol: float = DEFAULT_TOL, *, rank: int | None = None) -> None:
         self.tol, self.rank = as_tolerance(tol, "tol"), as_rank(rank)
 
@@ -52,8 +50,8 @@ class Adaptive(Method):
 
     def _planned(self, flow: Flow) -> dict[str, Planned]:
         y0 = flow.like.tensor()
-        plain = {"step": Planned(self.schedule(y0), sweeps=3)}
-        stiff = {"stiff step": Planned(Adaptive.schedule(self, y0, stiff=True), sweeps=1)}
+        plain = {"step": Planned(self.schedule(y0), 3, states=6, environments=3)}
+        stiff = {"stiff step": Planned(Adaptive.schedule(self, y0, stiff=True), 1, 6, 3)}
         if flow.is_semilinear:
             return stiff
         return plain if flow.preserves_distances() else plain | stiff

@@ -17,6 +17,7 @@ from tnflow.integrators.position import (
     Position,
     Stepper,
     distance,
+    jittered,
     step_count,
     truncated,
 )
@@ -171,7 +172,7 @@ class Controller(Stepper):
         # Runge-Kutta pays dearly for digits. It carries all along if it resolves the step's motion.
         frame = flow.like.frame(position.state)
         length = norm(frame.centre)
-        motion = norm(flow.increment(position.state, *span).at_centre(frame))
+        motion = norm(flow.increment(position.state, *span).given.at_centre(frame))
         return max(resolution, allowed.step * (motion / length if motion < length else 1.0))
 
     def _next_span(
@@ -236,7 +237,7 @@ class Controller(Stepper):
         ):
             growth, new = 1.0, trial.cruder
         else:  # the step is exact, so what may grow is rounding errors
-            old = companion.jittered(like, position.state)
+            old = jittered(like, position.state)
             position = dataclasses.replace(position, companion=old)
             apart = distance(like, position.state, old) or self._noise
             growth, new = companion.growth(like, position, apart, trial, follow, self._least)

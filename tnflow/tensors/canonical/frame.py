@@ -5,7 +5,7 @@ import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn
 
-from tnflow.arrays.cores import Core, contiguous, to_dense
+from tnflow.arrays.cores import Core, contiguous, join_axes, move_axis, split_site, to_dense
 from tnflow.arrays.factor import qr
 from tnflow.network.draft import Draft, Labels
 from tnflow.network.network import Network
@@ -177,14 +177,24 @@ class Frame(Draft, Network):
         """Apply rewrites that need no equation, and return the relative error that they make."""
         return self.apply_all(rewrites, rank, cutoff)
 
-    def apply(self, rewrite: Any, rank: Ranks | None = None, cutoff: float = 0.0) -> float:
-        """Apply one rewrite, and return the relative error that it makes."""
-        if rank is None or type(rank) is int:
-            return Draft.apply(self, rewrite, rank, cutoff)
-        bond = (
-            max(self.tree.edge(rewrite.node, rewrite.towards)) if type(rewrite) is Truncate else 0
-        )
-        return Draft.apply(self, rewrite, self.tree.by_bond(rank)[bond], cutoff)
+    def site_first(self, node: Hashable) -> tuple[Core, Labels]:
+        """Return a core with its site, or the row of that, in front; the column comes last."""
+        core = self.arrays[node]
+        if self.legs == 2:
+            core = move_axis(split_site(core, [self.tree.dims.get(node, 1)] * 2), 1, core.ndim)
+        return core, self.indices[node]
+
+    def put(self, node: Hashable, array: Core) -> None:
+        """Give a node an array with the axes of `site_first`."""
+        if self.legs == 2:
+            array = join_axes(
+                move_axis(array, array.ndim - 1, 1), [2, *[1] * (array.ndim - 2)], [0]
+            )
+        self.arrays[node] = array
+
+    def limit(self, rank: Ranks | None, node: Hashable, other: Hashable) -> Any:
+        """Return what `rank` means for the bond between two nodes."""
+        return rank if rank is None or type(rank) is int else rank[max(self.tree.edge(node, other))]  # type: ignore[index]
 
     def round(self, rank: Ranks | None, tol: float) -> float:
         """Cut to `rank`, or else to the relative error `tol`, by TT-SVD; return the error."""

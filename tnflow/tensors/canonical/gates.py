@@ -9,17 +9,13 @@ import numpy as np
 
 from tnflow.arrays.cores import (
     Core,
-    join_axes,
-    move_axis,
     multiply,
     slice_norms,
-    split_site,
 )
 from tnflow.arrays.scaling import norm, split_exponent
 from tnflow.errors import ConvergenceError
-from tnflow.network.gates import apply_gate, gate_work
 from tnflow.network.rewrites import Truncate
-from tnflow.runtime.parallel import Call, results_of
+from tnflow.runtime.parallel import results_of
 from tnflow.tensors.canonical.frame import Frame
 from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.tree import Ranks
@@ -46,20 +42,11 @@ def apply_at_centre(frame: Frame, gate: Gate, rank: Ranks | None, cutoff: float)
 
     The centre ends on the node that was the farther from it.
     """
-    tree, names, error = frame.tree, frame.tree.names, 0.0
-    centre = tree.node(frame.focus)
-    near, *others = sorted(gate.nodes, key=lambda node: len(tree.path(centre, node)))
-    frame.reach(names[near], gate)
-    if others:
-        (far,), matrix = others, gate.matrix
-        if near != gate.nodes[0]:
-            matrix = matrix.transpose(1, 0, 3, 2)
-        function, arguments, _ = _call(frame, matrix, near, far, rank, cutoff, np.zeros(0))
-        halves = function(*arguments)
-        _put(frame, {near: halves.isometry, far: halves.rest})
-        frame.focus, error = names[far], halves.error
-    else:
-        _put(frame, {near: multiply(gate.matrix, _core(frame, near), 0)})
+    tree, centre = frame.tree, frame.tree.node(frame.focus)
+    nodes = sorted(gate.nodes, key=lambda node: len(tree.path(centre, node)))
+    matrix = gate.matrix if nodes[0] == gate.nodes[0] else gate.matrix.transpose(1, 0, 3, 2)
+    frame.reach(tree.names[nodes[0]], gate)
+    error = frame.gate(matrix, tuple(tree.names[node] for node in nodes), rank, cutoff)
     frame.centre, exponent = split_exponent(frame.centre)
     frame.exponent += exponent + gate.exponent
     return error
@@ -115,48 +102,22 @@ class SchmidtForm:
         self, gates: Sequence[Gate], rank: Ranks | None, cutoff: float, executor: Executor | None
     ) -> float:
         """Apply unitary gates on disjoint nodes, each child first; return the relative error."""
-        frame, pairs, calls = self._frame, [], []
-        for nodes, matrix, *_ in gates:
-            if len(nodes) == 1:
-                _put(frame, {nodes[0]: multiply(matrix, _core(frame, nodes[0]), 0)})
-            else:
-                child, parent = nodes
-                pairs.append(nodes)
+        frame, names, pairs, calls = self._frame, self._frame.tree.names, [], []
+        for (child, *parents), matrix, *_ in gates:
+            if not parents:
+                frame.put(names[child], multiply(matrix, frame.site_first(names[child])[0], 0))
+            for parent in parents:
+                weights, ends = (
+                    {1: self._values[parent]} if parent else {},
+                    (names[child], names[parent]),
+                )
+                pairs.append((child, parent))
                 calls.append(
-                    _call(frame, matrix, child, parent, rank, cutoff, self._values[parent])
+                    frame.gate_call(matrix, *ends, rank=rank, cutoff=cutoff, weights=weights)
                 )
         results = results_of(calls, executor)
         for (child, parent), halves in zip(pairs, results):
-            _put(frame, {child: halves.isometry, parent: halves.rest})
+            frame.put(names[child], halves.isometry)
+            frame.put(names[parent], halves.rest)
             self._values[child] = halves.values
         return math.hypot(*(halves.error for halves in results))
-
-
-def _call(
-    frame: Frame,
-    matrix: Core,
-    near: int,
-    far: int,
-    rank: Ranks | None,
-    cutoff: float,
-    weights: np.ndarray,
-) -> Call:
-    tree = frame.tree
-    pair = _core(frame, near), _core(frame, far), (tree.axis(near, far), tree.axis(far, near))
-    limit = rank if rank is None or isinstance(rank, int) else rank[max(near, far)]
-    by_axis = {1: weights} if len(weights) else {}
-    return Call(apply_gate, (matrix, *pair, limit, cutoff, by_axis), gate_work(*pair))
-
-
-def _core(frame: Frame, node: int) -> Core:
-    """Return a core with the index that gates act on first; an operator's other one is the last."""
-    core, size = frame.arrays[frame.tree.names[node]], frame.tree.sizes[node]
-    return core if frame.legs == 1 else move_axis(split_site(core, (size, size)), 1, core.ndim)
-
-
-def _put(frame: Frame, cores: dict[int, Core]) -> None:
-    """Undo `_core`."""
-    for node, core in cores.items():
-        if frame.legs == 2:
-            core = join_axes(move_axis(core, core.ndim - 1, 1), [2, *[1] * (core.ndim - 2)], [0])
-        frame.arrays[frame.tree.names[node]] = core
