@@ -33,6 +33,8 @@ _ALIKE = 10
 # Shorter steps are given up if so many refinements have gained nothing: at rounding errors of about
 # this size, or after that many refinements in all.
 _FUTILE, _NOISE, _MOST_REFINEMENTS = 3, 1e-9, 11
+# The finest cutoffs and fields are noisier than rounding, by up to this factor.
+_NOISIER = 1e3
 # No error bar is smaller than this part of its value.
 LEAST_BAR = 1e-14
 
@@ -122,7 +124,7 @@ class Table:
         """Return the next run to make, or None if the series ends with `best`."""
         by_step, by_ranks = self._step_run(best), self._rank_run(best)
         step, ranks = (_by_time(bars) for bars in (self.step_bars(best), self.rank_bars(best)))
-        if max(*step, *ranks) <= largest(self._noise_bars()):
+        if self._steps_stall(best) and max(*step, *ranks) <= _NOISIER * largest(self._noise_bars()):
             return None
         if max(*step, *ranks) <= self.tol:  # perhaps by a change of both at once
             if by_step and not self._is_alike(by_step, best):
@@ -158,9 +160,8 @@ class Table:
 
         It is so when the series `is_ending`, and when a shorter step has gained nothing.
         """
-        latest, before = self._step_change(best), self._step_change(best.moved(fineness=-1))
-        stalls = latest is not None and before is not None and largest(latest) > largest(before) / 2
-        if not (is_ending or stalls) or (self.noise and self._is_near(Key(*self.noise[0]), best)):
+        is_known = self.noise and self._is_near(Key(*self.noise[0]), best)
+        if is_known or not (is_ending or self._steps_stall(best)):
             return None
         return min(key for key in self.entries if key[0] == best[0] and self._is_near(key, best))
 
@@ -273,6 +274,10 @@ class Table:
 
     def _gap_bars(self, key: Key) -> np.ndarray:
         return _GAP_SAFETY * self.entries[key].gaps / self.units
+
+    def _steps_stall(self, key: Key) -> bool:
+        latest, before = self._step_change(key), self._step_change(key.moved(fineness=-1))
+        return latest is not None and before is not None and largest(latest) > largest(before) / 2
 
     def _ranks_stall(self, key: Key) -> bool:
         latest, before = self._rank_change(key), self._rank_change(key.moved(level=-1))

@@ -133,7 +133,7 @@ class Series:
         elif not result:
             begun = self.record.as_given(standing.solution())
             errors = {name: np.full(x.shape, math.inf) for name, x in begun.observed.items()}
-            stats = begun.stats | {"runs": []}
+            stats: dict[str, Any] = begun.stats | {"runs": []}
             result = dataclasses.replace(begun, observed_error=errors, stats=stats)
         memory = {
             "running": self._running and (*self._running,),

@@ -9,7 +9,7 @@ import numpy as np
 
 from tnflow.equations.flows import Flow, Kind, Span, equal_parts
 from tnflow.equations.signals import GOLDEN
-from tnflow.integrators.position import step_count
+from tnflow.integrators.position import end_of_step, step_count
 from tnflow.tensors.canonical.gauge import capped_exp
 
 # What a field does to other states than the scanned one is looked at in at least so many steps.
@@ -118,8 +118,7 @@ class Drives:
         """Yield the ends of steps of at most `dt` that are each as long as the drives allow."""
         for t, target in itertools.pairwise(times):
             while t != target:
-                count = step_count(target - t, dt)
-                planned = target if count == 1 else t + (target - t) / count
+                planned = end_of_step(t, target, dt)
                 end = self._end_of(t, planned)
                 t = planned if end == t else end
                 yield t

@@ -110,6 +110,12 @@ def step_count(interval: float, dt: float) -> int:
     return max(1, math.ceil(abs(interval) / dt * (1 - 1e-9)))
 
 
+def end_of_step(t: float, target: float, dt: float) -> float:
+    """Return the end of the first of equal steps of at most `dt` from `t` to `target`."""
+    count = step_count(target - t, dt)
+    return target if count == 1 else t + (target - t) / count
+
+
 def truncated(
     like: TreeData,
     state: Canonical,

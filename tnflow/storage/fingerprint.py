@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import hashlib
-import itertools
 import json
 import math
 from collections.abc import Callable, Hashable
@@ -138,12 +137,10 @@ def _schedule_digest(method: Method, y0: TreeTensor) -> str | None:
     """
     if getattr(method.schedule, "__func__", None) is getattr(_own_class(method), "schedule", None):
         return None
-    parts = (
-        r.rewrites * (r.order or 1) if isinstance(r, Repeat) else [r] for r in method.schedule(y0)
-    )  # type: ignore[operator]
     rewrites = [
         (repr(rewrite), *(float(getattr(rewrite, name, 0)) for name in ("step", "start")))
-        for rewrite in itertools.chain(*parts)
+        for item in method.schedule(y0)
+        for rewrite in ([*item.rewrites] * (item.order or 1) if type(item) is Repeat else [item])
         if not isinstance(rewrite, Preparation)
     ]
     return _digest(rewrites, "the schedule")

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tnflow.arrays.factor import qr
-from tnflow.arrays.truncation import Truncator
 from tnflow.blocks.calls import Bank
 from tnflow.kernels.compiler import Compiler, Sized
 from tnflow.kernels.kernel import kept_name
@@ -67,16 +66,15 @@ class _Shapes(Frame):
         """Return the shapes of `cores.split`. An expansion gives its new rank as `factorise`."""
         sides = [[array.shape[axis] for axis in axes] for axes in (rows, columns)]
         m, n = map(math.prod, sides)
-        if factorise is qr:
-            rank, self.work = min(m, n), self.work + _QR * m * n * min(m, n)
-        elif isinstance(factorise, Truncator):
-            rank, self.work = min(m, n, factorise.rank), self.work + _SVD * m * n * min(m, n)  # type: ignore[type-var]
-        else:
+        if isinstance(factorise, int):
             rank = min(m, factorise)
             self.work += (_QR + _SVD) * m * rank**2
+        else:
+            rank = min(m, n, getattr(factorise, "rank", n))
+            self.work += (_QR if factorise is qr else _SVD) * m * n * min(m, n)
         return [_Shape((*side[:at], rank, *side[at:])) for side, at in zip(sides, places)]
 
-    def product_of(self, matrix: _Shape, array: _Shape, axis: int) -> _Shape:  # type: ignore[override]
+    def product_of(self, matrix: _Shape, array: _Shape, axis: int) -> _Shape:
         """Return the shape of `cores.multiply`."""
         self.work += matrix.shape[0] * math.prod(array.shape)
         return _Shape((*array.shape[:axis], matrix.shape[0], *array.shape[axis + 1 :]))
@@ -165,7 +163,7 @@ class Costs(interpreter.Handler):
         if self.costliest is None or work > self.costliest.work:
             self.costliest = Costliest(work, frame.focus, region, products)
 
-    def gates(self, frame: Frame, edges: Sequence[Sequence[int]], *clock: float) -> float:  # type: ignore[override]
+    def gates(self, frame: Frame, edges: Sequence[Sequence[int]], *clock: float) -> float:
         """Count a layer of gates."""
         names = frame.tree.names
         return sum(self._frame.given_gate(None, tuple(names[k] for k in edge)) for edge in edges)
@@ -173,7 +171,7 @@ class Costs(interpreter.Handler):
     def expand(self, frame: Frame, node: Hashable, towards: Hashable) -> None:
         """Widen a bond as much as is usual."""
         rank = frame.centre.shape[frame.shared_axes(node, towards)[0]]
-        frame.move(node, towards, math.ceil(_EXPANSION * rank))  # type: ignore[arg-type]
+        frame.move(node, towards, math.ceil(_EXPANSION * rank))
 
     def augment(self, frame: Frame, rewrite: Augment) -> None:
         """Solve at a node and double its bond, which drops what an earlier update has added."""

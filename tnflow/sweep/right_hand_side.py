@@ -34,7 +34,7 @@ def subtree_charges(tree: Tree, arrays: Sequence[Sequence[Core]]) -> list[Charge
     """Return for each node the total charge of its `arrays` and of those below it."""
     modulo, totals = arrays[0][0].modulo, dict[int, Charge]()
     for node in reversed(range(len(tree))):
-        parts = *(array.total for array in arrays[node]), *map(totals.get, tree.children[node])
+        parts = *(array.total for array in arrays[node]), *(totals[k] for k in tree.children[node])
         totals[node] = functools.reduce(functools.partial(add, modulo), parts)
     return [totals[node] for node in range(len(tree))]
 

@@ -34,7 +34,7 @@ _HIGH_ORDER_COST, _STIFF_COST, _HEAD_START = 5, 2.5, 8
 # A step is stiff if its fastest mode decays by exp(-_STIFF). Stiff steps need room for so many of
 # those before the next output time; an eighth of that if the equation only damps, which halves
 # the work on reaction cascades and saves 90% of the steps of a heat equation with a source.
-_STIFF, _MANY_STEPS = 4, 64
+_STIFF, _MANY_STEPS, _SOONER = 4, 64, 8
 # An equation counts as unstable while errors have grown by more than this factor.
 _MARKED_GAIN = 2.0
 # The rest of an unstable run may add this part of its estimate, up to an estimate of _LOST.
@@ -154,7 +154,7 @@ class Control:
         is_slow = is_limited and longest > _HIGH_ORDER_COST * self.size
         is_stiff = is_unstable or self.fastest * reach > _STIFF
         is_stiff = is_stiff or (damps and (is_slow or bool(self.stiff)))
-        has_room = self.fastest * longest > _STIFF * _MANY_STEPS / (8 if damps else 1)
+        has_room = self.fastest * longest > _STIFF * _MANY_STEPS / (_SOONER if damps else 1)
         may_try = self.steps >= self.next_trial
         if self.stiff:
             if not (is_stiff and has_room and self._beats_low_order(reach, _STIFF_COST)):

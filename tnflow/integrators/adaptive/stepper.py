@@ -1,4 +1,4 @@
-"""The loop of `Adaptive`: try a step, accept it or not, and add its errors to the estimate."""
+"""The steps of `Adaptive`: try a step, accept it or not, and add its errors to the estimate."""
 
 import dataclasses
 import functools
@@ -7,18 +7,17 @@ from collections.abc import Sequence
 
 from tnflow.arrays.scaling import ROUNDING, norm
 from tnflow.equations.flows import Flow, Kind, Span
-from tnflow.equations.signals import Scan
 from tnflow.errors import ConvergenceError, warn
 from tnflow.integrators.adaptive import companion
 from tnflow.integrators.adaptive.control import Control, Errors
 from tnflow.integrators.adaptive.trials import SplittingTrials, StiffTrials, Trial
+from tnflow.integrators.controlled_steps import SHORTEST, ControlledSteps
 from tnflow.integrators.position import (
     DEFAULT_TOL,
     Position,
-    Stepper,
     distance,
+    end_of_step,
     jittered,
-    step_count,
     truncated,
 )
 from tnflow.integrators.spare import cheap_ranks
@@ -36,8 +35,10 @@ _MOST_REPEATS, _REPEAT_AIM = 2, 0.25
 _FINEST_RESOLUTION = 1e-12
 
 
-class Controller(Stepper):
+class Controller(ControlledSteps):
     """The `Stepper` of `Adaptive`, with the schedules of its `plain` and its `stiff` steps."""
+
+    _control = Control
 
     def __init__(
         self,
@@ -49,8 +50,8 @@ class Controller(Stepper):
         span: Span,
         dt: float,
     ) -> None:
-        self._tol, self._rank, self._flow, self._span = tol, rank, flow, span
-        self._duration = abs(span[1] - span[0])
+        super().__init__(flow, span)
+        self._tol, self._rank = tol, rank
         may_amplify = flow.kind is not Kind.CURVE and not flow.preserves_distances()
         self._least = [min(n, rank or n) for n in cheap_ranks(flow.like)] if may_amplify else None
         setting = flow, rank, span, self._least
@@ -71,32 +72,6 @@ class Controller(Stepper):
         size = 0.3 * self._duration * tol**0.4
         control = Control(tol, size, stiff=int(self._flow.is_semilinear), forced=error)
         return Position(self._span[0], state, error=error, control=vars(control))
-
-    def step(self, position: Position, previous: float, target: float) -> Position:
-        """Try steps from `position` towards `target` until one is accepted."""
-        control, rejected, failure = Control(**position.control), 0, None  # type: ignore[arg-type]
-        shortest = 1e-13 * max(abs(position.t), self._duration)
-        longest = min(self._dt, abs(target - previous), abs(self._span[1] - position.t))
-        while not rejected or control.size > shortest:
-            span, unseen = self._next_span(position, control, target, shortest)
-            try:
-                after, is_limited = self._attempt(position, control, span, unseen)
-                failure = None
-            except ConvergenceError as error:
-                failure, after, is_limited = error, None, False
-                control.size = abs(span[1] - span[0]) / 3
-            if not self._flow.is_semilinear:
-                is_unstable = isinstance(failure, UnstableStep)
-                control.note_decay(self._flow.fastest, abs(span[1] - span[0]))
-                control.choose_kind(longest, is_limited, is_unstable, self._flow.only_damps)
-            if after:
-                after = dataclasses.replace(after, control=vars(control))
-                return after.counted(rejected_steps=rejected)
-            rejected, control.outside = rejected + 1, -1.0
-        raise ConvergenceError(
-            f"Adaptive cannot meet tol = {self._tol:g} at t = {position.t:g} with any step "
-            "size; the solution may blow up there"
-        ) from failure
 
     def review(self, position: Position) -> Position | None:
         """Judge the run up to an output time; return a position from which to do it again."""
@@ -134,6 +109,24 @@ class Controller(Stepper):
         return None
 
     def _attempt(
+        self, position: Position, control: Control, previous: float, target: float
+    ) -> Position | None:
+        span, unseen = self._next_span(position, control, target)
+        size, after, is_limited, is_unstable = abs(span[1] - span[0]), None, False, False
+        try:
+            after, is_limited = self._judged(position, control, span, unseen)
+        except ConvergenceError as error:
+            control.size, is_unstable = size / 3, isinstance(error, UnstableStep)
+            raise
+        finally:
+            control.outside = control.outside if after else -1.0
+            if not self._flow.is_semilinear:
+                longest = min(self._dt, abs(target - previous), abs(self._span[1] - position.t))
+                control.note_decay(self._flow.fastest, size)
+                control.choose_kind(longest, is_limited, is_unstable, self._flow.only_damps)
+        return after
+
+    def _judged(
         self, position: Position, control: Control, span: Span, unseen: float
     ) -> tuple[Position | None, bool]:
         """Try a step and size the next.
@@ -175,27 +168,19 @@ class Controller(Stepper):
         motion = norm(flow.increment(position.state, *span).given.at_centre(frame))
         return max(resolution, allowed.step * (motion / length if motion < length else 1.0))
 
-    def _next_span(
-        self, position: Position, control: Control, target: float, shortest: float
-    ) -> tuple[Span, float]:
+    def _next_span(self, position: Position, control: Control, target: float) -> tuple[Span, float]:
         """Return the next step, and the error that it may make unseen in functions of t."""
-        t, unseen = position.t, 0.0
-
-        def end_for(size: float) -> float:
-            count = step_count(target - t, min(size, self._dt))
-            return target if count == 1 else t + (target - t) / count
 
         def tolerance(size: float) -> float:
             return _UNSEEN * self._local_tolerance(position, control, size).step
 
-        longest = self._trials[control.stiff].longest(position.state, (t, end_for(control.size)))
-        control.size = min(control.size, max(longest, 100 * shortest))
-        end = end_for(control.size)
-        for scan in self._scans:
-            level = max(position.state.log_norm(), self._log_scale(control, t), -LARGEST_LOG)
-            end, missed = scan.resolved((t, end), tolerance, capped_exp(level))
-            unseen += missed
-        return (t, end), unseen
+        t, trials = position.t, self._trials[control.stiff]
+        longest = trials.longest(
+            position.state, (t, end_of_step(t, target, min(control.size, self._dt)))
+        )
+        control.size = min(control.size, max(longest, 100 * SHORTEST * max(abs(t), self._duration)))
+        level = max(position.state.log_norm(), self._log_scale(control, t), -LARGEST_LOG)
+        return self._resolved(t, target, min(control.size, self._dt), tolerance, capped_exp(level))
 
     def _after(
         self, position: Position, control: Control, trial: Trial, allowed: Errors
@@ -243,10 +228,6 @@ class Controller(Stepper):
             growth, new = companion.growth(like, position, apart, trial, follow, self._least)
             growth = max(growth, 1.0)
         return growth, companion.coarsened(like, new, trial, self._rank, self._least)
-
-    @functools.cached_property
-    def _scans(self) -> list[Scan]:
-        return self._flow.scans(self._span)
 
     def _local_tolerance(self, position: Position, control: Control, size: float) -> Errors:
         lengths = size, abs(self._span[1] - position.t), self._duration
