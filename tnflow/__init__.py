@@ -6,7 +6,8 @@ from tnflow.baths.environments import Bath, Lead
 from tnflow.baths.model import with_baths
 from tnflow.drawing.storyboard import draw_schedule
 from tnflow.equations.kinds import Curve, Field, Linear, Schrodinger
-from tnflow.equations.lindblad import Lindblad
+from tnflow.equations.lindblad import Heisenberg, Lindblad
+from tnflow.equations.master import Master
 from tnflow.errors import ConvergenceError
 from tnflow.evolution import evolve, trajectory
 from tnflow.expressions.lazy import lazy
@@ -22,6 +23,7 @@ from tnflow.interop.quimb import from_quimb, to_quimb
 from tnflow.interop.tenpy import from_tenpy, to_tenpy
 from tnflow.interpolation.cross import cross
 from tnflow.jobs.correlator import correlator
+from tnflow.jobs.monte_carlo import monte_carlo
 from tnflow.jobs.spectra import spectrum
 from tnflow.jobs.thermal import thermal_state
 from tnflow.network.network import Network
@@ -53,9 +55,11 @@ __all__ = [
     "ConvergenceError",
     "Curve",
     "Field",
+    "Heisenberg",
     "Lead",
     "Lindblad",
     "Linear",
+    "Master",
     "Network",
     "Schrodinger",
     "Solution",
@@ -79,6 +83,7 @@ __all__ = [
     "lazy",
     "load",
     "models",
+    "monte_carlo",
     "plan",
     "project",
     "qtt",

@@ -1,6 +1,8 @@
 """The two ways to run an equation: to the end, or time by time."""
 
 import dataclasses
+import functools
+import itertools
 import math
 import os
 from collections.abc import Callable, Hashable, Iterator, Mapping
@@ -12,14 +14,15 @@ from tnflow.accuracy.method import Converged
 from tnflow.accuracy.record import NothingToCompare
 from tnflow.accuracy.series import Series
 from tnflow.accuracy.values import judged_shapes
-from tnflow.equations.kinds import Equation
+from tnflow.equations.kinds import Equation, looks_back
 from tnflow.integrators.adaptive.method import Adaptive
 from tnflow.integrators.method import Method
 from tnflow.runs.request import Request, as_times
 from tnflow.runs.run import Run, Work
-from tnflow.runs.solution import Solution, from_row
+from tnflow.runs.solution import Solution, from_row, joined
 from tnflow.runtime.checks import as_positive
 from tnflow.runtime.termination import Termination
+from tnflow.storage.atomic import as_path
 from tnflow.storage.checkpoint import Checkpoint
 from tnflow.tensors.base import TreeTensor
 
@@ -42,7 +45,7 @@ def evolve(
 
     Parameters
     ----------
-    equation : Linear, Schrodinger, Lindblad, Curve or Field
+    equation : Linear, Schrodinger, Lindblad, Heisenberg, Master, Curve or Field
         The differential equation.
     y0 : state, operator or Solution
         The value at ``times[0]``. A solution is continued from its end to any later times. Under
@@ -91,6 +94,28 @@ def evolve(
         If `checkpoint` cannot be written, before the first step.
     """
     checkpoint_every = as_positive(checkpoint_every, "checkpoint_every", or_zero=True)
+    if looks_back(equation) and len(outputs := _each_from_the_start(y0, times)) > 2:
+        files = [
+            checkpoint and f"{as_path(checkpoint, 'checkpoint')}.{k}"
+            for k in range(1, len(outputs) - 1)
+        ]
+        again = functools.partial(
+            evolve,
+            equation,
+            y0,
+            dt=dt,
+            method=method,
+            observe=observe,
+            normalize=normalize,
+            checkpoint_every=checkpoint_every,
+            progress=progress,
+            executor=executor,
+        )
+        runs = [
+            again([outputs[0], t], checkpoint=file)
+            for t, file in zip(outputs[1:], [*files, checkpoint])
+        ]
+        return joined(runs, outputs)
     is_kept = checkpoint is not None
     options = dt, method, observe, normalize, executor, is_kept
     if isinstance(y0, Solution):
@@ -115,6 +140,15 @@ def evolve(
         finally:
             if file:
                 file.close()
+
+
+def _each_from_the_start(y0: Any, times: Any) -> list[float]:
+    if isinstance(y0, Solution):
+        raise ValueError(
+            "later drives act first on an observable, so this solution cannot be continued; run "
+            "again from the start"
+        )
+    return as_times(times)
 
 
 def _request(
@@ -160,7 +194,9 @@ def _sequel(
         earlier.require_same(request.problem)
         run: Work = Series(request, earlier)
     else:
-        run = Run(request.replaced(method=method or Adaptive(), log_factor=log_factor))
+        run = Run(
+            request.replaced(method=method or Adaptive(), log_factor=log_factor, is_sequel=True)
+        )
 
     def finished(sequel: Solution) -> Solution:
         estimates = solution.error_estimate, sequel.error_estimate
@@ -195,6 +231,19 @@ def trajectory(
     not changed afterwards.
     """
     method = Adaptive() if method is None else method
+    if looks_back(equation) and len(outputs := as_times(times)) > 2:
+        again = functools.partial(
+            trajectory,
+            equation,
+            y0,
+            dt=dt,
+            method=method,
+            normalize=normalize,
+            progress=progress,
+            executor=executor,
+        )
+        later = (itertools.islice(again([outputs[0], t]), 1, None) for t in outputs[2:])
+        return itertools.chain(again(outputs[:2]), itertools.chain.from_iterable(later))
     run = Run(Request(equation, y0, times, dt, method, None, normalize, executor))
 
     def states() -> Iterator[tuple[float, Any]]:

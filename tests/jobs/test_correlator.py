@@ -19,6 +19,7 @@ from dense import (
 )
 from hypothesis import strategies as st
 from interacting import ELECTRON, FERMION, LEAVES, MODELS, SPIN, STAR, Model, free_fermions
+from open_systems import LOWER, SYSTEMS
 
 import tnflow as tn
 
@@ -278,3 +279,24 @@ def test_slips_with_a_thermal_state_get_a_hint():
         tn.correlator(h, thermal, SPIN.sz, SPIN.sz, [0, 1], site=0)
     with pytest.raises(TypeError, match=r"method=tn\.Converged\(tol\)"):
         tn.correlator(h, thermal.state, SPIN.sz, SPIN.sz, [0, 1], site=0, tol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["operator", "driven", "mixed", "open"])
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_any_state_and_open_systems(name, kind):
+    system, times = SYSTEMS[name](), np.linspace(0, 1.5, 4)
+    system = system._replace(jumps=system.jumps * (kind == "open"))
+    a, b = (FERMION.n, FERMION.n) if name == "fermions" else (LOWER, LOWER.T)
+    a, b = (FERMION.cdag, FERMION.c) if name == "fermions" and kind != "open" else (a, b)
+    site, drive = 2 if name == "fermions" else 0, (lambda t: 0.0) if kind == "operator" else np.sin
+    h, y, rho = [system.h, (system.drive, drive)], 2 * system.y0, system.rho0
+    if kind == "mixed":
+        y = system.build([(1, {}), (0.5, {1: np.diag([1, -1])})])
+        rho = y.to_dense() / 16
+    equation = {"operator": system.h, "open": tn.Lindblad(h, system.jumps)}.get(kind)
+    run = tn.correlator(equation or tn.Schrodinger(h), y, a, b, times, site=site)
+    later = system.flowed(system.dense({site: b}) @ rho, times, drive)
+    for i in range(4):
+        exact = np.einsum("ij,tji->t", system.dense({i: a}), later)
+        np.testing.assert_allclose(run.observed[i], exact, atol=1e-3)
+    assert max(abs(values).max() for values in run.observed.values()) > 0.1

@@ -152,7 +152,7 @@ def terminating(t):
 
 @posix
 def test_sigterm_writes_the_last_step_before_any_further_layer(path, monkeypatch, steps):
-    events, write, completed = [], checkpoint.write_snapshot, LayeredSteps.completed
+    events, write, completed = [], checkpoint.write_snapshot, LayeredSteps._completed
 
     def writing(path, snapshot):
         signal.raise_signal(signal.SIGTERM) if snapshot.position.t else None
@@ -162,7 +162,9 @@ def test_sigterm_writes_the_last_step_before_any_further_layer(path, monkeypatch
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit) as caught:
         patch.setattr(checkpoint, "write_snapshot", writing)
-        patch.setattr(LayeredSteps, "completed", lambda *a: events.append("layer") or completed(*a))
+        patch.setattr(
+            LayeredSteps, "_completed", lambda *a: events.append("layer") or completed(*a)
+        )
         quench(terminating, checkpoint=path)
     assert events == [0, 0.625, "layer", 0.625] and caught.value.code == 143
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL

@@ -42,9 +42,11 @@ def with_found_charges(problem: InitialValueProblem) -> TreeTensor | None:
 
 
 def _can_run(problem: InitialValueProblem, start: TreeTensor) -> bool:
-    """Tell whether the operators take the charges. They remember their blocks for the run."""
+    """Tell whether the equation takes the charges. Its operators remember their blocks."""
     try:
-        InitialValueProblem(problem.equation, start).new_flow()
+        charged = InitialValueProblem(problem.equation, start)
+        charged.new_flow()
+        charged.try_kicks()
     except ValueError:
         return False
     return True

@@ -9,7 +9,7 @@ from tnflow.equations.kinds import Equation, InitialValueProblem
 from tnflow.integrators import tebd
 from tnflow.integrators.bug import BUG
 from tnflow.integrators.method import FixedStep, Method, Planned
-from tnflow.integrators.position import Stepper
+from tnflow.integrators.position import DEFAULT_TOL, Stepper
 from tnflow.integrators.splitting import Splitting
 from tnflow.network.rewrites import Rewrite
 from tnflow.runtime.checks import as_positive, as_rank
@@ -44,6 +44,9 @@ class Converged(Method):
         bars, and a warning says up to which time the values hold. So it is with any other obstacle
         to a `tol` that you have given; to the default one, that is a `ConvergenceError`.
     """
+
+    # The default tolerance, as a part of each observable's scale.
+    relative = DEFAULT_TOL
 
     def __init__(
         self,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tnflow.accuracy import values
+from tnflow.accuracy.method import Converged
 from tnflow.accuracy.rule import Entry, Key, Table, largest
 from tnflow.accuracy.tolerances import Tolerances
 from tnflow.runs.observables import as_column
@@ -29,7 +30,7 @@ class NothingToCompare(ValueError):
 
 
 class Record:
-    """The runs of a `request` so far, judged by `tol`. `start` is the state at its first time.
+    """The runs of a `request` so far, judged by `options`. `start` is its first state.
 
     Attributes
     ----------
@@ -46,19 +47,21 @@ class Record:
         That run, with its error bars.
     """
 
-    def __init__(self, request: Request, start: TreeTensor, tol: Any) -> None:
+    def __init__(self, request: Request, start: TreeTensor, options: Converged) -> None:
         self._request, t, observables = request, request.times[0], request.observables
         first = observables.measure(t, start.copy())
-        self._shapes = shapes = values.judged_shapes(observables, t, start, first, tol is None)
+        self._shapes = shapes = values.judged_shapes(
+            observables, t, start, first, options.tol is None
+        )
         if not shapes:
             error = NothingToCompare(
                 "observe has nothing that Converged could compare between runs, which takes "
                 "numbers or arrays that depend only on t and the state. Add some, or use "
                 "tn.Adaptive(tol)"
             )
-            error.rows = [first]
+            error.rows = [] if t in request.kicks else [first]
             raise error
-        self._tolerances = Tolerances(tol, observables, shapes)
+        self._tolerances = Tolerances(options, observables, shapes)
         self.table, self._responses = Table(self._tolerances.common), dict[Hashable, float]()
         seen = {name: as_column(column) for name, column in observables.by_name([first]).items()}
         self.table.units = self._first_units = self._units(seen, {})[0]

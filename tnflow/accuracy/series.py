@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future
 from typing import Any
 
@@ -65,7 +65,7 @@ class Series:
         self.request, self._options, like = request, request.method, request.problem.like
         self._earlier = earlier if request.times[0] != request.origin else None
         y = self._earlier.ends[0, 0][0] if self._earlier else like.from_canonical(like.canonical)
-        self.record = Record(request, y, request.method.tol)
+        self.record = Record(request, y, request.method)
         self._settings = Settings(request, self.record.accuracy, self.record.is_smooth)
         self._starts, self._ends = dict[Key, End](), dict[Key, End]()
         self._futures: dict[Key, Future] = {}
@@ -352,8 +352,14 @@ class Series:
                     request.dt,
                     request.method,
                 )
-                options = request.observables, request.normalize, request.stops
-                self._futures[other] = executor.submit(_run_alone, arguments, *options)
+                shared = {
+                    name: vars(request)[name]
+                    for name in ("observables", "stops", "kicks", "is_sequel")
+                    if name in vars(request)
+                }
+                self._futures[other] = executor.submit(
+                    _run_alone, arguments, request.normalize, shared
+                )
 
     def _close(self) -> None:
         for future in self._futures.values():
@@ -361,13 +367,13 @@ class Series:
 
 
 def _run_alone(
-    arguments: Any, observables: Any, normalize: bool, stops: Sequence[float]
+    arguments: Any, normalize: bool, shared: dict[str, Any]
 ) -> tuple[Solution, list[str]]:
     """Return the solution of one run and its warnings."""
     said: list[str] = []
     with collected([]):
         request = Request(*arguments, observe=None, normalize=normalize)  # type: ignore[misc]
-        run = Run(request.replaced(observables=observables, stops=stops), "", said)
+        run = Run(request.replaced(**shared), "", said)
     for _ in run.advance(progress=False):
         pass
     return run.standing().solution(), said

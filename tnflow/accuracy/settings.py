@@ -87,7 +87,7 @@ class Settings:
         )
         self._method: Any = first_method(self._options, flow)
         self._drives = Drives(
-            flow, (request.origin, request.times[-1]), min(accuracy, ranks.COARSEST)
+            flow, (request.origin, request.times[-1]), min(accuracy, ranks.COARSEST), request.kicks
         )
         self._strength, spacing = 0.0, np.abs(np.diff(request.times)).max(initial=0)
         if isinstance(self._method, TEBD) and request.origin != request.times[-1]:
@@ -144,7 +144,9 @@ class Settings:
             self._latest = self._request.replaced(problem=problem)
         request = self._latest.replaced(method=self.method(key), dt=steps.dt, times=steps.times)
         if start:
-            return request.replaced(stops=steps.stops, origin=request.times[0], log_factor=start[1])
+            return request.replaced(
+                stops=steps.stops, origin=request.times[0], log_factor=start[1], is_sequel=True
+            )
         return request.replaced(stops=[*self._earlier_stops(key), *steps.stops])
 
     def steps(self, key: Key) -> Steps:

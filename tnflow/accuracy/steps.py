@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ class Steps(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """Steps of at most `dt` between `knots`, which are the output `times` and the jumps of drives.
+    """Steps of at most `dt` between `knots`, which are the output `times` and all jumps and kicks.
 
     That is the fineness 0. A higher one divides each step. A lower one passes over output times,
     which is allowed down to `coarsest`.
@@ -75,29 +75,33 @@ class Grid(NamedTuple):
 
 
 class Drives:
-    """What the functions of t allow of the steps over `span`, for a relative `accuracy`."""
+    """What functions of t and `kicks` allow of the steps over `span`, for a relative `accuracy`."""
 
-    def __init__(self, flow: Flow, span: Span, accuracy: float) -> None:
+    def __init__(self, flow: Flow, span: Span, accuracy: float, kicks: Iterable[float]) -> None:
+        self._kicks = sorted(kicks)
         self._scans, self._duration = flow.scans(span), abs(span[1] - span[0])
         self._is_blind = flow.kind not in (Kind.OPERATORS, Kind.SOURCE)
         self._scale, self._accuracy = capped_exp(flow.like.canonical.log_norm()), accuracy
 
     def grid(self, times: Sequence[float], dt: float, order: int) -> Grid:
         """Return the grid whose coarsest steps are at most `dt`, and resolve all pulses."""
-        times, longest = list(times), _longest(times)
+        kicks, outputs = [t for t in self._kicks if times[0] < t < times[-1]], list(times)
+        times = sorted({*times, *kicks}) if kicks else outputs
+        longest = _longest(times)
         if not longest:
             return Grid(times, times, math.inf, order)
         dt = min(dt, self._duration / _BLIND_STEPS) if self._is_blind else dt
         first = longest / step_count(longest, dt)
         for parts in _EQUAL_STEPS:
             if self._resolves(self._overlapping(times, first / parts)):
-                grid = Grid(times, times, first / parts, order)
+                grid = Grid(outputs, times, first / parts, order)
                 break
         else:
             knots = [times[0], *self._special_ends(times, first)]
-            return Grid(times, knots, min(first, _longest(knots)), order)
+            return Grid(outputs, knots, min(first, _longest(knots)), order)
         # Among uneven times, the longest step might hardly change, and hide its error.
         is_even = grid.dt == longest < _EVEN * np.abs(np.diff(times)).min()
+        is_even &= not any(times[0] < t <= times[-1] for t in self._kicks)  # values jump there
         while is_even and 2 * grid.factor(grid.coarsest - 1) < len(times):
             steps = grid.steps(grid.coarsest - 1)
             if step_count(steps.dt, dt) > 1 or not self._resolves(itertools.pairwise(steps.times)):

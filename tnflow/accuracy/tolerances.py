@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 
+from tnflow.accuracy.method import Converged
 from tnflow.accuracy.rule import LEAST_BAR, largest
 from tnflow.accuracy.values import Shapes, as_numbers, disturbed, tentatively
-from tnflow.integrators.position import DEFAULT_TOL
 from tnflow.runs.observables import Observables, as_column
 from tnflow.runs.solution import Solution
 
@@ -20,7 +19,7 @@ _HIDDEN = 1e-5
 
 
 class Tolerances:
-    """The argument `tol` of `Converged`, for the values that have these `shapes`.
+    """The `tol` of some `options`, for the values that have these `shapes`.
 
     A value that vanishes, as by symmetry, has no scale of its own: all that runs show of it is
     their error. It is judged by its *response*, its change per relative error of the state.
@@ -31,12 +30,13 @@ class Tolerances:
         The tolerance of all values, once each is measured in its unit.
     """
 
-    def __init__(self, tol: Any, observables: Observables, shapes: Shapes) -> None:
+    def __init__(self, options: Converged, observables: Observables, shapes: Shapes) -> None:
         self._observables, self._shapes = observables, shapes
+        tol, self._relative = options.tol, options.relative
         if isinstance(tol, float):
             self.common, self._given = tol, dict.fromkeys(shapes, tol)
         else:
-            self.common, self._given = DEFAULT_TOL, tol or {}
+            self.common, self._given = self._relative, tol or {}
         if unknown := [name for name in self._given if name not in observables.items]:
             raise ValueError(
                 f"tol names {unknown[0]!r}, but observe has only {[*observables.items]}"
@@ -52,12 +52,12 @@ class Tolerances:
         tolerances = {}
         for name in self._shapes:
             scale, response = self._largest(name, observed[name]), responses.get(name, 0.0)
-            default = DEFAULT_TOL * scale
+            default = self._relative * scale
             if scale <= _DISTURBANCE * response:
-                default = DEFAULT_TOL * response
+                default = self._relative * response
             elif scale <= 2 * largest(spreads.get(name, 0.0)):
                 default = max(default, _HIDDEN * response)
-            tolerances[name] = tol = self._given.get(name, default or DEFAULT_TOL)
+            tolerances[name] = tol = self._given.get(name, default or self._relative)
             if tol < LEAST_BAR * scale:
                 raise ValueError(
                     f"tol = {tol:g} is below the rounding errors of observe[{name!r}], whose "

@@ -1,4 +1,4 @@
-"""Hang the sites of the modes on the system's tree, and carry its tensors over to the new one."""
+"""Hang the sites of the modes on the system's tree."""
 
 import collections
 import itertools
@@ -9,7 +9,6 @@ import networkx as nx
 import numpy as np
 
 from tnflow.baths.levels import ModeSite
-from tnflow.tensors.data import TreeData
 from tnflow.tensors.tree import Tree
 
 # Sites with so few states in all form a chain: a junction could not lower their ranks.
@@ -64,21 +63,3 @@ def tree_with(system: Tree, sites: Mapping[Hashable, ModeSite]) -> Tree:
                 graph = nx.contracted_nodes(graph, host, top, self_loops=False)
     sizes = system.dims | {name: len(site.quanta) for name, site in sites.items()}
     return Tree.from_graph(graph, {name: sizes[name] for name in order})
-
-
-def extended(x: TreeData, tree: Tree, kind: type) -> TreeData:
-    """Return `x` on a larger `tree`, times the vacuum or the identity on the new sites."""
-    old, cores, patterns = x.tree, [], {}
-    known = {name: node for node, name in enumerate(old.names)}
-    for node, (name, size) in enumerate(zip(tree.names, tree.sizes)):
-        around = [tree.names[other] for other in tree.neighbours[node]]
-        if name not in known:
-            site = np.eye(size if x.legs == 2 else 1, size)
-            cores.append(site.reshape(-1, *[1] * len(around)))
-            continue
-        kept = [old.axis(known[name], known[other]) for other in around if other in known]
-        added = [axis for axis, other in enumerate(around, 1) if other not in known]
-        cores.append(np.expand_dims(x.dense.stored[known[name]].transpose(0, *kept), added).copy())
-        if known[name] in x.dense.patterns:
-            patterns[node] = x.patterns[known[name]]
-    return TreeData(kind, tree, cores, None, patterns)

@@ -10,7 +10,7 @@ import numpy as np
 from tnflow.baths.couplings import Coupling, adjoint, overlap, read_couplings
 from tnflow.baths.equation import SchrodingerWithBaths
 from tnflow.baths.fit import fitted, response_rate
-from tnflow.baths.layout import extended, tree_with
+from tnflow.baths.layout import tree_with
 from tnflow.baths.levels import ModeSite, mode_sites
 from tnflow.baths.motion import Motion, System
 from tnflow.baths.trial import Trial
@@ -19,6 +19,7 @@ from tnflow.models.sites import boson
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_positive, as_tolerance
 from tnflow.tensors.base import data_of
+from tnflow.tensors.build.extension import extended
 from tnflow.tensors.build.fermions import Statistics
 from tnflow.tensors.build.terms import Term
 from tnflow.tensors.operator import TreeOperator, operator_from_terms

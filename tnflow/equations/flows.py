@@ -24,6 +24,7 @@ from tnflow.sweep.expansion import Increment
 from tnflow.sweep.local import ProjectedOperator
 from tnflow.sweep.placement import place
 from tnflow.sweep.right_hand_side import RightHandSide
+from tnflow.sweep.sums import Sum
 from tnflow.tensors.canonical.frame import Frame
 from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
@@ -112,8 +113,12 @@ class Flow(abc.ABC):
     autonomous = False
     # Whether the run keeps the norm at 1.
     normalizes = False
+    # Whether anything but the flow changes the state.
+    is_kicked = False
     # Where the run sends work that is independent.
     executor: Executor | None = None
+    # What the sweeps have to conserve.
+    sum: Sum | None = None
 
     def __init__(self, like: TreeData) -> None:
         self.like, self.tree = like, like.tree
@@ -216,6 +221,10 @@ class Flow(abc.ABC):
     def sets_in(self, before: Span, span: Span) -> bool:
         """Tell whether a part of F is known to be far stronger in `span` than just `before`."""
         return False
+
+    def with_sum_of(self, before: Canonical, state: Canonical, span: Span) -> Canonical:
+        """Return the `state` after a step over `span`, with the `sum` that it had `before`."""
+        return state
 
     def left_sector(self, state: Canonical, tol: float) -> str | None:
         """Describe how `state` has left a sector that the equation keeps, if it has."""

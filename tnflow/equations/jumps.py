@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from tnflow.runtime.checks import as_positive, as_scalar
-from tnflow.tensors.arithmetic.superoperators import between, from_left, from_right, squared
+from tnflow.tensors.arithmetic.superoperators import between, from_left, from_right
+from tnflow.tensors.arithmetic.vectorised import squared
 from tnflow.tensors.base import data_of
 from tnflow.tensors.build.factors import read_factors
 from tnflow.tensors.build.fermions import Product, Statistics

@@ -4,12 +4,13 @@ import abc
 import copy
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from tnflow.equations.flows import COEFFICIENT, CURVE, FIELD, SOURCE, CurveFlow, FieldFlow, Flow
+from tnflow.equations.kicks import Kick, Kicks, as_functions, read_kicks
 from tnflow.equations.linear_flow import LinearFlow, Operators
 from tnflow.equations.semilinear_flow import SemilinearFlow
 from tnflow.expressions.lazy import as_expression
@@ -17,7 +18,7 @@ from tnflow.runtime.checks import as_coefficient, is_foreign_matrix
 from tnflow.tensors.base import TreeTensor, data_of, require_tree_tensor
 from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.operator import require_operator
+from tnflow.tensors.operator import TreeOperator, require_operator
 from tnflow.tensors.state import TreeState
 
 # Gives the mean of an operator, or of a product {site: matrix}, in a state.
@@ -28,6 +29,11 @@ class Equation(abc.ABC):
     """A differential equation for a state or an operator. It can be used for any number of runs."""
 
     _context: dict[str, Any] | None = None
+    _kicks: Kicks = {}  # noqa: RUF012 - it is never changed
+    # Whether ``observe`` has states, in which the unknown is measured, in the place of operators.
+    _observes_states = False
+    # Whether the solution at each time takes a run of its own, of the equation from `_over`.
+    _looks_back = False
 
     @abc.abstractmethod
     def _flow(self, y0: TreeData) -> Flow:
@@ -45,6 +51,10 @@ class Equation(abc.ABC):
     def _generators(self) -> Operators:
         """The operators of the flow, if the right-hand side consists of them alone."""
         return ()
+
+    def _over(self, begin: float, end: float) -> "Equation":
+        """Return the equation that leads from the first of two times to the second."""
+        return self
 
     def _unknown(self, y0: TreeTensor) -> TreeTensor:
         """Return the user's start as a tensor of the kind that the solution is."""
@@ -74,15 +84,19 @@ class InitialValueProblem:
     ----------
     y0 : state or operator
         The start, as a tensor of the kind that the solution is; `like` is its inside.
-    parts, can_normalize, generators, expectation, new_flow, to_flow, from_flow, watch
+    parts, can_normalize, generators, expectation, observes_states, new_flow, to_flow, from_flow,
+    watch
         See `Equation`.
+    kicks : dict
+        What happens at some times.
     """
 
     def __init__(self, equation: Any, y0: Any) -> None:
         self.equation = equation = require_equation(equation)
         self.y0 = equation._unknown(require_tree_tensor(y0, "y0").copy())
         self.like = like = data_of(self.y0)
-        self.parts = equation._parts() | (equation._context or {})
+        self.parts, self.kicks = parts_of(equation), kicks_of(equation)
+        self.observes_states = equation._observes_states
         self.can_normalize = equation._can_normalize
         self.generators = equation._generators
         self.expectation = equation._expectation(like)
@@ -90,6 +104,16 @@ class InitialValueProblem:
         self.new_flow = functools.partial(equation._flow, like)
         self.to_flow = functools.partial(equation._to_flow, y0=like)
         self.from_flow = functools.partial(equation._from_flow, y0=like)
+
+    def try_kicks(self) -> None:
+        """Refuse kicks that do not fit the sites or the charges."""
+        product = (
+            data_of(self.like.from_canonical(self.like.rounded(1, 0.0)))
+            if self.kicks
+            else self.like
+        )
+        for kick in self.kicks.values():
+            kick(product, 1, 0.0)
 
 
 class Linear(Equation):
@@ -144,13 +168,17 @@ class Schrodinger(Linear):
     ----------
     h : operator or list
         An operator, Hermitian or not, or ``[h0, (h1, f1), ...]`` for ``h0 + f1(t) * h1 + ...``.
+    kicks : list of (t, gates)
+        What ``apply`` takes, to act at these times. A kick at an output time precedes the output,
+        also at the first. Kicks outside of the run are left out.
     """
 
     _factor = -1j
     _argument = "h"
 
-    def __init__(self, h: Any) -> None:
+    def __init__(self, h: Any, kicks: Iterable[tuple[float, Any]] = ()) -> None:
         super().__init__(h)
+        self._kicks = read_kicks(kicks)
 
 
 class Curve(Equation):
@@ -228,10 +256,37 @@ def require_equation(value: Any) -> Equation:
     """Return `value`, which must be an equation."""
     if not isinstance(value, Equation):
         raise TypeError(
-            "equation must be tn.Schrodinger(h), tn.Linear(a), tn.Lindblad(h, jumps), "
-            f"tn.Curve(a) or tn.Field(f), not {type(value).__name__}"
+            "equation must be one such as tn.Schrodinger(h), tn.Linear(a), tn.Lindblad(h, jumps) "
+            f"or tn.Field(f), not {type(value).__name__}"
         )
     return value
+
+
+def constant_hamiltonian(equation: Equation) -> TreeOperator | None:
+    """Return the operator of a plain Schrodinger equation without drives and kicks."""
+    if type(equation) is not Schrodinger or equation._kicks or equation._operators[-1][1]:
+        return None
+    return equation._operators[0][0]
+
+
+def kicks_of(equation: Equation) -> dict[float, Kick]:
+    """Return what happens at some times."""
+    return as_functions(equation._kicks)
+
+
+def parts_of(equation: Equation) -> dict[str, Any]:
+    """Return by name all that defines an equation, for checkpoints."""
+    return equation._parts() | (equation._context or {}) | {"kicks": equation._kicks or None}
+
+
+def looks_back(equation: Equation) -> bool:
+    """Tell whether the solution at each time takes a run of its own."""
+    return require_equation(equation)._looks_back
+
+
+def over(equation: Equation, times: list[float]) -> Equation:
+    """Return the equation for a run through `times`."""
+    return require_equation(equation)._over(times[0], times[-1])
 
 
 def in_context(equation: Equation, context: dict[str, Any]) -> Equation:

@@ -218,8 +218,8 @@ class LinearFlow(Flow):
         """Describe how `state` has left a sector that the equation keeps, if it has."""
         if self.like.charges or self.kind is not Kind.OPERATORS or self.preserves_distances():
             return None
-        if any(data_of(a).patterns for a in self._operators):
-            return None  # finding their charges would make sparse sites dense
+        if self.is_kicked or any(data_of(a).patterns for a in self._operators):
+            return None  # a kick may change charges, and finding them would make sparse sites dense
         if norm(state.cores[state.centre]) == 0 or self.like.canonical.log_norm() == -math.inf:
             return None
         weighted = (

@@ -38,7 +38,6 @@ _LATER_PARTS = 4, 6
 _PICARD_GAIN = 0.3
 # The directions of F that a bond gains in one iteration. The local problems find the others.
 _ENRICHMENT = 4
-LAYER = True
 # The part of the tolerance that the bases may miss, and the part of that for each local problem.
 _BASES_SHARE, SOLVER_SHARE = 0.3, 0.02
 # No tolerance for a local problem or a residual is set below this.
@@ -212,9 +211,7 @@ class BasisUpdates(Augmentation):
         tol = min(self._limits.local_tol, max(SOLVER_SHARE * self.bond_tol, _FINEST))
         # The integrals hold the initial layer, which dies out before the first stage. That saves
         # a third of the work on a discontinuous start, and keeps probability in master equations.
-        has_layer = (
-            LAYER and self._is_first and self.stiffness > TRANSIENT and bool(flow.couples_sites())
-        )
+        has_layer = self._is_first and self.stiffness > TRANSIENT and bool(flow.couples_sites())
         with_integrals = has_layer or self.is_stiff_non_hermitian
         found = flow.stages(frame, span, self._parts, self._forcing, tol, with_integrals)
         self._stages, self.stiffness = found[-self._parts :], max(self.stiffness, flow.damping)

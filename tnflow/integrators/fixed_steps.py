@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 from tnflow.equations.flows import Flow, Span
 from tnflow.errors import warn
-from tnflow.integrators.position import Limits, Position, Stepper, step_count
+from tnflow.integrators.position import Change, Limits, Position, Stepper, step_count
 from tnflow.integrators.step import Step
-from tnflow.network.rewrites import Augment, Bridge, Expand, Fill, Gates, Repeat, Rewrite
+from tnflow.network.rewrites import Augment, Bridge, Expand, Fill, Gates, Repeat, Rewrite, Truncate
 from tnflow.sweep.expansion import expand_all
 from tnflow.tensors.base import data_of
 from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
+from tnflow.tensors.tree import UNLIMITED
 
 # A step is far too long if its last two basis updates differ by this much.
 _UNCONVERGED, TOO_LONG = 0.3, "is far too long for this equation"
@@ -20,6 +21,8 @@ _SAME_TIME = 1e-9
 # In `Position.control`: whether a bond that is stuck at rank 1 is only warned of, as it was for
 # the runs in checkpoints up to version 4.
 MAY_BE_STUCK = "may_be_stuck"
+# And the time of the start or of the last kick, after which the bonds are built up anew.
+_ORIGIN = "origin"
 
 
 class EqualSteps(Stepper):
@@ -38,13 +41,14 @@ class EqualSteps(Stepper):
         self._name, self.schedule, self._limits = name, schedule, limits
         self._flow, self._span, self._dt, self._starts = flow, span, dt, [start]
         widening = (Expand, Augment, Bridge, Repeat, Gates, *([Fill] if limits.rank else []))
+        self._adapts = any(isinstance(rewrite, Truncate | Gates) for rewrite in schedule)
         self.may_stick = limits.rank != 1 and not any(isinstance(r, widening) for r in schedule)
 
     def start(self) -> Position:
         """Return the position at the first time. This can be called once."""
         # On a copy, so that the start in this form is freed once the run has left it.
         state = data_of(self._starts.pop().tensor().copy()).canonical
-        return Position(self._span[0], state, control={MAY_BE_STUCK: 0.0})
+        return Position(self._span[0], state, control={MAY_BE_STUCK: 0.0, _ORIGIN: self._span[0]})
 
     def step(self, position: Position, previous: float, target: float) -> Position:
         """Take one step from `position`, on the way from the time `previous` to `target`."""
@@ -52,7 +56,7 @@ class EqualSteps(Stepper):
 
     def over(self, position: Position, span: Span) -> Position:
         """Run the schedule once, from `position` over `span`."""
-        (begin, end), origin = span, self._span[0]
+        (begin, end), origin = span, position.control[_ORIGIN]
         earlier = origin if abs(begin - origin) < abs(end - begin) else begin - (end - begin)
         before = None if begin == origin else (earlier, begin)
         step = Step(self._flow, span, self._limits, position.stats["steps"], before)
@@ -65,8 +69,21 @@ class EqualSteps(Stepper):
             )
         if not before and state.max_rank == 1:
             self._require_unstuck(state, span)
+        error = 0.0
+        if self._flow.sum:  # it has widened the bonds
+            ranks = [1, *(core.shape[1] for core in position.state.cores[1:])]
+            state, error = self._flow.sum.cut(
+                state, self._limits.ranks or (UNLIMITED if self._adapts else ranks)
+            )
         after = dataclasses.replace(position, t=end, state=state)
-        return after.counted(discarded_weight=step.discarded)
+        return after.counted(discarded_weight=step.discarded + error**2)
+
+    def kicked(self, position: Position, kick: Change) -> Position:
+        """Return the position from which to go on after a sudden change of the state."""
+        state, error = kick(position.state, self._limits.rank, self._limits.cutoff)
+        control = position.control | {_ORIGIN: position.t}
+        after = dataclasses.replace(position, state=state, control=control)
+        return after.counted(discarded_weight=error**2)
 
     def review(self, position: Position) -> None:
         """Accept the run, unless it has left a bond at rank 1 that should have grown."""

@@ -9,7 +9,7 @@ from concurrent.futures import Executor
 from tnflow.arrays.cores import contiguous
 from tnflow.equations.flows import Flow, Span
 from tnflow.integrators.fixed_steps import EqualSteps
-from tnflow.integrators.position import Limits, Position
+from tnflow.integrators.position import Change, Limits, Position
 from tnflow.integrators.step import Step
 from tnflow.network.rewrites import Gates, Rewrite
 from tnflow.tensors.canonical.frame import Frame
@@ -45,12 +45,12 @@ class LayeredSteps(EqualSteps):
 
     def start(self) -> Position:
         """Return the position at the first time. This can be called once."""
-        position = super().start()
-        return dataclasses.replace(
-            position,
-            state=in_schmidt_bases(self._flow.like.frame(position.state)),
-            control={IS_SCHMIDT: float(bool(self._layers)), LACKS_LAYER: 0.0},
-        )
+        return self._prepared(super().start())
+
+    def kicked(self, position: Position, kick: Change) -> Position:
+        """Return the position from which to go on after a sudden change of the state."""
+        after = super().kicked(position, kick)
+        return self._prepared(after) if position.control[IS_SCHMIDT] else after
 
     def step(self, position: Position, previous: float, target: float) -> Position:
         """Take one step from `position`, on the way from the time `previous` to `target`."""
@@ -90,6 +90,11 @@ class LayeredSteps(EqualSteps):
             with contextlib.suppress(Exception):  # what has ended the run may strike again
                 self._whole = self._completed(position, *interval)
         return self._whole
+
+    def _prepared(self, position: Position) -> Position:
+        frame = self._flow.like.frame(position.state)
+        control = position.control | {IS_SCHMIDT: float(bool(self._layers)), LACKS_LAYER: 0.0}
+        return dataclasses.replace(position, state=in_schmidt_bases(frame), control=control)
 
     def _completed(self, position: Position, previous: float, target: float) -> Position:
         span = position.t - self._size(previous, target), position.t

@@ -8,7 +8,7 @@ from tnflow.equations.signals import GOLDEN
 from tnflow.errors import collected
 from tnflow.integrators.controlled_steps import ControlledSteps
 from tnflow.integrators.fixed_steps import EqualSteps
-from tnflow.integrators.position import DEFAULT_TOL, Position, distance
+from tnflow.integrators.position import DEFAULT_TOL, Change, Position, distance
 from tnflow.local.control import NEAR_ZERO, step_factor
 from tnflow.tensors.canonical.gauge import capped_exp
 
@@ -47,6 +47,10 @@ class MeasuredSteps(ControlledSteps):
         """Return the position at the first time. This can be called once."""
         position, control = self._steps.start(), _Control(self._duration)
         return dataclasses.replace(position, control=position.control | vars(control))
+
+    def kicked(self, position: Position, kick: Change) -> Position:
+        """Return the position from which to go on after a sudden change of the state."""
+        return self._steps.kicked(position, kick)
 
     def review(self, position: Position) -> None:
         """Judge the run as if its steps had been given."""

@@ -17,6 +17,9 @@ from tnflow.tensors.tree import UNLIMITED, Ranks
 # For each node, the size up to which the bond to its parent keeps all but rounding noise.
 LeastRanks = Sequence[int] | None
 
+# Changes a state within a rank and a cutoff, and also gives the relative error of that.
+Change = Callable[[Canonical, int | None, float], tuple[Canonical, float]]
+
 # The relative error of a run whose caller has named none.
 DEFAULT_TOL = 1e-3
 # The relative size of artificial rounding errors: far enough above real ones to measure growth.
@@ -94,6 +97,9 @@ class Stepper(Protocol):
 
     def review(self, position: Position) -> Position | None:
         """Judge the run up to an output time; return a position from which to do it again."""
+
+    def kicked(self, position: Position, kick: Change) -> Position:
+        """Return the position from which to go on after a sudden change of the state."""
 
     def shown(
         self, position: Position, interval: Sequence[float], at_once: bool

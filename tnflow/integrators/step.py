@@ -12,7 +12,7 @@ from tnflow.equations.propagators import Propagators
 from tnflow.errors import ConvergenceError
 from tnflow.integrators.basis_updates import BasisUpdates
 from tnflow.integrators.position import Limits
-from tnflow.network.rewrites import Augment, Bond, Expand, Pair, Rewrite, Truncate
+from tnflow.network.rewrites import Augment, Bond, Evolve, Expand, Pair, Rewrite, Truncate
 from tnflow.sweep import interpreter
 from tnflow.sweep.expansion import Expansion, expand_all, widest
 from tnflow.tensors.build.padding import padded
@@ -77,7 +77,13 @@ class Step(interpreter.Handler):
 
     def take(self, schedule: Sequence[Rewrite], state: Canonical) -> Canonical:
         """Return `state` after the rewrites of `schedule`."""
-        self._start, frame = state, self._flow.like.frame(state)
+        self._start, total = state, self._flow.sum
+        is_swept = any(type(rewrite) is Evolve for rewrite in schedule)
+        frame = (
+            total.frame(state, self._limits.local_tol)
+            if total and is_swept
+            else self._flow.like.frame(state)
+        )
         rank, cutoff = self._limits.cuts, self._limits.cutoff
         try:
             self.discarded = interpreter.run(schedule, frame, self, rank=rank, cutoff=cutoff)
@@ -223,7 +229,7 @@ class Step(interpreter.Handler):
         return end if fraction == 1 else begin + fraction * (end - begin)
 
     def _basis_updates(self, frame: Frame) -> BasisUpdates:
-        return BasisUpdates(self._flow, frame, self._span, self._limits, self._number == 0)
+        return BasisUpdates(self._flow, frame, self._span, self._limits, not self._before)
 
     def _make_room(self, frame: Frame, rank: int) -> float:
         """Cut the directions of negligible weight from full bonds, and return the error."""

@@ -1,9 +1,9 @@
-"""The correlations in time of an eigenstate or a thermal state, for all sites from one run."""
+"""The correlations in time of a state or a density operator, for all sites from one run."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,20 @@ import numpy as np
 from tnflow.accuracy.method import Converged
 from tnflow.arrays.cores import values
 from tnflow.arrays.scaling import LOG_2
-from tnflow.equations.kinds import Schrodinger, in_context
-from tnflow.equations.lindblad import Lindblad
+from tnflow.equations.branches import TwoBranches
+from tnflow.equations.kinds import (
+    Equation,
+    InitialValueProblem,
+    Schrodinger,
+    constant_hamiltonian,
+    in_context,
+)
+from tnflow.equations.lindblad import Heisenberg, Lindblad, for_operators, has_jumps
 from tnflow.evolution import evolve
 from tnflow.integrators.splitting import Splitting
 from tnflow.jobs import moments
-from tnflow.runs.observables import Smooth
-from tnflow.runs.solution import Solution
+from tnflow.runs.observables import Observables, Smooth
+from tnflow.runs.solution import Solution, joined
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array
 from tnflow.storage.atomic import as_path
@@ -25,6 +32,7 @@ from tnflow.tensors.base import TreeTensor, data_of, require_tree_tensor
 from tnflow.tensors.build.factors import Factor, read_factors, wherever_it_fits
 from tnflow.tensors.build.fermions import Statistics
 from tnflow.tensors.data import TreeData
+from tnflow.tensors.measure import norms
 from tnflow.tensors.measure.transitions import transition_matrices
 from tnflow.tensors.operator import TreeOperator, operator_from_terms
 from tnflow.tensors.symmetry import conversion
@@ -32,7 +40,7 @@ from tnflow.tensors.tree import Tree
 
 # The tolerance of the default method, and that by which y is judged under a method without one.
 _TOL = 1e-3
-# The largest residual of a stationary y, as a part of that of a random state.
+# The largest residual of an eigenstate, as a part of that of a random state.
 _STATIONARY = 0.02
 # The drift of y is seen at this part of the times too, since it may vanish at both ends.
 _INNER = 0.38
@@ -42,7 +50,7 @@ _Part = tuple[dict[int, np.ndarray], dict[int, np.ndarray]]
 
 
 def correlator(
-    h: TreeOperator,
+    h: TreeOperator | Equation,
     y: TreeTensor,
     a: Any,
     b: Any,
@@ -54,23 +62,23 @@ def correlator(
 ) -> Solution:
     """Return ``<a_i(t) b_site>`` for all sites i, where ``a(t) = exp(i h t) a exp(-i h t)``.
 
-    It takes one run of `evolve` from ``b @ y``, and a second one if `times` has both signs. A
-    density operator is evolved from both sides, so that it changes only within the light cone of
-    `site`. All sites are measured in two sweeps.
+    It takes one run of `evolve` from ``b @ y``, and a second one if `times` has both signs. A pure
+    state that is no eigenstate is evolved beside that, as one state of up to twice the rank. For an
+    open system the result is that of the quantum regression theorem.
 
     Parameters
     ----------
-    h : operator
-        A Hermitian operator.
+    h : operator, Schrodinger or Lindblad
+        A Hermitian operator, or an equation, which may be that of a model with baths.
     y : state or operator
-        An eigenstate of `h`, or a density operator that commutes with it; of any norm or trace.
-        Its charges are kept if `b` changes them by a definite amount.
+        The state or density operator at t = 0, of any norm or trace.
     a : array_like or dict
         A matrix for all sites of its size, or ``{site: matrix}``.
     b : array_like
         The matrix on `site`.
     times : array_like
-        Any real times. The run starts at 0, whether that is among them or not.
+        Any real times; for an open system none below 0. The run starts at 0, whether that is among
+        them or not.
     site : hashable
         Where `b` acts.
     parity : list or dict, optional
@@ -87,118 +95,208 @@ def correlator(
         ``observed[i]`` has the values for the site i, and ``observed_error[i]`` their error bars.
         ``state`` is ``b @ y`` at the largest time, or at the lowest if none is positive, and
         ``stats`` belongs to that run.
-
-    Raises
-    ------
-    ValueError
-        If `y` is not stationary: if ``|h y - E y| / |y|``, or ``|h y - y h| / |y|``, is above 2% of
-        the standard deviation of all eigenvalues, or above 1 / t. A smaller residual does not
-        affect an operator's values. A state is also refused if the effect of its residual, as
-        estimated before and after the run, is above the method's ``tol``, or 1e-3.
     """
-    h, times = moments.require_hamiltonian(h), _read_times(times)
-    tree, longest = data_of(h).tree, float(abs(times).max())
-    tree.require_same(data_of(require_tree_tensor(y, "y")).tree, "h and y")
-    is_pure, tree = data_of(y).legs == 1, tree.informed_by(data_of(y).tree)
-    factors, (source,) = _read_factors(tree, a, "a"), _read_factors(tree, {site: b}, "b")
-    statistics = Statistics(tree, parity, [*factors, source])
-    if not isinstance(a, Mapping):  # as `parity` may have told only now where there are fermions
-        factors = _read_factors(statistics.tree, a, "a")
-    products = statistics.kronecker_products([source], "b")
-    terms = [(1.0, {tree.names[node]: m for node, m in product.items()}) for product in products]
-    kick, parts = operator_from_terms(tree, terms), _parts(factors, statistics)
-    matrices = {factor.node: factor.matrix for factor in factors}
+    equation = h if isinstance(h, Equation) else Schrodinger(moments.require_hamiltonian(h))
+    if not isinstance(equation, Schrodinger | Lindblad) or isinstance(equation, Heisenberg):
+        raise TypeError(f"h must be an operator, tn.Schrodinger or tn.Lindblad, not {equation!r}")
     if "tol" in options:
         raise TypeError("correlator takes its tolerance from the method: method=tn.Converged(tol)")
     if options.get("normalize"):
         raise ValueError("normalize=True would divide the size of b y out of the correlator")
-    try:
-        start = kick @ y
-    except ValueError:  # b has no definite charge
-        start = kick @ (y := y.without_charges())
-    with threads.managed():
-        probe = _Probe(h, y, list(matrices), parts, times[int(_INNER * len(times))])
-        _require_stationary(h, data_of(y), probe.energy, longest)
-
-    observe = {tree.names[node]: Smooth(functools.partial(probe.value, node)) for node in matrices}
-    if not isinstance(more := options.pop("observe", None) or {}, Mapping) or observe.keys() & more:
-        raise ValueError("observe must be a dictionary whose names are not those of sites")
-    equation = in_context(
-        Schrodinger(h) if is_pure else Lindblad(h, []),
-        {"y": y, "a": matrices, "b": (site, source.matrix), "parity": statistics.signs},
-    )
-    # Unlike gates, the splitting leaves an eigenstate as it is, and so all outside the light cone.
-    default = Converged(_TOL, method=Splitting() if is_pure else None)
-    options |= {"method": options.get("method") or default, "observe": {**observe, **more}}
-    tol = getattr(options["method"], "tol", None)
-    require_exact = functools.partial(
-        _require_exact, probe, longest, tol if isinstance(tol, float) else _TOL
-    )
-    require_exact([start] * is_pure)
-    sides = [side for side in (times[times < 0], times[times > 0]) if side.size] or [times]
-    runs, checkpoint = [], options.pop("checkpoint", None)
-    for side in sides:
-        is_second_file = checkpoint is not None and side is not sides[-1]
-        file = f"{as_path(checkpoint, 'checkpoint')}.negative" if is_second_file else checkpoint
-        outputs = np.copysign(np.unique([0, *abs(side)]), side[0]) + 0.0
-        runs.append(evolve(equation, start, outputs, checkpoint=file, **options))
-
-    require_exact([*probe.kept, *(run.state for run in runs)] * is_pure)
-    return _at_times(runs, times)
+    if (times := _read_times(times)).min() < 0 and has_jumps(equation):
+        raise ValueError(
+            "an open system cannot go back in time; <b a(t)> is the conjugate of <a^H(t) b^H>"
+        )
+    if data_of(require_tree_tensor(y, "y")).legs == 2:
+        equation = for_operators(equation)
+    if y.log_norm() == -math.inf:
+        raise ValueError("y is zero, so it has no correlations")
+    task = _Task(equation, y, a, b, site, parity, times, options)
+    if isinstance(equation, Lindblad):
+        return task.of_operator()
+    return task.of_eigenstate() or task.of_state()
 
 
-class _Probe:
-    """What turns ``b @ y`` at some time into the values on all sites.
-
-    Attributes
-    ----------
-    kept : list
-        The last state that it has seen at the time nearest to `inner`, if any.
-    """
+class _Task:
+    """The checked arguments of `correlator`, and the three ways to its result."""
 
     def __init__(
         self,
-        h: TreeOperator,
+        equation: Any,
         y: TreeTensor,
-        nodes: list[int],
-        parts: list[_Part],
-        inner: float,
+        a: Any,
+        b: Any,
+        site: Hashable,
+        parity: Any,
+        times: np.ndarray,
+        options: dict[str, Any],
     ) -> None:
-        data, self._inner, self.kept = data_of(y), inner, list[TreeTensor]()
-        bra = data if data.legs == 1 else moments.identity_for(h, data)
-        if y.log_norm() == -math.inf:
-            raise ValueError("y is zero, so it has no correlations")
-        trace, exponent = moments.inner(bra, [data], "ok")
-        size = abs(values(trace).sum())
-        # The trace of a density operator is at least its norm.
-        if data.legs == 2 and (not size or math.log(2 * size) + exponent * LOG_2 < y.log_norm()):
-            raise ValueError("y is no density operator: its trace is far below its norm")
-        bra = moments.dual(bra, data)
-        self._h, self._bra, self._nodes = h, bra.tensor(), nodes
-        # The bra of an operator does not turn.
-        self.energy = moments.mean(bra, h, data) if data.legs == 1 else 0.0
-        self._parts, self._nearest = parts, math.inf
+        self._problem = InitialValueProblem(equation, y)
+        tree = self._problem.like.tree
+        factors, (source,) = _read_factors(tree, a, "a"), _read_factors(tree, {site: b}, "b")
+        statistics = Statistics(tree, parity, [*factors, source])
+        if not isinstance(
+            a, Mapping
+        ):  # as `parity` may have told only now where there are fermions
+            factors = _read_factors(statistics.tree, a, "a")
+        products = statistics.kronecker_products([source], "b")
+        terms = [
+            (1.0, {tree.names[node]: m for node, m in product.items()}) for product in products
+        ]
+        self._b, self._parts = operator_from_terms(tree, terms), _parts(factors, statistics)
+        matrices = {factor.node: factor.matrix for factor in factors}
+        self._nodes = {tree.names[node]: node for node in matrices}
+        self._y = y if data_of(y).legs == self._problem.like.legs else self._problem.y0
+        try:
+            self._start = self._b @ self._y
+        except ValueError:  # b has no definite charge
+            self._y = self._y.without_charges()
+            self._start = self._b @ self._y
+        self._context = {
+            "y": self._y,
+            "a": matrices,
+            "b": (site, source.matrix),
+            "parity": statistics.signs,
+        }
+        self._equation, self._site, self._times, self._options = (
+            equation,
+            site,
+            times,
+            dict(options),
+        )
+        self._more = self._options.pop("observe", None) or {}
+        if not isinstance(self._more, Mapping) or self._nodes.keys() & self._more:
+            raise ValueError("observe must be a dictionary whose names are not those of sites")
+        # Unlike gates, the splitting leaves an eigenstate as it is, outside the light cone too.
+        default = Converged(_TOL, method=Splitting() if isinstance(equation, Schrodinger) else None)
+        self._options["method"] = options.get("method") or default
 
-    def value(self, node: int, t: float, state: TreeTensor) -> complex:
-        """Return the value for one site. The state remembers those for the others."""
-        if abs(t - self._inner) <= self._nearest and data_of(state).legs == 1:
-            self.kept, self._nearest = [state], abs(t - self._inner)
-        return data_of(state).remembered(self._elements)[node] * np.exp(1j * self.energy * t)
+    def of_operator(self) -> Solution:
+        """Evolve ``b @ y`` from both sides, and take its traces."""
+        with threads.managed():
+            y = data_of(self._y)
+            one = moments.identity_for(self._y, y)
+            trace, exponent = moments.inner(one, [y], "ok")
+            # The trace of a density operator is at least its norm.
+            if (
+                not (size := abs(values(trace).sum()))
+                or math.log(2 * size) + exponent * LOG_2 < y.log_norm
+            ):
+                raise ValueError("y is no density operator: its trace is far below its norm")
+            elements = functools.partial(self._elements, moments.dual(one, y))
+        observers = self._observers(elements) | {**self._more}
+        return joined(self._runs(self._equation, self._start, observers), self._times)
 
-    def drift(self, state: TreeTensor) -> float:
-        """Return the largest rate at which a value errs, as y changes by more than its phase."""
-        ket = data_of(state)
-        plain = self._elements(ket)
-        with_h = self._elements(ket, conversion.like(data_of(self._h), ket, "h"))
-        return max(abs(with_h[node] - self.energy * plain[node]) for node in plain)
+    def of_eigenstate(self) -> Solution | None:
+        """Evolve ``b @ y`` alone, unless y changes by more than its phase and the tolerance."""
+        h, y, longest = (
+            constant_hamiltonian(self._equation),
+            data_of(self._y),
+            abs(self._times).max(),
+        )
+        if h is None or not norms.is_hermitian(data_of(h)):
+            return None
+        tol = (
+            tol if isinstance(tol := getattr(self._options["method"], "tol", None), float) else _TOL
+        )
+        with threads.managed():
+            bra = moments.dual(y, y)
+            energy = moments.mean(bra, h, y)
+            residual, noise = moments.residual(h, y, energy)
+            if residual > noise + min(
+                _STATIONARY * moments.whole_spectrum(h)[1], 1 / (longest or 1e-300)
+            ):
+                return None
+        elements = functools.partial(self._elements, bra)
 
-    def _elements(self, ket: TreeData, between: TreeData | None = None) -> dict[int, complex]:
-        elements = dict.fromkeys(self._nodes, 0j)
+        @threads.managed()
+        def drifts(state: TreeTensor) -> bool:
+            ket = data_of(state)
+            plain, with_h = elements(ket), elements(ket, conversion.like(data_of(h), ket, "h"))
+            return longest * max(abs(with_h[k] - energy * plain[k]) for k in plain) > tol
+
+        if drifts(self._start):
+            return None
+        inner = _Nearest(self._times[int(_INNER * len(self._times))])
+        observers = self._observers(elements, energy, inner) | {**self._more}
+        runs = self._runs(self._equation, self._start, observers)
+        if not any(map(drifts, [*inner.kept, *(run.state for run in runs)])):
+            return joined(runs, self._times)
+        if file := self._options.get("checkpoint"):
+            self._options["checkpoint"] = f"{as_path(file, 'checkpoint')}.moving"
+        return None
+
+    def of_state(self) -> Solution:
+        """Evolve y and ``b @ y`` as the two branches of one state."""
+        y = data_of(self._y).dense
+        y = data_of(y.from_canonical(y.canonical.divided(y.canonical)))
+        equation, size = (
+            TwoBranches(self._equation, y, self._site),
+            norms.size(data_of(self._b)) or 1.0,
+        )
+        # Both branches get about the same norm, and so the same relative errors.
+        start, scale = equation.start(self._b / size), size * self._y.norm()
+
+        def elements(x: TreeData) -> dict[int, complex]:
+            return {k: size * value for k, value in self._elements(*equation.branches(x)).items()}
+
+        def kicked(state: TreeTensor) -> TreeTensor:
+            return scale * equation.branches(data_of(state))[1].tensor()
+
+        more, observers = Observables(self._more, self._problem), self._observers(elements)
+        for name in self._more:
+            observers[name] = lambda t, state, name=name: more.value(name, t, kicked(state))
+        solution = joined(self._runs(equation, start, observers), self._times)
+        state = kicked(solution.state)
+        return dataclasses.replace(solution, state=state, log_norm=state.log_norm())
+
+    def _observers(
+        self, elements: Callable[[TreeData], Any], energy: float = 0.0, see: Any = None
+    ) -> dict[Hashable, Any]:
+        """Return an observer for each site. A state remembers the `elements` of all."""
+        value = functools.partial(_value, elements, energy, see)
+        return {name: Smooth(functools.partial(value, node)) for name, node in self._nodes.items()}
+
+    def _elements(
+        self, bra: TreeData, ket: TreeData, between: TreeData | None = None
+    ) -> dict[int, complex]:
+        elements = dict.fromkeys(self._nodes.values(), 0j)
         for matrices, string in self._parts:
-            transitions = transition_matrices(data_of(self._bra), ket, string, between)
+            transitions = transition_matrices(bra, ket, string, between)
             for node, matrix in matrices.items():
                 elements[node] += (matrix * transitions[node]).sum()
         return elements
+
+    def _runs(self, equation: Equation, start: TreeTensor, observe: Any) -> list[Solution]:
+        """Return the run to the negative times, if any, and that to the positive ones."""
+        times, options, runs = self._times, self._options | {"observe": observe}, []
+        sides = [side for side in (times[times < 0], times[times > 0]) if side.size] or [times]
+        equation, checkpoint = in_context(equation, self._context), options.pop("checkpoint", None)
+        for side in sides:
+            is_second_file = checkpoint is not None and side is not sides[-1]
+            file = f"{as_path(checkpoint, 'checkpoint')}.negative" if is_second_file else checkpoint
+            outputs = np.copysign(np.unique([0, *abs(side)]), side[0]) + 0.0
+            runs.append(evolve(equation, start, outputs, checkpoint=file, **options))
+        return runs
+
+
+class _Nearest:
+    """Has `kept` the last state that it has seen at the time nearest to `t`, if any."""
+
+    def __init__(self, t: float) -> None:
+        self._t, self._distance, self.kept = t, math.inf, list[TreeTensor]()
+
+    def __call__(self, t: float, state: TreeTensor) -> None:
+        if abs(t - self._t) <= self._distance:
+            self.kept, self._distance = [state], abs(t - self._t)
+
+
+def _value(
+    elements: Any, energy: float, see: Any, node: int, t: float, state: TreeTensor
+) -> complex:
+    if see:
+        see(t, state)
+    return data_of(state).remembered(elements)[node] * np.exp(1j * energy * t)
 
 
 def _read_times(times: Any) -> np.ndarray:
@@ -227,49 +325,3 @@ def _parts(factors: list[Factor], statistics: Statistics) -> list[_Part]:
     even = {node: matrix - odd.get(node, 0) for node, matrix, *_ in factors}
     parts: list[_Part] = [(even, {}), (odd, signs)]
     return [(part, string) for part, string in parts if any(map(np.any, part.values()))]
-
-
-@threads.managed()
-def _require_exact(probe: _Probe, longest: float, tol: float, states: list[TreeTensor]) -> None:
-    """Refuse a state y that changes by more than its phase, as far as `states` show it."""
-    drift = longest * max(map(probe.drift, states), default=0.0)
-    if drift > tol:
-        raise ValueError(
-            f"y is not quite an eigenstate of h, which may change the values by {drift:.1e}, for a "
-            f"tolerance of {tol:g}. Find it with a higher rank or a lower tol, or allow that error "
-            "with method=tn.Converged(tol)"
-        )
-
-
-def _require_stationary(h: TreeOperator, y: TreeData, energy: float, longest: float) -> None:
-    residual, noise = moments.residual(h, y, energy)
-    allowed = min(_STATIONARY * moments.whole_spectrum(h)[1], 1 / longest if longest else math.inf)
-    if residual > allowed + noise:
-        what, source = ("h y - E y", "ground_state") if y.legs == 1 else ("[h, y]", "thermal_state")
-        raise ValueError(
-            f"y is not stationary under h: |{what}| / |y| is {residual:.1e}, and at most "
-            f"{allowed:.1e} will do. Take it from tn.{source} with this h, if need be with a "
-            "higher rank or a lower tol"
-        )
-
-
-def _at_times(runs: list[Solution], times: np.ndarray) -> Solution:
-    """Return the last of `runs`, with the observations of all at `times`."""
-    row_of = {t: row for row, t in enumerate(np.concatenate([run.t for run in runs]))}
-    rows = [row_of[t] for t in times]
-
-    def joined(tables: list[Any]) -> Any:
-        return {name: np.concatenate([table[name] for table in tables])[rows] for name in tables[0]}
-
-    last = runs[-1]
-    lists = {
-        name: [[value for run in runs for value in run.stats[name]][row] for row in rows]
-        for name in ("ranks", "error_estimates")
-    }
-    return dataclasses.replace(
-        last,
-        t=times,
-        observed=joined([run.observed for run in runs]),
-        observed_error=last.observed_error and joined([run.observed_error for run in runs]),
-        stats=last.stats | lists,
-    )

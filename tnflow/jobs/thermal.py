@@ -175,7 +175,7 @@ def _squared(
     limit = root.rounded(None, cutoff / _CUTOFF).max_rank
     while True:
         x = root.from_canonical(root.rounded(None, cutoff / _CUTOFF))
-        square = root.from_canonical(applied(data_of(x.H), data_of(x), limit, cutoff))
+        square = root.from_canonical(applied(data_of(x.H), data_of(x), limit, cutoff)[0])
         rho = _hermitian_part(square)
         error = float(abs(means.between(one, data_of(rho), beta) - exact).max())
         is_full = data_of(square).max_rank == limit

@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from tnflow.equations.kinds import Expectation
+from tnflow.equations.kinds import Expectation, InitialValueProblem
 from tnflow.equations.terms import reads_time
 from tnflow.runtime import randomness
 from tnflow.runtime.checks import is_foreign_matrix
-from tnflow.tensors.base import data_of
+from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.build.factors import wherever_it_fits
 from tnflow.tensors.build.fermion_matrix import mark_of, marked
 from tnflow.tensors.build.fermions import PASS_OPERATOR, Product, Statistics, as_products
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.measure.entropies import OnEdges
-from tnflow.tensors.measure.methods import Products
+from tnflow.tensors.measure.methods import Measurable, Products
 from tnflow.tensors.operator import TreeOperator, from_matrix, operator_from_terms
 from tnflow.tensors.tree import Tree
 
@@ -60,9 +60,9 @@ class Observables:
     """
 
     def __init__(
-        self, observe: Mapping[Hashable, Any] | None, y0: TreeData, expect: Expectation | None
+        self, observe: Mapping[Hashable, Any] | None, problem: InitialValueProblem
     ) -> None:
-        self._expect: Any = expect
+        y0, self._expect = problem.like, problem.expectation
         self._has_charges = y0.charges is not None
         if not isinstance(observe, Mapping | None):
             raise TypeError(
@@ -72,14 +72,16 @@ class Observables:
         self.seed, self.random = secrets.randbits(63), set[Hashable]()
         # Matrices are checked and converted once, not at every time.
         self._products: dict[Hashable, Products] = {}
-        self._on_sites: dict[Hashable, list[Products]] = {}
+        self._on_sites: dict[Hashable, list[Any]] = {}
+        is_quantum = self._expect is Measurable.expect
         for name, given in (observe or {}).items():
             what = f"observe[{name!r}]"
-            self.items[name] = item = _checked(given, what, y0, expect)
-            if type(item) is dict:
+            check = _checked_state if problem.observes_states else _checked
+            self.items[name] = item = check(given, what, y0, self._expect)
+            if type(item) is dict and is_quantum:
                 self._products[name] = Products(as_products(y0.tree, item, what))
             elif _is_matrix(item):
-                self._on_sites[name] = _on_each_site(y0.tree, item, what)
+                self._on_sites[name] = _on_each_site(y0.tree, item, what, is_quantum)
 
     def measure(self, t: float, state: Any, log_factor: float = 0.0) -> list[Any]:
         """Return one value for each name."""
@@ -88,11 +90,9 @@ class Observables:
     def value(self, name: Hashable, t: float, state: Any, log_factor: float = 0.0) -> Any:
         """Return the value for one name."""
         if name in self._on_sites:  # the state remembers the one sweep that these need
-            return np.array([one.mean(data_of(state)) for one in self._on_sites[name]])
-        if name in self._products:
-            return self._products[name].mean(data_of(state))
+            return np.array([self._mean(state, one) for one in self._on_sites[name]])
         if not callable(item := self.items[name]):
-            return self._expect(state, item)
+            return self._mean(state, self._products.get(name, item))
         if not self._has_charges and state.charges is not None:  # as a series may have found
             state = state.without_charges()
         if isinstance(item, Unnormalised):
@@ -111,6 +111,10 @@ class Observables:
     def by_name(self, rows: Sequence[Sequence[Any]]) -> dict[Hashable, list[Any]]:
         """Turn the results of `measure` into one list for each name."""
         return {name: [row[at] for row in rows] for at, name in enumerate(self.items)}
+
+    def _mean(self, state: Any, item: Any) -> Any:
+        assert self._expect
+        return item.mean(data_of(state)) if type(item) is Products else self._expect(state, item)
 
 
 def as_column(values: list[Any]) -> np.ndarray:
@@ -147,13 +151,27 @@ def _checked(item: Any, what: str, y0: TreeData, expect: Expectation | None) -> 
     return marked(wherever_it_fits(y0.tree, item, what)[0].matrix, *mark_of(item))
 
 
+def _checked_state(item: Any, what: str, y0: TreeData, expect: Expectation | None) -> Any:
+    if callable(item) and not is_foreign_matrix(item):
+        return item
+    if not isinstance(item, TreeTensor):
+        raise TypeError(
+            f"{what} must be a state, a density operator or a function(t, operator), since the "
+            f"unknown is the observable; not {type(item).__name__}"
+        )
+    y0.tree.require_same(data_of(item).tree, f"y0 and {what}")
+    return item.copy()
+
+
 def _is_matrix(item: Any) -> bool:
     is_array = isinstance(item, np.ndarray) or type(item) in (list, tuple)
     return is_array or scipy.sparse.issparse(item) or is_foreign_matrix(item)
 
 
-def _on_each_site(tree: Tree, matrix: Any, what: str) -> list[Products]:
+def _on_each_site(tree: Tree, matrix: Any, what: str, is_quantum: bool) -> list[Any]:
     factors = wherever_it_fits(tree, matrix, what)
+    if not is_quantum:
+        return [{tree.names[factor.node]: factor.matrix} for factor in factors]
     statistics = Statistics(tree, None, factors, PASS_OPERATOR)
     return [Products(statistics.kronecker_products([factor], what)) for factor in factors]
 

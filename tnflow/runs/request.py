@@ -1,5 +1,6 @@
 """The checked arguments of `evolve`."""
 
+import bisect
 import copy
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -8,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.equations.kinds import Equation, InitialValueProblem
+from tnflow.equations.kicks import Kick
+from tnflow.equations.kinds import Equation, InitialValueProblem, kicks_of, over
 from tnflow.equations.signals import Signal
 from tnflow.integrators.method import Method, as_method
 from tnflow.runs.observables import Observables
@@ -16,6 +18,9 @@ from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array, as_positive
 from tnflow.runtime.parallel import as_executor
 from tnflow.tensors.base import TreeTensor
+
+# Times that were computed in two ways differ by up to this part.
+_SAME_TIME = 1e-13
 
 
 class Request:
@@ -32,12 +37,16 @@ class Request:
         The time of the start. A series that goes on from a solution has it before `times`.
     stops : sequence of float
         Further times at which steps end.
+    kicks : dict
+        What happens at some times, at which steps end too.
     log_factor : float
         The logarithm of what normalisation has divided out before the start.
+    is_sequel : bool
+        Whether the start is the end of a run, and so has had the kick at its time.
     """
 
     stops: Sequence[float] = ()
-    log_factor = 0.0
+    log_factor, is_sequel = 0.0, False
 
     def __init__(
         self,
@@ -51,17 +60,21 @@ class Request:
         executor: Executor | None = None,
         is_traced: bool = False,
     ) -> None:
-        self.problem, self.method = InitialValueProblem(equation, y0), as_method(method)
+        self.times, self.dt = as_times(times), math.inf if dt is None else as_positive(dt, "dt")
+        self.problem = InitialValueProblem(over(equation, self.times), y0)
+        self.method, self.kicks = as_method(method), _snapped(self.problem.kicks, self.times)
         if normalize and not self.problem.can_normalize:
             raise ValueError(
-                "normalize=True would change an equation with a source or a given curve"
+                "normalize=True would change an equation with a source, a given curve or a sum to "
+                "conserve"
             )
-        self.times, self.dt = as_times(times), math.inf if dt is None else as_positive(dt, "dt")
         if self.dt < 1e-14 * max(abs(self.times[0]), abs(self.times[-1])):
             raise ValueError(f"dt = {dt:g} is lost in the rounding error of times")
         self.origin, self.check = self.times[0], self.problem.watch(self.times)
         self.normalize, self._executor = bool(normalize), as_executor(executor)
-        self.observables = Observables(observe, self.problem.like, self.problem.expectation)
+        self.observables = Observables(observe, self.problem)
+        with threads.managed():
+            self.problem.try_kicks()
         self._bind_flow()
         for signal in self.signals.values():
             signal.seen = {} if is_traced else None
@@ -76,11 +89,30 @@ class Request:
                 signal.seen = self.signals[name].seen
         return request
 
+    def with_kicks_of(self, equation: Equation) -> "Request":
+        """Return a copy with the kicks of another equation, which are not checked."""
+        return self.replaced(kicks=_snapped(kicks_of(equation), self.times))
+
     @threads.managed()
     def _bind_flow(self) -> None:
         self.flow = self.problem.new_flow()
         self.flow.normalizes, self.flow.executor = self.normalize, self._executor
+        self.flow.is_kicked = bool(self.kicks)
         self.signals: dict[str, Signal] = self.flow.signals
+
+
+def _snapped(kicks: dict[float, Kick], times: list[float]) -> dict[float, Kick]:
+    """Move each kick that misses an output time only by rounding onto it."""
+    if kicks and times[-1] < times[0]:
+        raise ValueError("with kicks, times must increase")
+    snapped, slack = {}, _SAME_TIME * max(map(abs, times))
+    for t, kick in kicks.items():
+        nearest = min(
+            times[max(0, (at := bisect.bisect(times, t)) - 1) : at + 1], key=lambda s: abs(s - t)
+        )
+        is_free = nearest not in kicks and nearest not in snapped
+        snapped[nearest if abs(nearest - t) <= slack and is_free else t] = kick
+    return snapped
 
 
 def as_times(times: Any, is_whole: bool = True) -> list[float]:

@@ -4,9 +4,8 @@ import bisect
 import contextlib
 import dataclasses
 import math
-import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, Protocol
 
 from tnflow.errors import ConvergenceError, collected
@@ -16,6 +15,9 @@ from tnflow.runs.planning import require_room
 from tnflow.runs.request import Request
 from tnflow.runs.solution import Standing
 from tnflow.runtime import threads
+from tnflow.runtime.progress import progress_bar
+from tnflow.tensors.base import data_of
+from tnflow.tensors.canonical.gauge import Canonical
 
 _STATISTICS = {
     "steps": 0,
@@ -74,9 +76,12 @@ class Run:
         span = request.origin, request.times[-1]
         self._stepper = stepper_of(request.method, request.flow, span, request.dt)
         start = dataclasses.replace(self._stepper.start(), log_factor=request.log_factor)
-        self.position = self._recorded(start.counted(**_STATISTICS), 0)
+        self.position = self._begun(start.counted(**_STATISTICS))
         self.rows: list[list[Any]] = []
-        self._ends = sorted({*span, *request.times, *request.stops}, reverse=span[1] < span[0])
+        kicks = (t for t in request.kicks if span[0] < t < span[1])
+        self._ends = sorted(
+            {*span, *request.times, *request.stops, *kicks}, reverse=span[1] < span[0]
+        )
 
     @property
     def current(self) -> "Run":
@@ -85,23 +90,24 @@ class Run:
 
     def advance(self, progress: bool | None) -> Iterator[bool]:
         """Take the steps that are left. Yield after each, and with True after each observation."""
-        observables = self.request.observables
-        with _progress_bar(self._ends, self.position.t, progress, self._status) as show:
+        observables, origin = self.request.observables, self.request.origin
+        with progress_bar(
+            abs(self.position.t - origin), abs(self.times[-1] - origin), progress
+        ) as show:
             while len(self.rows) < len(self.times) or self.review():
                 if is_there := self.position.t == self.times[len(self.rows)]:
                     t, state = self.position.t, self.state() if observables.items else None
                     self.rows.append(observables.measure(t, state, self.position.log_factor))
                 else:
                     self.position = self._step(*self._interval())
-                    show(self.position)
+                    show(abs(self.position.t - origin), self._status)
                 yield is_there
 
     def review(self) -> bool:
         """Let the method judge the run so far; tell whether it was set back to the start."""
         with threads.managed():
-            start = self._stepper.review(self._for_flow())
-        if start is not None:
-            self.restore(self._recorded(start, 0), [])
+            if (start := self._stepper.review(self._for_flow())) is not None:
+                self.restore(self._begun(start), [])
         return start is not None
 
     def restore(self, position: Position, rows: list[list[Any]]) -> None:
@@ -153,7 +159,8 @@ class Run:
         count = bisect.bisect(self._ends, sign * self.position.t, key=lambda t: sign * t)
         return self._ends[count - 1 : count + 1]
 
-    def _status(self, position: Position) -> str:
+    def _status(self) -> str:
+        position = self.position
         status = f"{self._title}t={position.t:.4g}, rank={position.state.max_rank}"
         if position.error is not None:
             return f"{status}, error={position.error:.1e}"
@@ -165,13 +172,30 @@ class Run:
         self._flow.counts.clear()
         heard = contextlib.nullcontext() if self._warnings is None else collected(self._warnings)
         with threads.managed(), heard:
-            position = self._recorded(
-                self._stepper.step(self._for_flow(), previous, target), len(self.rows)
-            )
+            after = self._stepper.step(before := self._for_flow(), previous, target)
+            state = self._flow.with_sum_of(before.state, after.state, (before.t, after.t))
+            after = self._kicked(dataclasses.replace(after, state=state))
+            position = self._recorded(after, len(self.rows))
         self._flow.forget(keep=position.t)
         if self.request.check and position.t == self.times[len(self.rows)]:
             self.request.check(self.like.from_canonical(position.state))
         return position.counted(steps=1, seconds=time.perf_counter() - began, **self._flow.counts)
+
+    def _begun(self, start: Position) -> Position:
+        return self._recorded(start if self.request.is_sequel else self._kicked(start), 0)
+
+    def _kicked(self, position: Position) -> Position:
+        """Return the stepper's position after the kick at its time, if there is one."""
+        kick, problem = self.request.kicks.get(position.t), self.request.problem
+
+        def act(state: Canonical, rank: int | None, cutoff: float) -> tuple[Canonical, float]:
+            assert kick
+            x, error = kick(
+                data_of(self.like.from_canonical(problem.from_flow(state))), rank, cutoff
+            )
+            return problem.to_flow(x.gauged), error
+
+        return self._stepper.kicked(position, act) if kick else position
 
     def _for_flow(self) -> Position:
         return self.position.mapped(self.request.problem.to_flow)
@@ -205,24 +229,3 @@ class Run:
                 earlier = stats.get(name, [])[:output]
                 stats[name] = [*earlier, *[None] * (output - len(earlier)), value]
         return dataclasses.replace(position, stats=stats)
-
-
-@contextlib.contextmanager
-def _progress_bar(
-    times: list[float], t: float, wanted: bool | None, status: Callable[[Position], str]
-) -> Iterator[Callable[[Position], None]]:
-    if wanted is None:
-        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not wanted:
-        yield lambda position: None
-        return
-    from tqdm.auto import tqdm  # slow to import, and seldom needed
-
-    layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-    with tqdm(total=abs(times[-1] - times[0]), initial=abs(t - times[0]), bar_format=layout) as bar:
-
-        def show(position: Position) -> None:
-            bar.set_postfix_str(status(position), refresh=False)
-            bar.update(abs(position.t - times[0]) * (1 - 1e-12) - bar.n)
-
-        yield show

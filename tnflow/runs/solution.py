@@ -80,6 +80,28 @@ def from_row(solution: Solution, row: int) -> Solution:
     )
 
 
+def joined(runs: list[Solution], times: Any) -> Solution:
+    """Return the last of `runs`, with the observations of all at `times`."""
+    row_of = {t: row for row, t in enumerate(np.concatenate([run.t for run in runs]))}
+    rows = [row_of[t] for t in times]
+
+    def picked(tables: list[Any]) -> Any:
+        return {name: np.concatenate([table[name] for table in tables])[rows] for name in tables[0]}
+
+    last = runs[-1]
+    lists = {
+        name: [[value for run in runs for value in run.stats[name]][row] for row in rows]
+        for name in ("ranks", "error_estimates")
+    }
+    return dataclasses.replace(
+        last,
+        t=np.array(times),
+        observed=picked([run.observed for run in runs]),
+        observed_error=last.observed_error and picked([run.observed_error for run in runs]),
+        stats=last.stats | lists,
+    )
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Standing:
     """How far a run or a series has got: all that it needs to go on, and to give its result.

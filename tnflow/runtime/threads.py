@@ -89,6 +89,11 @@ def allowed() -> int:
     return min(max(limits), cores or 1)
 
 
+def use_one() -> None:
+    """Keep a worker process on one thread."""
+    threadpoolctl.threadpool_limits(1)
+
+
 def is_managed() -> bool:
     """Tell whether this thread is within `managed`, or helps one that is."""
     return threading.get_ident() in _lowered or hasattr(_local, "is_helper")

@@ -46,11 +46,16 @@ def save(path: str | os.PathLike[str], x: Storable) -> None:
             "x must be a Tensor, Network, state, operator, Sparse or Solution, "
             f"not {type(x).__name__}"
         )
-    if is_locked(path) and read_archive(path)[0]["type"] == "Checkpoint":
+    if is_locked(path):
         raise ValueError(
             f"{path} is the checkpoint of a run that is still going. It is left as it is; save to "
             "another path"
         )
+    write(path, x)
+
+
+def write(path: Path, x: Storable) -> None:
+    """Write what `load` reads, whoever has reserved the file."""
     arrays = ArrayWriter()
     write_archive(path, encode(x, arrays, type(x).__name__), arrays)
 
@@ -73,7 +78,6 @@ def load(path: str | os.PathLike[str]) -> Any:
 def write_snapshot(path: Path, snapshot: Snapshot) -> None:
     """Write a checkpoint."""
     arrays = ArrayWriter()
-    arrays.version = 5
     fields = {name: encode(value, arrays, name) for name, value in snapshot.fields().items()}
     write_archive(path, {"type": "Checkpoint", **fields}, arrays)
 

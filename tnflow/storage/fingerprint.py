@@ -13,6 +13,7 @@ import scipy.sparse
 
 from tnflow.accuracy.method import Converged
 from tnflow.arrays.patterns import LARGE_SITE, places_of
+from tnflow.equations.kinds import Equation, parts_of
 from tnflow.expressions.lazy import Expression, Mapped, Ones, Product, summands
 from tnflow.integrators.method import Method
 from tnflow.integrators.position import step_count
@@ -34,15 +35,21 @@ _HASH = "sha256:"
 _SPARSE = "sparse sites"
 
 
-def describe(request: Request, as_dense: bool = False) -> dict[Hashable, Any]:
+def describe(
+    request: Request, as_dense: bool = False, equation: Equation | None = None
+) -> dict[Hashable, Any]:
     """Return all that defines the problem of `request`, but for what its functions do.
 
     With `as_dense`, sparse matrices are hashed as dense ones, as older checkpoints have them.
+    Another `equation` takes the place of the request's.
     """
-    digest = functools.partial(_digest, as_dense=as_dense)
+    digest, equation = (
+        functools.partial(_digest, as_dense=as_dense),
+        equation or request.problem.equation,
+    )
     problem: dict[Hashable, Any] = {
-        "equation": _own_class(request.problem.equation).__name__,
-        **{name: digest(part, name) for name, part in request.problem.parts.items()},
+        "equation": _own_class(equation).__name__,
+        **{name: digest(part, name) for name, part in parts_of(equation).items()},
         "y0": digest(request.problem.y0, "y0"),
         "times": _digest(np.array(request.times), "times"),
         "time of y0": None if request.origin == request.times[0] else request.origin,

@@ -29,7 +29,8 @@ class TreeOperator(Measurable):
 
     Supports the arithmetic of `TreeState`, ``op @ x``, ``op @ op`` and entries
     ``op[row, column]``, where each is a dense index or a tuple with one index for each site.
-    `expect`, `density_matrix`, `correlations` and `sample` measure it as a density operator.
+    `expect`, `density_matrix`, `correlations`, `sample`, `measure` and `apply` take it for a
+    density operator.
 
     Parameters
     ----------

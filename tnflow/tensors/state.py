@@ -9,9 +9,8 @@ import numpy as np
 from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.scaling import norm
 from tnflow.runtime import randomness, threads
-from tnflow.runtime.checks import as_array, as_count, as_rank, as_tolerance, require_memory
+from tnflow.runtime.checks import as_array, as_count, require_memory
 from tnflow.tensors.arithmetic import algebra
-from tnflow.tensors.arithmetic.application import after_gates, applied, with_gauge
 from tnflow.tensors.arithmetic.inwards import as_number, overlap
 from tnflow.tensors.base import DEFAULT_TOL
 from tnflow.tensors.build import padding
@@ -19,7 +18,6 @@ from tnflow.tensors.build.foreign import as_tensor
 from tnflow.tensors.chain import Chain
 from tnflow.tensors.measure.entries import entries, entry, read_points
 from tnflow.tensors.measure.methods import Measurable
-from tnflow.tensors.operator import TreeOperator
 from tnflow.tensors.symmetry.charges import Charges, as_charge, require_charges, site_legs
 from tnflow.tensors.tree import Tree
 
@@ -109,42 +107,6 @@ class TreeState(Measurable):
         """
         points, shape = read_points(self._tree, indices)
         return entries(self._tree, self._data.dense.cores, points).reshape(shape)[()]
-
-    @threads.managed()
-    def apply(
-        self,
-        gates: Any,
-        parity: Any = None,
-        *,
-        rank: int | None = None,
-        cutoff: float = DEFAULT_TOL,
-    ) -> Self:
-        """Return the state after some gates or an operator, compressed and with its norm.
-
-        A gate on one site or on two neighbours costs O(n^3 r^3). Any other, or an operator of rank
-        w, costs O(n w r^3) for each node that it spans, and no bond of size w r is formed unless
-        `rank` and `cutoff` ask for it. With charges, each must change them by a definite amount.
-        The result of gates remembers its canonical form, so further ones cost only the way there.
-
-        Parameters
-        ----------
-        gates : TreeOperator or list of (matrix, sites)
-            In the order in which they act. A matrix on several sites has the size of their
-            Kronecker product, with the sites in the order given and at any distance. For
-            fermions it is the matrix that the gate has if these are all sites, in this order.
-        parity : list or dict, optional
-            As for ``from_terms``. All matrices then get their Jordan-Wigner strings. Without it,
-            only those do that know they are odd, such as ``np.kron(site.cdag, site.c)``.
-        rank : int, optional
-            The largest bond.
-        cutoff : float
-            The relative error, in norm, that each truncation may make.
-        """
-        rank, cutoff = as_rank(rank), as_tolerance(cutoff, "cutoff", or_zero=True)
-        if not isinstance(gates, TreeOperator):
-            return after_gates(self._data, gates, rank, cutoff, parity).tensor()
-        product = applied(self._data, gates._data, rank, cutoff)
-        return with_gauge(self._data.informed_by(gates._tree), product).tensor()
 
     def sum(self) -> float | complex:
         """Return the sum of all entries, in O(d n r^2)."""

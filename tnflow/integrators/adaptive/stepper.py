@@ -14,6 +14,7 @@ from tnflow.integrators.adaptive.trials import SplittingTrials, StiffTrials, Tri
 from tnflow.integrators.controlled_steps import SHORTEST, ControlledSteps
 from tnflow.integrators.position import (
     DEFAULT_TOL,
+    Change,
     Position,
     distance,
     end_of_step,
@@ -72,6 +73,25 @@ class Controller(ControlledSteps):
         size = 0.3 * self._duration * tol**0.4
         control = Control(tol, size, stiff=int(self._flow.is_semilinear), forced=error)
         return Position(self._span[0], state, error=error, control=vars(control))
+
+    def kicked(self, position: Position, kick: Change) -> Position:
+        """Return the position from which to go on after a sudden change of the state."""
+        control = Control(**position.control)  # type: ignore[arg-type]
+        state, cut = kick(position.state, self._rank, self._noise)
+        cruder = position.companion and kick(position.companion, self._rank, self._noise)[0]
+        # A kick that shrinks the state, as a projector does, need not shrink its error.
+        growth = 1 / (_ratio(state.log_norm(), position.state.log_norm()) or 1)
+        if (
+            position.companion
+            and cruder
+            and (apart := distance(self._flow.like, position.state, position.companion))
+            > self._noise
+        ):
+            growth = max(distance(self._flow.like, state, cruder) / apart, 1.0)
+        control.outside, control.forced = -1.0, control.forced + cut
+        error = growth * (position.error or 0.0) + cut
+        changes = {"state": state, "companion": cruder, "error": error, "control": vars(control)}
+        return dataclasses.replace(position, **changes).counted(discarded_weight=cut**2)
 
     def review(self, position: Position) -> Position | None:
         """Judge the run up to an output time; return a position from which to do it again."""

@@ -258,7 +258,9 @@ class StiffTrials:
         flow = self._flow
         local_tol = max(SOLVER_SHARE * min(tol, control.resolution), ROUNDING)
         limits = Limits(local_tol, self._rank, share_of_bond(flow.tree, tol), least=self._least)
-        step = Step(flow, span, limits, number=0 if self._is_early(span) else 1)
+        step = Step(
+            flow, span, limits, before=None if self._is_early(span) else (self._run[0], span[0])
+        )
         updates = [Repeat(r.rewrites, order) if isinstance(r, Repeat) else r for r in self._updates]
         state = step.take(updates, state)
         assert step.updates

@@ -1,4 +1,4 @@
-"""Multiply a state by an operator or by gates, and compress the product as it is formed."""
+"""Apply an operator, gates or channels, and compress the product as it is formed."""
 
 import itertools
 import math
@@ -12,6 +12,7 @@ from tnflow.arrays.cores import (
     Core,
     Factorise,
     contiguous,
+    has_charges,
     join_axes,
     spaces,
     split,
@@ -25,15 +26,16 @@ from tnflow.arrays.scaling import Scaled, split_exponent
 from tnflow.arrays.truncation import Truncator
 from tnflow.network.draft import Draft
 from tnflow.network.planner import contract
-from tnflow.tensors.arithmetic.circuits import Part, read_gates
-from tnflow.tensors.base import data_of
+from tnflow.tensors.arithmetic.circuits import Part, on_both_sides, read_gates
+from tnflow.tensors.arithmetic.sparse_sites import adjoint, on_patterns
+from tnflow.tensors.arithmetic.vectorised import charges_of, operator_core, squared, state_core
+from tnflow.tensors.base import TreeTensor, data_of
+from tnflow.tensors.build.terms import cores_from_terms
 from tnflow.tensors.canonical.frame import Frame
 from tnflow.tensors.canonical.gates import Gate, apply_at_centre
 from tnflow.tensors.canonical.gauge import Canonical, finite
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.operator import operator_from_terms
 from tnflow.tensors.symmetry import conversion
-from tnflow.tensors.symmetry.charges import Charges
 from tnflow.tensors.tree import UNLIMITED, Edge, Tree
 
 # The first pass cannot see what matters in the end, so it keeps this factor more rank, and cuts at
@@ -41,12 +43,12 @@ from tnflow.tensors.tree import UNLIMITED, Edge, Tree
 _SPARE_RANK, _SPARE_CUTOFF = 2, 0.01
 
 
-def applied(x: TreeData, a: TreeData, rank: int | None, cutoff: float) -> Canonical:
-    """Return the product of the operator `a` and `x`, compressed."""
+def applied(x: TreeData, a: TreeData, rank: int | None, cutoff: float) -> tuple[Canonical, float]:
+    """Return the product of the operator `a` and `x`, compressed, and about its relative error."""
     x.tree.require_same(a.tree, "the state and the operator")
     frame, operator = x.frame(), conversion.like(a, x, "the operator")
-    _Product(frame, dict(enumerate(operator.matrix_cores))).compress(rank, cutoff)
-    return frame.snapshot()
+    error = _Product(frame, dict(enumerate(operator.matrix_cores))).compress(rank, cutoff)
+    return frame.snapshot(), error
 
 
 class _AfterGates(NamedTuple):
@@ -58,11 +60,22 @@ class _AfterGates(NamedTuple):
 
 def after_gates(
     x: TreeData, gates: Any, rank: int | None, cutoff: float, parity: Any = None
-) -> TreeData:
-    """Return `x` after the arguments `gates` and `parity` of `TreeState.apply`."""
-    tree, read = x.tree, list(read_gates(x.tree, gates, parity))
+) -> tuple[TreeData, float]:
+    """Return `x` after the arguments `gates` and `parity` of ``apply``, and the relative error."""
+    if isinstance(gates, TreeTensor) and data_of(gates).legs == 2:
+        return _after_operator(x.informed_by(data_of(gates).tree), data_of(gates), rank, cutoff)
+    channels = read_gates(x.tree, gates, parity)
+    if x.legs == 1 and (several := [kraus for kraus in channels if len(kraus) > 1]):
+        raise ValueError(
+            f"{several[0][0].name} is a channel, which needs a density operator, such as the "
+            "result of a run of tn.Lindblad"
+        )
+    read = [kraus[0] if x.legs == 1 else on_both_sides(x.tree, kraus) for kraus in channels]
     # Not `gauged`: checkpoints know a start by its bits, also one from `pad` and then `apply`.
     state, bound = x.remembered(lambda x: _AfterGates(x.canonical, UNLIMITED), _AfterGates)
+    tree, errors = x.tree if x.legs == 1 else squared(x.tree), []
+    if is_reordered := x.legs == 2 and x.charges is not None:
+        state = state._replace(cores=[*map(state_core, state.cores)])
     touched = {k for gate in read for _, string in gate.parts for k in (*gate.nodes, *string)}
     frame = _Window(tree, state, tree.between({state.centre, *touched}))
     for what, nodes, parts, exponent in read:
@@ -71,22 +84,37 @@ def after_gates(
         is_local = len(nodes) == 1 or (len(nodes) == 2 and nodes[0] in tree.neighbours[nodes[1]])
         is_local = is_local and not string and not others
         if is_local and np.array_equal(to_dense(gate).ravel(), matrix.ravel()):
-            apply_at_centre(frame, Gate(tuple(nodes), gate), rank, cutoff)
+            errors.append(apply_at_centre(frame, Gate(tuple(nodes), gate), rank, cutoff))
         else:
-            _Product(frame, _cores_of(x, parts, nodes, what)).compress(rank, cutoff)
+            cores = _cores_of(tree, state.cores, parts, nodes, what)
+            errors.append(_Product(frame, cores).compress(rank, cutoff))
         frame.exponent += exponent
     state = frame.whole()
+    if is_reordered:
+        state = state._replace(cores=[*map(operator_core, state.cores, x.cores)])
     if rank and bound > rank and state.max_rank > rank:  # on a bond that no gate has crossed
-        (everything := x.frame(state)).round(rank, 0.0)
+        errors.append((everything := x.frame(state)).round(rank, 0.0))
         state = everything.snapshot()
     result = with_gauge(x, state)
     result.remembered(lambda _: _AfterGates(state, rank or UNLIMITED), _AfterGates)
-    return result
+    return result, math.hypot(*errors)
+
+
+def _after_operator(
+    x: TreeData, a: TreeData, rank: int | None, cutoff: float
+) -> tuple[TreeData, float]:
+    """Return ``a @ x`` for a state, or ``a @ x @ a.H``."""
+    result, errors = x, []
+    for _ in range(x.legs):
+        state, error = applied(result, a, rank, cutoff)
+        result, errors = with_gauge(x, state), [*errors, error]
+        result = adjoint(result) if x.legs == 2 else result
+    return result.as_hermitian(x.counts_as_hermitian), math.hypot(*errors)
 
 
 def with_gauge(x: TreeData, state: Canonical) -> TreeData:
-    """Return the result of a product with the state `x`, which must not have overflowed."""
-    result = data_of(x.from_canonical(state))
+    """Return the result of a product with `x`, which must not have overflowed."""
+    result = data_of(x.from_canonical(state)).as_hermitian(x.counts_as_hermitian)
     if not state.is_representable:
         finite(result.stored)
     return result
@@ -110,9 +138,16 @@ class _Window(Frame):
         return Canonical(cores, self.exponent, self.tree.node(self.focus))
 
 
-def _cores_of(x: TreeData, parts: list[Part], nodes: list[int], what: str) -> dict[int, Core]:
+class _Gate:
+    """The kind of an operator that no user sees."""
+
+    _legs = 2
+
+
+def _cores_of(
+    tree: Tree, state: Sequence[Core], parts: list[Part], nodes: list[int], what: str
+) -> dict[int, Core]:
     """Return a gate as the cores of an operator on the nodes between its sites and strings."""
-    tree = x.tree
     between = sorted(tree.between([*nodes, *(node for _, string in parts for node in string)]))
     parents = [-1, *(between.index(tree.parents[node]) for node in between[1:])]
     dims = {tree.names[node]: tree.sizes[node] for node in between}
@@ -128,10 +163,10 @@ def _cores_of(x: TreeData, parts: list[Part], nodes: list[int], what: str) -> di
                 s: scipy.sparse.coo_array(([1], ([i], [j])), (dims[s],) * 2) for s, i, j in entries
             }
             terms.append((1.0, units | signs | {last: blocks[row, column]}))
-    operator = data_of(operator_from_terms(Tree(list(dims), parents, dims), terms))
-    if x.charges is not None:
-        values = {tree.names[node]: x.cores[node].legs[0].by_index for node in between}
-        charges = Charges(values, modulo=x.cores[0].modulo)
+    part, sites = cores_from_terms(Tree(list(dims), parents, dims), terms)
+    operator = on_patterns(TreeData(_Gate, part, []), sites)
+    if has_charges(state[0]):
+        charges = charges_of(part, [state[node] for node in between])
         operator = conversion.with_charges(operator, charges, what)
     return dict(zip(between, operator.matrix_cores))
 
@@ -151,17 +186,21 @@ class _Product:
         self._cores, self._exponent = self._balanced(cores)
         self._blocks: dict[Edge, Scaled] = {}
 
-    def compress(self, rank: int | None, cutoff: float) -> None:
-        """Make the product the tensor of the frame."""
-        tree, nodes = self._tree, sorted(self._cores)
+    def compress(self, rank: int | None, cutoff: float) -> float:
+        """Make the product the tensor of the frame; return the relative error of the cuts."""
+        tree, nodes, errors = self._tree, sorted(self._cores), []
         spare = Truncator(rank and _SPARE_RANK * rank, _SPARE_CUTOFF * cutoff)
         for node in nodes[:0:-1]:
             self._zip(node, spare)
+            errors.append(spare.error)
         for here, there in itertools.pairwise([*nodes, self._top]):  # depth first, and back
             for node, towards in tree.path(here, there):
-                self._leave(node, towards, qr if node < towards else Truncator(rank, cutoff))
+                truncator = Truncator(rank, cutoff)
+                self._leave(node, towards, qr if node < towards else truncator)
+                errors.append(truncator.error)
         self._frame.centre, exponent = self._contracted(self._top, None)
         self._frame.exponent += exponent + self._exponent
+        return math.hypot(*errors)
 
     def _zip(self, node: int, truncator: Truncator) -> None:
         parent = self._tree.parents[node]

@@ -1,13 +1,14 @@
 """Read a user's list of gates, with the Jordan-Wigner strings of those that have any."""
 
+import itertools
 import math
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tnflow.arrays.scaling import split_exponent
-from tnflow.runtime.checks import as_array
+from tnflow.runtime.checks import as_array, require_memory
 from tnflow.tensors.build.factors import Factor, changes
 from tnflow.tensors.build.fermion_matrix import Mark, mark_of, parity_of
 from tnflow.tensors.build.fermions import Product, Statistics
@@ -27,27 +28,61 @@ class ReadGate(NamedTuple):
     exponent: int
 
 
-def read_gates(tree: Tree, gates: Any, parity: Any) -> Iterator[ReadGate]:
-    """Yield the gates of `TreeState.apply`, checked."""
+def read_gates(tree: Tree, gates: Any, parity: Any) -> list[list[ReadGate]]:
+    """Return the gates of ``apply``, checked, each as the list of its Kraus matrices."""
     if isinstance(gates, Mapping | np.ndarray) or not isinstance(gates, Iterable):
         raise TypeError("gates must be an operator, or a list of pairs (matrix, sites)")
-    read = [_read_gate(tree, item, f"gate {position}") for position, item in enumerate(gates)]
-    every = [factor for _, factors in read for factor in factors]
+    read = [_read_channel(tree, item, f"gate {position}") for position, item in enumerate(gates)]
+    every = [factor for channel in read for _, factors in channel for factor in factors]
     is_plain = parity is None and not any(factor.is_odd for factor in every)
     statistics = None if is_plain else Statistics(tree, parity, every)  # it reads all sites
-    for position, (given, factors) in enumerate(read):
-        name, nodes = f"gate {position}", [factor.node for factor in factors]
-        matrix, exponent = split_exponent(given)
-        parts: list[Part] = [(matrix, {})]
-        if statistics:
-            statistics.require_fermions(factors, name)
-            if any(map(statistics.is_signed, factors)) and matrix.any():
-                embedding = statistics.embedding(nodes, matrix != 0, name)
-                parts = [(weights * matrix, string) for weights, string in embedding]
-        yield ReadGate(name, nodes, parts, exponent)
+    return [
+        [_with_strings(*matrix, statistics, f"gate {position}") for matrix in channel]
+        for position, channel in enumerate(read)
+    ]
 
 
-def _read_gate(tree: Tree, item: Any, what: str) -> tuple[np.ndarray, list[Factor]]:
+def kraus_matrices(given: Any, what: str) -> list[Any]:
+    """Return the matrices of a channel, or a list of the one of a gate."""
+    is_list = isinstance(given, list | tuple | np.ndarray) and np.iterable(given) and len(given)
+    return (
+        [*given] if is_list and as_array(given[0], f"the matrix of {what}").ndim == 2 else [given]
+    )
+
+
+def on_both_sides(tree: Tree, kraus: Sequence[ReadGate]) -> ReadGate:
+    """Return the map from rho to the sum of ``k @ rho @ k.H``, as a gate on its vectorised form."""
+    name, nodes, *_ = kraus[0]
+    sizes, top = [tree.sizes[node] for node in nodes], max(gate.exponent for gate in kraus)
+    require_memory([math.prod(sizes)] * 4, complex, f"the map of density matrices of {name}")
+    order = np.arange(4 * len(nodes)).reshape(2, 2, -1).swapaxes(1, 2).ravel()
+    plain, parts = 0.0, []
+    for gate in kraus:
+        for (left, ours), (right, theirs) in itertools.product(gate.parts, repeat=2):
+            both = 4.0 ** (gate.exponent - top) * np.kron(left, right.conj())
+            matrix = both.reshape(sizes * 4).transpose(order).reshape(both.shape)
+            ones = {node: np.eye(tree.sizes[node]) for node in ours | theirs}
+            if strings := {k: np.kron((ones | ours)[k], (ones | theirs)[k]) for k in ones}:
+                parts.append((matrix, strings))
+            else:
+                plain = plain + matrix
+    return ReadGate(name, nodes, [(plain, {})] * bool(np.ndim(plain)) + parts, 2 * top)  # type: ignore[arg-type]
+
+
+def _with_strings(
+    given: np.ndarray, factors: list[Factor], statistics: Statistics | None, name: str
+) -> ReadGate:
+    nodes, (matrix, exponent) = [factor.node for factor in factors], split_exponent(given)
+    parts: list[Part] = [(matrix, {})]
+    if statistics:
+        statistics.require_fermions(factors, name)
+        if any(map(statistics.is_signed, factors)) and matrix.any():
+            embedding = statistics.embedding(nodes, matrix != 0, name)
+            parts = [(weights * matrix, string) for weights, string in embedding]
+    return ReadGate(name, nodes, parts, exponent)
+
+
+def _read_channel(tree: Tree, item: Any, what: str) -> list[tuple[np.ndarray, list[Factor]]]:
     if not isinstance(item, tuple | list) or len(item) != 2:
         raise TypeError(f"{what} must be a pair (matrix, sites); put even one gate in a list")
     given, sites = item
@@ -56,6 +91,12 @@ def _read_gate(tree: Tree, item: Any, what: str) -> tuple[np.ndarray, list[Facto
         nodes = read_sites(tree, [sites] if is_name and sites in tree.dims else sites)
     except (TypeError, ValueError) as error:
         raise type(error)(f"in {what}, {error}") from None
+    return [_read_matrix(tree, matrix, nodes, what) for matrix in kraus_matrices(given, what)]
+
+
+def _read_matrix(
+    tree: Tree, given: Any, nodes: list[int], what: str
+) -> tuple[np.ndarray, list[Factor]]:
     matrix, sizes = as_array(given, f"the matrix of {what}"), [tree.sizes[node] for node in nodes]
     if not nodes or matrix.shape != (math.prod(sizes),) * 2:
         raise ValueError(

@@ -1,8 +1,4 @@
-"""Operators as states on sites of size n * n, and the linear maps that act on them.
-
-An operator's core already has its two site axes fused, row by row. So it is a state as it stands,
-and ``kron(a, b.T)`` on that site is the map from rho to ``a @ rho @ b``.
-"""
+"""The linear maps of density operators, as operators on their `vectorised` form."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -10,24 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from tnflow.arrays.charged import ChargedArray
-from tnflow.arrays.cores import join_axes, to_dense
-from tnflow.arrays.layouts import Layout
-from tnflow.arrays.legs import Leg, add
 from tnflow.arrays.patterns import Pattern
 from tnflow.runtime.checks import require_memory
 from tnflow.tensors.arithmetic import algebra, sparse_sites
+from tnflow.tensors.arithmetic.vectorised import charges_of, squared, state_core
 from tnflow.tensors.base import data_of
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.operator import MPO, TreeOperator
 from tnflow.tensors.state import MPS, TreeState
-from tnflow.tensors.symmetry.charges import Charges
-from tnflow.tensors.tree import Tree
-
-
-def squared(tree: Tree) -> Tree:
-    """Return the tree on which the operators of `tree` are states."""
-    return Tree(tree.names, tree.parents, {name: size**2 for name, size in tree.dims.items()})
 
 
 def as_state(rho: TreeData) -> TreeData:
@@ -36,31 +22,7 @@ def as_state(rho: TreeData) -> TreeData:
     if rho.charges is None:
         return TreeData(TreeState, tree, rho.cores)
     cores = [*map(state_core, rho.cores)]
-    values = {tree.names[node]: cores[node].legs[0].by_index for node in tree.sites}
-    modulo = tuple(period or None for period in cores[0].modulo)
-    return TreeData(TreeState, tree, cores, Charges(values, modulo=modulo))
-
-
-def state_core(core: ChargedArray) -> ChargedArray:
-    """Return the core of an operator with charges, with its site in the order of the rows."""
-    (site, *bonds), modulo = core.legs, core.modulo
-    if site.parts:
-        rows, columns = (part.by_index for part in site.parts)
-        site = Leg.of_indices(modulo, (add(modulo, a, b) for a in rows for b in columns))
-    return _with_legs(core, [site, *bonds])
-
-
-def operator_core(core: ChargedArray, like: ChargedArray) -> ChargedArray:
-    """Undo `state_core`, for the site of the operator's core `like`."""
-    parts = like.legs[0].parts
-    if not parts:
-        return core
-    return join_axes(_with_legs(core, [*parts, *core.legs[1:]]), [2, *[1] * (core.ndim - 1)], [0])
-
-
-def _with_legs(core: ChargedArray, legs: list[Leg]) -> ChargedArray:
-    layout = Layout(core.modulo, tuple(legs[:-1]), tuple(legs[-1:]), core.total)
-    return ChargedArray.from_dense(to_dense(core).reshape([leg.size for leg in legs]), layout)
+    return TreeData(TreeState, tree, cores, charges_of(tree, cores))
 
 
 def projector(psi: TreeState) -> TreeOperator:

@@ -19,6 +19,7 @@ from tnflow.arrays.cores import move_axis, split_site
 from tnflow.arrays.scaling import LOG_2, norm, shift
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array
+from tnflow.tensors.arithmetic import algebra
 from tnflow.tensors.arithmetic.inwards import as_number, block_on, overlap
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.measure import norms
@@ -33,6 +34,14 @@ _TRACELESS = 1e-8
 def density_of(rho: TreeData) -> "Density":
     """Return `rho` divided by its trace, which must not be zero. It is computed once."""
     return rho.remembered(Density)
+
+
+def with_unit_trace(rho: TreeData) -> TreeData:
+    """Return `rho` divided by its trace, which need not fit in a float."""
+    density_of(rho)  # which refuses a trace of zero
+    mantissa, exponent = overlap(rho.tree, [[*map(np.trace, rho.dense.matrix_cores)]], [""])
+    cores = algebra.shifted(algebra.scale(1 / mantissa.item(), rho.cores), -exponent)
+    return TreeData(rho.kind, rho.tree, cores, rho.charges).as_hermitian(rho.counts_as_hermitian)
 
 
 class Density:

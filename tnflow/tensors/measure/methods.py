@@ -1,21 +1,22 @@
-"""The measurements that states and density operators offer, with the checks of their arguments."""
+"""The measurements and gates of states and density operators, with checks of their arguments."""
 
 import itertools
 import math
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from tnflow.arrays.cores import to_dense
 from tnflow.runtime import randomness, threads
-from tnflow.runtime.checks import as_count, require_memory
-from tnflow.tensors.base import TreeTensor
+from tnflow.runtime.checks import as_count, as_rank, as_tolerance, require_memory
+from tnflow.tensors.arithmetic.application import after_gates
+from tnflow.tensors.base import DEFAULT_TOL, TreeTensor
 from tnflow.tensors.build.fermions import Product, Statistics, as_products
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.measure import expectation, norms
 from tnflow.tensors.measure.correlations import correlations, read_pair
-from tnflow.tensors.measure.density import Density, density_of
+from tnflow.tensors.measure.density import Density, density_of, with_unit_trace
 from tnflow.tensors.measure.reduced import density_matrix, read_sites
 from tnflow.tensors.measure.sampling import diagonal_samples, samples
 
@@ -63,7 +64,7 @@ class Measurable(TreeTensor):
         nodes = read_sites(self._tree, sites)
         _require_nonzero(self._data, "density matrix")
         matrix = density_matrix(self._data, nodes, Statistics(self._tree, parity))
-        return (matrix + matrix.conj().T) / 2 if _is_hermitian(self._data) else matrix
+        return (matrix + matrix.conj().T) / 2 if is_hermitian(self._data) else matrix
 
     @threads.managed()
     def correlations(self, a: Any, b: Any, *, parity: Any = None) -> np.ndarray:
@@ -89,7 +90,7 @@ class Measurable(TreeTensor):
             return table
         products = (first[node] @ second[node] for node in first.keys() & second.keys())
         factors = itertools.chain(first.values(), second.values(), products)
-        is_real = norms.are_hermitian(factors) and _is_hermitian(self._data)
+        is_real = norms.are_hermitian(factors) and is_hermitian(self._data)
         return table.real.copy() if is_real else table
 
     @threads.managed()
@@ -110,6 +111,66 @@ class Measurable(TreeTensor):
         else:
             points = diagonal_samples(density_of(self._data), count, random)
         return points.take(tree.sites, axis=1)
+
+    def measure(
+        self, sites: Iterable[Hashable], *, seed: int | None = None
+    ) -> tuple[np.ndarray, Self]:
+        """Measure some sites in their basis, with the probabilities of `sample`.
+
+        Returns
+        -------
+        outcomes : ndarray of int
+            The basis state that each of `sites` was found in.
+        state
+            The collapsed one, of norm 1, or of trace 1 for a density operator.
+        """
+        tree = self._tree
+        nodes, point = read_sites(tree, sites), dict(zip(tree.sites, self.sample(1, seed=seed)[0]))
+        projectors = [
+            (np.diag(np.arange(tree.sizes[k]) == point[k]), [tree.names[k]]) for k in nodes
+        ]
+        x = self.apply(projectors)._data
+        unit = (
+            with_unit_trace(x).tensor()
+            if x.legs == 2
+            else x.from_canonical(x.gauged.divided(x.gauged))
+        )
+        return np.array([point[node] for node in nodes], int), unit
+
+    @threads.managed()
+    def apply(
+        self,
+        gates: Any,
+        parity: Any = None,
+        *,
+        rank: int | None = None,
+        cutoff: float = DEFAULT_TOL,
+    ) -> Self:
+        """Return the state after some gates or an operator, compressed and with its norm.
+
+        A density operator becomes ``u rho u^H``, at the cost of a state with sites of size n^2.
+        A gate on one site or on two neighbours costs O(n^3 r^3). Any other, or an operator of rank
+        w, costs O(n w r^3) for each node that it spans, and no bond of size w r is formed unless
+        `rank` and `cutoff` ask for it. With charges, each must change them by a definite amount.
+        The result of gates remembers its canonical form, so further ones cost only the way there.
+
+        Parameters
+        ----------
+        gates : TreeOperator or list of (matrix, sites)
+            In the order in which they act. A matrix on several sites has the size of their
+            Kronecker product, with the sites in the order given and at any distance. For
+            fermions it is the matrix that the gate has if these are all sites, in this order. On a
+            density operator, a list of Kraus matrices in the place of one is a channel.
+        parity : list or dict, optional
+            As for ``from_terms``. All matrices then get their Jordan-Wigner strings. Without it,
+            only those do that know they are odd, such as ``np.kron(site.cdag, site.c)``.
+        rank : int, optional
+            The largest bond.
+        cutoff : float
+            The relative error, in norm, that each truncation may make.
+        """
+        rank, cutoff = as_rank(rank), as_tolerance(cutoff, "cutoff", or_zero=True)
+        return after_gates(self._data, gates, rank, cutoff, parity)[0].tensor()
 
 
 class Products:
@@ -142,8 +203,8 @@ def _mean(x: TreeData, op: Any) -> float | complex:
     return _real_if(norms.is_hermitian(op._data), density_of(x).of_operator(op._data), x)
 
 
-def _real_if(is_hermitian: bool, value: float | complex, x: TreeData) -> float | complex:
-    return value.real if is_hermitian and isinstance(value, complex) and _is_hermitian(x) else value
+def _real_if(is_real: bool, value: float | complex, x: TreeData) -> float | complex:
+    return value.real if is_real and isinstance(value, complex) and is_hermitian(x) else value
 
 
 def _require_nonzero(x: TreeData, what: str) -> None:
@@ -153,5 +214,6 @@ def _require_nonzero(x: TreeData, what: str) -> None:
         raise ValueError(f"the state is zero, so it has no {what}")
 
 
-def _is_hermitian(x: TreeData) -> bool:
+def is_hermitian(x: TreeData) -> bool:
+    """Tell whether Hermitian operators have real means in a state or a density operator."""
     return x.legs == 1 or x.counts_as_hermitian or density_of(x).is_hermitian

@@ -8,7 +8,7 @@ import numpy as np
 from tnflow.arrays.cores import to_dense
 from tnflow.arrays.scaling import ASYMMETRY, norm
 from tnflow.tensors.arithmetic import algebra
-from tnflow.tensors.arithmetic.superoperators import squared
+from tnflow.tensors.arithmetic.vectorised import squared
 from tnflow.tensors.build.fermions import as_signs
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.measure import norms

@@ -1,0 +1,60 @@
+"""Two solutions of a Schrodinger equation as one state, told apart by a further site."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from tnflow.equations.kinds import Schrodinger
+from tnflow.tensors.base import TreeTensor, data_of
+from tnflow.tensors.build.extension import extended, restricted
+from tnflow.tensors.data import TreeData
+from tnflow.tensors.kinds import SiteKinds
+from tnflow.tensors.operator import TreeOperator, operator_from_terms
+from tnflow.tensors.state import TreeState
+from tnflow.tensors.tree import Tree
+
+_BRANCH = ("branch of", "two states")
+
+
+class TwoBranches(Schrodinger):
+    """`equation` for states like `y`, with a site of size 2 beside the node `site`.
+
+    Where the two branches are alike they share their bases, and so their errors.
+    """
+
+    def __init__(self, equation: Schrodinger, y: TreeData, site: Hashable) -> None:
+        self._equation, self._like, old = equation, data_of(equation._unknown(y.tensor())), y.tree
+        graph = nx.Graph([*old.named_edges, (site, _BRANCH)])
+        tree, (parities, order) = (
+            Tree.from_graph(graph, old.dims | {_BRANCH: 2}),
+            self._like.tree.kinds,
+        )
+        numbers, last = [*map(tree.node, old.names)], tree.node(_BRANCH)
+        known = {numbers[node]: parity for node, parity in parities.items()} | {last: (0, 0)}
+        self._tree = tree.with_kinds(
+            SiteKinds(known, order and (*(numbers[k] for k in order), last))
+        )
+        super().__init__([(self._extended(a), f or 1) for a, f in equation._operators])
+        self._kicks = {
+            t: [self._extended(it) if isinstance(it, TreeOperator) else it for it in lists]
+            for t, lists in equation._kicks.items()
+        }
+
+    def start(self, b: TreeOperator) -> TreeState:
+        """Return the state whose branches are `y` and ``b @ y``."""
+        flip = operator_from_terms(self._tree, [(1.0, {_BRANCH: np.eye(2, k=-1)})])
+        y = extended(self._like, self._tree, TreeState).tensor()
+        return (y + flip @ self._extended(b) @ y).round()
+
+    def branches(self, x: TreeData) -> list[TreeData]:
+        """Return the two solutions."""
+        return [restricted(x, self._like, {_BRANCH: k}) for k in range(2)]
+
+    def _watch(self, times: list[float], y0: TreeTensor) -> Callable[[Any], None] | None:
+        check = self._equation._watch(times, self._like.tensor())
+        return check and (lambda state: check(self.branches(data_of(state))[0].tensor()))
+
+    def _extended(self, a: TreeOperator) -> TreeOperator:
+        return extended(data_of(a), self._tree, TreeOperator).tensor()
