@@ -1,6 +1,7 @@
 """Other processes and threads, the home folder, and arrays that come from other libraries."""
 
 import contextlib
+import errno
 import os
 import signal
 import sys
@@ -83,25 +84,93 @@ def test_a_checkpoint_is_refused_for_as_long_as_its_run_goes_on(strength, where,
 
 
 @forks
-@pytest.mark.parametrize("moment", ["_open_temporary", "_require_replaceable"])
-def test_of_two_runs_that_find_no_file_only_one_writes(moment, tmp_path, monkeypatch):
-    # The second run comes after the first has opened its temporary file, or just before that.
-    path, original = tmp_path / "run.npz", getattr(atomic, moment)
-    is_first_ahead = moment == "_open_temporary"
+@pytest.mark.parametrize("is_first_ahead", [True, False])
+def test_of_two_runs_that_find_no_file_only_one_writes(is_first_ahead, tmp_path, monkeypatch):
+    # The second run comes after the first has reserved the path, or just before that.
+    path, reserve = tmp_path / "run.npz", atomic.Reservation.__init__
 
-    def interrupted(target):
+    def interrupted(*arguments):
         monkeypatch.undo()
-        result = original(target)
-        assert (
-            exit_code(fork(lambda: (require_refusal if is_first_ahead else driven)(2, path))) == 0
-        )
-        return result
+        if is_first_ahead:
+            reserve(*arguments)
+            assert exit_code(fork(lambda: require_refusal(2, path))) == 0
+        else:
+            assert exit_code(fork(lambda: driven(2, path))) == 0
+            reserve(*arguments)
 
-    monkeypatch.setattr(atomic, moment, interrupted)
-    (driven if is_first_ahead else require_refusal)(1, path)
+    monkeypatch.setattr(atomic.Reservation, "__init__", interrupted)
+    with contextlib.nullcontext() if is_first_ahead else pytest.raises(ValueError, match="differ"):
+        driven(1, path)
     winner = driven(1 if is_first_ahead else 2, None)
     assert tn.load(path).state.distance(winner.state) < 1e-14
     assert os.listdir(tmp_path) == [path.name]
+
+
+@pytest.mark.parametrize("where", ["in a thread", pytest.param("in a child", marks=forks)])
+def test_a_link_to_a_checkpoint_in_use_is_refused_to_runs_and_to_save(where, tmp_path):
+    path, link = tmp_path / "run.npz", tmp_path / "link.npz"
+    link.symlink_to(path)
+
+    def refused():
+        require_refusal(1, link)
+        with pytest.raises(ValueError, match="still going"):
+            tn.save(link, NEEL)
+
+    def intrude(t, y):
+        if where == "in a child":
+            assert exit_code(fork(refused)) == 0
+        else:
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(refused).result()
+
+    assert len(driven(1, path, intrude).t) == len(tn.load(path).t) == 3
+    tn.save(link, NEEL)
+    assert sorted(os.listdir(tmp_path)) == [link.name, path.name]
+
+
+@forks
+def test_processes_never_hold_one_reservation_together(tmp_path):
+    def compete():
+        for _ in range(200):
+            reservation = atomic.Reservation(tmp_path / "run.npz")
+            if reservation.is_ours:
+                (tmp_path / "inside").mkdir()
+                time.sleep(1e-4)
+                (tmp_path / "inside").rmdir()
+            reservation.release()
+
+    assert [exit_code(child) for child in [fork(compete) for _ in range(3)]] == [0] * 3
+    assert not os.listdir(tmp_path)
+
+
+@forks
+def test_a_child_cannot_release_the_reservation_of_its_parent(tmp_path):
+    reservation = atomic.Reservation(tmp_path / "run.npz")
+    assert exit_code(fork(reservation.release)) == 0 and atomic.is_locked(tmp_path / "run.npz")
+    reservation.release()
+
+
+@forks
+def test_a_finished_checkpoint_is_read_in_a_read_only_folder(tmp_path):
+    first = driven(1, tmp_path / "run.npz")
+    (tmp_path / "run.npz").chmod(0o666)
+
+    def read():
+        # Root may write anywhere, so the system's refusal is supplied for it.
+        def refuse(event, arguments):
+            if event == "open" and arguments[2] & os.O_CREAT and os.getuid() == 0:
+                raise PermissionError(errno.EACCES, "Permission denied")
+
+        sys.addaudithook(refuse)
+        assert driven(1, tmp_path / "run.npz").state.distance(first.state) < 1e-14
+        with pytest.raises(PermissionError, match="cannot write"):
+            driven(1, tmp_path / "new.npz")
+
+    tmp_path.chmod(0o555)
+    try:
+        assert exit_code(fork(read)) == 0
+    finally:
+        tmp_path.chmod(0o755)
 
 
 @forks

@@ -67,7 +67,7 @@ def test_chains(charges, path):
         tn.MPO.identity(dims).with_charges(charges),
     ):
         assert_same(round_trip(path, x), x)
-        assert version(path) == 2
+        assert version(path) == 5
 
 
 def test_a_state_that_has_no_allowed_entry(path):
@@ -76,15 +76,15 @@ def test_a_state_that_has_no_allowed_entry(path):
     assert_same(round_trip(path, nothing), nothing)
 
 
-def test_a_solution_and_the_lowest_version_that_holds_it(path):
-    for y0, expected in [(NEEL, 2), (NEEL.without_charges(), 1)]:
+def test_solutions_and_checkpoints_are_written_in_the_newest_version(path):
+    for number, y0 in enumerate([NEEL, NEEL.without_charges()]):
         observe = {"state": lambda t, y: y, "z": {0: Z}}
         solution = tn.evolve(
             tn.Schrodinger(H), y0, [0, 0.1], method=tn.TwoSite(), observe=observe, dt=0.1
         )
         assert_same(round_trip(path, solution), solution)
-        assert version(path) == expected
-        run = path.with_stem(f"run {expected}")
+        assert version(path) == 5
+        run = path.with_stem(f"run {number}")
         tn.evolve(**problem(y0=y0, times=[0, 0.1]), checkpoint=run)
         assert version(run) == 5
 

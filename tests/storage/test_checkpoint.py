@@ -504,9 +504,9 @@ def kill_twenty_times(path):
                 os._exit(1)
         assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
         reached.append(tn.load(path).stats["steps"])
-        leftovers = len(os.listdir(path.parent)) - 1
-        assert leftovers <= 1
-        within_writes += leftovers
+        leftovers = [file.suffix for file in path.parent.iterdir() if file != path]
+        assert sorted(leftovers) == sorted({".run", ".write", ".tmp"}.intersection(leftovers))
+        within_writes += ".tmp" in leftovers
     assert reached == sorted(reached) and reached[-1] >= 10 and within_writes >= 5
 
 

@@ -34,14 +34,9 @@ _MAX_AXES = 64
 
 
 class ArrayWriter:
-    """Collects arrays end to end, in `members`: a zip member for each core would be slow.
-
-    `version` is the lowest one that can hold the records so far, so that older releases read what
-    they can.
-    """
+    """Collects arrays end to end, in `members`: a zip member for each core would be slow."""
 
     def __init__(self) -> None:
-        self.version = 1
         self.members: dict[str, list[np.ndarray]] = {}
         self._lengths: collections.Counter[str] = collections.Counter()
 
@@ -78,7 +73,7 @@ class ArrayReader:
 
 def write_archive(path: Path, content: Any, arrays: ArrayWriter) -> None:
     """Write the record `content` and its arrays, atomically."""
-    header = {"format": "tnflow", "version": arrays.version, "content": content}
+    header = {"format": "tnflow", "version": VERSION, "content": content}
     text = json.dumps(header, separators=(",", ":"), allow_nan=False).encode()
     with replacing(path) as file:
         archive = zipfile.ZipFile(file, "w")

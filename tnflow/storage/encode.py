@@ -50,10 +50,8 @@ def encode(value: Any, arrays: ArrayWriter, where: str, depth: int = 0) -> Any:
         check_solution(value)
         names = SOLUTION_FIELDS + ("observed_error",) * (value.observed_error is not None)
         fields = {name: part(getattr(value, name), f"{where}.{name}") for name in names}
-        arrays.version = max(arrays.version, 4 if "observed_error" in fields else 1)
         return {"type": "Solution", **fields}
     if isinstance(value, FixedStep):
-        arrays.version = max(arrays.version, 4)
         is_ours = kind in METHODS.values()  # of a subclass, only the code would tell what it does
         return (
             {"type": "Method", "kind": kind.__name__, "options": part(vars(value))}
@@ -61,7 +59,6 @@ def encode(value: Any, arrays: ArrayWriter, where: str, depth: int = 0) -> Any:
             else repr(value)
         )
     if isinstance(value, TreeTensor) and (known := known_of(data_of(value))):
-        arrays.version = max(arrays.version, 5)
         return _tensor(value, arrays, where) | {"known": part(known)}
     if isinstance(value, Tensor | Network | Sparse):
         return _tensor(value, arrays, where)
@@ -90,10 +87,8 @@ def _tensor(x: Tensor | Network | Sparse, arrays: ArrayWriter, where: str) -> di
                 else _label(value, where)
             )
 
-        arrays.version = max(arrays.version, 2)
         return write_charged(data_of(x), part)
     if isinstance(x, TreeTensor) and data_of(x).patterns:
-        arrays.version = max(arrays.version, 3)
         record = _tree_tensor(data_of(x), arrays, where)
         kind = "MPO" if isinstance(x, Chain) else record["type"]
         return record | {"type": "SparseOperator", "kind": kind}
