@@ -11,8 +11,7 @@ Positions = dict[Hashable, complex]
 
 UP, DOWN = 1j, -1j
 _ROW_LENGTH, _ROW_HEIGHT = 16, 2.4
-_LEVEL_HEIGHT = 1.2
-_GAP = 2.0
+_EDGE, _GAP = 1.4, 2.0
 _COMPASS = np.exp(2j * np.pi * np.arange(24) / 24)
 
 
@@ -51,13 +50,9 @@ def _place_piece(graph: nx.Graph) -> Positions:
         end = next(node for node in graph if degrees[node] <= 1)
         return _in_rows(list(nx.dfs_preorder_nodes(graph, end)))
     root = max(nx.center(graph, usebounds=True), key=degrees.__getitem__)
-    if degrees[root] < len(graph) - 1:
-        return _in_levels(graph, root)
-    turn = 2 * math.pi / degrees[root]
-    radius = max(1.2, 1 / turn)
-    return {root: 0j} | {
-        leaf: radius * UP * cmath.exp(-1j * turn * at) for at, leaf in enumerate(graph[root])
-    }
+    levels = nx.bfs_layout(graph, root, align="horizontal")
+    spacing = np.ptp([y for _, y in levels.values()]) / nx.eccentricity(graph, root)
+    return {node: complex(x, -y) * _EDGE / spacing for node, (x, y) in levels.items()}
 
 
 def _in_rows(path: Sequence[Hashable]) -> Positions:
@@ -72,36 +67,11 @@ def _in_rows(path: Sequence[Hashable]) -> Positions:
     return positions
 
 
-def _in_levels(tree: nx.Graph, root: Hashable) -> Positions:
-    """Hang a tree from its root, with each leaf in a column of its own."""
-    depths, below = nx.shortest_path_length(tree, root), nx.dfs_successors(tree, root)
-    columns: dict[Hashable, float] = {}
-    leaves = 0
-    for node in nx.dfs_postorder_nodes(tree, root):
-        if node in below:
-            columns[node] = (columns[below[node][0]] + columns[below[node][-1]]) / 2
-        else:
-            columns[node], leaves = leaves, leaves + 1
-    return {node: complex(x, -_LEVEL_HEIGHT * depths[node]) for node, x in columns.items()}
-
-
 def _by_springs(graph: nx.Graph) -> Positions:
     """Match distances in the plane to those in the graph, and turn the edges onto the axes."""
-    distances = nx.floyd_warshall_numpy(graph)
-    # Classical scaling is a start from which lattices do not end up folded.
-    squares = distances**2 - np.mean(distances**2, axis=0)
-    values, vectors = np.linalg.eigh((squares.mean(axis=1, keepdims=True) - squares) / 2)
-    start = vectors[:, -2:] * np.sqrt(np.abs(values[-2:]))
-    start += np.random.default_rng(0).normal(scale=0.05, size=start.shape)
-    relaxed = nx.kamada_kawai_layout(graph, pos=dict(zip(graph, start)))
+    # From the default start, a circle, ladders and lattices end up folded.
+    relaxed = nx.kamada_kawai_layout(graph, pos=nx.bfs_layout(graph, nx.periphery(graph)[0]))
     points = {node: complex(*point) for node, point in relaxed.items()}
     edges = np.array([points[a] - points[b] for a, b in graph.edges])
-    factor = 1.4 / np.median(np.abs(edges)) * cmath.exp(-1j * np.angle(np.sum(edges**4)) / 4)
-    turned = np.array(list(points.values())) * factor
-    if np.ptp(turned.imag) > 1.1 * np.ptp(turned.real):
-        turned *= 1j
-    turned -= turned.mean()
-    # The first node belongs at the top left.
-    turned = -turned if turned[0].real > 0 else turned
-    turned = turned.conj() if turned[0].imag < 0 else turned
-    return dict(zip(points, turned.tolist()))
+    factor = _EDGE / np.median(np.abs(edges)) * cmath.exp(-1j * np.angle(np.sum(edges**4)) / 4)
+    return {node: factor * point for node, point in points.items()}
