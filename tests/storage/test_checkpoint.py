@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 import errno
 import inspect
@@ -20,7 +21,7 @@ from stored import assert_same, assert_same_result
 
 import tnflow as tn
 from tnflow.runs.run import Run
-from tnflow.storage import checkpoint, files, fingerprint
+from tnflow.storage import archive, checkpoint, files, fingerprint
 
 DIMS = [2] * 4
 TERMS = heisenberg_terms(itertools.pairwise(range(4)))
@@ -470,7 +471,7 @@ LONG = problem(times=np.linspace(0, 6, 21), method=tn.TwoSite(rank=3))
 
 def run_until_killed(path, writes, in_write, calls):
     """Die by SIGKILL, `calls` function calls after the start or the end of a write."""
-    write = files.write_archive
+    replacing = archive.replacing
 
     def count(*args):
         nonlocal calls
@@ -478,16 +479,18 @@ def run_until_killed(path, writes, in_write, calls):
         if calls < 0:
             os.kill(os.getpid(), signal.SIGKILL)
 
-    def watched(*args):
+    @contextlib.contextmanager
+    def watched(path):
         nonlocal writes
         writes -= 1
-        if in_write and not writes:
-            sys.setprofile(count)
-        write(*args)
+        with replacing(path) as file:
+            if in_write and not writes:
+                sys.setprofile(count)
+            yield file
         if not writes:
             sys.setprofile(count)
 
-    files.write_archive = watched
+    archive.replacing = watched
     tn.evolve(**LONG, checkpoint=path, checkpoint_every=0)
 
 
