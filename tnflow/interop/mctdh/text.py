@@ -1,8 +1,8 @@
 """Turn a file into numbered lines without comments, and word the errors that point at them."""
 
-import codecs
 import contextlib
 import io
+import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,14 +17,9 @@ MAX_FILE_BYTES = 2**27
 # MCTDH reads 240 characters of a line; a table with 10,000 columns fits in this many.
 MAX_LINE_LENGTH = 100_000
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# Byte-order marks, also those inside joined files, and the end-of-file mark of DOS.
-_INVISIBLE = re.compile("[\ufeff\x1a]")
+# Bytes outside UTF-8 count as Latin-1, for which any code page may pass in comments and titles.
+# Byte-order marks, also those inside joined files, and the end-of-file mark of DOS are dropped.
+_CHARACTERS = {0xDC00 + byte: byte for byte in range(128, 256)} | {0xFEFF: None, 0x1A: None}
 _PREPROCESSOR = re.compile(r"\s*(#\s*include(?=\s*[\"<])|#ifn?def\b)")
 _SWITCHED_OFF = re.compile(r"(?<!\S)![^\s=,]*+(?:\s*+[=,]\s*+[^\s=,]*+)*+")
 _RULER = re.compile(r"---|[-+=|_*\s]*+$")
@@ -70,7 +65,9 @@ def read_lines(path: Path) -> Iterator[Line]:
     file, data = str(path), b"".join(chunks)
     if len(data) > MAX_FILE_BYTES:
         raise ValueError(f"{file} is larger than the limit of {MAX_FILE_BYTES:,} bytes")
-    for number, text in enumerate(io.StringIO(_decoded(data), newline=None), 1):
+    # This goes by marks and zero bytes. A guess from statistics can take ASCII tables for UTF-16.
+    decoded = data.decode(json.detect_encoding(data), "surrogateescape")
+    for number, text in enumerate(io.StringIO(decoded.translate(_CHARACTERS), newline=None), 1):
         if "#" in text and (directive := _PREPROCESSOR.match(text)):
             raise Line(file, number, "").error(
                 directive[1], "needs the C preprocessor; read the output of cpp -P instead"
@@ -84,21 +81,6 @@ def read_lines(path: Path) -> Iterator[Line]:
             text = _SWITCHED_OFF.sub("", text).strip()
         if text and not _RULER.match(text):
             yield Line(file, number, text)
-
-
-def _decoded(data: bytes) -> str:
-    """Decode by the byte-order mark, or by where the zero bytes of UTF-16 lie.
-
-    Only comments and titles hold more than ASCII, so any code page may pass for Latin-1.
-    """
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data.count(0) > len(data) / 4:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8", "replace" if encoding else "strict")
-    except UnicodeDecodeError:
-        text = data.replace(codecs.BOM_UTF8, b"").decode("latin-1")
-    return _INVISIBLE.sub("", text)
 
 
 def words(text: str) -> list[str]:
