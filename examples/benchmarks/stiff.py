@@ -46,6 +46,15 @@ def interval(points):
     return x, -4 * ((points + 1) * np.sin(np.pi * x / 2)) ** 2
 
 
+def second_difference(points):
+    return (points + 1) ** 2 * scipy.sparse.diags([1.0, -2, 1], [-1, 0, 1], (points, points))
+
+
+def on_both_axes(matrix, *coupling):
+    terms = [(1, {0: matrix}), (1, {1: matrix}), *coupling]
+    return tn.MPO.from_terms(terms, matrix.shape)
+
+
 def heat(quick):
     """Heat equation in QTT form from the indicator of (1/4, 1/2), to t = 0.01."""
     header("Points", "Source", "Error", "Estimate", "Steps", "Rank", "Seconds")
@@ -144,8 +153,7 @@ def lyapunov(quick):
         x, rates = interval(size)
         u, b = np.sin(np.pi * x) + x * (1 - x) * np.cos(7 * x), 5 * np.exp(-200 * (x - 0.4) ** 2)
         tracemalloc.start()
-        second = (size + 1) ** 2 * scipy.sparse.diags([1.0, -2, 1], [-1, 0, 1], (size, size))
-        a = tn.MPO.from_terms([(1, {0: second}), (1, {1: second})], [size] * 2)
+        a = on_both_axes(second_difference(size))
         run, seconds = adaptive(tn.Linear(a, tn.MPS.product([b, b])), tn.MPS.product([u, u]), 0.1)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
@@ -159,8 +167,78 @@ def lyapunov(quick):
         row(f"{size:,}", f"{relative(left @ right.T, exact):.1e}", *work)
 
 
+# Each section below shows the gain of a rule in tnflow/local, whose comment names it.
+
+
+def cost(equation, y0, end, method=None, dt=None):
+    header("Steps", "Products", "Seconds")
+    options = {"method": method or tn.Adaptive(TOL), "dt": dt, "progress": False}
+    run, seconds = timed(tn.evolve, equation, y0, [0, end], **options)
+    row(run.stats["steps"], run.stats["products"], f"{seconds:.2f}")
+
+
+def jumps(quick):
+    """Master equation of a chain of four species, of which two turn into each other quickly."""
+    states, terms = 4 if quick else 16, []
+    gain, loss = np.eye(states, k=-1), np.diag(np.arange(1, states), 1)
+    reactions = (2, None, 0), (1e3, 0, 1), (1e3, 1, 0), (1, 3, None), (2, 1, 2), (2, 2, 3)
+    for rate, before, after in reactions:
+        jump = {k: matrix for k, matrix in ((before, loss), (after, gain)) if k is not None}
+        terms += [(rate, jump), (-rate, {k: np.diag(m.sum(axis=0)) for k, m in jump.items()})]
+    p0 = tn.MPS.product(np.eye(states)[[states // 3, 0, 0, 0]])
+    cost(tn.Linear(tn.MPO.from_terms(terms, [states] * 4)), p0, 1, tn.Adaptive(3e-3))
+
+
+def coefficients(quick):
+    """Diffusion on a square, with variable coefficients."""
+    x, _ = interval(16 if quick else 256)
+    second, weight = second_difference(len(x)).toarray(), np.diag(1 + np.sin(2 * np.pi * x) / 2)
+    a = tn.MPO.from_terms([(1, {k: second, 1 - k: weight}) for k in range(2)], [len(x)] * 2)
+    cost(tn.Linear(a), tn.MPS.product([1.0 * (abs(x - 0.4) < 0.2)] * 2), 0.01)
+
+
+def cube(quick):
+    """Lyapunov equation whose sparse matrix is the Laplacian on a cube."""
+    x, _ = interval(4 if quick else 24)
+    a = functools.reduce(scipy.sparse.kronsum, [second_difference(len(x))] * 3)
+    u = functools.reduce(np.kron, [1.0 * ((x > 0.25) & (x < 0.5))] * 3)
+    cost(tn.Linear(on_both_axes(a)), tn.MPS.product([u, u]), 0.01)
+
+
+def dense_site(quick):
+    """One step of diffusion on a square, in a large Fourier basis."""
+    basis = tn.models.FourierBasis(16 if quick else 1600, box=(0, 2 * np.pi))
+    u0 = tn.MPS.product([1.0 * (abs(basis.grid - 3) < 1)] * 2).pad(4)
+    cost(tn.Linear(on_both_axes(-basis.momentum(2))), u0, 0.01, tn.BUG(rank=4), 0.01)
+
+
+def lattice(quick):
+    """One step of a wave packet on a large square lattice, which is not stiff."""
+    size = 50 if quick else 50_000
+    x, h = np.arange(size) - size / 2, on_both_axes(second_difference(size) / (size + 1) ** 2)
+    psi0 = tn.MPS.product([np.exp(-(x**2) / 50 + 1j * x)] * 2)
+    cost(tn.Schrodinger(h), psi0, 4, tn.Splitting(rank=8, order=1), 4)
+
+
+def packet(quick):
+    """One step of a wave packet on two coupled axes with fine grids."""
+    x, _ = interval(16 if quick else 1600)
+    h = on_both_axes(-second_difference(len(x)), (1e4, {0: np.diag(x), 1: np.diag(x)}))
+    psi0 = tn.MPS.product([np.exp(-200 * (x - 0.4) ** 2 + 50j * x)] * 2)
+    cost(tn.Schrodinger(h), psi0, 1e-4, tn.Splitting(rank=2, order=1), 1e-4)
+
+
+def qtt_packet(quick):
+    """Two steps of a free wave packet in QTT form."""
+    bits = 6 if quick else 10
+    x, h = interval(2**bits)[0], 4**bits * tn.qtt.laplacian(bits)
+    psi0 = tn.qtt.from_vector(np.exp(-200 * (x - 0.4) ** 2 + 50j * x), tol=1e-8)
+    cost(tn.Schrodinger(h), psi0, 2e-3, tn.Splitting(rank=8), 1e-3)
+
+
 def main():
-    sections = {section.__name__: section for section in (heat, allen_cahn, lyapunov)}
+    rules = jumps, coefficients, cube, dense_site, lattice, packet, qtt_packet
+    sections = {section.__name__: section for section in (heat, allen_cahn, lyapunov, *rules)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(sections)}")
     parser.add_argument("--quick", action="store_true", help="tiny grids")

@@ -36,8 +36,8 @@ from tnflow.local.separable import Diagonaliser
 _PRODUCT, _SHIFT_AND_INVERT = 2e5, 2e7
 # In products: a typical run of shift and invert with GMRES, and one more step in all its solves.
 _GMRES, _GMRES_STEP = 500, 60
-# In multiply-adds, the least that the search for the subspace of a sparse site takes. Plain
-# products are many times faster below it, as for diffusion on a coarse grid in three dimensions.
+# In multiply-adds, the least that the search for the subspace of a sparse site takes. Using plain
+# products below it saves a quarter of `stiff.py cube`.
 _ROUND, _FEWEST_ROUNDS = 3e7, 8
 # The largest dense matrix that is factorised, and the largest that is exponentiated.
 _MOST_FACTORISED, _MOST_EXPONENTIATED = 6000, 1200
@@ -87,7 +87,7 @@ class Exponentials:
         self, matrix: LocalMatrix, problem: ForcedProblem, is_special: bool, proven: list
     ) -> list[Scaled]:
         """Solve one problem. `proven` has the resolvent that served the last, and its tolerance."""
-        if proven and not problem.is_zero:  # which saves up to a third on jump processes
+        if proven and not problem.is_zero:  # which saves a seventh of `stiff.py jumps`
             with contextlib.suppress(*_FAILURES):
                 resolvent, tol = proven[0]
                 return shift_and_invert(matrix, resolvent, problem._replace(tol=tol))
@@ -108,9 +108,9 @@ class Exponentials:
         self.damping = problem.parts * self.krylov.damping
         terms = matrix.structure
         if terms and terms.is_separable and not has_huge_sparse_site(terms):
-            with contextlib.suppress(*_FAILURES):  # now even a very large dense site repays it
+            with contextlib.suppress(*_FAILURES):  # on any site: `stiff.py dense_site` gains 45%
                 return self._by_eigenvectors(terms, problem)
-        if oscillates and tridiagonal < 2 * factors:  # shift and invert would only waste time
+        if oscillates and tridiagonal < 2 * factors:  # `stiff.py qtt_packet` is 5 times as fast
             return _by_dense_exponential(matrix, problem)
         for build in self._resolvents(matrix, problem, factors, products):
             with contextlib.suppress(*_FAILURES):
@@ -145,7 +145,7 @@ class Exponentials:
         def in_subspace(reduced: KroneckerSum, small: ForcedProblem) -> list[Scaled]:
             return self.solve(reduced, [small._replace(tol=small.tol / 10)], is_special=True)
 
-        # The search may cost as much as plain products would.
+        # The search may cost as much as plain products; without a limit `stiff.py cube` doubles.
         reach = abs(problem.step) * sum(terms.norms)
         rounds = reach * _product_cost(terms.work, terms.size) / _ROUND
         if rounds <= _FEWEST_ROUNDS:
@@ -162,7 +162,7 @@ class Exponentials:
         if len(problem.x) > _MOST_FACTORISED:
             factors = math.inf
         if terms and max(terms.shape) <= HUGE_SITE and factors > _GMRES:
-            # GMRES yields where LU would be faster, which saves a third on a square in QTT form.
+            # GMRES yields where LU would be faster, which saves a quarter of `stiff.py heat` in 2D.
             def iterate(preconditioner: Resolvent) -> Resolvent:
                 return resolvents.by_gmres(matrix, preconditioner, pole, tol, factors / _GMRES_STEP)
 
@@ -170,7 +170,7 @@ class Exponentials:
             bases = self._diagonaliser.bases
             yield lambda: iterate(resolvents.of_diagonal(terms, bases(terms), pole))
             yield lambda: iterate(resolvents.of_stiffest_axes(terms, pole))
-        if factors < 2 * products:  # or else a wave packet would take ten times as long
+        if factors < 2 * products:  # or else `stiff.py packet` takes over ten times as long
             yield lambda: resolvents.by_factors(_written_out(matrix, problem.x), pole)
 
 

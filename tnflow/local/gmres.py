@@ -1,4 +1,7 @@
-"""One cycle of GMRES."""
+"""One cycle of GMRES.
+
+SciPy's cannot give up early, and with it `stiff.py jumps` takes 1.7 times as long.
+"""
 
 import numpy as np
 

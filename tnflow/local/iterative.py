@@ -7,8 +7,7 @@ and need not converge. The matrix is known by its products with flat vectors of 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg import lapack
+from scipy.linalg import eigh_tridiagonal, get_lapack_funcs
 
 from tnflow.arrays.factor import svd
 from tnflow.arrays.scaling import EPSILON, norm
@@ -19,7 +18,7 @@ from tnflow.local.maps import MatVec
 
 # A Krylov basis has this many vectors. For Lanczos it may have more, up to so many entries in all.
 _VECTORS, _ENTRIES = 40, 2**16
-# On small vectors a test for convergence costs more than a product.
+# On short vectors convergence is tested only now and then, which saves a tenth of `levels.py`.
 _CHECK_EVERY, _LONG = 4, 2000
 # GMRES cuts the residual by this factor at most, as the next sweep changes the system anyway.
 _REDUCTION, _CYCLES = 1e-2, 2
@@ -55,7 +54,8 @@ def lowest_eigenvector(
         goal = max(accuracy, reduction * first, EPSILON * arnoldi.scale)
         if beta <= goal or count % every == 0 or count == most:
             small = arnoldi.projected[:count, :count].real
-            weights = _lowest(small, arnoldi.scale)
+            bands = (small.diagonal(k) / (arnoldi.scale or 1) for k in (0, -1))
+            weights = eigh_tridiagonal(*bands, select="i", select_range=(0, 0))[1][:, 0]
             if beta * abs(weights[-1]) <= goal:
                 break
     return Descent(weights @ basis.matrix[:count], weights @ small @ weights, small[0, 0], first)
@@ -95,22 +95,9 @@ def linear_solution(
     return better if norm(rhs - apply(better)) < length else guess
 
 
-def _lowest(small: np.ndarray, scale: float) -> np.ndarray:
-    """Return the lowest eigenvector of a symmetric tridiagonal matrix of about this `scale`."""
-    if len(small) == 1:
-        return np.ones(1)
-    # LAPACK directly: the checks in SciPy's wrapper take several times as long as the work.
-    diagonal, beside = small.diagonal() / scale, small.diagonal(-1) / scale
-    _, values, blocks, splits, failed = lapack.dstebz(diagonal, beside, 2, 0, 0, 1, 1, 0, "B")
-    vectors, stuck = lapack.dstein(diagonal, beside, values[:1], blocks, splits)
-    return (np.linalg.eigh(small)[1] if failed or stuck else vectors)[:, 0]
-
-
 def _dense_solution(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     """Solve by LU factorisation, or by SVD if the matrix is singular to working precision."""
-    factorise, condition, substitute = scipy.linalg.get_lapack_funcs(
-        ("getrf", "gecon", "getrs"), (matrix, rhs)
-    )
+    factorise, condition, substitute = get_lapack_funcs(("getrf", "gecon", "getrs"), (matrix, rhs))
     factors, pivots, singular = factorise(matrix)
     if not singular and condition(factors, np.linalg.norm(matrix, 1))[0] > EPSILON:
         return substitute(factors, pivots, rhs)[0]

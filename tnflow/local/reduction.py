@@ -29,11 +29,12 @@ Solver = Callable[[KroneckerSum, ForcedProblem], list[Scaled]]
 HUGE_SITE = 1500
 # The subspace may grow by so many directions beyond those of the data.
 _MOST_DIRECTIONS = 200
-# Below this norm of the step's matrix, plain products find the directions as quickly.
+# Below this norm of the step's matrix, plain products find the directions without a factorisation,
+# which saves a tenth of `stiff.py lattice`.
 _STIFF = 20
 # A factorisation may cost as much as the explicit solution of so many local problems.
 _REUSE = 300
-# Remembering so many saves a tenth of the time of a Lyapunov equation.
+# Remembering so many halves the time of `stiff.py cube`.
 _FACTORS_KEPT = 4
 
 

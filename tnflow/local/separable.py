@@ -11,8 +11,8 @@ from tnflow.errors import ConvergenceError
 from tnflow.local.forcing import ForcedProblem
 from tnflow.local.kronecker import KroneckerSum, on_axes, spread
 
-# The last few decompositions from this size on are remembered. That saves a third of a run of
-# reaction and diffusion on 256 points per axis.
+# The last few decompositions from this size on are remembered. That saves a third of
+# `stiff.py allen_cahn` on 256 points per axis.
 _WORTH_KEEPING, _KEPT = 48, 32
 
 
@@ -42,7 +42,7 @@ class Diagonaliser:
     def bases(self, matrix: KroneckerSum) -> dict[int, np.ndarray]:
         """Return unitary bases in which the diagonal of `matrix` is a good preconditioner."""
         # A stiff factor should not count on the other axes of its term, so take its slowest mode.
-        # That halves the time of diffusion with variable coefficients.
+        # That saves a third of `stiff.py coefficients`.
         first = self.modes(matrix).items()
         slowest = {axis: modes.vectors[:, np.abs(modes.values).argmin()] for axis, modes in first}
         return {axis: modes.vectors for axis, modes in self.modes(matrix, slowest).items()}
