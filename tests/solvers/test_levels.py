@@ -24,10 +24,10 @@ from dense import (
 from hypothesis import given, settings
 
 import tnflow as tn
-from tnflow.solvers import levels
+from tnflow.solvers import deflation
 from tnflow.solvers.boundaries import Boundaries
 from tnflow.solvers.configurations import lowest_configurations
-from tnflow.solvers.sectors import Sectors
+from tnflow.solvers.subtree_charges import SubtreeCharges
 from tnflow.tensors.base import data_of
 
 slow = pytest.mark.slow
@@ -118,7 +118,7 @@ def test_the_whole_spectrum_however_degenerate(strength, constant):
 
 
 def test_levels_are_lifted_further_if_the_spectrum_is_wider_than_it_seemed(monkeypatch):
-    monkeypatch.setattr(levels, "_LIFTS", (1e-2, 4.0))
+    monkeypatch.setattr(deflation, "_LIFTS", (1e-2, 4.0))
     h = tn.models.heisenberg(4)
     assert_levels(tn.eigenstates(h, up(4), 2), h.to_dense(), np.linalg.eigvalsh(h.to_dense())[:2])
 
@@ -339,7 +339,7 @@ def test_the_lowest_basis_states_are_those_of_a_full_search(seed, modulo):
         y0 = y0.with_charges(tn.Charges({k: [0, 1, 2] for k in range(8)}, modulo=modulo))
     allowed = every[(every.sum(axis=1) - 8) % (modulo or 99) == 0]
     energies = sum(np.prod([v[allowed[:, k]] for k, v in pair.items()], axis=0) for pair in pairs)
-    found = lowest_configurations(Boundaries(data_of(h)), Sectors(data_of(y0)), 9)
+    found = lowest_configurations(Boundaries(data_of(h)), SubtreeCharges(data_of(y0)), 9)
     np.testing.assert_array_equal(found[:, data_of(h).tree.sites], allowed[energies.argsort()[:9]])
 
 

@@ -154,7 +154,7 @@ def test_tol_bounds_the_true_residual(tol):
 def test_a_product_state_is_left_under_a_long_range_term(monkeypatch):
     # The start is the best product state, and the search from a second start is switched off.
     monkeypatch.setattr(
-        "tnflow.solvers.levels.lowest",
+        "tnflow.solvers.deflation.lowest",
         lambda problem, start, rival, rank: alternating.alternate(problem, start, rank),
     )
     terms = [(0.5, {2: X, 9: X}), *((-1, {site: Z}) for site in range(12))]

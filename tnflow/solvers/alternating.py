@@ -101,7 +101,7 @@ def rounding_error(tree: Tree, noise: float) -> float:
     return 3 * noise * math.sqrt(len(tree))
 
 
-class Problem(Protocol):
+class Sweepable(Protocol):
     """What the iteration needs to know of an equation.
 
     Attributes
@@ -155,7 +155,7 @@ def report(shortfall: str, is_bearable: bool) -> None:
 
 
 def alternate(
-    problem: Problem,
+    problem: Sweepable,
     start: Canonical,
     rank: int | None,
     max_sweeps: int = _MAX_SWEEPS,
@@ -186,7 +186,7 @@ def alternate(
 
 
 def _reason_to_stop(
-    problem: Problem, latest: Iterate, history: list["_Record"], rank: int | None, max_sweeps: int
+    problem: Sweepable, latest: Iterate, history: list["_Record"], rank: int | None, max_sweeps: int
 ) -> Stop | None:
     if latest.converged:
         return Stop.CONVERGED
@@ -215,7 +215,7 @@ class _Record(NamedTuple):
         return cls(state.max_rank, residual, energy, max(relative**2 * sensitivity, 10 * noise))
 
 
-def _sweep(problem: Problem, start: Iterate, rank: int | None, last: Swept | None) -> Swept:
+def _sweep(problem: Sweepable, start: Iterate, rank: int | None, last: Swept | None) -> Swept:
     has_charges = problem.like.charges is not None
     if problem.own_sweep and (has_charges or start.state.max_rank >= _MIXING_RANK):
         return problem.own_sweep(start, rank, last)
@@ -247,12 +247,12 @@ def _sweep(problem: Problem, start: Iterate, rank: int | None, last: Swept | Non
     return Swept(after, estimate, problem.energy_at(frame) - wide)
 
 
-def relax(problem: Problem, frame: Frame, accuracy: float) -> None:
+def relax(problem: Sweepable, frame: Frame, accuracy: float) -> None:
     """Improve each node of `frame` once, in the bases that it has."""
     interpreter.run(_outwards(frame.tree), frame, _improving(problem, accuracy))
 
 
-def _improving(problem: Problem, accuracy: float) -> interpreter.Update:
+def _improving(problem: Sweepable, accuracy: float) -> interpreter.Update:
     return interpreter.Update(lambda frame, *clock: problem.improve(frame, accuracy))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from tnflow.arrays.scaling import split_exponent
 from tnflow.network.planner import contract
 from tnflow.solvers.boundaries import Boundaries
-from tnflow.solvers.sectors import Sectors
+from tnflow.solvers.subtree_charges import SubtreeCharges
 from tnflow.tensors.arithmetic.inwards import WHOLE, block_on
 from tnflow.tensors.tree import Edge
 
@@ -43,7 +43,7 @@ class _Table(NamedTuple):
         return _Table(*(field[rows] for field in self))
 
 
-def lowest_configurations(h: Boundaries, sectors: Sectors, count: int) -> np.ndarray:
+def lowest_configurations(h: Boundaries, sectors: SubtreeCharges, count: int) -> np.ndarray:
     """Return up to `count` basis states of the total charge, as rows of indices by node."""
     tree, picks = h.tree, dict[int, np.ndarray]()
 
@@ -78,7 +78,7 @@ def lowest_configurations(h: Boundaries, sectors: Sectors, count: int) -> np.nda
     return points
 
 
-def _joined(table: _Table, child: _Table, axis: int, sectors: Sectors) -> _Table:
+def _joined(table: _Table, child: _Table, axis: int, sectors: SubtreeCharges) -> _Table:
     """Combine each state of `table` with the first ones of `child`, whose bond is its `axis`."""
     size, entries = len(table.values), table.values.size // table.values.shape[axis]
     room = min(len(child.values), max(2, min(_ROWS // size, _ENTRIES // entries)))

@@ -10,8 +10,8 @@ from tnflow.arrays.scaling import shift
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_count, as_rank, as_tolerance
 from tnflow.solvers.alternating import Stop, report
+from tnflow.solvers.deflation import Level, lowest_levels
 from tnflow.solvers.eigenproblem import Hamiltonian
-from tnflow.solvers.levels import Level, lowest_levels
 from tnflow.tensors.base import data_of
 from tnflow.tensors.measure import norms
 from tnflow.tensors.operator import MPO, TreeOperator, require_operator

@@ -11,7 +11,7 @@ from tnflow.solvers.alternating import Iterate, relax, rounding_error
 from tnflow.solvers.boundaries import Boundaries
 from tnflow.solvers.configurations import lowest_configurations
 from tnflow.solvers.eigenproblem import Eigenproblem, Hamiltonian
-from tnflow.solvers.sectors import Sectors
+from tnflow.solvers.subtree_charges import SubtreeCharges
 from tnflow.solvers.warmup import Bases, grown
 from tnflow.tensors.base import data_of
 from tnflow.tensors.canonical.gauge import Canonical
@@ -39,7 +39,7 @@ class Guesses:
     def __init__(self, h: Hamiltonian, count: int, rank: int | None) -> None:
         self._h, self._count, self._rank = h, count, rank
         self._tie = rounding_error(h.like.tree, ROUNDING * h.size)
-        sectors, tree = Sectors(h.like), h.like.tree
+        sectors, tree = SubtreeCharges(h.like), h.like.tree
         self._boundaries = Boundaries(h.data)
         self._sectors, self._bases = sectors, grown(self._boundaries, sectors, count)
         self._first: Sequence[np.ndarray] = ()  # the dense cores of the first level
@@ -74,7 +74,9 @@ class Guesses:
                 state = self._projected(lowest, levels)
                 guess = min(guess, _Guess(state, problem.energy(state)), key=lambda it: it.energy)
         while like.charges is not None:
-            sectors = Sectors(like, data_of(like.with_cores(guess.state.cores)).rounded(1, 0.0))
+            sectors = SubtreeCharges(
+                like, data_of(like.with_cores(guess.state.cores)).rounded(1, 0.0)
+            )
             if self._bases.suit(sectors):
                 break
             bases = grown(self._boundaries, sectors, self._count, self._first)

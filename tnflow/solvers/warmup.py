@@ -21,7 +21,7 @@ from tnflow.arrays.factor import qr, svd
 from tnflow.arrays.scaling import EPSILON, split_exponent
 from tnflow.network.planner import contract
 from tnflow.solvers.boundaries import COUNT, Boundaries
-from tnflow.solvers.sectors import Sectors
+from tnflow.solvers.subtree_charges import SubtreeCharges
 from tnflow.tensors.arithmetic.inwards import WHOLE, block_on
 from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.tree import Edge, Tree
@@ -58,7 +58,7 @@ class Bases(NamedTuple):
     state: Canonical
     central: dict[int, np.ndarray]
 
-    def suit(self, sectors: Sectors) -> bool:
+    def suit(self, sectors: SubtreeCharges) -> bool:
         """Tell whether bases around the middle of `sectors` would be much the same as these."""
         return all(
             (charges == sectors.middle[node]).all(axis=1).any()
@@ -73,7 +73,9 @@ class _Subtree(NamedTuple):
     charges: np.ndarray
 
 
-def grown(h: Boundaries, sectors: Sectors, levels: int, known: Sequence[np.ndarray] = ()) -> Bases:
+def grown(
+    h: Boundaries, sectors: SubtreeCharges, levels: int, known: Sequence[np.ndarray] = ()
+) -> Bases:
     """Return bases for the lowest `levels`, with charges near the middle of `sectors`.
 
     `known` are the dense cores of a low state of low rank, which serves as one more boundary.
@@ -222,7 +224,7 @@ def _with_hops(
 
 
 def _surroundings(
-    h: Boundaries, sectors: Sectors, cores: Sequence[np.ndarray]
+    h: Boundaries, sectors: SubtreeCharges, cores: Sequence[np.ndarray]
 ) -> dict[int, _Subtree]:
     """Return the rest of the tree around each subtree, in the bases of a state centred at the root.
 
@@ -254,7 +256,7 @@ def _embedded(
     behind: Sequence[np.ndarray],
     charges: np.ndarray,
     outside: _Subtree,
-    sectors: Sectors,
+    sectors: SubtreeCharges,
     node: int,
     levels: int,
 ) -> np.ndarray:

@@ -12,7 +12,7 @@ from tnflow.tensors.symmetry.blocking import Sites, standard_labels
 from tnflow.tensors.symmetry.charges import site_legs
 
 
-class Sectors:
+class SubtreeCharges:
     """Labels the rows of dense cores by charge. Without charges all rows lie in one sector.
 
     Attributes
