@@ -326,21 +326,36 @@ def test_a_random_start_finds_the_level_that_the_warm_up_lacks():
     np.testing.assert_allclose(result.energies, exact, atol=1e-9)
 
 
-@pytest.mark.parametrize("modulo", [None, 1, 3])
-@pytest.mark.parametrize("seed", range(8))
-def test_the_lowest_basis_states_are_those_of_a_full_search(seed, modulo):
+def classical_tree(seed, modulo, start):
+    """Return the operator, a start, and the basis states of its sector with their energies."""
     random, every = np.random.default_rng(seed), np.indices([3] * 8).reshape(8, -1).T
     tree = nx.Graph([(k, int(random.integers(k))) for k in range(1, 8)])
     pairs = [{k: random.normal(size=3) for k in edge} for edge in tree.edges for _ in range(2)]
     terms = [(1, {k: np.diag(v) for k, v in pair.items()}) for pair in pairs]
     h = tn.TreeOperator.from_terms(tree, terms, dict.fromkeys(range(8), 3))
-    y0 = tn.TreeState.product(tree, dict.fromkeys(range(8), np.eye(3)[1]))
+    y0 = tn.TreeState.product(tree, dict(enumerate(np.eye(3)[start])))
     if modulo != 1:
         y0 = y0.with_charges(tn.Charges({k: [0, 1, 2] for k in range(8)}, modulo=modulo))
-    allowed = every[(every.sum(axis=1) - 8) % (modulo or 99) == 0]
+    allowed = every[(every.sum(axis=1) - sum(start)) % (modulo or 99) == 0]
     energies = sum(np.prod([v[allowed[:, k]] for k, v in pair.items()], axis=0) for pair in pairs)
-    found = lowest_configurations(Boundaries(data_of(h)), SubtreeCharges(data_of(y0)), 9)
-    np.testing.assert_array_equal(found[:, data_of(h).tree.sites], allowed[energies.argsort()[:9]])
+    return h, y0, allowed[energies.argsort()], np.sort(energies)
+
+
+@pytest.mark.parametrize("modulo", [None, 1, 3])
+@pytest.mark.parametrize("seed", range(8))
+def test_the_lowest_basis_states_are_those_of_a_full_search(seed, modulo):
+    h, y0, states, _ = classical_tree(seed, modulo, [1] * 8)
+    like = data_of(y0)
+    found = lowest_configurations(Boundaries(data_of(h)), SubtreeCharges(like, like.canonical), 9)
+    expected = np.zeros([3] * 8)
+    expected[tuple(states[:9].T)] = 1
+    np.testing.assert_array_equal(like.with_cores(found.cores).to_dense(), expected)
+
+
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=slow), 2])
+def test_classical_levels_on_a_tree(seed):
+    h, y0, _, energies = classical_tree(seed, None, np.arange(8) % 3)
+    np.testing.assert_allclose(tn.eigenstates(h, y0, 4).energies, energies[:4], rtol=0, atol=1e-9)
 
 
 def test_a_number_of_particles_that_is_conserved_but_not_declared():

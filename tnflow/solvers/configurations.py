@@ -3,7 +3,7 @@
 The bases of the warm-up multiply on a node and must be diagonalised, so they have little room. A
 basis state of a subtree is only one number for each channel. Here there is room for all sectors
 and levels, and a node takes in its children one at a time. With the warm-up alone, levels of
-classical Hamiltonians on trees are skipped.
+classical Hamiltonians on trees are skipped, as `test_classical_levels_on_a_tree` shows.
 """
 
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ from tnflow.network.planner import contract
 from tnflow.solvers.boundaries import Boundaries
 from tnflow.solvers.subtree_charges import SubtreeCharges
 from tnflow.tensors.arithmetic.inwards import WHOLE, block_on
+from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.tree import Edge
 
 # Two tables are joined to about so many rows and entries at most. Far sectors have to give way.
@@ -43,8 +44,8 @@ class _Table(NamedTuple):
         return _Table(*(field[rows] for field in self))
 
 
-def lowest_configurations(h: Boundaries, sectors: SubtreeCharges, count: int) -> np.ndarray:
-    """Return up to `count` basis states of the total charge, as rows of indices by node."""
+def lowest_configurations(h: Boundaries, sectors: SubtreeCharges, count: int) -> Canonical:
+    """Return the sum of up to `count` basis states of the total charge, in bases that hold each."""
     tree, picks = h.tree, dict[int, np.ndarray]()
 
     def extend(edge: Edge, children: list[_Table]) -> _Table:
@@ -71,11 +72,15 @@ def lowest_configurations(h: Boundaries, sectors: SubtreeCharges, count: int) ->
         return table
 
     block_on(tree, WHOLE, extend)
-    points, chosen = np.empty((len(picks[0]), len(tree)), int), {0: np.arange(len(picks[0]))}
+    cores, chosen = [], {0: np.arange(len(picks[0]))}
     for node, children in enumerate(tree.children):
-        points[:, node], *below = picks[node][chosen.pop(node)].T
-        chosen.update(zip(children, below))
-    return points
+        site, *below = picks[node][chosen[node]].T
+        for at, child in enumerate(children):
+            chosen[child], below[at] = np.unique(below[at], return_inverse=True)
+        core = np.zeros((tree.sizes[node], *(len(chosen[other]) for other in (node, *children))))
+        core[(site, np.arange(len(site)), *below)] = 1
+        cores.append(core if node else core.sum(axis=1))
+    return sectors.state(cores)
 
 
 def _joined(table: _Table, child: _Table, axis: int, sectors: SubtreeCharges) -> _Table:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tnflow.tensors.build.padding import product_in_sector
 from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.symmetry.blocking import Sites, standard_labels
@@ -18,20 +17,16 @@ class SubtreeCharges:
     Attributes
     ----------
     middle : ndarray
-        The charge of each subtree in the product state `around`, or else in an even spread. These
-        are sure to lead to the total charge.
+        The charge of each subtree in the product state `around`. These are sure to lead to the
+        total charge.
     """
 
-    def __init__(self, like: TreeData, around: Canonical | None = None) -> None:
+    def __init__(self, like: TreeData, around: Canonical) -> None:
         self.has_charges, self._tree, self._sites = like.charges is not None, like.tree, None
         self.middle = np.zeros((len(like.tree), 0), int)
         if like.charges is not None:
-            legs, random = site_legs(like.charges, like.tree), np.random.default_rng(0)
-            self._sites = Sites(like.tree, legs, 1)
-            cores = (
-                around.cores if around else product_in_sector(like.tree, legs, like.total, random)
-            )
-            below = standard_labels(like.tree, cores or like.cores)[1:]
+            self._sites = Sites(like.tree, site_legs(like.charges, like.tree), 1)
+            below = standard_labels(like.tree, around.cores)[1:]
             self.middle = np.array([like.total, *(core.legs[1].dual.charges[0] for core in below)])
 
     def of_rows(self, node: int, below: Sequence[np.ndarray]) -> np.ndarray:
