@@ -23,15 +23,15 @@ from tnflow.tensors.tree import Tree
 
 _MAX_SWEEPS = 200
 # The part of the residual that the expansion may leave outside the bases, and the local solves
-# inside them. Solving more closely takes half as many products again, and no fewer sweeps.
+# inside them.
 _MISSED = 0.02
 # The iteration has stalled unless so many sweeps cut the residual, on average, by this factor.
 _WINDOW, _FALL = 3, 0.9
 # At the limit of the rank, one sweep that changes the residual by less than this shows it as well,
-# if the energy gains only a few times the least error that this residual implies. That saves 40%
-# of the sweeps of a spin chain.
+# if the energy gains only a few times the least error that this residual implies. What that saves
+# is counted by `benchmarks/levels.py --rules`.
 _AT_REST, _FEW = 0.1, 4
-# The samples of an expansion let a bond about double. It then fills in half as many sweeps.
+# The samples of an expansion let a bond about double.
 _EFFORT = 2
 # Below this rank a state without charges is always expanded. The random samples mix the sectors of
 # a symmetry that was not declared, so that the state can leave a wrong one.
@@ -264,7 +264,7 @@ def _outwards(tree: Tree) -> list[Rewrite]:
 def _truncating(frame: Frame) -> list[Rewrite]:
     """Return the half sweep that truncates each bond and improves the node that it leads to.
 
-    With truncations alone, Poisson's equation takes 60% more work.
+    Truncations alone need more sweeps, as `benchmarks/levels.py --rules` shows.
     """
     cuts = truncation(frame.tree, frame.region.nodes[0])
     return [rewrite for cut in cuts for rewrite in (cut, Evolve(cut.towards, +1))]

@@ -33,8 +33,6 @@ _ATTAINABLE = 1e-13
 _RANDOM_RANK, _RANDOM_RANK_IN_BLOCKS = 2, 8
 # A constant term below this fraction of the operator's size is not worth taking out of it.
 _SMALL_CONSTANT = 0.25
-# Up to this rank, multiplying a residual out takes less time than planning the products on pairs.
-_LOW_RANK = 8
 
 
 class Hamiltonian:
@@ -76,7 +74,7 @@ class Hamiltonian:
     def measure(self, state: Canonical) -> tuple[float, float]:
         """Return the energy and the norm of the residual of a state of norm 1."""
         energy = self.energy_at(frame := self.like.frame(state))
-        if self.pairs and state.max_rank > _LOW_RANK:
+        if self.pairs:
             return energy, self.pairs.residual(frame, energy)
         y = self.like.with_cores(state.cores)
         return energy, math.exp(log_residual(self.data, data_of(y), data_of(energy * y)))

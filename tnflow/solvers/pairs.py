@@ -24,7 +24,7 @@ from tnflow.tensors.tree import UNLIMITED
 # With charges, fewer of its entries are allowed.
 _LARGEST_SITE, _LARGEST_IN_BLOCKS = 4, 6
 # A sweep may double the rank, or reach the first of these. Up to the second it costs so little that
-# it goes both ways, which spares dear sweeps for the long waves.
+# it goes both ways, which spares dear sweeps for the long waves (`benchmarks/ground_states.py`).
 _FIRST_RANK, _CHEAP_RANK = 32, 64
 # The factors by which a pair and a node cut their residuals. Their neighbours undo any more.
 _ON_PAIRS, _ON_NODES = 0.1, 0.02

@@ -10,11 +10,10 @@ from tnflow.tensors.data import TreeData
 
 # Energies are equal if they differ by this fraction of the residual that is asked for.
 _TIE = 1e-3
-# A rival can still hope for so many times the energy that its last sweep has gained. Giving it up
-# beyond that saves a third of the sweeps for the levels of a disordered chain.
+# A rival can still hope for so many times the energy that its last sweep has gained. What this
+# and the next rule save is counted by `benchmarks/levels.py --rules`.
 _HOPE = 4
-# With a larger overlap than this, a rival is on its way to the state that has been found. Giving it
-# up saves a third of the sweeps of a spin chain.
+# With a larger overlap than this, a rival is on its way to the state that has been found.
 _SAME_STATE = 0.95
 # A rival that is still behind at this rank is too dear to follow.
 _RIVAL_RANK = 32
