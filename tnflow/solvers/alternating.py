@@ -23,15 +23,15 @@ from tnflow.tensors.tree import Tree
 
 _MAX_SWEEPS = 200
 # The part of the residual that the expansion may leave outside the bases, and the local solves
-# inside them. Solving more closely takes half as many products again, and no fewer sweeps.
+# inside them.
 _MISSED = 0.02
 # The iteration has stalled unless so many sweeps cut the residual, on average, by this factor.
 _WINDOW, _FALL = 3, 0.9
 # At the limit of the rank, one sweep that changes the residual by less than this shows it as well,
-# if the energy gains only a few times the least error that this residual implies. That saves 40%
-# of the sweeps of a spin chain.
+# if the energy gains only a few times the least error that this residual implies. What that saves
+# is counted by `benchmarks/levels.py --rules`.
 _AT_REST, _FEW = 0.1, 4
-# The samples of an expansion let a bond about double. It then fills in half as many sweeps.
+# The samples of an expansion let a bond about double.
 _EFFORT = 2
 # Below this rank a state without charges is always expanded. The random samples mix the sectors of
 # a symmetry that was not declared, so that the state can leave a wrong one.
@@ -101,7 +101,7 @@ def rounding_error(tree: Tree, noise: float) -> float:
     return 3 * noise * math.sqrt(len(tree))
 
 
-class Problem(Protocol):
+class Sweepable(Protocol):
     """What the iteration needs to know of an equation.
 
     Attributes
@@ -155,7 +155,7 @@ def report(shortfall: str, is_bearable: bool) -> None:
 
 
 def alternate(
-    problem: Problem,
+    problem: Sweepable,
     start: Canonical,
     rank: int | None,
     max_sweeps: int = _MAX_SWEEPS,
@@ -186,7 +186,7 @@ def alternate(
 
 
 def _reason_to_stop(
-    problem: Problem, latest: Iterate, history: list["_Record"], rank: int | None, max_sweeps: int
+    problem: Sweepable, latest: Iterate, history: list["_Record"], rank: int | None, max_sweeps: int
 ) -> Stop | None:
     if latest.converged:
         return Stop.CONVERGED
@@ -215,7 +215,7 @@ class _Record(NamedTuple):
         return cls(state.max_rank, residual, energy, max(relative**2 * sensitivity, 10 * noise))
 
 
-def _sweep(problem: Problem, start: Iterate, rank: int | None, last: Swept | None) -> Swept:
+def _sweep(problem: Sweepable, start: Iterate, rank: int | None, last: Swept | None) -> Swept:
     has_charges = problem.like.charges is not None
     if problem.own_sweep and (has_charges or start.state.max_rank >= _MIXING_RANK):
         return problem.own_sweep(start, rank, last)
@@ -247,12 +247,12 @@ def _sweep(problem: Problem, start: Iterate, rank: int | None, last: Swept | Non
     return Swept(after, estimate, problem.energy_at(frame) - wide)
 
 
-def relax(problem: Problem, frame: Frame, accuracy: float) -> None:
+def relax(problem: Sweepable, frame: Frame, accuracy: float) -> None:
     """Improve each node of `frame` once, in the bases that it has."""
     interpreter.run(_outwards(frame.tree), frame, _improving(problem, accuracy))
 
 
-def _improving(problem: Problem, accuracy: float) -> interpreter.Update:
+def _improving(problem: Sweepable, accuracy: float) -> interpreter.Update:
     return interpreter.Update(lambda frame, *clock: problem.improve(frame, accuracy))
 
 
@@ -264,7 +264,7 @@ def _outwards(tree: Tree) -> list[Rewrite]:
 def _truncating(frame: Frame) -> list[Rewrite]:
     """Return the half sweep that truncates each bond and improves the node that it leads to.
 
-    With truncations alone, Poisson's equation takes 60% more work.
+    Truncations alone need more sweeps, as `benchmarks/levels.py --rules` shows.
     """
     cuts = truncation(frame.tree, frame.region.nodes[0])
     return [rewrite for cut in cuts for rewrite in (cut, Evolve(cut.towards, +1))]
