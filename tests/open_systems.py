@@ -107,8 +107,3 @@ def driven_chain(sites, delta=0.0):
     flows = [[(2, {k: X, k + 1: Y}), (-2, {k: Y, k + 1: X})] for k in range(last)]
     currents = [tn.MPO.from_terms(flow, dims) for flow in flows]
     return tn.Lindblad(tn.MPO.from_terms(terms, dims), jumps), currents, (terms, jumps)
-
-
-def dense_generator(terms, jumps, sites):
-    jumps = [(rate, matrix([(1, jump)], [2] * sites)) for rate, jump in jumps]
-    return lindblad_generator(matrix(terms, [2] * sites), jumps)

@@ -25,6 +25,7 @@ from tnflow.interpolation.cross import cross
 from tnflow.jobs.correlator import correlator
 from tnflow.jobs.monte_carlo import monte_carlo
 from tnflow.jobs.spectra import spectrum
+from tnflow.jobs.steady import steady_state
 from tnflow.jobs.thermal import thermal_state
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
@@ -93,6 +94,7 @@ __all__ = [
     "save",
     "solve",
     "spectrum",
+    "steady_state",
     "thermal_state",
     "to_quimb",
     "to_tenpy",

@@ -26,10 +26,6 @@ def driven():
     return *precision.driven()[:3], 1e-5
 
 
-def cascade():
-    return *precision.master_equation()[:3], 1e-3
-
-
 def heat():
     x = stiff.interval(2**15)[0]
     start, source = 1.0 * ((x > 0.25) & (x < 0.5)), 50 * np.exp(-200 * (x - 0.7) ** 2)
@@ -47,12 +43,11 @@ def allen_cahn():
 # For each rule its module, the values that switch it off, and problems on which it should matter.
 RULES = {
     "late": (control, {"_LATE": 0.0}, [quench, driven]),
-    "reserve": (control, {"_RESERVE": 0.0}, [quench, driven, cascade]),
-    "overrun": (control, {"_OVERRUN": 1.0}, [quench, driven, cascade]),
-    "fineness": (control, {"_FINEST": 0.1, "_COARSEST": 0.1}, [quench, driven, cascade]),
-    "sooner": (control, {"_SOONER": 1}, [cascade, heat]),
+    "reserve": (control, {"_RESERVE": 0.0}, [quench, driven]),
+    "overrun": (control, {"_OVERRUN": 1.0}, [quench, driven]),
+    "fineness": (control, {"_FINEST": 0.1, "_COARSEST": 0.1}, [quench]),
     "picard": (basis_updates, {"_PICARD_GAIN": 1.0}, [allen_cahn]),
-    "layer": (basis_updates, {"LAYER": False}, [heat]),
+    "layer": (basis_updates.BasisUpdates, {"_has_layer": False}, [heat]),
 }
 
 
@@ -63,7 +58,7 @@ def cost(problem):
         began = time.process_time()
         run = tn.evolve(equation, y0, [0, end], method=tn.Adaptive(tol), progress=False)
         seconds.append(time.process_time() - began)
-    return np.array([min(seconds), run.stats["products"]])
+    return np.array([min(seconds), run.stats["products"] or np.nan])
 
 
 @threadpool_limits.wrap(limits=1)

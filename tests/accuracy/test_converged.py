@@ -219,7 +219,7 @@ def test_ctrl_c_leaves_the_best_run_and_the_checkpoint_resumes(calls, finished, 
     (arguments, observe, _), path = quench(6), tmp_path / "run.npz"
 
     def run(bomb, **options):
-        converged = tn.Converged(1e-7, method=method)
+        converged = tn.Converged(1e-8, method=method)
         return tn.evolve(*arguments, method=converged, observe=observe | {"z": bomb}, **options)
 
     whole = run(counter := Bomb())
@@ -227,7 +227,7 @@ def test_ctrl_c_leaves_the_best_run_and_the_checkpoint_resumes(calls, finished, 
         warnings.simplefilter("always")
         run(Bomb(calls), checkpoint=path)
     partial = caught.value.solution
-    assert len(partial.stats["runs"]) == finished and partial.observed_error["n"].max() > 1e-7
+    assert len(partial.stats["runs"]) == finished and partial.observed_error["n"].max() > 1e-8
     assert ["interrupted" in str(warning.message) for warning in said] == [True] * bool(finished)
     np.testing.assert_array_equal(tn.load(path).observed["n"], partial.observed["n"])
     assert_same(run(resumed := Bomb(), checkpoint=path), whole)

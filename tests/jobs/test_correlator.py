@@ -201,25 +201,20 @@ def test_another_problem_does_not_resume_even_if_its_values_agree_so_far(path, s
 
 @pytest.mark.parametrize("shift", [0, 1e3])
 @pytest.mark.parametrize("is_pure", [True, False])
-def test_what_is_not_stationary_is_refused(is_pure, shift):
+def test_what_is_not_stationary_moves_too(is_pure, shift):
     h = CHAIN.h + tn.TreeOperator.from_terms(CHAIN.graph, [(0.3, {1: X}), (shift, {})], CHAIN.dims)
-    y = CHAIN.eigenstate() if is_pure else tn.thermal_state(CHAIN.h, 2.0).state
-    dense, rho = h.to_dense(), density(y)
-    rate = np.linalg.norm(dense @ rho - rho @ dense) / np.linalg.norm(rho) / (1 + is_pure) ** 0.5
-    with pytest.raises(ValueError, match=f"not stationary under h: .* is {rate:.1e}"):
-        on_chain(h=h, y=y)
+    y = 2 * (CHAIN.eigenstate() if is_pure else tn.thermal_state(CHAIN.h, 2.0).state)
+    found = on_chain(h=h, y=y, times=[-0.5, 0.4], observe={"norm": lambda t, x: x.norm()})
+    exact = expected(h.to_dense(), density(y), CHAIN.on(1, SPIN.sz), CHAIN.on(2, SPIN.sz), found.t)
+    np.testing.assert_allclose(found.observed[1], exact, atol=1e-3)
+    np.testing.assert_allclose([*found.observed["norm"], found.state.norm()], y.norm() / 2, 1e-3)
 
 
-def test_a_small_admixture_passes_until_it_matters():
+@pytest.mark.parametrize("end", [0.2, 6])
+def test_a_small_admixture_is_followed_once_it_matters(end):
     y, a = CHAIN.eigenstate() + 0.01 * CHAIN.eigenstate(1), SPIN.sx + SPIN.sz
-    found = on_chain(y=y, a=a, times=[0.2], **EXACT)
+    found = on_chain(y=y, a=a, times=[end], **EXACT)
     assert errors(found, CHAIN, y, a, SPIN.sz, 2).max() < 1e-3
-    with pytest.raises(ValueError, match="y is not quite an eigenstate"):
-        on_chain(y=y, a=a, times=[6], **EXACT)
-    found = on_chain(y=y, a=a, times=[6], method=tn.Converged(0.05))
-    assert errors(found, CHAIN, y, a, SPIN.sz, 2).max() < 0.05
-    with pytest.raises(ValueError, match="not stationary"):
-        on_chain(y=y, times=[1e4])
 
 
 @pytest.mark.parametrize(
@@ -227,7 +222,7 @@ def test_a_small_admixture_passes_until_it_matters():
     [
         ({"h": 1j * CHAIN.h}, ValueError, "h is not Hermitian"),
         ({"y": np.ones(32)}, TypeError, "y must be a state or an operator"),
-        ({"y": tn.MPS.random([2] * 4, 1, seed=0)}, ValueError, "h and y have 5 and 4 sites"),
+        ({"y": tn.MPS.random([2] * 4, 1, seed=0)}, ValueError, "have 4 and 5 sites"),
         ({"y": 0 * CHAIN.h}, ValueError, "y is zero"),
         ({"y": CHAIN.h}, ValueError, "y is no density operator"),
         ({"a": np.eye(3)}, ValueError, "a fits no site"),
@@ -238,6 +233,8 @@ def test_a_small_admixture_passes_until_it_matters():
         ({"times": [1j]}, ValueError, "times must list real times"),
         ({"normalize": True}, ValueError, "normalize=True would divide"),
         ({"observe": {0: {0: Z}}}, ValueError, "not those of sites"),
+        ({"h": tn.Linear(CHAIN.h)}, TypeError, "h must be an operator, tn.Schrodinger"),
+        ({"h": tn.Lindblad(CHAIN.h, [(1, {0: Z})]), "times": [-1]}, ValueError, "cannot go back"),
         ({"rank": 3}, TypeError, "rank"),
     ],
 )
@@ -263,13 +260,16 @@ def test_green_function_of_forty_free_fermions(beta, end):
     assert abs(np.array(list(found.observed.values())) - exact).max() < 1e-3
 
 
-def test_an_admixture_is_noticed_that_has_no_effect_at_both_ends():
+def test_an_admixture_is_noticed_that_has_no_effect_at_both_ends(path):
     x, y, z = 2 * SPIN.sx, 2 * SPIN.sy, 2 * SPIN.sz
     terms = [(0.5, {0: x, 1: x}), (0.5, {0: y, 1: y}), (1.5, {0: z}), (1.5, {1: z})]
     h, near = tn.MPO.from_terms(terms, [2, 2]), tn.MPS.product([[0.008, 1], [0, 1]])
-    with pytest.raises(ValueError, match="y is not quite an eigenstate"):
-        times, method = np.linspace(0, np.pi, 9), tn.Converged(1e-3)
-        tn.correlator(h, near, {0: np.diag([1, 0])}, x, times, site=1, method=method)
+    times, up = np.linspace(0, np.pi, 9), np.diag([1, 0])
+    found = tn.correlator(h, near, {0: up}, x, times, site=1, checkpoint=path)
+    exact = expected(
+        h.to_dense(), density(near), np.kron(up, np.eye(2)), np.kron(np.eye(2), x), times
+    )
+    assert abs(found.observed[0] - exact).max() < 1e-3 < abs(exact).max() / 5
 
 
 def test_slips_with_a_thermal_state_get_a_hint():

@@ -56,6 +56,10 @@ class Equation(abc.ABC):
         """Return the equation that leads from the first of two times to the second."""
         return self
 
+    def _flat(self) -> TreeTensor:
+        """Return the start in which all states are equally likely."""
+        raise NotImplementedError
+
     def _unknown(self, y0: TreeTensor) -> TreeTensor:
         """Return the user's start as a tensor of the kind that the solution is."""
         return y0
@@ -267,6 +271,11 @@ def constant_hamiltonian(equation: Equation) -> TreeOperator | None:
     if type(equation) is not Schrodinger or equation._kicks or equation._operators[-1][1]:
         return None
     return equation._operators[0][0]
+
+
+def flat_start(equation: Equation) -> TreeTensor:
+    """Return the start of a Lindblad or a master equation in which all states are as likely."""
+    return equation._flat()
 
 
 def kicks_of(equation: Equation) -> dict[float, Kick]:

@@ -31,7 +31,7 @@ from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.measure import norms
 from tnflow.tensors.measure.methods import is_hermitian
-from tnflow.tensors.operator import TreeOperator, require_operator
+from tnflow.tensors.operator import TreeOperator, identity_like, require_operator
 from tnflow.tensors.state import TreeState
 from tnflow.tensors.tree import Tree
 
@@ -83,6 +83,9 @@ class Lindblad(Equation):
         inside = _HermitianStart if is_real else TreeData
         tree = rho.tree.informed_by(self._tree)
         return inside(rho.kind, tree, rho.stored, rho.charges, rho.patterns).tensor()
+
+    def _flat(self) -> TreeTensor:
+        return identity_like(self._hamiltonian[0][0])
 
     def _flow(self, y0: TreeData) -> Flow:
         jumps = graded(self._jumps, y0)

@@ -13,7 +13,8 @@ from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.build.factors import read_factors
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.measure.transitions import transition_matrices
-from tnflow.tensors.state import TreeState
+from tnflow.tensors.state import MPS, TreeState
+from tnflow.tensors.operator import MPO
 
 _LEAK = (
     "the columns of a do not sum to 0, so it does not conserve probability. Take each rate off the "
@@ -40,6 +41,10 @@ class Master(Linear):
         if not isinstance(y0, TreeState):
             raise TypeError("y0 of a master equation must be a state, with the probabilities")
         return super()._unknown(y0)
+
+    def _flat(self) -> TreeTensor:
+        a = self._operators[0][0]
+        return _product(TreeData(MPS if isinstance(a, MPO) else TreeState, data_of(a).tree, []), {})
 
     def _flow(self, y0: TreeData) -> Flow:
         return SummingFlow(y0, 1.0, self._operators, [*map(np.ones, y0.tree.sizes)], _LEAK)

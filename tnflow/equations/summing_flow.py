@@ -6,18 +6,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tnflow.arrays.scaling import norm
+from tnflow.arrays.scaling import ROUNDING, norm
 from tnflow.equations.flows import Span
 from tnflow.equations.linear_flow import LinearFlow, Operators
 from tnflow.sweep.sums import Sum
 from tnflow.tensors.arithmetic import algebra
-from tnflow.tensors.base import data_of
+from tnflow.tensors.base import TreeTensor, data_of
+from tnflow.tensors.canonical.frame import Frame
+from tnflow.local.gmres import gmres
+from tnflow.local.iterative import linear_solution
 from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.measure import norms
 
 # A sum of squares shows a cancellation only to half the digits.
 _CANCELLED = 1e-7
+# The relative residual of an implicit step, and the products that are tried for it at first.
+_REDUCTION, _VECTORS = 0.1, 30
 
 
 class SummingFlow(LinearFlow):
@@ -44,6 +49,26 @@ class SummingFlow(LinearFlow):
         """Return the end of a step without the drift that local solvers and gates leave."""
         is_kept = not self.is_driven or self._keeps(self._drives.means(span))
         return self.sum.restored(state, before) if self.sum and is_kept else state
+
+    def relax(self, frame: Frame, step: float) -> None:
+        """Take an implicit Euler `step` of the projected equation, which need not be accurate."""
+        scale = self._factor * step
+        matrix = self._matrix(frame, (0.0, step), isinstance(scale, complex))
+
+        def product(x: np.ndarray, out: np.ndarray) -> None:
+            matrix.apply(x, out)
+            np.subtract(x, scale * out, out)
+
+        x = matrix.pack(frame.centre)
+        matrix.apply(x, slope := np.empty_like(x))
+        change, residual = gmres(product, scale * slope, _REDUCTION, min(len(x), _VECTORS))
+        if residual > _REDUCTION:  # as for a step that is long enough for a slow mode
+            change = linear_solution(product, scale * slope, change, ROUNDING * norm(x))
+        frame.centre = matrix.unpack(x + change)
+
+    def rate_of(self, y: TreeTensor) -> float:
+        """Return the norm of the right-hand side, which must be constant."""
+        return (self._operators[0] @ y).norm()
 
     def _keeps(self, weights: Sequence[complex]) -> bool:
         """Tell whether this combination of the operators conserves the sum."""

@@ -34,7 +34,7 @@ _MOST_ITERATIONS = 16
 _PARTS, _PICARD_PARTS = (2, 3), (1, 2)
 _LATER_PARTS = 4, 6
 # Picard iterations gain steadily, so the last is taken to be up to this much better than the one
-# before. That saves a fifth of the work.
+# before; see `rules.py picard`.
 _PICARD_GAIN = 0.3
 # The directions of F that a bond gains in one iteration. The local problems find the others.
 _ENRICHMENT = 4
@@ -209,10 +209,9 @@ class BasisUpdates(Augmentation):
         self.predictor, self._stages, self._with_mean = kept, [], None  # frees the last ones
         # What a local solver gets wrong must not pass for a direction.
         tol = min(self._limits.local_tol, max(SOLVER_SHARE * self.bond_tol, _FINEST))
-        # The integrals hold the initial layer, which dies out before the first stage. That saves
-        # a third of the work on a discontinuous start, and keeps probability in master equations.
-        has_layer = self._is_first and self.stiffness > TRANSIENT and bool(flow.couples_sites())
-        with_integrals = has_layer or self.is_stiff_non_hermitian
+        # The integrals hold the initial layer, which dies out before the first stage. See
+        # `rules.py layer` for a discontinuous start.
+        with_integrals = self._has_layer or self.is_stiff_non_hermitian
         found = flow.stages(frame, span, self._parts, self._forcing, tol, with_integrals)
         self._stages, self.stiffness = found[-self._parts :], max(self.stiffness, flow.damping)
         if self.is_stiff_non_hermitian and len(found) > self._parts:
@@ -220,6 +219,10 @@ class BasisUpdates(Augmentation):
             found.insert(0, self._with_mean)
         images = [flow.image(frame, span, centre) for centre in kept]
         self.predictor = [*kept, *images, *(centre for centre, _ in found)]
+
+    @property
+    def _has_layer(self) -> bool:
+        return self._is_first and self.stiffness > TRANSIENT and bool(self._flow.couples_sites())
 
     @property
     def is_stiff_non_hermitian(self) -> bool:

@@ -143,9 +143,10 @@ class _Task:
         terms = [
             (1.0, {tree.names[node]: m for node, m in product.items()}) for product in products
         ]
-        self._b, self._parts = operator_from_terms(tree, terms), _parts(factors, statistics)
+        self._b = operator_from_terms(tree, terms)
         matrices = {factor.node: factor.matrix for factor in factors}
         self._nodes = {tree.names[node]: node for node in matrices}
+        self._elements = functools.partial(_elements, [*matrices], _parts(factors, statistics))
         self._y = y if data_of(y).legs == self._problem.like.legs else self._problem.y0
         try:
             self._start = self._b @ self._y
@@ -257,16 +258,6 @@ class _Task:
         value = functools.partial(_value, elements, energy, see)
         return {name: Smooth(functools.partial(value, node)) for name, node in self._nodes.items()}
 
-    def _elements(
-        self, bra: TreeData, ket: TreeData, between: TreeData | None = None
-    ) -> dict[int, complex]:
-        elements = dict.fromkeys(self._nodes.values(), 0j)
-        for matrices, string in self._parts:
-            transitions = transition_matrices(bra, ket, string, between)
-            for node, matrix in matrices.items():
-                elements[node] += (matrix * transitions[node]).sum()
-        return elements
-
     def _runs(self, equation: Equation, start: TreeTensor, observe: Any) -> list[Solution]:
         """Return the run to the negative times, if any, and that to the positive ones."""
         times, options, runs = self._times, self._options | {"observe": observe}, []
@@ -289,6 +280,22 @@ class _Nearest:
     def __call__(self, t: float, state: TreeTensor) -> None:
         if abs(t - self._t) <= self._distance:
             self.kept, self._distance = [state], abs(t - self._t)
+
+
+def _elements(
+    nodes: list[int],
+    parts: list[_Part],
+    bra: TreeData,
+    ket: TreeData,
+    between: TreeData | None = None,
+) -> dict[int, complex]:
+    """Return ``<bra|between a|ket>`` for the matrix a on each node."""
+    elements = dict.fromkeys(nodes, 0j)
+    for matrices, string in parts:
+        transitions = transition_matrices(bra, ket, string, between)
+        for node, matrix in matrices.items():
+            elements[node] += (matrix * transitions[node]).sum()
+    return elements
 
 
 def _value(

@@ -50,7 +50,7 @@ class Sum:
     """The inner product of the states like `like` with one real vector on each node."""
 
     def __init__(self, like: TreeData, vectors: Sequence[np.ndarray]) -> None:
-        self._like, self._tree = like, like.tree
+        self._like, self._tree, self._sites = like, like.tree, vectors
         self.vectors = [vector / norm(vector) for vector in vectors]
 
     def of(self, state: Canonical) -> Scaled:
@@ -70,20 +70,30 @@ class Sum:
         core = np.moveaxis(core, self._tree.axis(*edge), 0) if edge != WHOLE else core
         return functools.reduce(np.dot, [*reversed(behind), self.vectors[edge[0]]], core)
 
+    def marginals(self, state: Canonical) -> list[np.ndarray]:
+        """Return the sums over all but each node, and then over all but each edge, of total 1."""
+        tree, cores = self._tree, [*map(to_dense, state.cores)]
+        blocks, halves = dict[Edge, np.ndarray](), dict[Edge, np.ndarray]()
+        for node, towards in tree.directed_edges():
+            behind = [blocks[other, node] for other in tree.neighbours[node] if other != towards]
+            core = np.moveaxis(cores[node], tree.axis(node, towards), 0)
+            halves[node, towards] = half = functools.reduce(np.dot, behind[::-1], core)
+            blocks[node, towards] = split_exponent(half @ self._sites[node])[0]
+        on_edges = [
+            halves[k, parent].T @ halves[parent, k] for k, parent in [*enumerate(tree.parents)][1:]
+        ]
+        on_nodes = [m @ self._sites[parent] for m, parent in zip(on_edges, tree.parents[1:])]
+        on_root = self._sites[1] @ on_edges[0] if on_edges else cores[0]
+        weights = [
+            *self._sites,
+            *(np.outer(w, self._sites[k]) for w, k in zip(self._sites[1:], tree.parents[1:])),
+        ]
+        with np.errstate(all="ignore"):
+            return [m / (m * w).sum() for m, w in zip([on_root, *on_nodes, *on_edges], weights)]
+
     def is_safe_for(self, state: Canonical) -> bool:
         """Tell whether the sum sets the scale of `state`, as it does if nothing in it cancels."""
-        cores, blocks = [*map(to_dense, state.cores)], dict[Edge, np.ndarray]()
-        for node, towards in self._tree.directed_edges():
-            behind = [blocks[k, node] for k in self._tree.neighbours[node] if k != towards]
-            blocks[node, towards] = split_exponent(
-                self.block((node, towards), cores[node], behind)
-            )[0]
-        for node, w in enumerate(self.vectors):
-            around = (blocks[other, node] for other in reversed(self._tree.neighbours[node]))
-            marginal = functools.reduce(np.dot, around, cores[node])
-            if not 2 * abs(marginal @ w) > norm(marginal) * w.max():
-                return False
-        return True
+        return all(np.linalg.norm(marginal) < 2 for marginal in self.marginals(state))
 
     def restored(self, state: Canonical, before: Canonical) -> Canonical:
         """Return `state` scaled to the sum that it had `before`, unless it has none."""
@@ -102,13 +112,13 @@ class Sum:
         )
         return _SummingFrame(self, self._like, state, local_tol < _AT_STAKE * share)
 
-    def cut(self, state: Canonical, ranks: Ranks) -> tuple[Canonical, float]:
-        """Return `state` within `ranks` again, and the relative error of that."""
+    def cut(self, state: Canonical, ranks: Ranks, cutoff: float = 0.0) -> tuple[Canonical, float]:
+        """Return `state` truncated with the same sum, and the relative error of that."""
         tree, limits = self._tree, self._tree.by_bond(ranks)
-        if all(core.shape[1] <= limit for core, limit in zip(state.cores[1:], limits[1:])):
+        if not cutoff and all(c.shape[1] <= limit for c, limit in zip(state.cores[1:], limits[1:])):
             return state, 0.0
         frame = _SummingFrame(self, self._like, state, widens=False)
-        error = math.hypot(*(frame.apply(rewrite, limits) for rewrite in truncation(tree)))
+        error = math.hypot(*(frame.apply(rewrite, limits, cutoff) for rewrite in truncation(tree)))
         return frame.snapshot(), error
 
 

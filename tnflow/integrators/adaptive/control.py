@@ -15,26 +15,25 @@ from tnflow.local.control import step_factor
 # The parts of the tolerance for the two sums. Rank is dearer than steps.
 _SHARES = 0.6, 0.75
 # The part of the projection budget that is held back for late steps. Ranks grow as a rule, so
-# accuracy is cheap early and dear late; this saves up to 40% on a quench.
+# accuracy is cheap early and dear late; see `rules.py late`.
 _LATE = 0.8
 # The part of what is left that goes by the number of steps and not by their length. It pays for the
-# short steps out of a product state, and saves a fifth of the work there.
+# short steps out of a product state; see `rules.py reserve`.
 _RESERVE = 0.25
 # However much has been spent, a step gets this part of an even share, or the run would stall.
 _LEAST = 0.1
-# A step may make this multiple of its local tolerance if the budget can bear it. That saves a fifth
-# of the work, in rejected steps.
+# A step may make this multiple of its local tolerance if the budget can bear it, and is then not
+# rejected; see `rules.py overrun`.
 _OVERRUN = 2.5
-# The bounds on `Control.fineness`; with a fixed one, runs cost a third more. At the lower bound,
-# only a shorter step cuts the projection error.
+# The bounds on `Control.fineness`, at the lower of which only a shorter step cuts the projection
+# error; see `rules.py fineness`.
 _FINEST, _COARSEST = 0.04, 2.0
 # What a step of order 4 and a stiff step cost, in steps of order 2. A first stiff step is so many
 # times as long as the last, since its cost hardly depends on its length.
 _HIGH_ORDER_COST, _STIFF_COST, _HEAD_START = 5, 2.5, 8
 # A step is stiff if its fastest mode decays by exp(-_STIFF). Stiff steps need room for so many of
-# those before the next output time; an eighth of that if the equation only damps, which halves
-# the work on reaction cascades and saves 90% of the steps of a heat equation with a source.
-_STIFF, _MANY_STEPS, _SOONER = 4, 64, 8
+# those before the next output time.
+_STIFF, _MANY_STEPS = 4, 64
 # An equation counts as unstable while errors have grown by more than this factor.
 _MARKED_GAIN = 2.0
 # The rest of an unstable run may add this part of its estimate, up to an estimate of _LOST.
@@ -144,17 +143,16 @@ class Control:
         """Take in the rate that a step has met, which is 0 if the step was too short to tell."""
         self.fastest = fastest or min(self.fastest, _STIFF / size)
 
-    def choose_kind(self, longest: float, is_limited: bool, is_unstable: bool, damps: bool) -> None:
+    def choose_kind(self, longest: float, is_limited: bool, is_unstable: bool) -> None:
         """Change the kind of step if another should get further for its cost.
 
         No step can be longer than `longest`. The last one `is_limited` by its step error, or it
-        `is_unstable`. An equation that only `damps` gains from stiff steps before it needs them.
+        `is_unstable`.
         """
         reach = min(self.size, longest)
         is_slow = is_limited and longest > _HIGH_ORDER_COST * self.size
         is_stiff = is_unstable or self.fastest * reach > _STIFF
-        is_stiff = is_stiff or (damps and (is_slow or bool(self.stiff)))
-        has_room = self.fastest * longest > _STIFF * _MANY_STEPS / (_SOONER if damps else 1)
+        has_room = self.fastest * longest > _STIFF * _MANY_STEPS
         may_try = self.steps >= self.next_trial
         if self.stiff:
             if not (is_stiff and has_room and self._beats_low_order(reach, _STIFF_COST)):
