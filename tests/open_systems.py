@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 import scipy.integrate
-from dense import X, Y, Z, heisenberg_terms, lindblad_generator, matrix
+from dense import X, Y, Z, heisenberg_terms, lindblad_generator
 
 import tnflow as tn
 

@@ -2,8 +2,8 @@
 
 Both give <Z> on all sites at the times 0, 1, 2, 3, from the same number of trajectories. The error
 is the root mean square over those values, against the Lindblad equation itself. tnflow gets no
-option, and pays for its error bars. YAQS gets the order 2, loose tolerances, and each of some steps;
-its longest step counts whose error is within a fifth of tnflow's. Times are processor seconds.
+option, and pays for its error bars. YAQS gets the order 2, loose tolerances, and some steps. The
+longest counts whose error is within a fifth of tnflow's. Times are processor seconds.
 """
 
 import argparse
@@ -49,7 +49,10 @@ def race(count, steps, python):
     exact = tn.evolve(*arguments, method=tn.Converged(5e-3), **options).observed["z"]
 
     def report(name, values, seconds):
-        print(f"{name}: error {np.mean((values - exact) ** 2) ** 0.5:.3f}, {seconds:.1f} s", flush=True)
+        print(
+            f"{name}: error {np.mean((values - exact) ** 2) ** 0.5:.3f}, {seconds:.1f} s",
+            flush=True,
+        )
 
     began = time.process_time()
     run = tn.monte_carlo(*arguments, count=count, seed=0, **options)

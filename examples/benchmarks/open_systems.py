@@ -53,7 +53,10 @@ def ring(count, end):
     repressed = np.diag(12 / (1 + (n / 4) ** 2))
     terms = [(1, {k: birth, (k + 1) % count: repressed}) for k in range(count)]
     terms += [(1, {k: death}) for k in range(count)]
-    a, p0 = tn.MPO.from_terms(terms, [24] * count), tn.MPS.product(np.eye(24)[[10] + [0] * (count - 1)])
+    a, p0 = (
+        tn.MPO.from_terms(terms, [24] * count),
+        tn.MPS.product(np.eye(24)[[10] + [0] * (count - 1)]),
+    )
     return terms, (tn.Master(a), p0, [0, end]), {"observe": {"n": np.diag(n)}, "progress": False}
 
 
@@ -94,7 +97,9 @@ def coverage(problems=200, count=40):
         run = tn.monte_carlo(equation, y0, [0, 1], count=count, seed=seed, observe={0: seen})
         exact = dense_mean(terms, jumps, y0, seen)
         covered.append(abs(run.observed[0][-1] - exact) <= run.observed_error[0][-1])
-    print(f"{count} trajectories: covered in {sum(covered)} of {problems}; two errors should in 95%")
+    print(
+        f"{count} trajectories: covered in {sum(covered)} of {problems}; two errors should in 95%"
+    )
 
 
 def dense_mean(terms, jumps, y0, seen):

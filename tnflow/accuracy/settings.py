@@ -31,7 +31,7 @@ from tnflow.tensors.base import TreeTensor, data_of
 # the compression of the operator.
 _LOCAL_TOLS, _COMPRESSION = 0.1, 0.1
 # A local solver leaves a component below its tolerance as it is, but the equation may amplify it.
-# Unless that is unitary, the solvers are therefore more accurate by this factor.
+# Unless that is unitary or conserves probability, they are therefore more accurate by this factor.
 _WARY = 1e-5
 # In a stiff equation, a fast mode of tiny weight still feeds the slow ones. Without so much lower a
 # cutoff, the projection of a master equation can be unstable.
@@ -46,6 +46,8 @@ _FINEST_GUESS = 3e-5
 _DENSE = 15
 # An equation that needs more steps than this only to be stable, or for that bound, is stiff.
 _STIFF_STEPS = 32
+# The first steps of `BUG` are then so many times as long as those that have failed.
+_STIFF_GAIN = 2
 # Failures of one method after which the fault is taken not to lie with the step. One that comes
 # after some good steps is dearer and likelier to return, and counts as that many.
 _MOST_FAILURES, _LATE = 8, 3
@@ -158,14 +160,14 @@ class Settings:
         (is_stiff, grid, _, second), level = self.schemes[key.scheme], self.levels[key.level]
         count = grid.steps(key.fineness).number + len(self._earlier_stops(key))
         method = with_cutoff(BUG() if is_stiff else self._method, level.cutoffs / count)
-        if is_stiff:
+        if is_stiff and not self._request.flow.sum:
             method.cutoff = max(_STIFF_CUTOFF * method.cutoff, ranks.FINEST / 10)
         method.order, method.rank = grid.order, max(level.limits)
         if not isinstance(method, TEBD):  # these errors must fall with the step, to be seen
             local_tols = (
                 _LOCAL_TOLS * self._first_accuracy * 2.0 ** (second - max(key.fineness, second - 1))
             )
-            local_tols *= 1 if self.is_unitary else _WARY
+            local_tols *= 1 if self.is_unitary or self._request.flow.sum else _WARY
             method.local_tol = max(min(local_tols, ranks.COARSEST) / count, ranks.FINEST / 10)
         method.bond_ranks = dict(zip(self._request.flow.tree.named_edges, level.limits[1:]))
         if isinstance(method, Splitting):
@@ -213,7 +215,9 @@ class Settings:
         is_free = not (self._options.method or is_stiff or isinstance(self._method, BUG))
         if is_free and needs_many and not self.is_unitary:
             self._failures = 0
-            return self.begin(key.level, order=2, is_stiff=True)
+            # A very long step can have an unstable projection, unless the operator is Hermitian.
+            dt = _STIFF_GAIN * failed.dt if self._request.flow.non_hermitian_part else math.inf
+            return self.begin(key.level, dt, 2, is_stiff=True)
         if is_hopeless:
             return None
         self.schemes.append(Scheme(is_stiff, grid, key.fineness + 1, max(key.fineness + 2, second)))

@@ -13,8 +13,8 @@ from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.build.factors import read_factors
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.measure.transitions import transition_matrices
-from tnflow.tensors.state import MPS, TreeState
 from tnflow.tensors.operator import MPO
+from tnflow.tensors.state import MPS, TreeState
 
 _LEAK = (
     "the columns of a do not sum to 0, so it does not conserve probability. Take each rate off the "

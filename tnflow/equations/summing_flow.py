@@ -9,12 +9,12 @@ import numpy as np
 from tnflow.arrays.scaling import ROUNDING, norm
 from tnflow.equations.flows import Span
 from tnflow.equations.linear_flow import LinearFlow, Operators
+from tnflow.local.gmres import gmres
+from tnflow.local.iterative import linear_solution
 from tnflow.sweep.sums import Sum
 from tnflow.tensors.arithmetic import algebra
 from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.canonical.frame import Frame
-from tnflow.local.gmres import gmres
-from tnflow.local.iterative import linear_solution
 from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.measure import norms

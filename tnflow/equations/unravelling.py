@@ -52,7 +52,8 @@ class Choice:
 
     def __init__(self, options: Sequence[Any], bound: float, draw: float, is_open: bool) -> None:
         self._options, self._bound, self._draw = options, bound, draw
-        self.made, self.is_open = None, is_open
+        self.made: int | None = None
+        self.is_open = is_open
 
     def __call__(self, x: TreeData, rank: int | None, cutoff: float) -> tuple[TreeData, float]:
         """Return the state after the kick, and its relative error."""
@@ -146,7 +147,7 @@ class _Proposals:
             factors = {tree.names[k]: np.asarray(as_array(m, "a jump")) for k, m in action.items()}
             self.gates = [(matrix, [site]) for site, matrix in factors.items()]
             self.decay = {site: matrix.conj().T @ matrix for site, matrix in factors.items()}
-            self.bound = math.prod(np.linalg.norm(m, 2) for m in self.decay.values())
+            self.bound = math.prod(float(np.linalg.norm(m, 2)) for m in self.decay.values())
             if all(np.array_equal(m, m[0, 0] * np.eye(len(m))) for m in self.decay.values()):
                 self.decay = None
         times = np.linspace(*span, _SAMPLES * callable(self.rate)).tolist()

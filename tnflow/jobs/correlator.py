@@ -176,7 +176,7 @@ class _Task:
         """Evolve ``b @ y`` from both sides, and take its traces."""
         with threads.managed():
             y = data_of(self._y)
-            one = moments.identity_for(self._y, y)
+            one = moments.identity_for(self._b, y)
             trace, exponent = moments.inner(one, [y], "ok")
             # The trace of a density operator is at least its norm.
             if (

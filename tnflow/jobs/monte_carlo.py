@@ -7,7 +7,7 @@ import math
 import os
 import secrets
 import time
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Generator, Hashable, Mapping
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
@@ -153,7 +153,7 @@ def _as_seed(seed: int | None) -> int:
 
 def _outcomes(
     ensemble: Ensemble, numbers: range, first: Outcome, executor: Executor | None
-) -> Iterator[Outcome]:
+) -> Generator[Outcome, None, None]:
     """Yield the outcomes of some trajectories in their order, given that of the `first`."""
     seconds = first.stats["seconds"] or _TASK
     with threads.managed():
@@ -185,7 +185,7 @@ class _Tally:
     count: int = 0
     checked: int = 0
     first: Values = dataclasses.field(default_factory=dict)
-    rates: np.ndarray | None = None
+    rates: Any = None
     sums: Values = dataclasses.field(default_factory=dict)
     squares: Values = dataclasses.field(default_factory=dict)
     changes: Values = dataclasses.field(default_factory=dict)
@@ -205,7 +205,7 @@ class _Tally:
             scale = np.nanmax(np.abs(new), initial=0)
             if new.shape != np.shape(old) or not np.allclose(
                 new, old, 0, 1e-6 * scale + 1e-12, True
-            ):  # type: ignore[arg-type]
+            ):
                 raise ValueError(
                     f"{path} is the checkpoint of a different problem: a drive, a rate or an "
                     f"observer gives other values. {_REMEDY}"

@@ -15,7 +15,6 @@ from tnflow.network.rewrites import Evolve
 from tnflow.sweep import interpreter, schedules
 from tnflow.sweep.expansion import Expansion
 from tnflow.tensors.canonical.gauge import Canonical, share_of_bond
-from tnflow.tensors.tree import UNLIMITED
 
 # The directions that a bond may gain in a sweep.
 _ENRICHMENT = 3
@@ -58,11 +57,21 @@ class Relaxation:
         self.state = self._sum.restored(state, before)
         self.marginals.append(self._sum.marginals(self.state))
 
-    def change(self, sweeps: int, back: int = 0) -> float:
-        """Return how far the marginals have moved in some `sweeps`, which ended so many `back`."""
-        if len(self.marginals) <= sweeps + back:
+    def change(self, sweeps: int) -> float:
+        """Return how far the marginals have moved in the last so many `sweeps`."""
+        if len(self.marginals) <= sweeps:
             return math.inf
-        return apart(self.marginals[-1 - back], self.marginals[-1 - back - sweeps])
+        return apart(self.marginals[-1], self.marginals[-1 - sweeps])
+
+    def yet_to_move(self) -> float:
+        """Return twice the sum of the changes to come, from the last fifth of the sweeps."""
+        window = 1 + len(self.marginals) // 10
+        latest, both = self.change(window), self.change(2 * window)
+        before = both - latest
+        if both == math.inf or not before > _SLOWEST * latest:  # they scatter, and do not add up
+            return max(latest, both)
+        ratio = min(latest / before, _SLOWEST)
+        return latest * max(2 * ratio / (1 - ratio), 1)
 
 
 def apart(first: list[np.ndarray], second: list[np.ndarray]) -> float:

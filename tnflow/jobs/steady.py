@@ -1,6 +1,5 @@
 """The steady state of a Lindblad or a master equation."""
 
-import copy
 import dataclasses
 import math
 from typing import Any
@@ -22,24 +21,21 @@ from tnflow.runtime import threads
 from tnflow.runtime.checks import as_rank, as_tolerance
 from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.canonical.gauge import Canonical, orthogonalise
-from tnflow.tensors.measure import norms
 from tnflow.tensors.measure.density import with_unit_trace
-from tnflow.tensors.tree import UNLIMITED
 from tnflow.tensors.state import TreeState, random_state
+from tnflow.tensors.tree import UNLIMITED
 
 # The first step, in units of the time that a site's terms take; the factor by which it is
 # lengthened for slow modes; and how often.
 _FIRST_STEP, _LONGER, _MOST_LONGER = 4.0, 8.0, 10
-# The second state has this part of the rank and so many times the cutoff, so that their errors show.
+# The second state has this part of the rank and so many times the cutoff, so that errors show.
 _LOWER, _CRUDER = 0.75, 4
 # The rank at first. Bonds that are thin at first also damp what the start has set ringing.
 _FIRST_RANK = 8
-# At the last rank, sweeps go on without gain so many times as long as before it is raised.
-_LAST_PATIENCE = 4
+# It is raised after at least so many sweeps without gain. The last gets that many times more.
+_PATIENCE, _LAST_PATIENCE = 5, 4
 # The finest truncation at the first step, as a part of the tolerance.
 _FINEST = 0.02
-# Changes are taken to fall by at least this factor from one window of sweeps to the next.
-_SLOWEST = 0.8
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -162,43 +158,23 @@ def _relax(first: Relaxation, second: Relaxation, step: float, tol: float, most:
     """Sweep both until they agree or gain nothing more, and return the error of the first."""
     rank, longer, longest = min(max(_FIRST_RANK, first.state.max_rank), most), 0, _MOST_LONGER
     # A sweep carries a change across a few sites.
-    patience, best, idle, since, gap_before = 5 + len(first.state.cores) // 3, math.inf, 0, 0, 0.0
+    patience = _PATIENCE + len(first.state.cores) // 3
+    # The sweeps since the error has halved, and since the rank or the step has changed.
+    idle = since = 0
+    best, gap_before = math.inf, 0.0
     while idle < _LAST_PATIENCE * patience:
         finest = max(_FINEST * tol / _LONGER**longer, 10 * ROUNDING)
         first.sweep(step * _LONGER**longer, rank, finest)
         second.sweep(step * _LONGER**longer, math.ceil(_LOWER * rank), _CRUDER * finest)
-        gap, window = (
-            apart(first.marginals[-1], second.marginals[-1]),
-            1 + len(first.marginals) // 10,
-        )
-        latest, moved = first.change(window), max(first.change(2), second.change(2))
-        ratio = min(latest / (first.change(window, window) or math.inf), _SLOWEST)
-        if (
-            __import__("os").environ.get("V")
-            and len(first.marginals) % int(__import__("os").environ["V"]) == 0
-        ):
-            print(
-                len(first.marginals),
-                longer,
-                rank,
-                first.state.max_rank,
-                second.state.max_rank,
-                f"{gap:.1e} {latest:.1e}",
-                f"{__import__('time').process_time():.1f}",
-                flush=True,
-            )
-        if (error := gap + 2 * latest * max(ratio / (1 - ratio), 0.5)) <= tol:
+        gap = apart(first.marginals[-1], second.marginals[-1])
+        if (error := gap + first.yet_to_move()) <= tol:
             break
-        best, idle, since = (
-            (error, 0, since + 1) if error < best / 2 else (best, idle + 1, since + 1)
-        )
-        is_at_rest, is_full = (
-            since > 2 and moved < gap / _LONGER,
-            second.state.max_rank >= _LOWER * rank,
-        )
+        best, idle = (error, 0) if error < best / 2 else (best, idle + 1)
+        moved, since = max(first.change(2), second.change(2)), since + 1
+        is_at_rest = since > 2 and moved < gap / _LONGER
+        is_full = second.state.max_rank >= _LOWER * rank
         if since > 2 and longer and moved > 2 * gap_before:  # the sweeps jump about
-            longer = longest = longer - 1
-            since = 0
+            longer, longest, since = longer - 1, longer - 1, 0
         elif is_full and rank < most and (is_at_rest or idle > patience):
             rank, best, idle, since = min(math.ceil(rank / _LOWER), most), error, 0, 0
         elif is_at_rest and longer < longest:  # a slow mode lies between them

@@ -31,8 +31,6 @@ _WINDOW, _FALL = 3, 0.9
 # if the energy gains only a few times the least error that this residual implies. What that saves
 # is counted by `benchmarks/levels.py --rules`.
 _AT_REST, _FEW = 0.1, 4
-# The samples of an expansion let a bond about double.
-_EFFORT = 2
 # Below this rank a state without charges is always expanded. The random samples mix the sectors of
 # a symmetry that was not declared, so that the state can leave a wrong one.
 _MIXING_RANK = 4
@@ -227,7 +225,7 @@ def _sweep(problem: Sweepable, start: Iterate, rank: int | None, last: Swept | N
     frame = problem.like.frame(state)
     # One round of samples bounds the growth of a sweep; what it misses, the next one finds.
     limit = rank and widest(rank)
-    expand = Expansion(frame, Increment(problem.defect(state)), accuracy / length, limit, _EFFORT)
+    expand = Expansion(frame, Increment(problem.defect(state)), accuracy / length, limit)
     interpreter.run(schedules.expansion(tree), frame, expand)
     found, missed = (length * math.hypot(*on.values()) for on in (expand.found, expand.missed))
 

@@ -90,8 +90,8 @@ class Controller(ControlledSteps):
             growth = max(distance(self._flow.like, state, cruder) / apart, 1.0)
         control.outside, control.forced = -1.0, control.forced + cut
         error = growth * (position.error or 0.0) + cut
-        changes = {"state": state, "companion": cruder, "error": error, "control": vars(control)}
-        return dataclasses.replace(position, **changes).counted(discarded_weight=cut**2)
+        after = dataclasses.replace(position, state=state, companion=cruder, error=error)
+        return dataclasses.replace(after, control=vars(control)).counted(discarded_weight=cut**2)
 
     def review(self, position: Position) -> Position | None:
         """Judge the run up to an output time; return a position from which to do it again."""

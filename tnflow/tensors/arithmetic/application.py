@@ -104,7 +104,7 @@ def _after_operator(
     x: TreeData, a: TreeData, rank: int | None, cutoff: float
 ) -> tuple[TreeData, float]:
     """Return ``a @ x`` for a state, or ``a @ x @ a.H``."""
-    result, errors = x, []
+    result, errors = x, list[float]()
     for _ in range(x.legs):
         state, error = applied(result, a, rank, cutoff)
         result, errors = with_gauge(x, state), [*errors, error]

@@ -56,7 +56,8 @@ def on_both_sides(tree: Tree, kraus: Sequence[ReadGate]) -> ReadGate:
     sizes, top = [tree.sizes[node] for node in nodes], max(gate.exponent for gate in kraus)
     require_memory([math.prod(sizes)] * 4, complex, f"the map of density matrices of {name}")
     order = np.arange(4 * len(nodes)).reshape(2, 2, -1).swapaxes(1, 2).ravel()
-    plain, parts = 0.0, []
+    plain: Any = 0.0
+    parts: list[Part] = []
     for gate in kraus:
         for (left, ours), (right, theirs) in itertools.product(gate.parts, repeat=2):
             both = 4.0 ** (gate.exponent - top) * np.kron(left, right.conj())
@@ -66,7 +67,7 @@ def on_both_sides(tree: Tree, kraus: Sequence[ReadGate]) -> ReadGate:
                 parts.append((matrix, strings))
             else:
                 plain = plain + matrix
-    return ReadGate(name, nodes, [(plain, {})] * bool(np.ndim(plain)) + parts, 2 * top)  # type: ignore[arg-type]
+    return ReadGate(name, nodes, [(plain, {})] * bool(np.ndim(plain)) + parts, 2 * top)
 
 
 def _with_strings(
