@@ -6,6 +6,9 @@ from dense import X, Z, dtypes, given_more_if_slow, matrix, random_terms, seeds,
 from interacting import MODELS, free_fermions, gibbs
 
 import tnflow as tn
+from tnflow.jobs import thermal
+
+NUMBER = tn.MPO.from_terms([(1, {k: np.diag([0, 1, 1, 2])}) for k in range(2)], [4, 4])
 
 
 def assert_is_gibbs(found, h, beta, tol, count):
@@ -99,6 +102,40 @@ def test_the_specific_heat_and_distant_correlations_are_right_when_cold(h, beta)
     for a in (X, Z):
         exact = [np.vdot(matrix([(1, {1: a, k: a})], h.dims), rho) for k in range(2, count)]
         assert found.state.correlations(a, a)[1, 2:] == pytest.approx(exact, abs=1e-4)
+
+
+def test_a_state_that_has_stopped_changing_is_cooled_no_further(monkeypatch):
+    ends = []
+
+    def evolve(equation, y0, times, **options):
+        ends.append(times[-1])
+        return tn.evolve(equation, y0, times, **options)
+
+    monkeypatch.setattr(thermal, "evolve", evolve)
+    h = tn.models.ising(4, g=2)
+    for beta in (1e3, 1e6):
+        assert_is_gibbs(tn.thermal_state(h, beta), h.to_dense(), beta, 1e-4, 4)
+    assert max(ends) < 100
+
+
+@pytest.mark.parametrize(
+    ("h", "beta"),
+    [
+        (tn.models.ising(3, g=0.05), 1e3),
+        (tn.models.heisenberg(3), 1e4),
+        slow(tn.models.ising(4, g=0.1), 1e4),
+        slow(tn.models.heisenberg(3, field=1e-7), 1e4),
+        slow(tn.models.heisenberg(3, field=1e-6), 1e6),
+        slow(tn.models.heisenberg(4, j=[1, 1, 1e-3]), 1e4),
+        slow(-1 * tn.models.heisenberg(4, delta=1 + 1e-4), 1e4),
+        slow(tn.models.hubbard(2, u=400) - 200 * NUMBER, 300),
+    ],
+    ids=["tunnel", "doublet", "slow tunnel", "faint", "split", "loose end", "multiplet", "Mott"],
+)
+def test_a_small_gap_is_not_taken_for_a_standstill(h, beta):
+    found, dense = tn.thermal_state(h, beta), h.to_dense()
+    assert_is_gibbs(found, dense, beta, 1e-4, len(h.dims))
+    assert abs(found.state.to_dense() - gibbs(dense, beta)[0]).max() < 1e-4
 
 
 @pytest.mark.slow

@@ -1,19 +1,25 @@
 """The Gibbs state, from the purification exp(-beta h / 2)."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
 import numpy as np
 
+from tnflow.accuracy.charges import with_found_charges
 from tnflow.accuracy.method import Converged
+from tnflow.accuracy.ranks import repays_charges
 from tnflow.arrays.cores import unfold
 from tnflow.arrays.factor import singular_values
 from tnflow.arrays.scaling import ROUNDING
-from tnflow.equations.kinds import Linear
+from tnflow.equations.kinds import InitialValueProblem, Linear
 from tnflow.errors import ConvergenceError, collected, warn
 from tnflow.evolution import evolve
 from tnflow.integrators.bug import BUG
+from tnflow.integrators.method import FixedStep
+from tnflow.integrators.splitting import Splitting
+from tnflow.integrators.step import UnstableStep
 from tnflow.jobs import moments
 from tnflow.runs.observables import Unnormalised
 from tnflow.runtime import threads
@@ -31,8 +37,14 @@ from tnflow.tensors.tree import UNLIMITED
 
 # The runs are compared at so many temperatures, since at one they may agree by chance.
 _TEMPERATURES = 5
-# Beyond this beta, in units of a coupling, BUG is faster than gates, whose errors grow with beta.
+# Beyond this beta, in units of a coupling, sweeps beat gates, whose errors grow with beta.
 _COLD = 10
+# The factor on beta from one try to the next; a power of 2, so that the last meets beta exactly.
+_COOLING = 4
+# Beyond so many steps `Splitting` yields to `BUG`, as it does in `Converged`.
+_STIFF_STEPS = 32
+# The share of a run's tolerance for the cooling that is left out.
+_REST = 0.5
 # The factor between the ranks at which the density operator is tried, and its cutoff over `tol`.
 _GROWTH, _CUTOFF = 1.5, 0.01
 # A cut between singular values that differ by this fraction costs two digits of the symmetry.
@@ -67,7 +79,8 @@ def thermal_state(
 
     `Converged` evolves the identity to ``x = exp(-beta h / 2)``, whose norm gives Z. The state is
     ``x @ x.H``, at a rank that is raised until it has the means of x. That product costs
-    O(d n^3 r^4) on a chain of d sites of size n, if both have about the rank r.
+    O(d n^3 r^4) on a chain of d sites of size n, if both have about the rank r. The evolution ends
+    early once all further cooling is measured to change less than `tol`.
 
     Parameters
     ----------
@@ -101,32 +114,85 @@ def thermal_state(
     conversion.conserving(data_of(h), data_of(one), "h")
     with threads.managed():
         means = _Means(h, tol)
-    method = BUG(order=2) if beta * means.coupling > _COLD else None
     with collected([]) as remarks:
-        run = evolve(
-            Linear(-0.5 * means.centred),
-            one,
-            np.unique(np.linspace(0, beta, _TEMPERATURES)),
-            method=Converged(tol / 2, method=method, rank=rank),
-            observe={"means": Unnormalised(means.of_root)},
-            normalize=True,
-        )
+        run, rest = _cooled(one, means, beta, tol / 2, rank)
     with threads.managed():
-        state, error, is_capped = _squared(run.state, means, beta, tol / 2, rank)
-    bars: Any = run.observed_error
-    if (error := error + bars["means"][-1].max()) > tol:
+        x = _in_blocks(run.state, means.centred)
+        state, error, is_capped = _squared(x, means, beta, tol / 2 - rest, rank)
+        log_z, root = 2 * run.log_norm - beta * means.middle, data_of(x)
+        if left := beta - float(run.t[-1]):
+            log_z -= left * moments.mean(moments.dual(root, root), means.centred, root)
+    if (error := error + rest + run.observed_error["means"][-1].max()) > tol:
         summary = f"thermal_state has an error of about {error:.1e}, for tol = {tol:g}"
         if not is_capped and rank != run.stats["max_rank"]:
             raise ConvergenceError(f"{': '.join([summary, *remarks])}. Raise tol above that error")
         warn(f"{summary}: rank = {rank} is too low")
+    state = state.without_charges() if one.charges is None else state
     state = data_of(state).as_hermitian().tensor()
-    return ThermalState(state=state, log_z=2 * run.log_norm - beta * means.middle)
+    return ThermalState(state=state, log_z=log_z)
+
+
+def _cooled(
+    one: TreeOperator, means: "_Means", beta: float, tol: float, rank: int | None
+) -> tuple[Any, float]:
+    """Return a run towards `beta`, and how much its values may still change if it ends earlier.
+
+    A step costs more the longer it is, even if the state stands still. So a cold state is tried at
+    ever lower temperatures, until what is left to happen fits into `tol`. Each try starts from the
+    identity, since a run that goes on keeps its short steps.
+    """
+    t, is_cold = beta, beta * means.coupling > _COLD
+    while t / _COOLING * means.coupling > _COLD:
+        t /= _COOLING
+    method: FixedStep | None = Splitting() if is_cold else None
+    while True:
+        times = np.unique(np.linspace(0, t, _TEMPERATURES))
+        observer = functools.partial(means.of_root, left=beta - t)
+        try:
+            run: Any = evolve(
+                Linear(-0.5 * means.centred),
+                one,
+                times,
+                method=Converged(tol, method=method, rank=rank),
+                observe={"means": Unnormalised(observer)},
+                normalize=True,
+            )
+        except UnstableStep:
+            if not isinstance(method, Splitting):
+                raise
+            method = BUG(order=2)
+            continue
+        if t == beta:
+            return run, 0.0
+        # A small gap shows as a slow drift, so the last change counts for all the time that is
+        # left. The last value bounds what is of second order in that time.
+        before, last = run.observed["means"][-2:]
+        drift = abs(last - before)[means.ON_SITES].max() / (t - times[-2])
+        if (rest := drift * (beta - t) + last[-1]) <= _REST * tol:
+            return run, float(rest)
+        t *= _COOLING
+        # Backward substeps limit the step of `Splitting`, however slow the state; `BUG` has none.
+        if t > _STIFF_STEPS * max(earlier["dt"] for earlier in run.stats["runs"]):
+            method = BUG(order=2)
+
+
+def _in_blocks(x: TreeOperator, h: TreeOperator) -> TreeOperator:
+    """Return `x` with the charges that it shares with `h`, if its ranks repay them."""
+    data = data_of(x)
+    if x.charges is not None or not repays_charges(data, [data.max_rank] * len(data.tree)):
+        return x
+    found: Any = with_found_charges(InitialValueProblem(Linear(h), x))
+    return x if found is None else found
 
 
 class _Means:
     """The numbers to which `tol` refers. `centred` is h without its mean eigenvalue `middle`."""
 
+    # The values of `of_root` that are means on sites and pairs.
+    ON_SITES = slice(2, -2)
+
     def __init__(self, h: TreeOperator, tol: float) -> None:
+        self._tol = tol
         tree, random = data_of(h).tree, np.random.default_rng(0)
         self.middle, width = moments.whole_spectrum(h)
         self.centred, self._count = h - self.middle * identity_like(h), len(tree.sites)
@@ -143,6 +209,9 @@ class _Means:
 
     def between(self, x: TreeData, y: TreeData, beta: float) -> np.ndarray:
         """Return the energy, the specific heat, and the means on sites and pairs of ``y @ x.H``."""
+        return self._with_variance(x, y, beta)[0]
+
+    def _with_variance(self, x: TreeData, y: TreeData, beta: float) -> tuple[np.ndarray, float]:
         x, h = moments.dual(x, y), self.centred / self._unit
         energy, weight = moments.mean(x, h, y), (beta * self._unit) ** 2 / self._count
         variance = moments.mean_square(x, h, y) - energy**2
@@ -152,12 +221,22 @@ class _Means:
             cores = list(y.dense.cores)
             cores[node] = (probe @ cores[node].reshape(len(probe), -1)).reshape(cores[node].shape)
             matrices += transition_matrices(x.dense, TreeData(y.kind, y.tree, cores), {}).values()
-        return np.hstack([energy, heat, *map(np.ravel, matrices)])
+        return np.hstack([energy, heat, *map(np.ravel, matrices)]), variance
 
-    def of_root(self, t: float, x: TreeOperator, log_factor: float) -> np.ndarray:
-        """Return the same for ``x @ x.H``, and the logarithm of its trace per site."""
+    def of_root(self, t: float, x: TreeOperator, log_factor: float, left: float) -> np.ndarray:
+        """Return the same for ``x @ x.H``, the logarithm of its trace per site, and a bound.
+
+        The bound is ``left**2 * variance / 2``, on the second order of cooling by `left` more.
+        Above `tol` it grows only as a logarithm: runs must then agree on its size and not on its
+        digits, which tells a true variance from that of their truncation.
+        """
+        root = data_of(_in_blocks(x, self.centred))
+        values, variance = self._with_variance(root, root, t)
+        weight = (left * self._unit) ** 2
+        bound = abs(variance) * weight / max(1, weight * self._least_variance)
         log_z = 2 * (log_factor + x.log_norm())
-        return np.append(self.between(data_of(x), data_of(x), t), log_z / self._count)
+        damped = self._tol * math.log1p(bound / self._tol) / 2
+        return np.append(values, [log_z / self._count, damped])
 
 
 def _of_norm_one(matrix: np.ndarray) -> np.ndarray:
