@@ -1,7 +1,7 @@
 """Time `thermal_state` with default arguments on cold spins, large sites and a ring.
 
 The errors are those of log Z and of the energy, per site, against the dense spectrum. Times are
-processor seconds on one thread.
+processor seconds on one thread. The ring needs ranks above 400, and takes more than a minute.
 """
 
 import argparse

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -39,8 +40,10 @@ from tnflow.tensors.tree import UNLIMITED
 _TEMPERATURES = 5
 # Beyond this beta, in units of a coupling, sweeps beat gates, whose errors grow with beta.
 _COLD = 10
-# The factor on beta from one try to the next; a power of 2, so that the last meets beta exactly.
+# The factor on beta from one try to the next if no gap shows; a gap may call for its square.
 _COOLING = 4
+# A try aims so much below the tolerance, since the decay slows as the higher levels empty.
+_MARGIN = 100
 # Beyond so many steps `Splitting` yields to `BUG`, as it does in `Converged`.
 _STIFF_STEPS = 32
 # The share of a run's tolerance for the cooling that is left out.
@@ -141,10 +144,10 @@ def _cooled(
     ever lower temperatures, until what is left to happen fits into `tol`. Each try starts from the
     identity, since a run that goes on keeps its short steps.
     """
-    t, is_cold = beta, beta * means.coupling > _COLD
-    while t / _COOLING * means.coupling > _COLD:
-        t /= _COOLING
-    method: FixedStep | None = Splitting() if is_cold else None
+    coldness = beta * means.coupling / _COLD
+    t = beta / coldness if coldness > _COOLING else beta
+    method: FixedStep | None = Splitting() if coldness > 1 else None
+    accuracy = tol if t == beta else math.sqrt(tol)  # the first try only looks for the gap
     while True:
         times = np.unique(np.linspace(0, t, _TEMPERATURES))
         observer = functools.partial(means.of_root, left=beta - t)
@@ -153,7 +156,7 @@ def _cooled(
                 Linear(-0.5 * means.centred),
                 one,
                 times,
-                method=Converged(tol, method=method, rank=rank),
+                method=Converged(accuracy, method=method, rank=rank),
                 observe={"means": Unnormalised(observer)},
                 normalize=True,
             )
@@ -168,12 +171,32 @@ def _cooled(
         # left. The last value bounds what is of second order in that time.
         before, last = run.observed["means"][-2:]
         drift = abs(last - before)[means.ON_SITES].max() / (t - times[-2])
-        if (rest := drift * (beta - t) + last[-1]) <= _REST * tol:
+        rest, was_rough, accuracy = drift * (beta - t) + last[-1].real, accuracy != tol, tol
+        if rest <= _REST * tol:
+            if was_rough:
+                continue
             return run, float(rest)
-        t *= _COOLING
+        variances = [*map(means.variance, run.observed["means"], beta - times)]
+        excess = max(rest, variances[-1] * (beta - t) ** 2) / (_REST * tol)
+        t *= _further_cooling(variances, excess)
+        t = beta if 2 * t > beta else t  # so near the end, a try would save less than it risks
         # Backward substeps limit the step of `Splitting`, however slow the state; `BUG` has none.
         if t > _STIFF_STEPS * max(earlier["dt"] for earlier in run.stats["runs"]):
             method = BUG(order=2)
+
+
+def _further_cooling(variances: list[float], excess: float) -> float:
+    """Guess the factor on the time after which the last of evenly spaced `variances` is negligible.
+
+    They die out at the rate of the gap, until they meet the noise of the truncation. A wrong guess
+    costs time, but no accuracy.
+    """
+    pairs = itertools.pairwise(variances[-3:])
+    decays = [math.log(early / late) for early, late in pairs if 0 < late < early]
+    if not decays:
+        return _COOLING
+    intervals = math.log(_MARGIN * excess) / max(decays)
+    return min(1 + intervals / (len(variances) - 1), _COOLING**2)
 
 
 def _in_blocks(x: TreeOperator, h: TreeOperator) -> TreeOperator:
@@ -237,6 +260,10 @@ class _Means:
         log_z = 2 * (log_factor + x.log_norm())
         damped = self._tol * math.log1p(bound / self._tol) / 2
         return np.append(values, [log_z / self._count, damped])
+
+    def variance(self, values: np.ndarray, left: float) -> float:
+        """Return the variance behind the bound in these `values`, or less if it is mere noise."""
+        return self._tol * math.expm1(2 * values[-1].real / self._tol) / left**2
 
 
 def _of_norm_one(matrix: np.ndarray) -> np.ndarray:
