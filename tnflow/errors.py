@@ -15,6 +15,10 @@ class ConvergenceError(RuntimeError):
     """A numerical method failed to reach the accuracy that it was asked for."""
 
 
+class Doubt(ConvergenceError):
+    """A state shows that its run is wrong. In a series, that matters only for the best run."""
+
+
 @contextlib.contextmanager
 def collected(messages: list[str]) -> Iterator[list[str]]:
     """Add what this thread would `warn` of to `messages` instead."""

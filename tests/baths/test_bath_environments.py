@@ -88,9 +88,9 @@ def test_a_correlation_function_is_refused_with_a_remedy_that_works():
         (BOSONIC.from_spectral_density(OHMIC.spectral_density(W[1:]), W[1:], T=0.5), r"\(0, 0\)"),
     ],
 )
-def test_what_no_modes_can_stand_for_is_refused(environment, message):
+def test_what_no_undamped_modes_can_stand_for_is_refused(environment, message):
     with pytest.raises(ValueError, match=message):
-        coherence(environment)
+        tn.with_baths(NOTHING, [1, 1], [(environment, {0: Z / 2})], duration=3, damped=False)
 
 
 @pytest.mark.slow

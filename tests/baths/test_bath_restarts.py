@@ -52,7 +52,7 @@ def test_the_system_may_be_changed_before_the_baths_are_coupled():
 def test_a_state_that_was_changed_between_runs_is_refused(gate, bath):
     model = built(bath=bath)
     for t, y in [*tn.trajectory(model.equation, model.start, [0, 0.125, 1], method=METHOD)][1:]:
-        with pytest.raises(ValueError, match=r"sudden change.*as drives"):
+        with pytest.raises(ValueError, match=r"sudden change.*as kicks"):
             run(model, y.apply([(gate, [0])]), [t, 2])
 
 

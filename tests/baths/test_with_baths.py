@@ -341,8 +341,7 @@ UP = tn.MPS.product([[1, 0]])
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"h": X}, "MPO.from_dense"),
-        ({"y0": one_site(Z)}, "mixed start"),
+        ({"y0": one_site(Z), "damped": False}, "mixed start"),
         ({"y0": tn.MPS.product([[1, 0, 0]])}, "differ at site 0"),
         ({"y0": UP.with_charges(tn.Charges([[0, 1]]))}, "coupling 0 .*definite"),
         ({"duration": 0}, "duration"),

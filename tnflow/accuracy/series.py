@@ -24,7 +24,7 @@ from tnflow.integrators.fixed_steps import TOO_LONG
 from tnflow.integrators.method import FixedStep
 from tnflow.integrators.position import DEFAULT_TOL, JITTER, jittered
 from tnflow.runs.request import Request
-from tnflow.runs.run import Run
+from tnflow.runs.run import DOUBTED, Run
 from tnflow.runs.solution import Solution, Standing
 from tnflow.runtime import threads
 from tnflow.tensors.base import data_of
@@ -105,10 +105,14 @@ class Series:
         state = self.request.problem.to_flow(data_of(solution.state).gauged)
         # A stray part differs from run to run, and so shows in the bars; its square need not.
         if fault := self.request.flow.left_sector(state, math.sqrt(tol)):
-            raise ConvergenceError(f"Converged cannot vouch for its result: {fault}")
+            raise ConvergenceError(f"{DOUBTED}{fault}")
         for message in self._warnings.get(self.record.best, []):
+            if message.startswith(DOUBTED):
+                raise ConvergenceError(message)
             warn(message)
         if shortfall := self.record.shortfall(self._settings.obstacle or _NO_GAIN):
+            if self._settings.obstacle and (advice := self.request.problem.for_lower_ranks):
+                shortfall = f"{shortfall}. {advice}"
             if self._options.tol is None and self._options.rank != solution.stats["max_rank"]:
                 raise ConvergenceError(
                     f"{shortfall}. End the run there, or ask for less, as with "

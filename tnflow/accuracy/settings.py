@@ -167,7 +167,8 @@ class Settings:
             local_tols = (
                 _LOCAL_TOLS * self._first_accuracy * 2.0 ** (second - max(key.fineness, second - 1))
             )
-            local_tols *= 1 if self.is_unitary or self._request.flow.sum else _WARY
+            is_tame = self._request.flow.sum and (is_stiff or not key.scheme)
+            local_tols *= 1 if self.is_unitary or is_tame else _WARY
             method.local_tol = max(min(local_tols, ranks.COARSEST) / count, ranks.FINEST / 10)
         method.bond_ranks = dict(zip(self._request.flow.tree.named_edges, level.limits[1:]))
         if isinstance(method, Splitting):

@@ -11,8 +11,9 @@ import numpy as np
 
 from tnflow.baths.environments import Reservoir, Spectrum
 from tnflow.baths.foreign import as_reservoir
-from tnflow.runtime.checks import as_array
-from tnflow.tensors.build.factors import Factor, read_factors
+from tnflow.runtime.checks import as_array, as_coefficient
+from tnflow.tensors.base import data_of
+from tnflow.tensors.build.factors import Factor, read_factor, read_factors
 from tnflow.tensors.build.fermions import PASS_PARITY, Statistics
 from tnflow.tensors.measure import norms
 from tnflow.tensors.operator import TreeOperator, operator_from_terms
@@ -22,6 +23,7 @@ from tnflow.tensors.tree import Tree
 
 Factors = list[tuple[Hashable, np.ndarray]]
 
+_FORM = "(bath, {site: q})"
 # Up to so many different q share a subtree, whose ranks are exponential in their number. For two
 # warm pigments that is 30 times as accurate at equal rank; for seven it is slower and no better.
 _MOST_SHARING = 2
@@ -35,8 +37,8 @@ class Coupling:
     ----------
     label : tuple
         ``("particle", k)`` or ``("hole", k)``, for entry k of the user's list.
-    factors, operator
-        q, as pairs of a site and a matrix, and as an operator.
+    terms, tree, parity
+        q as a sum of products, each with its pairs of a site and a matrix, and what its sites are.
     branch : hashable
         Tells apart the subtrees of modes on a site: by the states that q connects, or None for
         the subtree that a few baths share.
@@ -45,8 +47,9 @@ class Coupling:
     label: tuple[str, int]
     reservoir: Reservoir
     spectra: list[Spectrum]
-    factors: Factors
-    operator: TreeOperator
+    terms: list[tuple[complex, Factors]]
+    tree: Tree
+    parity: Any
     is_hermitian: bool
     branch: Hashable
 
@@ -58,14 +61,41 @@ class Coupling:
     @property
     def host(self) -> Hashable:
         """The site on which the modes hang."""
-        return self.factors[0][0]
+        return self.terms[len(self.terms) // 2][1][0][0]
+
+    @functools.cached_property
+    def operator(self) -> TreeOperator:
+        """The operator q on the tree of the system."""
+        if self.label[0] == "particle":
+            return operator_from_terms(self.tree, self.terms, self.parity)
+        return operator_from_terms(self.tree, adjoint(self.terms), self.parity).H
+
+    @functools.cached_property
+    def on_host(self) -> np.ndarray | None:
+        """The matrix of q, if that acts on one site."""
+        if any([site for site, _ in factors] != [self.host] for _, factors in self.terms):
+            return None
+        return sum(weight * factors[0][1] for weight, factors in self.terms)  # type: ignore[return-value]
 
     @functools.cached_property
     def norm(self) -> float:
-        """The largest singular value of q."""
-        return math.prod(float(np.linalg.norm(matrix, 2)) for _, matrix in self.factors)
+        """The largest singular value of q, or a bound on it."""
+        if self.on_host is not None:
+            return float(np.linalg.norm(self.on_host, 2))
+        sizes = (
+            abs(w) * math.prod(float(np.linalg.norm(m, 2)) for _, m in q) for w, q in self.terms
+        )
+        return sum(sizes)
 
     @functools.cached_property
+    def extremes(self) -> tuple[float, float]:
+        """Bounds on the eigenvalues of q, or else on its singular values."""
+        if not self.is_hermitian or self.on_host is None:
+            return -self.norm * self.is_hermitian, self.norm
+        values = np.linalg.eigvalsh(self.on_host)
+        return values[0], values[-1]
+
+    @property
     def amplitude(self) -> float:
         """The size of q that counts: an error e in G changes an observable by 4 amplitude^2 e.
 
@@ -73,9 +103,16 @@ class Coupling:
         ``(a - b)^2 Re G + i (a^2 - b^2) Im G``. An overlap with the start, whose modes have felt no
         force, has that with b = 0.
         """
-        if not self.is_hermitian or len(self.factors) != 1:
-            return self.norm
-        return np.ptp(np.r_[0, np.linalg.eigvalsh(self.factors[0][1])]) / 2
+        return np.ptp([0, *self.extremes]) / 2 if self.is_hermitian else self.norm
+
+    def products(self, statistics: Statistics) -> list[tuple[complex, dict[Hashable, Any]]]:
+        """Return q as a sum of Kronecker products, with the strings among their factors."""
+        names, read = self.tree.names, functools.partial(read_factor, self.tree)
+        return [
+            (weight, {names[node]: matrix for node, matrix in product.items()})
+            for weight, q in self.terms
+            for product in statistics.kronecker_products([read(*pair, "q") for pair in q], "q")
+        ]
 
     def charge(self, charges: Charges) -> np.ndarray:
         """Return the charge of one quantum in a mode, which is what q takes from the system."""
@@ -88,30 +125,24 @@ class Coupling:
             ) from None
 
 
-def read_couplings(couplings: Any, tree: Tree, parity: Any) -> tuple[list[Coupling], Any]:
+def read_couplings(
+    couplings: Any, tree: Tree, parity: Any, is_damped: bool
+) -> tuple[list[Coupling], Any]:
     """Return one `Coupling` for each Hermitian q with a bath, and two for each other entry.
 
     The second result is `parity`, or else what the tree and the q show of it.
     """
-    form = "(bath, {site: q})"
     if not isinstance(couplings, Iterable) or isinstance(couplings, Mapping):
-        raise TypeError(f"couplings must be a list of pairs {form}")
-    found, converted, entries, factors = [], {}, list(couplings), []
-    for k, entry in enumerate(entries):
-        if not isinstance(entry, tuple | list) or len(entry) != 2:
-            raise TypeError(f"coupling {k} must be a pair {form}, in a list of such pairs")
-        if not isinstance(entry[1], Mapping) or not entry[1]:
-            raise TypeError(
-                f"q of coupling {k} must be a product {{site: matrix, ...}} of some sites"
-            )
-        factors.append(read_factors(tree, entry[1], f"coupling {k}"))
+        raise TypeError(f"couplings must be a list of pairs {_FORM}")
+    found, converted, entries = [], {}, list(couplings)
+    sums = [_read_terms(tree, entry, f"coupling {k}") for k, entry in enumerate(entries)]
     if parity is None:
-        parity = _shown_parity(tree, [factor for q in factors for factor in q])
+        parity = _shown_parity(tree, [factor for terms in sums for _, q in terms for factor in q])
     statistics = Statistics(tree, parity)
-    for k, ((bath, _), q) in enumerate(zip(entries, factors)):
+    for k, ((bath, _), terms) in enumerate(zip(entries, sums)):
         if id(bath) not in converted:
-            converted[id(bath)] = as_reservoir(bath, f"the bath of coupling {k}")
-        found += _read_coupling(k, converted[id(bath)], q, statistics, parity)
+            converted[id(bath)] = as_reservoir(bath, f"the bath of coupling {k}", is_damped)
+        found += _read_coupling(k, converted[id(bath)], terms, statistics, parity)
     branches = {(c.host, c.branch) for c in found if not c.is_lead}
     counts = collections.Counter(host for host, _ in branches)
     return [
@@ -131,30 +162,64 @@ def _shown_parity(tree: Tree, factors: list[Factor]) -> dict[Hashable, Any]:
     return {tree.names[node]: parities[node] for node in order if any(parities.get(node, ()))}
 
 
-def _read_coupling(
-    k: int, reservoir: Reservoir, given: list[Factor], statistics: Statistics, parity: Any
-) -> list[Coupling]:
-    what, tree = f"coupling {k}", statistics.tree
-    read = [(factor.node, as_array(factor.matrix, what)) for factor in given]
-    if not all(matrix.any() for _, matrix in read):
-        return []
-    statistics.require_fermions(given, what)
-    odd = sum(_is_odd(statistics.signs.get(node), matrix, what) for node, matrix in read)
-    _require_statistics(reservoir.is_lead, odd % 2 == 1, what)
-    factors = [(tree.names[node], matrix) for node, matrix in read]
-    q, spectra = operator_from_terms(tree, [(1, factors)], parity), reservoir.spectra
-    branch = tuple((node, (matrix != 0).tobytes()) for node, matrix in read)
-    if not odd and norms.are_hermitian(matrix for _, matrix in read):
-        return [Coupling(("particle", k), reservoir, spectra, factors, q, True, branch)]
+def _read_terms(tree: Tree, entry: Any, what: str) -> list[tuple[complex, list[Factor]]]:
+    if not isinstance(entry, tuple | list) or len(entry) != 2:
+        raise TypeError(f"{what} must be a pair {_FORM}, in a list of such pairs")
+    terms = [(1, entry[1])] if isinstance(entry[1], Mapping) else entry[1]
+    is_list = isinstance(terms, list | tuple) and all(isinstance(t, list | tuple) for t in terms)
+    if not (
+        is_list and terms and all(len(t) == 2 and isinstance(t[1], Mapping) and t[1] for t in terms)
+    ):
+        raise TypeError(
+            f"q of {what} must be a product {{site: matrix, ...}} of some sites, or a list of "
+            "terms (coefficient, product)"
+        )
     return [
-        Coupling(("particle", k), reservoir, spectra[:1], factors, q, False, branch),
-        Coupling(("hole", k), reservoir, spectra[1:], adjoint(factors), q.H, False, branch),
+        (as_coefficient(w, f"a coefficient of {what}"), read_factors(tree, q, what))
+        for w, q in terms
     ]
 
 
-def adjoint(factors: Factors) -> Factors:
-    """Return the adjoint of a product, whose factors may anticommute."""
-    return [(site, matrix.conj().T) for site, matrix in reversed(factors)]
+def _read_coupling(
+    k: int,
+    reservoir: Reservoir,
+    given: list[tuple[complex, list[Factor]]],
+    statistics: Statistics,
+    parity: Any,
+) -> list[Coupling]:
+    what, tree, terms, patterns = f"coupling {k}", statistics.tree, [], []
+    for weight, q in given:
+        read = [(factor.node, as_array(factor.matrix, what)) for factor in q]
+        if weight and all(matrix.any() for _, matrix in read):
+            statistics.require_fermions(q, what)
+            odd = sum(_is_odd(statistics.signs.get(node), matrix, what) for node, matrix in read)
+            _require_statistics(reservoir.is_lead, odd % 2 == 1, what)
+            terms.append((weight, [(tree.names[node], matrix) for node, matrix in read]))
+            patterns += [(node, (matrix != 0).tobytes()) for node, matrix in read]
+    if not terms:
+        return []
+    spectra = reservoir.spectra
+    first = Coupling(
+        ("particle", k), reservoir, spectra, terms, tree, parity, True, tuple(patterns)
+    )
+    if len(terms) > 1:
+        is_hermitian = not reservoir.is_lead and norms.is_hermitian(data_of(first.operator))
+    else:
+        is_hermitian = not (odd or terms[0][0].imag) and norms.are_hermitian(
+            m for _, m in terms[0][1]
+        )
+    if is_hermitian:
+        return [first]
+    first = dataclasses.replace(first, spectra=spectra[:1], is_hermitian=False)
+    return [
+        first,
+        dataclasses.replace(first, label=("hole", k), spectra=spectra[1:], terms=adjoint(terms)),
+    ]
+
+
+def adjoint(terms: list[tuple[complex, Factors]]) -> list[tuple[complex, Factors]]:
+    """Return the adjoint of a sum of products, whose factors may anticommute."""
+    return [(w.conjugate(), [(site, m.conj().T) for site, m in reversed(q)]) for w, q in terms]
 
 
 def overlap(couplings: list[Coupling]) -> float:
@@ -165,9 +230,9 @@ def overlap(couplings: list[Coupling]) -> float:
     """
     sums: dict[Hashable, Any] = collections.defaultdict(float)
     for coupling in couplings:
-        (site, q), *others = coupling.factors
-        q = q / np.linalg.norm(q, 2)
-        sums[site] += np.eye(len(q)) if others else q.conj().T @ q
+        q = coupling.on_host
+        q = np.eye(coupling.tree.dims[coupling.host]) if q is None else q / coupling.norm
+        sums[coupling.host] += q.conj().T @ q
     return sum(np.linalg.eigvalsh(total)[-1] for total in sums.values())
 
 

@@ -78,12 +78,15 @@ class Reservoir(NamedTuple):
     """A bath or a lead, as a model needs it.
 
     The first of its `spectra` takes quanta from the system, and the second gives them. Its
-    `temperature` bounds the occupations, so it is infinite if there is no equilibrium.
+    `temperature` bounds the occupations, so it is infinite if there is no equilibrium. One that is
+    given by `exponents` has pairs (rate, coefficient) in their place: for C(t) of bosons and then
+    None, or for the two functions of fermions.
     """
 
     spectra: list[Spectrum]
     is_lead: bool
     temperature: float
+    exponents: tuple[Any, Any] | None = None
 
     def occupations(self, w: np.ndarray) -> np.ndarray:
         """Return the thermal number of bosons at each w > 0."""

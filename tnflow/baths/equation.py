@@ -1,13 +1,12 @@
 """The equation of a system with its modes, which refuses the runs that they cannot serve."""
 
-import collections
 import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 
-from tnflow.baths.levels import DOUBT, Rim
+from tnflow.baths.levels import DOUBT, Rim, errors_at_rims
 from tnflow.equations.kinds import Schrodinger
 from tnflow.errors import ConvergenceError
 from tnflow.tensors.base import data_of
@@ -27,6 +26,8 @@ class SchrodingerWithBaths(Schrodinger):
     a run has given out.
     """
 
+    _for_lower_ranks = "Warm baths and long runs take lower ranks in with_baths(..., damped=True)"
+
     def __init__(
         self,
         h: Any,
@@ -42,12 +43,7 @@ class SchrodingerWithBaths(Schrodinger):
         self._runs: list[tuple[np.ndarray, list[np.ndarray]]] = []
 
     def _watch(self, times: list[float], y0: Any) -> Callable[[Any], None] | None:
-        if min(times) < 0 or max(times) > self._duration * (1 + _SLACK):
-            raise ValueError(
-                f"times run from {times[0]:g} to {times[-1]:g}, but the baths hold only from 0 to "
-                f"duration = {self._duration:g}; later, their modes would bring false recurrences. "
-                "Start at 0, and call with_baths with a longer duration"
-            )
+        require_within(times, self._duration)
         if not self._modes:
             return None
         if not isinstance(y0, TreeState):
@@ -82,19 +78,27 @@ class SchrodingerWithBaths(Schrodinger):
             raise ValueError(
                 f"y0 is not a state that a run of this model has reached at t = {t:g}. The modes "
                 "were fitted to the frequencies of h, and are wrong for those of a sudden change. "
-                "Leave the state as it is, and give pulses to with_baths as drives in h"
+                "Leave the state as it is, and give pulses as kicks of with_baths, or drives in h"
             )
 
     def _require_levels(self, state: TreeState) -> None:
-        errors: dict[int, float] = collections.defaultdict(float)
-        for name, rim in self._rims.items():
-            errors[rim.coupling] += rim.error(state.density_matrix([name]).diagonal().real)
+        errors = errors_at_rims(self._rims, state)
         if sum(errors.values()) > DOUBT * self._tol:
             raise ConvergenceError(
                 f"the modes of coupling {max(errors, key=errors.__getitem__)} have reached their "
                 "last levels. Take a shorter step and a higher rank; if that does not help, make "
                 "the strongest mode a site of h"
             )
+
+
+def require_within(times: list[float], duration: float) -> None:
+    """Refuse times for which the modes were not made."""
+    if min(times) < 0 or max(times) > duration * (1 + _SLACK):
+        raise ValueError(
+            f"times run from {times[0]:g} to {times[-1]:g}, but the baths hold only from 0 to "
+            f"duration = {duration:g}; later, their modes would bring false recurrences. "
+            "Start at 0, and call with_baths with a longer duration"
+        )
 
 
 def _probes(like: TreeState) -> list[TreeState]:

@@ -37,7 +37,11 @@ _BATCH = 8
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-class _Probes(NamedTuple):
+class NegativeSpectrum(ValueError):
+    """No wave function has the correlation function of an environment."""
+
+
+class Probes(NamedTuple):
     """Frequencies and times at which G is compared, each with the share of q that moves so."""
 
     v: np.ndarray
@@ -65,12 +69,42 @@ def response_rate(
     w, weights = Lines.joined(spectrum.lines() for spectrum in spectra)
     lines = _condensed(Lines((w - centre) * duration, weights * (norm * duration) ** 2))
     t = 2.0 ** np.arange(-20, 0.1, 0.5)
-    sizes = _moduli(_Probes(0 * t, t, np.ones_like(t)).line_shape(lines))
+    sizes = _moduli(Probes(0 * t, t, np.ones_like(t)).line_shape(lines))
     return float(max(np.minimum(sizes, 1) / t)) / duration
 
 
 def fitted(spectra: Sequence[Spectrum], motion: Motion, duration: float, error: float) -> Lines:
     """Return few modes whose line-shape function is that of `spectra` within `error`."""
+    moving = Motion(0.0, motion.radii * duration, motion.margin * duration)
+    exact, negative = _resolved(spectra, motion, duration, error)
+    # Modes have positive weights. They can make up for the shift of a negative part, but no more.
+    if (effects := _effects(negative, moving)).sum() > 1:
+        raise NegativeSpectrum(
+            "the power spectrum of an environment is negative near |w| = "
+            f"{abs(negative.w[effects.argmax()] / duration + motion.centre):.3g}, by more than tol "
+            "allows, so no undamped modes can stand for it. Pass damped=True, or the environment "
+            "that it approximates"
+        )
+    exact = _felt(exact, moving)
+    w, weights = _greedy(exact, negative, moving) if exact.w.size else exact
+    return Lines(w / duration + motion.centre, weights * error / duration**2)
+
+
+def signed_lines(
+    spectra: Sequence[Spectrum], motion: Motion, duration: float, error: float
+) -> Lines:
+    """Return lines with weights of either sign that stand for `spectra`, in the inner units."""
+    moving = Motion(0.0, motion.radii * duration, motion.margin * duration)
+    exact, negative = (
+        _felt(lines, moving) for lines in _resolved(spectra, motion, duration, error)
+    )
+    return Lines(np.r_[exact.w, negative.w], np.r_[exact.weights, -negative.weights])
+
+
+def _resolved(
+    spectra: Sequence[Spectrum], motion: Motion, duration: float, error: float
+) -> tuple[Lines, Lines]:
+    """Return the positive and the negative part of `spectra`, as finely as G can tell."""
     moving = Motion(0.0, motion.radii * duration, motion.margin * duration)
 
     def scaled(lines: Lines) -> Lines:
@@ -83,27 +117,21 @@ def fitted(spectra: Sequence[Spectrum], motion: Motion, duration: float, error: 
         scaled(Lines.joined(s.lines(matters, 1 / duration) for s in signed))
         for signed in (spectra, [s.negated() for s in spectra])
     )
-    exact, negative = _condensed(lines), _condensed(negative)
-    _require_precision(lines, exact)
-    # Modes have positive weights. They can make up for the shift of a negative part, but no more.
-    if (effects := _effects(negative, moving)).sum() > 1:
-        raise ValueError(
-            "the power spectrum of an environment is negative near |w| = "
-            f"{abs(negative.w[effects.argmax()] / duration + motion.centre):.3g}, by more than tol "
-            "allows, so no modes can stand for it. Pass the environment that it approximates, or "
-            "its density as a tn.Bath or tn.Lead"
-        )
+    _require_precision(lines, exact := _condensed(lines))
+    return exact, _condensed(negative)
+
+
+def _felt(lines: Lines, motion: Motion) -> Lines:
+    """Leave out the lines that together have no effect."""
     # A far line only shifts the levels, by its weight over its frequency.
-    bounds = _effects(exact, moving) + exact.weights / np.maximum(abs(exact.w), 1)
+    bounds = _effects(lines, motion) + lines.weights / np.maximum(abs(lines.w), 1)
     order = np.argsort(bounds)
-    exact = exact.at(np.sort(order[bounds[order].cumsum() > _NEGLIGIBLE]))
-    w, weights = _greedy(exact, negative, moving) if exact.w.size else exact
-    return Lines(w / duration + motion.centre, weights * error / duration**2)
+    return lines.at(np.sort(order[bounds[order].cumsum() > _NEGLIGIBLE]))
 
 
 def _require_precision(lines: Lines, condensed: Lines) -> None:
     """Refuse a fit whose target is itself off by more than is allowed. It would never end."""
-    probes = _Probes(np.zeros(2), np.array([_GOLDEN, 1]), np.ones(2))
+    probes = Probes(np.zeros(2), np.array([_GOLDEN, 1]), np.ones(2))
     shape = probes.line_shape(lines)
     errors = _moduli(shape - probes.line_shape(condensed)) + NOISE * _moduli(shape)
     if not errors.max() < 1:
@@ -176,7 +204,7 @@ def _comb(exact: Lines, motion: Motion) -> Lines:
     return comb.at(_effects(comb, motion) > _LEAST_COMB)
 
 
-def _probes(places: np.ndarray, count: int, motion: Motion, seed: int) -> _Probes:
+def _probes(places: np.ndarray, count: int, motion: Motion, seed: int) -> Probes:
     """Return `count` times at the centre, and two near each place at which the system may move."""
     # Between the places G is smooth in v, so a few points across the system's band suffice.
     near = np.r_[places, np.linspace(-1, 1, 8) * (motion.margin + motion.radii.max())]
@@ -185,7 +213,7 @@ def _probes(places: np.ndarray, count: int, motion: Motion, seed: int) -> _Probe
     first, second = spread[count:].reshape(2, -1)
     v = np.r_[np.zeros(count + 1), near + 2 * first - 1, near]
     t = np.r_[spread[:count], 1, np.sqrt(second), np.ones(len(near))]
-    return _Probes(v, t, motion.share(v))
+    return Probes(v, t, motion.share(v))
 
 
 def _greedy(exact: Lines, negative: Lines, motion: Motion) -> Lines:
@@ -212,7 +240,7 @@ def _greedy(exact: Lines, negative: Lines, motion: Motion) -> Lines:
             wanted = more.line_shape(signed)
             if not (is_off := _moduli(wanted - more.line_shape(modes)) > 1).any():
                 return modes
-        probes = _Probes(*np.hstack([probes, np.array(more)[:, is_off]]))
+        probes = Probes(*np.hstack([probes, np.array(more)[:, is_off]]))
         target = np.hstack([target.reshape(2, -1), wanted.reshape(2, -1)[:, is_off]]).ravel()
     raise ConvergenceError("no modes were found that stand for a bath within tol; raise tol")
 
@@ -221,7 +249,7 @@ def _moduli(parts: np.ndarray) -> np.ndarray:
     return np.hypot(*parts.reshape(2, -1))
 
 
-def _extended(modes: Lines, probes: _Probes, residual: np.ndarray, places: np.ndarray) -> Lines:
+def _extended(modes: Lines, probes: Probes, residual: np.ndarray, places: np.ndarray) -> Lines:
     """Add the places that lower the `residual` most, by orthogonal least squares."""
     columns, trials, w = probes.responses(modes.w), probes.responses(places), modes.w
     target, basis = residual + columns @ modes.weights, np.linalg.qr(columns)[0]
@@ -240,7 +268,7 @@ def _extended(modes: Lines, probes: _Probes, residual: np.ndarray, places: np.nd
     return Lines.joined([(w, weights / scales)])
 
 
-def _refined(modes: Lines, probes: _Probes, target: np.ndarray, ends: np.ndarray) -> Lines:
+def _refined(modes: Lines, probes: Probes, target: np.ndarray, ends: np.ndarray) -> Lines:
     """Move the frequencies and the logarithms of the weights, by Levenberg and Marquardt."""
     columns, damping = probes.responses(modes.w), 1e-4
     for _ in range(_STEPS):

@@ -4,6 +4,7 @@ Their power spectra define them. A density and a temperature say the same only i
 an environment that is given by exponents or by its spectrum need not be in.
 """
 
+import collections
 import functools
 import math
 from typing import Any
@@ -22,6 +23,7 @@ from tnflow.baths.environments import (
     thermal,
     thermal_factors,
 )
+from tnflow.baths.fit import NegativeSpectrum
 from tnflow.runtime.checks import as_positive
 
 # Detailed balance is tested at these distances from mu, to this part of the largest value. QuTiP
@@ -29,10 +31,12 @@ from tnflow.runtime.checks import as_positive
 _DISTANCES, _IMBALANCE, _NEAREST = 2.0 ** np.arange(-80, 80, 1 / 32), 1e-9, 1e-4
 
 
-def as_reservoir(value: Any, name: str) -> Reservoir:
+def as_reservoir(value: Any, name: str, is_damped: bool) -> Reservoir:
     """Return the reservoir of a bath, of a lead or of one of QuTiP's environments."""
     if isinstance(value, Bath | Lead):
         return reservoir_of(value)
+    if is_damped and hasattr(value, "exponents"):
+        return _of_exponents(value.exponents, name)
     _require_spectrum(value, name)
     is_lead, support = hasattr(value, "mu"), _support(value)
     mu = float(value.mu or 0) if is_lead else None
@@ -59,6 +63,18 @@ def as_reservoir(value: Any, name: str) -> Reservoir:
     return Reservoir(spectra, is_lead, math.inf)
 
 
+def _of_exponents(exponents: Any, name: str) -> Reservoir:
+    kinds = collections.defaultdict(list)
+    for term in exponents:
+        if np.real(term.exponent) < 0:
+            raise ValueError(f"{name} has an exponent that grows")
+        kinds[term.type.name if term.fermionic else None].append((term.exponent, term.coefficient))
+    is_lead = bool(kinds) and None not in kinds
+    return Reservoir(
+        [], is_lead, math.inf, (kinds["-"], kinds["+"]) if is_lead else (kinds[None], None)
+    )
+
+
 def _require_spectrum(value: Any, name: str) -> None:
     """Refuse what is no environment, or has no power spectrum that could be sampled."""
     if not callable(getattr(value, "spectral_density", None)):
@@ -73,9 +89,9 @@ def _require_spectrum(value: Any, name: str) -> None:
             "qutip.BosonicEnvironment.from_power_spectrum(env.power_spectrum(w), w)"
         )
     if any(np.real(term.exponent) <= 0 for term in getattr(value, "exponents", ())):
-        raise ValueError(
-            f"{name} has an exponent that does not decay, so it has no power spectrum. Give a "
-            "sharp line as one of the modes of a tn.Bath, or as a site of h"
+        raise NegativeSpectrum(
+            f"{name} has an exponent that does not decay, so it has no power spectrum. Pass "
+            "damped=True, or give a sharp line as one of the modes of a tn.Bath"
         )
 
 

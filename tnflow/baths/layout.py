@@ -15,12 +15,12 @@ from tnflow.tensors.tree import Tree
 _LARGEST_TWIG = 16
 
 
-def tree_with(system: Tree, sites: Mapping[Hashable, ModeSite]) -> Tree:
+def tree_with(system: Tree, sites: Mapping[Hashable, ModeSite], twig: int = 1) -> Tree:
     """Return the tree of `system`, with a binary tree of modes on each site that has a coupling.
 
     Modes of like frequency are the most entangled, so they are neighbours, also across the baths of
     one `Coupling.branch`. Chains are interleaved, so that what they took up at one time stays
-    together.
+    together. Up to `twig` sites form a chain whatever their size.
     """
     graph = nx.empty_graph(system.names)
     graph.add_edges_from((system.names[p], n) for p, n in zip(system.parents[1:], system.names[1:]))
@@ -30,10 +30,13 @@ def tree_with(system: Tree, sites: Mapping[Hashable, ModeSite]) -> Tree:
 
     def joined(tops: Sequence[Hashable], weights: Sequence[float]) -> Hashable:
         """Join `tops` in their order, the heavy ones near the node that is returned."""
-        if len(tops) == 1 or (
-            all(top in sites and top not in graph for top in tops)
+        are_loose = all(top in sites and not graph.adj.get(top) for top in tops)
+        is_twig = are_loose and (
+            len(tops) <= twig
+            or graph.nodes.isdisjoint(tops)
             and math.prod(len(sites[top].quanta) for top in tops) <= _LARGEST_TWIG
-        ):
+        )
+        if len(tops) == 1 or is_twig:
             nx.add_path(graph, tops)
             return tops[0]
         sums, node = np.cumsum(weights), next(junctions)

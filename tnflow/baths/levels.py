@@ -1,8 +1,10 @@
 """Choose the levels of the modes, and combine modes that need few into one site."""
 
+import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from tnflow.baths.chain import as_chain, chain_length
 from tnflow.baths.couplings import Coupling
 from tnflow.baths.environments import Lines
 from tnflow.baths.motion import Motion
+from tnflow.tensors.state import TreeState
 
 # Up to this size, the products on a site take less time than the calls for one more node.
 _LARGEST_SITE = 100
@@ -36,6 +39,14 @@ class Rim(NamedTuple):
     def error(self, populations: np.ndarray) -> float:
         """Return the error due to the missing states, if `populations` go on as Poisson's do."""
         return populations @ self.costs @ (populations @ self.quanta)
+
+
+def errors_at_rims(rims: Mapping[Hashable, Rim], state: TreeState) -> dict[int, float]:
+    """Return for each coupling the error that the states cause which its sites lack."""
+    errors: dict[int, float] = collections.defaultdict(float)
+    for name, rim in rims.items():
+        errors[rim.coupling] += rim.error(state.density_matrix([name]).diagonal().real)
+    return errors
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +75,11 @@ class ModeSite:
         if self.link is not None:
             return self.link
         w = self.modes.w[0]
-        return w * self.coupling.spectra[0].sign if self.coupling.is_lead else abs(w)
+        return (
+            w.real * (1 if self.coupling.label[0] == "particle" else -1)
+            if self.coupling.is_lead
+            else abs(w)
+        )
 
     @property
     def activity(self) -> float:
@@ -75,20 +90,28 @@ class ModeSite:
         """Return the sum of w a^H a."""
         return scipy.sparse.diags(self.quanta @ self.modes.w)
 
-    def lowering(self) -> Any:
-        """Return the sum of g a."""
-        above = self._above
+    def parity(self) -> Any:
+        """Return -1 to the number of quanta."""
+        return scipy.sparse.diags((-1.0) ** self.quanta.sum(axis=1))
+
+    def lowering(self, g: np.ndarray | None = None) -> Any:
+        """Return the sum of g a, by default with the couplings of the modes."""
+        above, quanta = self._above, self.quanta
         rows, modes = np.nonzero(above >= 0)
-        entries = np.sqrt(self.modes.weights[modes] * (self.quanta[rows, modes] + 1))
+        weights = self.modes.weights[modes] if g is None else 1
+        entries = np.sqrt(weights * (quanta[rows, modes] + 1)) * (1 if g is None else g[modes])
+        if self.coupling.is_lead:
+            entries = entries * (-1.0) ** (quanta.cumsum(axis=1) - quanta)[rows, modes]
         return scipy.sparse.csr_matrix((entries, (rows, above[rows, modes])), (len(above),) * 2)
 
     def rim(self, duration: float) -> "Rim":
-        """Return what a run needs to judge the basis, with the costs of `_combined`."""
+        """Return what a run needs to judge the basis, with the costs of `combined`."""
         # A quantum only passes through a link, and gains a phase of about 1 there. The farther
         # that is, the less of an error comes back to the system in time.
         phases = abs(self.modes.w) * duration if self.link is None else np.ones(1)
         quanta = self.quanta
-        costs = (self._above < 0) * (1 + (quanta @ phases)[:, None] + phases) / (quanta + 1)
+        is_missing = (self._above < 0) & ~(self.coupling.is_lead & (quanta > 0))
+        costs = is_missing * (1 + (quanta @ phases)[:, None] + phases) / (quanta + 1)
         return Rim(self.coupling.label[1], quanta, costs / (1 + (self.link or 0)))
 
     @functools.cached_property
@@ -119,7 +142,7 @@ def mode_sites(
     if length := chain_length(coupling, modes, means, motion, duration):
         links, filling = as_chain(coupling, modes.at(slice(length)), motion, duration)
         for k, phase in enumerate((abs(links.w) + 2 * np.sqrt(links.weights)) * duration):
-            ((_, quanta),) = _combined(np.array([phase]), filling[[k]], error)
+            ((_, quanta),) = combined(np.array([phase]), filling[[k]], error)
             yield ModeSite(coupling, links.at([k]), filling[[k]], quanta, k)
     modes, means, is_capped = modes.at(slice(length, None)), means[length:], is_capped[length:]
     star = functools.partial(_star, coupling, duration, error)
@@ -143,7 +166,7 @@ def _pairs(phases: np.ndarray) -> Iterator[list[int]]:
 def _star(
     coupling: Coupling, duration: float, error: float, modes: Lines, means: np.ndarray
 ) -> list[ModeSite]:
-    runs = _combined(abs(modes.w) * duration, means, error)
+    runs = combined(abs(modes.w) * duration, means, error)
     return [ModeSite(coupling, modes.at(part), means[part], quanta) for part, quanta in runs]
 
 
@@ -167,10 +190,16 @@ def _occupations(
     return means, means < moving
 
 
-def _combined(
-    phases: np.ndarray, means: np.ndarray, error: float
+def combined(
+    phases: np.ndarray,
+    means: np.ndarray,
+    error: float,
+    most: float = math.inf,
+    largest: int = _LARGEST_SITE,
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield runs of modes, each with the states whose loss would cost more than `error`.
+
+    A mode has at `most` so many quanta, and a run of several the `largest` number of states.
 
     A displaced vacuum has a Poisson distribution. A missing state takes away its weight, and shifts
     the phase by its weight times its own phase over the duration.
@@ -183,7 +212,9 @@ def _combined(
                 "duration, and check that h, q, the bath and duration have the same units. Take "
                 "a large multiple of the identity out of q, and give its force as a drive in h"
             )
-        levels = np.arange(1, int(means[k] + 10 * means[k] ** 0.5 + 20))  # 10 deviations
+        levels = np.arange(
+            1, min(int(means[k] + 10 * means[k] ** 0.5 + 20), most + 1)
+        )  # 10 deviations
         products = np.outer(weights, np.r_[1, gammainc(levels, means[k])])
         states, counts = np.indices(products.shape).reshape(2, -1)
         quanta, weights = np.c_[quanta[states], counts], products.ravel()
@@ -195,7 +226,7 @@ def _combined(
     first, basis = 0, vacuum
     for k in range(len(means)):
         larger = added(*basis, k)
-        if len(larger[0]) > _LARGEST_SITE and k > first:
+        if len(larger[0]) > largest and k > first:
             yield slice(first, k), basis[0]
             first, larger = k, added(*vacuum, k)
         basis = larger

@@ -1,65 +1,67 @@
-"""A system with its baths and leads, as one Schrodinger equation."""
+"""Couple a system to its baths and leads."""
 
-import collections
+import contextlib
 import dataclasses
-from collections.abc import Hashable, Mapping
+import math
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from tnflow.baths.couplings import Coupling, adjoint, overlap, read_couplings
-from tnflow.baths.equation import SchrodingerWithBaths
-from tnflow.baths.fit import fitted, response_rate
-from tnflow.baths.layout import tree_with
-from tnflow.baths.levels import ModeSite, mode_sites
-from tnflow.baths.motion import Motion, System
-from tnflow.baths.trial import Trial
-from tnflow.equations.kinds import Schrodinger, read_operators
-from tnflow.models.sites import boson
+from tnflow.baths.couplings import read_couplings
+from tnflow.baths.damped import hierarchy
+from tnflow.baths.fit import NegativeSpectrum
+from tnflow.baths.undamped import thermofield
+from tnflow.equations.kinds import Equation, read_operators
+from tnflow.equations.lindblad import Lindblad, parts_of_system, with_kicks
 from tnflow.runtime import threads
-from tnflow.runtime.checks import as_positive, as_tolerance
-from tnflow.tensors.base import data_of
-from tnflow.tensors.build.extension import extended
-from tnflow.tensors.build.fermions import Statistics
-from tnflow.tensors.build.terms import Term
-from tnflow.tensors.operator import TreeOperator, operator_from_terms
-from tnflow.tensors.state import TreeState
-from tnflow.tensors.symmetry.charges import Charges
-
-# The parts of tol that go to the modes and to their levels. The rest is left for the run.
-_FOR_MODES, _FOR_LEVELS = 0.5, 0.1
-
-_Sites = dict[Hashable, ModeSite]
+from tnflow.runtime.checks import as_array, as_positive, as_tolerance, is_foreign_matrix
+from tnflow.tensors.base import TreeTensor, data_of
+from tnflow.tensors.build.foreign import subsystems
+from tnflow.tensors.operator import MPO
+from tnflow.tensors.state import MPS, TreeState
 
 
 @dataclasses.dataclass(frozen=True)
 class Model:
     """The result of `with_baths`: an `equation` and its `start`, for `evolve`."""
 
-    equation: Schrodinger
-    start: TreeState
+    equation: Equation
+    start: Any
 
 
 @threads.managed()
 def with_baths(
-    h: Any, y0: TreeState, couplings: Any, *, duration: float, tol: float = 1e-3, parity: Any = None
+    h: Any,
+    y0: Any,
+    couplings: Any,
+    *,
+    duration: float,
+    tol: float = 1e-3,
+    parity: Any = None,
+    damped: bool | None = None,
+    kicks: Iterable[tuple[float, Any]] = (),
 ) -> Model:
     """Couple a system to baths and leads, and return the whole as an equation with its start.
 
-    Each bath becomes a few modes in their vacuum, which also stand for its temperature (the
-    thermofield picture). Their frequencies, their levels and their tree follow from `duration` and
-    `tol`. The number of modes is about a sixth of `duration` times the width of the density. The
-    fit costs its cube, and takes about a second for 50 modes.
+    Each bath becomes some modes, whose levels and tree follow from `duration` and `tol`. Undamped
+    modes give a wave function (the thermofield picture), and number about a sixth of `duration`
+    times the width of the density. Damped modes give a density operator (the hierarchical equations
+    of motion). They are few, and forget, so that ranks stay bounded in a warm bath and a long run.
 
     Parameters
     ----------
-    h : operator or list
-        The system's Hamiltonian, as for `Schrodinger`. Drives are sampled from 0 to `duration`.
-    y0 : MPS or TreeState
-        The system at t = 0, when all baths are thermal and not yet coupled. Its charges are kept.
-    couplings : list of (bath, {site: q, ...})
+    h : operator, matrix, list or Lindblad
+        The system's Hamiltonian as for `Schrodinger`, or its equation. A matrix is one site. Drives
+        are sampled from 0 to `duration`.
+    y0 : state, operator or array_like
+        The system at t = 0, when all baths are thermal and not yet coupled. Undamped modes keep its
+        charges.
+    couplings : list of (bath, q)
         Each adds ``sum g (q^H a + a^H q)`` with modes of its own, and no counter-term. The bath is
-        a `Bath`, a `Lead` or an environment of QuTiP. Several sites mean the product of their q.
+        a `Bath`, a `Lead` or an environment of QuTiP. q is a product ``{site: matrix, ...}``, or a
+        list of terms ``(coefficient, product)``.
     duration : float
         Runs may have times from 0 to this, and are refused otherwise.
     tol : float
@@ -68,14 +70,18 @@ def with_baths(
         dephasing, and is otherwise an estimate. The error of the run's method comes on top.
     parity : list or dict, optional
         That of the system's fermionic sites, as for ``from_terms``.
+    damped : bool, optional
+        The kind of modes. By default they are damped only if a wave function cannot express the
+        problem: a mixed start, a `Lindblad` system, kicks, or exponents with a negative spectrum.
+    kicks : list of (t, gates)
+        As for `Lindblad`, on the sites of the system.
 
     Returns
     -------
     Model
         With the attributes ``equation`` and ``start``. The system's sites keep their names. Those
         of entry k of `couplings` are ``("particle", k, j)``, and unless q is Hermitian also
-        ``("hole", k, j)``. A run may go on from the state of another, but is refused if that has
-        been changed: pulses belong in `h`.
+        ``("hole", k, j)``. Of damped modes only the trace has a meaning.
 
     Raises
     ------
@@ -90,83 +96,43 @@ def with_baths(
     >>> model.start.expect({0: z})
     1.0
     """
-    duration, tol = as_positive(duration, "duration"), as_tolerance(tol, "tol")
-    operators = read_operators(h, "h")
-    if not isinstance(y0, TreeState):
-        raise TypeError(
-            f"y0 must be an MPS or TreeState, not {type(y0).__name__}; "
-            "for a mixed start, run each of its pure states"
-        )
-    # The order of the sites is that of h, whose fermionic signs depend on it.
-    system, charges = data_of(operators[0][0]).tree, y0.charges
-    data_of(y0).tree.require_same(system, "y0 and the operator h")
-    read, parity = read_couplings(couplings, system, parity)
-    quanta = {coupling: coupling.charge(charges) for coupling in read} if charges else {}
-
-    share = tol / max(1, overlap(read))
-    trial = Trial.of(operators, y0, duration, (1 - _FOR_MODES) * share)
-    sites = _sites(read, System(operators, duration), trial, duration, share)
-    tree = tree_with(system, sites)
-    rims = {name: site.rim(duration) for name, site in sites.items() if not site.coupling.is_lead}
-    odd: dict[Hashable, Any] = {name: (0, 1) for name in sites if name not in rims}
-    for node, signs in Statistics(system, parity).signs.items():
-        odd[system.names[node]] = (1 - signs.diagonal()) / 2
-    whole = [
-        (extended(data_of(operator), tree, TreeOperator).tensor(), 1 if f is None else f)
-        for operator, f in operators
-    ]
-    whole += [(operator_from_terms(tree, _terms(sites), odd), 1)] if sites else []
-    state = extended(data_of(y0), tree, TreeState).tensor()
-    if charges:
-        state = state.with_charges(_charges(charges, sites, quanta))
-    return Model(SchrodingerWithBaths(whole, state, duration, tol, [*sites], rims), state)
-
-
-def _sites(
-    couplings: list[Coupling], system: System, trial: Trial | None, duration: float, share: float
-) -> _Sites:
-    """Return the modes of all couplings with their levels, each coupling within `share` of tol."""
-    motions = {c: system.motion(c.operator, c.amplitude) for c in couplings}
-    # Couplings that differ only in the width of their motion, as in an aggregate, share one fit.
-    groups = collections.defaultdict(list)
-    for c, motion in motions.items():
-        groups[*map(id, c.spectra), c.amplitude, round(motion.centre * duration)].append(c)
-    rates = (
-        response_rate(c.spectra, motions[c].centre, c.norm, duration) for c, *_ in groups.values()
+    duration, tol, kicks = as_positive(duration, "duration"), as_tolerance(tol, "tol"), [*kicks]
+    couplings = [*couplings] if isinstance(couplings, Iterator) else couplings
+    operators = None if isinstance(h, Lindblad) else read_operators(_as_operators(h), "h")
+    y0 = y0 if isinstance(y0, TreeTensor) else _as_start(y0, h if operators is None else operators)
+    if operators and isinstance(y0, TreeState) and not (kicks or damped):
+        with contextlib.suppress(*[NegativeSpectrum] * (damped is None)):
+            return Model(*thermofield(operators, y0, couplings, parity, duration, tol))
+    elif damped is not None and not damped:
+        raise ValueError("a mixed start, a Lindblad system and kicks need damped modes")
+    system = with_kicks(
+        h if operators is None else Lindblad([(a, f or 1) for a, f in operators], []), kicks
     )
-    broadening = max(rates, default=0)
-    sites: _Sites = {}
-    check = trial.sufficient if trial else None
-    for group in groups.values():
-        first, radii = group[0], np.max([motions[c].radii for c in group], axis=0)
-        widest = Motion(motions[first].centre, radii, motions[first].margin + broadening)
-        error = _FOR_MODES * share / (2 * first.amplitude) ** 2
-        modes = fitted(first.spectra, widest, duration, error)
-        for c in group if modes.w.size else ():
-            motion = motions[c]._replace(margin=widest.margin)
-            found = mode_sites(c, modes, motion, system.room, duration, _FOR_LEVELS * share, check)
-            sites |= {(*c.label, j): site for j, site in enumerate(found)}
-    return sites
+    read, parity = read_couplings(couplings, parts_of_system(system)[0], parity, is_damped=True)
+    equation = hierarchy(system, read, parity, duration, tol)
+    return Model(equation, equation.with_vacuum(y0))
 
 
-def _terms(sites: _Sites) -> list[Term]:
-    terms: list[Term] = []
-    for name, site in sites.items():
-        q, a = site.coupling.factors, site.lowering()
-        terms.append((1, {name: site.energy()}))
-        if site.link:
-            before = (*site.coupling.label, site.link - 1)
-            b = boson(len(sites[before].quanta)).b
-            terms += [(1, {before: b.T, name: a}), (1, {before: b, name: a.T})]
-        elif site.coupling.is_hermitian:
-            terms.append((1, [*q, (name, a + a.T)]))
-        else:
-            terms += [(1, [*adjoint(q), (name, a)]), (1, [(name, a.T), *q])]
-    return terms
+def _as_operators(h: Any) -> Any:
+    """Return `h` with operators in the place of its matrices."""
+    if isinstance(h, np.ndarray) and h.ndim == 2 or scipy.sparse.issparse(h):
+        return MPO.from_terms([(1, {0: h})], h.shape[:1])
+    if is_foreign_matrix(h):
+        return MPO.from_dense(h, None if subsystems(h) else h.shape[:1])
+    if isinstance(h, list | tuple):
+        is_typed = h and all(
+            isinstance(row, list | tuple) and all(map(np.isscalar, row)) for row in h
+        )
+        return _as_operators(as_array(h, "h")) if is_typed else [*map(_as_operators, h)]
+    return h
 
 
-def _charges(charges: Charges, sites: _Sites, quanta: Mapping[Coupling, np.ndarray]) -> Charges:
-    values = charges.values if isinstance(charges.values, dict) else dict(enumerate(charges.values))
-    for name, site in sites.items():
-        values[name] = np.multiply.outer(site.quanta.sum(axis=1), quanta[site.coupling])
-    return Charges(values, modulo=charges.modulo)
+def _as_start(y0: Any, h: Any) -> TreeTensor:
+    """Return a vector or a density matrix on the sites of `h`, which must form a chain."""
+    tree = parts_of_system(h)[0] if isinstance(h, Lindblad) else data_of(h[0][0]).tree
+    array, size = as_array(y0, "y0"), math.prod(tree.shape)
+    if array.size == size:
+        return MPS.from_dense(array.reshape(tree.shape))
+    if array.shape != (size, size):
+        raise ValueError(f"y0 has the shape {array.shape}, but h has {size} states")
+    return MPO.from_dense(array, tree.shape)

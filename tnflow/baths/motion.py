@@ -46,13 +46,15 @@ class Motion(NamedTuple):
 class System:
     """A Hamiltonian with its drives over `duration`, as far as it moves the coupling operators.
 
+    Kicks and jumps move them at rates of up to `pulses`.
+
     Attributes
     ----------
     room : float
         The number of quanta that it has to give away.
     """
 
-    def __init__(self, operators: Operators, duration: float) -> None:
+    def __init__(self, operators: Operators, duration: float, pulses: float = 0.0) -> None:
         times = np.linspace(0, duration, _SAMPLES)
         static, drives = 0 * operators[0][0].without_charges(), []
         for operator, f in operators:
@@ -64,7 +66,7 @@ class System:
         if all(_harmonics(values) < _SAMPLES / _STRIDE for _, values in drives):
             drives = [(operator, values[::_STRIDE].copy()) for operator, values in drives]
         harmonics = max((_harmonics(values) for _, values in drives), default=0)
-        self._bandwidth, self._duration = np.pi * harmonics / duration, duration
+        self._bandwidth, self._duration = np.pi * harmonics / duration + pulses, duration
         self.room = math.inf if drives else sum(n - 1 for n in data_of(static).tree.sizes)
         extremes = [static + sign * peak for peak in _peaks(drives) for sign in (1, -1)]
         self._extremes = [_rounded(duration * h) for h in extremes or [static]]

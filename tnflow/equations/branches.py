@@ -8,9 +8,8 @@ import numpy as np
 
 from tnflow.equations.kinds import Schrodinger
 from tnflow.tensors.base import TreeTensor, data_of
-from tnflow.tensors.build.extension import extended, restricted
+from tnflow.tensors.build.extension import extended, restricted, with_kinds_of
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.kinds import SiteKinds
 from tnflow.tensors.operator import TreeOperator, operator_from_terms
 from tnflow.tensors.state import TreeState
 from tnflow.tensors.tree import Tree
@@ -27,15 +26,7 @@ class TwoBranches(Schrodinger):
     def __init__(self, equation: Schrodinger, y: TreeData, site: Hashable) -> None:
         self._equation, self._like, old = equation, data_of(equation._unknown(y.tensor())), y.tree
         graph = nx.Graph([*old.named_edges, (site, _BRANCH)])
-        tree, (parities, order) = (
-            Tree.from_graph(graph, old.dims | {_BRANCH: 2}),
-            self._like.tree.kinds,
-        )
-        numbers, last = [*map(tree.node, old.names)], tree.node(_BRANCH)
-        known = {numbers[node]: parity for node, parity in parities.items()} | {last: (0, 0)}
-        self._tree = tree.with_kinds(
-            SiteKinds(known, order and (*(numbers[k] for k in order), last))
-        )
+        self._tree = with_kinds_of(self._like.tree, Tree.from_graph(graph, old.dims | {_BRANCH: 2}))
         super().__init__([(self._extended(a), f or 1) for a, f in equation._operators])
         self._kicks = {
             t: [self._extended(it) if isinstance(it, TreeOperator) else it for it in lists]

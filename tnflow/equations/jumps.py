@@ -72,7 +72,12 @@ def graded(jumps: Sequence[Jump], rho: TreeData) -> Sequence[Jump]:
     """
     if not any(jump.is_odd for jump in jumps) or grading.is_even(rho, rho.tree):
         return jumps
-    return [_with_parity(jump, rho.tree, f"jump {k}") for k, jump in enumerate(jumps)]
+    return with_parities(jumps, rho.tree)
+
+
+def with_parities(jumps: Sequence[Jump], tree: Tree) -> list[Jump]:
+    """Return the jumps with P in front of the odd ones."""
+    return [_with_parity(jump, tree, f"jump {k}") for k, jump in enumerate(jumps)]
 
 
 def dissipators(tree: Tree, jumps: Sequence[Jump]) -> list[Any]:

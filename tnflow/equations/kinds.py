@@ -34,6 +34,8 @@ class Equation(abc.ABC):
     _observes_states = False
     # Whether the solution at each time takes a run of its own, of the equation from `_over`.
     _looks_back = False
+    # What to try if the ranks do not suffice, as a sentence.
+    _for_lower_ranks = ""
 
     @abc.abstractmethod
     def _flow(self, y0: TreeData) -> Flow:
@@ -89,7 +91,7 @@ class InitialValueProblem:
     y0 : state or operator
         The start, as a tensor of the kind that the solution is; `like` is its inside.
     parts, can_normalize, generators, expectation, observes_states, new_flow, to_flow, from_flow,
-    watch
+    watch, for_lower_ranks
         See `Equation`.
     kicks : dict
         What happens at some times.
@@ -102,6 +104,7 @@ class InitialValueProblem:
         self.parts, self.kicks = parts_of(equation), kicks_of(equation)
         self.observes_states = equation._observes_states
         self.can_normalize = equation._can_normalize
+        self.for_lower_ranks = equation._for_lower_ranks
         self.generators = equation._generators
         self.expectation = equation._expectation(like)
         self.watch = functools.partial(equation._watch, y0=self.y0)

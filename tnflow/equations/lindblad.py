@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -179,9 +180,28 @@ def for_operators(equation: Equation) -> Equation:
     return lindblad
 
 
+def parts_of_system(equation: Lindblad) -> tuple[Tree, Operators, float]:
+    """Return the tree, the Hamiltonian, and about the highest rate of the kicks and jumps."""
+    gaps = np.diff(sorted(equation._kicks))
+    rates = (jump.rate for jump in equation._jumps if not callable(jump.rate))
+    pulses = math.pi / np.median(gaps) if gaps.size else 0.0
+    return equation._tree, equation._hamiltonian, float(pulses + max(rates, default=0.0))
+
+
+def with_kicks(equation: Lindblad, kicks: Any) -> Lindblad:
+    """Return a copy with further kicks."""
+    equation, more = copy.copy(equation), read_kicks(kicks)
+    equation._kicks = equation._kicks | {
+        t: equation._kicks.get(t, []) + it for t, it in more.items()
+    }
+    return equation
+
+
 def has_jumps(equation: Equation) -> bool:
     """Tell whether an equation is that of an open system."""
-    return isinstance(equation, Lindblad) and bool(equation._jumps)
+    return isinstance(equation, Lindblad) and (
+        type(equation) is not Lindblad or bool(equation._jumps)
+    )
 
 
 def _mean_in(a: TreeOperator, state: Any) -> complex:

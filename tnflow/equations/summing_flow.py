@@ -13,11 +13,12 @@ from tnflow.local.gmres import gmres
 from tnflow.local.iterative import linear_solution
 from tnflow.sweep.sums import Sum
 from tnflow.tensors.arithmetic import algebra
-from tnflow.tensors.base import TreeTensor, data_of
+from tnflow.tensors.base import data_of
 from tnflow.tensors.canonical.frame import Frame
 from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.measure import norms
+from tnflow.tensors.operator import TreeOperator
 
 # A sum of squares shows a cancellation only to half the digits.
 _CANCELLED = 1e-7
@@ -66,9 +67,10 @@ class SummingFlow(LinearFlow):
             change = linear_solution(product, scale * slope, change, ROUNDING * norm(x))
         frame.centre = matrix.unpack(x + change)
 
-    def rate_of(self, y: TreeTensor) -> float:
-        """Return the norm of the right-hand side, which must be constant."""
-        return (self._operators[0] @ y).norm()
+    @property
+    def generator(self) -> TreeOperator:
+        """The operator of the right-hand side, which must be constant."""
+        return self._operators[0]
 
     def _keeps(self, weights: Sequence[complex]) -> bool:
         """Tell whether this combination of the operators conserves the sum."""

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from tnflow.equations.flows import Span
+from tnflow.equations.hierarchy import Hierarchy
 from tnflow.equations.jumps import Jump
 from tnflow.equations.kicks import Kicks
 from tnflow.equations.kinds import Equation, Schrodinger
@@ -86,7 +87,7 @@ class Unravelling:
     """
 
     def __init__(self, equation: Equation, span: Span) -> None:
-        if not isinstance(equation, Lindblad) or isinstance(equation, Heisenberg):
+        if not isinstance(equation, Lindblad) or isinstance(equation, Heisenberg | Hierarchy):
             raise TypeError(
                 f"equation must be tn.Lindblad(h, jumps), not {type(equation).__name__}"
             )

@@ -10,6 +10,7 @@ from tnflow.accuracy.charges import with_found_charges
 from tnflow.arrays.cores import mapped, multiply, spaces
 from tnflow.arrays.gates import as_gate
 from tnflow.arrays.scaling import ROUNDING
+from tnflow.equations.hierarchy import Hierarchy
 from tnflow.equations.kinds import Equation, InitialValueProblem, flat_start
 from tnflow.equations.lindblad import Heisenberg, Lindblad
 from tnflow.equations.master import Master
@@ -70,7 +71,7 @@ def steady_state(
     Parameters
     ----------
     equation : Lindblad or Master
-        Without drives and kicks.
+        Without drives and kicks. That of a model with damped modes is one too.
     y0 : state or operator, optional
         A guess; by default all states are equally likely. If a master equation conserves numbers
         of particles, the result has those of `y0`.
@@ -100,8 +101,12 @@ def steady_state(
         raise ValueError("an equation with drives or kicks has no steady state; use tn.evolve")
     if not (isinstance(flow, SummingFlow) and flow.sum):
         raise ValueError("a steady state needs a Hermitian h, and a y0 whose sum or trace is not 0")
-    ((generator, _),) = problem.generators
-    rate = whole_spectrum(generator)[1] / math.sqrt(len(flow.tree.sites))
+    if isinstance(equation, Hierarchy) and not equation.settles:
+        raise ValueError(
+            "a steady state needs baths that have forgotten their past within duration; call "
+            "with_baths with a longer one, in which the system comes to rest"
+        )
+    rate = whole_spectrum(flow.generator)[1] / math.sqrt(len(flow.tree.sites))
     first, second = (
         Relaxation(flow, flow.like.canonical),
         Relaxation(flow, _other_start(flow, problem)),
@@ -116,13 +121,15 @@ def steady_state(
             )
         warn(f"{summary}: rank = {rank} is too low")
     unit = first.state.divided(first.state)
-    residual = flow.rate_of(flow.like.from_canonical(unit))
+    residual = (flow.generator @ flow.like.from_canonical(unit)).norm()
     state = problem.like.from_canonical(problem.from_flow(unit))
     state = (
         state / state.sum()
         if isinstance(state, TreeState)
         else with_unit_trace(data_of(state)).tensor()
     )
+    if check := problem.watch([0.0]):
+        check(state)
     is_charged = y0 is not None and y0.charges is not None
     return SteadyState(
         state=state if is_charged else state.without_charges(),
@@ -143,8 +150,13 @@ def _other_start(flow: SummingFlow, problem: InitialValueProblem) -> Canonical:
     flat = data_of(flat.tensor().with_charges(like.charges)) if like.charges else flat
     # Over all sites the bias adds up to about 1, so that it reaches a collective mode too.
     cores, bias = [], 0.5 / math.sqrt(len(like.tree.sites))
-    for core, size in zip(problem.to_flow(flat.canonical).cores, like.tree.sizes):
-        if like.legs == 1:
+    modes = problem.equation.modes if isinstance(problem.equation, Hierarchy) else ()
+    for core, size, name in zip(
+        problem.to_flow(flat.canonical).cores, like.tree.sizes, like.tree.names
+    ):
+        if name in modes:
+            matrix = np.eye(len(core))
+        elif like.legs == 1:
             matrix = np.diag(np.exp(bias * random.standard_normal(size)))
         else:
             noise = random.standard_normal((size, size)) + 1j * random.standard_normal((size, size))

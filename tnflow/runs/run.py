@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from typing import Any, Protocol
 
-from tnflow.errors import ConvergenceError, collected
+from tnflow.errors import ConvergenceError, Doubt, collected, warn
 from tnflow.integrators.method import stepper_of
 from tnflow.integrators.position import Position
 from tnflow.runs.planning import require_room
@@ -19,6 +19,8 @@ from tnflow.runtime.progress import progress_bar
 from tnflow.tensors.base import data_of
 from tnflow.tensors.canonical.gauge import Canonical
 
+# Among collected warnings, this begins one that would have been an error.
+DOUBTED = "Converged cannot vouch for its result: "
 _STATISTICS = {
     "steps": 0,
     "rejected_steps": 0,
@@ -178,8 +180,18 @@ class Run:
             position = self._recorded(after, len(self.rows))
         self._flow.forget(keep=position.t)
         if self.request.check and position.t == self.times[len(self.rows)]:
-            self.request.check(self.like.from_canonical(position.state))
+            self._check(self.like.from_canonical(position.state))
         return position.counted(steps=1, seconds=time.perf_counter() - began, **self._flow.counts)
+
+    def _check(self, state: Any) -> None:
+        assert self.request.check
+        try:
+            self.request.check(state)
+        except Doubt as doubt:
+            if self._warnings is None:
+                raise
+            with collected(self._warnings):
+                warn(f"{DOUBTED}{doubt}")
 
     def _begun(self, start: Position) -> Position:
         return self._recorded(start if self.request.is_sequel else self._kicked(start), 0)

@@ -8,7 +8,17 @@ import numpy as np
 from tnflow.arrays.cores import multiply
 from tnflow.tensors.arithmetic.inwards import block_on
 from tnflow.tensors.data import TreeData
+from tnflow.tensors.kinds import SiteKinds
 from tnflow.tensors.tree import Edge, Tree
+
+
+def with_kinds_of(old: Tree, tree: Tree) -> Tree:
+    """Return a larger `tree` with the kinds of the `old` sites, and no fermions on the new ones."""
+    (parities, order), numbers = old.kinds, [*map(tree.node, old.names)]
+    new = [node for node in tree.sites if tree.names[node] not in old.dims]
+    known = {numbers[node]: parity for node, parity in parities.items()}
+    known |= {node: (0,) * tree.sizes[node] for node in new}
+    return tree.with_kinds(SiteKinds(known, order and (*(numbers[node] for node in order), *new)))
 
 
 def extended(x: TreeData, tree: Tree, kind: type) -> TreeData:
