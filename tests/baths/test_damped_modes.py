@@ -169,7 +169,9 @@ def test_what_damped_modes_refuse():
     with pytest.raises(ValueError, match="duration = 1"):
         tn.evolve(model.equation, model.start, [0, 2])
     with pytest.raises(TypeError, match="not Hierarchy"):
-        tn.monte_carlo(model.equation, tn.MPS.product([[1, 0]]), [0, 1], count=2)
+        tn.monte_carlo(
+            model.equation, tn.MPS.product([[1, 0]]), [0, 1], count=2, observe={0: {0: Z}}
+        )
 
 
 def test_a_run_goes_on_from_a_stored_state(tmp_path):
