@@ -10,6 +10,7 @@ nav:
   - Gallery: gallery.md
   - Equations and methods: methods.md
   - Error bars: error-bars.md
+  - Open systems: open-systems.md
   - Thermal states and spectra: spectra.md
   - Charges and fermions: charges.md
   - Baths and leads: baths.md

@@ -1,6 +1,6 @@
 """Reference answers for systems in baths, from QuTiP's hierarchy at great depth.
 
-Each is uncertain by at most 1e-4. The models are those of `baths.py`.
+Each is uncertain by at most 1e-4. The models are those of `baths.py` and `damped.py`.
 """
 
 import numpy as np

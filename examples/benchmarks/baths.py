@@ -10,7 +10,7 @@ import warnings
 
 import numpy as np
 import scipy.integrate
-from bath_problems import ANDERSON, FEMTOSECOND, FMO, FMO_POPULATIONS, KELVIN, OHMIC
+from bath_problems import ANDERSON, OHMIC
 from threadpoolctl import threadpool_limits
 
 import tnflow as tn
@@ -110,21 +110,6 @@ def anderson():
     run("anderson", h, y0, couplings, t, occupations, 2e-3, ANDERSON, args.rank, [e.parity])
 
 
-def fmo(kelvin):
-    bath, states = tn.Bath.drude(35, 106.18, temperature=KELVIN * kelvin), np.eye(7)
-    run(
-        f"FMO at {kelvin} K",
-        tn.MPO.from_dense(FMO, [7]),
-        tn.MPS.product(states[:1]),
-        [(bath, {0: np.diag(state)}) for state in states],
-        FEMTOSECOND * np.arange(0, 1001, 100),
-        lambda t, y: y.density_matrix([0]).diagonal().real,
-        5e-3,
-        FMO_POPULATIONS[kelvin],
-        args.rank,
-    )
-
-
 def spins():
     """Twenty interacting spins between a cold and a hot bath, with 10^12 entries in their rho."""
     spin, count = tn.models.spin(1 / 2), 20
@@ -140,11 +125,10 @@ def spins():
 
 
 CASES = {case.__name__: case for case in (dephasing, resonant_level, ohmic, anderson, spins)}
-CASES |= {"fmo_77": lambda: fmo(77), "fmo_300": lambda: fmo(300)}
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("cases", nargs="+", choices=CASES)
-parser.add_argument("--rank", type=int, help="the largest bond of anderson, spins and FMO")
+parser.add_argument("--rank", type=int, help="the largest bond of anderson and spins")
 parser.add_argument("--verbose", action="store_true", help="show the series of runs")
 args = parser.parse_args()
 with threadpool_limits(1):
