@@ -101,6 +101,14 @@ class Record:
         self.table.noise = key, part * np.fmax.accumulate(np.abs(change))
         self._renew(self.best, self.result)
 
+    def cheapest(self) -> dict[str, Any]:
+        """Return the settings of the first run whose values are within `tol` of the best one's."""
+        assert self.best
+        table, best = self.table, self.best
+        keys = (key for key, entry in table.entries.items() if entry.is_measured.all())
+        near = (key for key in keys if largest(table.change(best, key)) <= table.tol)
+        return self.runs[min(near, default=best)]
+
     def as_given(self, solution: Solution) -> Solution:
         """Return a solution without the charges that the series has found."""
         if self._request.problem.like.charges is not None or solution.state.charges is None:

@@ -97,7 +97,7 @@ class Settings:
         if not self._options.method and isinstance(self._method, TEBD):
             if spacing * self._strength > _STIFF_STEPS * _LONGEST_GATE:
                 self._method, self._strength = Splitting(cutoff=0), 0.0  # exact for fast terms
-            elif not may_be_interpolated and spacing < 2 * self._guess(2):
+            elif self._forced_step(spacing) < 2 * self._guess(2):
                 self._method.order = 2
         self._latest, self._equations = request, dict[float, Equation]()
         self._charged: dict[int, TreeTensor] = {}
@@ -241,6 +241,13 @@ class Settings:
             for is_stiff, grid, *rest in memory["schemes"]
         ]
         self._first_accuracy, self._failures = memory["accuracy"], memory["failures"]
+
+    def _forced_step(self, spacing: float) -> float:
+        """Return about the longest step that the kicks and the `spacing` of the outputs allow."""
+        (first, last), kicks = (self._request.origin, self._request.times[-1]), self._request.kicks
+        count = sum(first < t < last for t in kicks)
+        between_kicks = (last - first) / (count + 1) if count else math.inf
+        return min(between_kicks, math.inf if self._may_be_interpolated else spacing)
 
     def _guess(self, order: int) -> float:
         """Return the step of TEBD whose error should be about the accuracy."""

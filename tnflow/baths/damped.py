@@ -52,7 +52,7 @@ def hierarchy(
     """Return the equation of a system with damped modes that stand for its `couplings`."""
     tree, operators, pulses = parts_of_system(system)
     # An echo adds up the errors of the line shape between all pairs of its pulses.
-    share = tol / max(1, overlap(couplings)) / math.sqrt(1 + 2 * len(kicks_of(system)))
+    share = tol / max(1, overlap(couplings)) / math.sqrt(1 + 2 * (kicks := len(kicks_of(system))))
     statistics = Statistics(tree, parity)
     signs = {tree.names[node]: np.kron(sign, sign) for node, sign in statistics.signs.items()}
     groups = collections.defaultdict(list)  # equal baths, as in an aggregate, share one fit
@@ -65,7 +65,7 @@ def hierarchy(
         motion = _motion(moving, particles, parity)
         found = _exponents(particles[0], motion, duration, _FOR_MODES * share)
         found = found.at(np.argsort(abs(found.rates - 1j * motion.centre)))
-        means = _occupations(particles[0], found, motion, duration)
+        means = _occupations(particles[0], found, motion, duration, kicks)
         settles &= means @ np.exp(-found.rates.real * duration) < share
         # As in the fit, less accuracy will do once the coherences have decayed.
         lasting = duration / math.sqrt(1 + means @ found.rates.real * duration)
@@ -140,11 +140,12 @@ def _as_given(exponents: tuple[Any, Any], is_hermitian: bool) -> Exponents:
 
 
 def _occupations(
-    coupling: Coupling, modes: Exponents, motion: Motion, duration: float
+    coupling: Coupling, modes: Exponents, motion: Motion, duration: float, kicks: int
 ) -> np.ndarray:
     """Estimate the occupations, as the squared displacements under the force of q(t).
 
     A resonance may go on for the life of a mode, but ends when the system has given its quanta.
+    Each kick may displace a mode anew.
     """
     low, high = coupling.extremes
     pairs = itertools.product([low, high], repeat=2)
@@ -158,7 +159,8 @@ def _occupations(
     weaker, stronger = np.sort(abs(np.array([modes.left, modes.right])), axis=0)
     thermal = weaker / np.maximum(stronger - weaker, 1e-12 * stronger)
     resonant = np.minimum(motion.share(w) * reach(0), 1 + 2 * thermal)
-    means = np.maximum(reach(w - motion.centre), resonant)
+    pushed = np.minimum((1 + kicks) * reach(w - motion.centre), reach(0))
+    means = np.maximum(pushed, resonant)
     return np.minimum(means, 1) if coupling.is_lead else means
 
 

@@ -61,7 +61,8 @@ class Ensemble:
         equation = self.unravelling.drawn(self._random(0), is_open=True)
         request = Request(equation, self.y0, self.times, self.dt, self.method, self.observe, True)
         with collected([]):  # what it lacks shows in the changes
-            best = _finished(Series(request)).stats["runs"][-1]
+            _finished(series := Series(request))
+        best = series.record.cheapest()
         method = copy.copy(best["method"])
         method.bond_ranks, method.exchange = None, True
         stops = tuple(best["stops"].tolist()) if request.flow.is_driven else ()
