@@ -179,3 +179,30 @@ def test_a_run_goes_on_from_a_stored_state(tmp_path):
     tn.save(path := tmp_path / "rho.h5", tn.evolve(model.equation, model.start, [0, 1]).state)
     later = tn.evolve(model.equation, tn.load(path), [1, 3]).state.density_matrix([0])
     assert np.allclose(later, hierarchy(X / 2, np.diag([1, 0]), WARM, Z)[-1], atol=2e-3)
+
+
+def test_a_steady_state_needs_a_duration_in_which_the_system_relaxes():
+    couplings = [(tn.Bath.ohmic(3e-5, 2, temperature=0.5), {0: X})]
+    model = tn.with_baths(Z / 2, [1, 0], couplings, duration=10, damped=True)
+    with pytest.raises(ValueError, match="longer one"):
+        tn.steady_state(model.equation)
+
+
+@pytest.mark.parametrize("q", [Z + 5 * ONE, ONE, LOWER + 0.1 * ONE], ids=["offset", "one", "lower"])
+def test_a_sharp_mode_follows_the_dense_model(q):
+    a, couplings = np.diag(np.sqrt(np.arange(1, 30)), 1), [(tn.Bath(modes=[(1, 0.2)]), {0: q})]
+    h = (
+        np.kron(X / 2, np.eye(30))
+        + np.kron(ONE, a.T @ a)
+        + 0.2 * (np.kron(q.T, a) + np.kron(q, a.T))
+    )
+    psi = scipy.linalg.expm(-2j * h)[:, 0].reshape(2, -1)
+    model = tn.with_baths(X / 2, [1, 0], couplings, duration=2, damped=True)
+    assert np.allclose(states(model, times=[0, 2])[1], psi @ psi.conj().T, atol=2e-3)
+
+
+def test_the_adjoint_of_a_hierarchy_is_refused_as_a_start():
+    model = tn.with_baths(X / 2, [1, 0], [(WARM, {0: Z})], duration=3, damped=True)
+    rho = tn.evolve(model.equation, model.start, [0, 1]).state
+    with pytest.raises(ValueError, match="transposed"):
+        tn.evolve(model.equation, (rho + rho.H) / 2, [1, 2])

@@ -111,3 +111,16 @@ def test_bad_input():
         tn.steady_state(tn.Lindblad([(h, np.cos)], decay))
     with pytest.raises(ValueError, match="needs a Hermitian h"):
         tn.steady_state(tn.Lindblad(1j * h, decay))
+
+
+@pytest.mark.parametrize("rate", [1e-2, 1e-5])
+def test_two_starts_that_drift_together_get_longer_steps(rate):
+    z = np.diag([1, -1])
+    decay = tn.Lindblad(tn.MPO.from_terms([(1, {0: z})], [2]), [(rate, {0: np.eye(2, k=1)})])
+    assert tn.steady_state(decay).state.expect({0: z}) == pytest.approx(1, abs=1e-4)
+
+
+def test_a_conserved_parity_is_noticed_although_no_pair_shows_it():
+    flips = tn.Lindblad(tn.models.ising(3), [(1, {k: 1 - np.eye(2)}) for k in range(3)])
+    with pytest.raises(tn.ConvergenceError, match="not be unique"):
+        tn.steady_state(flips, tn.MPS.product([[1, 1]] * 3))

@@ -192,3 +192,11 @@ def test_forty_free_fermions():
     found = tn.thermal_state(h, 2.0, tol=1e-6, charges=charges)
     assert abs(found.log_z - np.logaddexp(0, -2 * energies).sum()) < 40e-6
     assert abs(h.inner(found.state) - (energies / (1 + np.exp(2 * energies))).sum()) < 40e-6
+
+
+@pytest.mark.slow
+def test_a_tunnel_splitting_that_no_site_shows_is_cooled_out():
+    x, z, beta = 1 - np.eye(2), np.diag([1, -1]), 1e5
+    string = dict.fromkeys(range(3), x)
+    h = tn.MPO.from_terms([(-1, {0: z, 1: z}), (-1, {1: z, 2: z}), (1 / beta, string)], [2] * 3)
+    assert tn.thermal_state(h, beta).log_z - 2 * beta == pytest.approx(np.log(2 * np.cosh(1)), 1e-3)

@@ -56,8 +56,11 @@ def hierarchy(
     statistics = Statistics(tree, parity)
     signs = {tree.names[node]: np.kron(sign, sign) for node, sign in statistics.signs.items()}
     groups = collections.defaultdict(list)  # equal baths, as in an aggregate, share one fit
+    firsts: dict[int, Coupling] = {}
     for c in couplings:
-        groups[id(c.reservoir), c.is_hermitian, c.amplitude, c.norm].append(c)
+        first = firsts.setdefault(c.label[1], c)
+        if np.ptp(first.extremes):  # or q is a number, which the system cannot feel
+            groups[id(c.reservoir), c.is_hermitian, first.extremes].append(c)
     moving, sites, terms, settles = System(operators, duration, pulses), {}, list[Term](), True
     rims: dict[Hashable, Rim] = {}
     for group in groups.values():
@@ -80,7 +83,7 @@ def hierarchy(
             terms += _white_noise(maps, modes.white)
             for j, (part, quanta) in enumerate(runs):
                 some, name = modes.at(part), (*c.label, j)
-                lines = Lines(-1j * some.rates, np.maximum(abs(some.left), abs(some.right)))
+                lines = Lines(-1j * some.rates, _squared_scales(particles[0], some))
                 string = (
                     {k: site.parity() for k, site in sites.items() if site.coupling.is_lead}
                     if c.is_lead
@@ -91,7 +94,13 @@ def hierarchy(
                 rims[name] = sites[name].rim(lasting)
     watch = functools.partial(_watch, rims, duration, tol)
     return Hierarchy(
-        system, statistics.tree, tree_with(tree, sites, _TWIG), terms, watch, bool(settles)
+        system,
+        statistics.tree,
+        tree_with(tree, sites, _TWIG),
+        terms,
+        watch,
+        duration,
+        bool(settles),
     )
 
 
@@ -139,6 +148,13 @@ def _as_given(exponents: tuple[Any, Any], is_hermitian: bool) -> Exponents:
     return Exponents(np.array([*kept], complex), left, right, np.zeros(2))
 
 
+def _squared_scales(coupling: Coupling, modes: Exponents) -> np.ndarray:
+    """Return the s^2 at which the terms that raise a mode are as strong as those that lower it."""
+    pairs = itertools.product(coupling.extremes, repeat=2)
+    raising = np.max([abs(modes.left * a - modes.right * b) for a, b in pairs], axis=0)
+    return raising / np.ptp(coupling.extremes)
+
+
 def _occupations(
     coupling: Coupling, modes: Exponents, motion: Motion, duration: float, kicks: int
 ) -> np.ndarray:
@@ -147,9 +163,7 @@ def _occupations(
     A resonance may go on for the life of a mode, but ends when the system has given its quanta.
     Each kick may displace a mode anew.
     """
-    low, high = coupling.extremes
-    pairs = itertools.product([low, high], repeat=2)
-    force = np.max([abs(modes.left * a - modes.right * b) for a, b in pairs], axis=0) * (high - low)
+    force = _squared_scales(coupling, modes) * np.ptp(coupling.extremes) ** 2
     damping, w = modes.rates.real, modes.rates.imag
 
     def reach(detuning: Any) -> np.ndarray:

@@ -85,6 +85,11 @@ def entry(*dtypes: Any) -> Callable[[Function], Function]:
                 return ready(*arguments)
             except TypeError:  # seldom, so this is quicker than looking at every argument
                 return ready(*map(_plain, arguments, _hints(function)))
+            except SystemError as error:  # Ctrl-C, while Numba turned the result into objects
+                cause: BaseException = error
+                while isinstance(cause, SystemError) and cause.__cause__:
+                    cause = cause.__cause__
+                raise cause from None
 
         _entries[call] = function, dtypes or (None,)
         return function if IS_INTERPRETED else call

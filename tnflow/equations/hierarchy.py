@@ -2,7 +2,7 @@
 
 A site of the hierarchy has some occupations of damped modes as its basis, with the vacuum first.
 The entries with all modes in their vacuum are the density operator of the system. So in the user's
-tensor the vacuum is the only diagonal entry of such a site, and the other states lie off the
+tensor the vacuum is the only diagonal entry of such a site, and the other states lie above the
 diagonal: its partial trace over the modes is then that of the system, and all that measures, kicks
 or stores a density operator serves as it is.
 """
@@ -35,6 +35,8 @@ MORE_LEVELS = (
 )
 # The logarithms of the norms at which a density operator is doubted, and given up.
 _UNPHYSICAL, _EXPLODED = 0.02, 10.0
+# The part of a start's norm that may lie outside the states of the modes.
+_STRAY = 1e-10
 # Takes the output times and returns what checks each state, as a vector on the sites of the flow.
 Watch = Callable[[list[float]], Callable[[TreeState], None]]
 
@@ -43,7 +45,7 @@ class Hierarchy(Lindblad):
     """A `system` on the tree `inner`, with `modes` on the further sites of `tree`.
 
     The `terms` that couple them act on the system's sites in their vectorised form. If the modes
-    do not `settle` within the time for which they were made, they give no steady state.
+    do not `settle` within the `duration` for which they were made, they give no steady state.
     """
 
     def __init__(
@@ -53,9 +55,11 @@ class Hierarchy(Lindblad):
         tree: Tree,
         terms: Iterable[Term],
         watch: Watch,
+        duration: float,
         settle: bool,
     ) -> None:
         self._check, self.settles, self.modes = watch, settle, tree.dims.keys() - inner.dims.keys()
+        self.duration = duration
         sizes = {
             name: inner.dims[name] ** 2 if name in inner.dims else n
             for name, n in tree.dims.items()
@@ -98,7 +102,13 @@ class Hierarchy(Lindblad):
             raise TypeError(
                 "y0 of a model with damped modes must be an operator, as model.start is"
             )
-        return super()._unknown(y0.without_charges())
+        y0 = super()._unknown(y0.without_charges())
+        if self._as_vector(data_of(y0)).log_norm < y0.log_norm() - _STRAY:
+            raise ValueError(
+                "y0 is no state of the damped modes, whose sites must not be transposed or "
+                "multiplied. Go on from the state of a run as it is, or change it by apply"
+            )
+        return y0
 
     def _flow(self, y0: TreeData) -> Flow:
         sizes = zip(self._tree.sizes, self._vectorised.sizes)
@@ -169,9 +179,9 @@ def _extended(a: TreeOperator, tree: Tree) -> TreeOperator:
 def _side(count: int, system: Tree) -> int:
     """Return the size of a matrix with room for so many states, which no site of `system` has."""
     sides = itertools.count(math.isqrt(count))
-    return next(n for n in sides if n * (n - 1) + 1 >= count and n not in system.shape)
+    return next(n for n in sides if n * (n - 1) // 2 + 1 >= count and n not in system.shape)
 
 
 def _places(side: int, count: int) -> np.ndarray:
-    """Return the first entry of a matrix, and others off its diagonal."""
-    return np.r_[0, np.flatnonzero(1 - np.eye(side))][:count]
+    """Return the first entry of a matrix, and others above its diagonal."""
+    return np.r_[0, np.flatnonzero(1 - np.tri(side))][:count]

@@ -57,6 +57,10 @@ class Relaxation:
         self.state = self._sum.restored(state, before)
         self.marginals.append(self._sum.marginals(self.state))
 
+    def distance(self, other: "Relaxation") -> float:
+        """Return the relative distance of two states in norm, if they have the same sum."""
+        return distance(self._flow.like, self.state, self._sum.restored(other.state, self.state))
+
     def change(self, sweeps: int) -> float:
         """Return how far the marginals have moved in the last so many `sweeps`."""
         if len(self.marginals) <= sweeps:

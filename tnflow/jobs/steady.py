@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tnflow.accuracy.charges import with_found_charges
+from tnflow.accuracy.method import Converged
 from tnflow.arrays.cores import mapped, multiply, spaces
 from tnflow.arrays.gates import as_gate
 from tnflow.arrays.scaling import ROUNDING
@@ -16,6 +17,7 @@ from tnflow.equations.lindblad import Heisenberg, Lindblad
 from tnflow.equations.master import Master
 from tnflow.equations.summing_flow import SummingFlow
 from tnflow.errors import ConvergenceError, warn
+from tnflow.evolution import evolve
 from tnflow.jobs.moments import whole_spectrum
 from tnflow.jobs.relaxation import Relaxation, apart
 from tnflow.runtime import threads
@@ -37,6 +39,12 @@ _FIRST_RANK = 8
 _PATIENCE, _LAST_PATIENCE = 5, 4
 # The finest truncation at the first step, as a part of the tolerance.
 _FINEST = 0.02
+# A system in baths is at rest when so much is left of its distance from the steady state.
+_LEFT = 0.05
+_TOO_SHORT = (
+    "the baths hold only up to duration, and by then they and the system have not come to rest; "
+    "call with_baths with a longer one"
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -102,15 +110,10 @@ def steady_state(
     if not (isinstance(flow, SummingFlow) and flow.sum):
         raise ValueError("a steady state needs a Hermitian h, and a y0 whose sum or trace is not 0")
     if isinstance(equation, Hierarchy) and not equation.settles:
-        raise ValueError(
-            "a steady state needs baths that have forgotten their past within duration; call "
-            "with_baths with a longer one, in which the system comes to rest"
-        )
+        raise ValueError(_TOO_SHORT)
     rate = whole_spectrum(flow.generator)[1] / math.sqrt(len(flow.tree.sites))
-    first, second = (
-        Relaxation(flow, flow.like.canonical),
-        Relaxation(flow, _other_start(flow, problem)),
-    )
+    other = _other_start(flow, problem)
+    first, second = Relaxation(flow, flow.like.canonical), Relaxation(flow, other)
     error = _relax(first, second, _FIRST_STEP / (rate or 1), tol, rank or UNLIMITED)
     if error > tol:
         summary = f"steady_state has an error of about {error:.1e}, for tol = {tol:g}"
@@ -128,7 +131,8 @@ def steady_state(
         if isinstance(state, TreeState)
         else with_unit_trace(data_of(state)).tensor()
     )
-    if check := problem.watch([0.0]):
+    if isinstance(equation, Hierarchy) and (check := problem.watch([0.0])):
+        _require_rest(equation, problem.like.from_canonical(problem.from_flow(other)), state)
         check(state)
     is_charged = y0 is not None and y0.charges is not None
     return SteadyState(
@@ -136,6 +140,22 @@ def steady_state(
         residual=residual,
         converged=error <= tol,
     )
+
+
+def _require_rest(equation: Hierarchy, start: Any, steady: Any) -> None:
+    """Refuse baths that were fitted for less time than the system takes to come to rest."""
+    sites = [site for site in start.dims if site not in equation.modes]
+
+    def offsets(t: float, rho: Any) -> np.ndarray:
+        return np.hstack(
+            [(rho.density_matrix([k]) - steady.density_matrix([k])).flat for k in sites]
+        )
+
+    allowed, times = _LEFT * abs(offsets(0, start)).max(), [0, equation.duration]
+    method = Converged(allowed / 2)
+    run = evolve(equation, start, times, method=method, observe={0: offsets}, progress=False)
+    if abs(run.observed[0][-1]).max() > allowed:
+        raise ValueError(_TOO_SHORT)
 
 
 def _other_start(flow: SummingFlow, problem: InitialValueProblem) -> Canonical:
@@ -173,22 +193,23 @@ def _relax(first: Relaxation, second: Relaxation, step: float, tol: float, most:
     patience = _PATIENCE + len(first.state.cores) // 3
     # The sweeps since the error has halved, and since the rank or the step has changed.
     idle = since = 0
-    best, gap_before = math.inf, 0.0
+    best, expected = math.inf, 0.0
     while idle < _LAST_PATIENCE * patience:
         finest = max(_FINEST * tol / _LONGER**longer, 10 * ROUNDING)
         first.sweep(step * _LONGER**longer, rank, finest)
         second.sweep(step * _LONGER**longer, math.ceil(_LOWER * rank), _CRUDER * finest)
         gap = apart(first.marginals[-1], second.marginals[-1])
-        if (error := gap + first.yet_to_move()) <= tol:
+        # Sectors of a symmetry may differ only in strings of many sites.
+        if (error := max(gap + first.yet_to_move(), first.distance(second) ** 2)) <= tol:
             break
         best, idle = (error, 0) if error < best / 2 else (best, idle + 1)
         moved, since = max(first.change(2), second.change(2)), since + 1
         is_at_rest = since > 2 and moved < gap / _LONGER
         is_full = second.state.max_rank >= _LOWER * rank
-        if since > 2 and longer and moved > 2 * gap_before:  # the sweeps jump about
+        if since > 2 and longer and moved > 2 * expected:  # the sweeps jump about
             longer, longest, since = longer - 1, longer - 1, 0
         elif is_full and rank < most and (is_at_rest or idle > patience):
             rank, best, idle, since = min(math.ceil(rank / _LOWER), most), error, 0, 0
-        elif is_at_rest and longer < longest:  # a slow mode lies between them
-            longer, idle, since, gap_before = longer + 1, 0, 0, gap
+        elif (is_at_rest or idle > patience) and longer < longest:  # a mode is slow
+            longer, idle, since, expected = longer + 1, 0, 0, max(gap, _LONGER * moved)
     return error

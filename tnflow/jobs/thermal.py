@@ -46,6 +46,8 @@ _COOLING = 4
 _MARGIN = 100
 # Beyond so many steps `Splitting` yields to `BUG`, as it does in `Converged`.
 _STIFF_STEPS = 32
+# A root of norm 1 whose trace is below this has one level that outweighs all others.
+_PURE = 1.1
 # The share of a run's tolerance for the cooling that is left out.
 _REST = 0.5
 # The factor between the ranks at which the density operator is tried, and its cutoff over `tol`.
@@ -256,7 +258,11 @@ class _Means:
         root = data_of(_in_blocks(x, self.centred))
         values, variance = self._with_variance(root, root, t)
         weight = (left * self._unit) ** 2
-        bound = abs(variance) * weight / max(1, weight * self._least_variance)
+        # Below the rounding errors of the variance, two levels may still be apart; one cannot.
+        if abs((x / x.norm()).trace()) < _PURE:
+            bound = abs(variance) * weight / max(1, weight * self._least_variance)
+        else:
+            bound = weight * max(abs(variance), ROUNDING)
         log_z = 2 * (log_factor + x.log_norm())
         damped = self._tol * math.log1p(bound / self._tol) / 2
         return np.append(values, [log_z / self._count, damped])
