@@ -5,6 +5,7 @@ from tnflow.accuracy.method import Converged
 from tnflow.baths.environments import Bath, Lead
 from tnflow.baths.model import with_baths
 from tnflow.drawing.storyboard import draw_schedule
+from tnflow.equations.circuit import Circuit
 from tnflow.equations.kinds import Curve, Field, Linear, Schrodinger
 from tnflow.equations.lindblad import Heisenberg, Lindblad
 from tnflow.equations.master import Master
@@ -12,6 +13,8 @@ from tnflow.errors import ConvergenceError
 from tnflow.evolution import evolve, trajectory
 from tnflow.expressions.lazy import lazy
 from tnflow.expressions.sparse import Sparse
+from tnflow.graphs.operator import GraphOperator
+from tnflow.graphs.state import GraphState
 from tnflow.integrators.adaptive.method import Adaptive
 from tnflow.integrators.bug import BUG
 from tnflow.integrators.projection import project, retract
@@ -52,10 +55,13 @@ __all__ = [
     "Adaptive",
     "Bath",
     "Charges",
+    "Circuit",
     "Converged",
     "ConvergenceError",
     "Curve",
     "Field",
+    "GraphOperator",
+    "GraphState",
     "Heisenberg",
     "Lead",
     "Lindblad",

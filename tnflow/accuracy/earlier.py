@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from tnflow.equations.kinds import InitialValueProblem
+from tnflow.graphs.operator import GraphOperator, size_of
 from tnflow.runs.solution import Solution
 from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.measure import norms
@@ -79,14 +80,14 @@ class Earlier:
 
 def end_of(solution: Solution) -> End:
     """Return the last state of a solution, with its log factor."""
-    level = solution.state.log_norm()
+    level = data_of(solution.state).log_norm
     return solution.state, solution.log_norm - level if level > -math.inf else 0.0
 
 
 def sizes_of(problem: InitialValueProblem) -> list[float]:
     """Return the size of each operator of an equation."""
-    parts = (part for part in problem.parts.values() if isinstance(part, TreeOperator))
-    return [norms.size(data_of(operator)) for operator in parts]
+    parts = (a for a in problem.parts.values() if isinstance(a, TreeOperator | GraphOperator))
+    return [size_of(a) if isinstance(a, GraphOperator) else norms.size(data_of(a)) for a in parts]
 
 
 def _another_equation() -> ValueError:

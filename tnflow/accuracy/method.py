@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 from tnflow.equations.flows import Flow, Span
+from tnflow.equations.graph_flow import GraphFlow
 from tnflow.equations.kinds import Equation, InitialValueProblem
 from tnflow.integrators import tebd
 from tnflow.integrators.bug import BUG
@@ -93,6 +94,8 @@ def first_method(options: Converged, flow: Flow) -> FixedStep:
     """Return the method to try first. Stiffness shows only when that fails."""
     if options.method:
         return with_cutoff(options.method)
+    if isinstance(flow, GraphFlow):
+        return tebd.TEBD(order=2)
     if flow.is_semilinear:
         return BUG(order=2)
     is_chain = max(map(len, flow.tree.neighbours)) <= 2

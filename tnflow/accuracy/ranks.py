@@ -23,9 +23,9 @@ _COST_RATIO = 3
 # The least rank at the first level, and the most by which a rank grows.
 _LEAST_RANK, _MOST_GROWTH = 4, 2.0
 # A bond stays as it is if it cuts at this part of the accuracy, and of the worst bond's cut.
-_NEGLIGIBLE = 0.1
+NEGLIGIBLE = 0.1
 # The cutoffs of a run add up to this part of the accuracy at first, and fall by this factor.
-_FIRST_CUTOFFS, _FINER = 0.6, 3
+_FIRST_CUTOFFS, FINER = 0.6, 3
 # At the lowest ranks they fall up to so much faster. That is free, and the least ranks of the bonds
 # could otherwise make two levels cut alike.
 _FASTER = 10
@@ -81,15 +81,15 @@ class Level:
         for node, limit in enumerate(self.limits):
             if limit <= self.used[node] and limit < room[node] and not self.tails[node]:
                 self.tails[node] = worst
-        return max(*self.tails, _NEGLIGIBLE**2 * self.cutoffs)
+        return max(*self.tails, NEGLIGIBLE**2 * self.cutoffs)
 
     def is_stale(self, accuracy: float) -> bool:
         """Tell whether the cutoffs were meant for a far looser `accuracy`."""
-        return self.cutoffs > _FINER * accuracy
+        return self.cutoffs > FINER * accuracy
 
     def tight(self, accuracy: float) -> list[int]:
         """Return the bonds whose limits matter for a relative `accuracy`."""
-        negligible = _NEGLIGIBLE * min(accuracy, max(self.tails))
+        negligible = NEGLIGIBLE * min(accuracy, max(self.tails))
         return [node for node, tail in enumerate(self.tails) if tail > negligible]
 
 
@@ -104,8 +104,12 @@ def first_level(like: TreeData, accuracy: float, rank: int | None) -> Level:
     # Two more levels must fit below the user's rank, or there would be no changes to judge it by.
     most = math.ceil(rank / _MOST_GROWTH**2) if rank else math.inf
     start = _ranks(like.rounded(None, math.sqrt(accuracy)))
-    cutoffs = max(_FIRST_CUTOFFS * accuracy, _FINER * FINEST)
-    return Level([int(min(max(uniform, needed), most)) for needed in start], cutoffs)
+    return Level([int(min(max(uniform, needed), most)) for needed in start], first_cutoffs(accuracy))
+
+
+def first_cutoffs(accuracy: float) -> float:
+    """Return the error to which the cutoffs of the first run add up."""
+    return max(_FIRST_CUTOFFS * min(accuracy, COARSEST), FINER * FINEST)
 
 
 def next_level(like: TreeData, last: Level, accuracy: float, rank: int | None) -> Level:
@@ -124,7 +128,7 @@ def next_level(like: TreeData, last: Level, accuracy: float, rank: int | None) -
         )
     if rank:  # a last small step up to it would change too little to show the error
         limits = [rank if limit * math.sqrt(growth) > rank else limit for limit in limits]
-    finer = _FINER * min(max(_FREE_WORK / _products(like, last.used), 1), _FASTER)
+    finer = FINER * min(max(_FREE_WORK / _products(like, last.used), 1), _FASTER)
     cutoffs = min(last.cutoffs / finer, accuracy)
     if is_crude:  # finer ones would only cost time
         cutoffs = last.cutoffs

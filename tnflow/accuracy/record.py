@@ -11,10 +11,11 @@ from tnflow.accuracy import values
 from tnflow.accuracy.method import Converged
 from tnflow.accuracy.rule import Entry, Key, Table, largest
 from tnflow.accuracy.tolerances import Tolerances
+from tnflow.runs.graph_observables import DOUBTS, GraphObservables
 from tnflow.runs.observables import as_column
 from tnflow.runs.request import Request
 from tnflow.runs.solution import Solution
-from tnflow.tensors.base import TreeTensor
+from tnflow.tensors.base import TreeTensor, data_of
 
 # Values that have grown by this factor, in a state that has doubled, are believed only when
 # another run agrees.
@@ -49,6 +50,8 @@ class Record:
 
     def __init__(self, request: Request, start: TreeTensor, options: Converged) -> None:
         self._request, t, observables = request, request.times[0], request.observables
+        if isinstance(observables, GraphObservables):  # scales and responses need no loops
+            observables = observables.aiming_at(math.inf)
         first = observables.measure(t, start.copy())
         self._shapes = shapes = values.judged_shapes(
             observables, t, start, first, options.tol is None
@@ -59,7 +62,7 @@ class Record:
                 "numbers or arrays that depend only on t and the state. Add some, or use "
                 "tn.Adaptive(tol)"
             )
-            error.rows = [] if t in request.kicks else [first]
+            error.rows = [] if t in request.kicks or request.problem.is_on_graph else [first]
             raise error
         self._tolerances = Tolerances(options, observables, shapes)
         self.table, self._responses = Table(self._tolerances.common), dict[Hashable, float]()
@@ -67,7 +70,7 @@ class Record:
         self.table.units = self._first_units = self._units(seen, {})[0]
         sizes = values.as_numbers(seen, shapes) / self._first_units
         self._first_size = max(1.0, largest(sizes))
-        self._doubled = start.log_norm() + math.log(2)
+        self._doubled = data_of(start).log_norm + math.log(2)
         self.accuracy = self.table.tol / self._first_size
         self.is_smooth = observables.may_skip_times() and all(
             name in shapes and column.dtype.kind in "fc" for name, column in seen.items()
@@ -79,12 +82,12 @@ class Record:
 
     def enter(self, key: Key, run: Solution, expected: float, setting: dict[str, Any]) -> None:
         """Add a finished run, whose step error is `expected` to be that part of a coarser one's."""
-        table, run = self.table, self.as_given(run)
+        table, doubts, run = self.table, self._doubts(run), self.as_given(run)
         others = sorted(table.entries, key=lambda other: np.abs(np.subtract(other, key)).tolist())
         is_measured = np.isin(self._request.times, run.t)
         run, gaps = values.at_all_times(run, is_measured, self._request.times)
         numbers, errors = (values.as_numbers(x, self._shapes) for x in (run.observed, gaps))
-        table.entries[key] = Entry(numbers, is_measured, errors.real, expected)
+        table.entries[key] = Entry(numbers, is_measured, errors.real, expected, doubts)
         pair = sorted([key, *others[:1]], reverse=True)
         change = largest(table.change(*pair) * table.units) if others else math.inf
         self.runs[key] = setting | {"seconds": run.stats["seconds"], "change": change}
@@ -110,10 +113,17 @@ class Record:
         return self.runs[min(near, default=best)]
 
     def as_given(self, solution: Solution) -> Solution:
-        """Return a solution without the charges that the series has found."""
+        """Return a solution without the charges that the series has found, and its `DOUBTS`."""
+        observed = {name: column for name, column in solution.observed.items() if name != DOUBTS}
+        solution = dataclasses.replace(solution, observed=observed)
         if self._request.problem.like.charges is not None or solution.state.charges is None:
             return solution
         return dataclasses.replace(solution, state=solution.state.without_charges())
+
+    @property
+    def lacks_loops(self) -> bool:
+        """Whether some value of the best run could not be contracted to its tolerance."""
+        return bool(self.best and np.any(self.table.lost(self.best)))
 
     def shortfall(self, cause: str) -> str | None:
         """Say how far the result is from its tolerances, unless it is within them."""
@@ -171,6 +181,12 @@ class Record:
         runs = [*(other for key, other in self.runs.items() if key != best), setting]
         stats = run.stats | {"runs": runs}
         self.best, self.result = best, dataclasses.replace(run, observed_error=errors, stats=stats)
+
+    def _doubts(self, run: Solution) -> np.ndarray | None:
+        if (rows := run.observed.get(DOUBTS)) is None:
+            return None
+        columns = {name: as_column([row[name] for row in rows]) for name in self._shapes}
+        return values.as_numbers(columns, self._shapes).real
 
     def _by_name(self, errors: np.ndarray, run: Solution) -> dict[Hashable, np.ndarray]:
         return values.as_error_bars(errors * self.table.units, run.observed, self._shapes)

@@ -62,12 +62,15 @@ class Entry(NamedTuple):
         The errors of that interpolation.
     expected : float
         The ratio of its step error to that of the next coarser run, by the order of the method.
+    doubts : ndarray or None
+        The errors of the contraction, on a graph with loops.
     """
 
     values: np.ndarray
     is_measured: np.ndarray
     gaps: np.ndarray
     expected: float
+    doubts: np.ndarray | None = None
 
 
 class Options(NamedTuple):
@@ -153,7 +156,15 @@ class Table:
     def bars(self, key: Key) -> np.ndarray:
         """Return the error bars of a run."""
         bars = np.maximum(self.step_bars(key), self.rank_bars(key))
-        return np.maximum(bars, self._noise_bars()) + LEAST_BAR * self.size(key)
+        bars = np.maximum(bars, self._noise_bars()) + LEAST_BAR * self.size(key)
+        if (doubts := self.entries[key].doubts) is None:
+            return bars
+        return np.where(self.lost(key) | np.isnan(bars), math.inf, np.fmax(bars, doubts / self.units))
+
+    def lost(self, key: Key) -> Any:
+        """Tell for each value whether its contraction has failed, which no finer run can mend."""
+        doubts = self.entries[key].doubts
+        return doubts is not None and np.logical_or.accumulate(doubts > self.tol * self.units)
 
     def to_jitter(self, best: Key, is_ending: bool) -> Key | None:
         """Return the run to make again with magnified rounding errors, if their effect is in doubt.
@@ -217,6 +228,8 @@ class Table:
         rows = np.flatnonzero(theirs.is_measured & (ours.gaps < math.inf).all(axis=1))
         with np.errstate(invalid="ignore"):
             difference = np.abs(ours.values[rows] - theirs.values[rows]) / self.units
+        if ours.doubts is not None:
+            difference[self.lost(key)[rows]] = np.nan
         so_far = np.where(np.isnan(difference), np.nan, np.fmax.accumulate(difference))
         return so_far[rows.searchsorted(np.arange(len(ours.values)))]
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from tnflow.accuracy import values
 from tnflow.accuracy.earlier import Earlier, End, end_of, sizes_of
+from tnflow.accuracy.graph_settings import GraphSettings
 from tnflow.accuracy.method import Converged
-from tnflow.accuracy.ranks import Level
 from tnflow.accuracy.record import Record
 from tnflow.accuracy.rule import Key, Options, largest
 from tnflow.accuracy.settings import Settings
@@ -37,6 +37,7 @@ _HIGHER_ORDER = 10
 _MORE_STEPS = 4
 # What the rounding errors of a whole run are worth as one error of its start.
 _ROUNDING = 10 * ROUNDING
+_LOOPS = "loops matter that are too costly to contract"
 _NO_GAIN = (
     "finer runs agree no better, because of rounding errors or since an observed value is not "
     "continuous in the state"
@@ -66,7 +67,8 @@ class Series:
         self._earlier = earlier if request.times[0] != request.origin else None
         y = self._earlier.ends[0, 0][0] if self._earlier else like.from_canonical(like.canonical)
         self.record = Record(request, y, request.method)
-        self._settings = Settings(request, self.record.accuracy, self.record.is_smooth)
+        kind = GraphSettings if request.problem.is_on_graph else Settings
+        self._settings = kind(request, self.record.accuracy, self.record.is_smooth)
         self._starts, self._ends = dict[Key, End](), dict[Key, End]()
         self._futures: dict[Key, Future] = {}
         # What each run had to say. Only the best is heard.
@@ -110,7 +112,8 @@ class Series:
             if message.startswith(DOUBTED):
                 raise ConvergenceError(message)
             warn(message)
-        if shortfall := self.record.shortfall(self._settings.obstacle or _NO_GAIN):
+        cause = _LOOPS if self.record.lacks_loops else _NO_GAIN
+        if shortfall := self.record.shortfall(self._settings.obstacle or cause):
             if self._settings.obstacle and (advice := self.request.problem.for_lower_ranks):
                 shortfall = f"{shortfall}. {advice}"
             if self._options.tol is None and self._options.rank != solution.stats["max_rank"]:
@@ -262,7 +265,7 @@ class Series:
             if not is_output and self._teaches:
                 self._note(before)
             is_rerun = is_output and t == run.times[0] != run.request.origin and not key.scheme
-            if self._earlier and is_rerun and self._leads:
+            if self._earlier and is_rerun and self._leads and not self.request.problem.is_on_graph:
                 self._earlier.require_near(run.state(), self.record.accuracy)
             before = t
             yield is_output
@@ -312,7 +315,7 @@ class Series:
     def _last_runs_of(self, earlier: Earlier) -> list[Key]:
         """Return the runs with which `earlier` has ended. For later times, they keep their ends."""
         settings, request, dt = self._settings, self.request, 2 * earlier.dt
-        settings.levels = [Level(**fields) for fields in earlier.levels]
+        settings.levels = [settings.level(**fields) for fields in earlier.levels]
         if self._earlier:
             dt *= max(
                 1,
@@ -343,7 +346,7 @@ class Series:
     def _start_beside(self, key: Key) -> None:
         """Give the executor the runs with which this one is likely to be compared."""
         executor, settings = self.request.flow.executor, self._settings
-        if not (executor and self._leads) or self._earlier:
+        if not (executor and self._leads) or self._earlier or self.request.problem.is_on_graph:
             return
         for other in key.moved(level=-1), key.moved(fineness=-1):
             exists = other.level >= 0 and other.fineness >= settings.schemes[key.scheme].first

@@ -78,6 +78,8 @@ class Settings:
         Whether the equation is known to neither damp nor amplify errors.
     """
 
+    level = ranks.Level
+
     @threads.managed()
     def __init__(self, request: Request, accuracy: float, may_be_interpolated: bool) -> None:
         assert isinstance(request.method, Converged)
@@ -95,7 +97,8 @@ class Settings:
         if isinstance(self._method, TEBD) and request.origin != request.times[-1]:
             self._strength = propagators_of(flow).strength(request.origin, request.times[-1])
         if not self._options.method and isinstance(self._method, TEBD):
-            if spacing * self._strength > _STIFF_STEPS * _LONGEST_GATE:
+            is_stiff = spacing * self._strength > _STIFF_STEPS * _LONGEST_GATE
+            if is_stiff and not request.problem.is_on_graph:
                 self._method, self._strength = Splitting(cutoff=0), 0.0  # exact for fast terms
             elif self._forced_step(spacing) < 2 * self._guess(2):
                 self._method.order = 2
@@ -104,13 +107,7 @@ class Settings:
         self._problems = {(request.problem.equation, id(request.problem.y0)): request.problem}
         self.schemes: list[Scheme] = []
         self.obstacle: str | None = None
-        self._failures, like = 0, request.problem.like
-        self.levels = [ranks.first_level(like, accuracy, self._options.rank)]
-        wider = like.capacities(2 * max(self.levels[0].limits))
-        # Under gates, ranks that the state does not need cost nothing.
-        if self._strength and self.is_unitary and ranks.repays_charges(like, wider):
-            like = data_of(self._with_charges(request.problem.equation, request.problem.y0))
-            self.levels = [ranks.first_level(like, accuracy, self._options.rank)]
+        self._failures, self.levels = 0, [self._first_level()]
         self._require_growing_bonds()
 
     def begin(
@@ -185,9 +182,7 @@ class Settings:
 
     def widen(self, key: Key) -> bool:
         """Add the level of `key`, and tell whether there is memory for it."""
-        last, like = self.levels[-1], self._latest.problem.like
-        options = self.accuracy, self._options.rank
-        self.levels.append(ranks.next_level(like, last, *options))
+        self.levels.append(self._next_level())
         request = self.request(key)
         try:
             with threads.managed():
@@ -214,7 +209,7 @@ class Settings:
         failed, is_hopeless = grid.steps(key.fineness), self._failures > _MOST_FAILURES
         needs_many = is_hopeless or failed.number >= _STIFF_STEPS
         is_free = not (self._options.method or is_stiff or isinstance(self._method, BUG))
-        if is_free and needs_many and not self.is_unitary:
+        if is_free and needs_many and not (self.is_unitary or self._request.problem.is_on_graph):
             self._failures = 0
             # A very long step can have an unstable projection, unless the operator is Hermitian.
             dt = _STIFF_GAIN * failed.dt if self._request.flow.non_hermitian_part else math.inf
@@ -235,12 +230,25 @@ class Settings:
 
     def recall(self, memory: Mapping[str, Any]) -> None:
         """Undo `memory`."""
-        self.levels = [ranks.Level(**fields) for fields in memory["levels"]]
+        self.levels = [self.level(**fields) for fields in memory["levels"]]
         self.schemes = [
             Scheme(is_stiff, Grid(self._request.times, *grid), *rest)
             for is_stiff, grid, *rest in memory["schemes"]
         ]
         self._first_accuracy, self._failures = memory["accuracy"], memory["failures"]
+
+    def _first_level(self) -> ranks.Level:
+        problem, options = self._request.problem, (self.accuracy, self._options.rank)
+        level = ranks.first_level(problem.like, *options)
+        wider = problem.like.capacities(2 * max(level.limits))
+        # Under gates, ranks that the state does not need cost nothing.
+        if self._strength and self.is_unitary and ranks.repays_charges(problem.like, wider):
+            return ranks.first_level(data_of(self._with_charges(problem.equation, problem.y0)), *options)
+        return level
+
+    def _next_level(self) -> ranks.Level:
+        like = self._latest.problem.like
+        return ranks.next_level(like, self.levels[-1], self.accuracy, self._options.rank)
 
     def _forced_step(self, spacing: float) -> float:
         """Return about the longest step that the kicks and the `spacing` of the outputs allow."""

@@ -1,5 +1,6 @@
 """The tolerance of each observable under `Converged`."""
 
+import functools
 import math
 from collections.abc import Hashable, Mapping
 
@@ -8,8 +9,10 @@ import numpy as np
 from tnflow.accuracy.method import Converged
 from tnflow.accuracy.rule import LEAST_BAR, largest
 from tnflow.accuracy.values import Shapes, as_numbers, disturbed, tentatively
+from tnflow.graphs.state import GraphState
 from tnflow.runs.observables import Observables, as_column
 from tnflow.runs.solution import Solution
+from tnflow.tensors.base import data_of
 
 # The relative error of the state by which the response of a value is measured. A value below its
 # response to that is no more than the error of a start, such as a ground state.
@@ -73,11 +76,13 @@ class Tolerances:
     def responses(self, run: Solution) -> dict[Hashable, float]:
         """Measure the response of each value, at the end of a run."""
         responses, state = dict.fromkeys(self._shapes, 0.0), disturbed(run.state, _DISTURBANCE)
-        log_factor = run.log_norm - run.state.log_norm()
+        log_factor = run.log_norm - data_of(run.state).log_norm
         for name in responses:
             with tentatively():
-                value = as_column([self._observables.value(name, run.t[-1], state, log_factor)])
-                change = self._largest(name, value - run.observed[name][-1:])
+                measure = functools.partial(self._observables.value, name, run.t[-1])
+                is_rough = isinstance(state, GraphState)  # so the run's own value would not do
+                before = measure(run.state, log_factor) if is_rough else run.observed[name][-1]
+                change = self._largest(name, as_column([measure(state, log_factor)]) - before)
                 responses[name] = change / _DISTURBANCE
         return responses
 

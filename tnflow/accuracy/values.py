@@ -12,6 +12,8 @@ import scipy.interpolate
 
 from tnflow.arrays.scaling import norm
 from tnflow.errors import collected
+from tnflow.graphs.data import GraphData
+from tnflow.network.network import Network
 from tnflow.runs.observables import Observables, as_column
 from tnflow.runs.solution import Solution
 from tnflow.tensors.base import TreeTensor, data_of
@@ -46,7 +48,6 @@ def judged_shapes(
 
 def disturbed(y: TreeTensor, size: float) -> TreeTensor:
     """Return `y` with a random error of this relative `size` in each core, in all directions."""
-    wider = data_of(y.without_charges().pad(data_of(y).max_rank + 1))
     random = np.random.default_rng(0)
 
     def noisy(core: np.ndarray) -> np.ndarray:
@@ -54,6 +55,9 @@ def disturbed(y: TreeTensor, size: float) -> TreeTensor:
         noise = real + 1j * imaginary if np.iscomplexobj(core) else real
         return core + size * norm(core) / norm(noise) * noise
 
+    if isinstance(x := data_of(y), GraphData):
+        return x.from_canonical(x.gauged._replace(cores=[*map(noisy, x.gauged.cores)]))
+    wider = data_of(y.without_charges().pad(x.max_rank + 1))
     return wider.with_cores(map(noisy, wider.cores))
 
 
@@ -137,7 +141,7 @@ def unjudged(
     """Return the names of values that lack an error bar, and that one might expect to have it."""
 
     def expects_bar(value: Any) -> bool:
-        return not isinstance(value, TreeTensor | str | None) and bool(np.any(value == value))
+        return not isinstance(value, Network | str | None) and bool(np.any(value == value))
 
     return [
         name

@@ -5,6 +5,9 @@ import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from tnflow.graphs.data import GraphData
+from tnflow.graphs.lattice import Lattice
+from tnflow.graphs.update import read
 from tnflow.runtime.checks import as_scalar
 from tnflow.tensors.arithmetic.application import after_gates
 from tnflow.tensors.base import TreeTensor
@@ -44,15 +47,26 @@ def as_functions(kicks: Kicks) -> dict[float, Kick]:
     return {t: functools.partial(_kicked, t, lists) for t, lists in kicks.items()}
 
 
+def on_lattice(kicks: Kicks, lattice: Lattice) -> dict[float, Kick]:
+    """Like `as_functions` for a `GraphState`, with all gates read at once."""
+    functions: Kicks = {
+        t: [functools.partial(_on_graph, read(lattice, gates)) for gates in lists]
+        for t, lists in kicks.items()
+    }
+    return as_functions(functions)
+
+
+def _on_graph(gates: Any, x: GraphData, rank: int | None, cutoff: float) -> tuple[GraphData, float]:
+    return x.after_gates(gates, rank, cutoff)
+
+
 def _kicked(
     t: float, lists: list[Any], x: TreeData, rank: int | None, cutoff: float
 ) -> tuple[TreeData, float]:
     total = 0.0
     try:
         for gates in lists:
-            x, error = (
-                gates(x, rank, cutoff) if callable(gates) else after_gates(x, gates, rank, cutoff)
-            )
+            x, error = gates(x, rank, cutoff) if callable(gates) else after_gates(x, gates, rank, cutoff)
             total += error
     except (TypeError, ValueError) as fault:
         raise type(fault)(f"in the kick at t = {t:g}, {fault}") from None

@@ -10,16 +10,21 @@ from typing import Any
 import numpy as np
 
 from tnflow.equations.flows import COEFFICIENT, CURVE, FIELD, SOURCE, CurveFlow, FieldFlow, Flow
-from tnflow.equations.kicks import Kick, Kicks, as_functions, read_kicks
+from tnflow.equations.graph_flow import ONLY_GATES, GraphFlow
+from tnflow.equations.kicks import Kick, Kicks, as_functions, on_lattice, read_kicks
 from tnflow.equations.linear_flow import LinearFlow, Operators
 from tnflow.equations.semilinear_flow import SemilinearFlow
 from tnflow.expressions.lazy import as_expression
+from tnflow.graphs.data import GraphData
+from tnflow.graphs.operator import GraphOperator, lattice_under
+from tnflow.graphs.state import GraphState
 from tnflow.runtime.checks import as_coefficient, is_foreign_matrix
 from tnflow.tensors.base import TreeTensor, data_of, require_tree_tensor
 from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.operator import TreeOperator, require_operator
 from tnflow.tensors.state import TreeState
+from tnflow.tensors.tree import Tree
 
 # Gives the mean of an operator, or of a product {site: matrix}, in a state.
 Expectation = Callable[[Any, Any], complex]
@@ -34,6 +39,8 @@ class Equation(abc.ABC):
     _observes_states = False
     # Whether the solution at each time takes a run of its own, of the equation from `_over`.
     _looks_back = False
+    # Whether the unknown may be a `GraphState`.
+    _takes_graphs = False
     # What to try if the ranks do not suffice, as a sentence.
     _for_lower_ranks = ""
 
@@ -99,9 +106,14 @@ class InitialValueProblem:
 
     def __init__(self, equation: Any, y0: Any) -> None:
         self.equation = equation = require_equation(equation)
-        self.y0 = equation._unknown(require_tree_tensor(y0, "y0").copy())
+        self.is_on_graph = isinstance(y0, GraphState)
+        if self.is_on_graph and not equation._takes_graphs:
+            raise TypeError(ONLY_GATES)
+        self.y0 = equation._unknown((y0 if self.is_on_graph else require_tree_tensor(y0, "y0")).copy())
         self.like = like = data_of(self.y0)
         self.parts, self.kicks = parts_of(equation), kicks_of(equation)
+        if isinstance(like, GraphData):
+            self.kicks = on_lattice(equation._kicks, like.tree)
         self.observes_states = equation._observes_states
         self.can_normalize = equation._can_normalize
         self.for_lower_ranks = equation._for_lower_ranks
@@ -114,6 +126,8 @@ class InitialValueProblem:
 
     def try_kicks(self) -> None:
         """Refuse kicks that do not fit the sites or the charges."""
+        if self.is_on_graph:  # they have been read
+            return
         product = (
             data_of(self.like.from_canonical(self.like.rounded(1, 0.0)))
             if self.kicks
@@ -139,10 +153,10 @@ class Linear(Equation):
     """
 
     _factor: complex = 1.0
-    _argument = "a"
+    _argument, _takes_graphs = "a", True
 
     def __init__(self, a: Any, source: Any = None) -> None:
-        self._operators = read_operators(a, self._argument)
+        self._operators = read_operators(a, self._argument, self._takes_graphs and source is None)
         is_function = callable(source) and not is_foreign_matrix(source)  # a Qobj is callable
         self._source = source if source is None or is_function else as_expression(source, "source")
 
@@ -154,6 +168,8 @@ class Linear(Equation):
         return _on_sites_of(self._operators, y0, self._argument)
 
     def _flow(self, y0: TreeData) -> Flow:
+        if isinstance(y0, GraphData):
+            return GraphFlow(y0, self._factor, self._operators)
         return LinearFlow(y0, self._factor, self._operators, self._source)
 
     def _parts(self) -> dict[str, Any]:
@@ -326,9 +342,16 @@ def _on_sites_of(operators: Operators, y0: TreeTensor, name: str) -> TreeTensor:
     """Return `y0`, which must have the sites of `operators`, and learns their kinds from them."""
     data = data_of(y0)
     for term, _ in operators:
-        data.tree.require_same(data_of(term).tree, f"y0 and the operator {name}")
-        data = data.informed_by(data_of(term).tree)
+        _require_same(y0, term, f"y0 and the operator {name}")
+        data = data if isinstance(y0, GraphState) else data.informed_by(data_of(term).tree)
     return data.tensor()
+
+
+def _require_same(first: Any, second: Any, what: str) -> None:
+    """Refuse two tensors unless they lie on the same tree or graph."""
+    shapes = (lattice_under(x) if isinstance(x, GraphOperator) else data_of(x).tree for x in (first, second))
+    one, other = sorted(shapes, key=lambda shape: isinstance(shape, Tree))  # a lattice knows both
+    one.require_same(other, what)  # type: ignore[arg-type]
 
 
 def _shown(operators: Operators) -> str:
@@ -356,10 +379,16 @@ def _is_coefficient(value: Any) -> bool:
     return is_sampled or (callable(value) and not is_foreign_matrix(value))
 
 
-def read_operators(value: Any, name: str) -> Operators:
+def read_operators(value: Any, name: str, takes_graphs: bool = False) -> Operators:
     """Return the sum of the constant operators, and each other one with its coefficient."""
+
+    def checked(term: Any, where: str) -> Any:
+        if isinstance(term, GraphOperator) and not takes_graphs:
+            raise TypeError(f"{where} is a GraphOperator, but {ONLY_GATES}")
+        return (term if isinstance(term, GraphOperator) else require_operator(term, where)).copy()
+
     if not isinstance(value, list | tuple):
-        return [(require_operator(value, name).copy(), None)]
+        return [(checked(value, name), None)]
     if not value:
         raise ValueError(f"{name} is empty; give it at least one operator")
     constant, driven = [], []
@@ -367,10 +396,10 @@ def read_operators(value: Any, name: str) -> Operators:
     for position, item in enumerate([value] if is_one_pair else value):
         where = f"item {position} of {name}"
         term, coefficient = item if isinstance(item, list | tuple) and len(item) == 2 else (item, 1)
-        term = require_operator(term, where).copy()
+        term = checked(term, where)
         if position == 0:
-            tree = data_of(term).tree
-        tree.require_same(data_of(term).tree, f"item 0 and {where}")
+            first = term
+        _require_same(first, term, f"item 0 and {where}")
         if callable(coefficient):
             driven.append((term, coefficient))
         else:

@@ -5,6 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 from tnflow.equations.flows import Flow, Kind, Span
+from tnflow.equations.graph_flow import ONLY_GATES, GraphFlow
 from tnflow.errors import warn
 from tnflow.integrators.fixed_steps import EqualSteps
 from tnflow.integrators.measured_steps import MeasuredSteps
@@ -37,6 +38,9 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
         """Bind the method to a run over `span`, with steps of at most `dt`."""
+
+    def _on_graph(self, flow: Any, span: Span, dt: float) -> Stepper:
+        raise ValueError(ONLY_GATES)
 
     def _planned(self, flow: Flow) -> dict[str, Planned]:
         return {"step": Planned(self.schedule(flow.like.tensor()))}
@@ -126,7 +130,7 @@ def as_method(method: Any) -> Method:
 
 def stepper_of(method: Method, flow: Flow, span: Span, dt: float) -> Stepper:
     """Bind `method` to a run over `span`, with steps of at most `dt`."""
-    return method._stepper(flow, span, dt)
+    return (method._on_graph if isinstance(flow, GraphFlow) else method._stepper)(flow, span, dt)
 
 
 def steps_of(method: Method, flow: Flow) -> dict[str, Planned]:

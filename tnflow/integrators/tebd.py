@@ -1,14 +1,18 @@
 """Time-evolving block decimation."""
 
+from typing import Any
+
 from tnflow.equations.flows import Flow, Span
+from tnflow.graphs.state import GraphState
+from tnflow.integrators.graph_steps import GraphSteps
 from tnflow.integrators.layered_steps import LayeredSteps
 from tnflow.integrators.method import FixedStep, Planned, as_order, tree_of
-from tnflow.integrators.position import Stepper
+from tnflow.integrators.position import Limits, Stepper
 from tnflow.integrators.step import propagators_of
 from tnflow.network.rewrites import Rewrite
 from tnflow.runtime.checks import as_rank, as_tolerance
 from tnflow.sweep import schedules
-from tnflow.tensors.base import TreeTensor
+from tnflow.tensors.base import TreeTensor, data_of
 
 
 class TEBD(FixedStep):
@@ -20,6 +24,9 @@ class TEBD(FixedStep):
     cores of the process or on the ``executor`` of `evolve`. Other gates are applied in turn, each
     at the centre of the canonical form. Any other term, and a source, `Curve` or `Field`, is a
     ``ValueError`` before the first step.
+
+    On a `GraphState` it is the simple update, and needs a ``dt``. A gate costs O(n^2 r^(z + 1)) on
+    nodes with z neighbours.
 
     Parameters
     ----------
@@ -41,7 +48,13 @@ class TEBD(FixedStep):
 
     def schedule(self, state: TreeTensor) -> list[Rewrite]:
         """Return the rewrites of one step on the tree of `state`."""
-        return schedules.trotter(tree_of(state), self.order)
+        is_graph = isinstance(state, GraphState)
+        layers = data_of(state).tree.layers if is_graph else schedules.layers(tree_of(state))  # type: ignore[attr-defined]
+        return schedules.trotter(layers, self.order)
+
+    def _on_graph(self, flow: Any, span: Span, dt: float) -> Stepper:
+        limits = Limits(self.local_tol, self.rank, self.cutoff)
+        return GraphSteps(self.schedule(flow.like.tensor()), limits, flow, span, dt)
 
     def _planned(self, flow: Flow) -> dict[str, Planned]:
         propagators_of(flow)

@@ -1,17 +1,19 @@
-"""Chains of spins and of electrons, with open ends."""
+"""Spins and electrons on a chain with open ends, or on any graph."""
 
 import itertools
 from typing import Any
 
+import networkx as nx
 import numpy as np
 
+from tnflow.graphs.operator import GraphOperator
 from tnflow.models.sites import electron, spin
 from tnflow.runtime.checks import as_array, as_count
 from tnflow.tensors.build.terms import Term
 from tnflow.tensors.operator import MPO
 
 
-def heisenberg(sites: int, *, j: Any = 1.0, delta: Any = 1.0, field: Any = 0.0) -> MPO:
+def heisenberg(sites: int | nx.Graph, *, j: Any = 1.0, delta: Any = 1.0, field: Any = 0.0) -> Any:
     """Return the Heisenberg (XXZ) chain with open ends, in spin operators S = sigma / 2.
 
     ``H = j sum_k (Sx_k Sx_k+1 + Sy_k Sy_k+1 + delta Sz_k Sz_k+1) - field sum_k Sz_k``
@@ -20,28 +22,29 @@ def heisenberg(sites: int, *, j: Any = 1.0, delta: Any = 1.0, field: Any = 0.0) 
 
     Parameters
     ----------
-    sites : int
-        The number of spins.
+    sites : int or networkx.Graph
+        The number of spins, for an `MPO`; or their graph, for a `GraphOperator` with a bond on each
+        edge, in the order of ``graph.edges``.
     j, delta : float or array_like
-        The coupling and its anisotropy: one number, or one for each of the ``sites - 1`` bonds.
+        The coupling and its anisotropy: one number, or one for each bond.
     field : float or array_like
         One number, or one for each site.
     """
-    sites, site = as_count(sites, "sites"), spin()
-    couplings = _spread(j, "j", sites - 1, "bond")
-    anisotropies = _spread(delta, "delta", sites - 1, "bond")
-    fields = _spread(field, "field", sites, "site")
-    terms: list[Term] = [(-strength, {k: site.sz}) for k, strength in enumerate(fields)]
-    for k, (coupling, anisotropy) in enumerate(zip(couplings, anisotropies)):
+    (nodes, bonds), site = _graph_of(sites), spin()
+    couplings = _spread(j, "j", len(bonds), "bond")
+    anisotropies = _spread(delta, "delta", len(bonds), "bond")
+    fields = _spread(field, "field", len(nodes), "site")
+    terms: list[Term] = [(-strength, {k: site.sz}) for k, strength in zip(nodes, fields)]
+    for (k, m), coupling, anisotropy in zip(bonds, couplings, anisotropies):
         terms += [
-            (coupling / 2, {k: site.sp, k + 1: site.sm}),
-            (coupling / 2, {k: site.sm, k + 1: site.sp}),
-            (coupling * anisotropy, {k: site.sz, k + 1: site.sz}),
+            (coupling / 2, {k: site.sp, m: site.sm}),
+            (coupling / 2, {k: site.sm, m: site.sp}),
+            (coupling * anisotropy, {k: site.sz, m: site.sz}),
         ]
-    return MPO.from_terms(terms, [2] * sites)
+    return _operator(sites, terms, 2)
 
 
-def ising(sites: int, *, j: Any = 1.0, g: Any = 1.0) -> MPO:
+def ising(sites: int | nx.Graph, *, j: Any = 1.0, g: Any = 1.0) -> Any:
     """Return the transverse-field Ising chain with open ends, in Pauli matrices.
 
     ``H = -j sum_k Z_k Z_k+1 - g sum_k X_k``
@@ -51,21 +54,22 @@ def ising(sites: int, *, j: Any = 1.0, g: Any = 1.0) -> MPO:
 
     Parameters
     ----------
-    sites : int
-        The number of spins.
+    sites : int or networkx.Graph
+        The number of spins, for an `MPO`; or their graph, for a `GraphOperator` with a bond on each
+        edge, in the order of ``graph.edges``.
     j : float or array_like
-        The coupling: one number, or one for each of the ``sites - 1`` bonds.
+        The coupling: one number, or one for each bond.
     g : float or array_like
         The transverse field: one number, or one for each site.
     """
-    sites, x, z = as_count(sites, "sites"), 2 * spin().sx, 2 * spin().sz
-    couplings, fields = _spread(j, "j", sites - 1, "bond"), _spread(g, "g", sites, "site")
-    terms: list[Term] = [(-strength, {k: x}) for k, strength in enumerate(fields)]
-    terms += [(-coupling, {k: z, k + 1: z}) for k, coupling in enumerate(couplings)]
-    return MPO.from_terms(terms, [2] * sites)
+    (nodes, bonds), x, z = _graph_of(sites), 2 * spin().sx, 2 * spin().sz
+    couplings, fields = _spread(j, "j", len(bonds), "bond"), _spread(g, "g", len(nodes), "site")
+    terms: list[Term] = [(-strength, {k: x}) for k, strength in zip(nodes, fields)]
+    terms += [(-coupling, {k: z, m: z}) for (k, m), coupling in zip(bonds, couplings)]
+    return _operator(sites, terms, 2)
 
 
-def hubbard(sites: int, *, t: Any = 1.0, u: Any = 0.0) -> MPO:
+def hubbard(sites: int | nx.Graph, *, t: Any = 1.0, u: Any = 0.0) -> Any:
     """Return the Hubbard chain with open ends, on the sites of `electron`.
 
     ``H = -t sum_k,s (cdag_k,s c_k+1,s + h.c.) + u sum_k n_k,up n_k,down``
@@ -74,19 +78,30 @@ def hubbard(sites: int, *, t: Any = 1.0, u: Any = 0.0) -> MPO:
 
     Parameters
     ----------
-    sites : int
-        The number of orbitals.
+    sites : int or networkx.Graph
+        The number of orbitals, or their graph as for `ising`.
     t : complex or array_like
-        The hopping: one number, or one for each of the ``sites - 1`` bonds.
+        The hopping: one number, or one for each bond.
     u : float or array_like
         The repulsion: one number, or one for each site.
     """
-    sites, site = as_count(sites, "sites"), electron()
-    hoppings, repulsions = _spread(t, "t", sites - 1, "bond"), _spread(u, "u", sites, "site")
-    terms: list[Term] = [(strength, {k: site.n_double}) for k, strength in enumerate(repulsions)]
-    for (k, hopping), c in itertools.product(enumerate(hoppings), (site.c_up, site.c_down)):
-        terms += [(-hopping, {k: c.T, k + 1: c}), (-hopping.conjugate(), {k + 1: c.T, k: c})]
-    return MPO.from_terms(terms, [site.size] * sites, parity=[site.parity] * sites)
+    (nodes, bonds), site = _graph_of(sites), electron()
+    hoppings, repulsions = _spread(t, "t", len(bonds), "bond"), _spread(u, "u", len(nodes), "site")
+    terms: list[Term] = [(strength, {k: site.n_double}) for k, strength in zip(nodes, repulsions)]
+    for ((k, m), hopping), c in itertools.product(zip(bonds, hoppings), (site.c_up, site.c_down)):
+        terms += [(-hopping, {k: c.T, m: c}), (-hopping.conjugate(), {m: c.T, k: c})]
+    return _operator(sites, terms, site.size, [site.parity] * len(nodes))
+
+
+def _graph_of(sites: int | nx.Graph) -> tuple[list[Any], list[Any]]:
+    graph = sites if isinstance(sites, nx.Graph) else nx.path_graph(as_count(sites, "sites"))
+    return [*graph], [*graph.edges()]
+
+
+def _operator(sites: int | nx.Graph, terms: list[Term], size: int, parity: Any = None) -> Any:
+    if isinstance(sites, nx.Graph):
+        return GraphOperator.from_terms(sites, terms, dict.fromkeys(sites, size), parity=parity)
+    return MPO.from_terms(terms, [size] * sites, parity=parity)
 
 
 def _spread(value: Any, name: str, count: int, place: str) -> np.ndarray:

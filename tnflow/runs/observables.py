@@ -62,8 +62,7 @@ class Observables:
     def __init__(
         self, observe: Mapping[Hashable, Any] | None, problem: InitialValueProblem
     ) -> None:
-        y0, self._expect = problem.like, problem.expectation
-        self._has_charges = y0.charges is not None
+        self._expect, self._has_charges = problem.expectation, problem.like.charges is not None
         if not isinstance(observe, Mapping | None):
             raise TypeError(
                 "observe must be a dictionary {name: operator, matrix, {site: matrix} or function}"
@@ -73,15 +72,8 @@ class Observables:
         # Matrices are checked and converted once, not at every time.
         self._products: dict[Hashable, Products] = {}
         self._on_sites: dict[Hashable, list[Any]] = {}
-        is_quantum = self._expect is Measurable.expect
         for name, given in (observe or {}).items():
-            what = f"observe[{name!r}]"
-            check = _checked_state if problem.observes_states else _checked
-            self.items[name] = item = check(given, what, y0, self._expect)
-            if type(item) is dict and is_quantum:
-                self._products[name] = Products(as_products(y0.tree, item, what))
-            elif _is_matrix(item):
-                self._on_sites[name] = _on_each_site(y0.tree, item, what, is_quantum)
+            self._add(name, given, f"observe[{name!r}]", problem)
 
     def measure(self, t: float, state: Any, log_factor: float = 0.0) -> list[Any]:
         """Return one value for each name."""
@@ -112,6 +104,15 @@ class Observables:
         """Turn the results of `measure` into one list for each name."""
         return {name: [row[at] for row in rows] for at, name in enumerate(self.items)}
 
+    def _add(self, name: Hashable, given: Any, what: str, problem: InitialValueProblem) -> None:
+        y0, is_quantum = problem.like, self._expect is Measurable.expect
+        check = _checked_state if problem.observes_states else _checked
+        self.items[name] = item = check(given, what, y0, self._expect)
+        if type(item) is dict and is_quantum:
+            self._products[name] = Products(as_products(y0.tree, item, what))
+        elif is_matrix(item):
+            self._on_sites[name] = _on_each_site(y0.tree, item, what, is_quantum)
+
     def _mean(self, state: Any, item: Any) -> Any:
         assert self._expect
         return item.mean(data_of(state)) if type(item) is Products else self._expect(state, item)
@@ -133,7 +134,7 @@ def _checked(item: Any, what: str, y0: TreeData, expect: Expectation | None) -> 
         item = from_matrix(y0.tree, item, what)
     if callable(item) and not is_foreign_matrix(item):
         return item
-    if not isinstance(item, TreeOperator | Mapping) and not _is_matrix(item):
+    if not isinstance(item, TreeOperator | Mapping) and not is_matrix(item):
         raise TypeError(
             f"{what} must be an operator, a matrix, {{site: matrix}} or a function(t, state), "
             f"not {type(item).__name__}"
@@ -163,7 +164,8 @@ def _checked_state(item: Any, what: str, y0: TreeData, expect: Expectation | Non
     return item.copy()
 
 
-def _is_matrix(item: Any) -> bool:
+def is_matrix(item: Any) -> bool:
+    """Tell whether an entry of ``observe`` is one matrix for all sites."""
     is_array = isinstance(item, np.ndarray) or type(item) in (list, tuple)
     return is_array or scipy.sparse.issparse(item) or is_foreign_matrix(item)
 

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 
 from tnflow.arrays.layouts import Layout
 from tnflow.equations.flows import Flow, Kind
+from tnflow.equations.graph_flow import GraphFlow
 from tnflow.equations.kinds import Equation, InitialValueProblem
 from tnflow.integrators.adaptive.method import Adaptive
 from tnflow.integrators.method import Method, as_method, ranks_of, steps_of
+from tnflow.integrators.tebd import TEBD
 from tnflow.kernels.compiler import Sized
 from tnflow.kernels.routine import PRODUCTS, Role
 from tnflow.local.krylov import basis_length
@@ -120,6 +122,24 @@ class RunPlan:
                 )
 
 
+class GraphPlan(RunPlan):
+    """The cost of the gates on a graph. That of measuring depends on the state."""
+
+    def __init__(self, flow: GraphFlow, method: Method) -> None:
+        lattice, rank = flow.tree, method.rank or flow.like.max_rank
+        self._title, self._rank = repr(method), rank
+        cores = [n * rank ** len(others) for n, others in zip(lattice.sizes, lattice.neighbours)]
+        schedule = (method if isinstance(method, TEBD) else TEBD()).schedule(flow.like.tensor())
+        edges = (edge for layer in schedule for edge in lattice.layer(layer.edges))  # type: ignore[union-attr]
+        # A factorisation and a product, on each side of each gate.
+        self.flops = 16 * sum(cores[k] * lattice.sizes[k] * rank for edge in edges for k in edge)
+        self.peak_bytes = 16 * (_GATE * sum(cores) + _FACTORISATION * max(cores))
+        self._flops = {"step": self.flops}
+
+    def __str__(self) -> str:
+        return f"{self._title}: {self._summary()}\nnot counted: kicks, circuits and measuring"
+
+
 def _fill(y0: TreeData, rank: int) -> float:
     """Return the fraction of entries that charges allow at this rank; of flops it is the square."""
     if y0.charges is None:
@@ -153,12 +173,18 @@ def plan(equation: Equation, y0: TreeTensor, *, method: Method | None = None) ->
         order of contraction at the costliest node.
     """
     flow = InitialValueProblem(equation, y0).new_flow()
+    if isinstance(flow, GraphFlow):
+        return GraphPlan(flow, as_method(method or TEBD()))
     method = Adaptive() if method is None else as_method(method)
     return RunPlan(flow, method, at_limit=True)
 
 
 def require_room(flow: Flow, method: Method, at_limit: bool = False) -> None:
     """Refuse a run that cannot fit in memory at the ranks with which it starts, or `at_limit`."""
+    if isinstance(flow, GraphFlow):
+        if at_limit and GraphPlan(flow, method).peak_bytes > max(ALWAYS_FITS, memory_size()):
+            raise ValueError(f"the memory is too small for rank {method.rank}")
+        return
     like, ranks = flow.like, ranks_of(method, flow, at_limit)
     tree, sizes = like.tree, [size**like.legs for size in like.tree.sizes]
     cores = [

@@ -27,7 +27,8 @@ class Solution:
     observed_error : dict or None
         Like `observed`, with the error bar of each value. Only `Converged` has them.
     log_norm : float
-        The logarithm of the norm at the last time, before any normalisation.
+        The logarithm of the norm at the last time, before any normalisation. With loops, it is the
+        estimate of the messages.
     error_estimate : float or None
         The estimated relative error of `state`. Only `Adaptive` has one.
     stats : dict

@@ -8,6 +8,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from tnflow.arrays.cores import contiguous, move_axis
+from tnflow.graphs.data import GraphData
+from tnflow.graphs.gauge import Gauged
+from tnflow.graphs.state import GraphState
 from tnflow.integrators.bug import BUG
 from tnflow.integrators.method import FixedStep
 from tnflow.integrators.position import Position
@@ -81,7 +84,7 @@ class Snapshot(Standing):
     def from_fields(cls, fields: dict[str, Any]) -> Self:
         """Undo `fields`, and check the result."""
         like, companion = fields["state"][0], fields["twin"]
-        _require(isinstance(like, TreeTensor), "state", "a state or an operator")
+        _require(isinstance(like, TreeTensor | GraphState), "state", "a state or an operator")
         like = data_of(like)
         _require(_is_times(fields["t"]), "t", "an array of times")
         for name in ("time", "log_factor"):
@@ -121,6 +124,8 @@ class Snapshot(Standing):
         """Wrap the cores as they are: a new gauge would lose the directions of weight zero."""
         if state is None:
             return None
+        if isinstance(state, Gauged):
+            return self.like.from_canonical(state), 0, None
         centre = self.like.tree.names[state.centre]
         return self.marked(self.like.with_cores(state.cores)), int(state.exponent), centre
 
@@ -129,7 +134,7 @@ def check_solution(solution: Solution) -> None:
     """Refuse a solution whose parts do not fit together."""
     t, observed, stats = solution.t, solution.observed, solution.stats
     _require(_is_times(t), "t", "an array of times")
-    _require(isinstance(solution.state, TreeTensor), "state", "a state or an operator")
+    _require(isinstance(solution.state, TreeTensor | GraphState), "state", "a state or an operator")
     _require(
         isinstance(observed, dict)
         and all(isinstance(c, np.ndarray) and c.shape[:1] == t.shape for c in observed.values()),
@@ -195,6 +200,9 @@ def numbers_in(value: Any) -> np.ndarray:
 
 def _canonical(stored: Any, like: TreeData) -> Canonical:
     tensor, exponent, centre = stored
+    if isinstance(like, GraphData):
+        like.tree.require_same(data_of(tensor).tree, "the states")
+        return data_of(tensor).gauged
     require_same(like.tensor(), tensor, "each state", "the states")
     _require(tensor.charges == like.charges, "the charges of each state", "the same")
     _require(type(exponent) is int, "an exponent", "an integer")

@@ -10,6 +10,7 @@ from tnflow.expressions.sparse import Sparse
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.runs.solution import Solution
+from tnflow.storage import graphs
 from tnflow.storage.archive import DTYPES, ArrayReader
 from tnflow.storage.charged import read_charged
 from tnflow.storage.contents import METHODS, SOLUTION_FIELDS, check_solution, read_method
@@ -73,6 +74,8 @@ def decode(record: Any, arrays: ArrayReader) -> Any:
             return _sparse_operator(
                 (_CHAINS | _TREES)[kind], record["nodes"], record["sites"], arrays
             )
+        case {"type": "GraphState" | "GraphOperator" as kind, "fields": fields}:
+            return graphs.from_fields(kind, **part(fields))
         case {"type": "Charged"}:
             return read_charged(record, part)
         case {"type": "Method", "kind": str(kind), "options": options} if kind in METHODS:

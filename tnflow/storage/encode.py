@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from tnflow.expressions.sparse import Sparse
+from tnflow.graphs.operator import GraphOperator
+from tnflow.graphs.state import GraphState
 from tnflow.integrators.method import FixedStep
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
 from tnflow.runs.solution import Solution
+from tnflow.storage import graphs
 from tnflow.storage.archive import DTYPES, ArrayWriter
 from tnflow.storage.charged import write_charged
 from tnflow.storage.contents import METHODS, SOLUTION_FIELDS, check_solution
@@ -58,6 +61,9 @@ def encode(value: Any, arrays: ArrayWriter, where: str, depth: int = 0) -> Any:
             if is_ours
             else repr(value)
         )
+    if isinstance(value, GraphState | GraphOperator):
+        name = "GraphState" if isinstance(value, GraphState) else "GraphOperator"
+        return {"type": name, "fields": part(graphs.fields_of(value))}
     if isinstance(value, TreeTensor) and (known := known_of(data_of(value))):
         return _tensor(value, arrays, where) | {"known": part(known)}
     if isinstance(value, Tensor | Network | Sparse):

@@ -72,9 +72,9 @@ def basis_update(tree: Tree, order: int | None) -> list[Rewrite]:
     return [Repeat(updates, order), Evolve(tree.names[middle], +1)]
 
 
-def trotter(tree: Tree, order: int) -> list[Rewrite]:
+def trotter(layers: list[list[tuple]], order: int) -> list[Rewrite]:
     """Return a step of TEBD: passes through the layers, with each turn fused into one layer."""
-    layers, clock, steps = _layers(tree), 0.0, list[Gates]()
+    clock, steps = 0.0, list[Gates]()
     passes = {1: [1.0], 2: [0.5, 0.5], 4: _PASSES + _PASSES[::-1]}[order]
     for fraction, direction in zip(passes, itertools.cycle((1, -1))):
         for number, edges in enumerate(layers[::direction]):
@@ -84,7 +84,7 @@ def trotter(tree: Tree, order: int) -> list[Rewrite]:
     return [*steps]
 
 
-def _layers(tree: Tree) -> list[list[tuple]]:
+def layers(tree: Tree) -> list[list[tuple]]:
     """Return the named edges in the fewest groups within which no two share a node."""
     layers: list[list[tuple]] = [[] for _ in range(max(map(len, tree.neighbours)))]
     above = {0: -1}

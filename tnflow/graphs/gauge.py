@@ -1,0 +1,122 @@
+"""The form in which a state on a graph is kept: cores, and weights for the rest of the network.
+
+What lies behind a bond is approximated by a *message* of belief propagation, which is exact without
+loops. In the gauge used here both messages on an edge are the same diagonal matrix, its weights.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Collection
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from tnflow.arrays.factor import svd
+from tnflow.arrays.scaling import ROUNDING, norm
+from tnflow.graphs.lattice import Lattice, edge_of
+from tnflow.tensors.tree import Edge
+
+# The sweeps, forth and back, after which the messages are taken never to settle.
+_MOST_SWEEPS = 200
+
+
+class Gauged(NamedTuple):
+    """The network of `cores` times ``exp(log_scale)``. The `weights` of each edge have the norm 1.
+
+    The cores are scaled so that the messages take their network to have the norm 1.
+    """
+
+    cores: list[np.ndarray]
+    weights: dict[Edge, np.ndarray]
+    log_scale: float = 0.0
+
+    @property
+    def max_rank(self) -> int:
+        """The largest bond."""
+        return max(map(len, self.weights.values()), default=1)
+
+    @property
+    def is_representable(self) -> bool:
+        """Always true, since the scale can be spread over the cores."""
+        return True
+
+    def log_norm(self) -> float:
+        """Return the logarithm of the norm, as the messages estimate it."""
+        return self.log_scale
+
+    def divided(self, other: "Gauged") -> "Gauged":
+        """Return the state over the norm of `other`."""
+        return self._replace(log_scale=self.log_scale - other.log_scale)
+
+
+def on_axis(matrix: np.ndarray, core: np.ndarray, axis: int) -> np.ndarray:
+    """Return `core` with `matrix` multiplied onto one axis."""
+    before, after = core.shape[:axis], core.shape[axis + 1 :]
+    if not after:
+        return (core.reshape(-1, core.shape[axis]) @ matrix.T).reshape(*before, -1)
+    return (matrix @ core.reshape(math.prod(before), core.shape[axis], -1)).reshape(*before, -1, *after)
+
+
+def weighted(lattice: Lattice, y: Gauged, node: int, but: Collection[int] = ()) -> np.ndarray:
+    """Return a core with the roots of the weights on all bonds `but` those to some neighbours."""
+    roots = [
+        np.ones(1) if other in but else np.sqrt(y.weights[edge_of(node, other)])
+        for other in lattice.neighbours[node]
+    ]
+    return y.cores[node] * functools.reduce(np.multiply.outer, roots, 1.0)
+
+
+def settled(lattice: Lattice, y: Gauged, tol: float) -> tuple[Gauged, bool]:
+    """Return the same state with weights that are a fixed point to `tol`, and whether they are."""
+    messages = {(a, b): np.diag(w) for edge, w in y.weights.items() for a, b in (edge, edge[::-1])}
+    order = {node: k for k, node in enumerate(nx.bfs_tree(lattice.numbered, 0))}
+    outwards = sorted((e for e in messages if order[e[0]] < order[e[1]]), key=lambda e: order[e[0]])
+    change = math.inf
+    for sweep in range(_MOST_SWEEPS):
+        change = 0.0
+        for a, b in itertools.chain((edge[::-1] for edge in outwards[::-1]), outwards):
+            ket = core = y.cores[a]
+            for axis, other in enumerate(lattice.neighbours[a], 1):
+                ket = ket if other == b else on_axis(messages[other, a], ket, axis)
+            others = [axis for axis in range(core.ndim) if axis != lattice.axis(a, b)]
+            new = np.tensordot(core.conj(), ket, (others, others))
+            new = _unit(new + new.conj().T)[0]  # a stray phase would grow round the loops
+            change, messages[a, b] = max(change, norm(new - messages[a, b])), new
+        if change <= tol:
+            return normalised(lattice, _diagonal(lattice, y, messages) if sweep else y), True
+    return normalised(lattice, _diagonal(lattice, y, messages)), False
+
+
+def normalised(lattice: Lattice, y: Gauged) -> Gauged:
+    """Return the state with its scale out of the cores."""
+    lengths = [_unit(weighted(lattice, y, node))[1] for node in lattice.sites]
+    cores = [core / length for core, length in zip(y.cores, lengths)]
+    return Gauged(cores, y.weights, y.log_scale + math.fsum(map(math.log, lengths)))
+
+
+def _diagonal(lattice: Lattice, y: Gauged, messages: dict[Edge, np.ndarray]) -> Gauged:
+    """Change the basis of each bond, and drop the directions that its messages do not have."""
+    cores, weights = list(y.cores), {}
+    for a, b in lattice.edges:
+        first, second = (_root(messages[edge]) for edge in ((a, b), (b, a)))
+        u, values, vh = svd(first @ second.T)
+        kept = np.count_nonzero(values > ROUNDING * values[0])
+        u, values, vh = u[:, :kept], values[:kept], vh[:kept]
+        roots = np.sqrt(values)[:, None]
+        cores[a] = on_axis(vh.conj() @ second / roots, cores[a], lattice.axis(a, b))
+        cores[b] = on_axis(u.conj().T @ first / roots, cores[b], lattice.axis(b, a))
+        weights[a, b] = _unit(values)[0]
+    return Gauged(cores, weights, y.log_scale)
+
+
+def _root(message: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(message)
+    return np.sqrt(values.clip(0))[:, None] * vectors.conj().T
+
+
+def _unit(array: np.ndarray) -> tuple[np.ndarray, float]:
+    if not (length := norm(array)):
+        raise ValueError("the state is zero, which a GraphState cannot be")
+    return array / length, length

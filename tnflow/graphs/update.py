@@ -1,0 +1,134 @@
+"""The simple update: gates on a graph, with the weights of the other bonds as the environment."""
+
+import math
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from tnflow.arrays.scaling import LOG_2, norm
+from tnflow.graphs.gauge import Gauged, on_axis, settled
+from tnflow.graphs.lattice import Lattice, edge_of
+from tnflow.network.gates import apply_gate
+from tnflow.runtime.parallel import Call, results_of
+from tnflow.tensors.arithmetic.circuits import read_gates
+from tnflow.tensors.canonical.gates import Gate
+
+# Weights are inverted, so those at the rounding level are always cut.
+_LEAST_CUTOFF = 1e-13
+# In a run the weights only decide what is cut, so they need not be more accurate.
+ROUGH = 1e-3
+_UNITARY = 1e-9
+NO_FERMIONS = (
+    "a GraphState cannot hold fermions; lay the problem on a chain or a tree, with h.on(tree) and "
+    "y.on(tree)"
+)
+
+
+def read(lattice: Lattice, gates: Any) -> list[Gate]:
+    """Return a user's list of pairs (matrix, sites), checked."""
+    found, unitary = [], dict[bytes, bool]()
+    for (name, nodes, parts, exponent), *others in read_gates(lattice.chain, gates, None):
+        if others or len(nodes) > 2 or not {*nodes[1:]} <= {*lattice.neighbours[nodes[0]]}:
+            raise ValueError(f"on a graph, {name} must be one matrix on a site or on an edge")
+        (matrix, string), *more = parts
+        if string or more:
+            raise ValueError(NO_FERMIONS)
+        if (key := matrix.tobytes()) not in unitary:
+            square = matrix.conj().T @ matrix
+            unitary[key] = norm(square - square[0, 0] * np.eye(len(square))) < _UNITARY
+        if unitary[key] and (length := norm(matrix[0])):  # so that the cores keep their scale
+            matrix, exponent = matrix / length, exponent + math.log2(length)  # type: ignore[assignment]
+        shape = [lattice.sizes[node] for node in nodes] * 2
+        found.append(Gate(tuple(nodes), matrix.reshape(shape), exponent, unitary[key]))
+    return found
+
+
+def updated(
+    lattice: Lattice,
+    y: Gauged,
+    gates: Iterable[Gate],
+    rank: int | None,
+    cutoff: float,
+    executor: Executor | None = None,
+) -> tuple[Gauged, float]:
+    """Return the state after some gates, and the relative error that the weights show."""
+    cores, weights, log_scale = list(y.cores), dict(y.weights), y.log_scale
+    errors, is_unitary = [], True
+
+    def side(node: int, other: int) -> tuple:
+        around = [weights[edge_of(node, k)] for k in lattice.neighbours[node] if k != other]
+        return cores[node], lattice.axis(node, other), around
+
+    for layer in _layers(gates):
+        pairs, calls = [], []
+        for gate in layer:
+            log_scale, is_unitary = log_scale + LOG_2 * gate.exponent, is_unitary and gate.is_unitary
+            if len(gate.nodes) == 1:
+                cores[gate.nodes[0]] = on_axis(gate.matrix, cores[gate.nodes[0]], 0)
+                continue
+            a, b = gate.nodes
+            arguments = gate.matrix, side(a, b), side(b, a), rank, max(cutoff, _LEAST_CUTOFF)
+            work = (cores[a].size + cores[b].size) * len(cores[a]) * len(weights[edge_of(a, b)])
+            pairs.append((a, b))
+            calls.append(Call(_on_edge, arguments, work))
+        for (a, b), (*pair, values, error) in zip(pairs, results_of(calls, executor)):
+            (cores[a], cores[b]), weights[edge_of(a, b)] = pair, values / norm(values)
+            log_scale += math.log(norm(values))
+            errors.append(error)
+    y = Gauged(cores, weights, log_scale)
+    return y if is_unitary else settled(lattice, y, ROUGH)[0], math.hypot(*errors)
+
+
+def _layers(gates: Iterable[Gate]) -> Iterator[list[Gate]]:
+    """Yield the gates in layers without a common node, each as early as it can act."""
+    layers: list[list[Gate]] = []
+    reached: dict[int, int] = {}
+    for gate in gates:
+        depth = max(reached.get(node, 0) for node in gate.nodes)
+        layers += [[]] * (depth == len(layers))
+        layers[depth].append(gate)
+        reached |= dict.fromkeys(gate.nodes, depth + 1)
+    return iter(layers)
+
+
+def _on_edge(
+    gate: np.ndarray, first: tuple, second: tuple, rank: int | None, cutoff: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Return the two new cores, the singular values and the error.
+
+    The gate acts on the triangular factors of the weighted cores. Each new core is the old pair,
+    projected onto the other side's new basis, so that the weights need not be divided out again.
+    """
+    (core_a, factor_a), (core_b, factor_b) = _reduced(*first), _reduced(*second)
+    left, rest, values, error = apply_gate(gate, factor_a, factor_b, (1, 1), rank, cutoff, {})
+    if not values.any():
+        raise ValueError("a gate has made the state zero, which a GraphState cannot be")
+    # The rows of `rest` are the less orthogonal the smaller they are.
+    basis, triangle = np.linalg.qr(rest.transpose(0, 2, 1).reshape(-1, len(values)))
+    phases = triangle.diagonal() / abs(triangle.diagonal())
+    right = (basis * phases).reshape(len(rest), -1, len(values))
+    scales = 1 / np.sqrt(values * norm(values))
+    sides = (
+        (core_a, first[1], gate, factor_b, right),
+        (core_b, second[1], gate.transpose(1, 0, 3, 2), factor_a, left.transpose(0, 2, 1)),
+    )
+    cores = []
+    for core, axis, matrix, factor, other in sides:
+        overlap = factor[None] @ (other.conj() * scales)[:, None]  # (out, in, bond, new bond)
+        small = np.tensordot(matrix, overlap, ((1, 3), (0, 1))).transpose(1, 2, 0, 3)
+        new = core.reshape(-1, math.prod(core.shape[-2:])) @ small.reshape(-1, small[0, 0].size)
+        cores.append(np.moveaxis(new.reshape(*core.shape[:-1], -1), (-2, -1), (0, axis)))
+    return cores[0], cores[1], values, error
+
+
+def _reduced(core: np.ndarray, axis: int, around: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return a core with its site and bond last, and its factor with the axes (site, bond, rest)."""
+    core = np.ascontiguousarray(core.transpose(*range(1, axis), *range(axis + 1, core.ndim), 0, axis))
+    weights = np.ones(1)
+    for more in around:
+        weights = (weights[:, None] * more).ravel()
+    rows = np.sqrt(weights)[:, None] * core.reshape(len(weights), -1)
+    rows = np.linalg.qr(rows, "r") if rows.shape[0] > rows.shape[1] else rows
+    return core, rows.T.reshape(*core.shape[-2:], -1)
