@@ -14,6 +14,7 @@ nav:
   - Thermal states and spectra: spectra.md
   - Charges and fermions: charges.md
   - Baths and leads: baths.md
+  - Lattices with loops: graphs.md
   - Solvers: solvers.md
   - Functions as data: functions.md
   - Custom networks and integrators: networks.md

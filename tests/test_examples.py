@@ -28,6 +28,7 @@ BOUNDS = {
     "custom_network": [1e-13, 1e-13],
     "disorder_average": [1e-8],
     "driven_chain": [1e-4, 1e-4, 1e-4],
+    "eagle": [1e-3, 1e-6],
     "error_bands": [1e-3, 1e-3],
     "fmo": [5e-2, 5e-2],
     "fokker_planck": [2e-3, 2e-3],
@@ -47,6 +48,7 @@ BOUNDS = {
     "spin_boson": [1e-2],
     "spin_echo": [2e-3],
     "spin_quench": [1e-7, 1e-4, 1e-4],
+    "square_quench": [1e-2, 1e-2, 1e-2],
     "structure_factor": [1e-3, 1e-6],
     "wave_packet": [1e-6, 1e-6],
 }

@@ -5,6 +5,7 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import networkx as nx
 import numpy as np
@@ -64,7 +65,9 @@ def race():
     import quimb.tensor
 
     def theirs(graph, layer, rank):
-        state = quimb.tensor.CircuitPEPSSimpleUpdate(edges=[*graph.edges], max_bond=rank, renorm=True)
+        state = quimb.tensor.CircuitPEPSSimpleUpdate(
+            edges=[*graph.edges], max_bond=rank, renorm=True
+        )
         for gate, sites in layer * 5:
             state.apply_gate_raw(gate, sites)
 
@@ -116,20 +119,59 @@ def coverage():
         worst = errors[bars <= tol].max() / tol
         rows.append((bars.max() <= tol, errors.max() <= bars.max(), worst, seconds))
         if args.verbose or worst > 1:
-            print(seed, f"error {errors.max():.1e}, bar {bars.max():.1e}, claimed {worst:.2f} tol, {seconds:.1f} s", flush=True)
+            print(
+                seed,
+                f"error {errors.max():.1e}, bar {bars.max():.1e}, {worst:.2f} tol",
+                flush=True,
+            )
     reached, covered, worst, seconds = np.transpose(rows)
     print(
-        f"{len(rows)} problems: {reached.sum():.0f} reach tol, {covered.sum():.0f} are covered, the "
-        f"worst value given as within tol is off by {worst.max():.2f} tol; {seconds.sum():.0f} s"
+        f"{len(rows)} problems: {reached.sum():.0f} reach tol, {covered.sum():.0f} are covered, "
+        f"worst value within tol is off by {worst.max():.2f} tol; {seconds.sum():.0f} s"
+    )
+
+
+def clusters():
+    """The same patches at rank 3, measured as a large lattice is, against the dense state."""
+    errors = []
+    for seed in range(args.first, args.first + args.count):
+        graph, terms, vectors, times = drawn(seed)
+        h, random = (
+            tn.GraphOperator.from_terms(graph, terms, dict.fromkeys(graph, 2)),
+            np.random.default_rng(seed),
+        )
+        y0, options = tn.GraphState.product(graph, vectors), {"dt": 0.1, "method": tn.TEBD(3)}
+        y = tn.evolve(tn.Schrodinger(h), y0, times[[0, random.integers(1, 4)]], **options).state
+        (a, b), far = random.choice([*graph.edges]).tolist(), int(random.integers(len(graph)))
+        twin, products = tn.GraphState(y), [{a: Z}, {b: X}, {a: Y, b: Y}, {a: Z, far: Z}]
+        for product, tol in zip(products, random.choice([1e-2, 1e-3], 4)):
+            with mock.patch.object(means, "_DENSE", 0):
+                try:
+                    value = twin.expect(product, tol=tol)
+                except tn.ConvergenceError:
+                    value = np.nan
+            errors.append(abs(value - y.expect(product)) / tol)
+            if errors[-1] > 1:
+                print(f"{seed}: {[*product]}, tol {tol:g}, off by {errors[-1]:.2f} tol", flush=True)
+    print(
+        f"{len(errors)} means: {np.isnan(errors).sum()} refused, worst {np.nanmax(errors):.2f} tol"
     )
 
 
 def square():
     """The middle spin of 10 x 10 in a critical field."""
-    graph, times = nx.grid_2d_graph(10, 10), np.linspace(0, 0.6, 7)
+    graph, times = nx.grid_2d_graph(10, 10), np.linspace(0, 1, 6)
     equation, options = tn.Schrodinger(tn.models.ising(graph, g=3)), {"observe": {0: {(5, 5): Z}}}
-    run, seconds = timed(tn.evolve, equation, up(graph), times, method=tn.Converged(1e-2), **options)
-    print(*(f"t = {t:.1f}: {z:.3f} +- {bar:.0e}" for t, z, bar in zip(times, run.observed[0], run.observed_error[0])), sep="\n")
+    run, seconds = timed(
+        tn.evolve, equation, up(graph), times, method=tn.Converged(1e-2), **options
+    )
+    print(
+        *(
+            f"t = {t:.1f}: {z:.3f} +- {bar:.0e}"
+            for t, z, bar in zip(times, run.observed[0], run.observed_error[0])
+        ),
+        sep="\n",
+    )
     print(f"rank {run.stats['max_rank']}, {len(run.stats['runs'])} runs, {seconds:.0f} s")
 
 
@@ -142,16 +184,16 @@ def scaling():
         print(f"{side**2} sites: {1e3 * seconds / side**2:.1f} ms for each", flush=True)
 
 
-CASES = {case.__name__: case for case in (circuit, race, coverage, square, scaling)}
+CASES = {case.__name__: case for case in (circuit, race, coverage, clusters, square, scaling)}
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("cases", nargs="+", choices=CASES)
-parser.add_argument("--angles", type=int, nargs="+", default=range(4), help="of circuit, from 0 to 3")
+parser.add_argument(
+    "--angles", type=int, nargs="+", default=range(4), help="of circuit, from 0 to 3"
+)
 parser.add_argument("--first", type=int, default=0, help="the first seed of coverage")
 parser.add_argument("--count", type=int, default=100, help="its number of problems")
-parser.add_argument("--clusters", action="store_true", help="measure as on a large lattice")
 parser.add_argument("--verbose", action="store_true")
 args = parser.parse_args()
-means._DENSE *= not args.clusters
 with threadpool_limits(1):
     for case in args.cases:
         CASES[case]()

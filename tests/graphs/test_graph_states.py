@@ -40,7 +40,10 @@ def dense_ising(graph, g=1.0):
 
 
 def kicked(graph, angle, count, strength=0.4):
-    turn, phase = scipy.linalg.expm(-1j * angle * X), scipy.linalg.expm(1j * strength * np.kron(Z, Z))
+    turn, phase = (
+        scipy.linalg.expm(-1j * angle * X),
+        scipy.linalg.expm(1j * strength * np.kron(Z, Z)),
+    )
     return [[*((turn, [k]) for k in graph), *((phase, [a, b]) for a, b in graph.edges)]] * count
 
 
@@ -67,7 +70,9 @@ def test_any_gates_give_the_dense_state(seed):
     assert np.allclose(y.contract([*graph]).data, psi, atol=1e-9 * abs(psi).max())
 
 
-@pytest.mark.parametrize("equation", [tn.Schrodinger, lambda h: tn.Linear(-h)], ids=["real", "cold"])
+@pytest.mark.parametrize(
+    "equation", [tn.Schrodinger, lambda h: tn.Linear(-h)], ids=["real", "cold"]
+)
 def test_on_a_tree_it_gives_the_numbers_of_a_tree_state(equation):
     tree = nx.balanced_tree(2, 2)
     h, y = tn.models.heisenberg(tree, delta=0.5), up(tree).apply([(X, [1]), (X, [6])])
@@ -80,7 +85,9 @@ def test_on_a_tree_it_gives_the_numbers_of_a_tree_state(equation):
     assert ours.log_norm == pytest.approx(theirs.log_norm, abs=1e-6)
 
 
-@pytest.mark.parametrize("graph", [RING, PATCH, nx.complete_graph(4)], ids=["ring", "patch", "full"])
+@pytest.mark.parametrize(
+    "graph", [RING, PATCH, nx.complete_graph(4)], ids=["ring", "patch", "full"]
+)
 def test_the_plain_call_meets_its_tolerance(graph):
     times, first = [0, 0.2, 0.4], [*graph][:2]
     observe = {"z": Z, "pair": lambda t, y: 3 * y.expect(dict.fromkeys(first, Y))}
@@ -102,11 +109,15 @@ def test_a_drive_keeps_the_order():
         tn.evolve(tn.Schrodinger([zz, (x, np.cos)]), up(RING), [0, 0.4], dt=dt, method=tn.TEBD(16))
         for dt in (0.2, 0.1, 0.05)
     ]
-    first, second = np.linalg.norm(np.diff([e.state.to_dense().ravel() for e in ends], axis=0), axis=1)
+    first, second = np.linalg.norm(
+        np.diff([e.state.to_dense().ravel() for e in ends], axis=0), axis=1
+    )
     assert 3.5 < first / second < 4.5
 
 
-@pytest.mark.parametrize(("graph", "tol"), [(nx.grid_2d_graph(3, 4), 1e-3), (nx.triangular_lattice_graph(2, 4), 3e-2)])
+@pytest.mark.parametrize(
+    ("graph", "tol"), [(nx.grid_2d_graph(3, 4), 1e-3), (nx.triangular_lattice_graph(2, 4), 3e-2)]
+)
 def test_clusters_meet_their_tolerance_where_messages_do_not(graph, tol, only_clusters):
     y, (a, b, *_, c) = up(graph).apply(sum(kicked(graph, 0.3, 2, 0.25), [])), graph
     products = [{k: m} for k in graph for m in (X, Z)] + [{a: Y, b: Z}, {a: Z, c: Z}]
@@ -120,17 +131,33 @@ def test_long_paths_are_replaced_by_factors(graph, only_clusters, monkeypatch):
     monkeypatch.setattr(regions, "_LONG", 3)
     y, (a, *_, b) = up(graph).apply(sum(kicked(graph, 0.5, 3, 0.7), [])), graph
     for product in {a: Z}, {a: Y, b: X}:
-        assert y.expect(product, tol=1e-6) == pytest.approx(mean(graph, y.to_dense(), product), abs=1e-6)
+        assert y.expect(product, tol=1e-6) == pytest.approx(
+            mean(graph, y.to_dense(), product), abs=1e-6
+        )
+
+
+def test_a_loop_at_the_end_of_a_long_way_is_seen(only_clusters):
+    graph, used = nx.grid_2d_graph(2, 6), nx.path_graph([(0, k) for k in range(6)])
+    nx.add_path(used, [(0, 5), (1, 5), (1, 4), (0, 4)])
+    cooling = [
+        (scipy.linalg.expm(np.kron(Z, Z) + 0.2 * np.kron(Z, np.eye(2))), e) for e in used.edges
+    ]
+    y = tn.GraphState.product(graph, dict.fromkeys(graph, (1, 1.3))).apply(cooling)
+    exact = mean(graph, y.to_dense(), {(0, 0): Z})
+    assert abs(y.expect({(0, 0): Z}, tol=math.inf) - exact) > 1e-3
+    assert y.expect({(0, 0): Z}) == pytest.approx(exact, abs=1e-6)
 
 
 def test_a_string_round_a_loop_has_its_mean(only_clusters):
     ring, cz = nx.cycle_graph(6), np.diag([1, 1, 1, -1])
-    y = tn.GraphState.product(ring, dict.fromkeys(ring, (1, 1))).apply([(cz, e) for e in ring.edges])
+    y = tn.GraphState.product(ring, dict.fromkeys(ring, (1, 1))).apply(
+        [(cz, e) for e in ring.edges]
+    )
     assert y.expect(dict.fromkeys([0, 2, 4], X)) == pytest.approx(1)  # a product of stabilisers
 
 
 def test_loops_out_of_reach_raise_or_end_the_bars(only_clusters, monkeypatch):
-    monkeypatch.setattr(means, "_HIGHEST_ORDER", 1)
+    monkeypatch.setattr(means, "_HIGHEST_ORDER", 2)
     graph = nx.grid_2d_graph(3, 3)
     circuit, observe = tn.Circuit(kicked(graph, 0.6, 3)), {"x": {(1, 1): X}}
     with pytest.warns(UserWarning, match="loops matter.* up to t = 1"):
@@ -163,7 +190,9 @@ def test_a_checkpoint_resumes(options, tmp_path):
             raise KeyboardInterrupt
         return y.expect({0: Z})
 
-    run = functools.partial(tn.evolve, equation, up(RING), [0, 0.2, 0.4], observe={0: observer}, **options)
+    run = functools.partial(
+        tn.evolve, equation, up(RING), [0, 0.2, 0.4], observe={0: observer}, **options
+    )
     stop = 1
     with pytest.raises(KeyboardInterrupt):
         run(checkpoint=path)
@@ -214,7 +243,10 @@ EMPTY = tn.GraphState.product(RING, dict.fromkeys(RING, (1, 0, 0, 0)))
         (lambda: RUN(tn.Schrodinger(H), tn.MPS.product([[1, 0]] * 5)), r"h\.on\(tree\)"),
         (lambda: RUN(tn.Schrodinger(tn.models.ising(5)), up(RING)), r"h\.on\(tree\)"),
         (lambda: RUN(tn.Schrodinger(FAR), up(RING)), "sites 0 and 2"),
-        (lambda: RUN(tn.Schrodinger(tn.models.hubbard(RING)), EMPTY, observe={0: np.eye(4)}), "fermions"),
+        (
+            lambda: RUN(tn.Schrodinger(tn.models.hubbard(RING)), EMPTY, observe={0: np.eye(4)}),
+            "fermions",
+        ),
         (lambda: tn.Lindblad(H, []), r"h\.on\(tree\)"),
         (lambda: tn.ground_state(H), r"h\.on\(tree\)"),
         (lambda: up(RING).apply([(np.eye(4), [0, 2])]), "on an edge"),

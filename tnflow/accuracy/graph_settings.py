@@ -1,4 +1,4 @@
-"""The settings of a series on a graph with loops: one rank for all bonds, and a measured contraction."""
+"""The settings of a series on a graph: one rank for all bonds, and a measured contraction."""
 
 import math
 from typing import Any
@@ -53,7 +53,9 @@ class GraphSettings(Settings):
         (limit,), is_crude = last.limits, last.tails[0] ** 2 > self.accuracy
         if last.used[0] >= limit:
             power = 1 + max(2, *map(len, lattice.neighbours))
-            limit = math.ceil(limit * min((_AFTER_CRUDE if is_crude else _COST_RATIO) ** (1 / power), 2))
+            limit = math.ceil(
+                limit * min((_AFTER_CRUDE if is_crude else _COST_RATIO) ** (1 / power), 2)
+            )
         cutoffs = last.cutoffs if is_crude else min(last.cutoffs / ranks.FINER, self.accuracy)
         return GraphLevel([min(limit, self._options.rank or limit)], max(cutoffs, ranks.FINEST))
 

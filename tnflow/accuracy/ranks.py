@@ -104,7 +104,9 @@ def first_level(like: TreeData, accuracy: float, rank: int | None) -> Level:
     # Two more levels must fit below the user's rank, or there would be no changes to judge it by.
     most = math.ceil(rank / _MOST_GROWTH**2) if rank else math.inf
     start = _ranks(like.rounded(None, math.sqrt(accuracy)))
-    return Level([int(min(max(uniform, needed), most)) for needed in start], first_cutoffs(accuracy))
+    return Level(
+        [int(min(max(uniform, needed), most)) for needed in start], first_cutoffs(accuracy)
+    )
 
 
 def first_cutoffs(accuracy: float) -> float:

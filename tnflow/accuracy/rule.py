@@ -159,7 +159,9 @@ class Table:
         bars = np.maximum(bars, self._noise_bars()) + LEAST_BAR * self.size(key)
         if (doubts := self.entries[key].doubts) is None:
             return bars
-        return np.where(self.lost(key) | np.isnan(bars), math.inf, np.fmax(bars, doubts / self.units))
+        return np.where(
+            self.lost(key) | np.isnan(bars), math.inf, np.fmax(bars, doubts / self.units)
+        )
 
     def lost(self, key: Key) -> Any:
         """Tell for each value whether its contraction has failed, which no finer run can mend."""

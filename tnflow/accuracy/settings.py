@@ -243,7 +243,9 @@ class Settings:
         wider = problem.like.capacities(2 * max(level.limits))
         # Under gates, ranks that the state does not need cost nothing.
         if self._strength and self.is_unitary and ranks.repays_charges(problem.like, wider):
-            return ranks.first_level(data_of(self._with_charges(problem.equation, problem.y0)), *options)
+            return ranks.first_level(
+                data_of(self._with_charges(problem.equation, problem.y0)), *options
+            )
         return level
 
     def _next_level(self) -> ranks.Level:

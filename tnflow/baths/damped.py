@@ -61,7 +61,8 @@ def hierarchy(
         first = firsts.setdefault(c.label[1], c)
         if np.ptp(first.extremes):  # or q is a number, which the system cannot feel
             groups[id(c.reservoir), c.is_hermitian, first.extremes].append(c)
-    moving, sites, terms, settles = System(operators, duration, pulses), {}, list[Term](), True
+    moving, terms, settles = System(operators, duration, pulses), list[Term](), True
+    sites: dict[Hashable, ModeSite] = {}
     rims: dict[Hashable, Rim] = {}
     for group in groups.values():
         particles = [c for c in group if c.label[0] == "particle"]

@@ -38,7 +38,9 @@ class Circuit(Equation):
 
     def _unknown(self, y0: TreeTensor) -> TreeTensor:
         if data_of(y0).legs == 2:
-            raise TypeError("a Circuit acts on a state; for a density operator, give tn.Lindblad kicks")
+            raise TypeError(
+                "a Circuit acts on a state; for a density operator, give tn.Lindblad kicks"
+            )
         return y0
 
     def _flow(self, y0: TreeData) -> Flow:

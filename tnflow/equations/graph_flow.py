@@ -14,8 +14,8 @@ from tnflow.graphs.data import GraphData
 from tnflow.graphs.operator import GraphOperator, lattice_under, products_of, size_of
 
 ONLY_GATES = (
-    "a GraphState is evolved by gates, under Schrodinger, Circuit, or Linear without a source. Pass "
-    "observe, or method=tn.TEBD(rank=...) with a dt; or go to a tree, by h.on(tree) and y.on(tree)"
+    "a GraphState is evolved by gates, under Schrodinger, Circuit, or Linear without a source. "
+    "Pass observe, or method=tn.TEBD(rank=...) with a dt; or use h.on(tree) and y.on(tree)"
 )
 
 
@@ -49,7 +49,7 @@ class GraphFlow(Flow):
         """Refuse, since with loops there is no centre."""
         raise ValueError(ONLY_GATES)
 
-    increment = substep
+    increment = substep  # type: ignore[assignment]
 
 
 class _NeighbourTerms:

@@ -66,7 +66,9 @@ def _kicked(
     total = 0.0
     try:
         for gates in lists:
-            x, error = gates(x, rank, cutoff) if callable(gates) else after_gates(x, gates, rank, cutoff)
+            x, error = (
+                gates(x, rank, cutoff) if callable(gates) else after_gates(x, gates, rank, cutoff)
+            )
             total += error
     except (TypeError, ValueError) as fault:
         raise type(fault)(f"in the kick at t = {t:g}, {fault}") from None

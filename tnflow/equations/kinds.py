@@ -109,7 +109,9 @@ class InitialValueProblem:
         self.is_on_graph = isinstance(y0, GraphState)
         if self.is_on_graph and not equation._takes_graphs:
             raise TypeError(ONLY_GATES)
-        self.y0 = equation._unknown((y0 if self.is_on_graph else require_tree_tensor(y0, "y0")).copy())
+        self.y0 = equation._unknown(
+            (y0 if self.is_on_graph else require_tree_tensor(y0, "y0")).copy()
+        )
         self.like = like = data_of(self.y0)
         self.parts, self.kicks = parts_of(equation), kicks_of(equation)
         if isinstance(like, GraphData):
@@ -349,7 +351,10 @@ def _on_sites_of(operators: Operators, y0: TreeTensor, name: str) -> TreeTensor:
 
 def _require_same(first: Any, second: Any, what: str) -> None:
     """Refuse two tensors unless they lie on the same tree or graph."""
-    shapes = (lattice_under(x) if isinstance(x, GraphOperator) else data_of(x).tree for x in (first, second))
+    shapes = (
+        lattice_under(x) if isinstance(x, GraphOperator) else data_of(x).tree
+        for x in (first, second)
+    )
     one, other = sorted(shapes, key=lambda shape: isinstance(shape, Tree))  # a lattice knows both
     one.require_same(other, what)  # type: ignore[arg-type]
 

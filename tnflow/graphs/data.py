@@ -19,7 +19,11 @@ class GraphData:
 
     def __init__(self, kind: Any, tree: Lattice, gauged: Gauged) -> None:
         self.kind, self.tree, self.gauged, self.canonical = kind, tree, gauged, gauged
-        self.matrix_cores, self.max_rank, self.log_norm = gauged.cores, gauged.max_rank, gauged.log_scale
+        self.matrix_cores, self.max_rank, self.log_norm = (
+            gauged.cores,
+            gauged.max_rank,
+            gauged.log_scale,
+        )
 
     @property
     def is_complex(self) -> bool:
@@ -45,7 +49,9 @@ class GraphData:
         """Return the same, since only operators can be."""
         return self
 
-    def after_gates(self, gates: list[Gate], rank: int | None, cutoff: float) -> tuple["GraphData", float]:
+    def after_gates(
+        self, gates: list[Gate], rank: int | None, cutoff: float
+    ) -> tuple["GraphData", float]:
         """Return the state after some gates, and the relative error that the weights show."""
         gauged, error = update.updated(self.tree, self.gauged, gates, rank, cutoff)
         return GraphData(self.kind, self.tree, gauged), error

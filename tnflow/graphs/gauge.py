@@ -56,7 +56,9 @@ def on_axis(matrix: np.ndarray, core: np.ndarray, axis: int) -> np.ndarray:
     before, after = core.shape[:axis], core.shape[axis + 1 :]
     if not after:
         return (core.reshape(-1, core.shape[axis]) @ matrix.T).reshape(*before, -1)
-    return (matrix @ core.reshape(math.prod(before), core.shape[axis], -1)).reshape(*before, -1, *after)
+    return (matrix @ core.reshape(math.prod(before), core.shape[axis], -1)).reshape(
+        *before, -1, *after
+    )
 
 
 def weighted(lattice: Lattice, y: Gauged, node: int, but: Collection[int] = ()) -> np.ndarray:
@@ -65,7 +67,7 @@ def weighted(lattice: Lattice, y: Gauged, node: int, but: Collection[int] = ()) 
         np.ones(1) if other in but else np.sqrt(y.weights[edge_of(node, other)])
         for other in lattice.neighbours[node]
     ]
-    return y.cores[node] * functools.reduce(np.multiply.outer, roots, 1.0)
+    return y.cores[node] * functools.reduce(np.multiply.outer, roots, np.ones(()))
 
 
 def settled(lattice: Lattice, y: Gauged, tol: float) -> tuple[Gauged, bool]:

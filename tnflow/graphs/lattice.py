@@ -1,4 +1,4 @@
-"""The shape of a network on any graph: its nodes, its layers of edges and its shortest loops."""
+"""The shape of a network on any graph: its nodes, its edges, and layers of those."""
 
 import functools
 import itertools
@@ -11,8 +11,6 @@ from tnflow.tensors.tree import Edge, Tree, checked_dims
 
 # NumPy 1 allows 32 axes, and a core that large could hardly have bonds.
 _MOST_NEIGHBOURS = 30
-
-Edges = frozenset[Edge]
 
 
 class Lattice:
@@ -33,7 +31,9 @@ class Lattice:
             raise TypeError(f"graph must be a networkx graph, not {type(graph).__name__}")
         if not isinstance(dims, Mapping):
             raise TypeError("each node needs its site, in a dictionary {node: ...}")
-        if odd := [name for name in {**graph.nodes, **dims} if name not in dims or name not in graph]:
+        if odd := [
+            name for name in {**graph.nodes, **dims} if name not in dims or name not in graph
+        ]:
             raise ValueError(f"each node of the graph needs one site, but {odd[0]!r} is only one")
         if not graph or not nx.is_connected(graph := nx.Graph(graph)):
             raise ValueError("graph must be in one piece; evolve each piece by itself")
@@ -101,45 +101,7 @@ class Lattice:
             taken[b].add(colour)
         return layers or [[self.names]]
 
-    @functools.cached_property
-    def loops(self) -> list[list[Edges]]:
-        """For each node, the loops through it out of a basis of shortest ones (Horton's)."""
-        bits = {edge: 1 << k for k, edge in enumerate(self.edges)}
-        pivots: dict[int, int] = {}
-        through: list[list[Edges]] = [[] for _ in self.names]
-        for depth in itertools.count(1):
-            if len(pivots) == len(self.edges) - len(self) + 1:
-                break
-            found = {loop for root in self.sites for loop in self._loops_around(root, depth)}
-            for loop in sorted(found, key=lambda loop: (len(loop), sorted(loop))):
-                rest = sum(map(bits.__getitem__, loop))
-                while rest.bit_length() in pivots:
-                    rest ^= pivots[rest.bit_length()]
-                if rest:
-                    pivots[rest.bit_length()] = rest
-                    for node in nodes_of(loop):
-                        through[node].append(loop)
-        return through
-
-    def _loops_around(self, root: int, depth: int) -> Iterable[Edges]:
-        """Yield the loops that two shortest paths from `root` make with an edge at this `depth`."""
-        paths = nx.single_source_shortest_path(self.numbered, root, depth)
-        for a, path in paths.items():
-            for b in self.neighbours[a] if len(path) > depth else ():
-                if b in paths and set(path[1:]).isdisjoint(paths[b]) and b not in path:
-                    yield edges_along([*path, *paths[b][::-1]])
-
 
 def edge_of(a: int, b: int) -> Edge:
     """Return an edge with the lower number first."""
     return (a, b) if a < b else (b, a)
-
-
-def edges_along(path: Sequence[int]) -> Edges:
-    """Return the edges between consecutive nodes."""
-    return frozenset(itertools.starmap(edge_of, itertools.pairwise(path)))
-
-
-def nodes_of(edges: Iterable[Edge]) -> set[int]:
-    """Return the ends of some edges."""
-    return {*itertools.chain(*edges)}

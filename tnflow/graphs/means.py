@@ -12,17 +12,19 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 
 from tnflow.graphs.gauge import Gauged, on_axis, settled
-from tnflow.graphs.lattice import Edges, Lattice, edge_of, edges_along, nodes_of
+from tnflow.graphs.lattice import Lattice, edge_of
+from tnflow.graphs.loops import Edges, loops_at, nodes_of, spanned
 from tnflow.graphs.regions import TooCostly, bracket, contracted
 
 Product = Mapping[int, np.ndarray]
 
-# The most entries of a dense state.
-_DENSE = 2**22
+# The most entries of a dense state, and the multiply-adds for making it.
+_DENSE, _DENSE_WORK = 2**22, 2e11
+# The multiply-adds for one order of one mean, which take some seconds.
+_WORK = 1e10
 # The number of clusters grows about fivefold with each order.
 _HIGHEST_ORDER = 4
 # An order with more clusters is the last, if the changes fall too slowly to reach the tolerance.
@@ -35,8 +37,10 @@ _SETTLED = 1e-8
 _FALLING = 0.5
 # They are taken to fall by no more than this, and the first counts so many times.
 _FASTEST, _FIRST = 0.25, 2.0
+# A triangle may cancel by symmetry where two do not. From this length on, one order is trusted.
+_LONG_LOOP = 5
 # The error of a mean about which nothing is known.
-UNKNOWN = 2.0
+_UNKNOWN = 2.0
 
 
 class Mean(NamedTuple):
@@ -52,7 +56,6 @@ class Means:
 
     def __init__(self, lattice: Lattice, y: Gauged) -> None:
         self._lattice, self._given = lattice, y
-        self._has_loops = len(lattice.edges) >= len(lattice)
         self._norms: dict[tuple[Edges, int, float], complex] = {}
         self._known: dict[tuple, Mean] = {}
 
@@ -66,12 +69,26 @@ class Means:
     @functools.cached_property
     def dense(self) -> np.ndarray:
         """The contraction of the cores, unless it is `TooCostly`."""
-        labels = ([k, *(edge_of(k, j) for j in others)] for k, others in enumerate(self._lattice.neighbours))
-        return np.ascontiguousarray(contracted([*zip(self._given.cores, labels)], self._lattice.sites))
+        labels = (
+            [k, *(edge_of(k, j) for j in others)]
+            for k, others in enumerate(self._lattice.neighbours)
+        )
+        return np.ascontiguousarray(
+            contracted([*zip(self._given.cores, labels)], self._lattice.sites, _DENSE_WORK)
+        )
+
+    @functools.cached_property
+    def _loops(self) -> dict[int, list[Edges]]:
+        """Those at each node. A bond of rank 1 closes none."""
+        return loops_at(frozenset(edge for edge, w in self._given.weights.items() if len(w) > 1))
+
+    @functools.cached_property
+    def _are_long(self) -> bool:
+        return min(map(len, itertools.chain(*self._loops.values()))) >= _LONG_LOOP
 
     @functools.cached_property
     def _is_dense(self) -> bool:
-        if not self._has_loops or self._given.max_rank == 1 or math.prod(self._lattice.sizes) > _DENSE:
+        if math.prod(self._lattice.sizes) > _DENSE or not self._loops:
             return False
         try:
             return self.dense is not None
@@ -80,7 +97,7 @@ class Means:
 
     @functools.cached_property
     def _settled(self) -> tuple[Gauged, bool]:
-        return settled(self._lattice, self._given, _SETTLED if self._has_loops else _SETTLED**1.5)
+        return settled(self._lattice, self._given, _SETTLED)
 
     def _measured(self, product: Product, tol: float) -> Mean:
         if not product:
@@ -90,59 +107,60 @@ class Means:
             for node, matrix in product.items():
                 ket = on_axis(matrix, ket, node)
             return Mean(np.vdot(psi, ket) / np.vdot(psi, psi))
-        mean, orders = Mean(0.0, UNKNOWN), self._orders(product, tol)
+        mean, orders = Mean(math.nan, _UNKNOWN), self._orders(product, tol)
         with contextlib.suppress(TooCostly):
-            mean, before = Mean(next(orders)[0], UNKNOWN), math.nan
-            for order, changes in enumerate(orders if tol < math.inf and self._settled[1] else (), 1):
-                latest = math.fsum(map(abs, changes))
-                # A change may be small by chance, so the one before it counts too.
-                error = _FIRST * latest if order == 1 else max(latest, _FASTEST * before) * bool(changes)
-                is_known = error <= tol or latest <= _FALLING * before
-                mean = Mean(mean.value + sum(changes), error if is_known else UNKNOWN, sum(changes))
-                hoped = error * min(latest / (before or math.nan), 1) ** (_HIGHEST_ORDER - order)
-                if error <= tol or hoped > tol and len(changes) > _FEW:
-                    break
-                before = latest
+            mean = Mean(next(orders)[0], _UNKNOWN)
+            if tol < math.inf and self._settled[1]:
+                for mean in self._corrected(mean.value, orders, tol):  # noqa: B020 - the last counts
+                    if mean.error <= tol:
+                        break
         return mean
+
+    def _corrected(
+        self, value: complex, orders: Iterator[list[complex]], tol: float
+    ) -> Iterator[Mean]:
+        """Yield the mean after each further order, for as long as `tol` seems within reach."""
+        before = math.nan
+        for order, changes in enumerate(orders, 1):
+            value, latest = value + sum(changes), math.fsum(map(abs, changes))
+            if not changes:  # there are no more loops
+                error = 0.0
+            elif order == 1:
+                error = _FIRST * latest if self._are_long else _UNKNOWN
+            else:  # a change may be small by chance, so the one before it counts too
+                error = max(latest, _FASTEST * before)
+            is_known = error <= tol or latest <= _FALLING * before
+            yield Mean(value, error if is_known else _UNKNOWN, sum(changes))
+            ratio, before = min(latest / (before or math.nan), 1), latest
+            if len(changes) > _FEW and error * ratio ** (_HIGHEST_ORDER - order) > tol:
+                return
 
     def _orders(self, product: Product, tol: float) -> Iterator[list[complex]]:
         """Yield for each order what each of its clusters adds."""
         lattice, (y, _), root = self._lattice, self._settled, min(product)
-        base, for_paths = _spanned(lattice, sorted(product)), _PATHS * min(tol, _PATHS)
+        base, for_paths = spanned(lattice.numbered, sorted(product)), _PATHS * min(tol, _PATHS)
 
         @functools.cache
         def mean(edges: Edges) -> complex:
-            key = edges, -1 if edges else root, tol
+            key, work = (edges, -1 if edges else root, tol), _WORK / len(clusters)
             if key not in self._norms:
-                self._norms[key] = bracket(lattice, y, edges, {}, root, for_paths)
-            return bracket(lattice, y, edges, product, root, for_paths) / self._norms[key]
+                self._norms[key] = bracket(lattice, y, edges, {}, root, for_paths, work)
+            return bracket(lattice, y, edges, product, root, for_paths, work) / self._norms[key]
 
         added: dict[frozenset[Edges], complex] = {}
         clusters = [frozenset[Edges]()]
         for order in range(_HIGHEST_ORDER + 1):
             for cluster in clusters:
-                subsets = (itertools.combinations(sorted(cluster, key=sorted), n) for n in range(order))
-                parts = (added.get(frozenset(part), 0) for part in itertools.chain(*subsets))
-                added[cluster] = mean(base.union(*cluster)) - sum(parts)
+                loops = sorted(cluster, key=sorted)
+                subsets = itertools.chain(*(itertools.combinations(loops, n) for n in range(order)))
+                known = sum(added.get(frozenset(subset), 0) for subset in subsets)
+                added[cluster] = mean(base.union(*cluster)) - known
             yield [added[cluster] for cluster in clusters]
             larger = (
                 cluster | {loop}
-                for cluster in (clusters if self._has_loops and y.max_rank > 1 else ())
+                for cluster in clusters
                 for node in sorted(nodes_of(base.union(*cluster)) | {root})
-                for loop in lattice.loops[node]
+                for loop in self._loops.get(node, ())
                 if loop not in cluster and not loop <= base
             )
             clusters = [*dict.fromkeys(larger)]
-
-
-def _spanned(lattice: Lattice, nodes: list[int]) -> Edges:
-    """Return edges that join some nodes, each pair by at most twice its shortest way.
-
-    A string that goes round a loop may have no mean at all unless that loop is closed.
-    """
-    region = nx.empty_graph(nodes)
-    pairs = itertools.combinations(nodes, 2)
-    for path in sorted((nx.shortest_path(lattice.numbered, *pair) for pair in pairs), key=len):
-        if path[-1] not in nx.single_source_shortest_path_length(region, path[0], 2 * len(path) - 2):
-            nx.add_path(region, path)
-    return frozenset().union(*map(edges_along, region.edges))

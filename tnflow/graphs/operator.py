@@ -36,7 +36,12 @@ class GraphOperator(Network):
 
     @classmethod
     def from_terms(
-        cls, graph: nx.Graph, terms: Iterable[Term], dims: Mapping[Hashable, int], *, parity: Any = None
+        cls,
+        graph: nx.Graph,
+        terms: Iterable[Term],
+        dims: Mapping[Hashable, int],
+        *,
+        parity: Any = None,
     ) -> Self:
         """Return a sum of products.
 
@@ -58,7 +63,9 @@ class GraphOperator(Network):
             statistics.require_fermions(factors, f"term {position}")
         is_signed = any(statistics.is_signed(f) for _, factors in read for f in factors)
         signs = statistics.signs.items() if is_signed else ()
-        parities = {lattice.names[k]: [int(sign < 0) for sign in each.diagonal()] for k, each in signs}
+        parities = {
+            lattice.names[k]: [int(sign < 0) for sign in each.diagonal()] for k, each in signs
+        }
         written = [(c, [(f.node, as_array(f.matrix, "a term").copy()) for f in q]) for c, q in read]
         return cls(lattice, written, parities or None)
 
@@ -84,7 +91,9 @@ class GraphOperator(Network):
 
     def on(self, tree: nx.Graph | Iterable[Hashable]) -> TreeOperator:
         """Return the same operator on a tree over these nodes, or on a chain of them in a list."""
-        return TreeOperator.from_terms(as_tree(tree), named_terms(self), self.dims, parity=self._parity)
+        return TreeOperator.from_terms(
+            as_tree(tree), named_terms(self), self.dims, parity=self._parity
+        )
 
     def to_dense(self) -> np.ndarray:
         """Return the matrix."""
@@ -129,7 +138,9 @@ class GraphOperator(Network):
 def lattice_of(graph: nx.Graph, dims: Any) -> Lattice:
     """Return the lattice with its sites in the order of the graph's nodes."""
     is_readable = isinstance(graph, nx.Graph) and isinstance(dims, Mapping)
-    return Lattice(graph, {k: dims[k] for k in graph if k in dims} | {**dims} if is_readable else dims)
+    return Lattice(
+        graph, {k: dims[k] for k in graph if k in dims} | {**dims} if is_readable else dims
+    )
 
 
 def as_tree(tree: nx.Graph | Iterable[Hashable]) -> nx.Graph:

@@ -13,12 +13,13 @@ import numpy as np
 import opt_einsum
 
 from tnflow.graphs.gauge import Gauged, on_axis, weighted
-from tnflow.graphs.lattice import Edges, Lattice, edge_of
+from tnflow.graphs.lattice import Lattice, edge_of
+from tnflow.graphs.loops import Edges
 from tnflow.network.paths import Einsum, Order, Path, find_path
 from tnflow.network.planner import contract
 
-# The entries of the largest array, and the multiply-adds, that one contraction may take.
-_MOST_ENTRIES, _MOST_WORK = 2**26, 2e11
+# The entries of the largest array in a contraction.
+_MOST_ENTRIES = 2**26
 # The orders that are tried, by opt_einsum's seeded random search.
 _TRIALS = 24
 # From so many nodes and entries of a bond's matrix on, a path may repay the search for factors.
@@ -32,7 +33,7 @@ class TooCostly(Exception):
 
 
 class _Node(NamedTuple):
-    """The ket and the bra, with a first axis for all that they share, and one for each of `legs`."""
+    """The ket and the bra, with one axis for all that they share, and one for each of `legs`."""
 
     ket: np.ndarray
     bra: np.ndarray
@@ -40,11 +41,18 @@ class _Node(NamedTuple):
 
 
 def bracket(
-    lattice: Lattice, y: Gauged, edges: Edges, product: Mapping[int, np.ndarray], root: int, tol: float
+    lattice: Lattice,
+    y: Gauged,
+    edges: Edges,
+    product: Mapping[int, np.ndarray],
+    root: int,
+    tol: float,
+    work: float,
 ) -> complex:
     """Return ``<y|product|y>`` on the connected region of some `edges` and the node `root`.
 
-    It has the scale 1, and the factors of a path may have the error `tol`.
+    It has the scale 1, and the factors of a path may have the error `tol`. It is `TooCostly` if it
+    takes more than `work`.
     """
     graph = nx.empty_graph([root])
     graph.add_edges_from(sorted(edges))
@@ -57,17 +65,19 @@ def bracket(
         leaves += [other] * (len(graph[other]) == 1)
     operands: list[Operand] = []
     for path in _long_paths(graph, root):
-        if len(y.weights[edge_of(*path[:2])]) ** 2 >= _WIDE and (pair := _factors(nodes, path, tol)):
+        if len(y.weights[edge_of(*path[:2])]) ** 2 >= _WIDE and (
+            pair := _factors(nodes, path, tol)
+        ):
             ends = path[:2], path[-2:]
             operands += [(f, [path[1], *_bonds(*end)]) for f, end in zip(pair, ends)]
             nodes = {k: node for k, node in nodes.items() if k not in path[1:-1]}
     for k, (ket, bra, legs) in nodes.items():
         operands += [(x, [k, *(_bonds(k, j)[n] for j in legs)]) for n, x in enumerate((ket, bra))]
-    return complex(contracted(operands, []))
+    return complex(contracted(operands, [], work))
 
 
-def contracted(operands: Sequence[Operand], output: Sequence[Hashable]) -> np.ndarray:
-    """Return an einsum, unless it is `TooCostly`. Similar sizes share the search for an order."""
+def contracted(operands: Sequence[Operand], output: Sequence[Hashable], work: float) -> np.ndarray:
+    """Return an einsum, within that `work` in multiply-adds. Similar sizes share one order."""
     numbers: dict[Hashable, int] = {}
     arrays = [array for array, _ in operands]
     inputs = tuple(tuple(numbers.setdefault(i, len(numbers)) for i in x) for _, x in operands)
@@ -75,7 +85,7 @@ def contracted(operands: Sequence[Operand], output: Sequence[Hashable]) -> np.nd
     result = tuple(map(numbers.__getitem__, output))
     path = _path(inputs, result, tuple(1 << (n - 1).bit_length() for n in sizes.values()))
     order = Order(einsum := Einsum(inputs, result, sizes), path)
-    if max(map(einsum.entries, order.indices)) > _MOST_ENTRIES or sum(order.work()) > _MOST_WORK:
+    if max(map(einsum.entries, order.indices)) > _MOST_ENTRIES or sum(order.work()) > work:
         raise TooCostly
     return contract(arrays, inputs, result, path)
 
@@ -83,7 +93,10 @@ def contracted(operands: Sequence[Operand], output: Sequence[Hashable]) -> np.nd
 @functools.lru_cache(4096)
 def _path(inputs: tuple[tuple[int, ...], ...], output: tuple[int, ...], sizes: tuple) -> Path:
     einsum = Einsum(inputs, output, dict(enumerate(sizes)))
-    paths = (find_path(einsum, search) for search in ("auto", opt_einsum.RandomGreedy(max_repeats=_TRIALS)))
+    paths = (
+        find_path(einsum, search)
+        for search in ("auto", opt_einsum.RandomGreedy(max_repeats=_TRIALS))
+    )
     return min(paths, key=lambda path: sum(Order(einsum, path).work()))
 
 
@@ -120,8 +133,10 @@ def _long_paths(graph: nx.Graph, root: int) -> list[list[int]]:
     return paths
 
 
-def _factors(nodes: Mapping[int, _Node], path: list[int], tol: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the inside of a path as a sum of products of one matrix on each end, if few will do."""
+def _factors(
+    nodes: Mapping[int, _Node], path: list[int], tol: float
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the inside of a path as a sum of products of a matrix on each end, if few will do."""
 
     def through(x: np.ndarray, path: list[int]) -> np.ndarray:
         for before, k in zip(path, path[1:-1]):
@@ -131,11 +146,13 @@ def _factors(nodes: Mapping[int, _Node], path: list[int], tol: float) -> tuple[n
         return x
 
     first, random = nodes[path[1]], np.random.default_rng(0)
-    size, images = first.ket.shape[1 + first.legs.index(path[0])], []
+    size, images = first.ket.shape[1 + first.legs.index(path[0])], list[np.ndarray]()
     while (count := max(2, len(images))) <= size**2 / 8:
         images += [*through(random.standard_normal((count, size, size)), path)]
-        basis, values, _ = np.linalg.svd(np.reshape(images, (len(images), -1)).T, full_matrices=False)
-        if (rank := max(1, np.count_nonzero(values > tol))) < len(images):
+        basis, values, _ = np.linalg.svd(
+            np.reshape(images, (len(images), -1)).T, full_matrices=False
+        )
+        if (rank := max(1, int(np.count_nonzero(values > tol)))) < len(images):
             last = basis[:, :rank].T.reshape(rank, *images[0].shape)
             return through(last.conj(), path[::-1]), last
     return None

@@ -92,7 +92,9 @@ class GraphState(Network):
         return MappingProxyType(tensors)
 
     @threads.managed()
-    def expect(self, operator: GraphOperator | Mapping[Hashable, Any], *, tol: float | None = None) -> Any:
+    def expect(
+        self, operator: GraphOperator | Mapping[Hashable, Any], *, tol: float | None = None
+    ) -> Any:
         """Return the mean of an operator, or of a product ``{site: matrix}`` on any sites.
 
         A state of up to 2^22 entries is contracted exactly. In a larger one, ever more loops around
@@ -117,16 +119,18 @@ class GraphState(Network):
         value = complex(sum(c * mean.value for c, mean in means))
         error = math.fsum(abs(c) * mean.error for c, mean in means)
         size = math.fsum(abs(c) for c, _ in means)
-        if error > aim * size and not (self._lenience and tol is None):
+        if (error > aim * size or value != value) and not (self._lenience and tol is None):
             raise ConvergenceError(
-                f"the mean is about {np.real_if_close(value, 1e6):.3g}, but loops that are too costly to contract may "
-                f"change it by {error:.1e}. Raise tol, or let tn.Converged tell up to which time "
-                "the values hold"
+                f"the mean is about {np.real_if_close(value, 1e6):.3g}, but loops that are too "
+                f"costly to contract may change it by {error:.1e}. Raise tol, or let tn.Converged "
+                "tell up to which time the values hold"
             )
         if is_cruder and aim < math.inf:
             value -= math.copysign(error, sum(c * mean.change for c, mean in means).real)
         is_real = all(not c.imag and are_hermitian(product.values()) for c, product in terms)
-        return value.real if is_real or abs(value.imag) <= _REAL * size and len(terms) > 1 else value
+        return (
+            value.real if is_real or abs(value.imag) <= _REAL * size and len(terms) > 1 else value
+        )
 
     @threads.managed()
     def apply(self, gates: Any, *, rank: int | None = None, cutoff: float = DEFAULT_TOL) -> Self:
@@ -166,7 +170,11 @@ class GraphState(Network):
         graph, carriers = network.graph, labels.carriers(network.tensors)
         is_plain = all(len(shared) == 1 for *_, shared in graph.edges(data="indices"))
         is_plain &= all(len(nodes) <= 2 for nodes in carriers.values())
-        if not is_plain or {*network.open_indices} != {*graph} or any(k not in tensors[k].indices for k in graph):
+        if (
+            not is_plain
+            or {*network.open_indices} != {*graph}
+            or any(k not in tensors[k].indices for k in graph)
+        ):
             raise ValueError(
                 "each node of a GraphState has its name as its open index, and one index in common "
                 "with each neighbour; to leave that form, use tn.Network(y)"
@@ -186,7 +194,9 @@ def _from_cores(kind: type, lattice: Lattice, cores: list[np.ndarray]) -> GraphD
     return GraphData(kind, lattice, settled(lattice, Gauged(cores, weights), ROUGH)[0])
 
 
-def _with_units(term: tuple[complex, dict[int, np.ndarray]]) -> tuple[complex, dict[int, np.ndarray]]:
+def _with_units(
+    term: tuple[complex, dict[int, np.ndarray]],
+) -> tuple[complex, dict[int, np.ndarray]]:
     """Return a term with the norms of its matrices in its coefficient."""
     sizes = {node: float(np.linalg.norm(matrix, 2)) for node, matrix in term[1].items()}
     units = {node: term[1][node] / size for node, size in sizes.items() if size}

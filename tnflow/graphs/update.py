@@ -64,7 +64,10 @@ def updated(
     for layer in _layers(gates):
         pairs, calls = [], []
         for gate in layer:
-            log_scale, is_unitary = log_scale + LOG_2 * gate.exponent, is_unitary and gate.is_unitary
+            log_scale, is_unitary = (
+                log_scale + LOG_2 * gate.exponent,
+                is_unitary and gate.is_unitary,
+            )
             if len(gate.nodes) == 1:
                 cores[gate.nodes[0]] = on_axis(gate.matrix, cores[gate.nodes[0]], 0)
                 continue
@@ -123,12 +126,16 @@ def _on_edge(
     return cores[0], cores[1], values, error
 
 
-def _reduced(core: np.ndarray, axis: int, around: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Return a core with its site and bond last, and its factor with the axes (site, bond, rest)."""
-    core = np.ascontiguousarray(core.transpose(*range(1, axis), *range(axis + 1, core.ndim), 0, axis))
+def _reduced(
+    core: np.ndarray, axis: int, around: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a core with its site and bond last, and its factor as (site, bond, rest)."""
+    core = np.ascontiguousarray(
+        core.transpose(*range(1, axis), *range(axis + 1, core.ndim), 0, axis)
+    )
     weights = np.ones(1)
     for more in around:
         weights = (weights[:, None] * more).ravel()
     rows = np.sqrt(weights)[:, None] * core.reshape(len(weights), -1)
-    rows = np.linalg.qr(rows, "r") if rows.shape[0] > rows.shape[1] else rows
-    return core, rows.T.reshape(*core.shape[-2:], -1)
+    factor: Any = np.linalg.qr(rows, "r") if rows.shape[0] > rows.shape[1] else rows
+    return core, factor.T.reshape(*core.shape[-2:], -1)

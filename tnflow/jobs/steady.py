@@ -175,7 +175,7 @@ def _other_start(flow: SummingFlow, problem: InitialValueProblem) -> Canonical:
         problem.to_flow(flat.canonical).cores, like.tree.sizes, like.tree.names
     ):
         if name in modes:
-            matrix = np.eye(len(core))
+            matrix: np.ndarray = np.eye(len(core))
         elif like.legs == 1:
             matrix = np.diag(np.exp(bias * random.standard_normal(size)))
         else:

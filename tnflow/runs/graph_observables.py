@@ -26,7 +26,7 @@ class GraphObservables(Observables):
         super().__init__(observe, problem)
 
     def aiming_at(self, tol: float) -> "GraphObservables":
-        """Return a copy that gives means within `tol` where it can, and their errors as `DOUBTS`."""
+        """Return a copy that gives means within `tol` if it can, and their errors as `DOUBTS`."""
         other = copy.copy(self)
         other.items, other._tol = self.items | {DOUBTS: None}, tol
         return other
@@ -41,7 +41,9 @@ class GraphObservables(Observables):
         doubts, states = {}, [lenient(state, self._tol, is_cruder) for is_cruder in (False, True)]
         for other in [*self.items][:-1]:
             both = as_column([Observables.value(self, other, t, y, log_factor) for y in states])
-            doubts[other] = abs(np.diff(both + 0.0, axis=0))[0] if both.dtype.kind in "biufc" else 0.0
+            doubts[other] = (
+                abs(np.diff(both + 0.0, axis=0))[0] if both.dtype.kind in "biufc" else 0.0
+            )
         return doubts
 
     def may_skip_times(self) -> bool:

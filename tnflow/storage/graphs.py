@@ -33,12 +33,18 @@ def from_fields(kind: str, dims: Any, edges: Any, **fields: Any) -> Any:
     if kind == "GraphOperator":
         return GraphOperator.from_terms(graph, dims=dims, **fields)
     lattice, cores = Lattice(graph, dims), [as_array(core, "a core") for core in fields["cores"]]
-    weights = {e: as_array(w, "weights") for e, w in zip(lattice.edges, fields["weights"], strict=True)}
+    weights = {
+        e: as_array(w, "weights") for e, w in zip(lattice.edges, fields["weights"], strict=True)
+    }
     shapes = [
         (size, *(weights[edge_of(node, other)].size for other in others))
         for node, (size, others) in enumerate(zip(lattice.sizes, lattice.neighbours))
     ]
     are_weights = all(w.ndim == 1 and w.dtype == float and np.all(w > 0) for w in weights.values())
-    if [core.shape for core in cores] != shapes or not are_weights or not math.isfinite(fields["log_scale"]):
+    if (
+        [core.shape for core in cores] != shapes
+        or not are_weights
+        or not math.isfinite(fields["log_scale"])
+    ):
         raise ValueError("the cores, the weights and the scale of a GraphState do not fit")
     return GraphData(GraphState, lattice, Gauged(cores, weights, fields["log_scale"])).tensor()
