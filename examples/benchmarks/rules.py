@@ -8,12 +8,14 @@ import argparse
 import time
 from unittest import mock
 
+import accuracy
 import numpy as np
 import precision
 import stiff
 from threadpoolctl import threadpool_limits
 
 import tnflow as tn
+from tnflow.equations.linear_flow import LinearFlow
 from tnflow.integrators import basis_updates
 from tnflow.integrators.adaptive import control
 
@@ -24,6 +26,10 @@ def quench():
 
 def driven():
     return *precision.driven()[:3], 1e-5
+
+
+def dissipative():
+    return *accuracy.dissipative()[:3], 1e-3
 
 
 def heat():
@@ -46,6 +52,7 @@ RULES = {
     "reserve": (control, {"_RESERVE": 0.0}, [quench, driven]),
     "overrun": (control, {"_OVERRUN": 1.0}, [quench, driven]),
     "fineness": (control, {"_FINEST": 0.1, "_COARSEST": 0.1}, [quench]),
+    "damping": (LinearFlow, {"only_damps": False}, [dissipative]),
     "picard": (basis_updates, {"_PICARD_GAIN": 1.0}, [allen_cahn]),
     "layer": (basis_updates.BasisUpdates, {"_has_layer": False}, [heat]),
 }

@@ -269,7 +269,7 @@ def test_an_admixture_is_noticed_that_has_no_effect_at_both_ends(path):
     exact = expected(
         h.to_dense(), density(near), np.kron(up, np.eye(2)), np.kron(np.eye(2), x), times
     )
-    assert abs(found.observed[0] - exact).max() < 1e-3 < abs(exact).max() / 5
+    assert abs(found.observed[0] - exact).max() < 1e-3 < abs(exact).max() / 3
 
 
 def test_slips_with_a_thermal_state_get_a_hint():

@@ -149,7 +149,7 @@ def run(equation=EQUATION, y0=Y0, times=(0, 1), **options):
 @pytest.mark.parametrize(
     ("call", "kind", "words"),
     [
-        (run(H), TypeError, r"equation must be tn.Schrodinger\(h\)"),
+        (run(H), TypeError, r"equation must be one such as tn.Schrodinger\(h\)"),
         (run(y0=np.ones(DIMS)), TypeError, "y0 .*from_dense"),
         (run(y0=tn.MPS.product([UP] * 4)), ValueError, "4 and 3 sites"),
         (run(y0=tn.MPS.random([2, 3, 2], 1, seed=0)), ValueError, "site 1"),

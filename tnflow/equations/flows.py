@@ -164,6 +164,11 @@ class Flow(abc.ABC):
         return 1.0
 
     @property
+    def only_damps(self) -> bool:
+        """Whether the modes are likely to grow or decay more than they oscillate."""
+        return False
+
+    @property
     def propagators(self) -> Propagators | None:
         """The gates of the equation, if F consists of operators alone."""
         return None

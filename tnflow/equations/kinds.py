@@ -100,6 +100,8 @@ class InitialValueProblem:
     def __init__(self, equation: Any, y0: Any) -> None:
         self.equation = equation = require_equation(equation)
         self.y0 = equation._unknown(require_tree_tensor(y0, "y0").copy())
+        if type(like := data_of(self.y0)) is TreeData and like.counts_as_hermitian:
+            self.y0 = like.as_hermitian(False).tensor()  # only `Lindblad` keeps that, by a subclass
         self.like = like = data_of(self.y0)
         self.parts, self.kicks = parts_of(equation), kicks_of(equation)
         self.observes_states = equation._observes_states

@@ -106,6 +106,11 @@ class LinearFlow(Flow):
             max(map(norms.log_non_hermitian, operators)) - max(map(norms.log_size, operators))
         )
 
+    @property
+    def only_damps(self) -> bool:
+        """Whether the modes are likely to grow or decay more than they oscillate."""
+        return self._factor == 1 and not (self.is_complex and self.non_hermitian_part)
+
     @functools.cached_property
     def propagators(self) -> Propagators | None:
         """The gates of the equation, if F consists of operators alone."""

@@ -99,7 +99,9 @@ class LayeredSteps(EqualSteps):
     def _completed(self, position: Position, previous: float, target: float) -> Position:
         span = position.t - self._size(previous, target), position.t
         # Without the executor, which may be what has ended the run.
-        return self._taken(position, self._layers[-1:], span, True, None)
+        after = self._taken(position, self._layers[-1:], span, True, None)
+        state = self._flow.with_sum_of(position.state, after.state, span)
+        return dataclasses.replace(after, state=state)
 
     @property
     def _layers(self) -> list[Gates]:

@@ -32,8 +32,8 @@ _FINEST, _COARSEST = 0.04, 2.0
 # times as long as the last, since its cost hardly depends on its length.
 _HIGH_ORDER_COST, _STIFF_COST, _HEAD_START = 5, 2.5, 8
 # A step is stiff if its fastest mode decays by exp(-_STIFF). Stiff steps need room for so many of
-# those before the next output time.
-_STIFF, _MANY_STEPS = 4, 64
+# those before the next output time; less if the equation only damps, see `rules.py damping`.
+_STIFF, _MANY_STEPS, _SOONER = 4, 64, 8
 # An equation counts as unstable while errors have grown by more than this factor.
 _MARKED_GAIN = 2.0
 # The rest of an unstable run may add this part of its estimate, up to an estimate of _LOST.
@@ -143,16 +143,17 @@ class Control:
         """Take in the rate that a step has met, which is 0 if the step was too short to tell."""
         self.fastest = fastest or min(self.fastest, _STIFF / size)
 
-    def choose_kind(self, longest: float, is_limited: bool, is_unstable: bool) -> None:
+    def choose_kind(self, longest: float, is_limited: bool, is_unstable: bool, damps: bool) -> None:
         """Change the kind of step if another should get further for its cost.
 
         No step can be longer than `longest`. The last one `is_limited` by its step error, or it
-        `is_unstable`.
+        `is_unstable`. An equation that only `damps` gains from stiff steps before it needs them.
         """
         reach = min(self.size, longest)
         is_slow = is_limited and longest > _HIGH_ORDER_COST * self.size
         is_stiff = is_unstable or self.fastest * reach > _STIFF
-        has_room = self.fastest * longest > _STIFF * _MANY_STEPS
+        is_stiff = is_stiff or (damps and (is_slow or bool(self.stiff)))
+        has_room = self.fastest * longest > _STIFF * _MANY_STEPS / (_SOONER if damps else 1)
         may_try = self.steps >= self.next_trial
         if self.stiff:
             if not (is_stiff and has_room and self._beats_low_order(reach, _STIFF_COST)):

@@ -143,7 +143,7 @@ class Controller(ControlledSteps):
             if not self._flow.is_semilinear:
                 longest = min(self._dt, abs(target - previous), abs(self._span[1] - position.t))
                 control.note_decay(self._flow.fastest, size)
-                control.choose_kind(longest, is_limited, is_unstable)
+                control.choose_kind(longest, is_limited, is_unstable, self._flow.only_damps)
         return after
 
     def _judged(
