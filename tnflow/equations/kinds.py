@@ -112,6 +112,8 @@ class InitialValueProblem:
         self.y0 = equation._unknown(
             (y0 if self.is_on_graph else require_tree_tensor(y0, "y0")).copy()
         )
+        if type(like := data_of(self.y0)) is TreeData and like.counts_as_hermitian:
+            self.y0 = like.as_hermitian(False).tensor()  # only `Lindblad` keeps that, by a subclass
         self.like = like = data_of(self.y0)
         self.parts, self.kicks = parts_of(equation), kicks_of(equation)
         if isinstance(like, GraphData):
