@@ -148,6 +148,34 @@ def test_a_loop_at_the_end_of_a_long_way_is_seen(only_clusters):
     assert y.expect({(0, 0): Z}) == pytest.approx(exact, abs=1e-6)
 
 
+def test_a_stabiliser_that_needs_four_loops_at_once():
+    graph, cz = nx.grid_2d_graph(5, 5), np.diag([1, 1, 1, -1])
+    y = tn.GraphState.product(graph, dict.fromkeys(graph, (1, 1)))
+    y = y.apply([(cz, edge) for edge in graph.edges])
+    assert y.expect({(k, k): X for k in range(5)}) == pytest.approx(1)
+
+
+def test_a_state_with_two_branches_is_refused_and_not_cut():
+    graph = nx.grid_2d_graph(5, 5)
+    cores = {k: np.zeros([2] * (1 + len(graph[k]))) for k in graph}
+    for core in cores.values():
+        core.flat[0], core.flat[-1] = 1, 0.99
+    labels = {k: [k, *(frozenset([k, other]) for other in graph[k])] for k in graph}
+    cat = tn.GraphState(tn.Network({k: tn.Tensor(cores[k], labels[k]) for k in graph}))
+    assert float((cat.conj() | cat).contract()) == pytest.approx(1 + 0.99**50)
+    with pytest.raises(tn.ConvergenceError, match="second branch"):
+        cat.expect({(0, 0): Z})
+    with pytest.raises(tn.ConvergenceError, match="two branches"):
+        cat.apply([(np.diag([2, 1, 1, 2]), edge) for edge in graph.edges])
+
+
+def test_imaginary_time_with_loops_meets_its_tolerance():
+    equation, options = tn.Linear(-tn.models.ising(PATCH, g=3)), {"normalize": True}
+    run = tn.evolve(equation, up(PATCH), [0, 0.5], observe={0: {(0, 1): X}}, **options)
+    psi = scipy.linalg.expm(-0.5 * dense_ising(PATCH, 3))[:, 0]
+    assert run.observed[0][1] == pytest.approx(mean(PATCH, psi, {(0, 1): X}), abs=1e-3)
+
+
 def test_a_string_round_a_loop_has_its_mean(only_clusters):
     ring, cz = nx.cycle_graph(6), np.diag([1, 1, 1, -1])
     y = tn.GraphState.product(ring, dict.fromkeys(ring, (1, 1))).apply(

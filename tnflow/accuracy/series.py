@@ -37,7 +37,7 @@ _HIGHER_ORDER = 10
 _MORE_STEPS = 4
 # What the rounding errors of a whole run are worth as one error of its start.
 _ROUNDING = 10 * ROUNDING
-_LOOPS = "loops matter that are too costly to contract"
+_LOOPS = "loops matter that are too costly to contract, or the state has two branches"
 _NO_GAIN = (
     "finer runs agree no better, because of rounding errors or since an observed value is not "
     "continuous in the state"

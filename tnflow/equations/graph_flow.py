@@ -15,7 +15,8 @@ from tnflow.graphs.operator import GraphOperator, lattice_under, products_of, si
 
 ONLY_GATES = (
     "a GraphState is evolved by gates, under Schrodinger, Circuit, or Linear without a source. "
-    "Pass observe, or method=tn.TEBD(rank=...) with a dt; or use h.on(tree) and y.on(tree)"
+    "Pass observe to evolve, or method=tn.TEBD(rank), with a dt unless it is a Circuit; or use "
+    "h.on(tree) and y.on(tree)"
 )
 
 

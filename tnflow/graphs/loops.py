@@ -30,16 +30,28 @@ def loops_at(edges: Edges) -> dict[int, list[Edges]]:
 
 
 def spanned(graph: nx.Graph, nodes: list[int]) -> Edges:
-    """Return edges that join some nodes, each pair by at most twice its shortest way.
-
-    A string that goes round a loop may have no mean at all unless that loop is closed.
-    """
+    """Return edges that join some nodes, each pair by at most twice its shortest way."""
     region, pairs = nx.empty_graph(nodes), itertools.combinations(nodes, 2)
     for path in sorted((nx.shortest_path(graph, *pair) for pair in pairs), key=len):
         near = nx.single_source_shortest_path_length(region, path[0], 2 * (len(path) - 1))
         if path[-1] not in near:
             nx.add_path(region, path)
     return frozenset(itertools.starmap(edge_of, region.edges))
+
+
+def enclosed(graph: nx.Graph, nodes: list[int]) -> Edges:
+    """Return the edges among all nodes on any shortest way between two of `nodes`.
+
+    A string may have no mean at all unless every one of their loops is closed.
+    """
+    rows = [nx.single_source_shortest_path_length(graph, node) for node in nodes]
+    inside = {
+        k
+        for (first, _), (second, end) in itertools.combinations(zip(rows, nodes), 2)
+        for k in graph
+        if first[k] + second[k] == first[end]
+    }
+    return frozenset(itertools.starmap(edge_of, graph.subgraph(inside).edges))
 
 
 def nodes_of(edges: Iterable[Edge]) -> set[int]:

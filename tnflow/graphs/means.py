@@ -16,7 +16,7 @@ import numpy as np
 
 from tnflow.graphs.gauge import Gauged, on_axis, settled
 from tnflow.graphs.lattice import Lattice, edge_of
-from tnflow.graphs.loops import Edges, loops_at, nodes_of, spanned
+from tnflow.graphs.loops import Edges, enclosed, loops_at, nodes_of, spanned
 from tnflow.graphs.regions import TooCostly, bracket, contracted
 
 Product = Mapping[int, np.ndarray]
@@ -79,8 +79,7 @@ class Means:
 
     @functools.cached_property
     def _loops(self) -> dict[int, list[Edges]]:
-        """Those at each node. A bond of rank 1 closes none."""
-        return loops_at(frozenset(edge for edge, w in self._given.weights.items() if len(w) > 1))
+        return loops_at(self._given.wide_edges)
 
     @functools.cached_property
     def _are_long(self) -> bool:
@@ -96,7 +95,7 @@ class Means:
             return False
 
     @functools.cached_property
-    def _settled(self) -> tuple[Gauged, bool]:
+    def _settled(self) -> tuple[Gauged, float]:
         return settled(self._lattice, self._given, _SETTLED)
 
     def _measured(self, product: Product, tol: float) -> Mean:
@@ -110,11 +109,11 @@ class Means:
         mean, orders = Mean(math.nan, _UNKNOWN), self._orders(product, tol)
         with contextlib.suppress(TooCostly):
             mean = Mean(next(orders)[0], _UNKNOWN)
-            if tol < math.inf and self._settled[1]:
+            if tol < math.inf and 2 * self._settled[1] < tol:
                 for mean in self._corrected(mean.value, orders, tol):  # noqa: B020 - the last counts
                     if mean.error <= tol:
                         break
-        return mean
+        return mean._replace(error=min(mean.error + 2 * self._settled[1], _UNKNOWN))
 
     def _corrected(
         self, value: complex, orders: Iterator[list[complex]], tol: float
@@ -139,6 +138,8 @@ class Means:
         """Yield for each order what each of its clusters adds."""
         lattice, (y, _), root = self._lattice, self._settled, min(product)
         base, for_paths = spanned(lattice.numbered, sorted(product)), _PATHS * min(tol, _PATHS)
+        if len(product) > 2 and tol < math.inf and self._loops:
+            base |= enclosed(lattice.numbered, sorted(product))
 
         @functools.cache
         def mean(edges: Edges) -> complex:

@@ -1,8 +1,9 @@
 """States on any graph."""
 
-import copy
+import contextlib
+import contextvars
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from tnflow.errors import ConvergenceError
 from tnflow.graphs.data import GraphData
-from tnflow.graphs.gauge import Gauged, settled
+from tnflow.graphs.gauge import Gauged, normalised, settled
 from tnflow.graphs.lattice import Lattice, edge_of
 from tnflow.graphs.operator import GraphOperator, as_tree, lattice_of, lattice_under, products_of
 from tnflow.graphs.regions import TooCostly
@@ -31,6 +32,8 @@ from tnflow.tensors.state import TreeState
 _TOL = 1e-3
 # An imaginary part of a sum that is only rounding, as in that of hops forth and back.
 _REAL = 1e-9
+# While `Converged` observes: the error to aim at, and whether to add it to the value.
+_lenience = contextvars.ContextVar[tuple[float, bool] | None]("lenience", default=None)
 
 
 class GraphState(Network):
@@ -45,8 +48,6 @@ class GraphState(Network):
     """
 
     _data: GraphData
-    # Under `Converged`: the error to aim at, and whether to add it to the value.
-    _lenience: tuple[float, bool] | None = None
 
     def __init__(self, network: Network) -> None:
         if not isinstance(network, Network):
@@ -112,18 +113,18 @@ class GraphState(Network):
         ConvergenceError
             If loops matter that are too costly to contract.
         """
-        aim, is_cruder = self._lenience or (_TOL, False)
+        aim, is_cruder = _lenience.get() or (_TOL, False)
         aim = aim if tol is None else tol if tol == math.inf else as_positive(tol, "tol")
         terms = read_products(self._data.tree, operator)
         means = [(c, self._data.means.of(product, aim)) for c, product in map(_with_units, terms)]
         value = complex(sum(c * mean.value for c, mean in means))
         error = math.fsum(abs(c) * mean.error for c, mean in means)
         size = math.fsum(abs(c) for c, _ in means)
-        if (error > aim * size or value != value) and not (self._lenience and tol is None):
+        if (error > aim * size or value != value) and not (_lenience.get() and tol is None):
             raise ConvergenceError(
                 f"the mean is about {np.real_if_close(value, 1e6):.3g}, but loops that are too "
-                f"costly to contract may change it by {error:.1e}. Raise tol, or let tn.Converged "
-                "tell up to which time the values hold"
+                f"costly to contract, or a second branch of the state, may change it by {error:.1e}"
+                ". Raise tol, or let tn.Converged tell up to which time the values hold"
             )
         if is_cruder and aim < math.inf:
             value -= math.copysign(error, sum(c * mean.change for c, mean in means).real)
@@ -191,7 +192,8 @@ class GraphState(Network):
 def _from_cores(kind: type, lattice: Lattice, cores: list[np.ndarray]) -> GraphData:
     ranks = {(a, b): cores[a].shape[lattice.axis(a, b)] for a, b in lattice.edges}
     weights = {edge: np.full(rank, rank**-0.5) for edge, rank in ranks.items()}
-    return GraphData(kind, lattice, settled(lattice, Gauged(cores, weights), ROUGH)[0])
+    y, share = settled(lattice, plain := Gauged(cores, weights), ROUGH)
+    return GraphData(kind, lattice, y if share <= DEFAULT_TOL else normalised(lattice, plain))
 
 
 def _with_units(
@@ -218,8 +220,11 @@ def read_products(lattice: Lattice, operator: Any) -> list[tuple[complex, dict[i
     return [(1.0, {factor.node: as_array(factor.matrix, "a matrix") for factor in factors})]
 
 
-def lenient(y: GraphState, tol: float, is_cruder: bool) -> GraphState:
-    """Return `y` such that ``expect`` aims at `tol`, never raises, and may add its error."""
-    y = copy.copy(y)
-    y._lenience = tol, is_cruder
-    return y
+@contextlib.contextmanager
+def lenient(tol: float, is_cruder: bool) -> Iterator[None]:
+    """Let ``expect`` aim at `tol` and not raise. If it `is_cruder`, it adds its error."""
+    token = _lenience.set((tol, is_cruder))
+    try:
+        yield
+    finally:
+        _lenience.reset(token)

@@ -1,13 +1,14 @@
 """The simple update: gates on a graph, with the weights of the other bonds as the environment."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from tnflow.arrays.scaling import LOG_2, norm
+from tnflow.errors import ConvergenceError
 from tnflow.graphs.gauge import Gauged, on_axis, settled
 from tnflow.graphs.lattice import Lattice, edge_of
 from tnflow.network.gates import apply_gate
@@ -19,7 +20,8 @@ from tnflow.tensors.canonical.gates import Gate
 _LEAST_CUTOFF = 1e-13
 # In a run the weights only decide what is cut, so they need not be more accurate.
 ROUGH = 1e-3
-_UNITARY = 1e-9
+# Other gates than unitary ones move the weights, which are then checked after so many layers.
+_UNITARY, _UNCHECKED = 1e-9, 8
 NO_FERMIONS = (
     "a GraphState cannot hold fermions; lay the problem on a chain or a tree, with h.on(tree) and "
     "y.on(tree)"
@@ -61,7 +63,7 @@ def updated(
         around = [weights[edge_of(node, k)] for k in lattice.neighbours[node] if k != other]
         return cores[node], lattice.axis(node, other), around
 
-    for layer in _layers(gates):
+    for number, layer in enumerate(layers := _layers(gates), 1):
         pairs, calls = [], []
         for gate in layer:
             log_scale, is_unitary = (
@@ -80,12 +82,26 @@ def updated(
             (cores[a], cores[b]), weights[edge_of(a, b)] = pair, values / norm(values)
             log_scale += math.log(norm(values))
             errors.append(error)
-    y = Gauged(cores, weights, log_scale)
-    return y if is_unitary else settled(lattice, y, ROUGH)[0], math.hypot(*errors)
+        if not is_unitary and (number == len(layers) or number % _UNCHECKED == 0):
+            y = _whole(lattice, Gauged(cores, weights, log_scale))
+            cores, weights, log_scale = list(y.cores), dict(y.weights), y.log_scale
+    return Gauged(cores, weights, log_scale), math.hypot(*errors)
 
 
-def _layers(gates: Iterable[Gate]) -> Iterator[list[Gate]]:
-    """Yield the gates in layers without a common node, each as early as it can act."""
+def _whole(lattice: Lattice, y: Gauged) -> Gauged:
+    """Return `y` with settled weights, unless they would let the next cut lose a branch of it."""
+    y, share = settled(lattice, y, ROUGH)
+    if share > ROUGH:
+        raise ConvergenceError(
+            "the state has two branches, as a magnet has, and on a graph with loops the simple "
+            "update would keep only one. Start from a state that breaks the symmetry, or use "
+            "h.on(tree) and y.on(tree)"
+        )
+    return y
+
+
+def _layers(gates: Iterable[Gate]) -> list[list[Gate]]:
+    """Return the gates in layers without a common node, each as early as it can act."""
     layers: list[list[Gate]] = []
     reached: dict[int, int] = {}
     for gate in gates:
@@ -93,7 +109,7 @@ def _layers(gates: Iterable[Gate]) -> Iterator[list[Gate]]:
         layers += [[]] * (depth == len(layers))
         layers[depth].append(gate)
         reached |= dict.fromkeys(gate.nodes, depth + 1)
-    return iter(layers)
+    return layers
 
 
 def _on_edge(

@@ -4,8 +4,6 @@ import copy
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-import numpy as np
-
 from tnflow.equations.kinds import InitialValueProblem
 from tnflow.graphs.operator import GraphOperator
 from tnflow.graphs.state import GraphState, lenient, read_products
@@ -33,18 +31,22 @@ class GraphObservables(Observables):
 
     def value(self, name: Hashable, t: float, state: Any, log_factor: float = 0.0) -> Any:
         """Return the value for one name."""
-        if self._tol is None:
+        if (tol := self._tol) is None:
             return super().value(name, t, state, log_factor)
+        plain = super().value
+
+        def measured(name: Hashable, is_cruder: bool) -> Any:
+            with lenient(tol, is_cruder):
+                return plain(name, t, state, log_factor)
+
         if name != DOUBTS:
-            return super().value(name, t, lenient(state, self._tol, False), log_factor)
+            return measured(name, False)
         # The state remembers its means, and a function carries their errors into its own value.
-        doubts, states = {}, [lenient(state, self._tol, is_cruder) for is_cruder in (False, True)]
-        for other in [*self.items][:-1]:
-            both = as_column([Observables.value(self, other, t, y, log_factor) for y in states])
-            doubts[other] = (
-                abs(np.diff(both + 0.0, axis=0))[0] if both.dtype.kind in "biufc" else 0.0
-            )
-        return doubts
+        pairs = {k: as_column([measured(k, False), measured(k, True)]) for k in [*self.items][:-1]}
+        return {
+            k: abs(1.0 * pair[0] - pair[1]) if pair.dtype.kind in "biufc" else 0.0
+            for k, pair in pairs.items()
+        }
 
     def may_skip_times(self) -> bool:
         """Return False, since those errors cannot be interpolated."""
