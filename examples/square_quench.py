@@ -25,7 +25,7 @@ is_inner = {site: all(side <= 3 * k < 2 * side for k in site) for site in lattic
 start = tn.GraphState.product(lattice, {site: np.eye(2)[int(it)] for site, it in is_inner.items()})
 snake = sorted(lattice, key=lambda site: (site[0], site[1] * (-1) ** site[0]))
 
-figure, axes = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
+figure, axes = plt.subplots(1, 2, figsize=(9, 4.4), layout="constrained")
 problems, spins = {"graph": (h, start), "chain": (h.on(snake), start.on(snake))}, []
 for ax, (name, (operator, y0)) in zip(axes, problems.items()):
     run = tn.evolve(

@@ -19,7 +19,7 @@ SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
 MAKE_GALLERY = ROOT / "docs" / "make_gallery.py"
 each_script = pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 # Even their quick runs are a series of several seconds.
-LONG = "fmo", "pyrazine_24"
+LONG = "eagle", "fmo", "pyrazine_24", "spin_echo", "square_quench"
 
 # One bound for each error that the quick run prints, in that order.
 BOUNDS = {

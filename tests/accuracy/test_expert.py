@@ -37,6 +37,7 @@ def test_charges_are_found_and_the_user_sees_none(requests, steps, path):
     assert_same(resumed, whole)
 
 
+@pytest.mark.slow
 def test_a_long_range_operator_is_compressed(requests):
     pairs = itertools.combinations(range(40), 2)
     h = tn.MPO.from_terms([((j - i) ** -1.5, {i: X, j: X}) for i, j in pairs], [2] * 40)
@@ -48,6 +49,7 @@ def test_a_long_range_operator_is_compressed(requests):
     assert max(widths) <= 11 < 20 < max(h.ranks)
 
 
+@pytest.mark.slow
 def test_a_false_vacuum_decays():
     terms = [(-1, {i: Z, i + 1: Z}) for i in range(9)]
     terms += [(c, {i: m}) for i in range(10) for c, m in ((-0.1, X), (0.1, Z))]

@@ -8,6 +8,7 @@ from quenches import X, Z, assert_same, assert_within_bars, quench
 import tnflow as tn
 
 
+@pytest.mark.slow
 def test_errors_that_show_only_later_are_in_the_bars():
     wall, h = tn.MPS.product([[1, 0]] * 12 + [[0, 1]] * 12), tn.models.heisenberg(24, delta=0)
     options = {"method": tn.Converged(1e-3), "observe": {"n": {2: Z}}}

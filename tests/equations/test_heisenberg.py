@@ -28,6 +28,7 @@ def test_a_state_gives_the_mean_of_the_schrodinger_picture(name, is_open):
 
 
 @pytest.mark.parametrize("name", ["chain", "fermions"])
+@pytest.mark.slow
 def test_drives_act_in_the_reverse_order(name, path):
     system, drive, times = SYSTEMS[name](), lambda t: 3 * t**2, TIMES + 0.25
     equation = tn.Heisenberg([system.h, (system.drive, drive)], system.jumps)

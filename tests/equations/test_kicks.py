@@ -113,6 +113,7 @@ def test_kicks_act_at_their_times_and_before_an_output(is_open, method):
     np.testing.assert_allclose(run.observed["z"], system.means(np.array(exact)), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_kick_that_breaks_a_symmetry_is_not_given_charges():
     h, neel = tn.models.heisenberg(12), tn.MPS.product(np.eye(2)[[0, 1] * 6])
     turn = scipy.linalg.expm(0.6j * X)

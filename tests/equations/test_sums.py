@@ -68,6 +68,7 @@ def test_a_trace_that_the_equation_loses_is_lost(is_driven):
     assert run.state.trace() == pytest.approx(np.exp(-1e-4), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_ring_of_species_at_rank_6():
     terms, p0 = ring_of_species(3)
     count, a = np.diag(np.arange(24.0)), tn.MPO.from_terms(terms, [24] * 3)

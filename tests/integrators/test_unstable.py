@@ -55,6 +55,7 @@ def two_streams(points, seed, end):
     return np.sqrt(np.mean((gauss_law @ f.sum(1)) ** 2))
 
 
+@pytest.mark.slow
 def test_two_streams_on_a_coarse_grid():
     assert two_streams((4, 32), 1e-6, 40) > 1e-3
 
@@ -87,6 +88,7 @@ def plane(diffusion, points=16):
 
 
 @pytest.mark.parametrize("seed", [1e-6, slow(1e-9)])
+@pytest.mark.slow
 def test_a_fisher_front_starts_from_a_tiny_bump(seed):
     x, d, diffusion, bump = plane(0.05)
     y0, end = tn.MPS.product([np.ones_like(x)] * 2) - seed * bump, 3 - np.log(seed)
@@ -94,6 +96,7 @@ def test_a_fisher_front_starts_from_a_tiny_bump(seed):
     checked(tn.Field(lambda t, y: tn.lazy(y) ** 2 - y, linear=diffusion), y0, end, answer)
 
 
+@pytest.mark.slow
 def test_a_tiny_bump_outlives_stripes_under_allen_cahn():
     x, d, diffusion, bump = plane(0.3)
     y0 = tn.MPS.product([np.cos(2 * x), np.ones_like(x)]) + 1e-6 * bump

@@ -38,6 +38,7 @@ def test_the_means_are_those_of_the_density_matrix(name, count):
     assert bars.max() < 2 / np.sqrt(count) and run.stats["count"] == count
 
 
+@pytest.mark.slow
 def test_a_rate_in_time_a_jump_as_an_operator_and_a_channel():
     lower, kraus = tn.MPO.from_terms([(2, {0: LOWER})], [2]), [np.diag([1, 0.6]), 0.8 * LOWER]
     equation = tn.Lindblad(0 * FIELD, [(lambda t: t / 8, lower)], [(1.5, [(kraus, [0])])])
@@ -55,6 +56,7 @@ def test_the_bars_hold_the_error_of_crude_runs():
     assert 0.01 < abs(run.observed["z"][-1] - exact) < run.observed_error["z"][-1] < 0.5
 
 
+@pytest.mark.slow
 def test_the_result_does_not_depend_on_who_computes_it(monkeypatch):
     alone = small()
     with ThreadPoolExecutor(2) as executor:

@@ -11,9 +11,11 @@ from tnflow.equations.kinds import InitialValueProblem
 from tnflow.integrators.position import Position
 from tnflow.runs.request import Request
 
-# A level is to cost so many times the one before, or the second if that was plainly too crude.
-_COST_RATIO, _AFTER_CRUDE = 5, 16
+# The factor between two ranks. With less, the change would hide the error.
+_GROWTH = 1.5
 _FIRST_RANK = 4
+# Round a loop, a direction of tiny weight may matter. So the ranks cut, and the cutoffs hardly do.
+_CUTOFFS = 1e-2
 # The share of the accuracy for the contraction of each mean.
 _CONTRACTION = 0.5
 
@@ -45,19 +47,18 @@ class GraphSettings(Settings):
 
     def _first_level(self) -> ranks.Level:
         rank, start = self._options.rank, self._request.problem.like.max_rank
-        limit = min(max(_FIRST_RANK, start), math.ceil(rank / 2) if rank else math.inf)
-        return GraphLevel([int(limit)], ranks.first_cutoffs(self.accuracy))
+        limit = min(max(_FIRST_RANK, start), math.ceil(rank / _GROWTH**3) if rank else math.inf)
+        return GraphLevel([int(limit)], ranks.first_cutoffs(_CUTOFFS * self.accuracy))
 
     def _next_level(self) -> ranks.Level:
-        last, lattice = self.levels[-1], self._request.flow.tree
+        last, rank = self.levels[-1], self._options.rank or math.inf
         (limit,), is_crude = last.limits, last.tails[0] ** 2 > self.accuracy
         if last.used[0] >= limit:
-            power = 1 + max(2, *map(len, lattice.neighbours))
-            limit = math.ceil(
-                limit * min((_AFTER_CRUDE if is_crude else _COST_RATIO) ** (1 / power), 2)
-            )
+            is_thin = max(map(len, self._request.flow.tree.neighbours)) <= 3  # so rank is cheap
+            limit = 2 * limit if is_crude and is_thin else math.ceil(_GROWTH * limit)
+            limit = int(rank) if limit * math.sqrt(_GROWTH) > rank else limit  # no last small step
         cutoffs = last.cutoffs if is_crude else min(last.cutoffs / ranks.FINER, self.accuracy)
-        return GraphLevel([min(limit, self._options.rank or limit)], max(cutoffs, ranks.FINEST))
+        return GraphLevel([limit], max(cutoffs, ranks.FINEST))
 
     def _problem(self, level: ranks.Level, start: Any) -> InitialValueProblem:
         given = self._request.problem

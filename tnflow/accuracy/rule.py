@@ -21,6 +21,8 @@ import numpy as np
 # If changes fall by the ratio q, those to come add up to q / (1 - q) of the last. A bar is so many
 # times that sum, for a ratio between the other two numbers.
 _SAFETY, _FASTEST, _SLOWEST = 2.0, 0.25, 0.6
+# The simple update cuts without regard to loops, so its errors fall slowly with the rank.
+_FASTEST_WITH_LOOPS = 0.5
 # The ratio after a single change. Its bar holds even if the finer run is the worse one.
 _UNCONFIRMED = 0.4
 # Among fewer distinct changes than this, the largest may be small by chance. A single
@@ -159,6 +161,8 @@ class Table:
         bars = np.maximum(bars, self._noise_bars()) + LEAST_BAR * self.size(key)
         if (doubts := self.entries[key].doubts) is None:
             return bars
+        # At a single site, slowly falling changes are too often small by chance.
+        bars = np.maximum(bars, _by_time(self.rank_bars(key))[:, None])
         return np.where(
             self.lost(key) | np.isnan(bars), math.inf, np.fmax(bars, doubts / self.units)
         )
@@ -211,10 +215,12 @@ class Table:
         if latest is None and (latest := self._change_of_both(key)) is None:
             return np.full(self.entries[key].values.shape, math.inf)
         tails = [self.tails.get(key.level - back, math.inf) for back in range(3)]
+        has_loops = self.entries[key].doubts is not None
+        fastest = _FASTEST_WITH_LOOPS if has_loops else _FASTEST
         if before is None:  # one change is trusted only if the cruder run has cut little
             cut, floor = self._cut(key, key.level - 1), 0 * latest
-            floor[1:] = cut if cut > _ALIKE * self.tol else 0.0
-            ratio = min(max(math.sqrt(tails[0] / tails[1]), _FASTEST), 0.5)
+            floor[1:] = cut if has_loops or cut > _ALIKE * self.tol else 0.0
+            ratio = min(max(math.sqrt(tails[0] / tails[1]), fastest), 0.5)
             return _SAFETY * np.maximum(_sum_after(ratio) * latest, floor)
         # Values feel a tail to its first or its second power.
         expected = min(_FASTEST, (tails[1] / tails[2]) ** 1.5)
@@ -222,7 +228,7 @@ class Table:
         both = self._change_of_both(key, back=2) if both is None else both
         grown = math.inf if both is None else largest(both) - largest(before)
         drift = min(max(grown / (largest(latest) or 1.0), 0.0), 1.0)
-        return _yet_to_come(latest, before, expected, _FASTEST, drift)
+        return _yet_to_come(latest, before, expected, fastest, drift)
 
     def change(self, key: Key, other: Key) -> np.ndarray:
         """Return the largest difference from a cruder run up to each time that it has measured."""
