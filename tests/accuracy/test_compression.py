@@ -129,6 +129,7 @@ def random_operator(seed, sites=8):
     return h, 10 ** rng.uniform(-3, 1)
 
 
+@pytest.mark.slow
 def test_the_bound_holds_for_any_terms():
     bounds = [checked(*random_operator(seed))[1] for seed in range(20)]
     assert np.count_nonzero(bounds) >= 6

@@ -21,6 +21,7 @@ def requests(monkeypatch):
     return begun
 
 
+@pytest.mark.slow
 def test_charges_are_found_and_the_user_sees_none(requests, steps, path):
     arguments, observe, exact = quench(18, end=3.0, outputs=4)
     observe |= {"x": X, "overlap": lambda t, y: arguments[1].inner(y.apply([(X, [0])]))}

@@ -149,6 +149,7 @@ def test_bad_jumps(jumps, kind, message):
 
 
 @pytest.mark.parametrize("method", [tn.Adaptive(1e-4), tn.TwoSite(), tn.BUG(order=2)], ids=repr)
+@pytest.mark.slow
 def test_charges_are_kept(method, tmp_path):
     graph, dims = TREES["star"], dict.fromkeys("abc", 2)
     terms, charges = heisenberg_terms(["ab", "bc"]), tn.Charges(dict.fromkeys(dims, (0, 1)))
@@ -169,6 +170,7 @@ def test_charges_are_kept(method, tmp_path):
         tn.evolve(tn.Lindblad(h, [(1, {"a": X})]), psi, [0, 1], dt=1, method=tn.Splitting())
 
 
+@pytest.mark.slow
 def test_a_fast_level_of_tiny_weight_still_feeds_the_slow_ones():
     h = tn.models.heisenberg(3) + tn.MPO.from_terms([(0.7, {k: X}) for k in range(3)], [2] * 3)
     jump = {0: LOWER, 2: normal(np.random.default_rng(0), (2, 2), complex)}

@@ -90,6 +90,7 @@ def test_a_solution_that_blows_up_is_refused():
 
 
 @pytest.mark.parametrize("moment", [slow(0.29), 0.77, slow(0.99)])
+@pytest.mark.slow
 def test_a_switch_towards_a_new_direction_is_seen(moment):
     y0, other = tn.MPS.product([UP, UP]), tn.MPS.product([DOWN, DOWN])
     flip, left = tn.MPO.from_terms([(1, {0: X, 1: X})], [2, 2]), 1 - moment

@@ -28,6 +28,7 @@ from tnflow.tensors.base import data_of
     seeds,
     examples=(30, 120),
 )
+@pytest.mark.slow
 def test_each_grouping_and_path_on_each_region(
     setting, depth, dtype, is_planned, on_operator, seed
 ):
@@ -76,6 +77,7 @@ def test_every_method_follows_the_dense_exponential_from_a_product(name, setting
 
 
 @given(charged_settings(max_nodes=3), seeds)
+@pytest.mark.slow
 def test_an_operator_as_the_unknown(setting, seed):
     h, dense = setting.operator(seed, hermitian=True)
     one = tn.TreeOperator.from_terms(setting.graph, [(1, {})], setting.dims)
@@ -109,6 +111,7 @@ def test_sources_drives_curves_and_fields(setting, seed):
 
 
 @given_more_if_slow(charged_settings(), dtypes, seeds, examples=(12, 25))
+@pytest.mark.slow
 def test_solvers_stay_in_the_sector(setting, dtype, seed):
     (h, dense), y0 = setting.operator(seed, dtype, hermitian=True), setting.state(1, seed, float)
     inside = (setting.of_basis() == setting.reduce(y0.charge)).all(axis=1)

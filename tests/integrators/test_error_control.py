@@ -110,6 +110,7 @@ def test_rank_and_estimate_are_recorded_at_each_output_time_and_shown(capsys):
     "seed",
     [*range(1000, 1010), *(pytest.param(k, marks=pytest.mark.slow) for k in range(1010, 1030))],
 )
+@pytest.mark.slow
 def test_random_problems_meet_their_tolerance(seed):
     equation, y0, end, tol, answer = random_problem(seed)
     assert error(tn.evolve(equation, y0, [0, end], method=tn.Adaptive(tol)).state, answer) <= tol

@@ -297,6 +297,7 @@ def test_stiff_steps_take_over_where_mild_stiffness_makes_sweeps_slow():
 
 
 @pytest.mark.parametrize("is_split", [True, False])
+@pytest.mark.slow
 def test_a_normalised_field_moves_on_the_unit_sphere(is_split):
     a, b = heated(3)
     dense, y0 = a.to_dense(), b / b.norm()

@@ -66,6 +66,7 @@ def test_two_streams_reach_their_saturated_field():
 
 
 @pytest.mark.parametrize(("sites", "end", "energy"), [(10, 40, -10.02815), slow(10, 14, None)])
+@pytest.mark.slow
 def test_cooling_leaves_a_false_vacuum(sites, end, energy):
     terms = [(-1, {i: Z, i + 1: Z}) for i in range(sites - 1)]
     terms += [(weight, {i: m}) for i in range(sites) for weight, m in ((-0.1, X), (0.1, Z))]

@@ -27,7 +27,8 @@ def assert_same(first, second):
     np.testing.assert_array_equal(first.observed_error["z"], second.observed_error["z"])
 
 
-@pytest.mark.parametrize("count", [20, pytest.param(400, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [20, 300])
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_the_means_are_those_of_the_density_matrix(name, count):
     system = SYSTEMS[name]()

@@ -53,6 +53,7 @@ def test_freezing_twenty_modes_leaves_the_four_mode_model():
 
 
 @pytest.mark.parametrize("count", [2, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_first_femtoseconds_match_a_long_run_on_a_chain(count):
     h, psi0 = tn.models.pyrazine(modes=24)
     seen = tn.evolve(

@@ -165,6 +165,7 @@ def test_other_terms_with_subnormal_tails(kind, method):
         pytest.param(tn.Splitting(), True, marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_a_short_pulse_in_a_field(method, is_lazy):
     flip = operator(2, (1, {0: X}))
     flip = tn.lazy(flip) if is_lazy else flip

@@ -55,6 +55,7 @@ def test_the_plan_is_near_the_measured_peak(name):
     assert planned == pytest.approx(measured, rel=0.3)
 
 
+@pytest.mark.slow
 def test_flops_grow_with_the_sites_the_cube_of_the_rank_and_the_order():
     def flops(sites, **options):
         equation, y0 = tn.Schrodinger(tn.models.heisenberg(sites)), tn.MPS.product([UP] * sites)

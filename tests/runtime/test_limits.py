@@ -49,6 +49,7 @@ def run_script(script):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_the_setting_comes_back_and_stays_free_for_other_threads():
     run_script(
         PRELUDE
@@ -112,6 +113,7 @@ def test_a_setting_made_during_a_run_is_kept(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells what a process uses")
+@pytest.mark.slow
 def test_the_memory_is_what_a_ulimit_leaves():
     run_script(
         """

@@ -124,6 +124,7 @@ def test_pairs_are_not_trusted_with_a_longer_term(term):
 
 
 @pytest.mark.parametrize("has_charges", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_ranks_that_take_one_pass_for_a_sweep(has_charges):
     h, sites = tn.models.heisenberg(20, delta=0), 20
     start = tn.MPS.product([UP, DOWN] * (sites // 2))

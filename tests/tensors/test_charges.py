@@ -161,6 +161,7 @@ def test_conversion_keeps_an_operator_compact_real_and_with_its_identities():
     assert {(9, 10), (10, 9)} <= Channels(data_of(h)).identity.keys()
 
 
+@pytest.mark.slow
 def test_a_term_of_low_rank_is_kept_or_refused():
     sites, up = range(100), tn.MPS.product([UP] * 100).with_charges(sz(100))
     exchange = heisenberg_terms(nx.path_graph(100).edges)
