@@ -211,6 +211,8 @@ class Controller(ControlledSteps):
         growth = max(growth, 1.0) if self._spent(position, control) >= 1 else growth
         step, projection = control.spent(growth * ((position.error or 0.0) + self._rounding))
         step, projection = step + trial.errors.step, projection + trial.errors.projection
+        if control.stiff:  # it leaves only slow modes, along which the two kinds of error add up
+            step, projection = step + projection, 0.0
         control.angle, control.outside = math.atan2(projection, step), trial.outside
         control.forced += trial.forced
         control.gain = min(max(growth * control.gain, 1.0), 1e100)
