@@ -14,13 +14,12 @@ from bath_problems import ANDERSON, FEMTOSECOND, FMO, FMO_POPULATIONS, KELVIN, O
 X, Z, UP = np.array([[0, 1], [1, 0]]), np.diag([1, -1]), np.diag([1, 0])
 
 
-def search(name, solve, settings, exact, tol):
+def search(name, solve, settings, exact, tol, clock=time.perf_counter):
+    """Print the settings of a peer, up to the first that meets `tol`."""
     for setting in settings:
-        began = time.perf_counter()
+        began = clock()
         error = abs(solve(*setting) - exact).max()
-        print(
-            f"{name} {setting}: error {error:.1e}, {time.perf_counter() - began:.2f} s", flush=True
-        )
+        print(f"{name} {setting}: error {error:.1e}, {clock() - began:.2f} s", flush=True)
         if error <= tol:
             return
 
@@ -80,6 +79,7 @@ def hierarchy():
         search("FMO (kelvin, terms, depth)", fmo, settings, FMO_POPULATIONS[kelvin], 5e-3)
 
 
-parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("program", choices=["qutip", "oqupy"])
-{"qutip": hierarchy, "oqupy": tempo}[parser.parse_args().program]()
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("program", choices=["qutip", "oqupy"])
+    {"qutip": hierarchy, "oqupy": tempo}[parser.parse_args().program]()

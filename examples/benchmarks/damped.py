@@ -5,9 +5,11 @@ rising cost until one meets it. Times are processor seconds on one thread.
 """
 
 import argparse
+import functools
 import itertools
 import time
 
+import bath_peers
 import numpy as np
 import qutip
 from bath_problems import FEMTOSECOND, FMO, FMO_POPULATIONS, KELVIN, OHMIC
@@ -18,6 +20,7 @@ import tnflow as tn
 
 X, Z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
 PICOSECOND = FEMTOSECOND * np.arange(0, 1001, 100)
+search = functools.partial(bath_peers.search, clock=time.process_time)
 
 
 def run(name, h, y0, couplings, times, observe, tol, exact=None):
@@ -33,18 +36,6 @@ def run(name, h, y0, couplings, times, observe, tol, exact=None):
         f"{len(result.stats['runs'])} runs, rank {result.stats['max_rank']}",
         flush=True,
     )
-
-
-def search(name, solve, settings, exact, tol):
-    """Print the settings of a peer, up to the first that meets `tol`."""
-    for setting in settings:
-        began = time.process_time()
-        error = abs(solve(*setting) - exact).max()
-        print(
-            f"{name} {setting}: error {error:.1e}, {time.process_time() - began:.2f} s", flush=True
-        )
-        if error <= tol:
-            return
 
 
 def populations(t, y):

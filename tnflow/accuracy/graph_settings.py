@@ -42,7 +42,7 @@ class GraphSettings(Settings):
     def request(self, key: Key, start: End | None = None) -> Request:
         """Return the request of a run, which also measures the errors of its contractions."""
         request: Any = super().request(key, start)
-        tol = _CONTRACTION * min(self.accuracy, ranks.COARSEST / _CONTRACTION)
+        tol = min(_CONTRACTION * self.accuracy, ranks.COARSEST)
         return request.replaced(observables=self._request.observables.aiming_at(tol))  # type: ignore[attr-defined]
 
     def _first_level(self) -> ranks.Level:

@@ -5,9 +5,9 @@ import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from tnflow.graphs import update
 from tnflow.graphs.data import GraphData
 from tnflow.graphs.lattice import Lattice
-from tnflow.graphs.update import read
 from tnflow.runtime.checks import as_scalar
 from tnflow.tensors.arithmetic.application import after_gates
 from tnflow.tensors.base import TreeTensor
@@ -50,7 +50,7 @@ def as_functions(kicks: Kicks) -> dict[float, Kick]:
 def on_lattice(kicks: Kicks, lattice: Lattice) -> dict[float, Kick]:
     """Like `as_functions` for a `GraphState`, with all gates read at once."""
     functions: Kicks = {
-        t: [functools.partial(_on_graph, read(lattice, gates)) for gates in lists]
+        t: [functools.partial(_on_graph, update.read(lattice, gates)) for gates in lists]
         for t, lists in kicks.items()
     }
     return as_functions(functions)
