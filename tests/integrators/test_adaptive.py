@@ -20,7 +20,7 @@ def test_the_error_is_within_the_tolerance_and_the_estimate_is_honest(problem, t
     assert true_error <= solution.error_estimate <= 30 * true_error
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 4, 6, 8, 9, *map(slow, range(10, 40))])
+@pytest.mark.parametrize("seed", [0, 1, 2, 4, 6, 8, 9, 90068, *map(slow, range(10, 40))])
 def test_textbook_problems_meet_their_tolerance(seed):
     outcome = textbook.run(seed)
     assert outcome.error <= 1 and not outcome.warned

@@ -23,7 +23,7 @@ Product = Mapping[int, np.ndarray]
 
 # The most entries of a dense state, and the multiply-adds for making it.
 _DENSE, _DENSE_WORK = 2**22, 2e11
-# The multiply-adds for one order of one mean, which take some seconds.
+# The multiply-adds for one order of a mean on up to two sites, which take some seconds.
 _WORK = 1e10
 # The number of clusters grows about fivefold with each order.
 _HIGHEST_ORDER = 4
@@ -138,12 +138,12 @@ class Means:
         """Yield for each order what each of its clusters adds."""
         lattice, (y, _), root = self._lattice, self._settled, min(product)
         base, for_paths = spanned(lattice.numbered, sorted(product)), _PATHS * min(tol, _PATHS)
-        if len(product) > 2 and tol < math.inf and self._loops:
-            base |= enclosed(lattice.numbered, sorted(product))
+        hull = base | enclosed(lattice.numbered, sorted(product)) if len(product) > 2 else base
+        budget = _WORK * max(1, math.comb(len(product), 2))
 
         @functools.cache
         def mean(edges: Edges) -> complex:
-            key, work = (edges, -1 if edges else root, tol), _WORK / len(clusters)
+            key, work = (edges, -1 if edges else root, tol), budget / len(clusters)
             if key not in self._norms:
                 self._norms[key] = bracket(lattice, y, edges, {}, root, for_paths, work)
             return bracket(lattice, y, edges, product, root, for_paths, work) / self._norms[key]
@@ -161,7 +161,7 @@ class Means:
                 cluster | {loop}
                 for cluster in clusters
                 for node in sorted(nodes_of(base.union(*cluster)) | {root})
-                for loop in self._loops.get(node, ())
-                if loop not in cluster and not loop <= base
+                for ring in self._loops.get(node, ())
+                if (loop := hull if ring <= hull else ring) not in cluster and not ring <= base
             )
             clusters = [*dict.fromkeys(larger)]

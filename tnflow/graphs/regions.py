@@ -57,23 +57,40 @@ def bracket(
     graph = nx.empty_graph([root])
     graph.add_edges_from(sorted(edges))
     nodes = {k: _node(lattice, y, k, sorted(graph[k]), product.get(k)) for k in sorted(graph)}
+    return _value(graph, nodes, root, tol, work)
+
+
+def _value(graph: nx.Graph, nodes: dict[int, _Node], root: int, tol: float, work: float) -> complex:
+    """Return the contraction of a region, whose `graph` and `nodes` are used up."""
     leaves = [k for k in graph if len(graph[k]) == 1]
     while leaves and len(graph) > 1:
         ket, bra, (other,) = nodes.pop(leaf := leaves.pop())
         nodes[other] = _closed(nodes[other], leaf, bra.T @ ket)
         graph.remove_node(leaf)
         leaves += [other] * (len(graph[other]) == 1)
-    operands: list[Operand] = []
-    for path in _long_paths(graph, root):
-        if len(y.weights[edge_of(*path[:2])]) ** 2 >= _WIDE and (
-            pair := _factors(nodes, path, tol)
-        ):
-            ends = path[:2], path[-2:]
-            operands += [(f, [path[1], *_bonds(*end)]) for f, end in zip(pair, ends)]
-            nodes = {k: node for k, node in nodes.items() if k not in path[1:-1]}
-    for k, (ket, bra, legs) in nodes.items():
-        operands += [(x, [k, *(_bonds(k, j)[n] for j in legs)]) for n, x in enumerate((ket, bra))]
-    return complex(contracted(operands, [], work))
+    paths = ((path, _factors(nodes, path, tol)) for path in _long_paths(graph, root))
+    cuts = sorted(((path, pair) for path, pair in paths if pair), key=lambda cut: len(cut[1][0]))
+    operands: list[Operand] = [
+        (factor, [path[1], *_bonds(*end)])
+        for path, pair in cuts
+        for factor, end in zip(pair, (path[:2], path[-2:]))
+    ]
+    for k in sorted(nodes.keys() - {k for path, _ in cuts for k in path[1:-1]}):
+        *sides, legs = nodes[k]
+        operands += [(x, [k, *(_bonds(k, j)[n] for j in legs)]) for n, x in enumerate(sides)]
+    try:
+        return complex(contracted(operands, [], work))
+    except TooCostly:
+        if not cuts:
+            raise
+    # Term by term the shortest sum opens its loop, and so makes other paths longer.
+    (path, pair), total = cuts[0], 0j
+    for first, last in zip(*pair):
+        rest = {k: node for k, node in nodes.items() if k not in path[1:-1]}
+        rest[path[0]] = _closed(rest[path[0]], path[1], first.T)
+        rest[path[-1]] = _closed(rest[path[-1]], path[-2], last.T)
+        total += _value(nx.Graph(graph.subgraph(rest)), rest, root, tol, work / len(pair[0]))
+    return total
 
 
 def contracted(operands: Sequence[Operand], output: Sequence[Hashable], work: float) -> np.ndarray:
@@ -147,7 +164,7 @@ def _factors(
 
     first, random = nodes[path[1]], np.random.default_rng(0)
     size, images = first.ket.shape[1 + first.legs.index(path[0])], list[np.ndarray]()
-    while (count := max(2, len(images))) <= size**2 / 8:
+    while size**2 >= _WIDE and (count := max(2, len(images))) <= size**2 / 8:
         images += [*through(random.standard_normal((count, size, size)), path)]
         basis, values, _ = np.linalg.svd(
             np.reshape(images, (len(images), -1)).T, full_matrices=False

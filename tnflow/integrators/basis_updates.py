@@ -233,13 +233,16 @@ class BasisUpdates(Augmentation):
         """Tell whether F carries no weight out of the bases that may come back in slow modes.
 
         If that goes through a chain of short-lived modes, each iteration takes in one more, and
-        all agree until the last is in. Without this test, master equations lose probability.
+        all agree until the last is in. A mode within the tangent space shows only by the growth of
+        its bond. Without this test, master equations lose probability.
         """
         if (
             not (self._expansion and self.is_stiff_non_hermitian)
             or progress.iterations >= _LONGEST_CHAIN
         ):
             return True
+        if _has_grown(*self.iterates[-2:]):
+            return False
         normal_component = max(self._expansion.found.values(), default=0.0)
         return self._flow.non_hermitian_part * normal_component <= self._residual_tol
 
@@ -262,10 +265,9 @@ class BasisUpdates(Augmentation):
         end, error = truncated(like, self.iterates[-1], self._limits.ranks, self._tol)
         is_single = len(self.changes) == 1
         motion = progress.change if is_single else distance(like, start, end)
-        pairs = zip(end.cores[1:], start.cores[1:])
         lags = (
             progress.iterations > 1
-            or any(new.shape[1] > _FAST_GROWTH * old.shape[1] for new, old in pairs)
+            or _has_grown(start, end)
             # Here most of the step's change may be spurious, so it is no measure.
             or (not is_single and self.is_stiff_non_hermitian and self._flow.autonomous)
         )
@@ -285,6 +287,11 @@ class BasisUpdates(Augmentation):
         tol = max(tol, error)
         accuracy = accuracy_of_field(state, self._span, tol)._replace(may_round=True)
         return flow.field(self._span, fraction, state, accuracy)
+
+
+def _has_grown(before: Canonical, after: Canonical) -> bool:
+    pairs = zip(before.cores[1:], after.cores[1:])
+    return any(new.shape[1] > _FAST_GROWTH * old.shape[1] for old, new in pairs)
 
 
 def _state(frame: Frame, stage: Scaled) -> Canonical:
