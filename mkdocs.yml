@@ -15,6 +15,7 @@ nav:
   - Charges and fermions: charges.md
   - Baths and leads: baths.md
   - Lattices with loops: graphs.md
+  - Infinite chains: infinite.md
   - Solvers: solvers.md
   - Functions as data: functions.md
   - Custom networks and integrators: networks.md

@@ -28,6 +28,7 @@ BOUNDS = {
     "custom_network": [1e-13, 1e-13],
     "disorder_average": [1e-8],
     "driven_chain": [1e-4, 1e-4, 1e-4],
+    "dynamical_transition": [1e-3, 1e-3],
     "eagle": [1e-3, 1e-6],
     "error_bands": [1e-3, 1e-3],
     "fmo": [5e-2, 5e-2],

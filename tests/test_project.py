@@ -13,7 +13,17 @@ PACKAGE = pathlib.Path(tn.__file__).parent
 # Each may import only those before it.
 LAYERS = [
     *("errors", "runtime", "blocks", "arrays", "local", "network", "tensors", "interpolation"),
-    *("expressions", "kernels", "sweep", "graphs", "equations", "integrators", "runs", "accuracy"),
+    *(
+        "expressions",
+        "kernels",
+        "sweep",
+        "graphs",
+        "infinite",
+        "equations",
+        "integrators",
+        "runs",
+        "accuracy",
+    ),
     "solvers",
     *("models", "baths", "storage", "interop", "drawing", "evolution", "jobs", "rewrites"),
     "__init__",

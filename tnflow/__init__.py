@@ -15,6 +15,8 @@ from tnflow.expressions.lazy import lazy
 from tnflow.expressions.sparse import Sparse
 from tnflow.graphs.operator import GraphOperator
 from tnflow.graphs.state import GraphState
+from tnflow.infinite.operator import InfiniteMPO
+from tnflow.infinite.state import InfiniteMPS
 from tnflow.integrators.adaptive.method import Adaptive
 from tnflow.integrators.bug import BUG
 from tnflow.integrators.projection import project, retract
@@ -62,6 +64,8 @@ __all__ = [
     "Field",
     "GraphOperator",
     "GraphState",
+    "InfiniteMPO",
+    "InfiniteMPS",
     "Heisenberg",
     "Lead",
     "Lindblad",

@@ -10,12 +10,11 @@ from concurrent.futures import Executor
 from typing import Any
 
 from tnflow.accuracy.earlier import Earlier, end_of
-from tnflow.accuracy.method import Converged
+from tnflow.accuracy.method import Converged, without_bars
 from tnflow.accuracy.record import NothingToCompare
 from tnflow.accuracy.series import Series
 from tnflow.accuracy.values import judged_shapes
 from tnflow.equations.kinds import Equation, looks_back
-from tnflow.integrators.adaptive.method import Adaptive
 from tnflow.integrators.method import Method
 from tnflow.runs.request import Request, as_times
 from tnflow.runs.run import Run, Work
@@ -57,7 +56,8 @@ def evolve(
         The largest step. Without it a fixed-step method measures how long its steps may be,
         except that it follows a `Curve` from each time to the next in one.
     method : Converged, Adaptive, Splitting, TwoSite, TEBD or BUG, optional
-        By default ``Converged()`` if numbers are observed, and otherwise ``Adaptive()``.
+        By default ``Converged()`` if numbers are observed, and otherwise ``Adaptive()``. On an
+        infinite chain, `TEBD` or `Splitting` with measured steps takes the place of that.
     observe : dict, optional
         ``{name: operator | {site: matrix} | matrix | function(t, state)}``, measured at each of
         `times`. A bare matrix is measured on every site that it fits. A function may be called more
@@ -167,7 +167,7 @@ def _begun(request: Request, method: Method | None) -> Work:
         if method:
             raise
         rows = nothing.rows
-    run = Run(request.replaced(method=Adaptive()))
+    run = Run(request.replaced(method=without_bars(request.flow)))
     run.restore(run.position, rows)
     return run
 
@@ -195,7 +195,9 @@ def _sequel(
         run: Work = Series(request, earlier)
     else:
         run = Run(
-            request.replaced(method=method or Adaptive(), log_factor=log_factor, is_sequel=True)
+            request.replaced(
+                method=method or without_bars(request.flow), log_factor=log_factor, is_sequel=True
+            )
         )
 
     def finished(sequel: Solution) -> Solution:
@@ -227,10 +229,9 @@ def trajectory(
     """Return the run of `evolve` as an iterator of ``(t, state)``, one for each of `times`.
 
     The arguments are those of `evolve` but for observations and checkpoints, and are checked at
-    once. The default method is ``Adaptive()``. Each state is computed when it is asked for, and is
-    not changed afterwards.
+    once. The default method is the one without them. Each state is computed when it is asked for,
+    and is not changed afterwards.
     """
-    method = Adaptive() if method is None else method
     if looks_back(equation) and len(outputs := as_times(times)) > 2:
         again = functools.partial(
             trajectory,
@@ -244,7 +245,8 @@ def trajectory(
         )
         later = (itertools.islice(again([outputs[0], t]), 1, None) for t in outputs[2:])
         return itertools.chain(again(outputs[:2]), itertools.chain.from_iterable(later))
-    run = Run(Request(equation, y0, times, dt, method, None, normalize, executor))
+    request = _request(equation, y0, times, dt, method, None, normalize, executor)
+    run = Run(request if method else request.replaced(method=without_bars(request.flow)))
 
     def states() -> Iterator[tuple[float, Any]]:
         given = 0

@@ -178,9 +178,9 @@ def test_what_has_no_definite_charge_is_refused():
 def test_what_tenpy_and_tnflow_do_not_share_is_refused():
     site, x = SpinHalfSite("Sz"), tn.MPS.product([UP, DOWN])
     tree = tn.TreeState.product(TREES["star"], {"a": UP})
-    infinite = MPS.from_product_state([site] * 2, [0, 1], bc="infinite")
+    segment = MPS.from_product_state([site] * 2, [0, 1], bc="segment")
     for kind, message, call in [
-        (ValueError, "bc='infinite'", lambda: tn.from_tenpy(infinite)),
+        (ValueError, "bc='segment'", lambda: tn.from_tenpy(segment)),
         (ValueError, "one leg", lambda: tn.from_tenpy(PurificationMPS.from_infiniteT([site] * 2))),
         (TypeError, "pass model.H_MPO", lambda: tn.from_tenpy(SpinChain({"L": 2}))),
         (TypeError, "only chains", lambda: tn.to_tenpy(tree, [site])),

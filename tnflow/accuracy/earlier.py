@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from tnflow.equations.kinds import InitialValueProblem
-from tnflow.graphs.operator import GraphOperator, size_of
+from tnflow.graphs.sums import SumOfProducts, size_of
 from tnflow.runs.solution import Solution
 from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.measure import norms
@@ -86,8 +86,8 @@ def end_of(solution: Solution) -> End:
 
 def sizes_of(problem: InitialValueProblem) -> list[float]:
     """Return the size of each operator of an equation."""
-    parts = (a for a in problem.parts.values() if isinstance(a, TreeOperator | GraphOperator))
-    return [size_of(a) if isinstance(a, GraphOperator) else norms.size(data_of(a)) for a in parts]
+    parts = (a for a in problem.parts.values() if isinstance(a, TreeOperator | SumOfProducts))
+    return [size_of(a) if isinstance(a, SumOfProducts) else norms.size(data_of(a)) for a in parts]
 
 
 def _another_equation() -> ValueError:

@@ -4,10 +4,11 @@ import copy
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+from tnflow.equations.cell_flow import CellFlow
 from tnflow.equations.flows import Flow, Span
-from tnflow.equations.graph_flow import GraphFlow
 from tnflow.equations.kinds import Equation, InitialValueProblem
 from tnflow.integrators import tebd
+from tnflow.integrators.adaptive.method import Adaptive
 from tnflow.integrators.bug import BUG
 from tnflow.integrators.method import FixedStep, Method, Planned
 from tnflow.integrators.position import DEFAULT_TOL, Stepper
@@ -18,6 +19,8 @@ from tnflow.tensors.base import TreeTensor
 
 # A gate costs n^3 on sites of size n and a node of `Splitting` n, so beyond this size TEBD loses.
 _LARGEST_SITE = 8
+# On an infinite chain, that of each truncation in the measured steps of a run without bars.
+_INFINITE_CUTOFF = DEFAULT_TOL**2
 
 
 class Converged(Method):
@@ -94,7 +97,7 @@ def first_method(options: Converged, flow: Flow) -> FixedStep:
     """Return the method to try first. Stiffness shows only when that fails."""
     if options.method:
         return with_cutoff(options.method)
-    if isinstance(flow, GraphFlow):
+    if flow.has_only_gates:
         return tebd.TEBD(order=2)
     if flow.is_semilinear:
         return BUG(order=2)
@@ -102,6 +105,14 @@ def first_method(options: Converged, flow: Flow) -> FixedStep:
     if is_chain and max(flow.tree.sizes) <= _LARGEST_SITE and tebd.fits(flow):
         return tebd.TEBD(order=4)
     return Splitting(cutoff=0)
+
+
+def without_bars(flow: Flow) -> Method:
+    """Return the default method of a run that observes no numbers."""
+    if not isinstance(flow, CellFlow):
+        return Adaptive()
+    kind: Any = type(first_method(Converged(), flow))
+    return kind(order=4, cutoff=_INFINITE_CUTOFF)
 
 
 def with_cutoff(method: Any, cutoff: float = 0.0) -> Any:

@@ -62,7 +62,7 @@ class Record:
                 "numbers or arrays that depend only on t and the state. Add some, or use "
                 "tn.Adaptive(tol)"
             )
-            error.rows = [] if t in request.kicks or request.problem.is_on_graph else [first]
+            error.rows = [] if t in request.kicks or DOUBTS in observables.items else [first]
             raise error
         self._tolerances = Tolerances(options, observables, shapes)
         self.table, self._responses = Table(self._tolerances.common), dict[Hashable, float]()

@@ -12,11 +12,10 @@ import numpy as np
 
 from tnflow.accuracy import values
 from tnflow.accuracy.earlier import Earlier, End, end_of, sizes_of
-from tnflow.accuracy.graph_settings import GraphSettings
+from tnflow.accuracy.graph_settings import settings_of
 from tnflow.accuracy.method import Converged
 from tnflow.accuracy.record import Record
 from tnflow.accuracy.rule import Key, Options, largest
-from tnflow.accuracy.settings import Settings
 from tnflow.arrays.scaling import ROUNDING
 from tnflow.equations.flows import Kind
 from tnflow.errors import ConvergenceError, collected, warn
@@ -67,8 +66,7 @@ class Series:
         self._earlier = earlier if request.times[0] != request.origin else None
         y = self._earlier.ends[0, 0][0] if self._earlier else like.from_canonical(like.canonical)
         self.record = Record(request, y, request.method)
-        kind = GraphSettings if request.problem.is_on_graph else Settings
-        self._settings = kind(request, self.record.accuracy, self.record.is_smooth)
+        self._settings = settings_of(request)(request, self.record.accuracy, self.record.is_smooth)
         self._starts, self._ends = dict[Key, End](), dict[Key, End]()
         self._futures: dict[Key, Future] = {}
         # What each run had to say. Only the best is heard.
@@ -265,7 +263,7 @@ class Series:
             if not is_output and self._teaches:
                 self._note(before)
             is_rerun = is_output and t == run.times[0] != run.request.origin and not key.scheme
-            if self._earlier and is_rerun and self._leads and not self.request.problem.is_on_graph:
+            if self._earlier and is_rerun and self._leads and self.request.problem.is_on_tree:
                 self._earlier.require_near(run.state(), self.record.accuracy)
             before = t
             yield is_output
@@ -346,7 +344,7 @@ class Series:
     def _start_beside(self, key: Key) -> None:
         """Give the executor the runs with which this one is likely to be compared."""
         executor, settings = self.request.flow.executor, self._settings
-        if not (executor and self._leads) or self._earlier or self.request.problem.is_on_graph:
+        if not (executor and self._leads) or self._earlier or self.request.flow.has_only_gates:
             return
         for other in key.moved(level=-1), key.moved(fineness=-1):
             exists = other.level >= 0 and other.fineness >= settings.schemes[key.scheme].first

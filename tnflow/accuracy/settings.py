@@ -98,13 +98,14 @@ class Settings:
             self._strength = propagators_of(flow).strength(request.origin, request.times[-1])
         if not self._options.method and isinstance(self._method, TEBD):
             is_stiff = spacing * self._strength > _STIFF_STEPS * _LONGEST_GATE
-            if is_stiff and not request.problem.is_on_graph:
+            if is_stiff and not flow.has_only_gates:
                 self._method, self._strength = Splitting(cutoff=0), 0.0  # exact for fast terms
             elif self._forced_step(spacing) < 2 * self._guess(2):
                 self._method.order = 2
         self._latest, self._equations = request, dict[float, Equation]()
         self._charged: dict[int, TreeTensor] = {}
-        self._problems = {(request.problem.equation, id(request.problem.y0)): request.problem}
+        given = {(request.problem.equation, id(request.problem.y0)): request.problem}
+        self._problems = given if request.problem.is_on_tree else {}
         self.schemes: list[Scheme] = []
         self.obstacle: str | None = None
         self._failures, self.levels = 0, [self._first_level()]
@@ -209,7 +210,7 @@ class Settings:
         failed, is_hopeless = grid.steps(key.fineness), self._failures > _MOST_FAILURES
         needs_many = is_hopeless or failed.number >= _STIFF_STEPS
         is_free = not (self._options.method or is_stiff or isinstance(self._method, BUG))
-        if is_free and needs_many and not (self.is_unitary or self._request.problem.is_on_graph):
+        if is_free and needs_many and not self.is_unitary and self._request.problem.is_on_tree:
             self._failures = 0
             # A very long step can have an unstable projection, unless the operator is Hermitian.
             dt = _STIFF_GAIN * failed.dt if self._request.flow.non_hermitian_part else math.inf

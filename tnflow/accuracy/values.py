@@ -12,7 +12,7 @@ import scipy.interpolate
 
 from tnflow.arrays.scaling import norm
 from tnflow.errors import collected
-from tnflow.graphs.data import GraphData
+from tnflow.graphs.weighted import WeightedData
 from tnflow.network.network import Network
 from tnflow.runs.observables import Observables, as_column
 from tnflow.runs.solution import Solution
@@ -55,8 +55,8 @@ def disturbed(y: TreeTensor, size: float) -> TreeTensor:
         noise = real + 1j * imaginary if np.iscomplexobj(core) else real
         return core + size * norm(core) / norm(noise) * noise
 
-    if isinstance(x := data_of(y), GraphData):
-        return x.from_canonical(x.gauged._replace(cores=[*map(noisy, x.gauged.cores)]))
+    if isinstance(x := data_of(y), WeightedData):
+        return x.with_noise(noisy)
     wider = data_of(y.without_charges().pad(x.max_rank + 1))
     return wider.with_cores(map(noisy, wider.cores))
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 from tnflow.arrays.cores import Matrix
 from tnflow.arrays.unfoldings import BlockDiagonal
@@ -15,6 +16,8 @@ from tnflow.runtime import threads
 
 # A factorisation of m x n entries takes as long as so many products with m n min(m, n) terms.
 _FACTORISATION = 4
+# The columns that LAPACK takes at a time.
+_PANEL = 16
 _FULL_RANKS = np.zeros(0, np.int64)
 
 
@@ -79,6 +82,18 @@ def qr(matrix: Matrix) -> tuple[Matrix, Matrix]:
     left, right, both = room_for_factors(shapes, _FULL_RANKS, data)
     _on_blocks(qr_blocks, shapes, data, left, right)
     return as_factors(matrix, left, right, both)
+
+
+def triangle_of(matrix: np.ndarray) -> np.ndarray:
+    """Return the factor R alone, of a tall dense matrix, by LAPACK's recursive QR."""
+    columns = matrix.shape[1]
+    factors = get_lapack_funcs("geqrt", (matrix,))(min(columns, _PANEL), matrix)[0]
+    return factors[:columns] * _upper(columns)
+
+
+@functools.lru_cache(maxsize=16)
+def _upper(size: int) -> np.ndarray:
+    return np.tri(size, dtype=bool).T
 
 
 def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

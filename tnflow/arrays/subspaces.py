@@ -6,8 +6,17 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from tnflow.arrays.charged import ChargedArray
-from tnflow.arrays.cores import Core, Matrix, as_matrix, embed
-from tnflow.arrays.factor import by_charge, qr, with_blocks
+from tnflow.arrays.cores import (
+    Core,
+    Matrix,
+    as_matrix,
+    contiguous,
+    embed,
+    mapped,
+    move_axis,
+    unfold,
+)
+from tnflow.arrays.factor import by_charge, qr, svd, with_blocks
 from tnflow.arrays.legs import Leg
 from tnflow.arrays.unfoldings import BlockDiagonal
 
@@ -60,6 +69,21 @@ def no_columns(matrix: np.ndarray) -> np.ndarray:
 def with_zero_weights(weights: np.ndarray, wider: np.ndarray) -> np.ndarray:
     """Return `weights` with a row of zeros for each column that its basis has gained in `wider`."""
     return embed(weights, (wider.shape[1], weights.shape[1]))
+
+
+def on_unfoldings(function: Callable[..., np.ndarray], axis: int, *cores: Core) -> Core:
+    """Return a core like the first, from a function of their dense unfoldings for each charge."""
+    like, *others = (contiguous(move_axis(core, axis, core.ndim - 1)) for core in cores)
+    blocks = (by_charge(unfold(core, core.ndim - 1)).values() for core in (like, *others))
+    results = [function(*alike) for alike in zip(*blocks) if alike[0].size]
+    flat = np.concatenate([np.zeros(0), *results], None)
+    return move_axis(mapped(lambda old: flat.reshape(old.shape), like), like.ndim - 1, axis)
+
+
+def polar(matrix: np.ndarray) -> np.ndarray:
+    """Return the nearest isometry."""
+    left, _, right = svd(matrix)
+    return left @ right
 
 
 def in_common_basis(cores: Sequence[Core], rows: int) -> list[Core]:

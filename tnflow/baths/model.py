@@ -13,8 +13,9 @@ from tnflow.baths.couplings import read_couplings
 from tnflow.baths.damped import hierarchy
 from tnflow.baths.fit import NegativeSpectrum
 from tnflow.baths.undamped import thermofield
-from tnflow.equations.kinds import Equation, read_operators
+from tnflow.equations.kinds import Equation
 from tnflow.equations.lindblad import Lindblad, parts_of_system, with_kicks
+from tnflow.equations.operators import read_operators
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array, as_positive, as_tolerance, is_foreign_matrix
 from tnflow.tensors.base import TreeTensor, data_of

@@ -3,20 +3,19 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from tnflow.equations.cell_flow import weighted_flow
 from tnflow.equations.flows import Flow
-from tnflow.equations.graph_flow import GraphFlow
 from tnflow.equations.kicks import read_kicks
 from tnflow.equations.kinds import Equation
 from tnflow.equations.linear_flow import LinearFlow
-from tnflow.graphs.data import GraphData
-from tnflow.graphs.operator import GraphOperator
+from tnflow.graphs.sums import SumOfProducts
 from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.operator import operator_from_terms
 
 
 class Circuit(Equation):
-    """Layers of gates on a chain, a tree or a graph. At the time k, the first k have acted.
+    """Layers of gates on any kind of state. At the time k, the first k have acted.
 
     Parameters
     ----------
@@ -25,7 +24,7 @@ class Circuit(Equation):
         may overlap.
     """
 
-    _takes_graphs = True
+    _takes_weighted = True
 
     def __init__(self, layers: Iterable[Any]) -> None:
         if not isinstance(layers, Iterable):
@@ -44,8 +43,8 @@ class Circuit(Equation):
         return y0
 
     def _flow(self, y0: TreeData) -> Flow:
-        if isinstance(y0, GraphData):
-            return GraphFlow(y0, -1j, [(GraphOperator(y0.tree, [], None), None)])
+        if not isinstance(y0, TreeData):
+            return weighted_flow(y0, -1j, [(SumOfProducts(y0.tree, []), None)])
         return LinearFlow(y0, -1j, [(operator_from_terms(y0.tree, [(0.0, {})]), None)], None)
 
     def _parts(self) -> dict[str, Any]:

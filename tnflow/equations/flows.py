@@ -111,6 +111,8 @@ class Flow(abc.ABC):
     kind: Kind
     # Whether F is known not to depend on t.
     autonomous = False
+    # Whether there are no local problems, as with loops.
+    has_only_gates = False
     # Whether the run keeps the norm at 1.
     normalizes = False
     # Whether anything but the flow changes the state.

@@ -10,24 +10,19 @@ from tnflow.arrays.scaling import ROUNDING
 from tnflow.equations.drives import Drives
 from tnflow.equations.flows import COEFFICIENT, Flow, Kind
 from tnflow.equations.propagators import Propagators
-from tnflow.graphs.data import GraphData
-from tnflow.graphs.operator import GraphOperator, lattice_under, products_of, size_of
-
-ONLY_GATES = (
-    "a GraphState is evolved by gates, under Schrodinger, Circuit, or Linear without a source. "
-    "Pass observe to evolve, or method=tn.TEBD(rank), with a dt unless it is a Circuit; or use "
-    "h.on(tree) and y.on(tree)"
-)
+from tnflow.graphs.sums import SumOfProducts, products_of, size_of
+from tnflow.graphs.weighted import WeightedData
 
 
 class GraphFlow(Flow):
     """``Y' = factor * sum of f(t) A Y``, for terms on sites and edges."""
 
-    kind = Kind.OPERATORS
+    kind, has_only_gates = Kind.OPERATORS, True
+    like: Any
 
-    def __init__(self, like: GraphData, factor: complex, operators: Sequence[Any]) -> None:
+    def __init__(self, like: WeightedData, factor: complex, operators: Sequence[Any]) -> None:
         super().__init__(like)  # type: ignore[arg-type]
-        self._factor, self._terms_of = factor, [_NeighbourTerms(a) for a, _ in operators]
+        self._factor, self._terms_of = factor, [_NeighbourTerms(a, like.tree) for a, _ in operators]
         self._drives = Drives([f for _, f in operators], lambda k: size_of(operators[k][0]))
         self.coefficients = {COEFFICIENT.format(k): f for k, f in self._drives.signals.items()}
 
@@ -40,15 +35,21 @@ class GraphFlow(Flow):
     @property
     def is_idle(self) -> bool:
         """Whether there are no terms, as in a circuit."""
-        return not any(a.edges or any(map(np.any, a.sites.values())) for a in self._terms_of)
+        return not any(
+            a.edges or not a.are_all or any(map(np.any, a.sites.values())) for a in self._terms_of
+        )
 
     def preserves_distances(self) -> bool:
         """Tell whether the exact flow is known to neither damp nor amplify errors."""
         return self._factor == -1j and all(terms.is_hermitian for terms in self._terms_of)
 
+    def forget(self, keep: float) -> None:
+        """Drop the values of the user's functions."""
+        self._drives.forget()
+
     def substep(self, *_: Any) -> NoReturn:
-        """Refuse, since with loops there is no centre."""
-        raise ValueError(ONLY_GATES)
+        """Refuse, since there is no frame."""
+        raise ValueError(self.like.remedy)
 
     increment = substep  # type: ignore[assignment]
 
@@ -56,19 +57,18 @@ class GraphFlow(Flow):
 class _NeighbourTerms:
     """The matrices of an operator on each site and each edge, in the form of `NeighbourTerms`."""
 
-    def __init__(self, operator: GraphOperator) -> None:
-        lattice = lattice_under(operator)
-        self.sites = {node: np.zeros((size, size)) for node, size in enumerate(lattice.sizes)}
+    def __init__(self, operator: SumOfProducts, shape: Any) -> None:
+        self.sites = {node: np.zeros((size, size)) for node, size in enumerate(shape.sizes)}
         self.edges: dict[tuple[int, ...], Any] = {}
         self._others = []
-        for coefficient, product in products_of(operator):
-            nodes, matrices = [*product] or [0], [*product.values()] or [np.eye(lattice.sizes[0])]
-            if len(nodes) == 1:
-                self.sites[nodes[0]] = self.sites[nodes[0]] + coefficient * matrices[0]
-            elif len(nodes) == 2 and nodes[1] in lattice.neighbours[nodes[0]]:
-                self.edges[*nodes] = self.edges.get((*nodes,), 0) + coefficient * np.kron(*matrices)
-            else:
-                self._others.append((lattice.names[nodes[0]], lattice.names[nodes[-1]]))
+        for coefficient, product in products_of(operator, shape):
+            product = product or {0: np.eye(shape.sizes[0])}
+            if not (places := shape.places(nodes := [*product])):
+                self._others.append((shape.name_of(nodes[0]), shape.name_of(nodes[-1])))
+            for place in places:
+                sums, key = (self.edges, place) if place[1:] else (self.sites, place[0])
+                term = coefficient * functools.reduce(np.kron, product.values())
+                sums[key] = sums.get(key, 0) + term
         self.are_all = not self._others
 
     @property

@@ -16,9 +16,9 @@ import numpy as np
 
 from tnflow.equations.flows import Flow
 from tnflow.equations.jumps import with_parities
-from tnflow.equations.kinds import read_operators
 from tnflow.equations.lindblad import Lindblad
 from tnflow.equations.linear_flow import Operators
+from tnflow.equations.operators import read_operators
 from tnflow.equations.summing_flow import SummingFlow
 from tnflow.errors import ConvergenceError, Doubt
 from tnflow.tensors.base import TreeTensor, data_of

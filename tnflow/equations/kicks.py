@@ -5,9 +5,7 @@ import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from tnflow.graphs import update
-from tnflow.graphs.data import GraphData
-from tnflow.graphs.lattice import Lattice
+from tnflow.graphs.weighted import WeightedData
 from tnflow.runtime.checks import as_scalar
 from tnflow.tensors.arithmetic.application import after_gates
 from tnflow.tensors.base import TreeTensor
@@ -47,16 +45,16 @@ def as_functions(kicks: Kicks) -> dict[float, Kick]:
     return {t: functools.partial(_kicked, t, lists) for t, lists in kicks.items()}
 
 
-def on_lattice(kicks: Kicks, lattice: Lattice) -> dict[float, Kick]:
-    """Like `as_functions` for a `GraphState`, with all gates read at once."""
+def read_for(kicks: Kicks, like: WeightedData) -> dict[float, Kick]:
+    """Like `as_functions` for a state that is no tree tensor, with all gates read at once."""
     functions: Kicks = {
-        t: [functools.partial(_on_graph, update.read(lattice, gates)) for gates in lists]
+        t: [functools.partial(_with_weights, like.read_gates(gates)) for gates in lists]
         for t, lists in kicks.items()
     }
     return as_functions(functions)
 
 
-def _on_graph(gates: Any, x: GraphData, rank: int | None, cutoff: float) -> tuple[GraphData, float]:
+def _with_weights(gates: Any, x: Any, rank: int | None, cutoff: float) -> tuple[Any, float]:
     return x.after_gates(gates, rank, cutoff)
 
 

@@ -3,28 +3,24 @@
 import abc
 import copy
 import functools
-import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import numpy as np
-
-from tnflow.equations.flows import COEFFICIENT, CURVE, FIELD, SOURCE, CurveFlow, FieldFlow, Flow
-from tnflow.equations.graph_flow import ONLY_GATES, GraphFlow
-from tnflow.equations.kicks import Kick, Kicks, as_functions, on_lattice, read_kicks
+from tnflow.equations.cell_flow import weighted_flow
+from tnflow.equations.flows import CURVE, FIELD, SOURCE, CurveFlow, FieldFlow, Flow
+from tnflow.equations.kicks import Kick, Kicks, as_functions, read_for, read_kicks
 from tnflow.equations.linear_flow import LinearFlow, Operators
+from tnflow.equations.operators import named_operators, read_operators, shown
 from tnflow.equations.semilinear_flow import SemilinearFlow
 from tnflow.expressions.lazy import as_expression
-from tnflow.graphs.data import GraphData
-from tnflow.graphs.operator import GraphOperator, lattice_under
-from tnflow.graphs.state import GraphState
-from tnflow.runtime.checks import as_coefficient, is_foreign_matrix
+from tnflow.graphs.sums import common_shape
+from tnflow.graphs.weighted import WeightedData, WeightedState
+from tnflow.runtime.checks import is_foreign_matrix
 from tnflow.tensors.base import TreeTensor, data_of, require_tree_tensor
 from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
-from tnflow.tensors.operator import TreeOperator, require_operator
+from tnflow.tensors.operator import TreeOperator
 from tnflow.tensors.state import TreeState
-from tnflow.tensors.tree import Tree
 
 # Gives the mean of an operator, or of a product {site: matrix}, in a state.
 Expectation = Callable[[Any, Any], complex]
@@ -39,8 +35,8 @@ class Equation(abc.ABC):
     _observes_states = False
     # Whether the solution at each time takes a run of its own, of the equation from `_over`.
     _looks_back = False
-    # Whether the unknown may be a `GraphState`.
-    _takes_graphs = False
+    # Whether the unknown may be a `WeightedState`.
+    _takes_weighted = False
     # What to try if the ranks do not suffice, as a sentence.
     _for_lower_ranks = ""
 
@@ -106,18 +102,18 @@ class InitialValueProblem:
 
     def __init__(self, equation: Any, y0: Any) -> None:
         self.equation = equation = require_equation(equation)
-        self.is_on_graph = isinstance(y0, GraphState)
-        if self.is_on_graph and not equation._takes_graphs:
-            raise TypeError(ONLY_GATES)
+        self.is_on_tree = not isinstance(y0, WeightedState)
+        if not (self.is_on_tree or equation._takes_weighted):
+            raise TypeError(data_of(y0).remedy)
         self.y0 = equation._unknown(
-            (y0 if self.is_on_graph else require_tree_tensor(y0, "y0")).copy()
+            (require_tree_tensor(y0, "y0") if self.is_on_tree else y0).copy()
         )
         if type(like := data_of(self.y0)) is TreeData and like.counts_as_hermitian:
             self.y0 = like.as_hermitian(False).tensor()  # only `Lindblad` keeps that, by a subclass
         self.like = like = data_of(self.y0)
         self.parts, self.kicks = parts_of(equation), kicks_of(equation)
-        if isinstance(like, GraphData):
-            self.kicks = on_lattice(equation._kicks, like.tree)
+        if isinstance(like, WeightedData):
+            self.kicks = read_for(equation._kicks, like)
         self.observes_states = equation._observes_states
         self.can_normalize = equation._can_normalize
         self.for_lower_ranks = equation._for_lower_ranks
@@ -130,7 +126,7 @@ class InitialValueProblem:
 
     def try_kicks(self) -> None:
         """Refuse kicks that do not fit the sites or the charges."""
-        if self.is_on_graph:  # they have been read
+        if not self.is_on_tree:  # they have been read
             return
         product = (
             data_of(self.like.from_canonical(self.like.rounded(1, 0.0)))
@@ -157,23 +153,23 @@ class Linear(Equation):
     """
 
     _factor: complex = 1.0
-    _argument, _takes_graphs = "a", True
+    _argument, _takes_weighted = "a", True
 
     def __init__(self, a: Any, source: Any = None) -> None:
-        self._operators = read_operators(a, self._argument, self._takes_graphs and source is None)
+        self._operators = read_operators(a, self._argument, self._takes_weighted and source is None)
         is_function = callable(source) and not is_foreign_matrix(source)  # a Qobj is callable
         self._source = source if source is None or is_function else as_expression(source, "source")
 
     def __repr__(self) -> str:
         source = ", source" * (self._source is not None)
-        return f"{type(self).__name__}({_shown(self._operators)}{source})"
+        return f"{type(self).__name__}({shown(self._operators)}{source})"
 
     def _unknown(self, y0: TreeTensor) -> TreeTensor:
         return _on_sites_of(self._operators, y0, self._argument)
 
     def _flow(self, y0: TreeData) -> Flow:
-        if isinstance(y0, GraphData):
-            return GraphFlow(y0, self._factor, self._operators)
+        if isinstance(y0, WeightedData):
+            return weighted_flow(y0, self._factor, self._operators)
         return LinearFlow(y0, self._factor, self._operators, self._source)
 
     def _parts(self) -> dict[str, Any]:
@@ -264,7 +260,7 @@ class Field(Equation):
 
     def __repr__(self) -> str:
         return (
-            f"Field({self._field!r}{f', linear={_shown(self._operators)}' * bool(self._operators)})"
+            f"Field({self._field!r}{f', linear={shown(self._operators)}' * bool(self._operators)})"
         )
 
     def _unknown(self, y0: TreeTensor) -> TreeTensor:
@@ -344,71 +340,12 @@ def with_constant_operator(
 
 def _on_sites_of(operators: Operators, y0: TreeTensor, name: str) -> TreeTensor:
     """Return `y0`, which must have the sites of `operators`, and learns their kinds from them."""
-    data = data_of(y0)
-    for term, _ in operators:
-        _require_same(y0, term, f"y0 and the operator {name}")
-        data = data if isinstance(y0, GraphState) else data.informed_by(data_of(term).tree)
-    return data.tensor()
-
-
-def _require_same(first: Any, second: Any, what: str) -> None:
-    """Refuse two tensors unless they lie on the same tree or graph."""
-    shapes = (
-        lattice_under(x) if isinstance(x, GraphOperator) else data_of(x).tree
-        for x in (first, second)
-    )
-    one, other = sorted(shapes, key=lambda shape: isinstance(shape, Tree))  # a lattice knows both
-    one.require_same(other, what)  # type: ignore[arg-type]
-
-
-def _shown(operators: Operators) -> str:
-    return " + ".join(f"{'f(t) * ' * bool(f)}{op!r}" for op, f in operators)
-
-
-def named_operators(operators: Operators) -> dict[str, Any]:
-    """Return the operators and their coefficients as parts of an equation."""
-    parts: dict[str, Any] = {}
-    for number, (term, coefficient) in enumerate(operators):
-        parts[f"operator {number} of the equation"] = term
-        parts[COEFFICIENT.format(number)] = coefficient
-    return parts
+    data: Any = data_of(y0)
+    shape = common_shape(f"y0 and the operator {name}", y0, *(term for term, _ in operators))
+    return (data.informed_by(shape) if isinstance(data, TreeData) else data.over(shape)).tensor()
 
 
 def _require_function(function: Any, name: str, form: str) -> Any:
     if not callable(function):
         raise TypeError(f"{name} must be a function {form}, not {type(function).__name__}")
     return function
-
-
-def _is_coefficient(value: Any) -> bool:
-    """Tell a function of t, or samples in the place of one, from an operator."""
-    is_sampled = isinstance(value, np.ndarray) and value.ndim == 1
-    return is_sampled or (callable(value) and not is_foreign_matrix(value))
-
-
-def read_operators(value: Any, name: str, takes_graphs: bool = False) -> Operators:
-    """Return the sum of the constant operators, and each other one with its coefficient."""
-
-    def checked(term: Any, where: str) -> Any:
-        if isinstance(term, GraphOperator) and not takes_graphs:
-            raise TypeError(f"{where} is a GraphOperator, but {ONLY_GATES}")
-        return (term if isinstance(term, GraphOperator) else require_operator(term, where)).copy()
-
-    if not isinstance(value, list | tuple):
-        return [(checked(value, name), None)]
-    if not value:
-        raise ValueError(f"{name} is empty; give it at least one operator")
-    constant, driven = [], []
-    is_one_pair = len(value) == 2 and _is_coefficient(value[1])
-    for position, item in enumerate([value] if is_one_pair else value):
-        where = f"item {position} of {name}"
-        term, coefficient = item if isinstance(item, list | tuple) and len(item) == 2 else (item, 1)
-        term = checked(term, where)
-        if position == 0:
-            first = term
-        _require_same(first, term, f"item 0 and {where}")
-        if callable(coefficient):
-            driven.append((term, coefficient))
-        else:
-            constant.append(as_coefficient(coefficient, f"the coefficient of {where}") * term)
-    return [*([(functools.reduce(operator.add, constant), None)] if constant else []), *driven]

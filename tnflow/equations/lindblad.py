@@ -11,14 +11,9 @@ import numpy as np
 from tnflow.equations.flows import Flow, Span
 from tnflow.equations.jumps import Jump, dissipators, graded, read_jumps
 from tnflow.equations.kicks import read_kicks
-from tnflow.equations.kinds import (
-    Equation,
-    Expectation,
-    Schrodinger,
-    named_operators,
-    read_operators,
-)
+from tnflow.equations.kinds import Equation, Expectation, Schrodinger
 from tnflow.equations.linear_flow import LinearFlow, Operators
+from tnflow.equations.operators import named_operators, read_operators
 from tnflow.equations.summing_flow import SummingFlow
 from tnflow.runtime.checks import as_scalar
 from tnflow.tensors.arithmetic import superoperators

@@ -34,7 +34,7 @@ class Master(Linear):
         The rates, whose columns sum to 0, or ``[a0, (a1, f1), ...]`` for ``a0 + f1(t) * a1 + ...``.
     """
 
-    _takes_graphs = False
+    _takes_weighted = False
 
     def __init__(self, a: Any) -> None:
         super().__init__(a)

@@ -14,6 +14,7 @@ import networkx as nx
 import numpy as np
 import scipy.special
 
+from tnflow.arrays.cores import Core
 from tnflow.arrays.factor import svd
 from tnflow.arrays.scaling import ROUNDING, norm
 from tnflow.graphs.lattice import Lattice, edge_of
@@ -32,7 +33,7 @@ class Gauged(NamedTuple):
     The cores are scaled so that the messages take their network to have the norm 1.
     """
 
-    cores: list[np.ndarray]
+    cores: list[Core]
     weights: dict[Edge, np.ndarray]
     log_scale: float = 0.0
 

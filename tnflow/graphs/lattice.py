@@ -67,6 +67,10 @@ class Lattice:
         """The graph of the numbers."""
         return nx.Graph(dict(enumerate(self.neighbours)))
 
+    def name_of(self, node: int) -> Hashable:
+        """Return the user's name of a node."""
+        return self.names[node]
+
     def axis(self, node: int, other: int) -> int:
         """Return the axis of the core on `node` that leads to `other`."""
         return 1 + self.neighbours[node].index(other)
@@ -80,13 +84,22 @@ class Lattice:
         is_alike = isinstance(other, Lattice) and [*self.dims.items()] == [*other.dims.items()]
         return is_alike and self.edges == other.edges
 
-    def require_same(self, other: Any, what: str) -> None:
-        """Refuse another lattice, or a tree."""
+    def common(self, other: Any, what: str) -> "Lattice":
+        """Return the lattice of two tensors, which must be the same."""
         if not self.same_graph(other):
             raise ValueError(
                 f"{what} must lie on the same graph, with the same sites; h.on(tree) and "
                 "y.on(tree) carry them from a graph to a tree"
             )
+        return self
+
+    def carried(self, terms: list, _: "Lattice") -> list:
+        """Return the terms of an operator on the same lattice."""
+        return terms
+
+    def places(self, nodes: Sequence[int]) -> list[tuple[int, ...]]:
+        """Return some nodes as the one place of a gate, if they are a site or an edge."""
+        return [(*nodes,)] * (len(nodes) <= 2 and {*nodes[1:]} <= {*self.neighbours[nodes[0]]})
 
     @functools.cached_property
     def layers(self) -> list[list[tuple]]:

@@ -10,21 +10,22 @@ from typing import Any, Self
 import networkx as nx
 import numpy as np
 
+from tnflow.arrays.scaling import norm
 from tnflow.errors import ConvergenceError
 from tnflow.graphs.data import GraphData
 from tnflow.graphs.gauge import Gauged, normalised, settled
 from tnflow.graphs.lattice import Lattice, edge_of
-from tnflow.graphs.operator import GraphOperator, as_tree, lattice_of, lattice_under, products_of
+from tnflow.graphs.operator import GraphOperator, as_tree, lattice_of
 from tnflow.graphs.regions import TooCostly
-from tnflow.graphs.update import NO_FERMIONS, ROUGH, read
+from tnflow.graphs.update import ROUGH
+from tnflow.graphs.weighted import WeightedState
 from tnflow.network import labels
 from tnflow.network.network import Network
 from tnflow.network.rewriting import History
 from tnflow.network.tensor import Tensor, as_tensor
 from tnflow.runtime import threads
-from tnflow.runtime.checks import as_array, as_positive, as_rank, as_tolerance, require_memory
+from tnflow.runtime.checks import as_array, as_positive, require_memory
 from tnflow.tensors.base import DEFAULT_TOL
-from tnflow.tensors.build.factors import read_factors
 from tnflow.tensors.measure.norms import are_hermitian
 from tnflow.tensors.state import TreeState
 
@@ -36,7 +37,7 @@ _REAL = 1e-9
 _lenience = contextvars.ContextVar[tuple[float, bool] | None]("lenience", default=None)
 
 
-class GraphState(Network):
+class GraphState(WeightedState):
     """A state on any graph, with a site on each node and a bond on each edge (a PEPS).
 
     `rewrite` and `replace` work as on any network, but must leave one of this form.
@@ -79,10 +80,6 @@ class GraphState(Network):
         return {name: len(weights[edge]) for name, edge in zip(lattice.named_edges, lattice.edges)}
 
     @property
-    def charges(self) -> None:
-        """None, since the cores are dense."""
-
-    @property
     def tensors(self) -> Mapping[Hashable, Tensor]:
         """A read-only mapping from the name of each node to its tensor, whose site comes first."""
         lattice, (cores, _, log_scale) = self._data.tree, self._data.gauged
@@ -115,7 +112,7 @@ class GraphState(Network):
         """
         aim, is_cruder = _lenience.get() or (_TOL, False)
         aim = aim if tol is None else tol if tol == math.inf else as_positive(tol, "tol")
-        terms = read_products(self._data.tree, operator)
+        terms = self._data.read_products(operator)
         means = [(c, self._data.means.of(product, aim)) for c, product in map(_with_units, terms)]
         value = complex(sum(c * mean.value for c, mean in means))
         error = math.fsum(abs(c) * mean.error for c, mean in means)
@@ -134,13 +131,12 @@ class GraphState(Network):
         )
 
     @threads.managed()
-    def apply(self, gates: Any, *, rank: int | None = None, cutoff: float = DEFAULT_TOL) -> Self:
-        """Return the state after a list of ``(matrix, sites)``, each on one site or one edge.
+    def norm(self) -> float:
+        """Return the norm of a state that is small enough to be dense.
 
-        `rank` and `cutoff` are those of `TEBD`.
+        With loops it is as hard to find as any mean. ``Solution.log_norm`` has an estimate.
         """
-        rank, cutoff = as_rank(rank), as_tolerance(cutoff, "cutoff", or_zero=True)
-        return self._data.after_gates(read(self._data.tree, gates), rank, cutoff)[0].tensor()
+        return norm(self.to_dense())
 
     def on(self, tree: nx.Graph | Iterable[Hashable]) -> TreeState:
         """Return a product state on a tree over these nodes, or on a chain of them in a list."""
@@ -157,13 +153,6 @@ class GraphState(Network):
             return math.exp(self._data.log_norm) * self._data.means.dense
         except TooCostly:
             return self.contract([*self.dims]).data.copy()
-
-    def copy(self) -> Self:
-        """Return a state to rewrite independently."""
-        return self._data.tensor()
-
-    def __repr__(self) -> str:
-        return f"GraphState(sites={len(self._data.tree)}, rank={self._data.max_rank})"
 
     @threads.managed()
     def _commit(self, tensors: Mapping[Any, Tensor], history: History) -> None:
@@ -203,21 +192,6 @@ def _with_units(
     sizes = {node: float(np.linalg.norm(matrix, 2)) for node, matrix in term[1].items()}
     units = {node: term[1][node] / size for node, size in sizes.items() if size}
     return term[0] * math.prod(sizes.values()), units
-
-
-def read_products(lattice: Lattice, operator: Any) -> list[tuple[complex, dict[int, np.ndarray]]]:
-    """Return the terms of the argument of ``expect``."""
-    if isinstance(operator, GraphOperator):
-        lattice.require_same(lattice_under(operator), "the state and the operator")
-        return products_of(operator)
-    if not isinstance(operator, Mapping):
-        raise TypeError(
-            f"on a graph, give a GraphOperator or {{site: matrix}}, not {type(operator).__name__}"
-        )
-    factors = sorted(read_factors(lattice.chain, operator, "the product"), key=lambda f: f.node)
-    if any(factor.is_odd for factor in factors):
-        raise ValueError(NO_FERMIONS)
-    return [(1.0, {factor.node: as_array(factor.matrix, "a matrix") for factor in factors})]
 
 
 @contextlib.contextmanager

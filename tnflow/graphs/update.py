@@ -1,19 +1,21 @@
 """The simple update: gates on a graph, with the weights of the other bonds as the environment."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
+from tnflow.arrays.cores import move_axis
+from tnflow.arrays.factor import qr, triangle_of
 from tnflow.arrays.scaling import LOG_2, norm
 from tnflow.errors import ConvergenceError
 from tnflow.graphs.gauge import Gauged, on_axis, settled
 from tnflow.graphs.lattice import Lattice, edge_of
 from tnflow.network.gates import apply_gate
 from tnflow.runtime.parallel import Call, results_of
-from tnflow.tensors.arithmetic.circuits import read_gates
+from tnflow.tensors.arithmetic.circuits import ReadGate
 from tnflow.tensors.canonical.gates import Gate
 
 # Weights are inverted, so those at the rounding level are always cut.
@@ -22,28 +24,22 @@ _LEAST_CUTOFF = 1e-13
 ROUGH = 1e-3
 # Other gates than unitary ones move the weights, which are then checked after so many layers.
 _UNITARY, _UNCHECKED = 1e-9, 8
-NO_FERMIONS = (
-    "a GraphState cannot hold fermions; lay the problem on a chain or a tree, with h.on(tree) and "
-    "y.on(tree)"
-)
 
 
-def read(lattice: Lattice, gates: Any) -> list[Gate]:
-    """Return a user's list of pairs (matrix, sites), checked."""
-    found, unitary = [], dict[bytes, bool]()
-    for (name, nodes, parts, exponent), *others in read_gates(lattice.chain, gates, None):
-        if others or len(nodes) > 2 or not {*nodes[1:]} <= {*lattice.neighbours[nodes[0]]}:
-            raise ValueError(f"on a graph, {name} must be one matrix on a site or on an edge")
-        (matrix, string), *more = parts
-        if string or more:
-            raise ValueError(NO_FERMIONS)
-        if (key := matrix.tobytes()) not in unitary:
+def placed(shape: Any, read: Iterable[Sequence[ReadGate]]) -> list[Gate]:
+    """Return dense gates on the nodes of a lattice or a cell, from those of `read_gates`."""
+    found, lengths = [], dict[bytes, float]()
+    for (name, nodes, ((matrix, string), *parts), exponent), *others in read:
+        if others or parts or string or not (places := shape.places(nodes)):
+            raise ValueError(f"{name} must be one matrix on a site or on an edge")
+        if (key := matrix.tobytes()) not in lengths:
             square = matrix.conj().T @ matrix
-            unitary[key] = norm(square - square[0, 0] * np.eye(len(square))) < _UNITARY
-        if unitary[key] and (length := norm(matrix[0])):  # so that the cores keep their scale
+            is_unitary = norm(square - square[0, 0] * np.eye(len(square))) < _UNITARY
+            lengths[key] = is_unitary * norm(matrix[0])
+        if length := lengths[key]:  # so that the cores keep their scale
             matrix, exponent = matrix / length, exponent + math.log2(length)  # type: ignore[assignment]
-        shape = [lattice.sizes[node] for node in nodes] * 2
-        found.append(Gate(tuple(nodes), matrix.reshape(shape), exponent, unitary[key]))
+        array = matrix.reshape([shape.sizes[node] for node in places[0]] * 2)
+        found += [Gate(place, array, exponent, bool(length)) for place in places]
     return found
 
 
@@ -63,7 +59,7 @@ def updated(
         around = [weights[edge_of(node, k)] for k in lattice.neighbours[node] if k != other]
         return cores[node], lattice.axis(node, other), around
 
-    for number, layer in enumerate(layers := _layers(gates), 1):
+    for number, layer in enumerate(layers := in_layers(gates), 1):
         pairs, calls = [], []
         for gate in layer:
             log_scale, is_unitary = (
@@ -100,7 +96,7 @@ def _whole(lattice: Lattice, y: Gauged) -> Gauged:
     return y
 
 
-def _layers(gates: Iterable[Gate]) -> list[list[Gate]]:
+def in_layers(gates: Iterable[Gate]) -> list[list[Gate]]:
     """Return the gates in layers without a common node, each as early as it can act."""
     layers: list[list[Gate]] = []
     reached: dict[int, int] = {}
@@ -125,7 +121,7 @@ def _on_edge(
     if not values.any():
         raise ValueError("a gate has made the state zero, which a GraphState cannot be")
     # The rows of `rest` are the less orthogonal the smaller they are.
-    basis, triangle = np.linalg.qr(rest.transpose(0, 2, 1).reshape(-1, len(values)))
+    basis, triangle = qr(rest.transpose(0, 2, 1).reshape(-1, len(values)))
     phases = triangle.diagonal() / abs(triangle.diagonal())
     right = (basis * phases).reshape(len(rest), -1, len(values))
     scales = 1 / np.sqrt(values * norm(values))
@@ -135,10 +131,14 @@ def _on_edge(
     )
     cores = []
     for core, axis, matrix, factor, other in sides:
+        *around, size, bond = core.shape
         overlap = factor[None] @ (other.conj() * scales)[:, None]  # (out, in, bond, new bond)
-        small = np.tensordot(matrix, overlap, ((1, 3), (0, 1))).transpose(1, 2, 0, 3)
-        new = core.reshape(-1, math.prod(core.shape[-2:])) @ small.reshape(-1, small[0, 0].size)
-        cores.append(np.moveaxis(new.reshape(*core.shape[:-1], -1), (-2, -1), (0, axis)))
+        small = matrix.transpose(2, 0, 1, 3).reshape(size**2, -1) @ overlap.reshape(
+            -1, bond * len(values)
+        )
+        small = small.reshape(size, size, bond, -1).swapaxes(1, 2).reshape(size * bond, -1)
+        new = (core.reshape(-1, size * bond) @ small).reshape(*around, size, -1)
+        cores.append(move_axis(move_axis(new, len(around), 0), new.ndim - 1, axis))
     return cores[0], cores[1], values, error
 
 
@@ -153,5 +153,5 @@ def _reduced(
     for more in around:
         weights = (weights[:, None] * more).ravel()
     rows = np.sqrt(weights)[:, None] * core.reshape(len(weights), -1)
-    factor: Any = np.linalg.qr(rows, "r") if rows.shape[0] > rows.shape[1] else rows
+    factor = triangle_of(rows) if rows.shape[0] > rows.shape[1] else rows
     return core, factor.T.reshape(*core.shape[-2:], -1)

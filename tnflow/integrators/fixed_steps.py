@@ -22,7 +22,7 @@ _SAME_TIME = 1e-9
 # the runs in checkpoints up to version 4.
 MAY_BE_STUCK = "may_be_stuck"
 # And the time of the start or of the last kick, after which the bonds are built up anew.
-_ORIGIN = "origin"
+ORIGIN = "origin"
 
 
 class EqualSteps(Stepper):
@@ -48,7 +48,7 @@ class EqualSteps(Stepper):
         """Return the position at the first time. This can be called once."""
         # On a copy, so that the start in this form is freed once the run has left it.
         state = data_of(self._starts.pop().tensor().copy()).canonical
-        return Position(self._span[0], state, control={MAY_BE_STUCK: 0.0, _ORIGIN: self._span[0]})
+        return Position(self._span[0], state, control={MAY_BE_STUCK: 0.0, ORIGIN: self._span[0]})
 
     def step(self, position: Position, previous: float, target: float) -> Position:
         """Take one step from `position`, on the way from the time `previous` to `target`."""
@@ -56,7 +56,7 @@ class EqualSteps(Stepper):
 
     def over(self, position: Position, span: Span) -> Position:
         """Run the schedule once, from `position` over `span`."""
-        (begin, end), origin = span, position.control[_ORIGIN]
+        (begin, end), origin = span, position.control[ORIGIN]
         earlier = origin if abs(begin - origin) < abs(end - begin) else begin - (end - begin)
         before = None if begin == origin else (earlier, begin)
         step = Step(self._flow, span, self._limits, position.stats["steps"], before)
@@ -81,7 +81,7 @@ class EqualSteps(Stepper):
     def kicked(self, position: Position, kick: Change) -> Position:
         """Return the position from which to go on after a sudden change of the state."""
         state, error = kick(position.state, self._limits.rank, self._limits.cutoff)
-        control = position.control | {_ORIGIN: position.t}
+        control = position.control | {ORIGIN: position.t}
         after = dataclasses.replace(position, state=state, control=control)
         return after.counted(discarded_weight=error**2)
 

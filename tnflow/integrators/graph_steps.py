@@ -1,20 +1,33 @@
-"""The steps of `TEBD` on a graph with loops."""
+"""The steps of a state that is no tree tensor, and those of `TEBD` on it."""
 
 import dataclasses
 import math
 from typing import Any
 
+from tnflow.arrays.truncation import Between
 from tnflow.equations.flows import Span
-from tnflow.equations.graph_flow import ONLY_GATES, GraphFlow
-from tnflow.graphs.update import updated
+from tnflow.equations.graph_flow import GraphFlow
 from tnflow.integrators.fixed_steps import EqualSteps
 from tnflow.integrators.position import Limits, Position
 from tnflow.integrators.step import propagators_of
 from tnflow.network.rewrites import Gates
+from tnflow.tensors.tree import UNLIMITED
 
 
-class GraphSteps(EqualSteps):
-    """Equal steps of a `schedule` of `Gates`, each by the simple update."""
+class WeightedSteps(EqualSteps):
+    """Equal steps on a graph with loops or on an infinite chain, with one limit for all bonds."""
+
+    def review(self, position: Position) -> None:
+        """Accept the run, since no bond can be stuck."""
+
+    def _within(self, rank: int | None) -> Any:
+        """Return the limit for a truncation, which also heeds the least rank."""
+        least = self._limits.least
+        return Between(least[0], rank or UNLIMITED) if least else rank
+
+
+class GraphSteps(WeightedSteps):
+    """Steps of a `schedule` of `Gates`, with the weights of the bonds as their environments."""
 
     schedule: list[Gates]
     _flow: Any
@@ -22,29 +35,20 @@ class GraphSteps(EqualSteps):
     def __init__(
         self, schedule: list[Any], limits: Limits, flow: GraphFlow, span: Span, dt: float
     ) -> None:
+        like = flow.like
         self._gates = propagators_of(flow)
         is_plain = all(type(layer) is Gates and not layer.matrices for layer in schedule)
-        if not is_plain or dt == math.inf and not flow.is_idle:
-            raise ValueError(ONLY_GATES)
-        super().__init__(
-            "TEBD", [] if flow.is_idle else schedule, limits, flow, flow.like, span, dt
-        )
-        self.may_stick = False
+        if not is_plain or dt == math.inf and flow.has_only_gates and not flow.is_idle:
+            raise ValueError(like.remedy)
+        super().__init__("TEBD", [] if flow.is_idle else schedule, limits, flow, like, span, dt)
 
     def over(self, position: Position, span: Span) -> Position:
         """Run the schedule once, from `position` over `span`."""
-        flow, lattice, length = self._flow, self._flow.tree, span[1] - span[0]
-        gates = []
-        for edges, step, start in (
-            (layer.edges, layer.step, layer.start) for layer in self.schedule
-        ):
-            times = (span[0] + part * length for part in (start, start + step))
-            gates += self._gates.on(lattice.layer(edges), *times)
-        limits = self._limits.rank, self._limits.cutoff
-        state: Any = position.state
-        state, error = updated(lattice, state, gates, *limits, flow.executor)
+        flow, length, gates = self._flow, span[1] - span[0], []
+        for layer in self.schedule:
+            times = (span[0] + part * length for part in (layer.start, layer.start + layer.step))
+            gates += self._gates.on(flow.tree.layer(layer.edges), *times)
+        limits = self._within(self._limits.rank), self._limits.cutoff
+        state, error = flow.like.updated(position.state, gates, *limits, flow.executor)
         after = dataclasses.replace(position, t=span[1], state=state)
         return after.counted(discarded_weight=error**2)
-
-    def review(self, position: Position) -> None:
-        """Accept the run, since gates widen every bond."""

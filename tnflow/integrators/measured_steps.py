@@ -9,7 +9,9 @@ from tnflow.errors import collected
 from tnflow.integrators.controlled_steps import ControlledSteps
 from tnflow.integrators.fixed_steps import EqualSteps
 from tnflow.integrators.position import DEFAULT_TOL, Change, Position, distance
+from tnflow.integrators.step import propagators_of
 from tnflow.local.control import NEAR_ZERO, step_factor
+from tnflow.network.rewrites import Gates
 from tnflow.tensors.canonical.gauge import capped_exp
 
 # The part of a step's error that may go unseen in the functions of t.
@@ -45,7 +47,11 @@ class MeasuredSteps(ControlledSteps):
 
     def start(self) -> Position:
         """Return the position at the first time. This can be called once."""
-        position, control = self._steps.start(), _Control(self._duration)
+        position, size = self._steps.start(), self._duration
+        if size and any(type(rewrite) is Gates for rewrite in self._steps.schedule):
+            # Layers of longer gates would multiply the ranks before the step can be rejected.
+            size /= max(1.0, size * propagators_of(self._flow).strength(*self._span))
+        control = _Control(size)
         return dataclasses.replace(position, control=position.control | vars(control))
 
     def kicked(self, position: Position, kick: Change) -> Position:

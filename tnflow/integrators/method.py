@@ -5,12 +5,12 @@ import math
 from typing import Any, NamedTuple
 
 from tnflow.equations.flows import Flow, Kind, Span
-from tnflow.equations.graph_flow import ONLY_GATES, GraphFlow
+from tnflow.equations.graph_flow import GraphFlow
 from tnflow.errors import warn
 from tnflow.integrators.fixed_steps import EqualSteps
 from tnflow.integrators.measured_steps import MeasuredSteps
 from tnflow.integrators.position import Limits, Stepper
-from tnflow.integrators.spare import cheap_ranks
+from tnflow.integrators.spare import CHEAP_RANK, cheap_ranks
 from tnflow.network.rewrites import Rewrite
 from tnflow.tensors.base import DEFAULT_TOL, TreeTensor, data_of, require_tree_tensor
 from tnflow.tensors.data import TreeData
@@ -39,8 +39,9 @@ class Method(abc.ABC):
     def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
         """Bind the method to a run over `span`, with steps of at most `dt`."""
 
-    def _on_graph(self, flow: Any, span: Span, dt: float) -> Stepper:
-        raise ValueError(ONLY_GATES)
+    def _without_tree(self, flow: Any, span: Span, dt: float) -> Stepper:
+        """Like `_stepper`, for a `WeightedState`."""
+        raise ValueError(flow.like.remedy)
 
     def _planned(self, flow: Flow) -> dict[str, Planned]:
         return {"step": Planned(self.schedule(flow.like.tensor()))}
@@ -97,6 +98,17 @@ class FixedStep(Method):
             return steps
         return MeasuredSteps(steps, flow, span, getattr(self, "order", 1), cutoff)
 
+    def _with_weights(self, kind: Any, flow: Any, span: Span, dt: float, *options: Any) -> Stepper:
+        """Return the steps of this `kind` for a `WeightedState`."""
+        cutoff, least = getattr(self, "cutoff", None) or 0.0, None
+        if self.bond_ranks is not None and self.rank and not flow.has_only_gates:
+            least = [min(CHEAP_RANK, self.rank)]
+        limits = Limits(self.local_tol, self.rank, cutoff, least=least)
+        steps = kind(self.schedule(flow.like.tensor()), limits, flow, span, dt, *options)
+        if dt < math.inf or flow.is_idle:
+            return steps
+        return MeasuredSteps(steps, flow, span, getattr(self, "order", 1), cutoff)
+
     def _start(self, y0: TreeData, schedule: list[Rewrite], flow: Flow) -> TreeData:
         """Return the state on which `schedule` first runs."""
         return y0
@@ -130,7 +142,9 @@ def as_method(method: Any) -> Method:
 
 def stepper_of(method: Method, flow: Flow, span: Span, dt: float) -> Stepper:
     """Bind `method` to a run over `span`, with steps of at most `dt`."""
-    return (method._on_graph if isinstance(flow, GraphFlow) else method._stepper)(flow, span, dt)
+    return (method._without_tree if isinstance(flow, GraphFlow) else method._stepper)(
+        flow, span, dt
+    )
 
 
 def steps_of(method: Method, flow: Flow) -> dict[str, Planned]:

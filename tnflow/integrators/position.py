@@ -162,7 +162,9 @@ def jittered(like: TreeData, state: Canonical) -> Canonical:
 
 
 def distance(like: TreeData, first: Canonical, second: Canonical) -> float:
-    """Return the distance of two states, relative to the larger norm."""
+    """Return the distance of two states, relative to the larger norm; if infinite, a local one."""
+    if not isinstance(like, TreeData):
+        return like.distance(first, second)
     larger = max(first, second, key=Canonical.log_norm)
     if larger.log_norm() == -math.inf:
         return 0.0

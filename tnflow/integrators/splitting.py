@@ -1,7 +1,12 @@
 """The projector-splitting integrator: one-site TDVP."""
 
-from tnflow.equations.flows import Flow, Kind
+from typing import Any
+
+from tnflow.equations.flows import Flow, Kind, Span
+from tnflow.infinite.state import InfiniteMPS
+from tnflow.integrators.cell_steps import CellSteps, uniform_schedule
 from tnflow.integrators.method import FixedStep, as_order, tree_of
+from tnflow.integrators.position import Stepper
 from tnflow.network.rewrites import Fill, Rewrite, Subdivide
 from tnflow.runtime.checks import as_rank, as_tolerance
 from tnflow.sweep import schedules
@@ -22,6 +27,9 @@ class Splitting(FixedStep):
     With a `cutoff`, each step first expands the bonds in the directions that the equation takes,
     under terms of any range, and truncates them afterwards. That costs two to three plain steps.
     The weight that is cut off is summed in ``solution.stats["discarded_weight"]``.
+
+    On an `InfiniteMPS`, each sweep goes on from cell to cell until it repeats itself. Bonds grow up
+    to `rank`, with or without a `cutoff`.
 
     Parameters
     ----------
@@ -55,11 +63,20 @@ class Splitting(FixedStep):
 
     def schedule(self, state: TreeTensor) -> list[Rewrite]:
         """Return the rewrites of one step on the tree of `state`."""
+        if isinstance(state, InfiniteMPS):
+            return uniform_schedule(
+                len(state.dims), self.order, self.rank is not None or self.cutoff is not None
+            )
         tree = tree_of(state)
         sweeps = schedules.with_order(schedules.splitting(tree), self.order)
         if self.cutoff is not None:
             return [*schedules.expansion(tree), Subdivide(), *sweeps, *truncation(tree)]
         return sweeps if self.rank is None else [Fill(), Subdivide(), *sweeps]
+
+    def _without_tree(self, flow: Any, span: Span, dt: float) -> Stepper:
+        if flow.has_only_gates:
+            return super()._without_tree(flow, span, dt)
+        return self._with_weights(CellSteps, flow, span, dt, self.order)
 
     def _ranks(self, y0: TreeData, at_limit: bool) -> list[int]:
         return super()._ranks(y0, at_limit or self.cutoff is None)

@@ -46,6 +46,13 @@ def propagators_of(flow: Flow) -> Propagators:
     return flow.propagators
 
 
+def growing_parts(span: Span, shortest: float) -> list[Span]:
+    """Return the parts of `Subdivide`, of which the first is at least that fraction of the step."""
+    begin, end = span
+    inner = (begin + cut * (end - begin) for cut in _CUTS if cut >= shortest)
+    return [*itertools.pairwise(dict.fromkeys([begin, *inner, end]))]
+
+
 class UnstableStep(ConvergenceError):
     """The equation is too stiff for a sweep of this length."""
 
@@ -201,13 +208,9 @@ class Step(interpreter.Handler):
         shortest = math.sqrt(self._cutoff) / (most or ROUNDING)
         if not self._before and self._expansion and self._expansion.exhausted:
             shortest *= math.sqrt(self._cutoff)  # with too few samples it misses the first power
-        cuts = _CUTS[-3:] if self._has_filled else [cut for cut in _CUTS if cut >= shortest]
-        inner = map(self._time, cuts)
-        times = list(dict.fromkeys([self._span[0], *inner, self._span[1]]))
-        if len(times) <= 2:
+        if len(spans := growing_parts(self._span, _CUTS[-3] if self._has_filled else shortest)) < 2:
             return []
         frame.restore(self._start)
-        spans = list(itertools.pairwise(times))
         finer = self._limits._replace(local_tol=min(self._limits.local_tol, _PARTS_TOL))
         return [
             Step(self._flow, span, finer, self._number, before)

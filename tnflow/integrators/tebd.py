@@ -3,16 +3,17 @@
 from typing import Any
 
 from tnflow.equations.flows import Flow, Span
-from tnflow.graphs.state import GraphState
+from tnflow.graphs.sums import shape_of
+from tnflow.graphs.weighted import WeightedState
 from tnflow.integrators.graph_steps import GraphSteps
 from tnflow.integrators.layered_steps import LayeredSteps
 from tnflow.integrators.method import FixedStep, Planned, as_order, tree_of
-from tnflow.integrators.position import Limits, Stepper
+from tnflow.integrators.position import Stepper
 from tnflow.integrators.step import propagators_of
 from tnflow.network.rewrites import Rewrite
 from tnflow.runtime.checks import as_rank, as_tolerance
 from tnflow.sweep import schedules
-from tnflow.tensors.base import TreeTensor, data_of
+from tnflow.tensors.base import TreeTensor
 
 
 class TEBD(FixedStep):
@@ -26,7 +27,7 @@ class TEBD(FixedStep):
     ``ValueError`` before the first step.
 
     On a `GraphState` it is the simple update, and needs a ``dt``. A gate costs O(n^2 r^(z + 1)) on
-    nodes with z neighbours.
+    nodes with z neighbours. On an `InfiniteMPS` it is iTEBD.
 
     Parameters
     ----------
@@ -48,13 +49,12 @@ class TEBD(FixedStep):
 
     def schedule(self, state: TreeTensor) -> list[Rewrite]:
         """Return the rewrites of one step on the tree of `state`."""
-        is_graph = isinstance(state, GraphState)
-        layers = data_of(state).tree.layers if is_graph else schedules.layers(tree_of(state))  # type: ignore[attr-defined]
-        return schedules.trotter(layers, self.order)
+        if isinstance(state, WeightedState):
+            return schedules.trotter(shape_of(state).layers, self.order)
+        return schedules.trotter(schedules.layers(tree_of(state)), self.order)
 
-    def _on_graph(self, flow: Any, span: Span, dt: float) -> Stepper:
-        limits = Limits(self.local_tol, self.rank, self.cutoff)
-        return GraphSteps(self.schedule(flow.like.tensor()), limits, flow, span, dt)
+    def _without_tree(self, flow: Any, span: Span, dt: float) -> Stepper:
+        return self._with_weights(GraphSteps, flow, span, dt)
 
     def _planned(self, flow: Flow) -> dict[str, Planned]:
         propagators_of(flow)

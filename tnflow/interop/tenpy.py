@@ -1,6 +1,5 @@
-"""Convert chains to and from TeNPy's finite MPS and MPO."""
+"""Convert chains to and from TeNPy's MPS and MPO."""
 
-import inspect
 import itertools
 import math
 from collections.abc import Iterable, Sequence
@@ -9,13 +8,23 @@ from typing import Any
 import numpy as np
 
 from tnflow.arrays.scaling import norm
+from tnflow.infinite.cell import Cell
+from tnflow.infinite.charges import neutralised
+from tnflow.infinite.data import CellData
+from tnflow.infinite.operator import InfiniteMPO
+from tnflow.infinite.state import InfiniteMPS
 from tnflow.interop.tenpy_blocks import (
+    OPERATOR_LEGS,
     STATE_LEGS,
+    as_arrays,
     basis_order,
     charges_of,
+    permuted,
     read_blocks,
+    unit_cell,
     write_blocks,
 )
+from tnflow.interop.tenpy_cells import operator_of_paths, write_infinite
 from tnflow.kernels.channels import Channels
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_positive
@@ -28,11 +37,9 @@ from tnflow.tensors.symmetry import conversion
 from tnflow.tensors.symmetry.blocking import MixedCharges
 from tnflow.tensors.tree import Tree
 
-_OPERATOR_LEGS = ["wL", "p", "p*", "wR"]
 
-
-def from_tenpy(x: Any, *, charges: bool = False) -> MPS | MPO:
-    """Return a finite MPS or MPO of TeNPy, with its norm and phase.
+def from_tenpy(x: Any, *, charges: bool = False) -> Any:
+    """Return a finite or infinite MPS or MPO of TeNPy; a finite one with its norm and phase.
 
     TeNPy sorts the basis of a site by charge. That is undone, so the basis is the one that the site
     has with ``conserve=None``; for a grouped site, that of ``np.kron``.
@@ -47,25 +54,28 @@ def from_tenpy(x: Any, *, charges: bool = False) -> MPS | MPO:
 
     Returns
     -------
-    MPS or MPO
+    MPS, MPO, InfiniteMPS or InfiniteMPO
+        The terms of an infinite operator must have a finite range.
     """
     networks = require("tenpy.networks", "physics-tenpy", "from_tenpy")
     if not isinstance(x, networks.mps.MPS | networks.mpo.MPO):
         hint = "; pass model.H_MPO" * hasattr(x, "H_MPO")
         raise TypeError(f"x must be an MPS or MPO of TeNPy, not {type(x).__name__}{hint}")
-    if x.bc != "finite":
-        raise ValueError(f"x has bc={x.bc!r}, but tnflow has only finite chains; use bc='finite'")
+    if x.bc not in ("finite", "infinite"):
+        raise ValueError(f"x has bc={x.bc!r}, which tnflow lacks; use 'finite' or 'infinite'")
     if not isinstance(charges, bool | np.bool_):
         raise TypeError("charges must be True or False; other charges are given by with_charges")
     has_charges = bool(charges and x.chinfo.qnumber)
     if isinstance(x, networks.mps.MPS):
         return _read_state(x, has_charges)
+    if x.bc == "infinite":
+        return operator_of_paths(_operator_cores(x), x.IdL, x.IdR, x.explicit_plus_hc)
     return _read_operator(x).with_charges(charges_of(x.sites)) if has_charges else _read_operator(x)
 
 
 @threads.managed()
-def to_tenpy(x: MPS | MPO, sites: Sequence[Any], *, tol: float = 1e-10) -> Any:
-    """Return a chain as a finite MPS or MPO of TeNPy, in O(d n r^3).
+def to_tenpy(x: Any, sites: Sequence[Any], *, tol: float = 1e-10) -> Any:
+    """Return a chain as an MPS or MPO of TeNPy, in O(d n r^3).
 
     A state comes in canonical form, with its norm in the attribute ``norm``. If it has charges that
     imply those of `sites`, its blocks are passed as they are. An operator has ``IdL`` and ``IdR``
@@ -73,11 +83,12 @@ def to_tenpy(x: MPS | MPO, sites: Sequence[Any], *, tol: float = 1e-10) -> Any:
 
     Parameters
     ----------
-    x : MPS or MPO
+    x : MPS, MPO, InfiniteMPS or InfiniteMPO
         Its basis is the one that each site has with ``conserve=None``, as in `from_tenpy`.
     sites : sequence of tenpy.networks.site.Site
         One for each site, such as ``model.lat.mps_sites()``. If they conserve charges, a state must
-        have a definite charge, and an operator must change it by a definite amount.
+        have a definite charge, and an operator must change it by a definite amount. For an
+        infinite chain they are one or more cells, and a state must have their charges already.
     tol : float
         The relative error that may be made by dropping the parts with other charges.
 
@@ -86,6 +97,10 @@ def to_tenpy(x: MPS | MPO, sites: Sequence[Any], *, tol: float = 1e-10) -> Any:
     tenpy.networks.mps.MPS or tenpy.networks.mpo.MPO
     """
     tenpy = require("tenpy", "physics-tenpy", "to_tenpy")
+    if isinstance(x, InfiniteMPS | InfiniteMPO):
+        cells = max(1, len(sites) // len(x.dims)) if isinstance(sites, Sequence) else 1
+        sites = _checked_sites(sites, x.dims * cells, tenpy.networks.site.Site)
+        return write_infinite(x, sites, tenpy)
     if not isinstance(x, MPS | MPO):
         raise TypeError(f"x must be an MPS or MPO, not {type(x).__name__}; TeNPy has only chains")
     sites = _checked_sites(sites, x.dims, tenpy.networks.site.Site)
@@ -103,7 +118,7 @@ def to_tenpy(x: MPS | MPO, sites: Sequence[Any], *, tol: float = 1e-10) -> Any:
         assert cores is not None
     values = [np.ones(core.shape[0]) for core in cores] + [np.ones(1)]
     state = tenpy.networks.mps.MPS
-    width = _unit_cell(state, "unit_cell_width", len(sites))
+    width = unit_cell(state, "unit_cell_width", len(sites))
     psi = state(sites, cores, values, form=None if others else "B", **width)
     if others:
         psi.canonical_form()
@@ -122,24 +137,32 @@ def _in_sectors(x: TreeData, sites: list[Any], tol: float) -> TreeData:
         ) from None
 
 
-def _read_state(psi: Any, has_charges: bool) -> MPS:
+def _read_state(psi: Any, has_charges: bool) -> MPS | InfiniteMPS:
     if (legs := psi.get_B(0, None).get_leg_labels()) != STATE_LEGS:
         raise ValueError(f"x has the legs {legs}; only states with one leg on a site are converted")
     # A core takes the power of the singular values on its left that its neighbour lacks.
+    is_finite = psi.bc == "finite"
     arrays = (
-        psi.get_B(at, None if None in psi.form or at == 0 else (1 - psi.form[at - 1][1], None))
-        for at in range(psi.L)
+        psi.get_B(at, None if None in psi.form or at < is_finite else (1 - before[1], None))
+        for at, before in enumerate([psi.form[-1], *psi.form[:-1]])
     )
-    if has_charges:
-        tree, charges = Tree.chain(site.dim for site in psi.sites), charges_of(psi.sites)
-        cores = read_blocks(arrays, psi.sites, tree, charges)
+    if not has_charges:
+        dense = _in_plain_bases((array.to_ndarray() for array in arrays), psi.sites)
+        return psi.norm * MPS(dense) if is_finite else InfiniteMPS(dense)
+    tree, charges = Tree.chain(site.dim for site in psi.sites), charges_of(psi.sites)
+    cores = read_blocks(arrays, psi.sites, tree, charges, is_finite)
+    if is_finite:
         return psi.norm * TreeData(MPS, tree, cores, charges).tensor()
-    return psi.norm * MPS(_in_plain_bases((array.to_ndarray() for array in arrays), psi.sites))
+    return CellData.of_cores(InfiniteMPS, Cell(tree), [*map(neutralised, cores)], charges).tensor()
+
+
+def _operator_cores(op: Any) -> list[np.ndarray]:
+    arrays = (op.get_W(at).transpose(OPERATOR_LEGS).to_ndarray() for at in range(op.L))
+    return _in_plain_bases(arrays, op.sites)
 
 
 def _read_operator(op: Any) -> MPO:
-    arrays = (op.get_W(at).transpose(_OPERATOR_LEGS).to_ndarray() for at in range(op.L))
-    cores = _in_plain_bases(arrays, op.sites)
+    cores = _operator_cores(op)
     for end, axis, channel in ((0, 0, op.get_IdL(0)), (-1, -1, op.get_IdR(op.L - 1))):
         if channel is not None:
             cores[end] = cores[end].take([channel], axis)
@@ -158,20 +181,9 @@ def _write_operator(x: TreeData, sites: list[Any], tenpy: Any) -> Any:
     ends = [None, *(channels.identity.get(edge[::-1]) for edge in edges), 0]
     _complete_identity(starts, range(count + 1), cores, bonds)
     _complete_identity(ends, range(count, -1, -1), cores, bonds)
-    npc = tenpy.linalg.np_conserved
-    flat = (np.array(bond, int).reshape(len(bond), info.qnumber) for bond in bonds)
-    legs = [npc.LegCharge.from_qflat(info, info.make_valid(charges)).bunch()[1] for charges in flat]
-    arrays = [
-        npc.Array.from_ndarray(
-            _permuted(core, basis_order(site)),
-            [left, site.leg, site.leg.conj(), right.conj()],
-            cutoff=0.0,
-            labels=_OPERATOR_LEGS,
-        )
-        for core, site, left, right in zip(cores, sites, legs, legs[1:])
-    ]
+    arrays = as_arrays(cores, sites, bonds)
     operator = tenpy.networks.mpo.MPO
-    width = _unit_cell(operator, "mps_unit_cell_width", count)
+    width = unit_cell(operator, "mps_unit_cell_width", count)
     return operator(sites, arrays, IdL=starts, IdR=ends, **width)
 
 
@@ -195,13 +207,7 @@ def _complete_identity(
 
 
 def _in_plain_bases(cores: Iterable[np.ndarray], sites: list[Any]) -> list[np.ndarray]:
-    return [_permuted(core, np.argsort(basis_order(site))) for core, site in zip(cores, sites)]
-
-
-def _permuted(core: np.ndarray, order: np.ndarray) -> np.ndarray:
-    for axis in range(1, core.ndim - 1):
-        core = core.take(order, axis)
-    return core
+    return [permuted(core, np.argsort(basis_order(site))) for core, site in zip(cores, sites)]
 
 
 def _checked_sites(sites: Any, dims: Sequence[int], kind: type) -> list[Any]:
@@ -221,8 +227,3 @@ def _checked_sites(sites: Any, dims: Sequence[int], kind: type) -> list[Any]:
                 "unite them with TeNPy's set_common_charges"
             )
     return listed
-
-
-def _unit_cell(kind: type, option: str, sites: int) -> dict[str, int]:
-    """Return the option without which TeNPy 1.1 warns, and which TeNPy 1.0 does not know."""
-    return {option: sites} if option in inspect.signature(kind).parameters else {}

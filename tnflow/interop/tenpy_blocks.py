@@ -1,5 +1,6 @@
-"""Pass the charge blocks of a state to and from TeNPy's arrays, without a dense form."""
+"""Pass cores to and from TeNPy's arrays; the charge blocks of a state without a dense form."""
 
+import inspect
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from tnflow.tensors.data import TreeData
 from tnflow.tensors.symmetry.charges import Charges, site_legs
 from tnflow.tensors.tree import Tree
 
-STATE_LEGS = ["vL", "p", "vR"]
+STATE_LEGS, OPERATOR_LEGS = ["vL", "p", "vR"], ["wL", "p", "p*", "wR"]
 
 
 def basis_order(site: Any) -> np.ndarray:
@@ -52,14 +53,14 @@ def charges_of(sites: Sequence[Any]) -> Charges:
 
 
 def read_blocks(
-    arrays: Iterable[Any], sites: Sequence[Any], tree: Tree, charges: Charges
+    arrays: Iterable[Any], sites: Sequence[Any], tree: Tree, charges: Charges, has_ends: bool
 ) -> list[ChargedArray]:
-    """Return TeNPy's cores with the axes (site, left, right), without the end bonds."""
+    """Return TeNPy's cores with the axes (site, left, right), without bonds at any ends."""
     cores = []
     for at, (array, site, leg) in enumerate(zip(arrays, sites, site_legs(charges, tree))):
         valid, total = array.chinfo.make_valid, array.qtotal.copy()
         bonds, order = [], basis_order(site)
-        is_inner = [at > 0, at < len(sites) - 1]
+        is_inner = [at > 0 or not has_ends, at < len(sites) - 1 or not has_ends]
         for bond, is_kept in zip(array.legs[::2], is_inner):
             signed = valid(bond.qconj * bond.charges)
             if is_kept:
@@ -105,6 +106,37 @@ def write_blocks(x: TreeData, sites: Sequence[Any]) -> list[Any] | None:
             arrays[-1].get_block(np.array([before, sector, after]), insert=True)[:, index] = matrix
         left, is_reached = right, set(charges)
     return arrays
+
+
+def as_arrays(
+    cores: Sequence[np.ndarray], sites: Sequence[Any], bonds: Sequence[Any], totals: Any = None
+) -> list[Any]:
+    """Return dense cores as TeNPy's, given the charge on the left of each index of the `bonds`."""
+    npc, info = _arrays(), sites[0].leg.chinfo
+    flat = (np.array(bond, int).reshape(len(bond), info.qnumber) for bond in bonds)
+    legs = [npc.LegCharge.from_qflat(info, info.make_valid(charges)).bunch()[1] for charges in flat]
+    return [
+        npc.Array.from_ndarray(
+            permuted(core, basis_order(site)),
+            [legs[at], *(site.leg, site.leg.conj())[: core.ndim - 2], legs[at + 1].conj()],
+            qtotal=info.make_valid(totals and totals[at]),
+            cutoff=0.0,
+            labels=STATE_LEGS if core.ndim == 3 else OPERATOR_LEGS,
+        )
+        for at, (core, site) in enumerate(zip(cores, sites))
+    ]
+
+
+def permuted(core: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Return a core with the basis of its site in this `order`."""
+    for axis in range(1, core.ndim - 1):
+        core = core.take(order, axis)
+    return core
+
+
+def unit_cell(kind: type, option: str, sites: int) -> dict[str, int]:
+    """Return the option without which TeNPy 1.1 warns, and which TeNPy 1.0 does not know."""
+    return {option: sites} if option in inspect.signature(kind).parameters else {}
 
 
 def _arrays() -> Any:

@@ -1,7 +1,8 @@
 """Improve a guess at the lowest eigenvector of a matrix, or at the solution of a linear system.
 
 Both are steps of an outer iteration that judges the result, so they do a bounded amount of work
-and need not converge. The matrix is known by its products with flat vectors of the guess's dtype.
+and need not converge; a dominant eigenvector must. The matrix is known by its products with flat
+vectors of the guess's dtype.
 """
 
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from scipy.linalg import eigh_tridiagonal, get_lapack_funcs
 
 from tnflow.arrays.factor import svd
 from tnflow.arrays.scaling import EPSILON, norm
+from tnflow.errors import ConvergenceError
 from tnflow.local.arnoldi import Arnoldi, Basis
 from tnflow.local.dense import columns
 from tnflow.local.gmres import gmres
@@ -22,6 +24,8 @@ _VECTORS, _ENTRIES = 40, 2**16
 _CHECK_EVERY, _LONG = 4, 2000
 # GMRES cuts the residual by this factor at most, as the next sweep changes the system anyway.
 _REDUCTION, _CYCLES = 1e-2, 2
+# The search for a dominant eigenvector begins anew so often at most.
+_RESTARTS = 200
 # A system is solved as a dense matrix up to the first size; up to the second if GMRES is this slow.
 _SMALL, _DENSE, _SLOW = 100, 1000, 0.3
 
@@ -59,6 +63,32 @@ def lowest_eigenvector(
             if beta * abs(weights[-1]) <= goal:
                 break
     return Descent(weights @ basis.matrix[:count], weights @ small @ weights, small[0, 0], first)
+
+
+def dominant_eigenvector(
+    product: MatVec, guess: np.ndarray, tol: float
+) -> tuple[complex, np.ndarray]:
+    """Return the rightmost eigenvalue, and a unit vector with the phase of `guess`.
+
+    Unlike ARPACK, this stops at once if the guess has the relative residual `tol`, and of a
+    multiple eigenvalue it finds just the part that the guess has.
+    """
+    vector, most = guess, min(len(guess), _VECTORS)
+    for _ in range(_RESTARTS):
+        basis = Basis.starting_with(vector / norm(vector), most)
+        arnoldi = Arnoldi(basis)
+        for count in range(1, most + 1):
+            beta, goal = arnoldi.extend(product), tol * arnoldi.scale
+            if beta <= goal or count % _CHECK_EVERY == 0 or count == most:
+                values, vectors = np.linalg.eig(arnoldi.projected[:count, :count])
+                weights = vectors[:, best := values.real.argmax()]
+                if is_done := beta * abs(weights[-1]) <= goal or count == len(guess):
+                    break
+        weights = weights * np.exp(-1j * np.angle(weights[0]))
+        vector = (weights if guess.dtype == complex else weights.real) @ basis.matrix[:count]
+        if is_done:
+            return complex(values[best]), vector
+    raise ConvergenceError("the largest eigenvalues of a transfer matrix cannot be told apart")
 
 
 def linear_solution(

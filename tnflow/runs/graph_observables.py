@@ -1,27 +1,48 @@
-"""What is measured on a graph with loops, where a value has an error of its own."""
+"""What is measured on a state that is no tree tensor. With loops, a value has its own error."""
 
 import copy
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 from tnflow.equations.kinds import InitialValueProblem
-from tnflow.graphs.operator import GraphOperator
-from tnflow.graphs.state import GraphState, lenient, read_products
+from tnflow.graphs.state import lenient
 from tnflow.runs.observables import Observables, as_column, is_matrix
+from tnflow.runtime.checks import as_array
 from tnflow.tensors.build.factors import wherever_it_fits
+from tnflow.tensors.build.fermion_matrix import mark_of, marked
 
 # In a series, the name of one more value: ``{name: error of the contraction}``.
 DOUBTS = "errors", "of the contraction"
 
 
-class GraphObservables(Observables):
-    """The checked form of ``observe`` for a `GraphState`."""
+class WeightedObservables(Observables):
+    """The checked form of ``observe`` for a state that measures by its own ``expect``."""
+
+    def _add(self, name: Hashable, given: Any, what: str, problem: InitialValueProblem) -> None:
+        def kept(matrix: Any) -> Any:
+            return marked(as_array(matrix, what), *mark_of(matrix))
+
+        like: Any = problem.like
+        if is_matrix(given):
+            chain, given = like.tree.chain, kept(given)
+            factors = wherever_it_fits(chain, given, what)
+            self._on_sites[name] = [{chain.names[factor.node]: given} for factor in factors]
+            like.read_products(self._on_sites[name][0])
+        elif isinstance(given, Mapping):
+            like.read_products(given)
+            given = {site: kept(matrix) for site, matrix in given.items()}
+        elif not callable(given):
+            like.read_products(given)
+        self.items[name] = given
+
+    def _mean(self, state: Any, item: Any) -> Any:
+        return state.expect(item)
+
+
+class GraphObservables(WeightedObservables):
+    """That for a `GraphState`."""
 
     _tol: float | None = None
-
-    def __init__(self, observe: Any, problem: InitialValueProblem) -> None:
-        self._lattice: Any = problem.like.tree
-        super().__init__(observe, problem)
 
     def aiming_at(self, tol: float) -> "GraphObservables":
         """Return a copy that gives means within `tol` if it can, and their errors as `DOUBTS`."""
@@ -51,21 +72,3 @@ class GraphObservables(Observables):
     def may_skip_times(self) -> bool:
         """Return False, since those errors cannot be interpolated."""
         return False
-
-    def _add(self, name: Hashable, given: Any, what: str, problem: InitialValueProblem) -> None:
-        lattice = self._lattice
-        if is_matrix(given):
-            factors = wherever_it_fits(lattice.chain, given, what)
-            self._on_sites[name] = [{lattice.names[f.node]: f.matrix.copy()} for f in factors]
-            read_products(lattice, {lattice.names[factors[0].node]: given})
-            self.items[name] = factors[0].matrix.copy()
-        elif isinstance(given, Mapping):
-            ((_, product),) = read_products(lattice, given)
-            self.items[name] = {lattice.names[k]: matrix.copy() for k, matrix in product.items()}
-        else:
-            self.items[name] = given
-            if not callable(given):
-                read_products(lattice, given)
-
-    def _mean(self, state: GraphState, item: GraphOperator | Mapping) -> Any:
-        return state.expect(item)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 from tnflow.arrays.layouts import Layout
 from tnflow.equations.flows import Flow, Kind
@@ -9,12 +10,13 @@ from tnflow.equations.graph_flow import GraphFlow
 from tnflow.equations.kinds import Equation, InitialValueProblem
 from tnflow.integrators.adaptive.method import Adaptive
 from tnflow.integrators.method import Method, as_method, ranks_of, steps_of
-from tnflow.integrators.tebd import TEBD
+from tnflow.integrators.splitting import Splitting
+from tnflow.integrators.tebd import TEBD, fits
 from tnflow.kernels.compiler import Sized
 from tnflow.kernels.routine import PRODUCTS, Role
 from tnflow.local.krylov import basis_length
 from tnflow.network.plan import format_count, format_table
-from tnflow.network.rewrites import Bond, Gates, Pair
+from tnflow.network.rewrites import Bond, Evolve, Gates, Pair
 from tnflow.runtime import threads
 from tnflow.runtime.memory import ALWAYS_FITS, format_bytes, memory_size
 from tnflow.sweep.costs import Costs
@@ -25,6 +27,8 @@ from tnflow.tensors.data import TreeData
 
 # The arrays of the size of a centre that a factorisation holds, a Runge-Kutta substep and a gate.
 _FACTORISATION, _RUNGE_KUTTA, _GATE = 3, 16, 3
+# About the cells that a sweep on an infinite chain crosses before it repeats itself.
+_CELLS = 8
 # No plan needs more than this many copies of the state, for each channel and value of a site.
 _MOST_COPIES = 200
 
@@ -123,17 +127,24 @@ class RunPlan:
 
 
 class GraphPlan(RunPlan):
-    """The cost of the gates on a graph. That of measuring depends on the state."""
+    """The rough cost of a step on a graph or on a cell. That of measuring depends on the state."""
 
-    def __init__(self, flow: GraphFlow, method: Method) -> None:
-        lattice, rank = flow.tree, method.rank or flow.like.max_rank
+    def __init__(self, flow: Any, method: Method) -> None:
+        shape, rank = flow.tree, method.rank or flow.like.max_rank
         self._title, self._rank = repr(method), rank
-        cores = [n * rank ** len(others) for n, others in zip(lattice.sizes, lattice.neighbours)]
-        schedule = (method if isinstance(method, TEBD) else TEBD()).schedule(flow.like.tensor())
-        edges = (edge for layer in schedule for edge in lattice.layer(layer.edges))  # type: ignore[union-attr]
-        # A factorisation and a product, on each side of each gate.
-        self.flops = 16 * sum(cores[k] * lattice.sizes[k] * rank for edge in edges for k in edge)
-        self.peak_bytes = 16 * (_GATE * sum(cores) + _FACTORISATION * max(cores))
+        cores = [n * rank ** len(others) for n, others in zip(shape.sizes, shape.neighbours)]
+        if isinstance(method, TEBD) or flow.has_only_gates:
+            schedule = (method if isinstance(method, TEBD) else TEBD()).schedule(flow.like.tensor())
+            edges = (edge for layer in schedule for edge in shape.layer(layer.edges))  # type: ignore[union-attr]
+            # A factorisation and a product, on each side of each gate.
+            self.flops = 16 * sum(cores[k] * shape.sizes[k] * rank for edge in edges for k in edge)
+            self.peak_bytes = 16 * (_GATE * sum(cores) + _FACTORISATION * max(cores))
+        else:
+            width = sum(len(a.transfers(0)) for a in flow.operators(flow.like.gauged))
+            count = sum(type(rewrite) is Evolve for rewrite in method.schedule(flow.like.tensor()))
+            self.flops = 16 * _CELLS * count * PRODUCTS * width * rank * max(cores)
+            vectors = basis_length(16 * max(cores)) * max(cores)
+            self.peak_bytes = 16 * ((width + _RUNGE_KUTTA) * sum(cores) + vectors)
         self._flops = {"step": self.flops}
 
     def __str__(self) -> str:
@@ -174,7 +185,7 @@ def plan(equation: Equation, y0: TreeTensor, *, method: Method | None = None) ->
     """
     flow = InitialValueProblem(equation, y0).new_flow()
     if isinstance(flow, GraphFlow):
-        return GraphPlan(flow, as_method(method or TEBD()))
+        return GraphPlan(flow, as_method(method or (TEBD() if fits(flow) else Splitting())))
     method = Adaptive() if method is None else as_method(method)
     return RunPlan(flow, method, at_limit=True)
 

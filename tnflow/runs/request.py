@@ -12,8 +12,9 @@ import numpy as np
 from tnflow.equations.kicks import Kick
 from tnflow.equations.kinds import Equation, InitialValueProblem, kicks_of, over
 from tnflow.equations.signals import Signal
+from tnflow.graphs.state import GraphState
 from tnflow.integrators.method import Method, as_method
-from tnflow.runs.graph_observables import GraphObservables
+from tnflow.runs.graph_observables import GraphObservables, WeightedObservables
 from tnflow.runs.observables import Observables
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array, as_positive
@@ -73,7 +74,8 @@ class Request:
             raise ValueError(f"dt = {dt:g} is lost in the rounding error of times")
         self.origin, self.check = self.times[0], self.problem.watch(self.times)
         self.normalize, self._executor = bool(normalize), as_executor(executor)
-        kind = GraphObservables if self.problem.is_on_graph else Observables
+        weighted = GraphObservables if isinstance(y0, GraphState) else WeightedObservables
+        kind = Observables if self.problem.is_on_tree else weighted
         self.observables: Observables = kind(observe, self.problem)
         with threads.managed():
             self.problem.try_kicks()

@@ -61,8 +61,8 @@ def lowest_levels(h: Hamiltonian, count: int, rank: int | None, tol: float) -> l
             guess = guesses.best(problem, known)
             if mark is None:
                 # The random start finds levels for which the bases of the guess have had no room.
-                starts = (guess, h.random(rank, len(known))) if known else (y0, guess)
-                found, stop = lowest(problem, *starts, rank)
+                start, rival = (guess, h.random(rank, len(known))) if known else (y0, guess)
+                found, stop = lowest(problem, start, rival, rank)
             elif lower := overtaking(problem, guess, known[-1], mark, rank):
                 found, stop = lower
             else:

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from tnflow.arrays.scaling import shift
+from tnflow.infinite.operator import InfiniteMPO
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_count, as_rank, as_tolerance
 from tnflow.solvers.alternating import Stop, report
 from tnflow.solvers.deflation import Level, lowest_levels
 from tnflow.solvers.eigenproblem import Hamiltonian
+from tnflow.solvers.vumps import lowest_state
 from tnflow.tensors.base import data_of
 from tnflow.tensors.measure import norms
 from tnflow.tensors.operator import MPO, TreeOperator, require_operator
@@ -70,7 +72,7 @@ class Eigenstates:
 
 
 def ground_state(
-    h: TreeOperator, y0: TreeState | None = None, *, rank: int | None = None, tol: float = 1e-7
+    h: TreeOperator | InfiniteMPO, y0: Any = None, *, rank: int | None = None, tol: float = 1e-7
 ) -> GroundState:
     """Find the lowest eigenvalue of `h` and its eigenvector, by DMRG.
 
@@ -83,6 +85,11 @@ def ground_state(
     A small residual proves an eigenvector, but not the lowest one. So a second search starts from
     the low states of ever larger subtrees, and if that gets lower, its result is taken. The result
     therefore need not lie in the symmetry sector of `y0`, unless that has charges.
+
+    An `InfiniteMPO` is solved by VUMPS, and the energy is per site. The state is a pure phase, in a
+    cell that is as long as its order needs. `tol` asks of each site what it would among 100. If
+    that would take a rank above 512, as without a gap, and no `rank` is given, the bonds stop at
+    about 150 with that warning.
 
     Parameters
     ----------
@@ -111,6 +118,10 @@ def ground_state(
     ConvergenceError
         If `tol` is out of reach for any other reason. It states the residual reached.
     """
+    if isinstance(h, InfiniteMPO):
+        with threads.managed():
+            energy, state, converged = lowest_state(h, y0, as_rank(rank), as_tolerance(tol, "tol"))
+        return GroundState(energy=energy, state=state, converged=converged)
     result = _solve(h, y0, 1, rank, tol, "ground_state")
     energy, state = float(result.energies[0]), result.states[0]
     return GroundState(energy=energy, state=state, converged=result.converged)

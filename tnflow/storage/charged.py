@@ -55,24 +55,10 @@ def write_charged(x: TreeData, encode: Callable[[Any], Any]) -> dict[str, Any]:
     """Return the record of `x`; `encode` gives that of a value."""
     assert x.charges is not None
     tree = x.tree
-    cores = [_StoredCore.of(split_site(core, [n] * x.legs)) for core, n in zip(x.cores, tree.sizes)]
-    if not _is_in_proportion(cores):
-        raise ValueError(
-            "a tensor has so many sectors for so few entries that it could not be loaded again; "
-            "store it without_charges()"
-        )
+    cores = [split_site(core, [n] * x.legs) for core, n in zip(x.cores, tree.sizes)]
     nodes = [
-        {
-            "name": encode(name),
-            "neighbours": [*neighbours],
-            "bonds": [
-                [[[*charge], size] for charge, size in zip(leg.charges, leg.sizes)]
-                for leg in core.legs[x.legs :]
-            ],
-            "total": [*core.total],
-            "data": encode(core.data),
-        }
-        for name, neighbours, core in zip(tree.names, tree.neighbours, cores)
+        {"name": encode(name), "neighbours": [*neighbours], **core, "data": encode(core["data"])}
+        for name, neighbours, core in zip(tree.names, tree.neighbours, core_records(cores, x.legs))
     ]
     return {
         "type": "Charged",
@@ -84,6 +70,39 @@ def write_charged(x: TreeData, encode: Callable[[Any], Any]) -> dict[str, Any]:
     }
 
 
+def core_records(cores: Sequence[ChargedArray], legs: int) -> list[dict[str, Any]]:
+    """Return the bonds, the total and the data of each core, whose site has so many `legs`."""
+    stored = [*map(_StoredCore.of, cores)]
+    if not _is_in_proportion(stored):
+        raise ValueError(
+            "a tensor has so many sectors for so few entries that it could not be loaded again; "
+            "store it without_charges()"
+        )
+    return [
+        {
+            "bonds": [
+                [[[*charge], size] for charge, size in zip(leg.charges, leg.sizes)]
+                for leg in core.legs[legs:]
+            ],
+            "total": [*core.total],
+            "data": core.data,
+        }
+        for core in stored
+    ]
+
+
+def read_cores(
+    records: Sequence[dict[str, Any]], sites: Sequence[Leg], legs: int, decode: Callable[[Any], Any]
+) -> list[ChargedArray]:
+    """Undo `core_records`."""
+    stored = [
+        _read_core(node, (site, site.dual)[:legs], decode) for node, site in zip(records, sites)
+    ]
+    if not _is_in_proportion(stored):
+        raise ValueError("a tensor claims more or larger sectors than its data can fill")
+    return [core.array() for core in stored]
+
+
 def read_charged(record: dict[str, Any], decode: Callable[[Any], Any]) -> Any:
     """Undo `write_charged`, and check that the parts fit together."""
     kind, legs = _KINDS[record["kind"]], 2 if record["kind"] in ("MPO", "TreeOperator") else 1
@@ -91,19 +110,15 @@ def read_charged(record: dict[str, Any], decode: Callable[[Any], Any]) -> Any:
     names = [decode(node["name"]) for node in record["nodes"]]
     tree, by_name = _read_tree(record, names, charges.values), dict(zip(names, record["nodes"]))
     nodes = [by_name[name] for name in tree.names]
-    stored = [
-        _read_core(node, (site, site.dual)[:legs], decode)
-        for node, site in zip(nodes, site_legs(require_charges(charges, tree), tree))
-    ]
-    if not _is_in_proportion(stored):
-        raise ValueError("a tensor claims more or larger sectors than its data can fill")
-    cores: list[ChargedArray] = []
-    for number, (node, parent) in enumerate(zip(nodes, tree.parents)):
-        others = [tree.node(names[k]) for k in node["neighbours"]]
-        if sorted(others) != sorted(tree.neighbours[number]) or len(others) != len(node["bonds"]):
+    neighbours = [[tree.node(names[k]) for k in node["neighbours"]] for node in nodes]
+    for node, others, expected in zip(nodes, neighbours, tree.neighbours):
+        if sorted(others) != sorted(expected) or len(others) != len(node["bonds"]):
             raise ValueError("the neighbours of the nodes do not match each other")
+    stored = read_cores(nodes, site_legs(require_charges(charges, tree), tree), legs, decode)
+    cores: list[ChargedArray] = []
+    for number, (others, parent) in enumerate(zip(neighbours, tree.parents)):
         order = (legs + others.index(other) for other in tree.neighbours[number])
-        core = stored[number].array().transpose(*range(legs), *order)
+        core = stored[number].transpose(*range(legs), *order)
         cores.append(join_axes(core, [legs, *[1] * len(others)], [0]))
         if number and cores[-1].legs[1] is not cores[parent].legs[tree.axis(parent, number)].dual:
             raise ValueError("the two ends of a bond do not have opposite charges")

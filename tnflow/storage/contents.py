@@ -8,9 +8,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from tnflow.arrays.cores import contiguous, move_axis
-from tnflow.graphs.data import GraphData
 from tnflow.graphs.gauge import Gauged
-from tnflow.graphs.state import GraphState
+from tnflow.graphs.weighted import WeightedData, WeightedState
 from tnflow.integrators.bug import BUG
 from tnflow.integrators.method import FixedStep
 from tnflow.integrators.position import Position
@@ -84,7 +83,7 @@ class Snapshot(Standing):
     def from_fields(cls, fields: dict[str, Any]) -> Self:
         """Undo `fields`, and check the result."""
         like, companion = fields["state"][0], fields["twin"]
-        _require(isinstance(like, TreeTensor | GraphState), "state", "a state or an operator")
+        _require(isinstance(like, TreeTensor | WeightedState), "state", "a state or an operator")
         like = data_of(like)
         _require(_is_times(fields["t"]), "t", "an array of times")
         for name in ("time", "log_factor"):
@@ -134,7 +133,9 @@ def check_solution(solution: Solution) -> None:
     """Refuse a solution whose parts do not fit together."""
     t, observed, stats = solution.t, solution.observed, solution.stats
     _require(_is_times(t), "t", "an array of times")
-    _require(isinstance(solution.state, TreeTensor | GraphState), "state", "a state or an operator")
+    _require(
+        isinstance(solution.state, TreeTensor | WeightedState), "state", "a state or an operator"
+    )
     _require(
         isinstance(observed, dict)
         and all(isinstance(c, np.ndarray) and c.shape[:1] == t.shape for c in observed.values()),
@@ -200,8 +201,8 @@ def numbers_in(value: Any) -> np.ndarray:
 
 def _canonical(stored: Any, like: TreeData) -> Canonical:
     tensor, exponent, centre = stored
-    if isinstance(like, GraphData):
-        like.tree.require_same(data_of(tensor).tree, "the states")
+    if isinstance(like, WeightedData):
+        _require(like.tree.same_graph(data_of(tensor).tree), "the sites of each state", "the same")
         return data_of(tensor).gauged
     require_same(like.tensor(), tensor, "each state", "the states")
     _require(tensor.charges == like.charges, "the charges of each state", "the same")

@@ -74,8 +74,8 @@ def decode(record: Any, arrays: ArrayReader) -> Any:
             return _sparse_operator(
                 (_CHAINS | _TREES)[kind], record["nodes"], record["sites"], arrays
             )
-        case {"type": "GraphState" | "GraphOperator" as kind, "fields": fields}:
-            return graphs.from_fields(kind, **part(fields))
+        case {"type": str(kind), "fields": fields} if kind in graphs.RECORDS:
+            return graphs.RECORDS[kind][2](**part(fields))
         case {"type": "Charged"}:
             return read_charged(record, part)
         case {"type": "Method", "kind": str(kind), "options": options} if kind in METHODS:

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 
 from tnflow.expressions.sparse import Sparse
-from tnflow.graphs.operator import GraphOperator
-from tnflow.graphs.state import GraphState
 from tnflow.integrators.method import FixedStep
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
@@ -61,9 +59,9 @@ def encode(value: Any, arrays: ArrayWriter, where: str, depth: int = 0) -> Any:
             if is_ours
             else repr(value)
         )
-    if isinstance(value, GraphState | GraphOperator):
-        name = "GraphState" if isinstance(value, GraphState) else "GraphOperator"
-        return {"type": name, "fields": part(graphs.fields_of(value))}
+    for name, (ours, fields_of, _) in graphs.RECORDS.items():
+        if isinstance(value, ours):
+            return {"type": name, "fields": part(fields_of(value))}
     if isinstance(value, TreeTensor) and (known := known_of(data_of(value))):
         return _tensor(value, arrays, where) | {"known": part(known)}
     if isinstance(value, Tensor | Network | Sparse):

@@ -15,8 +15,8 @@ from tnflow.accuracy.method import Converged
 from tnflow.arrays.patterns import LARGE_SITE, places_of
 from tnflow.equations.kinds import Equation, parts_of
 from tnflow.expressions.lazy import Expression, Mapped, Ones, Product, summands
-from tnflow.graphs.operator import GraphOperator
-from tnflow.graphs.state import GraphState
+from tnflow.graphs.sums import SumOfProducts
+from tnflow.graphs.weighted import WeightedState
 from tnflow.integrators.method import Method
 from tnflow.integrators.position import step_count
 from tnflow.network.network import Network
@@ -187,7 +187,7 @@ def _storable(value: Any, as_dense: bool) -> Any:
     if isinstance(value, TreeTensor):
         value = data_of(value).with_cores(data_of(value).cores) if as_dense else value
         return knowing(value, {}, [], hermitian=False)
-    if isinstance(value, Network) and not isinstance(value, GraphState | GraphOperator):
+    if isinstance(value, Network) and not isinstance(value, WeightedState | SumOfProducts):
         order = {index: number for number, index in enumerate(value.open_indices)}
         return value.open_indices, [
             (tensor.data, [order.setdefault(index, len(order)) for index in tensor.indices])

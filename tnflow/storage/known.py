@@ -6,6 +6,7 @@ from typing import Any
 from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.kinds import SiteKinds
+from tnflow.tensors.tree import Tree
 
 
 def known_of(x: TreeData) -> dict[str, Any] | None:
@@ -25,7 +26,15 @@ def knowing(
 ) -> TreeTensor:
     """Return `x` with just this knowledge, which is checked."""
     data = data_of(x)
-    tree = data.tree
+    tree = with_known_kinds(data.tree, parities, order)
+    plain = TreeData(data.kind, tree, data.stored, data.charges, data.patterns)
+    return plain.as_hermitian(bool(hermitian)).tensor()
+
+
+def with_known_kinds(
+    tree: Tree, parities: Mapping[Hashable, Any], order: Sequence[Hashable]
+) -> Tree:
+    """Return `tree` with just these kinds of sites, which are checked."""
     kinds = SiteKinds(
         {tree.site(name): tuple(parity) for name, parity in parities.items()},
         tuple(map(tree.site, order)),
@@ -35,5 +44,4 @@ def knowing(
         for node, parity in kinds.parities.items()
     ):
         raise ValueError("the fermions of a tensor do not fit its sites")
-    plain = TreeData(data.kind, tree.with_kinds(kinds), data.stored, data.charges, data.patterns)
-    return plain.as_hermitian(bool(hermitian)).tensor()
+    return tree.with_kinds(kinds)

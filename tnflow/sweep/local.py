@@ -55,17 +55,16 @@ class ProjectedOperator:
 
         `wider` has one of its legs, another block for that, and the centre that fits this block.
         """
-        known = self._products.get(frame.focus)
-        if known is None:
-            region = frame.region
-            known = self._products[frame.focus] = region, _Place(self.compiler.product(region))
-        region, place = known
         edge, block, centre = wider or (None, None, frame.centre)
         blocks = [
             block if leg == edge else self._environments.block(leg, frame.isometry, self)
-            for leg in region.legs
+            for leg in self._place(frame.focus)[0].legs
         ]
-        return LocalOperator(place[structure(centre)], blocks)
+        return self.between(frame.focus, blocks, centre)
+
+    def between(self, target: Hashable, blocks: Sequence[Any], centre: Core) -> "LocalOperator":
+        """Return the operator on a node, `Bond` or `Pair`, with these `blocks` on its legs."""
+        return LocalOperator(self._place(target)[1][structure(centre)], blocks)
 
     def extend(self, edge: Edge, basis: Core, behind: Sequence[Any]) -> Any:
         """Return the block on `edge` from the blocks on the other edges into its tail."""
@@ -84,6 +83,12 @@ class ProjectedOperator:
         total = totals[tail] if tail > head else add(leg.modulo, totals[0], totals[head], -1)
         pairs = fusion((leg,)).items()
         return {add(leg.modulo, total, charge, -1): size for charge, size in pairs}
+
+    def _place(self, target: Hashable) -> tuple[Region, "_Place"]:
+        if (known := self._products.get(target)) is None:
+            region = Region.of(self._tree, target)
+            known = self._products[target] = region, _Place(self.compiler.product(region))
+        return known
 
     @functools.cached_property
     def _totals(self) -> list[Charge]:
@@ -149,6 +154,8 @@ class LocalOperator(NamedTuple):
 class LocalSum:
     """A weighted sum of local operators, as the `LinearMap` that local solvers take.
 
+    Without a `frame` there must be terms, and `is_complex` tells that of the centre.
+
     Attributes
     ----------
     work : float
@@ -156,21 +163,24 @@ class LocalSum:
     """
 
     def __init__(
-        self, terms: Sequence[tuple[complex, LocalOperator]], frame: Frame, is_complex: bool = False
+        self,
+        terms: Sequence[tuple[complex, LocalOperator]],
+        frame: Frame | None,
+        is_complex: bool = False,
     ) -> None:
-        self._terms, centre = terms, frame.centre
+        self._terms = terms
         self._apply: MatVec | None = None
-        is_complex = is_complex or centre.dtype.kind == "c"
+        is_complex = is_complex or bool(frame and frame.centre.dtype.kind == "c")
         self.work = self.single_error = 0.0
         for weight, term in terms:
             is_complex = is_complex or isinstance(weight, complex) or term.is_complex
             self.work += term.sized.work / term.sized.sectors
             self.single_error += abs(weight) * term.single_error()
-        if terms:
+        if terms or not frame:
             self._packing = terms[0][1].sized.packing
         else:
             pattern = site_pattern(frame.region, frame.tree.sizes)
-            self._packing = packing(pattern, frame.legs == 2, structure(centre))
+            self._packing = packing(pattern, frame.legs == 2, structure(frame.centre))
         self.dtype = complex if is_complex else float
 
     def pack(self, centre: Core) -> np.ndarray:

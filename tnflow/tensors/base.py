@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, ClassVar, NoReturn, Self
+from typing import Any, ClassVar, NoReturn, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -344,6 +344,10 @@ def require_same(x: TreeTensor, other: Any, name: str, what: str = "the operands
     x._tree.require_same(other._tree, what)
 
 
-def data_of(x: TreeTensor) -> TreeData:
+@overload
+def data_of(x: TreeTensor) -> TreeData: ...
+@overload
+def data_of(x: Network) -> Any: ...
+def data_of(x: Any) -> Any:
     """Return the inside of a state or an operator, which is no part of the public interface."""
     return x._data

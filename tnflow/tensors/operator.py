@@ -210,6 +210,8 @@ def require_operator(value: Any, name: str) -> TreeOperator:
             hint = "; convert a matrix with MPO.from_dense"
         elif hasattr(value, "on"):
             hint = "; lay it on a chain or a tree with h.on(tree)"
+        elif type(value).__name__ == "InfiniteMPO":
+            hint = "; an infinite chain has only Schrodinger, Linear and ground_state"
         elif callable(value):
             hint = "; write dependence on time as [h0, (h1, f1), ...], with numbers f1(t)"
         raise TypeError(f"{name} must be an MPO or TreeOperator, not {type(value).__name__}{hint}")

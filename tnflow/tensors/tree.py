@@ -256,6 +256,11 @@ class Tree:
         """Tell whether both have the same nodes and edges."""
         return self.names == other.names and self.parents == other.parents
 
+    def common(self, other: "Tree", what: str) -> "Tree":
+        """Return the tree of two tensors, with the `kinds` that either knows."""
+        self.require_same(other, what)
+        return self.informed_by(other)
+
     def require_same(self, other: "Tree", what: str) -> None:
         """Refuse two trees unless their edges and sites agree; `what` names their owners."""
         if self is other:

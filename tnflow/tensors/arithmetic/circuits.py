@@ -17,6 +17,8 @@ from tnflow.tensors.tree import Tree
 
 # A matrix on the sites of a gate, times a string on others.
 Part = tuple[np.ndarray, Product]
+# A matrix, its nodes, and what it knows of fermions.
+_Checked = tuple[np.ndarray, list[int], Mark]
 
 
 class ReadGate(NamedTuple):
@@ -33,9 +35,11 @@ def read_gates(tree: Tree, gates: Any, parity: Any) -> list[list[ReadGate]]:
     if isinstance(gates, Mapping | np.ndarray) or not isinstance(gates, Iterable):
         raise TypeError("gates must be an operator, or a list of pairs (matrix, sites)")
     read = [_read_channel(tree, item, f"gate {position}") for position, item in enumerate(gates)]
-    every = [factor for channel in read for _, factors in channel for factor in factors]
-    is_plain = parity is None and not any(factor.is_odd for factor in every)
-    statistics = None if is_plain else Statistics(tree, parity, every)  # it reads all sites
+    matrices, statistics = [*itertools.chain(*read)], None
+    if parity is not None or any(mark.anticommutes and mark.modes for *_, mark in matrices):
+        every = [factor for matrix in matrices for factor in _factors(tree, *matrix)]
+        if parity is not None or any(factor.is_odd for factor in every):
+            statistics = Statistics(tree, parity, every)  # it reads all sites
     return [
         [_with_strings(*matrix, statistics, f"gate {position}") for matrix in channel]
         for position, channel in enumerate(read)
@@ -44,7 +48,10 @@ def read_gates(tree: Tree, gates: Any, parity: Any) -> list[list[ReadGate]]:
 
 def kraus_matrices(given: Any, what: str) -> list[Any]:
     """Return the matrices of a channel, or a list of the one of a gate."""
-    is_list = isinstance(given, list | tuple | np.ndarray) and np.iterable(given) and len(given)
+    is_list = (
+        isinstance(given, list | tuple) or isinstance(given, np.ndarray) and given.ndim in (1, 3)
+    )
+    is_list = is_list and len(given) > 0
     return (
         [*given] if is_list and as_array(given[0], f"the matrix of {what}").ndim == 2 else [given]
     )
@@ -71,19 +78,19 @@ def on_both_sides(tree: Tree, kraus: Sequence[ReadGate]) -> ReadGate:
 
 
 def _with_strings(
-    given: np.ndarray, factors: list[Factor], statistics: Statistics | None, name: str
+    given: np.ndarray, nodes: list[int], mark: Mark, statistics: Statistics | None, name: str
 ) -> ReadGate:
-    nodes, (matrix, exponent) = [factor.node for factor in factors], split_exponent(given)
+    matrix, exponent = split_exponent(given)
     parts: list[Part] = [(matrix, {})]
     if statistics:
-        statistics.require_fermions(factors, name)
+        statistics.require_fermions(factors := _factors(statistics.tree, given, nodes, mark), name)
         if any(map(statistics.is_signed, factors)) and matrix.any():
             embedding = statistics.embedding(nodes, matrix != 0, name)
             parts = [(weights * matrix, string) for weights, string in embedding]
     return ReadGate(name, nodes, parts, exponent)
 
 
-def _read_channel(tree: Tree, item: Any, what: str) -> list[tuple[np.ndarray, list[Factor]]]:
+def _read_channel(tree: Tree, item: Any, what: str) -> list[_Checked]:
     if not isinstance(item, tuple | list) or len(item) != 2:
         raise TypeError(f"{what} must be a pair (matrix, sites); put even one gate in a list")
     given, sites = item
@@ -95,19 +102,19 @@ def _read_channel(tree: Tree, item: Any, what: str) -> list[tuple[np.ndarray, li
     return [_read_matrix(tree, matrix, nodes, what) for matrix in kraus_matrices(given, what)]
 
 
-def _read_matrix(
-    tree: Tree, given: Any, nodes: list[int], what: str
-) -> tuple[np.ndarray, list[Factor]]:
+def _read_matrix(tree: Tree, given: Any, nodes: list[int], what: str) -> _Checked:
     matrix, sizes = as_array(given, f"the matrix of {what}"), [tree.sizes[node] for node in nodes]
     if not nodes or matrix.shape != (math.prod(sizes),) * 2:
         raise ValueError(
             f"the matrix of {what} has shape {matrix.shape}, but it needs sites whose sizes "
             f"multiply to its own, and has those of sizes {sizes}"
         )
-    entries = (matrix != 0).reshape(sizes * 2)
-    return matrix, [
-        _on_site(entries, axis, node, mark_of(given)) for axis, node in enumerate(nodes)
-    ]
+    return matrix, nodes, mark_of(given)
+
+
+def _factors(tree: Tree, matrix: np.ndarray, nodes: list[int], mark: Mark) -> list[Factor]:
+    entries = (matrix != 0).reshape([tree.sizes[node] for node in nodes] * 2)
+    return [_on_site(entries, axis, node, mark) for axis, node in enumerate(nodes)]
 
 
 def _on_site(entries: np.ndarray, axis: int, node: int, mark: Mark) -> Factor:

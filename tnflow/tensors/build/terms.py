@@ -23,7 +23,7 @@ from tnflow.tensors.build.factors import Factor, read_factor
 from tnflow.tensors.build.fermions import Statistics
 from tnflow.tensors.tree import Tree
 
-Term = tuple[complex, Mapping[Hashable, Any] | Sequence[tuple[Hashable, Any]]]
+Term = tuple[complex, Mapping[Any, Any] | Sequence[tuple[Hashable, Any]]]
 
 # A monomial is a sorted tuple of factors (-node, axis, value), so the deepest node comes first.
 # On axis 0 the value numbers a matrix; on another axis it is the channel of a finished subtree.

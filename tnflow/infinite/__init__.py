@@ -1,0 +1,1 @@
+"""Infinite chains: one cell of sites that is repeated."""
