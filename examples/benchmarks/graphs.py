@@ -1,8 +1,10 @@
 """Check and time states on graphs with loops. Times are processor seconds on one thread."""
 
 import argparse
+import functools
 import sys
 import time
+import tracemalloc
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -83,13 +85,13 @@ def race():
 def drawn(seed):
     """Return a patch, the terms of a model on it, a product state and a time."""
     random = np.random.default_rng(seed)
-    size = int(random.integers(3))
+    size = int(random.choice(4, p=[0.3, 0.3, 0.3, 0.1]))
     graph = [
         nx.cycle_graph(8 + 4 * size),
         nx.ladder_graph(4 + 2 * size),
-        nx.grid_2d_graph(3 + (size == 2), 3 + (size > 0)),
-        nx.triangular_lattice_graph(2, 3 + size),
-        nx.hexagonal_lattice_graph(1 + (size == 2), 2 + (size == 1)),
+        nx.grid_2d_graph(*[(3, 3), (3, 4), (4, 4), (4, 5)][size]),
+        nx.triangular_lattice_graph(*[(2, 3), (2, 4), (2, 5), (3, 8)][size]),
+        nx.hexagonal_lattice_graph(*[(1, 2), (1, 3), (2, 2), (1, 4)][size]),
     ][seed % 5]
     graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(4, 4) if seed == 2 else graph)
     field, end = (3.0, 1.2) if seed == 2 else (random.uniform(0.5, 3), random.uniform(0.2, 0.8))
@@ -103,7 +105,7 @@ def drawn(seed):
 
 
 def coverage():
-    """Drawn quenches of up to 16 sites against dense vectors, with tol 1e-2 and ranks up to 12."""
+    """Drawn quenches of up to 20 sites against dense vectors, with tol 1e-2 and ranks up to 12."""
     rows, tol = [], 1e-2
     for seed in range(args.first, args.first + args.count):
         graph, terms, vectors, times = drawn(seed)
@@ -176,12 +178,18 @@ def square():
 
 
 def scaling():
-    """Three steps at rank 3, and the spin on every site."""
+    """Three steps at rank 3, and the spin on every site; the memory with that on one."""
     for side in 6, 12, 24:
         graph = nx.grid_2d_graph(side, side)
         equation, options = tn.Schrodinger(tn.models.ising(graph)), {"dt": 0.1, "observe": {0: Z}}
-        _, seconds = timed(tn.evolve, equation, up(graph), [0, 0.3], method=tn.TEBD(3), **options)
-        print(f"{side**2} sites: {1e3 * seconds / side**2:.1f} ms for each", flush=True)
+        run = functools.partial(tn.evolve, equation, up(graph), [0, 0.3], method=tn.TEBD(3))
+        seconds = timed(run, **options)[1]
+        tracemalloc.start()
+        run(**options | {"observe": {0: {(1, 1): Z}}})
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        each = f"{1e3 * seconds / side**2:.1f} ms and {peak / 1e3 / side**2:.0f} kB for each"
+        print(f"{side**2} sites: {each}", flush=True)
 
 
 CASES = {case.__name__: case for case in (circuit, race, coverage, clusters, square, scaling)}

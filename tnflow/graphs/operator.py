@@ -23,6 +23,8 @@ class GraphOperator(SumOfProducts):
     spanning tree.
     """
 
+    _remedy = "lay it on a chain or a tree with h.on(tree)"
+
     @classmethod
     def from_terms(
         cls,

@@ -9,6 +9,7 @@ import numpy as np
 from tnflow.network.network import Network
 from tnflow.runtime.checks import as_coefficient
 from tnflow.tensors.base import data_of
+from tnflow.tensors.operator import HasNoTree
 from tnflow.tensors.tree import Tree
 
 # A coefficient, and the matrices on the numbered nodes in the order in which they are written.
@@ -20,7 +21,7 @@ NO_FERMIONS = (
 )
 
 
-class SumOfProducts(Network):
+class SumOfProducts(Network, HasNoTree):
     """The `terms` on a lattice or a cell. With a `parity`, their strings are still to be added."""
 
     __array_ufunc__ = None  # makes NumPy scalars defer to __rmul__

@@ -28,6 +28,8 @@ class InfiniteMPO(SumOfProducts):
     It can be added to another and multiplied by a number. As a `Network`, it is one cell.
     """
 
+    _remedy = "an infinite chain has only Schrodinger, Linear and ground_state"
+
     @classmethod
     def from_terms(cls, terms: Iterable[Term], dims: Iterable[int], *, parity: Any = None) -> Self:
         """Return the sum of the terms of one cell, and of their copies in all other cells.

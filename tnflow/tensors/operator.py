@@ -202,16 +202,20 @@ def operator_from_terms(
     return sparse_sites.on_patterns(TreeData(kind, tree, []), sites).tensor()
 
 
+class HasNoTree:
+    """An operator of another kind, with what to tell those who pass it for a `TreeOperator`."""
+
+    _remedy: str
+
+
 def require_operator(value: Any, name: str) -> TreeOperator:
     """Return `value`, which must be an operator."""
     if not isinstance(value, TreeOperator):
         hint = ""
         if isinstance(value, np.ndarray) or is_foreign_matrix(value):
             hint = "; convert a matrix with MPO.from_dense"
-        elif hasattr(value, "on"):
-            hint = "; lay it on a chain or a tree with h.on(tree)"
-        elif type(value).__name__ == "InfiniteMPO":
-            hint = "; an infinite chain has only Schrodinger, Linear and ground_state"
+        elif isinstance(value, HasNoTree):
+            hint = f"; {value._remedy}"
         elif callable(value):
             hint = "; write dependence on time as [h0, (h1, f1), ...], with numbers f1(t)"
         raise TypeError(f"{name} must be an MPO or TreeOperator, not {type(value).__name__}{hint}")
