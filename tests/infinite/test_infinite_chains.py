@@ -296,6 +296,8 @@ def test_conversion_from_and_to_tenpy(conserves, adds_adjoint):
     c = tn.models.fermion().c
     far = infinite([(1j, [(0, c.T), (4, c)]), (-1j, [(4, c.T), (0, c)]), (3, {0: N, 2: N})], [2])
     assert tn.to_tenpy(far, sites).expectation_value(theirs) == pytest.approx(y.expect(far))
+    found = tn.from_tenpy(theirs, charges=True).expect({0: c.T, 2: c})
+    assert found == pytest.approx(theirs.expectation_value_term([("Cd", 0), ("C", 2)]))
     theirs.convert_form(["A", "C", "B"])
     assert tn.from_tenpy(theirs, charges=True).fidelity(y) == pytest.approx(1)
     if conserves:
@@ -330,3 +332,66 @@ RUN = functools.partial(tn.evolve, times=[0, 1])
 def test_bad_input_is_refused_with_a_remedy(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+def test_a_kick_on_a_cell_of_one_site_under_splitting():
+    turn = scipy.linalg.expm(-0.25j * np.pi * Y)
+    equation = tn.Schrodinger(infinite([(1, {0: Z, 2: Z})], [2]), kicks=[(0.5, [(turn, [0])])])
+    run = tn.evolve(equation, UP, [0, 0.5, 1], observe={0: {0: X}})
+    assert run.observed[0] == pytest.approx([0, 1, np.cos(1) ** 2], abs=1e-3)
+
+
+@pytest.mark.parametrize("spread", [1, 1e4, 1e7])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_badly_scaled_gauge(spread, dtype):
+    core = np.random.default_rng(0).standard_normal((4, 2, 8)).view(dtype)[..., :4]
+    scales = np.geomspace(1, spread, 4)
+    y = tn.InfiniteMPS([core * scales[:, None, None] / scales] * 2)
+    plain, seen = (np.einsum("asb,st,ctd->acbd", core.conj(), m, core) for m in (np.eye(2), X))
+    far = np.linalg.matrix_power(plain.reshape(16, 16) / np.linalg.norm(plain), 200)
+    exact = np.trace(far @ seen.reshape(16, 16)) / np.trace(far @ plain.reshape(16, 16))
+    assert y.expect({1: X}) == pytest.approx(exact.real, abs=1e-8)
+
+
+def test_copies_of_one_branch_are_no_cat():
+    core = np.zeros((3, 2, 3))
+    core[:, 0] = np.eye(3)
+    assert tn.InfiniteMPS([core]).entropy() == pytest.approx([0])
+    core[2] = core[2, ::-1].copy()
+    assert abs(tn.InfiniteMPS([core]).expect({0: Z})) < 0.9
+
+
+def test_the_fidelity_of_a_long_cell():
+    other = tn.InfiniteMPS.product([[0.1, 0.99**0.5]])
+    assert tn.InfiniteMPS.product([[1, 0]] * 400).fidelity(other) == pytest.approx(0.01)
+
+
+def test_the_parity_can_be_stated():
+    site, y = tn.models.fermion(), tn.InfiniteMPS.product([[1, 1], [0, 1], [1, 1]])
+    assert y.expect({0: site.cdag, 2: site.c}, parity=[site.parity] * 3) == pytest.approx(-0.25)
+    found = y.correlations({0: site.cdag}, {2: site.c}, parity=[site.parity, None, site.parity])
+    assert found.item() == pytest.approx(0.25)
+
+
+def test_near_a_transition_of_first_order_the_lower_phase_wins():
+    attraction = [(-0.5, {0: X, 1: X}), (-0.5, {0: Y, 1: Y}), (-4, {0: N, 1: N}), (3.95, {0: N})]
+    assert tn.ground_state(infinite(attraction, [2])).energy == pytest.approx(-0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("field", [1e-6, -1e-6])
+def test_a_tiny_field_pins_the_order(field):
+    y = tn.ground_state(ising(0.9) - infinite([(field, {0: Z})], [2])).state
+    assert y.expect({0: Z}) == pytest.approx(np.sign(field) * 0.19**0.125, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_critical_ising_chain_has_its_energy():
+    with pytest.warns(UserWarning, match="so small a gap"):
+        assert tn.ground_state(ising(1)).energy == pytest.approx(-4 / np.pi, abs=2e-7)
+
+
+@pytest.mark.slow
+def test_phases_that_separate_are_refused():
+    with pytest.raises(tn.ConvergenceError, match="phases may separate"):
+        tn.ground_state(infinite(exchange(-2), [2]), CHARGED, rank=16)

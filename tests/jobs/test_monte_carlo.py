@@ -58,10 +58,11 @@ def test_the_bars_hold_the_error_of_crude_runs():
 
 
 @pytest.mark.slow
-def test_the_result_does_not_depend_on_who_computes_it(monkeypatch):
+def test_the_result_does_not_depend_on_who_computes_it(monkeypatch, dask_client):
     alone = small()
     with ThreadPoolExecutor(2) as executor:
         assert_same(small(executor=executor), alone)
+    assert_same(small(executor=dask_client.get_executor()), alone)
     monkeypatch.setattr(monte_carlo, "_WORTH_PROCESSES", 0)
     monkeypatch.setattr(threads, "allowed", lambda: 2)
     assert_same(small(), alone)

@@ -168,7 +168,7 @@ class Table:
         )
 
     def lost(self, key: Key) -> Any:
-        """Tell for each value whether its contraction has failed, which no finer run can mend."""
+        """Tell for each value whether its contraction has failed."""
         doubts = self.entries[key].doubts
         return doubts is not None and np.logical_or.accumulate(doubts > self.tol * self.units)
 
@@ -217,6 +217,8 @@ class Table:
         tails = [self.tails.get(key.level - back, math.inf) for back in range(3)]
         has_loops = self.entries[key].doubts is not None
         fastest = _FASTEST_WITH_LOOPS if has_loops else _FASTEST
+        if has_loops and before is not None and np.any(np.isnan(before) > np.isnan(latest)):
+            before = None  # the level below has lost values that this one has
         if before is None:  # one change is trusted only if the cruder run has cut little
             cut, floor = self._cut(key, key.level - 1), 0 * latest
             floor[1:] = cut if has_loops or cut > _ALIKE * self.tol else 0.0
@@ -259,7 +261,9 @@ class Table:
     def _step_run(self, key: Key) -> Key | None:
         """Return the highest run with the steps of `key` that has a coarser one beside it."""
         keys = (key._replace(level=level) for level in range(key.level, -1, -1))
-        return next((at for at in keys if {at, at.moved(fineness=-1)} <= self.entries.keys()), None)
+        pairs = (at for at in keys if {at, at.moved(fineness=-1)} <= self.entries.keys())
+        lost = self.lost(key) if key in self.entries else True
+        return next((at for at in pairs if not np.any(self.lost(at) > lost)), None)
 
     def _rank_run(self, key: Key, back: int = 1) -> Key | None:
         """Return the finest run on the level of `key` that has a lower one beside it."""

@@ -41,6 +41,8 @@ _NO_GAIN = (
     "finer runs agree no better, because of rounding errors or since an observed value is not "
     "continuous in the state"
 )
+# A circuit goes on to higher ranks after so many levels whose loops were too costly.
+_LOST_LEVELS = 2
 
 
 class _StepTooLong(ConvergenceError):
@@ -237,6 +239,11 @@ class Series:
             return best.moved(fineness=1)
         if options.can_widen and settings.levels[best.level].is_stale(settings.accuracy):
             return best.moved(level=1)  # runs might agree only since they lose the same
+        if options.can_widen and self.record.lacks_loops and self.request.flow.is_idle:
+            # Outside the light cone of a circuit loops cancel, but only once nothing is cut.
+            lost = {key.level for key in table.entries if np.any(table.lost(key))}
+            if len(lost) <= _LOST_LEVELS:
+                return best.moved(level=1)
         key = table.following(best, options)
         is_far = largest(table.step_bars(best)) > _HIGHER_ORDER * table.tol
         if key == best.moved(fineness=1) and is_far and table.has_order(best):

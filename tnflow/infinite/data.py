@@ -57,9 +57,8 @@ class CellData(WeightedData):
     @classmethod
     def of_cores(cls, kind: Any, cell: Cell, cores: Sequence[Core], charges: Any = None) -> Self:
         """Return the state with these cores, in any gauge and of any size."""
-        scaled = [contiguous(core * (math.sqrt(core.shape[1]) / norm(core))) for core in cores]
         weights = (np.full(core.shape[1], core.shape[1] ** -0.5) for core in cores)
-        points = transfer.fixed_points(transfer.gauged(scaled, weights))
+        points = transfer.fixed_points(transfer.gauged(transfer.balanced(cores), weights))
         return cls(kind, cell, transfer.canonical(points)[0], charges)
 
     @functools.cached_property
@@ -121,11 +120,12 @@ class CellData(WeightedData):
                 raise ValueError(f"{name} changes the charges; use y.without_charges()")
         return found
 
-    def read_products(self, operator: Any) -> list[tuple[complex, Product]]:
+    def read_products(self, operator: Any, parity: Any = None) -> list[tuple[complex, Product]]:
         """Return the terms of the argument of ``expect``; those of an operator, per site."""
         if isinstance(operator, Mapping):
             factors = read_factors(Line(self.tree), operator, "the product")  # type: ignore[arg-type]
-            products = self.tree.knowing(factors).products(factors, "the product")
+            cell = self.tree.knowing(factors, parity)
+            products = cell.products(factors, "the product", parity is not None)
             return [(1.0, product) for product in products if product is not None]
         if not isinstance(operator, SumOfProducts):
             kind = type(operator).__name__

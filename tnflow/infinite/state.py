@@ -7,9 +7,11 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from tnflow.arrays.scaling import ROUNDING, norm
+from tnflow.graphs.sums import shape_of
 from tnflow.graphs.weighted import WeightedState
 from tnflow.infinite import charges as symmetry
 from tnflow.infinite import transfer
+from tnflow.infinite.branches import without_copies
 from tnflow.infinite.cell import Cell, Line
 from tnflow.infinite.data import CellData
 from tnflow.infinite.operator import InfiniteMPO
@@ -52,7 +54,8 @@ class InfiniteMPS(WeightedState):
                     "(left, site, right), of which the last fits the next core"
                 )
         cell = Cell(Tree.chain(core.shape[1] for core in arrays))
-        self._data = CellData.of_cores(type(self), cell, [core.swapaxes(0, 1) for core in arrays])
+        turned = [core.swapaxes(0, 1) for core in arrays]
+        self._data = without_copies(CellData.of_cores(type(self), cell, turned))
 
     @classmethod
     def product(cls, vectors: Iterable[Any]) -> Self:
@@ -109,13 +112,14 @@ class InfiniteMPS(WeightedState):
         return self._data.dense.tensor()
 
     @threads.managed()
-    def expect(self, operator: InfiniteMPO | Mapping[int, Any]) -> Any:
+    def expect(self, operator: InfiniteMPO | Mapping[int, Any], *, parity: Any = None) -> Any:
         """Return the mean of an operator per site, or that of a product ``{site: matrix}``.
 
         Odd matrices of fermions get their Jordan-Wigner strings. A product with an odd number of
-        them has the mean 0. The cost is O(n r^3) for each site that a product spans.
+        them has the mean 0. `parity` is as for `InfiniteMPO.from_terms`. The cost is O(n r^3) for
+        each site that a product spans.
         """
-        terms = self._data.read_products(operator)
+        terms = self._data.read_products(operator, parity)
         means = [c * self._data.mean(product) for c, product in terms]
         value = complex(sum(means))
         is_real = all(not c.imag and are_hermitian(product.values()) for c, product in terms)
@@ -124,7 +128,7 @@ class InfiniteMPS(WeightedState):
             value.real if is_real or not any(isinstance(mean, complex) for mean in means) else value
         )
 
-    def correlations(self, a: Any, b: Any) -> np.ndarray:
+    def correlations(self, a: Any, b: Any, *, parity: Any = None) -> np.ndarray:
         """Return the matrix of the means ``<a_i b_j>``, in one pass for each row.
 
         Each of `a` and `b` is ``{site: matrix}`` on any sites, or one matrix for those of the cell.
@@ -132,10 +136,17 @@ class InfiniteMPS(WeightedState):
         a, b = (
             x if isinstance(x, Mapping) else dict.fromkeys(self._data.tree.dims, x) for x in (a, b)
         )
-        return self._data.window([*a, *b]).correlations(a, b)
+        x = self._data.over(self._data.tree.knowing([], parity))
+        window = x.window([*a, *b])
+        stated = parity and {
+            k: shape_of(window).kinds.parities[n] for n, k in enumerate(window.dims)
+        }
+        return window.correlations(a, b, parity=stated)
 
     def density_matrix(self, sites: Iterable[int]) -> np.ndarray:
         """Return the reduced density matrix of some sites, with the others traced out as spins."""
+        if not isinstance(sites, Iterable):
+            raise TypeError(f"sites must be a list, such as [{sites!r}]")
         sites = [*sites]
         return self._data.window(sites).density_matrix(sites)
 

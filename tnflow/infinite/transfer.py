@@ -37,6 +37,8 @@ from tnflow.network.planner import contract
 _FIXED, _DECAYING = 1e-13, 1e-10
 # The vectors of ARPACK, and the size up to which a dense matrix takes its place.
 _DENSE = 40
+# The cells over which the scales of a user's gauge are measured.
+_BALANCING = 4
 # A state whose two fixed points have a smaller overlap has no limit on an infinite chain.
 _ORTHOGONAL = 1e-10
 
@@ -108,6 +110,22 @@ class FixedPoints(NamedTuple):
     def mirrored(self) -> "FixedPoints":
         """Return those of the chain from right to left."""
         return FixedPoints(mirrored(self.cores), turned(self.rights), turned(self.lefts))
+
+
+def balanced(cores: Sequence[Core]) -> list[Core]:
+    """Return the same state with near isometries towards the right, however bad its gauge is."""
+    root = diagonal(np.ones(cores[0].shape[1]), cores[0]).T
+    for _ in range(_BALANCING):
+        before, isometries = root, []
+        for core in reversed(cores):
+            centre = multiply(root, core, 2)
+            isometries.append(on_unfoldings(polar, 1, centre))
+            root = gram(isometries[-1], centre, 1)
+            root = root * (math.sqrt(len(root)) / (norm(root) or 1))
+    *others, first = isometries
+    inverse = on_unfoldings(np.linalg.pinv, 1, before)
+    first = multiply(inverse.T, multiply(root.T, first, 1), 1)
+    return [*map(contiguous, [first, *others[::-1]])]
 
 
 def fixed_points(y: Gauged) -> FixedPoints:
@@ -192,8 +210,16 @@ def fidelity(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float
     """Return the squared overlap per site of two states with dense cores of norm 1."""
     length = math.lcm(len(first), len(second))
     bras, kets = ([*cores] * (length // len(cores)) for cores in (first, second))
-    like = np.zeros((first[0].shape[1], second[0].shape[1]))
-    return abs(_largest(through(bras, kets), like)[0]) ** (2 / length)
+    block = np.random.default_rng(0).standard_normal((first[0].shape[1], second[0].shape[1]))
+    # Each site's share of the eigenvalue is taken out, since a long cell may make that underflow.
+    sizes = []
+    for bra, ket in zip(bras, kets):
+        sizes.append(norm(block := transfer(block, bra.conj(), ket)))
+        if not sizes[-1]:
+            return 0.0
+        block = block / sizes[-1]
+    value = _largest(through(bras, [ket / size for ket, size in zip(kets, sizes)]), block)[0]
+    return abs(value) ** (2 / length) * math.exp(2 * np.mean(np.log(sizes)))
 
 
 def _largest(function: Callable[[Core], Core], like: Core) -> tuple[complex, Core]:

@@ -6,6 +6,7 @@ cheaper, but that is of order 1 and suffers from small singular values, as the s
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -56,6 +57,7 @@ def uniform_schedule(sites: int, order: int, grows: bool) -> list[Rewrite]:
     return [*wider, Subdivide(), *sweeps, *cuts] if grows else sweeps
 
 
+@functools.cache
 def _sweeps(sites: int, order: int) -> list[list[Rewrite]]:
     """Return those forth and back in turn, each on its part of the step."""
     names, sweeps, clock = range(sites + 1), [], 0.0
@@ -76,7 +78,7 @@ class CellSteps(WeightedSteps):
         self, schedule: list[Any], limits: Limits, flow: CellFlow, span: Span, dt: float, order: int
     ) -> None:
         like = flow.like
-        self._sweeps, self._grows = _sweeps(len(like.gauged.cores), order), Subdivide() in schedule
+        self._order, self._grows = order, Subdivide() in schedule
         self._cutoff = max(limits.cutoff, limits.local_tol)
         if schedule != uniform_schedule(len(like.tree), order, self._grows):
             raise ValueError("a schedule of your own needs a finite chain")
@@ -100,7 +102,7 @@ class CellSteps(WeightedSteps):
         for part in growing_parts(span, math.sqrt(self._cutoff) / (found or ROUNDING)):
             y = y if part[0] == span[0] else self._widened(state, operators, part)[0]
             sweep = _Sweep(self._flow, y, operators, part, self._limits)
-            for rewrites in self._sweeps:
+            for rewrites in _sweeps(len(state.cores), self._order):  # a kick may double the cores
                 sweep.run(rewrites)
             cuts = (
                 (self._within(self._limits.rank), self._cutoff) if self._grows else (None, ROUNDING)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from tnflow.arrays.scaling import norm
-from tnflow.infinite.cell import Cell
 from tnflow.infinite.charges import neutralised
 from tnflow.infinite.data import CellData
 from tnflow.infinite.operator import InfiniteMPO
@@ -24,7 +23,7 @@ from tnflow.interop.tenpy_blocks import (
     unit_cell,
     write_blocks,
 )
-from tnflow.interop.tenpy_cells import operator_of_paths, write_infinite
+from tnflow.interop.tenpy_cells import cell_of, operator_of_paths, write_infinite
 from tnflow.kernels.channels import Channels
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_positive
@@ -69,7 +68,7 @@ def from_tenpy(x: Any, *, charges: bool = False) -> Any:
     if isinstance(x, networks.mps.MPS):
         return _read_state(x, has_charges)
     if x.bc == "infinite":
-        return operator_of_paths(_operator_cores(x), x.IdL, x.IdR, x.explicit_plus_hc)
+        return operator_of_paths(x, _operator_cores(x))
     return _read_operator(x).with_charges(charges_of(x.sites)) if has_charges else _read_operator(x)
 
 
@@ -148,12 +147,15 @@ def _read_state(psi: Any, has_charges: bool) -> MPS | InfiniteMPS:
     )
     if not has_charges:
         dense = _in_plain_bases((array.to_ndarray() for array in arrays), psi.sites)
-        return psi.norm * MPS(dense) if is_finite else InfiniteMPS(dense)
+        if is_finite:
+            return psi.norm * MPS(dense)
+        return data_of(InfiniteMPS(dense)).over(cell_of(psi.sites)).tensor()
     tree, charges = Tree.chain(site.dim for site in psi.sites), charges_of(psi.sites)
     cores = read_blocks(arrays, psi.sites, tree, charges, is_finite)
     if is_finite:
         return psi.norm * TreeData(MPS, tree, cores, charges).tensor()
-    return CellData.of_cores(InfiniteMPS, Cell(tree), [*map(neutralised, cores)], charges).tensor()
+    cell = cell_of(psi.sites)
+    return CellData.of_cores(InfiniteMPS, cell, [*map(neutralised, cores)], charges).tensor()
 
 
 def _operator_cores(op: Any) -> list[np.ndarray]:

@@ -7,20 +7,28 @@ from typing import Any
 import numpy as np
 
 from tnflow.arrays.cores import to_dense
-from tnflow.graphs.sums import shape_of
+from tnflow.graphs.sums import shape_of, written_terms
 from tnflow.infinite import charges
+from tnflow.infinite.cell import Cell
 from tnflow.infinite.data import CellData
 from tnflow.infinite.operator import InfiniteMPO, cell_cores, reach_of
 from tnflow.infinite.state import InfiniteMPS
-from tnflow.interop.tenpy_blocks import as_arrays, charges_of, unit_cell
+from tnflow.interop.tenpy_blocks import as_arrays, basis_order, charges_of, unit_cell
 from tnflow.tensors.base import data_of
 from tnflow.tensors.symmetry.charges import site_legs
+from tnflow.tensors.tree import Tree
 
 
-def operator_of_paths(
-    cores: list[np.ndarray], starts: Sequence[Any], ends: Sequence[Any], adds_adjoint: bool
-) -> InfiniteMPO:
-    """Return the sum of all paths from the identity channels `starts` to the `ends`."""
+def cell_of(sites: Sequence[Any]) -> Cell:
+    """Return a cell that knows which of TeNPy's `sites` hold fermions."""
+    signs = (site.JW_exponent[np.argsort(basis_order(site))] for site in sites)
+    parity = [(x.round().astype(int) % 2).tolist() if x.any() else None for x in signs]
+    return Cell(Tree.chain(site.dim for site in sites)).knowing([], parity if any(parity) else None)
+
+
+def operator_of_paths(op: Any, cores: list[np.ndarray]) -> InfiniteMPO:
+    """Return the sum of all paths through the `cores` of TeNPy's `op`, from IdL to IdR."""
+    starts, ends = op.IdL, op.IdR
     if None in (*starts, *ends):
         raise ValueError("x is no sum of local terms, since it lacks IdL or IdR on some bond")
     period, longest, terms = len(cores), sum(map(len, cores)), []
@@ -36,8 +44,9 @@ def operator_of_paths(
                 terms.append((1.0, product | {site: row[..., after]}))
             elif after != starts[bond]:
                 paths.append((site + 1, after, product | {site: row[..., after]}))
-    terms += [(1.0, {k: m.conj().T for k, m in q.items()}) for _, q in terms if adds_adjoint]
-    return InfiniteMPO.from_terms(terms, [core.shape[1] for core in cores])
+    terms += [(1.0, {k: m.conj().T for k, m in q.items()}) for _, q in terms if op.explicit_plus_hc]
+    cell = cell_of(op.sites)  # only afterwards, since the terms have their strings
+    return InfiniteMPO(cell, written_terms(InfiniteMPO.from_terms(terms, cell.shape))[0])
 
 
 def write_infinite(x: InfiniteMPS | InfiniteMPO, sites: list[Any], tenpy: Any) -> Any:

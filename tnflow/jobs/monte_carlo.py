@@ -135,7 +135,9 @@ def monte_carlo(
         except BaseException as error:
             if first:
                 error.solution = tally.solution(first)  # type: ignore[attr-defined]
-                error.add_note(f"The mean of {tally.count} is in this exception's .solution")
+                error.add_note(
+                    f"This exception's .solution has the trajectories so far ({tally.count})"
+                )
             raise
         finally:
             if file and first:
@@ -171,7 +173,7 @@ def _outcomes(
         yield from (ensemble.outcome(request, number)[0] for number in numbers)
     else:
         size = math.ceil(_TASK / seconds)
-        tasks = (numbers[at : at + size] for at in range(0, len(numbers), size))
+        tasks = [numbers[at : at + size] for at in range(0, len(numbers), size)]  # for Dask
         for outcomes in executor.map(ensemble.outcomes, tasks):
             yield from outcomes
 

@@ -84,7 +84,7 @@ def steady_state(
         A guess; by default all states are equally likely. If a master equation conserves numbers
         of particles, the result has those of `y0`.
     tol : float
-        The measured error of any observable of norm 1 on one site or on two neighbours.
+        The error to reach in any observable of norm 1 on one site or on two neighbours.
     rank : int, optional
         The largest bond. If it puts `tol` out of reach, a warning tells what was reached.
 
@@ -120,7 +120,8 @@ def steady_state(
         if not rank or first.state.max_rank < _LOWER * rank:
             raise ConvergenceError(
                 f"{summary}: two starts do not come to agree. The steady state may not be unique, "
-                "as when a quantity is conserved; then use tn.evolve from your own start"
+                "as when a quantity is conserved, or the damping may be too weak for the sweeps. "
+                "Use tn.evolve from your own start"
             )
         warn(f"{summary}: rank = {rank} is too low")
     unit = first.state.divided(first.state)

@@ -27,7 +27,7 @@ _REDUCTION, _CYCLES = 1e-2, 2
 # The search for a dominant eigenvector begins anew so often at most.
 _RESTARTS = 200
 # A system is solved as a dense matrix up to the first size; up to the second if GMRES is this slow.
-_SMALL, _DENSE, _SLOW = 100, 1000, 0.3
+_SMALL, _DENSE, _SLOW = 100, 1024, 0.3
 
 
 class Descent(NamedTuple):

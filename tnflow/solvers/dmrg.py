@@ -87,9 +87,9 @@ def ground_state(
     therefore need not lie in the symmetry sector of `y0`, unless that has charges.
 
     An `InfiniteMPO` is solved by VUMPS, and the energy is per site. The state is a pure phase, in a
-    cell that is as long as its order needs. `tol` asks of each site what it would among 100. If
-    that would take a rank above 512, as without a gap, and no `rank` is given, the bonds stop at
-    about 150 with that warning.
+    cell that is as long as its order needs. `tol` is applied as to a stretch of 100 sites. If that
+    would take a rank above 512, as without a gap, and no `rank` is given, the bonds stop between
+    100 and 160 with that warning.
 
     Parameters
     ----------

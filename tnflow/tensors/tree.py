@@ -270,8 +270,8 @@ class Tree:
             raise ValueError(
                 f"{what} have {len(self.dims)} and {len(other.dims)} sites; "
                 "build both with the same dims"
-                + " (reshape a flat vector to dims before from_dense)"
-                * flat
+                + " (reshape a flat vector to dims before from_dense)" * flat
+                + " and graph, as by TreeOperator.from_terms(y.graph, terms, y.dims)" * (not flat)
             )
         for name, size in self.dims.items():
             if other.dims.get(name) != size:
