@@ -65,7 +65,8 @@ class Record:
             error.rows = [] if t in request.kicks or DOUBTS in observables.items else [first]
             raise error
         self._tolerances = Tolerances(options, observables, shapes)
-        self.table, self._responses = Table(self._tolerances.common), dict[Hashable, float]()
+        self.table = Table(self._tolerances.common, not request.flow.is_idle)
+        self._responses: dict[Hashable, float] = {}
         seen = {name: as_column(column) for name, column in observables.by_name([first]).items()}
         self.table.units = self._first_units = self._units(seen, {})[0]
         sizes = values.as_numbers(seen, shapes) / self._first_units

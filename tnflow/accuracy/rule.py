@@ -93,6 +93,8 @@ class Table:
 
     Attributes
     ----------
+    has_steps : bool
+        False if the step cannot matter, as in a circuit.
     tails : dict
         For each level, the largest singular value at which it has cut a bond.
     response : float
@@ -102,6 +104,7 @@ class Table:
     """
 
     tol: float
+    has_steps: bool = True
     entries: dict[Key, Entry] = dataclasses.field(default_factory=dict)
     tails: dict[int, float] = dataclasses.field(default_factory=dict)
     units: np.ndarray | float = 1.0
@@ -261,6 +264,8 @@ class Table:
     def _step_run(self, key: Key) -> Key | None:
         """Return the highest run with the steps of `key` that has a coarser one beside it."""
         keys = (key._replace(level=level) for level in range(key.level, -1, -1))
+        if not self.has_steps:
+            return key
         pairs = (at for at in keys if {at, at.moved(fineness=-1)} <= self.entries.keys())
         lost = self.lost(key) if key in self.entries else True
         return next((at for at in pairs if not np.any(self.lost(at) > lost)), None)
@@ -271,6 +276,8 @@ class Table:
         return max((at for at in keys if at.moved(level=-back) in self.entries), default=None)
 
     def _step_change(self, key: Key) -> np.ndarray | None:
+        if not self.has_steps:
+            return np.zeros(next(iter(self.entries.values())).values.shape)
         at = self._step_run(key)
         return None if at is None else self.change(at, at.moved(fineness=-1))
 

@@ -133,7 +133,7 @@ class Settings:
         ):
             second += 1
         # Without a guess, a far longer step would only tell that it is too long.
-        first = first if strength else second - 1
+        first = second if request.flow.is_idle else first if strength else second - 1
         self.schemes.append(Scheme(is_stiff, grid, first, second))
         return Key(len(self.schemes) - 1, level, first)
 

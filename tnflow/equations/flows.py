@@ -113,6 +113,8 @@ class Flow(abc.ABC):
     autonomous = False
     # Whether there are no local problems, as with loops.
     has_only_gates = False
+    # Whether it is known to have no terms, as in a circuit.
+    is_idle = False
     # Whether the run keeps the norm at 1.
     normalizes = False
     # Whether anything but the flow changes the state.

@@ -25,19 +25,15 @@ class GraphFlow(Flow):
         self._factor, self._terms_of = factor, [_NeighbourTerms(a, like.tree) for a, _ in operators]
         self._drives = Drives([f for _, f in operators], lambda k: size_of(operators[k][0]))
         self.coefficients = {COEFFICIENT.format(k): f for k, f in self._drives.signals.items()}
+        self.is_idle = not any(
+            a.edges or not a.are_all or any(map(np.any, a.sites.values())) for a in self._terms_of
+        )
 
     @functools.cached_property
     def propagators(self) -> Propagators:
         """The gates of the equation."""
         weights = functools.partial(self._drives.magnus_weights, self._factor)
         return Propagators(self.like, self._terms_of, weights)  # type: ignore[arg-type]
-
-    @property
-    def is_idle(self) -> bool:
-        """Whether there are no terms, as in a circuit."""
-        return not any(
-            a.edges or not a.are_all or any(map(np.any, a.sites.values())) for a in self._terms_of
-        )
 
     def preserves_distances(self) -> bool:
         """Tell whether the exact flow is known to neither damp nor amplify errors."""

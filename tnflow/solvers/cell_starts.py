@@ -85,7 +85,9 @@ def _mean_fields(h: InfiniteMPO, cell: Cell, given: CellData | None) -> Iterator
             # Only half way, since a site may be its own neighbour.
             phases = np.exp(1j * np.angle((lowest.conj() * vectors[site]).sum(1, keepdims=True)))
             vectors[site] = _unit(vectors[site] + np.real_if_close(phases) * lowest)
-    energies = np.real(sum((c * math.prod(means(q).values()) for c, q in terms), np.zeros(_DRAWS)))
+    energies: Any = np.real(
+        sum((c * math.prod(means(q).values()) for c, q in terms), np.zeros(_DRAWS))
+    )
     kept: list[int] = []
     for draw in np.argsort(energies, kind="stable"):
         overlaps = math.prod(abs(x[kept] @ x[draw].conj()) for x in vectors)
