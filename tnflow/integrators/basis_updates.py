@@ -233,15 +233,15 @@ class BasisUpdates(Augmentation):
         """Tell whether F carries no weight out of the bases that may come back in slow modes.
 
         If that goes through a chain of short-lived modes, each iteration takes in one more, and
-        all agree until the last is in. A mode within the tangent space shows only by the growth of
-        its bond. Without this test, master equations lose probability.
+        all agree until the last is in. While bonds are built up, a mode within the tangent space
+        shows only by their growth. Without this test, master equations lose probability.
         """
         if (
             not (self._expansion and self.is_stiff_non_hermitian)
             or progress.iterations >= _LONGEST_CHAIN
         ):
             return True
-        if _has_grown(*self.iterates[-2:]):
+        if self._is_first and _has_grown(*self.iterates[-2:]):
             return False
         normal_component = max(self._expansion.found.values(), default=0.0)
         return self._flow.non_hermitian_part * normal_component <= self._residual_tol
