@@ -392,6 +392,15 @@ def test_the_critical_ising_chain_has_its_energy():
 
 
 @pytest.mark.slow
+def test_a_spiral_has_the_energy_of_its_untwisted_chain():
+    site, twist = tn.models.spin(), np.exp(2j) / 2
+    hops = [(-twist, {0: site.sp, 1: site.sm}), (-np.conj(twist), {0: site.sm, 1: site.sp})]
+    with pytest.warns(UserWarning, match="likely error"):
+        found = tn.ground_state(infinite([*hops, (-0.125, {0: Z, 1: Z})], [2]), rank=16)
+    assert found.energy == pytest.approx((3 - 3 * np.sqrt(3)) / 8, abs=1e-4)
+
+
+@pytest.mark.slow
 def test_phases_that_separate_are_refused():
     with pytest.raises(tn.ConvergenceError, match="phases may separate"):
         tn.ground_state(infinite(exchange(-2), [2]), CHARGED, rank=16)

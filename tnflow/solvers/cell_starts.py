@@ -29,17 +29,25 @@ from tnflow.tensors.state import MPS, random_state
 
 # The sites, the rank and the tolerance of the finite chain.
 _SITES, _FINITE_RANK, _FINITE_TOL = 48, 4, 1e-2
-# So many basis states, with this noise, descend in so many rounds; and so many are kept.
-_DRAWS, _NOISE, _ROUNDS, _RIVALS = 32, 0.3, 60, 3
+# So many basis states, with this noise, descend in so many rounds; so many new ones are kept.
+_DRAWS, _NOISE, _ROUNDS, _RIVALS = 32, 0.3, 60, 2
 # Two minima count as one from this overlap on, or if their energies agree to that relative figure.
-_ALIKE, _EQUAL = 0.9, 1e-10
+_ALIKE, _EQUAL = 0.8, 1e-10
 
 
 def starts(h: InfiniteMPO, cell: Cell, given: CellData | None) -> list[CellData]:
-    """Return them on multiples of `cell`, the shortest first, in the sector of a `given` state."""
-    found = [*_from_finite_chain(h, cell, given), *_mean_fields(h, cell, given)]
-    if len(cell) == 1:
-        found += _mean_fields(h, cell.repeated(2), given)
+    """Return them on multiples of `cell`, the shortest first; a `given` one sets the sector."""
+    found = [*filter(None, [given])]
+
+    def is_new(start: CellData) -> bool:
+        rivals = (x.tensor() for x in found if x.max_rank == 1 and len(x.tree) == len(start.tree))
+        return all(x.fidelity(start.tensor()) < _ALIKE for x in rivals)
+
+    sources = [_from_finite_chain(h, cell, given), _mean_fields(h, cell, given)]
+    sources += [_mean_fields(h, cell.repeated(2), given)] * (len(cell) == 1)
+    for source in sources:
+        for start in itertools.islice(filter(is_new, source), _RIVALS):
+            found.append(start)
     return sorted(found, key=lambda start: len(start.tree))
 
 
@@ -65,7 +73,7 @@ def _from_finite_chain(h: InfiniteMPO, cell: Cell, given: CellData | None) -> It
 
 
 def _mean_fields(h: InfiniteMPO, cell: Cell, given: CellData | None) -> Iterator[CellData]:
-    """Yield the lowest products on `cell` that are local minima; with charges, basis states."""
+    """Yield the products that are local minima, the lowest first; with charges, basis states."""
     random, terms = np.random.default_rng(0), products_of(h, cell)
     vectors = [np.eye(size)[random.integers(size, size=_DRAWS)] for size in cell.shape]
 
@@ -88,16 +96,12 @@ def _mean_fields(h: InfiniteMPO, cell: Cell, given: CellData | None) -> Iterator
     energies: Any = np.real(
         sum((c * math.prod(means(q).values()) for c, q in terms), np.zeros(_DRAWS))
     )
-    kept: list[int] = []
+    last = -math.inf
     for draw in np.argsort(energies, kind="stable"):
-        overlaps = math.prod(abs(x[kept] @ x[draw].conj()) for x in vectors)
-        gaps = energies[draw] - energies[kept]
-        if np.all(
-            (overlaps < _ALIKE) & ((gaps > _EQUAL * size_of(h)) | bool(given and given.charges))
-        ):
-            kept.append(draw)
-    windows = ([x[draw] for x in vectors] for draw in kept)
-    yield from itertools.islice(_products(windows, cell, given), _RIVALS)
+        if energies[draw] > last + _EQUAL * size_of(h):  # or else it is a symmetric copy
+            for start in _products([[x[draw] for x in vectors]], cell, given):
+                last = energies[draw]
+                yield start
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ compared, and a cat state is split into its branches.
 import collections
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,12 +43,13 @@ _ON_THE_WAY, _AT_THE_END = 0.1, 0.05
 # The part of the gradient that an eigenvector or an environment may leave.
 _REDUCTION = 0.03
 # All sites move at once. If they went the whole way, soft modes would overshoot. While the way
-# keeps its direction to this cosine, they keep that part of their last move.
+# keeps its direction to this cosine, they keep that part of their last move. Once
+# progress has paused, they take half steps without that.
 _DAMPING, _STRAIGHT, _MOMENTUM = 0.75, 0.95, 0.5
 # Near a critical point the iteration turns unstable. Below this relative gradient that is no fault.
-_SETTLED = 1e-3
-# The iterations without a lower gradient, and in all, after which one rank is left as it is.
-_PATIENCE, _MOST_ITERATIONS = 12, 500
+_SETTLED = 2e-3
+# The iterations without a lower gradient or energy, and in all, after which one rank is left.
+_PATIENCE, _MOST_ITERATIONS = 12, 200
 # Without a rank, bonds of the first size stop growing if `tol` would take more than the second.
 _AMPLE_RANK, _HOPELESS_RANK = 100, 512
 # A cat is split so often at most.
@@ -81,7 +82,7 @@ def lowest_state(
             "terms"
         )
     search = _Search(h, tol)
-    start = search.best([*filter(None, [given]), *starts(h, cell, given)], rank)
+    start = search.best(starts(h, cell, given), rank)
     found = search.pure(start, rank)
     residual, goal = math.hypot(found.gradient, found.outside), search.goal(found.energy)
     if residual > goal:
@@ -159,6 +160,11 @@ class _Search:
             x = x.with_gauged(transfer.canonical(x.points, rank)[0])
         operator = CellOperator(self._h, x, collections.Counter())
         gradient, before, left, is_stuck, is_over = math.inf, (0.0, math.inf), 0.0, False, False
+
+        def energy_of(y: Mixed) -> float:
+            gauged, _ = transfer.in_schmidt_bases(y.rights, y.bonds, None, ROUNDING)
+            return x.from_canonical(gauged).expect(self._h).real
+
         while True:
             y, energy = Mixed.of(x.exact), float(np.real(x.tensor().expect(self._h)))
             wide, outside = widened(y, [(1.0, operator)], rank and widest(rank))
@@ -172,10 +178,10 @@ class _Search:
             is_over |= outside < left < _SETTLED * scale
             if outside > goal / 2 and min(sizes) != rank and now[0] > before[0] and not is_over:
                 aim = max(goal / 2, _ON_THE_WAY * outside)
-                y, reached = _relaxed(operator, wide, aim, scale)
+                y, reached = _relaxed(operator, wide, aim, scale, energy_of)
                 gradient, before, is_stuck, left = math.inf, now, False, reached * (reached > aim)
             elif gradient > 2 * aim and not is_stuck:
-                y, gradient = _relaxed(operator, y, aim, scale)
+                y, gradient = _relaxed(operator, y, aim, scale, energy_of)
                 is_stuck = gradient > aim
             else:
                 return Found(x, energy, gradient, outside)
@@ -206,10 +212,12 @@ def _is_hopeless(before: tuple[float, float], now: tuple[float, float], goal: fl
     return now[1] * (now[0] / _HOPELESS_RANK) ** max(power, 0) > goal
 
 
-def _relaxed(operator: CellOperator, y: Mixed, aim: float, scale: float) -> tuple[Mixed, float]:
+def _relaxed(
+    operator: CellOperator, y: Mixed, aim: float, scale: float, energy: Callable[[Mixed], float]
+) -> tuple[Mixed, float]:
     """Iterate on fixed bonds until the gradient is at most `aim`; also return that gradient."""
     blocks, gradient, count = None, aim / _ON_THE_WAY, len(y.centres)
-    best, best_at, last, moves = (y, math.inf), 0, None, []
+    best, best_at, last, moves, damping = (y, math.inf), 0, None, [], _DAMPING
     for iteration in range(_MOST_ITERATIONS):
         blocks = operator.blocks(y, _REDUCTION**2 * min(gradient / scale, 1), blocks)
         arrays = [*y.centres, *y.bonds]
@@ -217,14 +225,18 @@ def _relaxed(operator: CellOperator, y: Mixed, aim: float, scale: float) -> tupl
             *(_descent(blocks, k % count, x, _REDUCTION * aim) for k, x in enumerate(arrays))
         )
         gradient = max(*residuals, scale * y.mismatch())
-        if gradient < best[1]:
+        # On the way down from a saddle, the gradient rises.
+        is_late = iteration > best_at + _PATIENCE
+        if gradient < best[1] or is_late and energy(y) < energy(best[0]) - _MARGIN * aim**2 / scale:
             best, best_at = (y, gradient), iteration
         if gradient <= aim or iteration > best_at + _PATIENCE:
             break
-        if last and _cosine(last, changes) > _STRAIGHT:
-            moves = [_DAMPING * change + _MOMENTUM * move for change, move in zip(changes, moves)]
+        if iteration == best_at + _PATIENCE // 3:
+            damping = _DAMPING / 2
+        if last and damping == _DAMPING and _cosine(last, changes) > _STRAIGHT:
+            moves = [damping * change + _MOMENTUM * move for change, move in zip(changes, moves)]
         else:
-            moves = [_DAMPING * change for change in changes]
+            moves = [damping * change for change in changes]
         arrays, last = [x + move for x, move in zip(arrays, moves)], changes
         arrays = [x / norm(x) for x in arrays]
         y = y.moved(arrays[:count], arrays[count:])
