@@ -1,7 +1,7 @@
 """The record of a state or an operator with charges, as docs/file-format.md defines it."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -93,14 +93,14 @@ def core_records(cores: Sequence[ChargedArray], legs: int) -> list[dict[str, Any
 
 def read_cores(
     records: Sequence[dict[str, Any]], sites: Sequence[Leg], legs: int, decode: Callable[[Any], Any]
-) -> list[ChargedArray]:
-    """Undo `core_records`."""
+) -> Iterator[ChargedArray]:
+    """Undo `core_records`, one core at a time."""
     stored = [
         _read_core(node, (site, site.dual)[:legs], decode) for node, site in zip(records, sites)
     ]
     if not _is_in_proportion(stored):
         raise ValueError("a tensor claims more or larger sectors than its data can fill")
-    return [core.array() for core in stored]
+    return map(_StoredCore.array, stored)
 
 
 def read_charged(record: dict[str, Any], decode: Callable[[Any], Any]) -> Any:
@@ -110,15 +110,14 @@ def read_charged(record: dict[str, Any], decode: Callable[[Any], Any]) -> Any:
     names = [decode(node["name"]) for node in record["nodes"]]
     tree, by_name = _read_tree(record, names, charges.values), dict(zip(names, record["nodes"]))
     nodes = [by_name[name] for name in tree.names]
-    neighbours = [[tree.node(names[k]) for k in node["neighbours"]] for node in nodes]
-    for node, others, expected in zip(nodes, neighbours, tree.neighbours):
-        if sorted(others) != sorted(expected) or len(others) != len(node["bonds"]):
-            raise ValueError("the neighbours of the nodes do not match each other")
     stored = read_cores(nodes, site_legs(require_charges(charges, tree), tree), legs, decode)
     cores: list[ChargedArray] = []
-    for number, (others, parent) in enumerate(zip(neighbours, tree.parents)):
+    for number, (node, parent) in enumerate(zip(nodes, tree.parents)):
+        others = [tree.node(names[k]) for k in node["neighbours"]]
+        if sorted(others) != sorted(tree.neighbours[number]) or len(others) != len(node["bonds"]):
+            raise ValueError("the neighbours of the nodes do not match each other")
         order = (legs + others.index(other) for other in tree.neighbours[number])
-        core = stored[number].transpose(*range(legs), *order)
+        core = next(stored).transpose(*range(legs), *order)
         cores.append(join_axes(core, [legs, *[1] * len(others)], [0]))
         if number and cores[-1].legs[1] is not cores[parent].legs[tree.axis(parent, number)].dual:
             raise ValueError("the two ends of a bond do not have opposite charges")
