@@ -99,6 +99,7 @@ def test_the_global_phase_is_kept(method):
     assert y0.inner(state) == pytest.approx(np.exp(-4.3j), abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["coefficient", "field"])
 def test_the_clock_is_right_in_substeps(method, kind):
     h, sampled = tn.MPO.from_terms([(1, {0: Z})], [2, 2]), []

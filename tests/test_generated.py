@@ -23,12 +23,14 @@ def test_every_trait_is_drawn():
         assert {problem.traits[name] for problem in problems} == set(values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 100, 25))
 def test_kernels_agree_with_einsum(first):
     for seed in range(first, first + 25):
         comparisons.compare(seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alphabet", ["pauli", "clock"])
 def test_kernels_agree_with_einsum_on_uniform_strings_with_a_parity(alphabet):
     traits = {"symmetry": "Zn", "coefficients": "unit", "repeated": True, "form": "built"}

@@ -213,6 +213,7 @@ def test_the_method_suits_the_equation():
     assert chosen(tn.Schrodinger(h), y0, 1) is tn.Splitting
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, tn.Splitting()])
 @pytest.mark.parametrize(("calls", "finished"), [(5, 0), (15, 2)])
 def test_ctrl_c_leaves_the_best_run_and_the_checkpoint_resumes(calls, finished, method, tmp_path):
@@ -273,6 +274,7 @@ def test_series_of_version_5_go_on_with_their_runs(path):
     assert resumed.stats["runs"][1]["seconds"] == seconds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [ThreadPoolExecutor, ProcessPoolExecutor])
 @pytest.mark.parametrize("more", [{}, {"z": lambda t, y: y.norm()}])
 def test_an_executor_changes_no_number(kind, more):
@@ -348,6 +350,7 @@ def test_the_schedule_that_it_shows_is_the_one_that_it_runs():
         tn.Converged().schedule(y0)
 
 
+@pytest.mark.slow
 def test_runs_under_way_on_an_executor_are_used():
     class NeverRunning(Future):
         """As those of Dask are, so that they can be cancelled at any time."""

@@ -19,6 +19,7 @@ def test_many_times_take_few_steps(method, sign, steps):
     assert len(solution.stats["ranks"]) == 201 and np.array_equal(solution.t, sign * times)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [2, 3, 4, 5, 8, 13])
 @pytest.mark.parametrize("size", [1, 3e-3])
 def test_no_oscillation_hides_between_the_steps(period, size):

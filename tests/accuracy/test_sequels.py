@@ -57,6 +57,7 @@ def test_a_smaller_tolerance_from_the_solution_and_from_the_checkpoint(path):
     assert resumed.stats["runs"][0]["seconds"] == first.stats["runs"][0]["seconds"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*interrupted")
 @pytest.mark.parametrize("left", [1, 9, 25])
 def test_a_sequel_has_a_checkpoint_of_its_own(left, steps, path):

@@ -70,6 +70,7 @@ def test_a_series_of_exponents_is_taken_as_it_is(environment):
     assert abs(coherence(environment) - exact_coherence(environment)) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_correlation_function_is_refused_with_a_remedy_that_works():
     t = np.linspace(0, 30, 601)
     environment = BOSONIC.from_correlation_function(OHMIC.correlation_function(t), t, T=0.5)

@@ -22,6 +22,7 @@ def errors(equation, y0, end, counts, method, answer):
     return [error(run.state, answer) for run in runs]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "order"), [("path", 2), ("star", 2), ("path", 4)])
 @pytest.mark.parametrize("kind", [tn.Splitting, tn.TwoSite])
 def test_order_for_a_driven_hamiltonian_with_a_source(name, kind, order):
@@ -62,6 +63,7 @@ def test_a_constant_source_is_exact_at_full_rank(method, start):
     assert state.dtype == float
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2])
 def test_order_for_allen_cahn_below_full_rank(order):
     """The answer is that of the projected equation, with the projector built from dense SVDs."""

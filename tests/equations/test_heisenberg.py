@@ -10,6 +10,7 @@ import tnflow as tn
 TIMES = np.linspace(0, 1.5, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_open", [False, True])
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_a_state_gives_the_mean_of_the_schrodinger_picture(name, is_open):

@@ -37,6 +37,7 @@ def mixed(system):
     return tn.evolve(tn.Lindblad(system.h, system.jumps), system.y0, [0, 0.7]).state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["chain", "tree", "charges", "charged tree"])
 def test_gates_channels_and_operators_act_on_both_sides(name):
     rho = mixed(system := SYSTEMS[name]())
@@ -67,6 +68,7 @@ def test_a_channel_needs_a_density_operator():
         tn.MPS.product([UP] * 2).apply([(DAMPING, [0])])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_pure", [True, False])
 @pytest.mark.parametrize("name", ["tree", "fermions"])
 def test_a_measurement_has_the_right_odds_and_collapses_the_state(name, is_pure):
@@ -84,6 +86,7 @@ def test_a_measurement_has_the_right_odds_and_collapses_the_state(name, is_pure)
     assert error(after, exact / (np.linalg.norm(exact) if is_pure else exact.trace())) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=repr)
 @pytest.mark.parametrize("is_open", [False, True])
 def test_kicks_act_at_their_times_and_before_an_output(is_open, method):

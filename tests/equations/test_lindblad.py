@@ -26,6 +26,7 @@ import tnflow as tn
 LOWER, NUMBER = np.array([[0.0, 1], [0, 0]]), np.diag([0.0, 1])
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(trees(max_nodes=4, max_size=2), seeds, st.booleans())
 def test_jumps_on_one_and_two_sites_give_the_dense_exponential(tree, seed, is_pure):

@@ -32,6 +32,7 @@ def exclusion(graph, is_closed):
     return tn.TreeOperator.from_terms(graph, terms, dims), p0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=repr)
 @pytest.mark.parametrize("is_closed", [False, True])
 @pytest.mark.parametrize("graph", [nx.path_graph(7), nx.balanced_tree(2, 2)], ids=["chain", "tree"])
@@ -47,6 +48,7 @@ def test_probability_is_conserved_at_any_rank(graph, is_closed, method):
         np.testing.assert_allclose(run.observed["n"][-1], means, atol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS[1:], ids=repr)
 @pytest.mark.parametrize("name", ["tree", "charges", "fermions"])
 def test_the_trace_is_conserved_at_any_rank(name, method):

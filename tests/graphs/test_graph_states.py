@@ -169,6 +169,7 @@ def test_a_state_with_two_branches_is_refused_and_not_cut():
         cat.apply([(np.diag([2, 1, 1, 2]), edge) for edge in graph.edges])
 
 
+@pytest.mark.slow
 def test_imaginary_time_with_loops_meets_its_tolerance():
     equation, options = tn.Linear(-tn.models.ising(PATCH, g=3)), {"normalize": True}
     run = tn.evolve(equation, up(PATCH), [0, 0.5], observe={0: {(0, 1): X}}, **options)

@@ -53,6 +53,7 @@ def quenched():
     return tn.evolve(XX, CHARGED, [0, 1], dt=0.25, method=tn.TEBD(cutoff=1e-8, order=4)).state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, tn.Splitting()], ids=["default", "Splitting"])
 def test_the_neel_order_of_the_xx_chain(method):
     times, converged = np.linspace(0, 1.5 if method else 4, 5), tn.Converged(1e-6, method=method)
@@ -99,6 +100,7 @@ def test_splitting_at_a_fixed_rank_keeps_the_energy():
     assert y.expect(h) == pytest.approx(y0.expect(h), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_second_neighbours_against_the_middle_of_a_long_chain():
     chain = tn.Schrodinger(finite(exchange(0.5, 0.4), 24)), tn.MPS.product([[1, 0], [0, 1]] * 12)
     observe = {"z": {12: Z}, "far": {11: X, 14: X}}
@@ -108,6 +110,7 @@ def test_second_neighbours_against_the_middle_of_a_long_chain():
         assert np.all(abs(run.observed[name] - exact.observed[name]) <= bars) and max(bars) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", [0, 1, *(pytest.param(k, marks=pytest.mark.slow) for k in range(2, 12))]
 )
@@ -187,6 +190,7 @@ def test_the_aklt_state_in_any_gauge():
     assert tn.InfiniteMPS(y.cores).fidelity(y) == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("g", [0.5, 0.9, 1.5])
 def test_the_ising_energy_and_order(g):
     found = tn.ground_state(ising(g))
@@ -201,6 +205,7 @@ def test_the_heisenberg_energy():
     assert 0 < found.energy - (0.25 - np.log(2)) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("along", "across", "y0"),
     [
@@ -215,6 +220,7 @@ def test_a_symmetric_start_gives_a_pure_phase(along, across, y0):
     assert abs(y.expect({0: along})) == pytest.approx(0.75**0.125, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "energy", "period"),
     [
@@ -373,6 +379,7 @@ def test_the_parity_can_be_stated():
     assert found.item() == pytest.approx(0.25)
 
 
+@pytest.mark.slow
 def test_near_a_transition_of_first_order_the_lower_phase_wins():
     attraction = [(-0.5, {0: X, 1: X}), (-0.5, {0: Y, 1: Y}), (-4, {0: N, 1: N}), (3.95, {0: N})]
     assert tn.ground_state(infinite(attraction, [2])).energy == pytest.approx(-0.05)

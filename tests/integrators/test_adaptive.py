@@ -12,6 +12,7 @@ import accuracy
 import textbook
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [accuracy.TOLERANCES[0], *map(slow, accuracy.TOLERANCES[1:])])
 @pytest.mark.parametrize("problem", accuracy.PROBLEMS, ids=lambda build: build.__name__)
 def test_the_error_is_within_the_tolerance_and_the_estimate_is_honest(problem, tol):
@@ -20,6 +21,7 @@ def test_the_error_is_within_the_tolerance_and_the_estimate_is_honest(problem, t
     assert true_error <= solution.error_estimate <= 30 * true_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2, 4, 6, 8, 9, 90068, *map(slow, range(10, 40))])
 def test_textbook_problems_meet_their_tolerance(seed):
     outcome = textbook.run(seed)

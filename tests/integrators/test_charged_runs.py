@@ -19,6 +19,7 @@ from tnflow.sweep.local import LocalSum, ProjectedOperator
 from tnflow.tensors.base import data_of
 
 
+@pytest.mark.slow
 @given_more_if_slow(
     charged_settings(),
     st.integers(0, 4),
@@ -62,6 +63,7 @@ METHODS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Splitting", "TwoSite", "BUG", slow("Adaptive")])
 @given(charged_settings(), st.booleans(), seeds)
 def test_every_method_follows_the_dense_exponential_from_a_product(name, setting, is_real, seed):
@@ -93,6 +95,7 @@ def test_an_operator_as_the_unknown(setting, seed):
         )
 
 
+@pytest.mark.slow
 @given_more_if_slow(charged_settings(max_nodes=4), seeds, examples=(8, 25))
 @pytest.mark.slow
 def test_sources_drives_curves_and_fields(setting, seed):
@@ -110,6 +113,7 @@ def test_sources_drives_curves_and_fields(setting, seed):
         assert found.charge == y0.charge and error(found, expected.to_dense()) < 1e-4
 
 
+@pytest.mark.slow
 @given_more_if_slow(charged_settings(), dtypes, seeds, examples=(12, 25))
 @pytest.mark.slow
 def test_solvers_stay_in_the_sector(setting, dtype, seed):

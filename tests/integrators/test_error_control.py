@@ -116,6 +116,7 @@ def test_random_problems_meet_their_tolerance(seed):
     assert error(tn.evolve(equation, y0, [0, end], method=tn.Adaptive(tol)).state, answer) <= tol
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0, 1e-200])
 def test_a_source_that_rises_out_of_underflow_needs_few_steps(start):
     def pulse(t):

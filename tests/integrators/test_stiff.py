@@ -87,6 +87,7 @@ def solved(slope, y0, end, jacobian):
     return scipy.integrate.solve_ivp(slope, (0, end), start, "Radau", **options).y[:, -1]
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(trees(max_nodes=5), seeds, dtypes)
 def test_adaptive_keeps_its_promise_on_stiff_equations_on_any_tree(tree, seed, dtype):
@@ -191,6 +192,7 @@ def test_a_limit_on_the_rank_is_named_in_a_stiff_run():
     assert error(run.state, answer) < 2 * run.error_estimate
 
 
+@pytest.mark.slow
 def test_a_stiff_run_keeps_its_charge():
     h = tn.models.heisenberg(6)
     a = -h - tn.MPO.from_terms([(1e5, {2: np.diag([1, 0]), 3: np.diag([1, 0])})], [2] * 6)
@@ -203,6 +205,7 @@ def test_a_stiff_run_keeps_its_charge():
         assert error(state, answer) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [tn.Splitting(rank=3, local_tol=1e-8), tn.Adaptive(1e-6)], ids=repr
 )

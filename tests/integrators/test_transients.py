@@ -58,6 +58,7 @@ def test_bug_loses_no_probability_through_short_lived_states(seed):
     assert error(run.state, answer) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", [[0, 1], [0, 1e-9, 1]])
 def test_a_nonlinear_term_may_act_only_during_a_fast_transient(times):
     fast, branch = np.zeros((2, 4, 4))
@@ -101,6 +102,7 @@ def test_a_fast_intermediate_species_loses_no_probability():
     assert state.to_dense().sum() == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("begin", [0.05, 0.31, 0.555])
 def test_a_pulse_in_a_field_with_a_linear_part_is_seen(begin):
     a, y0 = tn.MPO.from_terms([(-1, {0: np.eye(2)})], [2]), tn.MPS.product([[1, 0.3]])

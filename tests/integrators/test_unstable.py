@@ -138,6 +138,7 @@ def test_a_seed_in_the_tangent_space_grows(seed):
     checked(tn.Linear(a), *problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1e-6, slow(1e-10)])
 def test_a_field_leaves_an_unstable_equilibrium(seed):
     gaps = seed * np.arange(1.0, 4)

@@ -154,6 +154,7 @@ def test_a_state_that_is_not_finite_is_refused(charges):
         tn.from_tenpy(psi, charges=charges)
 
 
+@pytest.mark.slow
 def test_a_term_of_low_rank_is_kept_or_refused():
     def with_product_of(factor):
         terms = [(1, {k: Z, k + 1: Z}) for k in range(99)] + [

@@ -128,6 +128,7 @@ def test_an_operator_that_changes_the_charge(length):
         assert error(amplitudes(psi), op.to_dense()[:, -1]) < 1e-13
 
 
+@pytest.mark.slow
 @builds_states
 def test_a_dmrg_ground_state_with_conserved_sz_has_the_same_energy():
     model = SpinChain({"L": 8, "conserve": "Sz", "hz": 0.1})

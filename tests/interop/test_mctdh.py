@@ -111,6 +111,7 @@ def test_the_vibronic_sample_gives_the_dense_autocorrelation():
     assert_allclose(run.observed["a"], exact, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_pulse_sample_follows_the_dense_equation_also_after_pickling():
     sizes, r = {"el": 2, "r": 12, "angle": 4, "bath": 3}, np.linspace(1.4, 4, 12)
     angle, walls = np.pi / 2 * np.arange(4), (1.4 - 2.6 / 11, 4 + 2.6 / 11)

@@ -76,6 +76,7 @@ def test_interacting_models_equal_the_dense_answer(name, beta, charged):
     assert found.state.charges == y.charges
 
 
+@pytest.mark.slow
 @given_more_if_slow(trees(max_nodes=4), dtypes, seeds, st.booleans(), examples=(10, 60))
 def test_any_tree_any_level_any_scale(tree, dtype, seed, is_pure):
     (graph, dims), rng = tree, np.random.default_rng(seed)
@@ -281,6 +282,7 @@ def test_slips_with_a_thermal_state_get_a_hint():
         tn.correlator(h, thermal.state, SPIN.sz, SPIN.sz, [0, 1], site=0, tol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["operator", "driven", "mixed", "open"])
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_any_state_and_open_systems(name, kind):

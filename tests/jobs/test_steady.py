@@ -23,6 +23,7 @@ def steady_rho(generator):
     return null_vector(generator, one.ravel()).reshape(one.shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_lindblad_equations(name):
     system = SYSTEMS[name]()
@@ -38,6 +39,7 @@ def test_lindblad_equations(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sites", [8, slow(16), slow(32)])
 def test_the_current_of_the_xx_chain(sites):
     equation, currents, _ = driven_chain(sites)
@@ -74,6 +76,7 @@ def test_a_slow_switch_is_not_mistaken_for_rest(rate):
     np.testing.assert_allclose(found.state.to_dense().ravel(), exact, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_master_equation_keeps_the_particles_of_its_start():
     graph, n = nx.star_graph(4), np.diag([0.0, 1])
     edges = [*((1.0, *edge) for edge in graph.edges), *((0.3, j, i) for i, j in graph.edges)]
@@ -94,6 +97,7 @@ def test_a_steady_state_that_is_not_unique_is_refused(jumps):
         tn.steady_state(tn.Lindblad(tn.models.heisenberg(3), jumps))
 
 
+@pytest.mark.slow
 def test_too_low_a_rank_is_told():
     with pytest.warns(UserWarning, match="rank = 3 is too low"):
         found = tn.steady_state(driven_chain(4, 1.5)[0], rank=3)

@@ -104,6 +104,7 @@ def test_the_specific_heat_and_distant_correlations_are_right_when_cold(h, beta)
         assert found.state.correlations(a, a)[1, 2:] == pytest.approx(exact, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_state_that_has_stopped_changing_is_cooled_no_further(monkeypatch):
     ends = []
 

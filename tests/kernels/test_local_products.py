@@ -90,6 +90,7 @@ def divided(depth):
     return choose
 
 
+@pytest.mark.slow
 @given_more_if_slow(
     trees(max_nodes=5),
     st.sampled_from(["long range", "neighbours", "grid"]),

@@ -27,6 +27,7 @@ def exact_means(h, y0, times, a):
     return (states.conj() * (a.to_dense() @ states)).sum(axis=0).real
 
 
+@pytest.mark.slow
 def test_a_quench_from_a_ground_state():
     y0 = tn.ground_state(tn.models.ising(10, g=5), tn.MPS.product([PLUS] * 10)).state
     h, times = tn.models.ising(10, g=1), np.linspace(0, 4, 41)
@@ -128,6 +129,7 @@ def faint(t):
     return 10 * np.exp(-(((t - 5) / 0.1) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [pytest.param(None, marks=slow), tn.Adaptive(), *FIXED], ids=repr
 )
@@ -263,6 +265,7 @@ def test_a_rare_event_has_three_digits():
     assert exact.max() < 1e-8 and abs(found - exact).max() < 1e-3 * exact.max()
 
 
+@pytest.mark.slow
 def test_tolerances_by_name():
     h, y0, times = tn.models.ising(6), tn.MPS.product([UP] * 6), np.linspace(0, 2, 5)
     run = functools.partial(tn.evolve, tn.Schrodinger(h), y0, times)

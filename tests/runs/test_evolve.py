@@ -194,6 +194,7 @@ def test_bad_input_is_refused_by_name(call, kind, words):
         call()
 
 
+@pytest.mark.slow
 def test_importing_loads_no_optional_package():
     code = "import sys, tnflow; print(*{name.split('.')[0] for name in sys.modules})"
     loaded = subprocess.run(

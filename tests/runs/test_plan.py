@@ -41,6 +41,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_the_plan_is_near_the_measured_peak(name):
     h, y0, method = RUNS[name]()

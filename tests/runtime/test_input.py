@@ -209,6 +209,7 @@ def test_a_fault_is_named_with_its_place(kind, message, call):
         call()
 
 
+@pytest.mark.slow
 def test_work_that_outgrows_the_memory_is_refused(monkeypatch):
     monkeypatch.setattr("tnflow.runtime.checks.memory_size", lambda: 10**8)
     wide = tn.MPS([np.ones((1, 4000, 100)), np.ones((100, 2, 100)), np.ones((100, 2, 1))])

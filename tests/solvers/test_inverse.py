@@ -33,6 +33,7 @@ def test_residuals_are_those_of_the_dense_iteration(retraction):
     assert result.operator.dtype == float
 
 
+@pytest.mark.slow
 def test_the_example_of_the_paper_at_rank_20():
     a = tn.qtt.laplacian(7, 2)
     with pytest.warns(UserWarning, match="stalled"):

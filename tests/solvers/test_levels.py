@@ -85,6 +85,7 @@ def test_the_gap_of_100_ising_spins():
     assert np.diff(result.energies) == pytest.approx(4 * np.sin(np.pi / 402), rel=1e-8)
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(trees(5), dtypes, seeds)
 def test_levels_on_any_tree(tree, dtype, seed):
@@ -123,6 +124,7 @@ def test_levels_are_lifted_further_if_the_spectrum_is_wider_than_it_seemed(monke
     assert_levels(tn.eigenstates(h, up(4), 2), h.to_dense(), np.linalg.eigvalsh(h.to_dense())[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("g", [0, pytest.param(0.01, marks=slow)])
 def test_domain_walls_come_in_pairs_and_in_order(g):
     j = np.random.default_rng(1).normal(size=11)
@@ -170,6 +172,7 @@ def test_an_exact_eigenstate_is_not_taken_for_the_lowest():
     assert result.converged and result.energy == pytest.approx(-3.6, rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chains", [range(2, 3), pytest.param(range(50), marks=slow)], ids=len)
 def test_random_bond_ising_chains(chains):
     for seed in chains:
@@ -288,6 +291,7 @@ def parts_with_close_modes(sites, seed):
     return one_body, np.linalg.eigvalsh(one_body)
 
 
+@pytest.mark.slow
 def test_the_lower_of_two_close_levels_is_not_skipped():
     (one_body, modes), chain = parts_with_close_modes(12, 5), nx.path_graph(12)
     result = tn.eigenstates(hopping(chain, one_body), particles(chain, 12, 6), 2)
@@ -316,6 +320,7 @@ def test_a_sector_of_one_state():
     assert result.converged and result.energy == pytest.approx(0.75)
 
 
+@pytest.mark.slow
 def test_a_random_start_finds_the_level_that_the_warm_up_lacks():
     tree = nx.Graph([(1, 0), (1, 3), (1, 7), (0, 2), (2, 8), (3, 4), (4, 5), (4, 6), (7, 9)])
     one_body = np.diag([-0.47, -0.51, -0.11, -0.59, -0.24, -1.31, 0.72, 1.16, -0.88, 0.76])
@@ -352,6 +357,7 @@ def test_the_lowest_basis_states_are_those_of_a_full_search(seed, modulo):
     np.testing.assert_array_equal(like.with_cores(found.cores).to_dense(), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [pytest.param(0, marks=slow), 2])
 def test_classical_levels_on_a_tree(seed):
     h, y0, _, energies = classical_tree(seed, None, np.arange(8) % 3)

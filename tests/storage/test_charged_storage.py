@@ -234,6 +234,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_run_resumes_bit_for_bit(name, path, steps):
     whole = tn.evolve(**PROBLEMS[name])

@@ -106,6 +106,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_run_broken_off_again_and_again_ends_bit_for_bit_the_same(name, path, steps):
     whole = tn.evolve(**PROBLEMS[name])
@@ -458,6 +459,7 @@ def outgrow_the_file_size_limit(path):
     assert solution.t[-1] == 0.6
 
 
+@pytest.mark.slow
 @posix
 def test_a_write_that_the_system_cuts_short_leaves_the_checkpoint_whole(path):
     in_a_new_process(outgrow_the_file_size_limit, path)

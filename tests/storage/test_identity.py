@@ -29,6 +29,7 @@ METHODS = {
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("other", [5.2, 5 + 1e-7, 4.999])
 @pytest.mark.parametrize("name", METHODS)
 def test_a_pulse_of_another_length_is_refused(name, other, path):

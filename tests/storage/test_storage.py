@@ -403,6 +403,7 @@ def corrupted(data, rng):
     return data
 
 
+@pytest.mark.slow
 def test_a_thousand_corruptions_give_the_object_or_a_verdict(path):
     rng, files, refused = np.random.default_rng(0), sorted(FIXTURES.iterdir()), 0
     originals = [(file.read_bytes(), tn.load(file)) for file in files]

@@ -41,6 +41,7 @@ def close(found, expected, tol=1e-11):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(charged_settings(), dtypes, seeds)
 def test_states_equal_their_dense_forms(setting, dtype, seed):
@@ -70,6 +71,7 @@ def test_states_equal_their_dense_forms(setting, dtype, seed):
         assert np.allclose(values[values > 1e-12], expected[expected > 1e-12])
 
 
+@pytest.mark.slow
 @given_more_if_slow(charged_settings(), dtypes, seeds, examples=(25, 80))
 def test_operators_equal_their_dense_forms_in_any_gauge(setting, dtype, seed):
     (plain, dense), x = setting.operator(seed, dtype), setting.state(3, seed)

@@ -114,6 +114,7 @@ def test_no_threshold_is_absolute(scale):
         assert found.ranks == (1, 4, 5, 4, 1) and error(found.to_dense() / scale, m) < 1e-13
 
 
+@pytest.mark.slow
 def test_an_operator_whose_norm_overflows():
     sites = 2500
     op = tn.MPO.from_terms([(1, {site: X}) for site in range(sites)], [2] * sites)
