@@ -23,6 +23,8 @@ import numpy as np
 _SAFETY, _FASTEST, _SLOWEST = 2.0, 0.25, 0.6
 # The simple update cuts without regard to loops, so its errors fall slowly with the rank.
 _FASTEST_WITH_LOOPS = 0.5
+# A circuit goes on to higher ranks after so many levels whose loops were too costly.
+_LOST_LEVELS = 2
 # The ratio after a single change. Its bar holds even if the finer run is the worse one.
 _UNCONFIRMED = 0.4
 # Among fewer distinct changes than this, the largest may be small by chance. A single
@@ -130,6 +132,8 @@ class Table:
 
     def following(self, best: Key, options: Options) -> Key | None:
         """Return the next run to make, or None if the series ends with `best`."""
+        if options.can_widen and self._may_regain(best):
+            return best.moved(level=1)
         by_step, by_ranks = self._step_run(best), self._rank_run(best)
         step, ranks = (_by_time(bars) for bars in (self.step_bars(best), self.rank_bars(best)))
         if self._steps_stall(best) and max(*step, *ranks) <= _NOISIER * largest(self._noise_bars()):
@@ -260,6 +264,15 @@ class Table:
             return False
         is_noise = largest(latest) < _NOISE * max(self.response, largest(self.size(key)))
         return is_noise or self._step_change(key.moved(fineness=-_MOST_REFINEMENTS)) is not None
+
+    def _may_regain(self, key: Key) -> bool:
+        """Tell whether higher ranks may bring back values that a circuit has lost.
+
+        Outside its light cone loops cancel, but only once nothing is cut.
+        """
+        if self.has_steps or not np.any(self.lost(key)):
+            return False
+        return len({at.level for at in self.entries if np.any(self.lost(at))}) <= _LOST_LEVELS
 
     def _step_run(self, key: Key) -> Key | None:
         """Return the highest run with the steps of `key` that has a coarser one beside it."""

@@ -41,8 +41,6 @@ _NO_GAIN = (
     "finer runs agree no better, because of rounding errors or since an observed value is not "
     "continuous in the state"
 )
-# A circuit goes on to higher ranks after so many levels whose loops were too costly.
-_LOST_LEVELS = 2
 
 
 class _StepTooLong(ConvergenceError):
@@ -131,10 +129,8 @@ class Series:
 
     def standing(self, at_once: bool = False) -> Standing:
         """Return that of the run under way, with the best finished run as its result, if any."""
-        standing, result = (
-            self.current.standing(at_once or bool(self.record.result)),
-            self.record.result,
-        )
+        result = self.record.result
+        standing = self.current.standing(at_once or bool(result))
         if result and (best := self.record.best):
             result = dataclasses.replace(result, stats=result.stats | {"series": self._kept(best)})
         elif not result:
@@ -218,10 +214,8 @@ class Series:
 
     def _jitters(self, is_ending: bool) -> bool:
         """Begin a run with magnified rounding errors, if a nonlinear equation calls for one."""
-        best, is_nonlinear = (
-            self.record.best,
-            self.request.flow.kind in (Kind.FIELD, Kind.SEMILINEAR),
-        )
+        best = self.record.best
+        is_nonlinear = self.request.flow.kind in (Kind.FIELD, Kind.SEMILINEAR)
         if key := is_nonlinear and best and self.record.table.to_jitter(best, is_ending):
             self._begin(key, is_jittered=True)
         return bool(key)
@@ -239,11 +233,6 @@ class Series:
             return best.moved(fineness=1)
         if options.can_widen and settings.levels[best.level].is_stale(settings.accuracy):
             return best.moved(level=1)  # runs might agree only since they lose the same
-        if options.can_widen and self.record.lacks_loops and self.request.flow.is_idle:
-            # Outside the light cone of a circuit loops cancel, but only once nothing is cut.
-            lost = {key.level for key in table.entries if np.any(table.lost(key))}
-            if len(lost) <= _LOST_LEVELS:
-                return best.moved(level=1)
         key = table.following(best, options)
         is_far = largest(table.step_bars(best)) > _HIGHER_ORDER * table.tol
         if key == best.moved(fineness=1) and is_far and table.has_order(best):
@@ -284,20 +273,16 @@ class Series:
     def _note(self, before: float = math.nan) -> None:
         """Let the level learn from the state of the run, whose last step began at `before`."""
         request, position = self.current.request, self.current.position
-        parts = (np.array([before, position.t]) - request.origin) / (
-            request.times[-1] - request.origin or 1
-        )
-        with_tails = (
-            len({*np.floor(_SPECTRA * parts)}) > 1 or position.stats["steps"].bit_count() == 1
-        )
+        times = np.array([before, position.t]) - request.origin
+        earlier, later = np.floor(_SPECTRA * (times / (request.times[-1] - request.origin or 1)))
+        with_tails = earlier != later or position.stats["steps"].bit_count() == 1
         self._settings.levels[self._running.level].note(self.current.like, position, with_tails)
 
     def _enter(self, key: Key, run: Solution) -> None:
         settings, record = self._settings, self.record
         (_, grid, first, second), steps = settings.schemes[key.scheme], settings.steps(key)
-        record.table.tails[key.level] = settings.levels[key.level].conclude(
-            self.request.problem.like
-        )
+        level, like = settings.levels[key.level], self.request.problem.like
+        record.table.tails[key.level] = level.conclude(like)
         setting = {"method": settings.method(key), "dt": steps.dt, "stops": np.array(steps.stops)}
         record.enter(key, run, grid.expected(key.fineness), setting)
         settings.accuracy, best = record.accuracy, max(record.runs)
@@ -322,12 +307,8 @@ class Series:
         settings, request, dt = self._settings, self.request, 2 * earlier.dt
         settings.levels = [settings.level(**fields) for fields in earlier.levels]
         if self._earlier:
-            dt *= max(
-                1,
-                (request.times[-1] - request.times[0])
-                / (request.times[0] - request.origin)
-                / _MORE_STEPS,
-            )
+            past, future = np.diff([request.origin, request.times[0], request.times[-1]]).tolist()
+            dt *= max(1, future / past / _MORE_STEPS)
         first = settings.begin(len(settings.levels) - 1, dt, earlier.order, earlier.is_stiff)
         best, ends = first._replace(fineness=settings.schemes[0].second), earlier.ends
         starts = {best.moved(at[0], max(at[1], -1)): ends[at] for at in sorted(ends)}
@@ -336,10 +317,8 @@ class Series:
 
     def _start_below(self, runs: list[dict[str, Any]]) -> None:
         """Begin anew, one level and one step below the last of some `runs` of another rule."""
-        self.current, settings = (
-            Run(self.request.replaced(method=self.current.request.method)),
-            self._settings,
-        )
+        settings = self._settings
+        self.current = Run(self.request.replaced(method=self.current.request.method))
         settings.schemes.clear()
         self._running, dt = None, 2 * runs[-1]["dt"] if runs else math.inf
         self._waiting = [settings.begin(0, dt)]
@@ -356,36 +335,25 @@ class Series:
         for other in key.moved(level=-1), key.moved(fineness=-1):
             exists = other.level >= 0 and other.fineness >= settings.schemes[key.scheme].first
             if exists and other not in self.record.runs and other not in self._futures:
-                request = settings.request(other)
-                arguments = (
-                    request.problem.equation,
-                    request.problem.y0,
-                    request.times,
-                    request.dt,
-                    request.method,
-                )
-                shared = {
-                    name: vars(request)[name]
-                    for name in ("observables", "stops", "kicks", "is_sequel")
-                    if name in vars(request)
-                }
-                self._futures[other] = executor.submit(
-                    _run_alone, arguments, request.normalize, shared
-                )
+                self._futures[other] = executor.submit(_run_alone, *_parts(settings.request(other)))
 
     def _close(self) -> None:
         for future in self._futures.values():
             future.cancel()
 
 
-def _run_alone(
-    arguments: Any, normalize: bool, shared: dict[str, Any]
-) -> tuple[Solution, list[str]]:
-    """Return the solution of one run and its warnings."""
+def _parts(request: Request) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Return the arguments and further attributes of a request; its flow cannot be shared."""
+    equation, y0 = request.problem.equation, request.problem.y0
+    arguments = equation, y0, request.times, request.dt, request.method, None, request.normalize
+    return arguments, {name: getattr(request, name) for name in ("observables", "stops", "kicks")}
+
+
+def _run_alone(arguments: tuple[Any, ...], further: dict[str, Any]) -> tuple[Solution, list[str]]:
+    """Return the solution and the warnings of a run, from the `_parts` of its request."""
     said: list[str] = []
     with collected([]):
-        request = Request(*arguments, observe=None, normalize=normalize)  # type: ignore[misc]
-        run = Run(request.replaced(**shared), "", said)
+        run = Run(Request(*arguments).replaced(**further), "", said)
     for _ in run.advance(progress=False):
         pass
     return run.standing().solution(), said

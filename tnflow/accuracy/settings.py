@@ -85,17 +85,14 @@ class Settings:
         assert isinstance(request.method, Converged)
         self._request, self._options, flow = request, request.method, request.flow
         self.accuracy = self._first_accuracy = accuracy
-        self._may_be_interpolated, self.is_unitary = (
-            may_be_interpolated,
-            flow.preserves_distances(),
-        )
+        self._may_be_interpolated = may_be_interpolated
+        self.is_unitary = flow.preserves_distances()
         self._method: Any = first_method(self._options, flow)
-        self._drives = Drives(
-            flow, (request.origin, request.times[-1]), min(accuracy, ranks.COARSEST), request.kicks
-        )
+        span = request.origin, request.times[-1]
+        self._drives = Drives(flow, span, min(accuracy, ranks.COARSEST), request.kicks)
         self._strength, spacing = 0.0, np.abs(np.diff(request.times)).max(initial=0)
         if isinstance(self._method, TEBD) and request.origin != request.times[-1]:
-            self._strength = propagators_of(flow).strength(request.origin, request.times[-1])
+            self._strength = propagators_of(flow).strength(*span)
         if not self._options.method and isinstance(self._method, TEBD):
             is_stiff = spacing * self._strength > _STIFF_STEPS * _LONGEST_GATE
             if is_stiff and not flow.has_only_gates:
@@ -162,9 +159,8 @@ class Settings:
             method.cutoff = max(_STIFF_CUTOFF * method.cutoff, ranks.FINEST / 10)
         method.order, method.rank = grid.order, max(level.limits)
         if not isinstance(method, TEBD):  # these errors must fall with the step, to be seen
-            local_tols = (
-                _LOCAL_TOLS * self._first_accuracy * 2.0 ** (second - max(key.fineness, second - 1))
-            )
+            halvings = max(key.fineness - second, -1)
+            local_tols = _LOCAL_TOLS * self._first_accuracy / 2.0**halvings
             is_tame = self._request.flow.sum and (is_stiff or not key.scheme)
             local_tols *= 1 if self.is_unitary or is_tame else _WARY
             method.local_tol = max(min(local_tols, ranks.COARSEST) / count, ranks.FINEST / 10)
@@ -262,9 +258,8 @@ class Settings:
 
     def _guess(self, order: int) -> float:
         """Return the step of TEBD whose error should be about the accuracy."""
-        exponent = (max(self._first_accuracy, _FINEST_GUESS) / _TROTTER_ERRORS[order]) ** (
-            1 / order
-        )
+        error = max(self._first_accuracy, _FINEST_GUESS)
+        exponent = (error / _TROTTER_ERRORS[order]) ** (1 / order)
         return exponent / self._strength if self._strength else math.inf
 
     def _earlier_stops(self, key: Key) -> list[float]:

@@ -159,7 +159,11 @@ class _Search:
         if x.max_rank > (rank or math.inf):
             x = x.with_gauged(transfer.canonical(x.points, rank)[0])
         operator = CellOperator(self._h, x, collections.Counter())
-        gradient, before, left, is_stuck, is_over = math.inf, (0.0, math.inf), 0.0, False, False
+        # The mean rank and the residual outside before the last widening.
+        before = 0.0, math.inf
+        # The gradient on the present bonds, and what the last widening has left of it, if too much.
+        gradient, left = math.inf, 0.0
+        is_stuck = is_unstable = False
 
         def energy_of(y: Mixed) -> float:
             gauged, _ = transfer.in_schmidt_bases(y.rights, y.bonds, None, ROUNDING)
@@ -175,11 +179,13 @@ class _Search:
             if not rank and max(sizes) >= _AMPLE_RANK and _is_hopeless(before, now, goal):
                 rank = max(sizes)
             # Wider bonds do not help an iteration that has turned unstable near its minimum.
-            is_over |= outside < left < _SETTLED * scale
-            if outside > goal / 2 and min(sizes) != rank and now[0] > before[0] and not is_over:
+            is_unstable |= outside < left < _SETTLED * scale
+            can_grow = min(sizes) != rank and now[0] > before[0] and not is_unstable
+            if can_grow and outside > goal / 2:
                 aim = max(goal / 2, _ON_THE_WAY * outside)
                 y, reached = _relaxed(operator, wide, aim, scale, energy_of)
-                gradient, before, is_stuck, left = math.inf, now, False, reached * (reached > aim)
+                before, left = now, reached if reached > aim else 0.0
+                gradient, is_stuck = math.inf, False
             elif gradient > 2 * aim and not is_stuck:
                 y, gradient = _relaxed(operator, y, aim, scale, energy_of)
                 is_stuck = gradient > aim
@@ -193,12 +199,13 @@ class _Search:
         return rival if rival.energy < best.energy - margin else best
 
     def _may_overtake(self, rival: Found, best: Found) -> bool:
-        """Tell whether a higher rank may put `rival` first, which it cannot for a twin."""
+        """Tell whether a higher rank may put `rival` first; not if it is a twin or has stalled."""
         ours, theirs = (
             [weights.max() for weights in x.state.exact.weights.values()] for x in (rival, best)
         )
-        are_twins = abs(min(ours) - min(theirs)) < _TWINS or self.has_stalled(rival)
-        return not are_twins and rival.energy - _HOPE * self.error(rival) < best.energy - self.noise
+        if abs(min(ours) - min(theirs)) < _TWINS or self.has_stalled(rival):
+            return False
+        return rival.energy - _HOPE * self.error(rival) < best.energy - self.noise
 
     def _scale(self, energy: float) -> float:
         return max(abs(energy - self._middle), 1e3 * self.noise) or 1.0
