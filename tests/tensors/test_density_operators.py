@@ -18,6 +18,7 @@ from test_measurements import fermion_operator
 
 import tnflow as tn
 from tnflow.tensors.arithmetic.superoperators import projector
+from tnflow.tensors.base import data_of
 from tnflow.tensors.canonical import gauge
 from tnflow.tensors.measure import density, entries
 
@@ -236,6 +237,27 @@ def test_a_coarse_run_from_a_hermitian_start_has_real_means_but_does_not_pass_th
         assert isinstance(x.expect({2: Z}), float)
     turned = tn.evolve(tn.Schrodinger(h), rho, [0, 1], **options).state
     assert abs(turned.expect({2: Z}).imag) > 1e-3
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        lambda rho: rho.round(3),
+        lambda rho: rho.pad(20),
+        lambda rho: rho.H,
+        lambda rho: rho.with_charges(tn.Charges([[0, 0]] * 3)),
+    ],
+    ids=["round", "pad", "H", "with_charges"],
+)
+def test_another_form_of_what_counts_as_hermitian_does_so_too(changed):
+    real, imaginary = np.random.default_rng(0).normal(size=(2, 8, 8))
+    plain = tn.MPO.from_dense(real @ real.T + 1e-4j * imaginary, [2] * 3)
+    rho = changed(data_of(plain).as_hermitian().tensor())
+    dense, mean = rho.to_dense(), rho.expect({0: Z})
+    expected = np.trace(dense @ np.kron(Z, np.eye(4))) / np.trace(dense)
+    assert isinstance(mean, float)
+    assert mean == pytest.approx(expected.real)
+    assert changed(plain).expect({0: Z}) == pytest.approx(expected, abs=1e-12)
 
 
 def test_the_result_of_lindblad_gives_what_the_run_observed():

@@ -142,11 +142,15 @@ class TreeTensor(Network):
             amount. Stray parts up to a relative size of 1e-10 are dropped.
         """
         name = "the state" if self._legs == 1 else "the operator"
-        return conversion.with_charges(self._data, charges, name).tensor()
+        return self._in_other_form(conversion.with_charges(self._data, charges, name))
 
     def without_charges(self) -> Self:
         """Return the same tensor with dense cores."""
-        return self._data.dense.as_hermitian(self._data.counts_as_hermitian).tensor()
+        return self._in_other_form(self._data.dense)
+
+    def _in_other_form(self, data: TreeData) -> Self:
+        """Wrap this tensor stored otherwise, rounded or adjoint: it is as Hermitian as before."""
+        return data.as_hermitian(self._data.counts_as_hermitian).tensor()
 
     def copy(self) -> Self:
         """Return an equal tensor that no rewrite of this one can change."""
@@ -240,8 +244,7 @@ class TreeTensor(Network):
             The relative error allowed in the whole tensor.
         """
         rank, tol = as_rank(rank), as_positive(tol, "tol", or_zero=True)
-        rounded = self._data.compact.rounded(rank, tol)
-        return self._data.with_stored(rounded.plain_cores(evenly=self._legs == 2))
+        return self._data.with_cores(self._data.rounded(rank, tol).plain_cores())
 
     @threads.managed()
     def pad(self, rank: int | Mapping[Any, int], *, seed: int = 0) -> Self:
@@ -256,7 +259,7 @@ class TreeTensor(Network):
             limits[self._bond(edge)] = as_count(size, f"the rank of {edge!r}")
         ranks = limits if isinstance(rank, Mapping) else as_count(rank, "rank")
         wider = padded(tree, self._data.canonical, ranks, seed)
-        return self._data.from_canonical(wider)
+        return self._in_other_form(self._data.from_canonical(wider)._data)
 
     def _bond(self, edge: Any) -> int:
         """Return the node below a user's edge."""

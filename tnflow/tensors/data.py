@@ -170,7 +170,7 @@ class TreeData:
         return TreeData(self.kind, self.tree, cores, self.charges).tensor()
 
     def with_stored(self, cores: Iterable[Core]) -> Any:
-        """Like `with_cores`, for a multiple, conjugate or rounding on the stored patterns."""
+        """Like `with_cores`, for a multiple or a conjugate on the stored patterns."""
         data = TreeData(self.kind, self.tree, cores, self.charges, self.patterns)
         return data.as_hermitian(self.counts_as_hermitian).tensor()
 

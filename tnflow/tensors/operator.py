@@ -71,7 +71,7 @@ class TreeOperator(Measurable):
     @property
     def H(self) -> Self:
         """The adjoint: the conjugate transpose."""
-        return sparse_sites.adjoint(self._data).tensor()
+        return self._in_other_form(sparse_sites.adjoint(self._data))
 
     def trace(self) -> float | complex:
         """Return the sum of the diagonal entries, in O(d n r^2)."""
@@ -99,7 +99,7 @@ class TreeOperator(Measurable):
             product states, relative to the largest.
         """
         rank, tol = as_rank(rank), as_positive(tol, "tol", or_zero=True)
-        return rounded(self._data, rank, tol).tensor()
+        return self._in_other_form(rounded(self._data, rank, tol))
 
     def __matmul__(self, other: Operand) -> Operand:
         if isinstance(other, np.ndarray):
