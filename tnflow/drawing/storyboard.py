@@ -86,9 +86,8 @@ def draw_schedule(schedule: Iterable[Rewrite], state: TreeTensor) -> Any:
 
 def _panels(frame: Frame, schedule: list[Rewrite]) -> list[tuple[str, Sketch]]:
     """Run the schedule, and sketch the frame with a title at the start and after each rewrite."""
-    names = frame.tree.names
-    graph = nx.empty_graph(names)
-    graph.add_edges_from((name, names[p]) for name, p in zip(names[1:], frame.tree.parents[1:]))
+    graph = nx.empty_graph(frame.tree.names)
+    graph.add_edges_from(frame.tree.named_edges)
     places = layout.place(graph)
     panels = [("start", _panel(frame, places, None))]
 

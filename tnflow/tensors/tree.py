@@ -178,6 +178,10 @@ class Tree:
         """Return the axis of the core on `node` that leads to a neighbour."""
         return 1 + self.neighbours[node].index(towards)
 
+    def behind(self, node: int, towards: int) -> list[int]:
+        """Return the neighbours of `node` other than `towards`, in the order of its axes."""
+        return [other for other in self.neighbours[node] if other != towards]
+
     def path(self, start: int, end: int) -> list[Edge]:
         """Return the directed edges that lead from `start` to `end`."""
         up, down = [], []
@@ -242,7 +246,7 @@ class Tree:
         limits = self.by_bond(limit)
         behind: dict[Edge, int] = {}
         for node, towards in self.directed_edges():
-            others = (behind[other, node] for other in self.neighbours[node] if other != towards)
+            others = (behind[other, node] for other in self.behind(node, towards))
             behind[node, towards] = min(limits[max(node, towards)], sizes[node] * math.prod(others))
         return behind
 

@@ -60,7 +60,7 @@ def _in_all_views(a: TreeData, rank: int | None, tol: float) -> TreeData:
     tree, dense = a.tree, a.dense
     means, elements = _mean_squares(dense), dict[Edge, Scaled]()
     for edge in tree.directed_edges():
-        behind = [elements[k, edge[0]] for k in tree.neighbours[edge[0]] if k != edge[1]]
+        behind = [elements[k, edge[0]] for k in tree.behind(*edge)]
         elements[edge] = norms.large_elements(dense, edge, behind)
     # The errors of the bonds add up in the square for the norm, but linearly for an element.
     log_mean = norms.log_mean_square(dense) + math.log(share_of_bond(tree, 1.0))
@@ -84,10 +84,9 @@ def _mean_squares(a: TreeData) -> dict[Edge, Scaled]:
     tree, blocks = a.tree, dict[Edge, Scaled]()
     for node, towards in tree.directed_edges():
         core, total = split_exponent(a.stored[node])
-        for other in tree.neighbours[node]:
-            if other != towards:
-                block, exponent = blocks[other, node]
-                core, total = multiply(block, core, tree.axis(node, other)), total + exponent
+        for other in tree.behind(node, towards):
+            block, exponent = blocks[other, node]
+            core, total = multiply(block, core, tree.axis(node, other)), total + exponent
         triangle = qr(unfold(core, tree.axis(node, towards)))[1]
         block, exponent = split_exponent(triangle / math.sqrt(tree.sizes[node]))
         blocks[node, towards] = block, total + exponent

@@ -232,10 +232,9 @@ class _MixedWalk(_Walk):
     def _behind(self, edge: Edge, stacks: _Stacks, count: int) -> list[np.ndarray]:
         """Return for each other edge into the tail of `edge` the blocks of all products."""
         behind = []
-        for other in self._tree.neighbours[edge[0]]:
-            if other != edge[1]:
-                blocks = np.tile(self._rho.blocks[other, edge[0]].astype(self._dtype), (count, 1))
-                begun = stacks.get((other, edge[0]), blocks[:0])
-                blocks[: len(begun)] = begun
-                behind.append(blocks)
+        for other in self._tree.behind(*edge):
+            blocks = np.tile(self._rho.blocks[other, edge[0]].astype(self._dtype), (count, 1))
+            begun = stacks.get((other, edge[0]), blocks[:0])
+            blocks[: len(begun)] = begun
+            behind.append(blocks)
         return behind

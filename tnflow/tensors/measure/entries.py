@@ -34,7 +34,7 @@ def batches(count: int, entries_each: int) -> list[slice]:
 
 def behind_of(tree: Tree, edge: Edge, blocks: Mapping[Edge, Block]) -> list[Block]:
     """Return the blocks on the other edges into the tail of `edge`."""
-    return [blocks[other, edge[0]] for other in tree.neighbours[edge[0]] if other != edge[1]]
+    return [blocks[other, edge[0]] for other in tree.behind(*edge)]
 
 
 def interface(

@@ -65,8 +65,9 @@ def _partial_trace(data: TreeData, nodes: Sequence[int], string: Product) -> np.
 
     def extend(edge: Edge, behind: list[_Block]) -> _Block:
         node, towards = edge
-        blocks = dict(zip((other for other in tree.neighbours[node] if other != towards), behind))
-        blocks = {other: block for other, block in blocks.items() if block is not _IDENTITY}
+        blocks = {
+            k: block for k, block in zip(tree.behind(*edge), behind) if block is not _IDENTITY
+        }
         site, bond = [node] * (node in kept), [towards] * (towards >= 0)
         labels: list[list[Hashable]]
         if rho:

@@ -50,7 +50,7 @@ def transition_matrices(
 
     def contracted(edge: Edge, behind: Sequence[Scaled]) -> Scaled:
         (node, towards), is_open = edge, edge[1] < 0
-        others = (other for other in tree.neighbours[node] if other != towards)
+        others = tree.behind(node, towards)
         around = {k: (*block, [(layer, k) for layer in layers]) for k, block in zip(others, behind)}
         parts = [labelled(node, "a", "mo", middle[node])] if between else []
         for layer, site, core, other in (

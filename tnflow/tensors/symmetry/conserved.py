@@ -146,7 +146,7 @@ def _spanning_pairs(
     """Return the pairs behind each directed edge, or None if the operator is zero."""
     pairs: dict[Edge, _Pairs] = {}
     for tail, head in tree.directed_edges():
-        behind = {tree.axis(tail, k): pairs[k, tail] for k in tree.neighbours[tail] if k != head}
+        behind = {tree.axis(tail, k): pairs[k, tail] for k in tree.behind(tail, head)}
         factors = {axis: side.elements for axis, side in behind.items()}
         matrix, _ = cleaned_unfolding(cores[tail], tree.axis(tail, head), factors)
         rows, _ = independent_columns((matrix / peaks(matrix)).T)
