@@ -15,7 +15,6 @@ from tnflow.tensors.base import DEFAULT_TOL, TreeTensor
 from tnflow.tensors.build.foreign import subsystems
 from tnflow.tensors.build.terms import Term, cores_from_terms
 from tnflow.tensors.chain import Chain
-from tnflow.tensors.data import TreeData
 from tnflow.tensors.measure.entries import entry
 from tnflow.tensors.measure.methods import Measurable
 from tnflow.tensors.symmetry import conversion
@@ -198,8 +197,7 @@ def operator_from_terms(
     tree: Tree, terms: Iterable[Term], parity: Any = None, kind: type = TreeOperator
 ) -> Any:
     """Return a sum of products as an operator of the class `kind`."""
-    tree, sites = cores_from_terms(tree, terms, parity)
-    return sparse_sites.on_patterns(TreeData(kind, tree, []), sites).tensor()
+    return sparse_sites.on_patterns(kind, *cores_from_terms(tree, terms, parity)).tensor()
 
 
 class HasNoTree:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from tnflow.arrays.cores import Core, join_axes, move_axis, multiply, unfold
+from tnflow.arrays.cores import Core, join_axes, multiply, unfold
 from tnflow.arrays.scaling import shift, split_exponent
 from tnflow.network.planner import contract
 from tnflow.runtime.checks import require_memory
@@ -33,12 +33,6 @@ def shifted(cores: Cores, exponent: int) -> list[Core]:
     """Return the cores of the tensor times ``2**exponent``, which need not fit in a float."""
     mantissas, exponents = zip(*map(split_exponent, cores))
     return finite(spread(mantissas, exponent + sum(exponents)))
-
-
-def adjoint(matrix_cores: Cores) -> list[Core]:
-    """Return the cores of the conjugate transpose, from cores with the axes (out, in, *bonds)."""
-    swapped = (move_axis(core.conj(), 0, 1) for core in matrix_cores)
-    return [join_axes(core, [2, *[1] * (core.ndim - 2)], [0]) for core in swapped]
 
 
 def product(first: Cores, second: Cores, sites: tuple[str, str, str]) -> list[Core]:

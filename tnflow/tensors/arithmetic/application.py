@@ -164,7 +164,7 @@ def _cores_of(
             }
             terms.append((1.0, units | signs | {last: blocks[row, column]}))
     part, sites = cores_from_terms(Tree(list(dims), parents, dims), terms)
-    operator = on_patterns(TreeData(_Gate, part, []), sites)
+    operator = on_patterns(_Gate, part, sites)
     if has_charges(state[0]):
         charges = charges_of(part, [state[node] for node in between])
         operator = conversion.with_charges(operator, charges, what)

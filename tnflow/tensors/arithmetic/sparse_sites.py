@@ -4,23 +4,30 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from tnflow.arrays.cores import Core, split_site
+from tnflow.arrays.cores import Core, join_axes, move_axis, split_site
 from tnflow.arrays.patterns import Pattern, along
 from tnflow.arrays.scaling import split_exponent
 from tnflow.runtime.checks import require_memory
 from tnflow.tensors.arithmetic import algebra
 from tnflow.tensors.canonical.gauge import unscaled
 from tnflow.tensors.data import TreeData
+from tnflow.tensors.symmetry.charges import Charges
+from tnflow.tensors.tree import Tree
 
 
-def on_patterns(like: TreeData, sites: Iterable[tuple[Core, Pattern | None]]) -> TreeData:
-    """Return an operator like `like` from cores on patterns, of which those that pay are kept."""
+def on_patterns(
+    kind: type,
+    tree: Tree,
+    sites: Iterable[tuple[Core, Pattern | None]],
+    charges: Charges | None = None,
+) -> TreeData:
+    """Return a tensor from cores on patterns, of which those that pay are kept."""
     cores, kept = [], {}
     for node, (core, pattern) in enumerate(sites):
         if pattern is not None and pattern.pays:
             kept[node] = pattern
         cores.append(core if pattern is None or pattern.pays else pattern.dense(core))
-    return TreeData(like.kind, like.tree, cores, like.charges, kept)
+    return TreeData(kind, tree, cores, charges, kept)
 
 
 def aligned(first: TreeData, second: TreeData) -> tuple[TreeData, TreeData]:
@@ -40,7 +47,8 @@ def aligned(first: TreeData, second: TreeData) -> tuple[TreeData, TreeData]:
             else:
                 yield x.dense_core(node), None
 
-    return on_patterns(first, sites(first)), on_patterns(second, sites(second))
+    ours, theirs = (on_patterns(x.kind, x.tree, sites(x), x.charges) for x in (first, second))
+    return ours, theirs
 
 
 def adjoint(a: TreeData) -> TreeData:
@@ -48,12 +56,13 @@ def adjoint(a: TreeData) -> TreeData:
 
     def site(node: int) -> tuple[Core, Pattern | None]:
         if (original := a.patterns.get(node)) is None:
-            return algebra.adjoint([_matrix_core(a, node, a.stored[node])])[0], None
+            core = _matrix_core(a, node, a.stored[node])
+            return join_axes(move_axis(core.conj(), 0, 1), [2, *[1] * (core.ndim - 2)], [0]), None
         places = original.columns * original.size + original.rows
         pattern = Pattern(original.size, [places])
         return pattern.embedded(a.stored[node].conj(), places), pattern
 
-    return on_patterns(a, map(site, range(len(a.tree))))
+    return on_patterns(a.kind, a.tree, map(site, range(len(a.tree))), a.charges)
 
 
 def product(a: TreeData, x: TreeData) -> TreeData:
@@ -88,7 +97,9 @@ def product(a: TreeData, x: TreeData) -> TreeData:
             core = _paired(blocks, len(pattern), left, right)
         cores.append((core, m + n))
         patterns.append(pattern)
-    return on_patterns(x, zip(unscaled(cores), patterns)).informed_by(a.tree)
+    return on_patterns(x.kind, x.tree, zip(unscaled(cores), patterns), x.charges).informed_by(
+        a.tree
+    )
 
 
 def _matrix_core(x: TreeData, node: int, core: Core) -> Core:

@@ -56,7 +56,7 @@ def _one_sided(a: TreeData, is_left: bool) -> TreeOperator:
         places = np.add.outer((rows * size**2 + columns) * stride, idle).ravel()
         pattern = Pattern(size**2, [places])
         sites.append((pattern.embedded(np.repeat(core[used], size, axis=0), places), pattern))
-    return sparse_sites.on_patterns(TreeData(TreeOperator, squared(a.tree), []), sites).tensor()
+    return sparse_sites.on_patterns(TreeOperator, squared(a.tree), sites).tensor()
 
 
 def between(left: Mapping[Hashable, Any], right: Mapping[Hashable, Any]) -> dict[Hashable, Any]:

@@ -5,7 +5,6 @@ from typing import Any
 from tnflow.arrays.patterns import Pattern
 from tnflow.tensors.arithmetic import sparse_sites
 from tnflow.tensors.base import data_of
-from tnflow.tensors.data import TreeData
 from tnflow.tensors.operator import MPO, TreeOperator
 from tnflow.tensors.state import MPS, TreeState
 
@@ -29,5 +28,6 @@ def diag(x: TreeState) -> Any:
     if not isinstance(x, TreeState):
         raise TypeError(f"x must be an MPS or a TreeState, not {type(x).__name__}")
     data = data_of(x).dense
-    like = TreeData(MPO if isinstance(x, MPS) else TreeOperator, data.tree, [])
-    return sparse_sites.on_patterns(like, zip(data.cores, map(Pattern, data.tree.sizes))).tensor()
+    kind = MPO if isinstance(x, MPS) else TreeOperator
+    sites = zip(data.cores, map(Pattern, data.tree.sizes))
+    return sparse_sites.on_patterns(kind, data.tree, sites).tensor()
