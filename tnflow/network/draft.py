@@ -112,10 +112,8 @@ class Draft(abc.ABC):
                 self.halves[pair] = self.indices[node], self.indices[other]
                 self.join((node, other), pair)
             case Truncate(node, towards):
-                truncator, pair = (
-                    Truncator(self.limit(rank, node, towards), cutoff),
-                    Pair(node, towards),
-                )
+                truncator = Truncator(self.limit(rank, node, towards), cutoff)
+                pair = Pair(node, towards)
                 if pair in self.halves or Pair(towards, node) in self.halves:
                     self.split_pair(self.reach(pair, rewrite), node, truncator)
                 else:

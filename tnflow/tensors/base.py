@@ -42,7 +42,6 @@ class TreeTensor(Network):
     _data: TreeData
     _legs: ClassVar[int]
     __array_ufunc__ = None  # makes NumPy scalars defer to __rmul__
-    __iter__ = None
     _on_edges: ClassVar[Any] = OnEdges  # the form of one number for each bond
 
     def __init__(self, network: Network) -> None:

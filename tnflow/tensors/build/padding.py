@@ -168,10 +168,8 @@ def _convolved(
     """Return the log of the number of states by charge, from those of two parts."""
     places: dict[Charge, int] = {}
     sums = [places.setdefault(q, len(places)) for q in pair_sums(modulo, first, [*second])]
-    logs, products = (
-        np.full(len(places), -np.inf),
-        np.add.outer([*first.values()], [*second.values()]),
-    )
+    logs = np.full(len(places), -np.inf)
+    products = np.add.outer([*first.values()], [*second.values()])
     np.logaddexp.at(logs, np.array(sums, np.intp), products.ravel())
     return dict(zip(places, logs.tolist()))
 

@@ -7,11 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnflow.arrays.cores import (
-    Core,
-    multiply,
-    slice_norms,
-)
+from tnflow.arrays.cores import Core, multiply, slice_norms
 from tnflow.arrays.scaling import norm, split_exponent
 from tnflow.errors import ConvergenceError
 from tnflow.network.rewrites import Truncate
@@ -107,10 +103,8 @@ class SchmidtForm:
             if not parents:
                 frame.put(names[child], multiply(matrix, frame.site_first(names[child])[0], 0))
             for parent in parents:
-                weights, ends = (
-                    {1: self._values[parent]} if parent else {},
-                    (names[child], names[parent]),
-                )
+                weights = {1: self._values[parent]} if parent else {}
+                ends = names[child], names[parent]
                 pairs.append((child, parent))
                 calls.append(
                     frame.gate_call(matrix, *ends, rank=rank, cutoff=cutoff, weights=weights)

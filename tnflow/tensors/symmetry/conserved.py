@@ -55,6 +55,8 @@ class _SiteChanges:
 
 
 _Changes = _SiteChanges | list[Combination]
+# For some nodes: which elements are meant, and the changes along each of their axes.
+_Elements = list[tuple[np.ndarray, list[_Changes]]]
 
 
 class _Pairs(NamedTuple):
@@ -75,12 +77,7 @@ def conserved_charges(
     """
     relations = _Relations()
     fused = [core.reshape(-1, *core.shape[2:]) for core in cores]
-    faint = _demand(relations, tree, fused, _OPERATOR)
-    yield relations.solutions(tree)
-    if faint:
-        for elements in faint:
-            relations.add_each(*elements)
-        yield relations.solutions(tree)
+    yield from _answers(relations, tree, _demand(relations, tree, fused, _OPERATOR))
 
 
 def shared_charges(
@@ -105,6 +102,13 @@ def shared_charges(
             relations.add_each(*elements)
     yield relations.solutions(tree)
     faint = _demand(relations, tree, unknown, signs(unknown), is_neutral=False)
+    yield from _answers(relations, tree, faint)
+
+
+def _answers(
+    relations: "_Relations", tree: Tree, faint: _Elements
+) -> Iterator[tuple[list[np.ndarray], Modulo]]:
+    """Yield the solutions as they are, and again with the `faint` elements if there are any."""
     yield relations.solutions(tree)
     if faint:
         for elements in faint:
@@ -119,7 +123,7 @@ def _demand(
     cores: Sequence[np.ndarray],
     signs: tuple[int, ...],
     is_neutral: bool = True,
-) -> list[tuple[np.ndarray, list[_Changes]]]:
+) -> _Elements:
     """Demand that all clear elements have the charge 0, or else the same; return the faint ones."""
     cores = [split_exponent(core)[0] for core in cores]
     sites = [_SiteChanges(node, size, signs) for node, size in enumerate(tree.sizes)]

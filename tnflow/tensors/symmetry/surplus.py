@@ -65,10 +65,8 @@ def _described(tables: _Tables, quantity: int, period: int) -> str:
         f"{values} on site{'s' * (len(names) > 1)} {_some(names, ', ')}"
         for values, names in sites.items()
     )
-    group, is_local = (
-        f"Z{period}" if period else "U(1)",
-        sum(map(len, sites.values())) < len(tables),
-    )
+    group = f"Z{period}" if period else "U(1)"
+    is_local = sum(map(len, sites.values())) < len(tables)
     return f"{group} with {_some(parts, ' and ')}{' alone, which is likely surplus' * is_local}"
 
 
