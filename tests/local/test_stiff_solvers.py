@@ -150,6 +150,20 @@ def test_a_very_large_sparse_site_is_reduced_if_it_is_stiff(monkeypatch, scale, 
     assert bool(solved) == (scale > 1)
 
 
+@pytest.mark.parametrize("types", [(float, complex), (complex, float)])
+def test_equal_weights_of_a_sparse_site_may_change_their_type(monkeypatch, types):
+    """They do when a basis beside the site becomes complex, and the factors are remembered."""
+    monkeypatch.setattr(reduction, "HUGE_SITE", 100)
+    rng, site, solver = np.random.default_rng(2), second_difference(150), reduction.Reducer()
+    for dtype in types:
+        matrix = KroneckerSum((2, 150), [(1e5, {0: np.diag([1, 2]).astype(dtype), 1: site})])
+        data = normal(rng, (1, matrix.size), dtype)
+        problem = ForcedProblem(data[0], data[1:], 0.01, 1, 1e-8)
+        ((found, _),) = solver.solve(matrix, problem, lambda *a: [(*exact(*a), 0)], 100)
+        assert found.dtype == dtype
+        assert error(found, exact(matrix, problem)[0]) < 1e-6
+
+
 def test_a_sparse_site_may_move_only_during_a_fast_transient(monkeypatch):
     monkeypatch.setattr(reduction, "HUGE_SITE", 100)
     n, decay = 120, np.array([[0, 1.0], [0, -1]])

@@ -21,7 +21,7 @@ from tnflow.arrays.truncation import leading_directions
 from tnflow.errors import ConvergenceError
 from tnflow.local.forcing import ForcedProblem
 from tnflow.local.kronecker import KroneckerSum, on_axes
-from tnflow.local.resolvents import POLE
+from tnflow.local.resolvents import POLE, Resolvent
 
 Solver = Callable[[KroneckerSum, ForcedProblem], list[Scaled]]
 
@@ -94,7 +94,7 @@ class Reducer:
             basis = wider
         raise ConvergenceError("the subspace of a sparse site did not stay small")
 
-    def _resolvent(self, matrix: KroneckerSum, axis: int, step: complex) -> Callable:
+    def _resolvent(self, matrix: KroneckerSum, axis: int, step: complex) -> Resolvent:
         terms = matrix.on_axis(axis)
         site = sum(
             (c * m for c, m in terms), start=scipy.sparse.csr_array((matrix.shape[axis],) * 2)
@@ -104,7 +104,8 @@ class Reducer:
             return lambda block: block
         # Any pole of about the right size will do, so steps of many lengths share one.
         pole = step / abs(step) * 4.0 ** round(math.log(POLE * abs(step), 4))
-        key = tuple((complex(np.complex64(pole * c)), id(m)) for c, m in terms)
+        is_real = not np.iscomplexobj(pole * site.data[:1])  # equal weights may differ in that
+        key = is_real, *((complex(np.complex64(pole * c)), id(m)) for c, m in terms)
         if key not in self._factors:
             if _bandwidth(site) ** 3 > _REUSE * reach * matrix.work:
                 raise ConvergenceError("a sparse factorisation would fill in too much")
@@ -116,7 +117,7 @@ class Reducer:
                 self._factors[key] = scipy.sparse.linalg.splu(shifted, "MMD_AT_PLUS_A"), terms
             except RuntimeError as error:
                 raise ConvergenceError("the pole lies on an eigenvalue") from error
-        solve, is_real = self._factors[key][0].solve, not np.iscomplexobj(pole * site.data[:1])
+        solve = self._factors[key][0].solve
         return lambda x: (
             solve(x.real) + 1j * solve(x.imag) if is_real and x.dtype == complex else solve(x)
         )
