@@ -41,7 +41,7 @@ def exact(matrix, problem):
         np.hstack([problem.step * full(matrix), problem.forcing.T]), [(0, count), (0, 0)]
     )
     generator[size:, size:] = np.diag(np.arange(1, count), -1)[:count, :count]
-    factor = scipy.linalg.expm(np.pad(generator, (0, 1)) / problem.parts)[:-1, :-1]  # never 2 x 2
+    factor = scipy.linalg.expm(generator / problem.parts)
     x = np.append(problem.x, np.eye(1, count))
     return [(x := factor @ x)[:size] for _ in range(problem.parts)]
 

@@ -16,13 +16,6 @@ def columns(product: MatVec, like: np.ndarray) -> np.ndarray:
     return rows.T
 
 
-def exponential(matrix: np.ndarray) -> np.ndarray:
-    """Return the exponential of `matrix`."""
-    if len(matrix) == 2:  # for which older versions of SciPy have a formula that overflows
-        return scipy.linalg.expm(np.pad(matrix, (0, 1)))[:2, :2]
-    return scipy.linalg.expm(matrix)
-
-
 def oscillates(generator: np.ndarray) -> bool:
     """Tell whether a complex matrix is anti-Hermitian, but for rounding errors."""
     is_complex = generator.dtype == complex and len(generator) > 1
@@ -52,5 +45,5 @@ def powers(generator: np.ndarray, x: np.ndarray, parts: int) -> list[Scaled]:
     """Return ``exp(k * generator / parts) @ x`` for k = 1, ..., parts, without overflow."""
     doublings = round(np.linalg.eigvals(generator).real.max() / parts / LOG_2)
     with np.errstate(all="ignore"):
-        factor = exponential(generator / parts - doublings * LOG_2 * np.eye(len(x)))
+        factor = scipy.linalg.expm(generator / parts - doublings * LOG_2 * np.eye(len(x)))
         return [(x := factor @ x, k * doublings) for k in range(1, parts + 1)]
