@@ -30,6 +30,11 @@ def add(modulo: Modulo, first: Charge, second: Charge, sign: int = 1) -> Charge:
     )
 
 
+def sum_of(modulo: Modulo, charges: Iterable[Charge]) -> Charge:
+    """Return the sum of any number of charges."""
+    return functools.reduce(functools.partial(add, modulo), charges, neutral(modulo))
+
+
 def pair_sums(
     modulo: Modulo, firsts: Iterable[Charge], seconds: Sequence[Charge]
 ) -> Iterable[Charge]:

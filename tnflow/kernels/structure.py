@@ -5,7 +5,6 @@ channels, and the charges of constants. An operator without charges is the case 
 """
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import numpy as np
 from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.instructions import Buffer, Instruction, Labels, each
 from tnflow.arrays.layouts import Layout
-from tnflow.arrays.legs import Charge, Leg, Modulo, add, negated, neutral
+from tnflow.arrays.legs import Charge, Leg, Modulo, add, negated, one_sector, sum_of
 from tnflow.arrays.templates import End, Given, Template
 from tnflow.blocks.calls import Bank, Operation
 from tnflow.kernels.packing import Axes
@@ -196,10 +195,10 @@ class Structure:
         orders = {names[leg]: found.order for leg, found in sorts.items()}
         # The total of W makes up for the offsets of the channels and for the other constants.
         others = [*(found.offset for found in sorts.values()), *part.changes]
-        left_over = functools.reduce(functools.partial(add, modulo), others, neutral(modulo))
+        of_w = negated(modulo, sum_of(modulo, others))
         operands = zip(inputs, part.routine.task.operands)
         constants = ((b, o.labels) for b, o in operands if o.role is Role.CONSTANT)
-        for (buffer, labels), total in zip(constants, [*part.changes, negated(modulo, left_over)]):
+        for (buffer, labels), total in zip(constants, [*part.changes, of_w]):
             bank = Bank.REALS if buffer.is_real else Bank.CONSTANTS
             self._given[buffer] = Given(ends, self._total(total), bank, len(self._constants))
             self._constants.append(_Constant(labels, orders, buffer, total))
@@ -256,7 +255,7 @@ class Structure:
         return leg if end.sign > 0 else leg.dual
 
     def _total(self, charge: Charge) -> tuple[End, ...]:
-        return (self._end(Leg.of(self._modulo, [(charge, 1)])),) if any(charge) else ()
+        return (self._end(one_sector(self._modulo, charge)),) if any(charge) else ()
 
 
 def _sorted_channels(modulo: Modulo, transfers: Sequence[Charge]) -> _Channels:

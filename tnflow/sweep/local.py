@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tnflow.arrays.cores import Core, move_axis, slice_norms, structure
-from tnflow.arrays.legs import Charge, add, fusion
+from tnflow.arrays.legs import Charge
 from tnflow.kernels.compiler import Compiler, Family, Sized
 from tnflow.kernels.packing import Packing, packing, site_pattern
 from tnflow.local.kronecker import KroneckerSum, Term
 from tnflow.local.maps import MatVec
 from tnflow.network.paths import Optimizer
 from tnflow.sweep.environments import Environments
-from tnflow.sweep.right_hand_side import subtree_charges
+from tnflow.sweep.right_hand_side import charges_across, subtree_charges
 from tnflow.tensors.canonical.frame import Frame, Region
 from tnflow.tensors.data import TreeData
 from tnflow.tensors.tree import Edge
@@ -78,11 +78,8 @@ class ProjectedOperator:
 
     def charges_behind(self, edge: Edge) -> dict[Charge, int]:
         """Return what the operator can add to the charge behind `edge`, with the rank of each."""
-        (tail, head), totals = edge, self._totals
-        leg = self._operator.cores[tail].legs[self._tree.axis(*edge)]
-        total = totals[tail] if tail > head else add(leg.modulo, totals[0], totals[head], -1)
-        pairs = fusion((leg,)).items()
-        return {add(leg.modulo, total, charge, -1): size for charge, size in pairs}
+        leg = self._operator.cores[edge[0]].legs[self._tree.axis(*edge)]
+        return charges_across(self._totals, edge, [leg])
 
     def _place(self, target: Hashable) -> tuple[Region, "_Place"]:
         if (known := self._products.get(target)) is None:

@@ -1,7 +1,6 @@
 """Lay any kind of right-hand side over the tree of the unknown, term by term."""
 
 import collections
-import functools
 import itertools
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tnflow.arrays.cores import split_site
-from tnflow.arrays.legs import add
+from tnflow.arrays.legs import sum_of
 from tnflow.expressions.evaluation import Accuracy, Evaluator, require_legs, require_shape
 from tnflow.expressions.lazy import Factor, Product, summands
 from tnflow.expressions.sparse import Sparse
@@ -80,7 +79,7 @@ class _Placer:
                     f"{self._name} cannot keep charges: only states and operators on the same "
                     "tree, their sums and their @ products can. Take the state without_charges()"
                 )
-        total = functools.reduce(functools.partial(add, like.cores[0].modulo), totals)
+        total = sum_of(like.cores[0].modulo, totals)
         if total == like.total:
             return factor
         if any(isinstance(part, TreeTensor) and part.log_norm() == -math.inf for part in waiting):

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from tnflow.arrays.cores import Core, join_axes, move_axis, split_site
-from tnflow.arrays.legs import Charge, Leg, add, fusion
+from tnflow.arrays.legs import Charge, Leg, add, fusion, sum_of
 from tnflow.arrays.products import outer_rows
 from tnflow.arrays.scaling import norm, shift
 from tnflow.network.planner import contract
@@ -35,8 +35,18 @@ def subtree_charges(tree: Tree, arrays: Sequence[Sequence[Core]]) -> list[Charge
     modulo, totals = arrays[0][0].modulo, dict[int, Charge]()
     for node in reversed(range(len(tree))):
         parts = *(array.total for array in arrays[node]), *(totals[k] for k in tree.children[node])
-        totals[node] = functools.reduce(functools.partial(add, modulo), parts)
+        totals[node] = sum_of(modulo, parts)
     return [totals[node] for node in range(len(tree))]
+
+
+def charges_across(totals: Sequence[Charge], edge: Edge, legs: Sequence[Leg]) -> dict[Charge, int]:
+    """Return the charges that the sites behind `edge` can have, with the rank in each.
+
+    `totals` are the `subtree_charges`, and `legs` those that cross the edge, as its tail has them.
+    """
+    (tail, head), modulo = edge, legs[0].modulo
+    total = totals[tail] if tail > head else add(modulo, totals[0], totals[head], -1)
+    return {add(modulo, total, charge, -1): size for charge, size in fusion(legs).items()}
 
 
 class Summand(Opposite, Protocol):
@@ -120,13 +130,8 @@ class NetworkSummand:
 
     def charges_behind(self, edge: Edge) -> dict[Charge, int]:
         """Return the charges that the sites behind `edge` can have, with the rank in each."""
-        below, (tail, head) = max(edge), edge
         legs, totals = self._charged_bonds
-        modulo = self._pieces[0][0][0].modulo
-        total = totals[below] if tail > head else add(modulo, totals[0], totals[below], -1)
-        crossing = tuple(legs[tail, label] for label in self._crossing[below])
-        sizes = fusion(crossing)
-        return {add(modulo, total, charge, -1): size for charge, size in sizes.items()}
+        return charges_across(totals, edge, [legs[edge[0], i] for i in self._crossing[max(edge)]])
 
     @functools.cached_property
     def _charged_bonds(self) -> tuple[dict[tuple[int, Hashable], Leg], list[Charge]]:
