@@ -32,7 +32,8 @@ def collected(messages: list[str]) -> Iterator[list[str]]:
 def warn(message: str) -> None:
     """Issue a ``UserWarning`` attributed to the first caller outside tnflow."""
     if (messages := _collector.get(None)) is not None:
-        messages += [message] * (message not in messages)
+        if message not in messages:
+            messages.append(message)
         return
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -42,6 +42,8 @@ _ROUND, _FEWEST_ROUNDS = 3e7, 8
 # The largest dense matrix that is factorised, and the largest that is exponentiated.
 _MOST_FACTORISED, _MOST_EXPONENTIATED = 6000, 1200
 _FAILURES = (ConvergenceError, np.linalg.LinAlgError)
+# The resolvent that has served the last problem, if any, and its tolerance.
+_Proven = list[tuple[Resolvent, float]]
 
 
 class LocalMatrix(LinearMap, Protocol):
@@ -76,7 +78,7 @@ class Exponentials:
         If the matrix `is_special`, it is likely to be separable or to have a very large site.
         """
         stages: list[Scaled] = []
-        proven: list[tuple[Resolvent, float]] = []
+        proven: _Proven = []
         for problem in problems:
             if len(problem.forcing) and not problem.forcing.any():
                 problem = problem._replace(forcing=problem.forcing[:0])
@@ -84,9 +86,9 @@ class Exponentials:
         return stages
 
     def _solved(
-        self, matrix: LocalMatrix, problem: ForcedProblem, is_special: bool, proven: list
+        self, matrix: LocalMatrix, problem: ForcedProblem, is_special: bool, proven: _Proven
     ) -> list[Scaled]:
-        """Solve one problem. `proven` has the resolvent that served the last, and its tolerance."""
+        """Solve one problem, and update `proven`."""
         if proven and not problem.is_zero:  # which saves a seventh of `stiff.py jumps`
             with contextlib.suppress(*_FAILURES):
                 resolvent, tol = proven[0]

@@ -52,7 +52,7 @@ def charges_across(totals: Sequence[Charge], edge: Edge, legs: Sequence[Leg]) ->
 class Summand(Opposite, Protocol):
     """One summand of a right-hand side."""
 
-    def project(self, region: Region, blocks: Sequence[np.ndarray]) -> np.ndarray:
+    def project(self, region: Region, blocks: Sequence[Core]) -> Core:
         """Return the term projected onto `region`, from the blocks on its legs."""
 
 
@@ -109,7 +109,7 @@ class NetworkSummand:
             below[tree.parents[node]].update(crossing)
             self._crossing[node] = list(crossing)
 
-    def extend(self, edge: Edge, basis: np.ndarray, behind: Sequence[np.ndarray]) -> np.ndarray:
+    def extend(self, edge: Edge, basis: Core, behind: Sequence[Core]) -> Core:
         """Return the block on `edge` from the blocks on the other edges into its tail."""
         (tail, head), tree = edge, self._tree
         neighbours, sites = tree.neighbours[tail], self._sites[tail]
@@ -118,7 +118,7 @@ class NetworkSummand:
         legs = [(other, tail) for other in neighbours if other != head]
         return self._contract(pieces, legs, behind, [("bra", head), *self._crossing[max(edge)]])
 
-    def project(self, region: Region, blocks: Sequence[np.ndarray]) -> np.ndarray:
+    def project(self, region: Region, blocks: Sequence[Core]) -> Core:
         """Return the term projected onto `region`, from the blocks on its legs."""
         pieces = [piece for node in region.nodes for piece in self._pieces[node]]
         runs = [[("bra", a[0])] if isinstance(a, tuple) else self._sites[a] for a in region.axes]
@@ -146,8 +146,12 @@ class NetworkSummand:
         return legs, subtree_charges(self._tree, arrays)
 
     def _contract(
-        self, pieces: list[Piece], legs: Sequence[Edge], blocks: Sequence[np.ndarray], output: list
-    ) -> np.ndarray:
+        self,
+        pieces: list[Piece],
+        legs: Sequence[Edge],
+        blocks: Sequence[Core],
+        output: list[Hashable],
+    ) -> Core:
         labelled = [
             (block, [("bra", leg[0]), *self._crossing[max(leg)]])
             for leg, block in zip(legs, blocks)
