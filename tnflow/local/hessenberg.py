@@ -9,7 +9,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import expm, lapack
+import scipy.linalg
+from scipy.linalg import lapack
 
 from tnflow.arrays.scaling import norm
 from tnflow.blocks.krylov import tridiagonal_column
@@ -29,7 +30,7 @@ def first_column(
     generator = step * projected[:size, :size]
     shift = _abscissa(generator) + (generator[0, 0] - generator[0, 0].real)
     generator.flat[:: size + 1] -= shift
-    column = expm(generator)[:, 0].copy()
+    column = scipy.linalg.expm(generator)[:, 0].copy()
     return (column * cmath.exp(1j * shift.imag) if shift.imag else column), shift.real
 
 
@@ -77,7 +78,7 @@ def _general_error(projected: np.ndarray, step: complex) -> float:
     inner = generator[:count, :count]
     inner -= (_abscissa(inner) + inner[-1, -1] - inner[-1, -1].real) * np.eye(count)
     with np.errstate(all="ignore"):
-        column = np.abs(expm(generator)[:, 0])
+        column = np.abs(scipy.linalg.expm(generator)[:, 0])
         return (column[-1] + abs(generator[-1, -2]) * column[-2] / count) / norm(column[:-1])
 
 
