@@ -41,7 +41,7 @@ def exact(matrix, problem):
         np.hstack([problem.step * full(matrix), problem.forcing.T]), [(0, count), (0, 0)]
     )
     generator[size:, size:] = np.diag(np.arange(1, count), -1)[:count, :count]
-    factor = scipy.linalg.expm(np.pad(generator, (0, 1)) / problem.parts)[:-1, :-1]  # never 2 x 2
+    factor = scipy.linalg.expm(generator / problem.parts)
     x = np.append(problem.x, np.eye(1, count))
     return [(x := factor @ x)[:size] for _ in range(problem.parts)]
 
@@ -148,6 +148,20 @@ def test_a_very_large_sparse_site_is_reduced_if_it_is_stiff(monkeypatch, scale, 
     terms.append((2.0, {0: np.diag([1.0, 2]), 1: drift}))
     check(KroneckerSum((2, n), terms), rng, dtype, 1.0, count, 2, is_special=True)
     assert bool(solved) == (scale > 1)
+
+
+@pytest.mark.parametrize("types", [(float, complex), (complex, float)])
+def test_equal_weights_of_a_sparse_site_may_change_their_type(monkeypatch, types):
+    """They do when a basis beside the site becomes complex, and the factors are remembered."""
+    monkeypatch.setattr(reduction, "HUGE_SITE", 100)
+    rng, site, solver = np.random.default_rng(2), second_difference(150), reduction.Reducer()
+    for dtype in types:
+        matrix = KroneckerSum((2, 150), [(1e5, {0: np.diag([1, 2]).astype(dtype), 1: site})])
+        data = normal(rng, (1, matrix.size), dtype)
+        problem = ForcedProblem(data[0], data[1:], 0.01, 1, 1e-8)
+        ((found, _),) = solver.solve(matrix, problem, lambda *a: [(*exact(*a), 0)], 100)
+        assert found.dtype == dtype
+        assert error(found, exact(matrix, problem)[0]) < 1e-6
 
 
 def test_a_sparse_site_may_move_only_during_a_fast_transient(monkeypatch):

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from tnflow.arrays.cores import Core, join_axes, move_axis, split_site
-from tnflow.arrays.legs import Charge, Leg, add, fusion
+from tnflow.arrays.legs import Charge, Leg, add, fusion, sum_of
 from tnflow.arrays.products import outer_rows
 from tnflow.arrays.scaling import norm, shift
 from tnflow.network.planner import contract
@@ -35,14 +35,24 @@ def subtree_charges(tree: Tree, arrays: Sequence[Sequence[Core]]) -> list[Charge
     modulo, totals = arrays[0][0].modulo, dict[int, Charge]()
     for node in reversed(range(len(tree))):
         parts = *(array.total for array in arrays[node]), *(totals[k] for k in tree.children[node])
-        totals[node] = functools.reduce(functools.partial(add, modulo), parts)
+        totals[node] = sum_of(modulo, parts)
     return [totals[node] for node in range(len(tree))]
+
+
+def charges_across(totals: Sequence[Charge], edge: Edge, legs: Sequence[Leg]) -> dict[Charge, int]:
+    """Return the charges that the sites behind `edge` can have, with the rank in each.
+
+    `totals` are the `subtree_charges`, and `legs` those that cross the edge, as its tail has them.
+    """
+    (tail, head), modulo = edge, legs[0].modulo
+    total = totals[tail] if tail > head else add(modulo, totals[0], totals[head], -1)
+    return {add(modulo, total, charge, -1): size for charge, size in fusion(legs).items()}
 
 
 class Summand(Opposite, Protocol):
     """One summand of a right-hand side."""
 
-    def project(self, region: Region, blocks: Sequence[np.ndarray]) -> np.ndarray:
+    def project(self, region: Region, blocks: Sequence[Core]) -> Core:
         """Return the term projected onto `region`, from the blocks on its legs."""
 
 
@@ -99,7 +109,7 @@ class NetworkSummand:
             below[tree.parents[node]].update(crossing)
             self._crossing[node] = list(crossing)
 
-    def extend(self, edge: Edge, basis: np.ndarray, behind: Sequence[np.ndarray]) -> np.ndarray:
+    def extend(self, edge: Edge, basis: Core, behind: Sequence[Core]) -> Core:
         """Return the block on `edge` from the blocks on the other edges into its tail."""
         (tail, head), tree = edge, self._tree
         neighbours, sites = tree.neighbours[tail], self._sites[tail]
@@ -108,7 +118,7 @@ class NetworkSummand:
         legs = [(other, tail) for other in neighbours if other != head]
         return self._contract(pieces, legs, behind, [("bra", head), *self._crossing[max(edge)]])
 
-    def project(self, region: Region, blocks: Sequence[np.ndarray]) -> np.ndarray:
+    def project(self, region: Region, blocks: Sequence[Core]) -> Core:
         """Return the term projected onto `region`, from the blocks on its legs."""
         pieces = [piece for node in region.nodes for piece in self._pieces[node]]
         runs = [[("bra", a[0])] if isinstance(a, tuple) else self._sites[a] for a in region.axes]
@@ -120,13 +130,8 @@ class NetworkSummand:
 
     def charges_behind(self, edge: Edge) -> dict[Charge, int]:
         """Return the charges that the sites behind `edge` can have, with the rank in each."""
-        below, (tail, head) = max(edge), edge
         legs, totals = self._charged_bonds
-        modulo = self._pieces[0][0][0].modulo
-        total = totals[below] if tail > head else add(modulo, totals[0], totals[below], -1)
-        crossing = tuple(legs[tail, label] for label in self._crossing[below])
-        sizes = fusion(crossing)
-        return {add(modulo, total, charge, -1): size for charge, size in sizes.items()}
+        return charges_across(totals, edge, [legs[edge[0], i] for i in self._crossing[max(edge)]])
 
     @functools.cached_property
     def _charged_bonds(self) -> tuple[dict[tuple[int, Hashable], Leg], list[Charge]]:
@@ -141,8 +146,12 @@ class NetworkSummand:
         return legs, subtree_charges(self._tree, arrays)
 
     def _contract(
-        self, pieces: list[Piece], legs: Sequence[Edge], blocks: Sequence[np.ndarray], output: list
-    ) -> np.ndarray:
+        self,
+        pieces: list[Piece],
+        legs: Sequence[Edge],
+        blocks: Sequence[Core],
+        output: list[Hashable],
+    ) -> Core:
         labelled = [
             (block, [("bra", leg[0]), *self._crossing[max(leg)]])
             for leg, block in zip(legs, blocks)
