@@ -1,4 +1,4 @@
-"""How an equation moves the centre of a frame during one run; the flows of curves and fields."""
+"""How an equation moves the centre of a frame during one run."""
 
 import abc
 import collections
@@ -11,15 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.arrays.cores import Core, contiguous, mapped, values
-from tnflow.arrays.scaling import Scaled, norm
+from tnflow.arrays.cores import Core, values
+from tnflow.arrays.scaling import Scaled
 from tnflow.equations.propagators import Propagators
 from tnflow.equations.signals import Scan, Signal
-from tnflow.equations.terms import FieldTerm, Term
+from tnflow.equations.terms import Term
 from tnflow.errors import ConvergenceError
 from tnflow.expressions.evaluation import Accuracy
-from tnflow.local import runge_kutta
-from tnflow.local.control import RUNAWAY
 from tnflow.sweep.expansion import Increment
 from tnflow.sweep.local import ProjectedOperator
 from tnflow.sweep.placement import place
@@ -39,8 +37,6 @@ CURVE, FIELD = "the curve a", "the field f"
 
 # The part of a step by which its ends are avoided, since a function may jump there.
 _MARGIN = 1e-10
-# The share of a tolerance that an interpolated term of a field gets, and the least it can reach.
-_FIELD_SHARE, _FINEST_FIELD = 0.5, 1e-12
 
 
 def moment(span: Span, fraction: float) -> float:
@@ -50,13 +46,6 @@ def moment(span: Span, fraction: float) -> float:
         return begin + fraction * (end - begin)
     edge, other = (end, begin) if fraction else (begin, end)
     return math.nextafter(edge + _MARGIN * (other - edge), other)
-
-
-def accuracy_of_field(state: Canonical, span: Span, tol: float) -> Accuracy:
-    """Return how well f must be known to change a step by less than the relative `tol`."""
-    tol, level = max(tol, _FINEST_FIELD), state.log_norm()
-    absolute = level + math.log(tol / abs(span[1] - span[0])) if level > -math.inf else math.inf
-    return Accuracy(max(_FIELD_SHARE * tol, _FINEST_FIELD), absolute)
 
 
 def equal_parts(span: Span, parts: int) -> list[Span]:
@@ -246,10 +235,6 @@ class Flow(abc.ABC):
         """Tell whether the equation couples sites, or return None if that cannot be seen."""
         return None
 
-    def tensor(self, state: Canonical) -> Any:
-        """Return a state or operator of the user's type."""
-        return self.like.from_canonical(state)
-
     def forget(self, keep: float) -> None:
         """Drop the values of the user's functions, except at the time `keep`."""
         self.fastest = 0.0
@@ -259,16 +244,6 @@ class Flow(abc.ABC):
         if when not in self._samples:
             self._samples[when] = sample(when)
         return self._samples[when]
-
-    def _of_state(self, t: float, state: Canonical, accuracy: Accuracy | None) -> RightHandSide:
-        """Return the user's field. In a normalised run it sees the norm 1, and is scaled back."""
-        length = norm(state.cores[state.centre])
-        if not self.normalizes or length == 0:
-            return self._call(FIELD, t, self.tensor(state), accuracy=accuracy)
-        if accuracy:
-            accuracy = accuracy._replace(log_absolute=accuracy.log_absolute - state.log_norm())
-        value = self._call(FIELD, t, self.tensor(state.divided(state)), accuracy=accuracy)
-        return self._combine((length, state.exponent, value))
 
     def _call(
         self, name: str, t: float, *rest: Any, accuracy: Accuracy | None = None
@@ -286,68 +261,3 @@ class Flow(abc.ABC):
             for coefficient, term in tensor.terms
         ]
         return RightHandSide(self.tree, terms, self.counts)
-
-
-class CurveFlow(Flow):
-    """``Y' = A'(t)``, whose substeps have a closed form (Theorem 4.1)."""
-
-    kind = Kind.CURVE
-
-    def __init__(self, like: TreeData, curve: Callable[[float], Any]) -> None:
-        super().__init__(like)
-        self._terms[CURVE] = Term(curve, "a", like)
-
-    def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
-        """Add the projection of ``A(stop) - A(start)`` to the centre of `frame`."""
-        before, after = (self._at(t).at_centre(frame) for t in (start, stop))
-        frame.centre = frame.centre + (after - before)
-
-    def increment(self, state: Canonical, start: float, stop: float) -> Increment:
-        """Return ``A(stop) - A(start)``, on the scale of the cores of `state`."""
-        ends = (1, -state.exponent, self._at(stop)), (-1, -state.exponent, self._at(start))
-        return Increment(self._combine(*ends))
-
-    def _at(self, t: float) -> RightHandSide:
-        return self._sampled(t, lambda t: self._call(CURVE, t))
-
-
-class FieldFlow(Flow):
-    """``Y' = f(t, Y)``, by Runge-Kutta substeps (section 6.1 of the paper)."""
-
-    kind = Kind.FIELD
-
-    def __init__(self, like: TreeData, field: Callable[[float, Any], Any]) -> None:
-        super().__init__(like)
-        self._terms[FIELD] = FieldTerm(field, like, self.is_complex)
-        self._largest = 0.0  # of the centre's norms in this step
-
-    def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
-        """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
-        centre = contiguous(frame.centre)
-
-        low, high = sorted(moment((start, stop), end) for end in (0, 1))
-
-        def slope(t: float, x: np.ndarray) -> np.ndarray:
-            state = frame.snapshot(mapped(lambda _: x, centre))
-            accuracy = accuracy_of_field(state, (start, stop), tol)
-            value = self._of_state(min(max(t, low), high), state, accuracy)
-            return values(contiguous(value.at_centre(frame)))
-
-        self._largest = max(self._largest, norm(centre))
-        x = runge_kutta.integrate(slope, values(centre), start, stop, tol, self._largest)
-        frame.centre = mapped(lambda _: x, centre)
-
-    def backward_substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
-        """Like `substep` for a backward substep; raise if that amplifies errors beyond repair."""
-        self.substep(frame, start, stop, tol)
-        if 0 < RUNAWAY * self._largest < norm(frame.centre):  # it should undo a forward one
-            raise ConvergenceError("the norm has blown up")
-
-    def forget(self, keep: float) -> None:
-        """Drop what was learnt in the step that has ended at the time `keep`."""
-        self._largest = 0.0
-
-    def increment(self, state: Canonical, start: float, stop: float) -> Increment:
-        """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
-        value = self._of_state((start + stop) / 2, state, None)
-        return Increment(self._combine((stop - start, -state.exponent, value)))

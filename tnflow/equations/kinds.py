@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from tnflow.equations.cell_flow import weighted_flow
-from tnflow.equations.flows import CURVE, FIELD, SOURCE, CurveFlow, FieldFlow, Flow
+from tnflow.equations.curve_flow import CurveFlow
+from tnflow.equations.field_flows import FieldFlow, SemilinearFlow
+from tnflow.equations.flows import CURVE, FIELD, SOURCE, Flow
 from tnflow.equations.kicks import Kick, Kicks, as_functions, read_for, read_kicks
 from tnflow.equations.linear_flow import LinearFlow, Operators
 from tnflow.equations.operators import named_operators, read_operators, shown
-from tnflow.equations.semilinear_flow import SemilinearFlow
 from tnflow.expressions.lazy import as_expression
 from tnflow.graphs.sums import common_shape
 from tnflow.graphs.weighted import WeightedData, WeightedState

@@ -16,8 +16,8 @@ from typing import cast
 from tnflow.arrays.cores import Core, Matrix
 from tnflow.arrays.scaling import ROUNDING, Scaled, norm, shift
 from tnflow.blocks.truncation import NOISE
-from tnflow.equations.flows import Flow, Forcing, Kind, Span, accuracy_of_field, require_finite
-from tnflow.equations.semilinear_flow import SemilinearFlow, require_no_runaway
+from tnflow.equations.field_flows import SemilinearFlow, accuracy_of_field, require_no_runaway
+from tnflow.equations.flows import Flow, Forcing, Kind, Span, require_finite
 from tnflow.integrators.position import Limits, distance, thin_bonds, truncated
 from tnflow.local.control import Progress, converge
 from tnflow.sweep.augmentation import Augmentation

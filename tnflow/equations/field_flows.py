@@ -1,4 +1,4 @@
-"""The flow of ``Y' = a(t) Y + f(t, Y)``: exact in the linear part, by exponential collocation."""
+"""The flows of a field ``f(t, Y)``: alone by Runge-Kutta, with a linear part by collocation."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,20 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.arrays.cores import contiguous, mapped, values
 from tnflow.arrays.scaling import LOG_2, Scaled, norm, shift
-from tnflow.equations.flows import (
-    FIELD,
-    Forcing,
-    Kind,
-    Span,
-    accuracy_of_field,
-    moment,
-    require_finite,
-)
+from tnflow.equations.flows import FIELD, Flow, Forcing, Kind, Span, moment, require_finite
 from tnflow.equations.linear_flow import LinearFlow, Operators
 from tnflow.equations.terms import FieldTerm
 from tnflow.errors import ConvergenceError
 from tnflow.expressions.evaluation import Accuracy
+from tnflow.local import runge_kutta
 from tnflow.local.control import NEAR_ZERO, RUNAWAY, converge, cover
 from tnflow.sweep.expansion import Increment
 from tnflow.sweep.right_hand_side import RightHandSide
@@ -27,8 +21,17 @@ from tnflow.tensors.canonical.frame import Frame
 from tnflow.tensors.canonical.gauge import Canonical, capped_exp
 from tnflow.tensors.data import TreeData
 
+# The share of a tolerance that an interpolated term of a field gets, and the least it can reach.
+_FIELD_SHARE, _FINEST_FIELD = 0.5, 1e-12
 # The intervals between the values of f in each iteration. An odd number would gain no order.
 _INTERVALS = (1, 2, 4, 6, 8)
+
+
+def accuracy_of_field(state: Canonical, span: Span, tol: float) -> Accuracy:
+    """Return how well f must be known to change a step by less than the relative `tol`."""
+    tol, level = max(tol, _FINEST_FIELD), state.log_norm()
+    absolute = level + math.log(tol / abs(span[1] - span[0])) if level > -math.inf else math.inf
+    return Accuracy(max(_FIELD_SHARE * tol, _FINEST_FIELD), absolute)
 
 
 def require_no_runaway(log_norms: Sequence[float]) -> None:
@@ -36,6 +39,48 @@ def require_no_runaway(log_norms: Sequence[float]) -> None:
     jumps = np.diff(np.maximum(log_norms[-3:], -1e300))
     if len(jumps) == 2 and not min(jumps) <= math.log(RUNAWAY):
         raise ConvergenceError("the step is too long for the nonlinear term")
+
+
+class FieldFlow(Flow):
+    """``Y' = f(t, Y)``, by Runge-Kutta substeps (section 6.1 of the paper)."""
+
+    kind = Kind.FIELD
+
+    def __init__(self, like: TreeData, field: Callable[[float, Any], Any]) -> None:
+        super().__init__(like)
+        self._terms[FIELD] = FieldTerm(field, like, self.is_complex)
+        self._largest = 0.0  # of the centre's norms in this step
+
+    def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+        """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
+        centre = contiguous(frame.centre)
+
+        low, high = sorted(moment((start, stop), end) for end in (0, 1))
+
+        def slope(t: float, x: np.ndarray) -> np.ndarray:
+            state = frame.snapshot(mapped(lambda _: x, centre))
+            accuracy = accuracy_of_field(state, (start, stop), tol)
+            value = _field_at(self, min(max(t, low), high), state, accuracy)
+            return values(contiguous(value.at_centre(frame)))
+
+        self._largest = max(self._largest, norm(centre))
+        x = runge_kutta.integrate(slope, values(centre), start, stop, tol, self._largest)
+        frame.centre = mapped(lambda _: x, centre)
+
+    def backward_substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
+        """Like `substep` for a backward substep; raise if that amplifies errors beyond repair."""
+        self.substep(frame, start, stop, tol)
+        if 0 < RUNAWAY * self._largest < norm(frame.centre):  # it should undo a forward one
+            raise ConvergenceError("the norm has blown up")
+
+    def forget(self, keep: float) -> None:
+        """Drop what was learnt in the step that has ended at the time `keep`."""
+        self._largest = 0.0
+
+    def increment(self, state: Canonical, start: float, stop: float) -> Increment:
+        """Return about ``(stop - start) * F``, on the scale of the cores of `state`."""
+        value = _field_at(self, (start + stop) / 2, state, None)
+        return Increment(self._combine((stop - start, -state.exponent, value)))
 
 
 class SemilinearFlow(LinearFlow):
@@ -59,7 +104,7 @@ class SemilinearFlow(LinearFlow):
         self, span: Span, fraction: float, state: Canonical, accuracy: Accuracy | None
     ) -> RightHandSide:
         """Return f at a `fraction` of a step."""
-        return self._of_state(moment(span, fraction), state, accuracy)
+        return _field_at(self, moment(span, fraction), state, accuracy)
 
     def substep(self, frame: Frame, start: float, stop: float, tol: float) -> None:
         """Solve the equation, projected onto the centre of `frame`, from `start` to `stop`."""
@@ -113,6 +158,17 @@ class SemilinearFlow(LinearFlow):
             iterate, lambda last: last.change <= tol or last.contraction == 1, 3, len(_INTERVALS)
         )
         return stages[-1], progress.change
+
+
+def _field_at(flow: Flow, t: float, state: Canonical, accuracy: Accuracy | None) -> RightHandSide:
+    """Return the user's field. In a normalised run it sees the norm 1, and is scaled back."""
+    length = norm(state.cores[state.centre])
+    if not flow.normalizes or length == 0:
+        return flow._call(FIELD, t, flow.like.from_canonical(state), accuracy=accuracy)
+    if accuracy:
+        accuracy = accuracy._replace(log_absolute=accuracy.log_absolute - state.log_norm())
+    value = flow._call(FIELD, t, flow.like.from_canonical(state.divided(state)), accuracy=accuracy)
+    return flow._combine((length, state.exponent, value))
 
 
 def _log_norm(stage: Scaled) -> float:
