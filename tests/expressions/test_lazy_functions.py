@@ -62,6 +62,12 @@ def test_arrays_sparse_tensors_and_networks_can_be_mapped():
         assert error(found, tn.project(y, np.exp(2 * dense)).to_dense()) < 1e-12
 
 
+def test_a_mapped_array_can_be_a_matrix_in_a_product():
+    y, a = tn.MPS.random([2] * 3, 2, seed=0), np.arange(64.0).reshape(8, 8)
+    found = tn.project(y, (tn.lazy(a) + 1).map(np.sin) @ y)
+    assert error(found, np.sin(a + 1) @ y.to_dense().ravel()) < 1e-12
+
+
 def test_sparse_operators_with_equal_entries_in_other_places_are_told_apart():
     a, b = (tn.MPO.from_terms([(1, {0: scipy.sparse.eye(200, k=k)})], [200, 2, 2]) for k in (1, -1))
     y = (a + b).round()
