@@ -181,3 +181,10 @@ def test_a_fast_level_of_tiny_weight_still_feeds_the_slow_ones():
     for tol in 1e-4, 5e-5, 2e-5:
         run = tn.evolve(tn.Lindblad(h, [(6e3, jump)]), psi, [0, 2], method=tn.Adaptive(tol))
         assert error(run.state, answer) < min(tol, 3 * run.error_estimate)
+
+
+def test_a_coefficient_that_is_false_is_not_taken_for_none():
+    h = tn.MPO.from_terms([(1, {0: np.array([[0, 1], [1, 0]])})], [2, 2])
+    equation, up = tn.Lindblad([(h, np.poly1d([2.0]))], []), tn.MPS.product([[1, 0]] * 2)
+    run = tn.monte_carlo(equation, up, [0, 0.3], count=2, observe={"z": {0: np.diag([1, -1])}})
+    assert run.observed["z"][1] == pytest.approx(np.cos(1.2), abs=1e-3)

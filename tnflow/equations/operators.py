@@ -53,8 +53,8 @@ def read_operators(value: Any, name: str, takes_sums: bool = False) -> Operators
         if position == 0:
             first = term
         common_shape(f"item 0 and {where}", first, term)
-        if callable(coefficient):
-            driven.append((term, coefficient))
+        if callable(coefficient):  # wrapped, since one such as np.poly1d([2]) is false, like None
+            driven.append((term, functools.partial(coefficient)))
         else:
             constant.append(as_coefficient(coefficient, f"the coefficient of {where}") * term)
     return [*([(functools.reduce(operator.add, constant), None)] if constant else []), *driven]
