@@ -186,3 +186,10 @@ def test_given_gates_are_a_rewrite_of_any_network():
         ring.rewrite([tn.rewrites.Gates([(0, 1)], 1)])
     with pytest.raises(ValueError, match="changes the charges"):
         SYSTEMS["charges"]().y0.rewrite([tn.rewrites.Gates({(0,): X})])
+
+
+@pytest.mark.parametrize("gates", [(X, [0]), {0: X}])
+def test_quantum_jumps_name_a_kick_that_is_no_list_of_gates(gates):
+    equation = tn.Lindblad(tn.MPO.from_terms([(1, {0: Z})], [2, 2]), [], kicks=[(0.5, gates)])
+    with pytest.raises(TypeError, match=r"kick at t = 0\.5 must be an operator, or a list"):
+        tn.monte_carlo(equation, tn.MPS.product([UP, UP]), [0, 1], count=2, observe={"z": Z})

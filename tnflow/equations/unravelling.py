@@ -188,7 +188,13 @@ def _channels(t: float, lists: list[Any]) -> list[list[Any]]:
                 data_of(identity_like(gates)), data_of(gates.H @ gates), 1e-6
             )
         else:
-            pairs = [(kraus_matrices(given, "a kick"), sites) for given, sites in gates]
+            try:
+                pairs = [(given, sites) for given, sites in gates]
+            except (TypeError, ValueError):
+                raise TypeError(
+                    f"the kick at t = {t:g} must be an operator, or a list of pairs (matrix, sites)"
+                ) from None
+            pairs = [(kraus_matrices(given, "a kick"), sites) for given, sites in pairs]
             channels += [[[(matrix, sites)] for matrix in kraus] for kraus, sites in pairs]
             is_whole = all(
                 _keeps_trace([as_array(m, "a kick") for m in kraus]) for kraus, _ in pairs
