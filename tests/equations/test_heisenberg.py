@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from dense import Z
+from dense import UP, X, Z
 from open_systems import FERMION, SYSTEMS
 
 import tnflow as tn
@@ -61,3 +61,12 @@ def test_bad_input():
         tn.evolve(tn.Heisenberg(system.h), system.y0, [0, 1])
     with pytest.raises(TypeError, match="must be a state, a density operator"):
         tn.evolve(tn.Heisenberg(system.h), system.h, [0, 1], observe={"z": {0: Z}})
+
+
+def test_values_that_change_their_length_are_kept_under_a_drive():
+    h, a = (tn.MPO.from_terms([(1, {0: m})], [2, 2]) for m in (X, Z))
+    observe = {"z": tn.MPS.product([UP, UP]), "list": lambda t, _: [t] * (1 + (t > 0.3))}
+    equation, times = tn.Heisenberg([(h, np.cos)]), [0, 0.2, 0.4]
+    run = tn.evolve(equation, a, times, method=tn.Adaptive(), observe=observe)
+    np.testing.assert_allclose(run.observed["z"], np.cos(2 * np.sin(times)), atol=1e-3)
+    assert [*map(list, run.observed["list"])] == [[0], [0.2], [0.4, 0.4]]

@@ -86,19 +86,24 @@ def joined(runs: list[Solution], times: Any) -> Solution:
     row_of = {t: row for row, t in enumerate(np.concatenate([run.t for run in runs]))}
     rows = [row_of[t] for t in times]
 
-    def picked(tables: list[Any]) -> Any:
-        return {name: np.concatenate([table[name] for table in tables])[rows] for name in tables[0]}
+    def picked(tables: list[Any], name: Hashable) -> list[Any]:
+        values = [value for table in tables for value in table[name]]
+        return [values[row] for row in rows]
 
-    last = runs[-1]
-    lists = {
-        name: [[value for run in runs for value in run.stats[name]][row] for row in rows]
-        for name in ("ranks", "error_estimates")
-    }
+    def bars(name: Hashable) -> np.ndarray:
+        """Return those of one name; NaN if its values differ in shape, as within one run."""
+        column = as_column(picked([run.observed_error for run in runs], name))
+        fits = column.dtype != object and column.shape == observed[name].shape
+        return column if fits else np.full(observed[name].shape, np.nan)
+
+    last, tables, stats = runs[-1], [run.observed for run in runs], [run.stats for run in runs]
+    observed = {name: as_column(picked(tables, name)) for name in last.observed}
+    lists = {name: picked(stats, name) for name in ("ranks", "error_estimates")}
     return dataclasses.replace(
         last,
         t=np.array(times),
-        observed=picked([run.observed for run in runs]),
-        observed_error=last.observed_error and picked([run.observed_error for run in runs]),
+        observed=observed,
+        observed_error=last.observed_error and {name: bars(name) for name in last.observed_error},
         stats=last.stats | lists,
     )
 
