@@ -28,7 +28,7 @@ class Drives:
     def __init__(self, coefficients: Sequence[Coefficient | None], sizes: Callable[[int], float]):
         self._means: dict[Span, list[complex]] = {}
         self.signals = {
-            number: Signal(functools.partial(_value, f), sizes(number))
+            number: Signal(functools.partial(value_at, f), sizes(number))
             for number, f in enumerate(coefficients)
             if f is not None
         }
@@ -77,5 +77,6 @@ def _mean(coefficient: Signal, span: Span) -> complex:
     return mean if effect > 2.0**-SAFE_EXPONENT else 0.0
 
 
-def _value(coefficient: Coefficient, t: float) -> complex:
+def value_at(coefficient: Coefficient, t: float) -> complex:
+    """Return the checked value of a user's function."""
     return as_scalar(coefficient(t), f"the value of a coefficient at t = {t:g}")

@@ -16,9 +16,10 @@ import numpy as np
 
 from tnflow.equations.flows import Flow
 from tnflow.equations.jumps import with_parities
+from tnflow.equations.kicks import kicks_on_larger
 from tnflow.equations.lindblad import Lindblad
 from tnflow.equations.linear_flow import Operators
-from tnflow.equations.operators import read_operators
+from tnflow.equations.operators import on_larger, read_operators
 from tnflow.equations.summing_flow import SummingFlow
 from tnflow.errors import ConvergenceError, Doubt
 from tnflow.tensors.base import TreeTensor, data_of
@@ -75,13 +76,10 @@ class Hierarchy(Lindblad):
         self._system, self._jumps = system, system._jumps
         # The auxiliary operators of leads are odd.
         generator = system._generator(with_parities(system._jumps, inner))
-        parts = [(_extended(a, self._vectorised), f or 1) for a, f in generator]
+        parts = [(on_larger(a, self._vectorised), f or 1) for a, f in generator]
         coupling = operator_from_terms(self._vectorised, [(0.0, {}), *terms])
         self._operators = read_operators([*parts, coupling], "h")
-        self._kicks = {
-            t: [_extended(it, self._tree) if isinstance(it, TreeOperator) else it for it in lists]
-            for t, lists in system._kicks.items()
-        }
+        self._kicks = kicks_on_larger(system._kicks, self._tree)
 
     def with_vacuum(self, y0: TreeTensor) -> TreeOperator:
         """Return a state or an operator of the system, with the baths not yet coupled."""
@@ -170,10 +168,6 @@ class Hierarchy(Lindblad):
         return [
             core[self._places[k]] if k in self._places else core for k, core in enumerate(cores)
         ]
-
-
-def _extended(a: TreeOperator, tree: Tree) -> TreeOperator:
-    return extended(data_of(a), tree, TreeOperator).tensor()
 
 
 def _side(count: int, system: Tree) -> int:

@@ -5,11 +5,14 @@ import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from tnflow.equations.operators import on_larger
 from tnflow.graphs.weighted import WeightedData
 from tnflow.runtime.checks import as_scalar
 from tnflow.tensors.arithmetic.application import after_gates
 from tnflow.tensors.base import TreeTensor
 from tnflow.tensors.data import TreeData
+from tnflow.tensors.operator import TreeOperator
+from tnflow.tensors.tree import Tree
 
 # Takes a state, a largest rank and a cutoff, and gives the new state and its relative error.
 Kick = Callable[[TreeData, int | None, float], tuple[TreeData, float]]
@@ -38,6 +41,14 @@ def read_kicks(kicks: Any) -> Kicks:
         )
         read.setdefault(float(t), []).append(gates)
     return read
+
+
+def kicks_on_larger(kicks: Kicks, tree: Tree) -> Kicks:
+    """Return the same kicks for a larger `tree`. Gates name their sites, and stay as they are."""
+    return {
+        t: [on_larger(it, tree) if isinstance(it, TreeOperator) else it for it in lists]
+        for t, lists in kicks.items()
+    }
 
 
 def as_functions(kicks: Kicks) -> dict[float, Kick]:

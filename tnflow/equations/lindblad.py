@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tnflow.equations.drives import value_at
 from tnflow.equations.flows import Flow, Span
 from tnflow.equations.jumps import Jump, dissipators, graded, read_jumps
 from tnflow.equations.kicks import read_kicks
@@ -15,12 +16,8 @@ from tnflow.equations.kinds import Equation, Expectation, Schrodinger
 from tnflow.equations.linear_flow import LinearFlow, Operators
 from tnflow.equations.operators import named_operators, read_operators
 from tnflow.equations.summing_flow import SummingFlow
-from tnflow.runtime.checks import as_scalar
 from tnflow.tensors.arithmetic import superoperators
-from tnflow.tensors.arithmetic.superoperators import (
-    from_left,
-    from_right,
-)
+from tnflow.tensors.arithmetic.superoperators import from_left, from_right
 from tnflow.tensors.arithmetic.vectorised import operator_core, state_core
 from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.canonical.gauge import Canonical
@@ -219,4 +216,4 @@ class _HermitianStart(TreeData):
 
 
 def _conjugate(f: Callable[[float], complex], t: float) -> complex:
-    return as_scalar(f(t), f"the value of a coefficient at t = {t:g}").conjugate()
+    return value_at(f, t).conjugate()

@@ -1,4 +1,4 @@
-"""The operators of an equation, each with its coefficient: reading and naming them."""
+"""The operators of an equation, each with its coefficient: reading, naming and extending them."""
 
 import functools
 import operator
@@ -10,7 +10,10 @@ from tnflow.equations.flows import COEFFICIENT
 from tnflow.equations.linear_flow import Operators
 from tnflow.graphs.sums import SumOfProducts, common_shape
 from tnflow.runtime.checks import as_coefficient, is_foreign_matrix
-from tnflow.tensors.operator import require_operator
+from tnflow.tensors.base import data_of
+from tnflow.tensors.build.extension import extended
+from tnflow.tensors.operator import TreeOperator, require_operator
+from tnflow.tensors.tree import Tree
 
 
 def shown(operators: Operators) -> str:
@@ -25,6 +28,11 @@ def named_operators(operators: Operators) -> dict[str, Any]:
         parts[f"operator {number} of the equation"] = term
         parts[COEFFICIENT.format(number)] = coefficient
     return parts
+
+
+def on_larger(a: TreeOperator, tree: Tree) -> TreeOperator:
+    """Return an operator on a larger `tree`, times the identity on the new sites."""
+    return extended(data_of(a), tree, TreeOperator).tensor()
 
 
 def _is_coefficient(value: Any) -> bool:
