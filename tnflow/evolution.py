@@ -44,7 +44,7 @@ def evolve(
 
     Parameters
     ----------
-    equation : Linear, Schrodinger, Lindblad, Heisenberg, Master, Curve or Field
+    equation : Linear, Schrodinger, Lindblad, Heisenberg, Master, Circuit, Curve or Field
         The differential equation.
     y0 : state, operator or Solution
         The value at ``times[0]``. A solution is continued from its end to any later times. Under

@@ -127,15 +127,10 @@ class InitialValueProblem:
 
     def try_kicks(self) -> None:
         """Refuse kicks that do not fit the sites or the charges."""
-        if not self.is_on_tree:  # they have been read
-            return
-        product = (
-            data_of(self.like.from_canonical(self.like.rounded(1, 0.0)))
-            if self.kicks
-            else self.like
-        )
-        for kick in self.kicks.values():
-            kick(product, 1, 0.0)
+        if self.kicks and self.is_on_tree:  # for any other state they have been read
+            product = data_of(self.like.from_canonical(self.like.rounded(1, 0.0)))
+            for kick in self.kicks.values():
+                kick(product, 1, 0.0)
 
 
 class Linear(Equation):
@@ -260,9 +255,8 @@ class Field(Equation):
             self._operators = read_operators(linear, "linear")
 
     def __repr__(self) -> str:
-        return (
-            f"Field({self._field!r}{f', linear={shown(self._operators)}' * bool(self._operators)})"
-        )
+        linear = f", linear={shown(self._operators)}" if self._operators else ""
+        return f"Field({self._field!r}{linear})"
 
     def _unknown(self, y0: TreeTensor) -> TreeTensor:
         return _on_sites_of(self._operators, y0, "linear")

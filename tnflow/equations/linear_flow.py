@@ -253,11 +253,9 @@ class LinearFlow(Flow):
 
     def couples_sites(self) -> bool | None:
         """Tell whether the equation couples sites, or return None if that cannot be seen."""
-        return (
-            None
-            if self._is_uncoupled and self.kind is not Kind.OPERATORS
-            else not self._is_uncoupled
-        )
+        if not self._is_uncoupled:
+            return True
+        return False if self.kind is Kind.OPERATORS else None
 
     def _ending(self, span: Span, parts: int, tol: float) -> list[float]:
         """Return where to cut the last of so many `parts`, as fractions of it.

@@ -32,7 +32,7 @@ class BUG(FixedStep):
         the bases, it is often higher. With drives it is at most 2.
     """
 
-    order = 1
+    cutoff: float
 
     def __init__(
         self,

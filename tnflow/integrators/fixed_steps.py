@@ -42,7 +42,7 @@ class EqualSteps(Stepper):
         self._flow, self._span, self._dt, self._starts = flow, span, dt, [start]
         widening = (Expand, Augment, Bridge, Repeat, Gates, *([Fill] if limits.rank else []))
         self._adapts = any(isinstance(rewrite, Truncate | Gates) for rewrite in schedule)
-        self.may_stick = limits.rank != 1 and not any(isinstance(r, widening) for r in schedule)
+        self._may_stick = limits.rank != 1 and not any(isinstance(r, widening) for r in schedule)
 
     def start(self) -> Position:
         """Return the position at the first time. This can be called once."""
@@ -111,7 +111,7 @@ class EqualSteps(Stepper):
     def _require_unstuck(self, state: Canonical, span: Span, only_warns: bool = False) -> None:
         flow, tree = self._flow, self._flow.tree
         thin = [node for node in range(1, len(tree)) if state.cores[node].shape[1] == 1]
-        if not (self.may_stick and thin) or flow.couples_sites() is False:
+        if not (self._may_stick and thin) or flow.couples_sites() is False:
             return
         threshold = max(1e3 * self._limits.cutoff, 1e-7)
         _, expansion = expand_all(flow.like, state, flow.increment(state, *span), threshold)

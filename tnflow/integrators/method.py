@@ -80,6 +80,8 @@ class FixedStep(Method):
     """
 
     local_tol: float
+    order = 1
+    cutoff: float | None = None
     bond_ranks: dict[tuple[Any, Any], int] | None = None
     exchange = True
     _steps = EqualSteps
@@ -87,8 +89,7 @@ class FixedStep(Method):
     def _stepper(self, flow: Flow, span: Span, dt: float) -> Stepper:
         start = self._within_rank(flow.like)
         schedule = list(self.schedule(start.tensor()))
-        cutoff = getattr(self, "cutoff", None) or 0.0
-        by_bond = self._by_bond(flow.tree)
+        cutoff, by_bond = self.cutoff or 0.0, self._by_bond(flow.tree)
         exchange = self.exchange or not by_bond
         least = by_bond and [*map(min, by_bond, cheap_ranks(flow.like))]
         limits = Limits(self.local_tol, self.rank, cutoff, by_bond, exchange, least)
@@ -96,18 +97,18 @@ class FixedStep(Method):
         steps = self._steps(type(self).__name__, schedule, limits, flow, start, span, dt)
         if dt < math.inf or flow.kind is Kind.CURVE:
             return steps
-        return MeasuredSteps(steps, flow, span, getattr(self, "order", 1), cutoff)
+        return MeasuredSteps(steps, flow, span, self.order, cutoff)
 
     def _with_weights(self, kind: Any, flow: Any, span: Span, dt: float, *options: Any) -> Stepper:
         """Return the steps of this `kind` for a `WeightedState`."""
-        cutoff, least = getattr(self, "cutoff", None) or 0.0, None
+        cutoff, least = self.cutoff or 0.0, None
         if self.bond_ranks is not None and self.rank and not flow.has_only_gates:
             least = [min(CHEAP_RANK, self.rank)]
         limits = Limits(self.local_tol, self.rank, cutoff, least=least)
         steps = kind(self.schedule(flow.like.tensor()), limits, flow, span, dt, *options)
         if dt < math.inf or flow.is_idle:
             return steps
-        return MeasuredSteps(steps, flow, span, getattr(self, "order", 1), cutoff)
+        return MeasuredSteps(steps, flow, span, self.order, cutoff)
 
     def _start(self, y0: TreeData, schedule: list[Rewrite], flow: Flow) -> TreeData:
         """Return the state on which `schedule` first runs."""
@@ -142,9 +143,8 @@ def as_method(method: Any) -> Method:
 
 def stepper_of(method: Method, flow: Flow, span: Span, dt: float) -> Stepper:
     """Bind `method` to a run over `span`, with steps of at most `dt`."""
-    return (method._without_tree if isinstance(flow, GraphFlow) else method._stepper)(
-        flow, span, dt
-    )
+    bind = method._without_tree if isinstance(flow, GraphFlow) else method._stepper
+    return bind(flow, span, dt)
 
 
 def steps_of(method: Method, flow: Flow) -> dict[str, Planned]:

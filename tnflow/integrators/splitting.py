@@ -46,8 +46,6 @@ class Splitting(FixedStep):
         The relative error, in norm, that each expansion and each truncation may make.
     """
 
-    cutoff: float | None = None
-
     def __init__(
         self,
         *,

@@ -134,10 +134,8 @@ class Run:
     def resume(self, stored: Standing) -> None:
         """Undo `standing`."""
         fresh, position, count = self.position, stored.position, len(stored.t)
-        around, names = (
-            [self.request.origin, *self.times][count : count + 2],
-            self.request.observables.items,
-        )
+        around = [self.request.origin, *self.times][count : count + 2]
+        names = self.request.observables.items
         is_on_the_way = stored.t == self.times[:count] and min(around) <= position.t <= max(around)
         if not is_on_the_way or stored.like.charges != self.like.charges:
             raise LookupError("its state does not belong to its problem")

@@ -81,17 +81,15 @@ class Controller(ControlledSteps):
         cruder = position.companion and kick(position.companion, self._rank, self._noise)[0]
         # A kick that shrinks the state, as a projector does, need not shrink its error.
         growth = 1 / (_ratio(state.log_norm(), position.state.log_norm()) or 1)
-        if (
-            position.companion
-            and cruder
-            and (apart := distance(self._flow.like, position.state, position.companion))
-            > self._noise
-        ):
-            growth = max(distance(self._flow.like, state, cruder) / apart, 1.0)
+        like, old = self._flow.like, position.companion
+        if old and cruder and (apart := distance(like, position.state, old)) > self._noise:
+            growth = max(distance(like, state, cruder) / apart, 1.0)
         control.outside, control.forced = -1.0, control.forced + cut
         error = growth * (position.error or 0.0) + cut
-        after = dataclasses.replace(position, state=state, companion=cruder, error=error)
-        return dataclasses.replace(after, control=vars(control)).counted(discarded_weight=cut**2)
+        after = dataclasses.replace(
+            position, state=state, companion=cruder, error=error, control=vars(control)
+        )
+        return after.counted(discarded_weight=cut**2)
 
     def review(self, position: Position) -> Position | None:
         """Judge the run up to an output time; return a position from which to do it again."""
