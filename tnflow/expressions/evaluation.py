@@ -60,11 +60,11 @@ class Evaluator:
             return self._ones(legs)
         if self._like.charges is not None or not isinstance(factor, Product | Mapped):
             return factor
-        if isinstance(factor, Mapped) and not self._has_only_trees(factor):
-            return self._on_grid(factor, legs)
         if legs == self._like.legs and (result := self._evaluated(factor, weight)) is not None:
             return result
         if isinstance(factor, Mapped):
+            if not all(isinstance(x, TreeTensor | Ones) for x in _leaves(factor)):
+                return self._on_grid(factor, legs)
             return self._interpolated(factor.function, self._as_tree(factor.argument, legs), weight)
         symbol, left, right = factor
         left, right = self.term(left, 1, 2 if symbol == "@" else legs), self.term(right, 1, legs)
@@ -81,8 +81,8 @@ class Evaluator:
         leaves, tree, legs = list(_leaves(factor)), self._tree, self._like.legs
         has_function = _has_function(factor)
         trees = [data_of(x) for x in leaves if self._on_tree(x)]
-        if not (trees and self._has_only_trees(factor)):
-            return None
+        if not all(self._on_tree(x) or isinstance(x, Ones) for x in leaves) or not trees:
+            return self._on_grid(factor, legs) if isinstance(factor, Mapped) else None
         if not has_function and legs == 1 and not _is_entrywise(factor):
             return None
         rank = max(x.max_rank for x in trees)
@@ -195,10 +195,6 @@ class Evaluator:
         cores = algebra.outer_product(tree, (np.ones(size**legs) for size in tree.sizes))
         kind = self._like.kind if legs == self._like.legs else TreeOperator
         return TreeData(kind, tree, cores).tensor()
-
-    def _has_only_trees(self, factor: Factor) -> bool:
-        """Tell whether all tensors in `factor` lie on the tree, as constants do."""
-        return all(self._on_tree(x) or isinstance(x, Ones) for x in _leaves(factor))
 
     def _on_tree(self, factor: Any) -> bool:
         if not isinstance(factor, TreeTensor):
