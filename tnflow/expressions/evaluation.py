@@ -63,6 +63,8 @@ class Evaluator:
         if legs == self._like.legs and (result := self._evaluated(factor, weight)) is not None:
             return result
         if isinstance(factor, Mapped):
+            if not all(isinstance(x, TreeTensor | Ones) for x in _leaves(factor)):
+                return self._on_grid(factor, legs)
             return self._interpolated(factor.function, self._as_tree(factor.argument, legs), weight)
         symbol, left, right = factor
         left, right = self.term(left, 1, 2 if symbol == "@" else legs), self.term(right, 1, legs)
