@@ -241,6 +241,26 @@ def test_operators_are_stored_and_laid_on_trees(tmp_path):
     assert levels[0] == pytest.approx(-4) and np.isclose(levels, -3).sum() == 4
 
 
+def hop(a, b, **options):
+    site = tn.models.fermion()
+    terms = [(1.0, [(i, site.cdag), (j, site.c)]) for i, j in ((a, b), (b, a))]
+    return tn.GraphOperator.from_terms(RING, terms, dict.fromkeys(RING, 2), **options)
+
+
+def test_a_sum_has_the_fermions_of_all_its_parts():
+    h = hop(0, 1) + hop(1, 2) + hop(2, 3) + hop(3, 4) + hop(4, 0, parity=[[0, 1]] * 5)
+    single = 2 * np.cos(2 * np.pi * np.arange(5) / 5)
+    levels = np.indices([2] * 5).reshape(5, -1).T @ single
+    assert np.allclose(np.linalg.eigvalsh(h.to_dense()), np.sort(levels))
+    with pytest.raises(ValueError, match="parity of site 0"):
+        h + hop(0, 1, parity=[[1, 0]] * 5)
+
+
+def test_no_string_crosses_a_site_of_unknown_kind():
+    with pytest.raises(ValueError, match=r"across site 1.*Pass parity"):
+        hop(0, 2)
+
+
 def test_it_is_a_network():
     y, gate = up(RING), np.eye(4)[[3, 1, 2, 0]] + np.eye(4)
     other = y.copy()

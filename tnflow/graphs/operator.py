@@ -51,7 +51,8 @@ class GraphOperator(SumOfProducts):
         read = [*TermReader(lattice.chain, terms).with_marks()]
         statistics = Statistics(lattice.chain, parity, [f for _, factors in read for f in factors])
         for position, (_, factors) in enumerate(read):
-            statistics.require_fermions(factors, f"term {position}")
+            # `on` states a parity, and so would take a site of unknown kind to hold no fermions.
+            list(statistics.kronecker_products(factors, f"term {position}"))
         is_signed = any(statistics.is_signed(f) for _, factors in read for f in factors)
         signs = statistics.signs.items() if is_signed else ()
         parities = {

@@ -38,7 +38,14 @@ class SumOfProducts(Network, HasNoTree):
             return NotImplemented
         shape = common_shape("the operators of a sum", self, other)
         terms = shape.carried(self._terms, self._shape) + shape.carried(other._terms, other._shape)
-        return type(self)(shape, terms, self._parity or other._parity)
+        parity = dict(self._parity or {})
+        for site, values in (other._parity or {}).items():
+            if parity.setdefault(site, values) != values:
+                raise ValueError(
+                    f"the operators of a sum differ in the parity of site {site!r}; build both "
+                    "with the same parity"
+                )
+        return type(self)(shape, terms, parity or None)
 
     def __mul__(self, factor: complex) -> Self:
         factor = as_coefficient(factor, "the factor of an operator")
