@@ -73,7 +73,7 @@ def lowest_levels(h: Hamiltonian, count: int, rank: int | None, tol: float) -> l
 
     while len(known) < min(available, 2 * count):
         mark = _mark(known, count)
-        if mark is not None and not _may_have_skipped(h.like, known):
+        if mark is not None and not _may_have_skipped(h, known):
             break
         if not (result := next_level(mark)):
             break
@@ -106,7 +106,7 @@ def _mark(known: list[Iterate], count: int) -> float | None:
     return mark if known[-1].energy >= mark else None
 
 
-def _may_have_skipped(like: TreeData, known: list[Iterate]) -> bool:
+def _may_have_skipped(h: Hamiltonian, known: list[Iterate]) -> bool:
     """Tell whether to try the guess for one more level, although the last has come in turn.
 
     A guess can take the higher of two close levels, and sweeps do not move an excitation to a
@@ -115,9 +115,9 @@ def _may_have_skipped(like: TreeData, known: list[Iterate]) -> bool:
     """
     if not all(level.converged for level in known):
         return False
-    if len(known) > 1 or like.charges is None:
+    if len(known) > 1 or h.like.charges is None:
         return len(known) > 1
-    cut = data_of(like.with_cores(known[0].state.cores)).rounded(None, _APART)
+    cut = h.rounded(known[0].state, None, _APART)
     return any(core.shape[1] == 1 for core in cut.cores[1:])
 
 

@@ -60,6 +60,10 @@ class Hamiltonian:
         y = random_state(TreeState, tree, min(rank or low, low), seed, float, charges, charge)
         return Canonical(data_of(y).cores, 0)
 
+    def rounded(self, state: Canonical, rank: int | None, tol: float) -> Canonical:
+        """Return the cores of `state` cut to `rank`, or else to the relative error `tol`."""
+        return data_of(self.like.with_cores(state.cores)).rounded(rank, tol)
+
     def local(self, frame: Frame, is_complex: bool = False) -> LocalSum:
         """Return the effective Hamiltonian: the operator projected onto the centre of `frame`."""
         return LocalSum([(1.0, self._projected.local(frame))], frame, is_complex)
@@ -136,7 +140,7 @@ class Eigenproblem:
         A huge term that only pins some sites acts as a constant, but a random state does not show
         that. So the residual should also fall to ``sqrt(tol)`` of that of the nearest product.
         """
-        product = data_of(self.like.with_cores(found.state.cores)).rounded(1, 0.0)
+        product = self.h.rounded(found.state, 1, 0.0)
         crude, stricter = self.h.measure(product.divided(product))[1], copy.copy(self)
         stricter._ceiling = max(math.sqrt(self._tol) * crude, self.h.goal(0.0, self._tol))
         return stricter, min(found.goal, stricter._ceiling)

@@ -48,8 +48,7 @@ class Guesses:
         # A random vector has one direction among degenerate levels, so each needs its own.
         like, seed = self._h.like, len(known)
         if known and like.charges is not None and not self._first:
-            first = data_of(like.with_cores(known[0].state.cores))
-            cut = first.rounded(_BOUNDARY_RANK, _GUESS_CUTOFF)
+            cut = self._h.rounded(known[0].state, _BOUNDARY_RANK, _GUESS_CUTOFF)
             self._first = data_of(like.with_cores(cut.cores)).dense.cores
             self._bases = grown(self._boundaries, self._sectors, self._count, self._first)
         guess = self._lowest_in(problem, self._bases.state, seed)
@@ -57,9 +56,7 @@ class Guesses:
         if other.energy < guess.energy - self._tie:
             guess = other
         while like.charges is not None:
-            sectors = SubtreeCharges(
-                like, data_of(like.with_cores(guess.state.cores)).rounded(1, 0.0)
-            )
+            sectors = SubtreeCharges(like, self._h.rounded(guess.state, 1, 0.0))
             if self._bases.suit(sectors):
                 break
             bases = grown(self._boundaries, sectors, self._count, self._first)
@@ -77,6 +74,5 @@ class Guesses:
         frame.centre = mapped(lambda old: random.standard_normal(old.shape), frame.centre)
         problem.improve(frame, 0.0)  # the root decides between close levels
         relax(problem, frame, _GUESS_ACCURACY * problem.h.radius())
-        y = data_of(problem.like.with_cores(frame.snapshot().cores))
-        state = y.rounded(self._rank, _GUESS_CUTOFF)
+        state = self._h.rounded(frame.snapshot(), self._rank, _GUESS_CUTOFF)
         return _Guess(state, problem.energy(state))

@@ -4,7 +4,6 @@ import math
 
 from tnflow.solvers.alternating import Iterate, Stop, alternate, rounding_error
 from tnflow.solvers.eigenproblem import Eigenproblem
-from tnflow.tensors.base import data_of
 from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
 
@@ -39,7 +38,7 @@ def overtaking(
     race = _Race(problem.like, leader, mark)
     if rival.max_rank > _RIVAL_RANK and problem.energy(rival) >= mark:
         # A sweep doubles the rank.
-        rival = data_of(problem.like.with_cores(rival.cores)).rounded(_RIVAL_RANK // 2, 0.0)
+        rival = problem.h.rounded(rival, _RIVAL_RANK // 2, 0.0)
     other, why = alternate(problem, rival, rank, is_futile=race.is_lost)
     return _polished(problem, other, why, rank) if other.energy < mark else None
 
