@@ -9,7 +9,7 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +18,7 @@ from tnflow.graphs.gauge import Gauged, on_axis, settled
 from tnflow.graphs.lattice import Lattice, edge_of
 from tnflow.graphs.loops import Edges, enclosed, loops_at, nodes_of, spanned
 from tnflow.graphs.regions import TooCostly, bracket, contracted
-
-Product = Mapping[int, np.ndarray]
+from tnflow.tensors.build.fermions import Product
 
 # The most entries of a dense state, and the multiply-adds for making it.
 _DENSE, _DENSE_WORK = 2**22, 2e11

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import itertools
 import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from types import MappingProxyType
@@ -26,6 +27,7 @@ from tnflow.network.tensor import Tensor, as_tensor
 from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array, as_positive, require_memory
 from tnflow.tensors.base import DEFAULT_TOL
+from tnflow.tensors.build.fermions import Product
 from tnflow.tensors.measure.norms import are_hermitian
 from tnflow.tensors.state import TreeState
 
@@ -113,7 +115,8 @@ class GraphState(WeightedState):
         aim, is_cruder = _lenience.get() or (_TOL, False)
         aim = aim if tol is None else tol if tol == math.inf else as_positive(tol, "tol")
         terms = self._data.read_products(operator)
-        means = [(c, self._data.means.of(product, aim)) for c, product in map(_with_units, terms)]
+        units = itertools.starmap(_with_units, terms)
+        means = [(c, self._data.means.of(product, aim)) for c, product in units]
         value = complex(sum(c * mean.value for c, mean in means))
         error = math.fsum(abs(c) * mean.error for c, mean in means)
         size = math.fsum(abs(c) for c, _ in means)
@@ -185,13 +188,11 @@ def _from_cores(kind: type, lattice: Lattice, cores: list[np.ndarray]) -> GraphD
     return GraphData(kind, lattice, y if share <= DEFAULT_TOL else normalised(lattice, plain))
 
 
-def _with_units(
-    term: tuple[complex, dict[int, np.ndarray]],
-) -> tuple[complex, dict[int, np.ndarray]]:
+def _with_units(coefficient: complex, product: Product) -> tuple[complex, Product]:
     """Return a term with the norms of its matrices in its coefficient."""
-    sizes = {node: float(np.linalg.norm(matrix, 2)) for node, matrix in term[1].items()}
-    units = {node: term[1][node] / size for node, size in sizes.items() if size}
-    return term[0] * math.prod(sizes.values()), units
+    sizes = {node: float(np.linalg.norm(matrix, 2)) for node, matrix in product.items()}
+    units = {node: product[node] / size for node, size in sizes.items() if size}
+    return coefficient * math.prod(sizes.values()), units
 
 
 @contextlib.contextmanager

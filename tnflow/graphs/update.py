@@ -62,10 +62,8 @@ def updated(
     for number, layer in enumerate(layers := in_layers(gates), 1):
         pairs, calls = [], []
         for gate in layer:
-            log_scale, is_unitary = (
-                log_scale + LOG_2 * gate.exponent,
-                is_unitary and gate.is_unitary,
-            )
+            log_scale += LOG_2 * gate.exponent
+            is_unitary = is_unitary and gate.is_unitary
             if len(gate.nodes) == 1:
                 cores[gate.nodes[0]] = on_axis(gate.matrix, cores[gate.nodes[0]], 0)
                 continue

@@ -135,9 +135,7 @@ class _Task:
         tree = self._problem.like.tree
         factors, (source,) = _read_factors(tree, a, "a"), _read_factors(tree, {site: b}, "b")
         statistics = Statistics(tree, parity, [*factors, source])
-        if not isinstance(
-            a, Mapping
-        ):  # as `parity` may have told only now where there are fermions
+        if not isinstance(a, Mapping):  # `parity` may have told only now where there are fermions
             factors = _read_factors(statistics.tree, a, "a")
         products = statistics.kronecker_products([source], "b")
         terms = [
@@ -159,12 +157,8 @@ class _Task:
             "b": (site, source.matrix),
             "parity": statistics.signs,
         }
-        self._equation, self._site, self._times, self._options = (
-            equation,
-            site,
-            times,
-            dict(options),
-        )
+        self._equation, self._site, self._times = equation, site, times
+        self._options = dict(options)
         self._more = self._options.pop("observe", None) or {}
         if not isinstance(self._more, Mapping) or self._nodes.keys() & self._more:
             raise ValueError("observe must be a dictionary whose names are not those of sites")
@@ -178,11 +172,9 @@ class _Task:
             y = data_of(self._y)
             one = moments.identity_for(self._b, y)
             trace, exponent = moments.inner(one, [y], "ok")
+            size = abs(values(trace).sum())
             # The trace of a density operator is at least its norm.
-            if (
-                not (size := abs(values(trace).sum()))
-                or math.log(2 * size) + exponent * LOG_2 < y.log_norm
-            ):
+            if not size or math.log(2 * size) + exponent * LOG_2 < y.log_norm:
                 raise ValueError("y is no density operator: its trace is far below its norm")
             elements = functools.partial(self._elements, moments.dual(one, y))
         observers = self._observers(elements) | {**self._more}
@@ -190,23 +182,17 @@ class _Task:
 
     def of_eigenstate(self) -> Solution | None:
         """Evolve ``b @ y`` alone, unless y changes by more than its phase and the tolerance."""
-        h, y, longest = (
-            constant_hamiltonian(self._equation),
-            data_of(self._y),
-            abs(self._times).max(),
-        )
+        h, y = constant_hamiltonian(self._equation), data_of(self._y)
         if h is None or not norms.is_hermitian(data_of(h)):
             return None
-        tol = (
-            tol if isinstance(tol := getattr(self._options["method"], "tol", None), float) else _TOL
-        )
+        given, longest = getattr(self._options["method"], "tol", None), abs(self._times).max()
+        tol = given if isinstance(given, float) else _TOL
         with threads.managed():
             bra = moments.dual(y, y)
             energy = moments.mean(bra, h, y)
             residual, noise = moments.residual(h, y, energy)
-            if residual > noise + min(
-                _STATIONARY * moments.whole_spectrum(h)[1], 1 / (longest or 1e-300)
-            ):
+            allowed = min(_STATIONARY * moments.whole_spectrum(h)[1], 1 / (longest or 1e-300))
+            if residual > noise + allowed:
                 return None
         elements = functools.partial(self._elements, bra)
 
@@ -231,10 +217,8 @@ class _Task:
         """Evolve y and ``b @ y`` as the two branches of one state."""
         y = data_of(self._y).dense
         y = data_of(y.from_canonical(y.canonical.divided(y.canonical)))
-        equation, size = (
-            TwoBranches(self._equation, y, self._site),
-            norms.size(data_of(self._b)) or 1.0,
-        )
+        equation = TwoBranches(self._equation, y, self._site)
+        size = norms.size(data_of(self._b)) or 1.0
         # Both branches get about the same norm, and so the same relative errors.
         start, scale = equation.start(self._b / size), size * self._y.norm()
 
@@ -252,7 +236,10 @@ class _Task:
         return dataclasses.replace(solution, state=state, log_norm=state.log_norm())
 
     def _observers(
-        self, elements: Callable[[TreeData], Any], energy: float = 0.0, see: Any = None
+        self,
+        elements: Callable[[TreeData], Any],
+        energy: float = 0.0,
+        see: "_Nearest | None" = None,
     ) -> dict[Hashable, Any]:
         """Return an observer for each site. A state remembers the `elements` of all."""
         value = functools.partial(_value, elements, energy, see)
@@ -299,7 +286,7 @@ def _elements(
 
 
 def _value(
-    elements: Any, energy: float, see: Any, node: int, t: float, state: TreeTensor
+    elements: Any, energy: float, see: _Nearest | None, node: int, t: float, state: TreeTensor
 ) -> complex:
     if see:
         see(t, state)

@@ -99,10 +99,8 @@ def monte_carlo(
     if not observe:
         raise ValueError("observe is empty, but the trajectories themselves are not kept")
     times, executor = as_times(times), as_executor(executor)
-    every, method = (
-        as_positive(checkpoint_every, "checkpoint_every", or_zero=True),
-        as_method(method or Converged()),
-    )
+    every = as_positive(checkpoint_every, "checkpoint_every", or_zero=True)
+    method = as_method(method or Converged())
     unravelling = Unravelling(equation, (times[0], times[-1]))
     with (
         Termination(is_caught=checkpoint is not None) as termination,
@@ -148,9 +146,9 @@ def monte_carlo(
 
 
 def _as_seed(seed: int | None) -> int:
-    return (
-        secrets.randbits(63) if seed is None else int(np.random.default_rng(seed).integers(2**63))
-    )
+    if seed is None:
+        return secrets.randbits(63)
+    return int(np.random.default_rng(seed).integers(2**63))
 
 
 def _outcomes(
@@ -199,15 +197,10 @@ class _Tally:
         if not self.count:
             self.first, self.rates = outcome.values, rates
             self.add(outcome)
-        pairs = [
-            (rates, self.rates),
-            *((x, self.first[name]) for name, x in outcome.values.items()),
-        ]
-        for new, old in pairs:
-            scale = np.nanmax(np.abs(new), initial=0)
-            if new.shape != np.shape(old) or not np.allclose(
-                new, old, 0, 1e-6 * scale + 1e-12, True
-            ):
+        pairs = [(x, self.first[name]) for name, x in outcome.values.items()]
+        for new, old in [(rates, self.rates), *pairs]:
+            atol = 1e-6 * np.nanmax(np.abs(new), initial=0) + 1e-12
+            if new.shape != np.shape(old) or not np.allclose(new, old, 0, atol, equal_nan=True):
                 raise ValueError(
                     f"{path} is the checkpoint of a different problem: a drive, a rate or an "
                     f"observer gives other values. {_REMEDY}"
@@ -286,12 +279,8 @@ class _File:
         """Write the file if it is behind. If that fails, warn once and carry on."""
         try:
             if solution.stats["count"] > self._count:
-                write(
-                    self.path,
-                    dataclasses.replace(
-                        solution, stats=solution.stats | {"problem": self._problem}
-                    ),
-                )
+                stats = solution.stats | {"problem": self._problem}
+                write(self.path, dataclasses.replace(solution, stats=stats))
                 self._count, self._is_failing = solution.stats["count"], False
         except OSError as error:
             if not self._is_failing:

@@ -104,7 +104,7 @@ def _finer(request: Request) -> Request:
     method.rank = method.rank and math.ceil(_WIDER * method.rank)
     for name in {"cutoff", "local_tol", "tol"} & vars(method).keys():
         setattr(method, name, getattr(method, name) / _FINER)
-    first, *_, last = request.times * 2
+    first, last = request.times[0], request.times[-1]
     ends = sorted({*request.times, *request.stops, *(t for t in request.kicks if first < t < last)})
     halves = (
         equal_parts(span, 2 * step_count(span[1] - span[0], request.dt))
