@@ -14,7 +14,7 @@ import networkx as nx
 import numpy as np
 import scipy.special
 
-from tnflow.arrays.cores import Core
+from tnflow.arrays.cores import Core, multiply
 from tnflow.arrays.factor import svd
 from tnflow.arrays.scaling import ROUNDING, norm
 from tnflow.graphs.lattice import Lattice, edge_of
@@ -59,16 +59,6 @@ class Gauged(NamedTuple):
     def divided(self, other: "Gauged") -> "Gauged":
         """Return the state over the norm of `other`."""
         return self._replace(log_scale=self.log_scale - other.log_scale)
-
-
-def on_axis(matrix: np.ndarray, core: np.ndarray, axis: int) -> np.ndarray:
-    """Return `core` with `matrix` multiplied onto one axis."""
-    before, after = core.shape[:axis], core.shape[axis + 1 :]
-    if not after:
-        return (core.reshape(-1, core.shape[axis]) @ matrix.T).reshape(*before, -1)
-    return (matrix @ core.reshape(math.prod(before), core.shape[axis], -1)).reshape(
-        *before, -1, *after
-    )
 
 
 def weighted(lattice: Lattice, y: Gauged, node: int, but: Collection[int] = ()) -> np.ndarray:
@@ -130,7 +120,7 @@ def _propagate(
         for a, b in itertools.chain((edge[::-1] for edge in outwards[::-1]), outwards):
             ket = core = y.cores[a]
             for axis, other in enumerate(lattice.neighbours[a], 1):
-                ket = ket if other == b else on_axis(messages[other, a], ket, axis)
+                ket = ket if other == b else multiply(messages[other, a], ket, axis)
             others = [axis for axis in range(core.ndim) if axis != lattice.axis(a, b)]
             new = np.tensordot(core.conj(), ket, (others, others))
             new = _unit(new + new.conj().T)[0]  # a stray phase would grow round the loops
@@ -149,8 +139,8 @@ def _diagonal(lattice: Lattice, y: Gauged, messages: dict[Edge, np.ndarray]) -> 
         kept = np.count_nonzero(values > ROUNDING * values[0])
         u, values, vh = u[:, :kept], values[:kept], vh[:kept]
         roots = np.sqrt(values)[:, None]
-        cores[a] = on_axis(vh.conj() @ second / roots, cores[a], lattice.axis(a, b))
-        cores[b] = on_axis(u.conj().T @ first / roots, cores[b], lattice.axis(b, a))
+        cores[a] = multiply(vh.conj() @ second / roots, cores[a], lattice.axis(a, b))
+        cores[b] = multiply(u.conj().T @ first / roots, cores[b], lattice.axis(b, a))
         weights[a, b] = _unit(values)[0]
     return Gauged(cores, weights, y.log_scale)
 

@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnflow.graphs.gauge import Gauged, on_axis, settled
+from tnflow.arrays.cores import multiply
+from tnflow.graphs.gauge import Gauged, settled
 from tnflow.graphs.lattice import Lattice, edge_of
 from tnflow.graphs.loops import Edges, enclosed, loops_at, nodes_of, spanned
 from tnflow.graphs.regions import TooCostly, bracket, contracted
@@ -103,7 +104,7 @@ class Means:
         if tol < math.inf and self._is_dense:
             ket = psi = self.dense
             for node, matrix in product.items():
-                ket = on_axis(matrix, ket, node)
+                ket = multiply(matrix, ket, node)
             return Mean(np.vdot(psi, ket) / np.vdot(psi, psi))
         mean, orders = Mean(math.nan, _UNKNOWN), self._orders(product, tol)
         with contextlib.suppress(TooCostly):

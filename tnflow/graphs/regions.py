@@ -12,7 +12,8 @@ import networkx as nx
 import numpy as np
 import opt_einsum
 
-from tnflow.graphs.gauge import Gauged, on_axis, weighted
+from tnflow.arrays.cores import multiply
+from tnflow.graphs.gauge import Gauged, weighted
 from tnflow.graphs.lattice import Lattice, edge_of
 from tnflow.graphs.loops import Edges
 from tnflow.network.paths import Einsum, Order, Path, find_path
@@ -124,7 +125,7 @@ def _bonds(a: int, b: int) -> list[Hashable]:
 def _node(lattice: Lattice, y: Gauged, node: int, legs: list[int], matrix: Any) -> _Node:
     axes = [lattice.axis(node, other) for other in legs]
     core = weighted(lattice, y, node, legs)
-    ket = core if matrix is None else on_axis(matrix, core, 0)
+    ket = core if matrix is None else multiply(matrix, core, 0)
     ket, bra = (
         np.moveaxis(x, axes, range(-len(axes), 0)).reshape(-1, *(x.shape[axis] for axis in axes))
         for x in (ket, core.conj())
@@ -135,7 +136,7 @@ def _node(lattice: Lattice, y: Gauged, node: int, legs: list[int], matrix: Any) 
 def _closed(node: _Node, leaf: int, message: np.ndarray) -> _Node:
     """Return `node` with the `message` (bra, ket) of a leaf in the place of its leg."""
     axis, legs = 1 + node.legs.index(leaf), [k for k in node.legs if k != leaf]
-    ket, bra = (np.moveaxis(x, axis, 0) for x in (on_axis(message, node.ket, axis), node.bra))
+    ket, bra = (np.moveaxis(x, axis, 0) for x in (multiply(message, node.ket, axis), node.bra))
     return _Node(ket.reshape(-1, *ket.shape[2:]), bra.reshape(-1, *bra.shape[2:]), legs)
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from tnflow.arrays.cores import move_axis
+from tnflow.arrays.cores import move_axis, multiply
 from tnflow.arrays.factor import qr, triangle_of
 from tnflow.arrays.scaling import LOG_2, norm
 from tnflow.errors import ConvergenceError
-from tnflow.graphs.gauge import Gauged, on_axis, settled
+from tnflow.graphs.gauge import Gauged, settled
 from tnflow.graphs.lattice import Lattice, edge_of
 from tnflow.network.gates import apply_gate
 from tnflow.runtime.parallel import Call, results_of
@@ -65,7 +65,7 @@ def updated(
             log_scale += LOG_2 * gate.exponent
             is_unitary = is_unitary and gate.is_unitary
             if len(gate.nodes) == 1:
-                cores[gate.nodes[0]] = on_axis(gate.matrix, cores[gate.nodes[0]], 0)
+                cores[gate.nodes[0]] = multiply(gate.matrix, cores[gate.nodes[0]], 0)
                 continue
             a, b = gate.nodes
             arguments = gate.matrix, side(a, b), side(b, a), rank, max(cutoff, _LEAST_CUTOFF)
