@@ -169,6 +169,16 @@ def test_a_driven_system_on_a_tree_keeps_its_names():
     assert abs(observed(model, t, {"a": Z}, 0.05) - exact).max() < 1e-3
 
 
+@pytest.mark.parametrize("graph", [nx.path_graph(3), nx.star_graph([3, 0, 1, 2])])
+@pytest.mark.parametrize("is_mixed", [False, True])
+def test_a_dense_start_has_its_sites_in_the_order_of_h(graph, is_mixed):
+    h = tn.TreeOperator.from_terms(graph, [(1, {0: X, 1: X})], {2: 2, 0: 2, 1: 2})
+    vector = np.kron([0, 1], np.kron([1, 0], [0.6, 0.8]))
+    model = tn.with_baths(h, np.outer(vector, vector) if is_mixed else vector, [], duration=1)
+    found = [model.start.density_matrix([site])[0, 0] for site in (2, 0, 1)]
+    assert found == pytest.approx([0, 1, 0.36])
+
+
 def test_slow_strong_modes_form_a_chain_with_the_same_dynamics():
     modes, t = [(0.5, 0.7), (1.2, 0.5)], np.linspace(0, 3.2, 5)
     couplings = [(tn.Bath(modes=modes), {0: Z})]

@@ -20,8 +20,8 @@ from tnflow.runtime import threads
 from tnflow.runtime.checks import as_array, as_positive, as_tolerance, is_foreign_matrix
 from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.build.foreign import subsystems
-from tnflow.tensors.operator import MPO
-from tnflow.tensors.state import MPS, TreeState
+from tnflow.tensors.operator import MPO, TreeOperator, from_matrix
+from tnflow.tensors.state import TreeState
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,7 +100,8 @@ def with_baths(
     duration, tol, kicks = as_positive(duration, "duration"), as_tolerance(tol, "tol"), [*kicks]
     couplings = [*couplings] if isinstance(couplings, Iterator) else couplings
     operators = None if isinstance(h, Lindblad) else read_operators(_as_operators(h), "h")
-    y0 = y0 if isinstance(y0, TreeTensor) else _as_start(y0, h if operators is None else operators)
+    if not isinstance(y0, TreeTensor):
+        y0 = _as_start(y0, (operators or parts_of_system(h)[1])[0][0])
     if operators and isinstance(y0, TreeState) and not (kicks or damped):
         with contextlib.suppress(*[NegativeSpectrum] * (damped is None)):
             return Model(*thermofield(operators, y0, couplings, parity, duration, tol))
@@ -128,12 +129,11 @@ def _as_operators(h: Any) -> Any:
     return h
 
 
-def _as_start(y0: Any, h: Any) -> TreeTensor:
-    """Return a vector or a density matrix on the sites of `h`, which must form a chain."""
-    tree = parts_of_system(h)[0] if isinstance(h, Lindblad) else data_of(h[0][0]).tree
-    array, size = as_array(y0, "y0"), math.prod(tree.shape)
-    if array.size == size:
-        return MPS.from_dense(array.reshape(tree.shape))
+def _as_start(y0: Any, h: TreeOperator) -> TreeTensor:
+    """Return a vector or a density matrix on the tree of `h`, with the sites in the same order."""
+    tree, array = data_of(h).tree, as_array(y0, "y0")
+    if array.size == (size := math.prod(tree.shape)):
+        return TreeState.from_dense(h.graph, array.reshape(tree.shape), tree.dims)
     if array.shape != (size, size):
         raise ValueError(f"y0 has the shape {array.shape}, but h has {size} states")
-    return MPO.from_dense(array, tree.shape)
+    return from_matrix(tree, array, "y0")
