@@ -338,7 +338,7 @@ def test_a_checkpoint_resumes_with_a_model_that_is_built_anew(model, path, steps
 
 def test_couplings_without_an_effect_add_no_sites():
     nothing = [(tn.Bath.ohmic(0, 1), {0: Z}), (WEAK, {0: 0 * Z})]
-    for couplings in [], nothing:
+    for couplings in [], nothing, [(WEAK, [(1, {0: Z}), (-1, {0: Z})])]:
         model = tn.with_baths(one_site(X), tn.MPS.product([[1, 0]]), couplings, duration=1)
         assert model.start.dims == {0: 2}
         assert observed(model, [0, 1], {0: Z}, 1)[1] == pytest.approx(np.cos(2))

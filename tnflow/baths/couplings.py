@@ -203,6 +203,8 @@ def _read_coupling(
         ("particle", k), reservoir, spectra, terms, tree, parity, True, tuple(patterns)
     )
     if len(terms) > 1:
+        if first.operator.log_norm() == -math.inf:  # the terms cancel
+            return []
         is_hermitian = not reservoir.is_lead and norms.is_hermitian(data_of(first.operator))
     else:
         is_hermitian = not (odd or terms[0][0].imag) and norms.are_hermitian(
