@@ -8,7 +8,7 @@ the unit of time is the duration, and that of G is the error that is allowed.
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -48,9 +48,9 @@ class Exponents(NamedTuple):
         """Return those of the adjoint coupling."""
         return Exponents(*map(np.conj, (self.rates, self.right, self.left, self.white[::-1])))
 
-    def at(self, index: object) -> "Exponents":
+    def at(self, index: Any) -> "Exponents":
         """Return the terms that `index` picks."""
-        return Exponents(*(array[index] for array in self[:3]), self.white)  # type: ignore[call-arg, call-overload]
+        return Exponents(self.rates[index], self.left[index], self.right[index], self.white)
 
 
 class _Target(NamedTuple):
@@ -90,8 +90,8 @@ def exponents_of(
     """
     mirrored = [spectrum._replace(sign=-spectrum.sign) for spectrum in bra]
     lines = [signed_lines(spectra, motion, duration, error) for spectra in (ket, mirrored)]
-    moving = Motion(0.0, motion.radii * duration, motion.margin * duration)
-    draw = functools.partial(_target, lines, moving, shortest := _shortest(lines), strength * error)
+    moving, shortest = motion.scaled(duration), _shortest(lines)
+    draw = functools.partial(_target, lines, moving, shortest, strength * error)
     more = int(_PER_RADIAN * min(moving.margin + moving.radii.max(), 1 / shortest))
     target, check = draw(_PROBES + more, 0), draw(_CHECKS + 4 * more, 1)
     trials, rates = _trials(lines, shortest), np.zeros(0, complex)

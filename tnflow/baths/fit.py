@@ -19,6 +19,7 @@ import scipy.optimize
 from tnflow.baths.density import NOISE
 from tnflow.baths.environments import TOO_MANY_MODES, Lines, Spectrum
 from tnflow.baths.motion import Motion
+from tnflow.equations.signals import GOLDEN
 from tnflow.errors import ConvergenceError
 
 # The part of the allowed error that each approximation of the spectrum itself may take.
@@ -34,7 +35,6 @@ _STEPS, _MOST_ROUNDS = 6, 300
 _SPACING, _LEAST_COMB = 5.5, 0.4
 # A round adds one more mode for so many that there are, and stresses so many probes.
 _BATCH = 8
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 class NegativeSpectrum(ValueError):
@@ -75,7 +75,7 @@ def response_rate(
 
 def fitted(spectra: Sequence[Spectrum], motion: Motion, duration: float, error: float) -> Lines:
     """Return few modes whose line-shape function is that of `spectra` within `error`."""
-    moving = Motion(0.0, motion.radii * duration, motion.margin * duration)
+    moving = motion.scaled(duration)
     exact, negative = _resolved(spectra, motion, duration, error)
     # Modes have positive weights. They can make up for the shift of a negative part, but no more.
     if (effects := _effects(negative, moving)).sum() > 1:
@@ -94,24 +94,24 @@ def signed_lines(
     spectra: Sequence[Spectrum], motion: Motion, duration: float, error: float
 ) -> Lines:
     """Return lines with weights of either sign that stand for `spectra`, in the inner units."""
-    moving = Motion(0.0, motion.radii * duration, motion.margin * duration)
-    exact, negative = (
-        _felt(lines, moving) for lines in _resolved(spectra, motion, duration, error)
-    )
-    return Lines(np.r_[exact.w, negative.w], np.r_[exact.weights, -negative.weights])
+    parts = _resolved(spectra, motion, duration, error)
+    return _difference(*(_felt(lines, motion.scaled(duration)) for lines in parts))
+
+
+def _difference(positive: Lines, negative: Lines) -> Lines:
+    return Lines(np.r_[positive.w, negative.w], np.r_[positive.weights, -negative.weights])
 
 
 def _resolved(
     spectra: Sequence[Spectrum], motion: Motion, duration: float, error: float
 ) -> tuple[Lines, Lines]:
     """Return the positive and the negative part of `spectra`, as finely as G can tell."""
-    moving = Motion(0.0, motion.radii * duration, motion.margin * duration)
 
     def scaled(lines: Lines) -> Lines:
         return Lines((lines.w - motion.centre) * duration, lines.weights * duration**2 / error)
 
     def matters(lines: Lines) -> np.ndarray:
-        return _effects(scaled(lines), moving) > _NEGLIGIBLE
+        return _effects(scaled(lines), motion.scaled(duration)) > _NEGLIGIBLE
 
     lines, negative = (
         scaled(Lines.joined(s.lines(matters, 1 / duration) for s in signed))
@@ -131,7 +131,7 @@ def _felt(lines: Lines, motion: Motion) -> Lines:
 
 def _require_precision(lines: Lines, condensed: Lines) -> None:
     """Refuse a fit whose target is itself off by more than is allowed. It would never end."""
-    probes = Probes(np.zeros(2), np.array([_GOLDEN, 1]), np.ones(2))
+    probes = Probes(np.zeros(2), np.array([GOLDEN, 1]), np.ones(2))
     shape = probes.line_shape(lines)
     errors = _moduli(shape - probes.line_shape(condensed)) + NOISE * _moduli(shape)
     if not errors.max() < 1:
@@ -209,7 +209,7 @@ def _probes(places: np.ndarray, count: int, motion: Motion, seed: int) -> Probes
     # Between the places G is smooth in v, so a few points across the system's band suffice.
     near = np.r_[places, np.linspace(-1, 1, 8) * (motion.margin + motion.radii.max())]
     near = near[motion.share(near) > 0]
-    spread = (_GOLDEN * (np.arange(count + 2 * len(near)) + seed * 7919)) % 1
+    spread = (GOLDEN * (np.arange(count + 2 * len(near)) + seed * 7919)) % 1
     first, second = spread[count:].reshape(2, -1)
     v = np.r_[np.zeros(count + 1), near + 2 * first - 1, near]
     t = np.r_[spread[:count], 1, np.sqrt(second), np.ones(len(near))]
@@ -218,8 +218,7 @@ def _probes(places: np.ndarray, count: int, motion: Motion, seed: int) -> Probes
 
 def _greedy(exact: Lines, negative: Lines, motion: Motion) -> Lines:
     """Return modes whose G differs from that of `exact` less `negative` by at most 1."""
-    signed = Lines(np.r_[exact.w, negative.w], np.r_[exact.weights, -negative.weights])
-    places = _places(exact, motion)
+    signed, places = _difference(exact, negative), _places(exact, motion)
     if len(places) > _MOST_PLACES:
         raise ValueError(TOO_MANY_MODES)
     count, ends = 2 * len(places) + 32, places[[0, -1]]
@@ -229,7 +228,7 @@ def _greedy(exact: Lines, negative: Lines, motion: Motion) -> Lines:
         modes = _refined(modes, probes, target, ends)
         residual = target - probes.line_shape(modes)
         if (errors := _moduli(residual)).max() > 1:
-            between = places[:-1] + np.diff(places) * (_GOLDEN * seed % 1)
+            between = places[:-1] + np.diff(places) * (GOLDEN * seed % 1)
             modes = _extended(modes, probes, residual, np.r_[places, between])
             # Least squares tend to the least maximum if the worst probes count more and more.
             more, wanted, is_off = probes, target, errors > 1

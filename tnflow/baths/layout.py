@@ -23,7 +23,7 @@ def tree_with(system: Tree, sites: Mapping[Hashable, ModeSite], twig: int = 1) -
     together. Up to `twig` sites form a chain whatever their size.
     """
     graph = nx.empty_graph(system.names)
-    graph.add_edges_from((system.names[p], n) for p, n in zip(system.parents[1:], system.names[1:]))
+    graph.add_edges_from(system.named_edges)
     if taken := sites.keys() & graph.nodes:
         raise ValueError(f"the name {taken.pop()!r} is needed for modes; rename that site")
     junctions = (name for k in itertools.count() if (name := ("junction", k)) not in system.names)

@@ -42,6 +42,10 @@ class Motion(NamedTuple):
         np.divide(self.radii, distance, out=ratios, where=distance > self.radii)
         return (ratios ** (2 * np.arange(1, len(self.radii) + 1))).min(axis=-1)
 
+    def scaled(self, duration: float) -> "Motion":
+        """Return it as seen from its centre, with `duration` as the unit of time."""
+        return Motion(0.0, self.radii * duration, self.margin * duration)
+
 
 class System:
     """A Hamiltonian with its drives over `duration`, as far as it moves the coupling operators.
