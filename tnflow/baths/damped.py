@@ -50,9 +50,9 @@ def hierarchy(
     system: Lindblad, couplings: list[Coupling], parity: Any, duration: float, tol: float
 ) -> Hierarchy:
     """Return the equation of a system with damped modes that stand for its `couplings`."""
-    tree, operators, pulses = parts_of_system(system)
+    (tree, operators, pulses), kicks = parts_of_system(system), len(kicks_of(system))
     # An echo adds up the errors of the line shape between all pairs of its pulses.
-    share = tol / max(1, overlap(couplings)) / math.sqrt(1 + 2 * (kicks := len(kicks_of(system))))
+    share = tol / max(1, overlap(couplings)) / math.sqrt(1 + 2 * kicks)
     statistics = Statistics(tree, parity)
     signs = {tree.names[node]: np.kron(sign, sign) for node, sign in statistics.signs.items()}
     groups = collections.defaultdict(list)  # equal baths, as in an aggregate, share one fit
@@ -75,9 +75,8 @@ def hierarchy(
         lasting = duration / math.sqrt(1 + means @ found.rates.real * duration)
         phases = abs(found.rates - 1j * motion.centre) * lasting
         most = 1 if group[0].is_lead else math.inf
-        runs = [
-            *combined(phases, means, _FOR_LEVELS * share / (len(means) or 1), most, _LARGEST_SITE)
-        ]
+        error = _FOR_LEVELS * share / (len(means) or 1)
+        runs = [*combined(phases, means, error, most, _LARGEST_SITE)]
         for c in group:
             modes = found if c in particles else found.adjoint()
             maps = _maps(c, statistics, signs if c.is_lead else {})
@@ -141,9 +140,8 @@ def _as_given(exponents: tuple[Any, Any], is_hermitian: bool) -> Exponents:
     joined: dict[complex, np.ndarray] = collections.defaultdict(lambda: np.zeros(2, complex))
     for side, terms in enumerate([ket, np.conj(bra)]):
         for rate, coefficient in terms:
-            joined[next((z for z in joined if abs(z - rate) <= 1e-12 * abs(z)), rate)][side] += (
-                coefficient
-            )
+            same = next((z for z in joined if abs(z - rate) <= 1e-12 * abs(z)), rate)
+            joined[same][side] += coefficient
     kept = {rate: pair for rate, pair in joined.items() if pair.any()}
     left, right = np.reshape([*kept.values()], (-1, 2)).T
     return Exponents(np.array([*kept], complex), left, right, np.zeros(2))

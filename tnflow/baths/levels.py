@@ -104,7 +104,7 @@ class ModeSite:
             entries = entries * (-1.0) ** (quanta.cumsum(axis=1) - quanta)[rows, modes]
         return scipy.sparse.csr_matrix((entries, (rows, above[rows, modes])), (len(above),) * 2)
 
-    def rim(self, duration: float) -> "Rim":
+    def rim(self, duration: float) -> Rim:
         """Return what a run needs to judge the basis, with the costs of `combined`."""
         # A quantum only passes through a link, and gains a phase of about 1 there. The farther
         # that is, the less of an error comes back to the system in time.
@@ -212,9 +212,8 @@ def combined(
                 "duration, and check that h, q, the bath and duration have the same units. Take "
                 "a large multiple of the identity out of q, and give its force as a drive in h"
             )
-        levels = np.arange(
-            1, min(int(means[k] + 10 * means[k] ** 0.5 + 20), most + 1)
-        )  # 10 deviations
+        end = int(means[k] + 10 * means[k] ** 0.5 + 20)  # 10 deviations
+        levels = np.arange(1, min(end, most + 1))
         products = np.outer(weights, np.r_[1, gammainc(levels, means[k])])
         states, counts = np.indices(products.shape).reshape(2, -1)
         quanta, weights = np.c_[quanta[states], counts], products.ravel()

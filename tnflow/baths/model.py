@@ -1,6 +1,5 @@
 """Couple a system to its baths and leads."""
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator
@@ -103,8 +102,11 @@ def with_baths(
     if not isinstance(y0, TreeTensor):
         y0 = _as_start(y0, (operators or parts_of_system(h)[1])[0][0])
     if operators and isinstance(y0, TreeState) and not (kicks or damped):
-        with contextlib.suppress(*[NegativeSpectrum] * (damped is None)):
+        try:
             return Model(*thermofield(operators, y0, couplings, parity, duration, tol))
+        except NegativeSpectrum:
+            if damped is not None:
+                raise
     elif damped is not None and not damped:
         raise ValueError("a mixed start, a Lindblad system and kicks need damped modes")
     system = with_kicks(

@@ -69,7 +69,8 @@ def from_tenpy(x: Any, *, charges: bool = False) -> Any:
         return _read_state(x, has_charges)
     if x.bc == "infinite":
         return operator_of_paths(x, _operator_cores(x))
-    return _read_operator(x).with_charges(charges_of(x.sites)) if has_charges else _read_operator(x)
+    operator = _read_operator(x)
+    return operator.with_charges(charges_of(x.sites)) if has_charges else operator
 
 
 @threads.managed()

@@ -42,9 +42,8 @@ class Checkpoint:
             run = work.current
             self._stored_t, self._due = run.position.t, time.monotonic() + every
             if len(run.rows) < len(run.times) or not self._path.exists():
-                self._write(
-                    work.standing()
-                )  # so that a path that is unwritable or in use fails now
+                # A path that is unwritable or in use should fail now.
+                self._write(work.standing())
         except BaseException:
             self.close()
             raise

@@ -45,10 +45,9 @@ def describe(
     With `as_dense`, sparse matrices are hashed as dense ones, as older checkpoints have them.
     Another `equation` takes the place of the request's.
     """
-    digest, equation = (
-        functools.partial(_digest, as_dense=as_dense),
-        equation or request.problem.equation,
-    )
+    digest = functools.partial(_digest, as_dense=as_dense)
+    equation = equation or request.problem.equation
+    is_sparse = max(request.problem.like.tree.sizes) >= LARGE_SITE and not as_dense
     problem: dict[Hashable, Any] = {
         "equation": _own_class(equation).__name__,
         **{name: digest(part, name) for name, part in parts_of(equation).items()},
@@ -58,9 +57,7 @@ def describe(
         "dt": None if request.dt == math.inf else request.dt,
         **_method(request.method, "method", request.problem.y0),
         "normalize": request.normalize,
-        _SPARSE: True
-        if max(request.problem.like.tree.sizes) >= LARGE_SITE and not as_dense
-        else None,
+        _SPARSE: True if is_sparse else None,
     }
     for name, item in request.observables.items.items():
         problem["observe", name] = digest(item, f"observe[{name!r}]")
@@ -77,12 +74,9 @@ def comparable(
     if stored.series and isinstance(request.method, Converged) and "settings" in stored.series:
         present = {key: value for key, value in present.items() if key not in _GOALS}
         present |= {key: stored.problem[key] for key in _GOALS if key in stored.problem}
-    if stored.problem.get("dt") == UNMEASURED and "dt" in present:
-        return (
-            present | {"dt": UNMEASURED}
-            if step_count(_longest(request), request.dt) == 1
-            else present
-        )
+    is_unmeasured = stored.problem.get("dt") == UNMEASURED and "dt" in present
+    if is_unmeasured and step_count(_longest(request), request.dt) == 1:
+        return present | {"dt": UNMEASURED}
     return present
 
 
