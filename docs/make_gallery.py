@@ -23,10 +23,10 @@ LARGEST_PICTURE, COLOURS = (1000, 720), 128
 INTRODUCTION = """\
 # Gallery
 
-Each script stands alone, needs matplotlib, and most run in a minute or less. It saves the figure
-shown here and prints its error against an independent answer, unless it says otherwise. `--quick`
-makes a run tiny, and `--output` names the figure. The disorder average also needs the package
-distributed.
+Each script stands alone and needs matplotlib, and most run in a minute or less. It saves the figure
+shown here and prints its error, against an independent answer unless the caption says otherwise.
+Its docstring names that answer and tells how the script works. `--quick` makes a run tiny, and
+`--output` names the figure. The disorder average also needs the package `distributed`.
 
 ```sh
 python examples/spin_quench.py

@@ -1,9 +1,10 @@
 """Droplets merge under the Allen-Cahn equation.
 
 In u' = epsilon Laplace(u) + u - u^3, the boundary between the phases u = 1 and u = -1 moves by its
-curvature: droplets that touch merge, and small ones vanish. The stiff diffusion is the `linear`
-part of a `Field`, and `lazy` keeps the cube from being multiplied out. It is checked against
-SciPy's Runge-Kutta method on the full grid.
+curvature: droplets that touch merge, and small ones vanish.
+
+The stiff diffusion is the `linear` part of a `Field`, and `lazy` keeps the cube from being
+multiplied out. It is checked against SciPy's Runge-Kutta method on the full grid.
 """
 
 import argparse

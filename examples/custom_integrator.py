@@ -2,8 +2,10 @@
 
 A method is a list of rewrites. This one writes out the sweep, joins it to its mirror image, and
 composes seven of those with Yoshida's weights to reach order 6. It runs beside the built-in orders
-on a Heisenberg chain at rank 1. There the projected equation is that of classical spins, which
-SciPy solves independently, so all of the error is due to the step.
+on a Heisenberg chain at rank 1.
+
+There the projected equation is that of classical spins, which SciPy solves independently, so all of
+the error is due to the step.
 """
 
 import argparse

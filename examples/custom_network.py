@@ -3,6 +3,7 @@
 Each square of an Aztec diamond is a tensor which demands that exactly one domino covers it. Joined
 with `|`, the squares form a network with loops whose contraction counts the tilings. Keeping one
 bond gives the probability of its domino, and shows the frozen corners outside the arctic circle.
+
 The count has a closed form, and Kasteleyn's matrix gives the probabilities.
 """
 

@@ -1,10 +1,11 @@
 """A disorder average on a Dask cluster.
 
 An XX spin chain in random fields starts from the Neel state. Weak disorder lets the pattern melt,
-and strong disorder freezes it in: Anderson localisation. Each realisation is a task on a Dask
-cluster with a checkpoint of its own, so the script can be killed and started again, and a task
-whose worker dies goes on from its file. The chain maps to free fermions, which give the exact
-imbalance of every realisation.
+and strong disorder freezes it in: Anderson localisation.
+
+Each realisation is a task on a Dask cluster with a checkpoint of its own, so the script can be
+killed and started again, and a task whose worker dies goes on from its file. The chain maps to free
+fermions, which give the exact imbalance of every realisation.
 
 It needs the package distributed.
 """

@@ -2,6 +2,7 @@
 
 A domain wall melts in an XX chain under an oscillating field gradient. The drive scales the hopping
 by the Bessel function J0 of its strength, so at the first zero, 2.405, the wall stays frozen.
+
 `TwoSite` grows the ranks from a product start. Free fermions give the exact magnetisation.
 """
 

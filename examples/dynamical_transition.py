@@ -2,8 +2,9 @@
 
 The ground state of the Ising chain in a strong field is quenched across the critical point. The
 probability to find it again falls as exp(-rate * sites). Only in the thermodynamic limit does that
-rate have kinks in time (Heyl, Polkovnikov and Kehrein, arXiv:1206.2505). Free fermions give it in
-closed form.
+rate have kinks in time (Heyl, Polkovnikov and Kehrein, arXiv:1206.2505).
+
+Free fermions give it in closed form.
 """
 
 import argparse

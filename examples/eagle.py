@@ -1,8 +1,10 @@
 """The kicked Ising circuit on 127 qubits.
 
 The qubits lie on heavy hexagons, as in IBM's Eagle processor. Each layer turns all of them about x,
-and entangles all neighbours. The state is a `GraphState`, with a bond on every coupler. The mean
-magnetisation is checked against the exact value of Begusic, Gray and Chan (arXiv:2308.05077).
+and entangles all neighbours. The state is a `GraphState`, with a bond on every coupler.
+
+The mean magnetisation is checked against the exact value of Begusic, Gray and Chan
+(arXiv:2308.05077).
 """
 
 import argparse

@@ -3,6 +3,7 @@
 The staggered magnetisation of an XX chain decays from the Néel state. `Converged` chooses the
 method, the step and the ranks, and returns an error bar for each value. With a limit on the rank
 that is far too low, the band opens before the result begins to go wrong, and a warning says when.
+
 The chain maps to free fermions, which give the exact curve.
 """
 

@@ -1,9 +1,10 @@
 """A Fokker-Planck equation in ten dimensions.
 
 Ten beads, joined by springs and each held in a trap, are released from a zigzag into a heat bath.
-Their probability density lives on a grid of 32^10 points. Diffusion is stiff, so the method is
-`BUG`, which never steps backwards and finds the ranks itself. The density stays Gaussian, and is
-checked against its closed form.
+Their probability density lives on a grid of 32^10 points.
+
+Diffusion is stiff, so the method is `BUG`, which never steps backwards and finds the ranks itself.
+The density stays Gaussian, and is checked against its closed form.
 """
 
 import argparse

@@ -1,10 +1,12 @@
 """The vibrational spectrum of a Hénon–Heiles chain.
 
 A displaced wave packet moves in coupled anharmonic oscillators with absorbing walls, and the
-Fourier transform of its autocorrelation a(t) = <psi(0)|psi(t)> shows the energy levels. The default
-of three modes is checked against the matrix exponential on the full grid of 32^3 points. `--paper`
-runs section 6.2 of Lubich, Oseledets and Vandereycken, "Time integration of tensor trains": ten
-modes, or 32^10 points, checked against an independent program with the same rank and step.
+Fourier transform of its autocorrelation a(t) = <psi(0)|psi(t)> shows the energy levels.
+
+The default of three modes is checked against the matrix exponential on the full grid of 32^3
+points. `--paper` runs section 6.2 of Lubich, Oseledets and Vandereycken, "Time integration of
+tensor trains": ten modes, or 32^10 points, checked against an independent program with the same
+rank and step.
 """
 
 import argparse

@@ -2,6 +2,7 @@
 
 Electrons start with one on each site and alternating spins. `Charges.find` sees that the numbers of
 up and of down electrons are conserved, and the state stores only the blocks that they allow.
+
 Hopping builds up the coherence <cdag_i c_j> between sites, which is measured with its fermionic
 signs, and the repulsion U holds back double occupation. It is checked against the exact evolution
 of all configurations with these numbers of electrons.

@@ -1,8 +1,9 @@
 """A kicked Ising circuit.
 
-Each period couples neighbours by exp(-i J Z Z) and then kicks each spin by exp(-i g X). The gates
-are applied with `apply`, with the parity conserved. The circuit maps to free Majorana fermions,
-which give the exact correlations; these spread within a light cone.
+Each period couples neighbours by exp(-i J Z Z) and then kicks each spin by exp(-i g X).
+
+The gates are applied with `apply`, with the parity conserved. The circuit maps to free Majorana
+fermions, which give the exact correlations; these spread within a light cone.
 """
 
 import argparse

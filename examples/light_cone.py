@@ -2,7 +2,9 @@
 
 Under `Heisenberg`, the operator Z of the middle spin of an Ising chain spreads. The squared
 commutator of Z(t) with the Z of another site, at infinite temperature, tells when it has arrived
-there. The chain maps to free Majorana fermions, which give the exact values and the front's speed.
+there.
+
+The chain maps to free Majorana fermions, which give the exact values and the front's speed.
 """
 
 import argparse

@@ -2,7 +2,9 @@
 
 One reservoir pumps spin into an XX chain, another drains it, and every spin dephases. The density
 matrix is an MPO that follows a `Lindblad` equation. The profile tends to the straight line of
-diffusion. The two-point functions obey a closed equation, which gives the exact magnetisation.
+diffusion.
+
+The two-point functions obey a closed equation, which gives the exact magnetisation.
 """
 
 import argparse

@@ -3,7 +3,9 @@
 Molecules enter a chain of five species, pass from each to the next, and leave. The first two turn
 into each other a thousand times faster than anything else happens, so the equation for the
 probabilities of all 24^5 numbers of molecules is stiff. `Adaptive` notices that, and takes long
-steps all the same. Molecules move independently, which gives the exact distributions.
+steps all the same.
+
+Molecules move independently, which gives the exact distributions.
 """
 
 import argparse

@@ -2,7 +2,9 @@
 
 The four inversion figures of Lubich, Oseledets and Vandereycken: the splitting retraction against
 TT-SVD, the convergence for M axes at rank r, that for d bits from the start alpha * I, and the time
-of an iteration over M * d. A small inverse is checked against NumPy's.
+of an iteration over M * d.
+
+A small inverse is checked against NumPy's.
 
 The default sizes take under a minute. `--paper` takes the sizes that the paper states, and larger
 ones where it states none; it runs for many minutes. `--speed` only times an iteration with each

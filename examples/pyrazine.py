@@ -1,8 +1,9 @@
 """Pyrazine relaxes through a conical intersection.
 
-Light lifts the molecule to its S2 state, from which four vibrations carry it to S1 within about
-50 fs. The figure shows the population of S2 and the absorption spectrum. The population is checked
-against the matrix exponential in the full basis of 354,816 states.
+Light lifts the molecule to its S2 state, from which four vibrations carry it to S1 within about 50
+fs. The figure shows the population of S2 and the absorption spectrum.
+
+The population is checked against the matrix exponential in the full basis of 354,816 states.
 """
 
 import argparse

@@ -3,7 +3,9 @@
 A rotating matrix with the singular values 1/2, 1/4, 1/8, ... is followed at several ranks. The
 differential equations for its factors U, S and V contain the inverse of S, so Runge-Kutta needs
 ever shorter steps as the rank grows. The splitting integrator inverts nothing, and stays near the
-best approximation at any step. The matrix is known in closed form.
+best approximation at any step.
+
+The matrix is known in closed form.
 """
 
 import argparse

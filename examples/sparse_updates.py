@@ -2,8 +2,10 @@
 
 Three clusters of entries flare up, one after another, in a tensor of low rank, while scattered
 entries drift. `Curve` keeps a compressed copy up to date without forming the tensor: it is given as
-a `lazy` sum of the old state and a `Sparse` change. Each cluster shows as a new singular value. The
-copy is checked against the dense tensor, beside a fresh TT-SVD of it at each time.
+a `lazy` sum of the old state and a `Sparse` change.
+
+Each cluster shows as a new singular value. The copy is checked against the dense tensor, beside a
+fresh TT-SVD of it at each time.
 """
 
 import argparse

@@ -1,8 +1,9 @@
 """A local quench and its light cone.
 
 A strong field pins the middle spin of an XX chain, and DMRG finds the ground state. When the field
-is switched off, magnetisation and entanglement spread at the Fermi velocity. The chain maps to free
-fermions, which give the exact energy, magnetisation and entropy.
+is switched off, magnetisation and entanglement spread at the Fermi velocity.
+
+The chain maps to free fermions, which give the exact energy, magnetisation and entropy.
 """
 
 import argparse

@@ -2,8 +2,9 @@
 
 An electron flies past a softened Coulomb centre in three dimensions, and is bent around it. The
 potential -Z / sqrt(1 + r^2) is no sum of products. `cross` compresses it from a small part of its
-values, and `diag` turns the result into an operator. The packet is checked against the
-split-operator method, with Fourier transforms on the full grid.
+values, and `diag` turns the result into an operator.
+
+The packet is checked against the split-operator method, with Fourier transforms on the full grid.
 """
 
 import argparse
