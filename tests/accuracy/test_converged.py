@@ -301,6 +301,16 @@ def test_what_cannot_be_compared_gets_nan():
     assert_within_bars(solution, exact, 1e-3)
 
 
+@pytest.mark.parametrize("method", [None, tn.Converged(1e-3)])
+def test_a_value_that_changes_its_length_is_kept_without_a_bar(method):
+    arguments, observe, exact = quench(4)
+    observe |= {"ragged": lambda t, y: [t] * (1 + (t > 0))}
+    with pytest.warns(UserWarning, match=r"could not compare observe\['ragged'\]"):
+        solution = tn.evolve(*arguments, method=method, observe=observe)
+    assert [*map(len, solution.observed["ragged"])] == [1, 2, 2, 2, 2]
+    assert_within_bars(solution, exact, 1e-3)
+
+
 @pytest.mark.slow
 def test_a_tolerance_below_the_rounding_errors_of_the_run_ends_with_a_warning():
     arguments, observe, exact = quench(4, end=0.2, outputs=2)

@@ -70,3 +70,6 @@ def test_values_that_change_their_length_are_kept_under_a_drive():
     run = tn.evolve(equation, a, times, method=tn.Adaptive(), observe=observe)
     np.testing.assert_allclose(run.observed["z"], np.cos(2 * np.sin(times)), atol=1e-3)
     assert [*map(list, run.observed["list"])] == [[0], [0.2], [0.4, 0.4]]
+    with pytest.warns(UserWarning, match="could not compare"):
+        run = tn.evolve(equation, a, times, observe=observe)
+    assert np.isnan(run.observed_error["list"]).all() and run.observed_error["z"].max() < 1e-3

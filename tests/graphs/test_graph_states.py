@@ -261,6 +261,17 @@ def test_no_string_crosses_a_site_of_unknown_kind():
         hop(0, 2)
 
 
+def test_a_plain_matrix_gets_no_string_unasked():
+    site, dims = tn.models.fermion(), dict.fromkeys(RING, 2)
+    marked, plain = (1.0, [(0, site.cdag), (1, site.c)]), (1.0, {1: np.array(site.c)})
+    with pytest.raises(ValueError, match=r"plain matrix .* site 1.*Pass parity"):
+        tn.GraphOperator.from_terms(RING, [marked, plain], dims)
+    with pytest.raises(ValueError, match=r"plain matrix .* site 1.*Pass parity"):
+        hop(0, 1) + tn.GraphOperator.from_terms(RING, [plain], dims)
+    spin = tn.GraphOperator.from_terms(RING, [(1.0, {3: np.array(site.c)})], dims)
+    assert np.allclose((hop(0, 1) + spin).to_dense(), hop(0, 1).to_dense() + spin.to_dense())
+
+
 def test_it_is_a_network():
     y, gate = up(RING), np.eye(4)[[3, 1, 2, 0]] + np.eye(4)
     other = y.copy()

@@ -11,7 +11,6 @@ from tnflow.arrays.scaling import EPSILON
 from tnflow.integrators.layered_steps import IS_SCHMIDT
 from tnflow.integrators.position import Position
 from tnflow.tensors.canonical.gates import schmidt_values
-from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
 
 # Below these multiply-adds at a node, dense or with charges, a lower rank saves no time.
@@ -58,7 +57,7 @@ class Level:
 
     def note(self, like: TreeData, position: Position, with_tails: bool) -> None:
         """Take in a state of the run. Its tails may cost a sweep of factorisations."""
-        state, ranks = position.state, _ranks(position.state)
+        state, ranks = position.state, position.state.ranks
         self.used = [*map(max, self.used, ranks)]
         if not with_tails or state.log_norm() == -math.inf:
             return
@@ -103,7 +102,7 @@ def first_level(like: TreeData, accuracy: float, rank: int | None) -> Level:
     accuracy, uniform = min(accuracy, COARSEST), _LEAST_RANK + bisect.bisect(ranks, 0, key=is_last)
     # Two more levels must fit below the user's rank, or there would be no changes to judge it by.
     most = math.ceil(rank / _MOST_GROWTH**2) if rank else math.inf
-    start = _ranks(like.rounded(None, math.sqrt(accuracy)))
+    start = like.rounded(None, math.sqrt(accuracy)).ranks
     return Level(
         [int(min(max(uniform, needed), most)) for needed in start], first_cutoffs(accuracy)
     )
@@ -140,10 +139,6 @@ def next_level(like: TreeData, last: Level, accuracy: float, rank: int | None) -
 def repays_charges(like: TreeData, limits: Sequence[int]) -> bool:
     """Tell whether runs at these limits are faster with charges, which `like` lacks."""
     return _products(like, like.capacities(limits)) > _CHARGES_WORK
-
-
-def _ranks(state: Canonical) -> list[int]:
-    return [1, *(core.shape[1] for core in state.cores[1:])]
 
 
 def _work(like: TreeData, ranks: Sequence[int]) -> float:

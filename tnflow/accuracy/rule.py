@@ -242,7 +242,7 @@ class Table:
     def change(self, key: Key, other: Key) -> np.ndarray:
         """Return the largest difference from a cruder run up to each time that it has measured."""
         ours, theirs = self.entries[key], self.entries[other]
-        rows = np.flatnonzero(theirs.is_measured & (ours.gaps < math.inf).all(axis=1))
+        rows = np.flatnonzero(theirs.is_measured & ~np.isinf(ours.gaps).any(axis=1))
         with np.errstate(invalid="ignore"):
             difference = np.abs(ours.values[rows] - theirs.values[rows]) / self.units
         if ours.doubts is not None:

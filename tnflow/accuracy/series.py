@@ -23,7 +23,7 @@ from tnflow.integrators.fixed_steps import TOO_LONG
 from tnflow.integrators.method import FixedStep
 from tnflow.integrators.position import DEFAULT_TOL, JITTER, jittered
 from tnflow.runs.request import Request
-from tnflow.runs.run import DOUBTED, Run
+from tnflow.runs.run import DOUBTED, Run, finished
 from tnflow.runs.solution import Solution, Standing
 from tnflow.runtime import threads
 from tnflow.tensors.base import data_of
@@ -354,6 +354,4 @@ def _run_alone(arguments: tuple[Any, ...], further: dict[str, Any]) -> tuple[Sol
     said: list[str] = []
     with collected([]):
         run = Run(Request(*arguments).replaced(**further), "", said)
-    for _ in run.advance(progress=False):
-        pass
-    return run.standing().solution(), said
+    return finished(run), said

@@ -15,12 +15,13 @@ from tnflow.baths.motion import Motion, System
 from tnflow.baths.trial import Trial
 from tnflow.equations.kinds import Schrodinger
 from tnflow.equations.linear_flow import Operators
+from tnflow.equations.operators import on_larger
 from tnflow.models.sites import boson
 from tnflow.tensors.base import data_of
 from tnflow.tensors.build.extension import extended
 from tnflow.tensors.build.fermions import Statistics
 from tnflow.tensors.build.terms import Term
-from tnflow.tensors.operator import TreeOperator, operator_from_terms
+from tnflow.tensors.operator import operator_from_terms
 from tnflow.tensors.state import TreeState
 from tnflow.tensors.symmetry.charges import Charges
 
@@ -48,10 +49,7 @@ def thermofield(
     odd: dict[Hashable, Any] = {name: (0, 1) for name in sites if name not in rims}
     for node, signs in Statistics(system, parity).signs.items():
         odd[system.names[node]] = (1 - signs.diagonal()) / 2
-    whole = [
-        (extended(data_of(operator), tree, TreeOperator).tensor(), 1 if f is None else f)
-        for operator, f in operators
-    ]
+    whole = [(on_larger(operator, tree), f or 1) for operator, f in operators]
     whole += [(operator_from_terms(tree, _terms(sites), odd), 1)] if sites else []
     state = extended(data_of(y0), tree, TreeState).tensor()
     if charges:

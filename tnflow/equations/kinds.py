@@ -16,7 +16,7 @@ from tnflow.equations.operators import named_operators, read_operators, shown
 from tnflow.expressions.lazy import as_expression
 from tnflow.graphs.sums import common_shape
 from tnflow.graphs.weighted import WeightedData, WeightedState
-from tnflow.runtime.checks import is_foreign_matrix
+from tnflow.runtime.checks import is_function
 from tnflow.tensors.base import TreeTensor, data_of, require_tree_tensor
 from tnflow.tensors.canonical.gauge import Canonical
 from tnflow.tensors.data import TreeData
@@ -153,8 +153,9 @@ class Linear(Equation):
 
     def __init__(self, a: Any, source: Any = None) -> None:
         self._operators = read_operators(a, self._argument, self._takes_weighted and source is None)
-        is_function = callable(source) and not is_foreign_matrix(source)  # a Qobj is callable
-        self._source = source if source is None or is_function else as_expression(source, "source")
+        self._source = (
+            source if source is None or is_function(source) else as_expression(source, "source")
+        )
 
     def __repr__(self) -> str:
         source = ", source" * (self._source is not None)

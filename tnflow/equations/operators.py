@@ -9,7 +9,7 @@ import numpy as np
 from tnflow.equations.flows import COEFFICIENT
 from tnflow.equations.linear_flow import Operators
 from tnflow.graphs.sums import SumOfProducts, common_shape
-from tnflow.runtime.checks import as_coefficient, is_foreign_matrix
+from tnflow.runtime.checks import as_coefficient, is_function
 from tnflow.tensors.base import data_of
 from tnflow.tensors.build.extension import extended
 from tnflow.tensors.operator import TreeOperator, require_operator
@@ -38,7 +38,7 @@ def on_larger(a: TreeOperator, tree: Tree) -> TreeOperator:
 def _is_coefficient(value: Any) -> bool:
     """Tell a function of t, or samples in the place of one, from an operator."""
     is_sampled = isinstance(value, np.ndarray) and value.ndim == 1
-    return is_sampled or (callable(value) and not is_foreign_matrix(value))
+    return is_sampled or is_function(value)
 
 
 def read_operators(value: Any, name: str, takes_sums: bool = False) -> Operators:

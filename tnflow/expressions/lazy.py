@@ -10,7 +10,7 @@ import numpy as np
 from tnflow.expressions.sparse import Sparse, entrywise
 from tnflow.network.network import Network
 from tnflow.network.tensor import Tensor
-from tnflow.runtime.checks import as_count, as_scalar, is_foreign_matrix
+from tnflow.runtime.checks import as_count, as_scalar, is_function
 from tnflow.tensors.build.foreign import as_tensor
 
 Factor = Union[np.ndarray, Sparse, Network, "Product", "Mapped", "Ones"]
@@ -167,7 +167,7 @@ def as_expression(value: Any, name: str) -> Expression:
         return Expression([(1.0, Network({0: value}))])
     if (
         value is None
-        or (callable(value) and not is_foreign_matrix(value))
+        or is_function(value)
         or isinstance(value, numbers.Number)
         or _holds_tensors(value)
     ):

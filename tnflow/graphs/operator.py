@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 
 from tnflow.graphs.lattice import Lattice
-from tnflow.graphs.sums import SumOfProducts
+from tnflow.graphs.sums import SumOfProducts, require_even
 from tnflow.network.tensor import Tensor
 from tnflow.runtime.checks import as_array
 from tnflow.tensors.build.fermions import Statistics
@@ -58,6 +58,8 @@ class GraphOperator(SumOfProducts):
         parities = {
             lattice.names[k]: [int(sign < 0) for sign in each.diagonal()] for k, each in signs
         }
+        plain = (f for _, factors in read for f in factors if not statistics.is_signed(f))
+        require_even(lattice, ((f.node, as_array(f.matrix, "a term")) for f in plain), parities)
         written = [(c, [(f.node, as_array(f.matrix, "a term").copy()) for f in q]) for c, q in read]
         return cls(lattice, written, parities or None)
 

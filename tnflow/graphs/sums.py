@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Iterable
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 from tnflow.network.network import Network
 from tnflow.runtime.checks import as_coefficient
 from tnflow.tensors.base import data_of
+from tnflow.tensors.build.factors import changes
+from tnflow.tensors.build.fermions import PASS_PARITY
 from tnflow.tensors.operator import HasNoTree
 from tnflow.tensors.tree import Tree
 
@@ -45,6 +48,9 @@ class SumOfProducts(Network, HasNoTree):
                     f"the operators of a sum differ in the parity of site {site!r}; build both "
                     "with the same parity"
                 )
+        for part in self, other:
+            new = {site: parity[site] for site in parity.keys() - (part._parity or {})}
+            require_even(shape, (factor for _, q in part._terms for factor in q), new)
         return type(self)(shape, terms, parity or None)
 
     def __mul__(self, factor: complex) -> Self:
@@ -82,6 +88,16 @@ def common_shape(what: str, *tensors: Any) -> Any:
     for other in others:  # a tree knows only its own kind, so it is asked last
         shape = shape.common(other, what)
     return shape
+
+
+def require_even(shape: Any, plain: Iterable[tuple[int, np.ndarray]], parity: Any) -> None:
+    """Refuse `plain` matrices on nodes to which a `parity` would give a string."""
+    for node, matrix in plain if parity else ():
+        if (site := shape.names[node]) in parity and changes(matrix, parity[site]):
+            raise ValueError(
+                f"a plain matrix changes the parity of the fermions on site {site!r}, so it is "
+                f"unclear whether it has a Jordan-Wigner string. {PASS_PARITY}, to give it one"
+            )
 
 
 def written_terms(h: SumOfProducts) -> tuple[list[Written], Any]:

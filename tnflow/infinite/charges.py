@@ -1,12 +1,11 @@
 """Give charges to the cores of a cell, and to the operators that meet them."""
 
 import contextlib
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 from tnflow.arrays.charged import ChargedArray
-from tnflow.arrays.legs import Leg, add, negated, neutral
+from tnflow.arrays.legs import Leg, add, negated, neutral, sum_of
 from tnflow.arrays.scaling import ROUNDING, norm
 from tnflow.infinite.data import CellData
 from tnflow.infinite.operator import InfiniteMPO, rings
@@ -40,10 +39,7 @@ def charge_of(x: CellData) -> Any:
     if x.charges is None:
         return None
     cores = as_given(x)[: len(x.tree)]
-    total = functools.reduce(
-        functools.partial(add, cores[0].modulo), (core.total for core in cores)
-    )
-    return as_public(x.charges, total)
+    return as_public(x.charges, sum_of(cores[0].modulo, (core.total for core in cores)))
 
 
 def with_charges(x: CellData, charges: Any) -> CellData:

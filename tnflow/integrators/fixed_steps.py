@@ -71,7 +71,7 @@ class EqualSteps(Stepper):
             self._require_unstuck(state, span)
         error = 0.0
         if self._flow.sum:  # it has widened the bonds
-            ranks = [1, *(core.shape[1] for core in position.state.cores[1:])]
+            ranks = position.state.ranks
             state, error = self._flow.sum.cut(
                 state, self._limits.ranks or (UNLIMITED if self._adapts else ranks)
             )

@@ -109,7 +109,7 @@ def _spread(
         draws = vectors.pop((node, towards))[arriving] + random.random(arriving.sum())
         flat = np.searchsorted(table.cumsum(), draws).clip(max=table.size - 1)
         _, points[arriving, node], *drawn = np.unravel_index(flat, table.shape)
-        for other, choices in zip((k for k in tree.neighbours[node] if k != towards), drawn):
+        for other, choices in zip(tree.behind(node, towards), drawn):
             vectors[other, node][arriving] = choices
 
 

@@ -176,7 +176,7 @@ def skeleton(
     cores, new, exponent, is_cramped = {}, dict[int, Pivots](), 0, False
     for edge in ((tail, head) for tail, head, outwards in tree.tour(root) if not outwards):
         (node, parent), back = edge, edge[::-1]
-        below = [new.pop(other) for other in tree.neighbours[node] if other != parent]
+        below = [new.pop(other) for other in tree.behind(node, parent)]
         waiting = _in_turns(spare_parts(grid, back, old, most // 2, random), pool[back], required)
         fibres = _Fibres(grid, edge, old[back], below)
         limit = None if node in grid.layout.leaves else rank

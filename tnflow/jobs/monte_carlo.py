@@ -29,6 +29,7 @@ from tnflow.runtime.progress import progress_bar
 from tnflow.runtime.termination import Termination
 from tnflow.storage import fingerprint
 from tnflow.storage.atomic import Reservation, as_path
+from tnflow.storage.checkpoint import START_AFRESH
 from tnflow.storage.files import load, write
 from tnflow.tensors.state import TreeState
 
@@ -37,7 +38,6 @@ _RUN_ERROR = 0.2
 # A task takes about so many seconds, and processes are started for work of at least so many.
 _TASK, _WORTH_PROCESSES = 1.0, 8.0
 _SUMMED = "steps", "rejected_steps", "products", "evaluations", "environment_updates", "seconds"
-_REMEDY = "The file is left as it is; to start afresh, remove it or give another checkpoint path"
 
 
 def monte_carlo(
@@ -203,7 +203,7 @@ class _Tally:
             if new.shape != np.shape(old) or not np.allclose(new, old, 0, atol, equal_nan=True):
                 raise ValueError(
                     f"{path} is the checkpoint of a different problem: a drive, a rate or an "
-                    f"observer gives other values. {_REMEDY}"
+                    f"observer gives other values. {START_AFRESH}"
                 )
 
     def add(self, outcome: Outcome) -> None:
@@ -255,7 +255,7 @@ class _File:
         if self.path.exists():
             stats = getattr(load(self.path), "stats", {})
             if not {"trajectories", "problem"} <= stats.keys():
-                raise ValueError(f"{self.path} is no checkpoint of monte_carlo. {_REMEDY}")
+                raise ValueError(f"{self.path} is no checkpoint of monte_carlo. {START_AFRESH}")
             self.tally, self._problem = _Tally(**stats["trajectories"]), stats["problem"]
             self._count = self.tally.count
 
@@ -269,7 +269,7 @@ class _File:
         if different:
             raise ValueError(
                 f"{self.path} is the checkpoint of a different problem: it differs in "
-                f"{', '.join(different[:6])}. {_REMEDY}"
+                f"{', '.join(different[:6])}. {START_AFRESH}"
             )
         if self._count < count:
             self._reservation.require()

@@ -17,7 +17,7 @@ from tnflow.errors import collected
 from tnflow.integrators.method import Method
 from tnflow.integrators.position import step_count
 from tnflow.runs.request import Request
-from tnflow.runs.run import Run, Work
+from tnflow.runs.run import Run, finished
 from tnflow.runs.solution import Solution
 from tnflow.tensors.base import TreeTensor
 
@@ -61,7 +61,7 @@ class Ensemble:
         equation = self.unravelling.drawn(self._random(0), is_open=True)
         request = Request(equation, self.y0, self.times, self.dt, self.method, self.observe, True)
         with collected([]):  # what it lacks shows in the changes
-            _finished(series := Series(request))
+            finished(series := Series(request))
         best = series.record.cheapest()
         method = copy.copy(best["method"])
         method.bond_ranks, method.exchange = None, True
@@ -80,10 +80,10 @@ class Ensemble:
         request = request.with_kicks_of(self.unravelling.drawn(random))
         request.observables.seed = int(random.integers(2**63))
         with collected(said):
-            solution = _finished(Run(request))
+            solution = finished(Run(request))
             values = {name: _as_numbers(name, x) for name, x in solution.observed.items()}
             if 4 * math.isqrt(number // 4) ** 2 == number:
-                finer = _finished(Run(_finer(request))).observed  # with the same jumps
+                finer = finished(Run(_finer(request))).observed  # with the same jumps
                 changes = {
                     name: np.maximum.accumulate(abs(finer[name] - x)) for name, x in values.items()
                 }
@@ -91,12 +91,6 @@ class Ensemble:
 
     def _random(self, number: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, number])
-
-
-def _finished(work: Work) -> Solution:
-    for _ in work.advance(progress=False):
-        pass
-    return work.standing().solution()
 
 
 def _finer(request: Request) -> Request:

@@ -60,7 +60,7 @@ class Compiler:
     def update(self, edge: Edge) -> "Family":
         """Return the updates of the environment block on `edge`, for a core with that leg last."""
         (tail, head), tree = edge, self.channels.tree
-        legs = [(other, tail) for other in tree.neighbours[tail] if other != head]
+        legs = [(other, tail) for other in tree.behind(tail, head)]
         region = Region((tail,), (*legs, (head, tail)))
         return self._family(region, self.channels.identity.get(edge), is_open=True)
 

@@ -14,7 +14,7 @@ import scipy.sparse
 from tnflow.equations.kinds import Expectation, InitialValueProblem
 from tnflow.equations.terms import reads_time
 from tnflow.runtime import randomness
-from tnflow.runtime.checks import is_foreign_matrix
+from tnflow.runtime.checks import is_foreign_matrix, is_function
 from tnflow.tensors.base import TreeTensor, data_of
 from tnflow.tensors.build.factors import wherever_it_fits
 from tnflow.tensors.build.fermion_matrix import mark_of, marked
@@ -132,7 +132,7 @@ def _checked(item: Any, what: str, y0: TreeData, expect: Expectation | None) -> 
     is_whole = getattr(item, "shape", None) == (math.prod(y0.tree.shape),) * 2
     if is_whole and (is_foreign_matrix(item) or scipy.sparse.issparse(item)):
         item = from_matrix(y0.tree, item, what)
-    if callable(item) and not is_foreign_matrix(item):
+    if is_function(item):
         return item
     if not isinstance(item, TreeOperator | Mapping) and not is_matrix(item):
         raise TypeError(
@@ -153,7 +153,7 @@ def _checked(item: Any, what: str, y0: TreeData, expect: Expectation | None) -> 
 
 
 def _checked_state(item: Any, what: str, y0: TreeData, expect: Expectation | None) -> Any:
-    if callable(item) and not is_foreign_matrix(item):
+    if is_function(item):
         return item
     if not isinstance(item, TreeTensor):
         raise TypeError(

@@ -13,7 +13,7 @@ from tnflow.integrators.method import stepper_of
 from tnflow.integrators.position import Position
 from tnflow.runs.planning import require_room
 from tnflow.runs.request import Request
-from tnflow.runs.solution import Standing
+from tnflow.runs.solution import Solution, Standing
 from tnflow.runtime import threads
 from tnflow.runtime.progress import progress_bar
 from tnflow.tensors.base import data_of
@@ -52,6 +52,13 @@ class Work(Protocol):
 
     def interrupted(self) -> str:
         """Return a note for the exception that has ended the work."""
+
+
+def finished(work: Work) -> Solution:
+    """Do all the work, without a progress bar."""
+    for _ in work.advance(progress=False):
+        pass
+    return work.standing().solution()
 
 
 class Run:

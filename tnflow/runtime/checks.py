@@ -41,11 +41,13 @@ def as_array(data: Any, name: str) -> np.ndarray:
 
 
 def is_foreign_matrix(value: Any) -> bool:
-    """Tell whether `value` gives its entries by ``full()``, as QuTiP's `Qobj` does.
-
-    A `Qobj` can be called, so ask this before taking `value` for a function.
-    """
+    """Tell whether `value` gives its entries by ``full()``, as QuTiP's `Qobj` does."""
     return callable(getattr(value, "full", None)) and not isinstance(value, ModuleType)
+
+
+def is_function(value: Any) -> bool:
+    """Tell whether `value` is meant to be called. A `Qobj` can be, but is a matrix."""
+    return callable(value) and not is_foreign_matrix(value)
 
 
 def _require_unmasked(data: Any, name: str) -> None:

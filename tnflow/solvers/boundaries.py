@@ -35,7 +35,7 @@ class Boundaries:
         self.weights: dict[Edge, np.ndarray] = {}
         means = [_expectation_values(core, random) for core in self.cores]
         for tail, head in h.tree.directed_edges():
-            others = [other for other in h.tree.neighbours[tail] if other != head]
+            others = h.tree.behind(tail, head)
             block = contract(
                 [means[tail], *(self.weights[other, tail] for other in others)],
                 [["b", *h.tree.neighbours[tail]], *(["b", other] for other in others)],

@@ -244,7 +244,7 @@ def _surroundings(
         centre = np.moveaxis(centres[parent], 1 + at, 1)
         basis, rest = qr(unfold(centre, 1))
         centres[node] = np.einsum("ab,sb...->sa...", rest, cores[node])
-        behind = [blocks[other, parent] for other in tree.neighbours[parent] if other != node]
+        behind = [blocks[other, parent] for other in tree.behind(parent, node)]
         core = np.moveaxis(h.cores[parent], 2 + at, 2)
         blocks[parent, node] = _block(core, behind, from_unfolding(basis, centre.shape, 1))
         result[node] = _Subtree(blocks[parent, node], charges[node][np.abs(rest).argmax(axis=1)])

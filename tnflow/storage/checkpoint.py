@@ -16,7 +16,9 @@ from tnflow.storage.evidence import Evidence
 from tnflow.storage.files import read_content, write_snapshot
 from tnflow.tensors.data import TreeData
 
-_REMEDY = "The file is left as it is; to start afresh, remove it or give another checkpoint path"
+START_AFRESH = (
+    "The file is left as it is; to start afresh, remove it or give another checkpoint path"
+)
 _DAMAGED = "is damaged: its state does not belong to its problem"
 _IN_USE = "It is in use by another run, and is left as it is; give each run a path of its own"
 
@@ -118,7 +120,7 @@ class Checkpoint:
         try:
             content = read_content(self._path)
         except ValueError as error:
-            raise ValueError(f"{error}. {_REMEDY}") from error
+            raise ValueError(f"{error}. {START_AFRESH}") from error
         if not isinstance(content, Snapshot):
             self._refuse(f"holds a saved {type(content).__name__}, not a checkpoint")
         return content
@@ -145,7 +147,7 @@ class Checkpoint:
         self._evidence.adopt(stored)
 
     def _refuse(self, fault: str) -> NoReturn:
-        remedy = _REMEDY if self._reservation.is_ours else _IN_USE
+        remedy = START_AFRESH if self._reservation.is_ours else _IN_USE
         raise ValueError(f"{self._path} {fault}. {remedy}")
 
 

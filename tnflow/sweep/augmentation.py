@@ -45,7 +45,7 @@ class Augmentation(Handler, abc.ABC):
     """
 
     def __init__(self, frame: Frame, most: int | None, least: Sequence[int] | None) -> None:
-        self._ranks = [1, *(core.shape[1] for core in frame.snapshot().cores[1:])]
+        self._ranks = frame.snapshot().ranks
         self._most, self.predictor, self.missed = most, list[Core](), dict[int, float]()
         self._centre, self._least = frame.centre, least
 

@@ -75,7 +75,7 @@ class Sum:
         tree, cores = self._tree, [*map(to_dense, state.cores)]
         blocks, halves = dict[Edge, np.ndarray](), dict[Edge, np.ndarray]()
         for node, towards in tree.directed_edges():
-            behind = [blocks[other, node] for other in tree.neighbours[node] if other != towards]
+            behind = [blocks[other, node] for other in tree.behind(node, towards)]
             core = np.moveaxis(cores[node], tree.axis(node, towards), 0)
             halves[node, towards] = half = functools.reduce(np.dot, behind[::-1], core)
             blocks[node, towards] = split_exponent(half @ self._sites[node])[0]
@@ -178,7 +178,7 @@ class _SummingFrame(Frame):
         self, edge: Edge, array: Core, rows: Sequence[int], columns: Sequence[int]
     ) -> dict[Any, np.ndarray]:
         """Return w behind `edge` on the `rows` of an array, as one column for each charge."""
-        node, others = edge[0], (k for k in self.tree.neighbours[edge[0]] if k != edge[1])
+        node, others = edge[0], self.tree.behind(*edge)
         blocks = (self._blocks.block((other, node), self.isometry, self) for other in others)
         w = functools.reduce(np.multiply.outer, blocks, self._sum.vectors[node])
         if not has_charges(array):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeVar
 
 from tnflow.arrays.cores import Core, split_site, to_dense
-from tnflow.arrays.legs import Charge, add
+from tnflow.arrays.legs import Charge, sum_of
 from tnflow.arrays.patterns import Pattern
 from tnflow.network.tensor import Tensor
 from tnflow.runtime import threads
@@ -101,7 +101,7 @@ class TreeData:
     def total(self) -> Charge:
         """The charge of a tensor that has charges."""
         modulo = self.cores[0].modulo
-        return functools.reduce(functools.partial(add, modulo), (c.total for c in self.cores))
+        return sum_of(modulo, (core.total for core in self.cores))
 
     @functools.cached_property
     def canonical(self) -> Canonical:

@@ -44,7 +44,7 @@ def block_on(
                 else:
                     blocks[other] = block
     for tail, head in reversed(missing):
-        behind = [blocks.pop(other) for other in tree.neighbours[tail] if other != head]
+        behind = [blocks.pop(other) for other in tree.behind(tail, head)]
         blocks[tail] = extend((tail, head), behind)
     return blocks[edge[0]]
 

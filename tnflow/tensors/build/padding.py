@@ -10,7 +10,7 @@ import numpy as np
 from tnflow.arrays.charged import ChargedArray
 from tnflow.arrays.cores import Core, embed, from_unfolding, has_charges, opposite, spaces, unfold
 from tnflow.arrays.factor import by_charge, with_blocks
-from tnflow.arrays.legs import Charge, Leg, Modulo, add, fusion, neutral, pair_sums
+from tnflow.arrays.legs import Charge, Leg, Modulo, add, fusion, neutral, one_sector, pair_sums
 from tnflow.arrays.subspaces import extend_basis
 from tnflow.runtime.checks import require_memory
 from tnflow.tensors.canonical.gauge import Canonical
@@ -130,7 +130,7 @@ def product_in_sector(
             }
             below[child] = max(odds, key=odds.__getitem__)
             left = add(modulo, left, below[child], -1)
-        above, *bonds = (Leg.of(modulo, [(below[other], 1)]) for other in (node, *children))
+        above, *bonds = (one_sector(modulo, below[other]) for other in (node, *children))
         legs = [sites[node], *[above.dual] * bool(node), *bonds]
         cores.append(ChargedArray.zeros(legs, neutral(modulo) if node else below[0], float))
     return cores

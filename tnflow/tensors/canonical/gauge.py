@@ -40,9 +40,14 @@ class Canonical(NamedTuple):
     centre: int = 0
 
     @property
+    def ranks(self) -> list[int]:
+        """For each node the size of the bond to its parent, and 1 for the root."""
+        return [1, *(core.shape[1] for core in self.cores[1:])]
+
+    @property
     def max_rank(self) -> int:
         """The largest bond."""
-        return max((core.shape[1] for core in self.cores[1:]), default=1)
+        return max(self.ranks)
 
     @property
     def is_representable(self) -> bool:
