@@ -35,7 +35,7 @@ AUTOCORRELATION = [
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--quick", action="store_true", help="a short run")
-parser.add_argument("--tol", type=float, default=1e-2, help="of the population and of a(t)")
+parser.add_argument("--tol", type=float, default=3e-2, help="of the population and of a(t)")
 parser.add_argument("--output", default="pyrazine_24.png", help="where to save the figure")
 args = parser.parse_args()
 tol, end = args.tol, 2.5 if args.quick else 75

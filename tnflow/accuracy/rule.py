@@ -231,8 +231,10 @@ class Table:
             floor[1:] = cut if has_loops or cut > _ALIKE * self.tol else 0.0
             ratio = min(max(math.sqrt(tails[0] / tails[1]), fastest), 0.5)
             return _SAFETY * np.maximum(_sum_after(ratio) * latest, floor)
-        # Values feel a tail to its first or its second power.
+        # Values feel a tail to its first or its second power. Their changes may fall faster by
+        # chance, but not their errors.
         expected = min(_FASTEST, (tails[1] / tails[2]) ** 1.5)
+        fastest = min(max((tails[0] / tails[1]) ** 2, fastest), 0.5)
         both = self._rank_change(key, back=2)
         both = self._change_of_both(key, back=2) if both is None else both
         grown = math.inf if both is None else largest(both) - largest(before)
